@@ -1,0 +1,31 @@
+"""Type names and small array helpers that the whole core shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray[Any, Any]
+Values = Mapping[str, Any]
+"""One value, or one array of draws, for each parameter of a model."""
+
+
+def slices(count: int, size: int) -> Iterator[slice]:
+    """Cut ``range(count)`` into consecutive runs of at most ``size``."""
+    size = max(1, size)
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def spread_evenly(count: int, most: int) -> Array:
+    """At most ``most`` indices that span ``range(count)``."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def as_floats(values: Any) -> Array:
+    """A float copy in which masked and infinite entries are NaN."""
+    floats = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    floats[np.isinf(floats)] = np.nan
+    return floats

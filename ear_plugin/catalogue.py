@@ -1,0 +1,65 @@
+"""Every named option, with its label. It imports nothing heavy, so dialogs open without SciPy.
+
+The order of each table is the order of a Processing enum: only ever append.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from .errors import InputError
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Maps an option's name to its label and, where it has one, to ``module:attribute``."""
+
+    what: str
+    entries: dict[str, tuple[str, str]]
+
+    @classmethod
+    def of(cls, what: str, **labels: str) -> Catalogue:
+        return cls(what, {name: (label, "") for name, label in labels.items()})
+
+    def check(self, name: str) -> str:
+        if name not in self.entries:
+            raise InputError(f"Unknown {self.what} {name!r}. Choose one of: {', '.join(self.entries)}.")
+        return name
+
+    def label(self, name: str) -> str:
+        return self.entries[self.check(name)][0]
+
+    def load(self, name: str) -> Any:
+        module, attribute = self.entries[self.check(name)][1].split(":")
+        return getattr(import_module("." + module, __package__), attribute)
+
+    def only(self, *names: str) -> Catalogue:
+        return Catalogue(self.what, {name: self.entries[name] for name in names})
+
+
+AREA_MODELS = Catalogue(
+    "model",
+    {
+        "intrinsic_ear": ("Intrinsic EAR", "covariances.spectra:INTRINSIC_EAR"),
+        "ear": ("EAR", "covariances.spectra:EAR"),
+        "leroux": ("Leroux CAR", "covariances.spectra:LEROUX"),
+        "bym2": ("Intrinsic CAR (BYM2)", "covariances.spectra:BYM2"),
+    },
+)
+RASTER_MODELS = AREA_MODELS.only("intrinsic_ear", "ear", "leroux", "bym2")
+POINT_MODELS = Catalogue(
+    "model",
+    {
+        "ear": ("EAR", "covariances.ear:EAR"),
+        "intrinsic_ear": ("Intrinsic EAR", "covariances.ear:INTRINSIC_EAR"),
+    },
+)
+TRANSFORMS = Catalogue.of("transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox")
+UNCERTAINTIES = Catalogue.of("uncertainty", surface="Underlying surface", observation="New observation")
+EFFORTS = Catalogue.of("effort", quick="Quick", standard="Standard", thorough="Thorough")
+TRENDS = Catalogue.of("trend", constant="Constant", linear="Linear", quadratic="Quadratic")
+SCALES = Catalogue.of("number of scales", auto="Automatic", one="One", two="Two")
+SAMPLERS = Catalogue.of("sampler", collapsed="Collapsed", gibbs="Gibbs with pseudo-observations")
+BOUNDARIES = Catalogue.of("boundary", free="Free", torus="Torus")

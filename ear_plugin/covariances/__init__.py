@@ -1,0 +1,1 @@
+"""Spectra on lattices and stationary covariances in the plane."""

@@ -1,0 +1,96 @@
+"""The covariance of an EAR field on a square lattice, unbounded or on a torus.
+
+The spectrum is (κ² + ξ)^−θ with κ² = (1 − ψ) / ψ. Anisotropy replaces the Laplacian's symbol by
+ξ = a (2 − 2 cos ωx) + b (2 − 2 cos ωy) + 2c sin ωx sin ωy with ab − c² = 1.
+
+An unbounded lattice needs no padding and no large FFT. Write the spectrum as a mixture over diffusion
+times, ∫ t^(θ−1) exp(−t (κ² + ξ)) dt / Γ(θ), and split it at t = 9. The short times reach some thirty cells
+and come from one small FFT. At the long times the lattice's heat kernel is Gaussian to about 1%, so that
+part is a function of distance alone. Both parts are positive definite.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, special
+
+from ..arrays import Array
+from ..inference import priors
+from .kernel import Correlation, Kernel, Shape
+from .tables import RadialKnots, RadialTable, bilinear
+from .variances import range_factor
+
+_SPLIT = 9.0
+_KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16)
+_EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
+_TIMES = _SPLIT + _EXCESS
+_HEAT = np.exp(-np.minimum(np.outer(_KNOTS.squares, 1 / (4 * _TIMES)), 100)) / (4 * np.pi * _TIMES)
+_THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
+
+
+@lru_cache(maxsize=16)
+def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:
+    down, across = 2 * np.pi * fft.fftfreq(height)[:, None], 2 * np.pi * fft.rfftfreq(width)
+    return 2 - 2 * np.cos(across), 2 - 2 * np.cos(down), 2 * np.sin(across) * np.sin(down)
+
+
+def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, Array]:
+    across, down, mixed = _symbols(height, width)
+    kappa2 = (range_factor(shape.smoothness) / shape.range) ** 2
+    return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
+
+
+def unbounded_correlation(shape: Shape) -> Correlation:
+    theta = shape.smoothness
+    height, width = (8 * int(np.clip(np.ceil(7.9 * np.sqrt(a)), 4, 48)) for a in (shape.xx, shape.yy))
+    kappa2, shifted = _shifted_eigenvalues(shape, height, width)
+    # Both parts are multiplied by κ^2θ, which keeps them finite at any range.
+    short = np.exp(theta * np.log(kappa2 / shifted))
+    slow = shifted < (22 + 2 * theta) / _SPLIT
+    short[slow] *= special.gammainc(theta, _SPLIT * shifted[slow])
+    near = fft.irfft2(short, (height, width))
+    logs = theta * np.log(kappa2 * _TIMES) - kappa2 * _TIMES - special.gammaln(theta)
+    far = _HEAT @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS / _TIMES)
+    variance = near[0, 0] + far[0]
+    radial, near = RadialTable(_KNOTS, far / variance), near / variance
+    limit = min((height / 2 - 1) ** 2 / shape.xx, (width / 2 - 1) ** 2 / shape.yy)
+
+    def correlation(dx: Array, dy: Array) -> Array:
+        squares = shape.squares(dx, dy)
+        result = radial(squares)
+        close = np.flatnonzero(squares < limit)
+        result[close] += bilinear(near, dx[close], dy[close])
+        return result
+
+    return correlation
+
+
+def torus_spectrum(shape: Shape, size: tuple[int, int], *, intrinsic: bool) -> Array:
+    """The half spectrum, as ``rfft2`` orders it, of a field with unit variance."""
+    kappa2, shifted = _shifted_eigenvalues(shape, *size)
+    if intrinsic:
+        shifted = shifted - kappa2
+        shifted[0, 0] = min(shifted[0, 1], shifted[1, 0])
+    spectrum = np.exp(-shape.smoothness * np.log(shifted / shifted[0, 0]))
+    return spectrum / (spectrum.sum(axis=0) @ half_spectrum_counts(size[1]) / (size[0] * size[1]))
+
+
+def half_spectrum_counts(width: int) -> Array:
+    """How many columns of the full spectrum each column of the half spectrum stands for."""
+    return np.where(2 * np.arange(width // 2 + 1) % width == 0, 1.0, 2.0)
+
+
+def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
+    """The same EAR on a finite torus, where the Gibbs sampler can hold the whole field."""
+
+    def build(shape: Shape) -> Correlation:
+        table = fft.irfft2(torus_spectrum(shape, size, intrinsic=kernel.intrinsic), size)
+        return lambda dx, dy: bilinear(table, dx, dy)
+
+    return Kernel(build, kernel.smoothness, intrinsic=kernel.intrinsic, periodic=True)
+
+
+EAR = Kernel(unbounded_correlation, _THETA)
+INTRINSIC_EAR = Kernel(unbounded_correlation, _THETA, intrinsic=True)

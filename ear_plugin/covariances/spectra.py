@@ -1,0 +1,148 @@
+"""EAR and its CAR relatives, as a variance for each eigenvalue ξ of the Laplacian.
+
+EAR has precision ((1 − ψ) I + ψ L)^θ / σ² (Yuan 2011, definition 5.1). θ = 1 is the CAR of Leroux and of
+Czado, and Pettitt's with φ = ψ / (1 − ψ). ψ = 1 is the intrinsic model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, Values
+from ..inference import priors
+from ..inference.parameters import Space
+from ..lattices.bases import GraphBasis
+from .variances import range_factor, range_prior
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """Eigenvalues, how many frequencies each stands for, and the connected component of each."""
+
+    eigenvalues: Array
+    counts: Array
+    labels: Array | None = None
+    gains: Array | float = 1.0
+
+    @classmethod
+    def from_basis(cls, basis: GraphBasis, *, geometric: bool = False) -> Frequencies:
+        """``geometric`` scales an intrinsic CAR to a geometric mean variance of one (Riebler et al. 2016)."""
+        gains: Array | float = 1.0
+        if geometric:
+            null, sizes = basis.eigenvalues == 0, np.bincount(basis.labels)
+            variances = basis.diagonal(np.where(null, 0, 1 / (basis.eigenvalues + null)))
+            variances[sizes[basis.labels] == 1] = 1
+            logs = np.bincount(basis.labels, np.log(variances)) / sizes
+            gains = (np.bincount(basis.labels, variances) / sizes / np.exp(logs))[basis.labels]
+        return cls(basis.eigenvalues, np.ones(len(basis.labels)), basis.labels, gains)
+
+    @cached_property
+    def null(self) -> Array:
+        return self.eigenvalues == 0
+
+    @cached_property
+    def shares(self) -> Array:
+        """Weights that average over the sites the variance of all but the constant frequencies."""
+        return self.counts * ~self.null / self.counts.sum()
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of sites in each frequency's component."""
+        if self.labels is None:
+            return np.full(len(self.counts), self.counts.sum())
+        return np.bincount(self.labels, self.counts)[self.labels]
+
+    def component_means(self, variances: Array) -> Array:
+        if self.labels is None or not self.labels.any():
+            return (variances @ self.shares)[..., None]
+        return (self._averager @ variances.T).T[..., self.labels]
+
+    @cached_property
+    def _averager(self) -> sparse.csr_matrix:
+        return sparse.csr_matrix((self.counts * ~self.null / self.sizes, (self.labels, np.arange(len(self.counts)))))
+
+
+@dataclass(frozen=True)
+class LatticeModel:
+    """``theta`` is None where it is estimated. ``unstructured``: counts also get an independent effect."""
+
+    intrinsic: bool
+    theta: float | None = None
+    normalised: bool = False
+    unstructured: bool = True
+
+    @property
+    def is_bym2(self) -> bool:
+        return self.intrinsic and self.theta == 1
+
+    def declare(self, space: Space, step: float, extent: float, prefix: str = "") -> Spectrum:
+        """Declare the shape parameters. ``step`` and ``extent`` are a link's and the map's length."""
+        theta, psi, reach, kappa2 = (prefix + name for name in ("theta", "psi", "range", "kappa2"))
+        if self.theta is None:
+            space.add(theta, priors.lognormal(np.log(1.3 if self.intrinsic else 1.8), 0.4), bounds=(0, 20))
+        else:
+            space.derive(theta, lambda values: self.theta, internal=True)
+        if self.intrinsic:
+            space.derive(psi, lambda values: 1.0, internal=True)
+        elif space.mentions(psi) or (self.theta is not None and not space.mentions(reach)):
+            space.add(psi, priors.uniform(0, 1), bounds=(0, 1))
+            if not self.normalised and space.fixed.get(psi) != 1:
+                space.derive(reach, lambda v: step * range_factor(v[theta]) * np.sqrt(v[psi] / (1 - v[psi] + 1e-16)))
+        else:
+            space.add(reach, range_prior(step, extent))
+            space.derive(kappa2, lambda v: (step * range_factor(v[theta]) / v[reach]) ** 2, internal=True)
+            space.derive(psi, lambda values: 1 / (1 + values[kappa2]))
+        if not prefix and space.mentions("sigma"):
+            space.add("sigma", priors.fixed(1.0))
+        return Spectrum(self, prefix, self.intrinsic or space.fixed.get(psi) == 1)
+
+
+INTRINSIC_EAR = LatticeModel(intrinsic=True)
+EAR = LatticeModel(intrinsic=False)
+LEROUX = LatticeModel(intrinsic=False, theta=1.0, unstructured=False)
+BYM2 = LatticeModel(intrinsic=True, theta=1.0)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A declared model. Parameters may be arrays of draws; frequencies then run along a new last axis."""
+
+    model: LatticeModel
+    prefix: str
+    intrinsic: bool
+
+    def _get(self, values: Values, name: str) -> Any:
+        return np.asarray(values[self.prefix + name])[..., None]
+
+    def shape(self, values: Values, eigenvalues: Array) -> Array:
+        """The variances at σ = 1; zero where an intrinsic field sums to zero."""
+        power = -(self.model.theta or self._get(values, "theta"))
+        if self.intrinsic:
+            return np.where(eigenvalues > 0, eigenvalues, np.inf) ** power
+        psi = self._get(values, "psi")
+        return (1 - psi + 1e-16 + psi * eigenvalues) ** power
+
+    def sigma2(self, values: Values, frequencies: Frequencies, shape: Array | None = None) -> Array:
+        """The dissertation's σ²: as given, or such that the field varies by ``spatial_sd`` over the map."""
+        if self.prefix + "sigma" in values:
+            return self._get(values, "sigma") ** 2
+        shape = self.shape(values, frequencies.eigenvalues) if shape is None else shape
+        means = frequencies.component_means(shape) if self.intrinsic else (shape @ frequencies.shares)[..., None]
+        return self._get(values, "spatial_sd") ** 2 * frequencies.gains / np.where(means > 0, means, 1)
+
+    def variances(self, values: Values, frequencies: Frequencies) -> Array:
+        shape = self.shape(values, frequencies.eigenvalues)
+        variances = shape * self.sigma2(values, frequencies, shape)
+        if not self.intrinsic or frequencies.null.sum() < 2:
+            return variances
+        # Each component has a level of its own, or two islands far apart in value would be forced
+        # together. BYM2 keeps its published form, in which only lone sites have one.
+        levels = frequencies.null * frequencies.sizes
+        if self.model.is_bym2:
+            levels = levels * (frequencies.sizes == 1)
+        return variances + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2

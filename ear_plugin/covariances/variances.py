@@ -1,0 +1,41 @@
+"""Default priors for the sizes of a field and its noise, and for its range."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Values
+from ..inference import priors
+from ..inference.parameters import Space
+
+
+def declare_variances(space: Space, scale: float, *, noise: bool = True, as_share: bool = False) -> None:
+    """Declare ``spatial_sd`` and ``noise_sd``, directly or through their total and the spatial share.
+
+    ``scale`` is the spread that the covariates leave unexplained. Sampling the two parts directly mixes
+    better, so the total and share are used when a model or the user's priors are stated in them.
+    """
+    if noise and (space.mentions("sd", "share") or as_share and not space.mentions("spatial_sd", "noise_sd", "sigma")):
+        space.add("sd", priors.halfnormal(scale))
+        space.add("share", priors.uniform(0, 1), bounds=(0, 1))
+        space.derive("spatial_sd", lambda values: values["sd"] * np.sqrt(values["share"]))
+        space.derive("noise_sd", lambda values: values["sd"] * np.sqrt(1 - values["share"]))
+        return
+    if not space.mentions("sigma"):
+        space.add("spatial_sd", priors.exponential(scale), start=0.2)
+    if noise:
+        space.add("noise_sd", priors.halfnormal(0.7 * scale), start=-0.3)
+
+
+def noise_variance(values: Values) -> float:
+    return values.get("noise_sd", 0.0) ** 2
+
+
+def range_prior(spacing: float, extent: float) -> priors.Prior:
+    """Log-normal, with most of its mass between a few spacings and the width of the data."""
+    return priors.lognormal(np.log(0.7 * extent**0.8 * spacing**0.2), 1.0)
+
+
+def range_factor(theta: float) -> float:
+    """κ × range: √(8ν) as for a Matérn field with ν = θ − 1, and 1 where θ is too low for that."""
+    return np.sqrt(np.maximum(8 * (theta - 1), 1.0))

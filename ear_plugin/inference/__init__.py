@@ -1,0 +1,1 @@
+"""Priors, samplers and convergence diagnostics, free of any spatial model."""

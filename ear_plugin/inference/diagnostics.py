@@ -1,0 +1,86 @@
+"""Convergence diagnostics of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+Draws have a row for each chain.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+    mc_error: float
+
+    @property
+    def ess(self) -> float:
+        return min(self.ess_bulk, self.ess_tail)
+
+
+def diagnose(draws: Array) -> Diagnostics:
+    """Rank-normalised split R-hat, bulk and tail effective sample size, and the mean's Monte Carlo error."""
+    if np.ptp(draws) == 0:
+        return Diagnostics(1.0, draws.size, draws.size, 0.0)
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    scores = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split)))
+    tails = [effective_size((split <= cut).astype(float)) for cut in np.quantile(split, [0.05, 0.95])]
+    return Diagnostics(
+        max(_r_hat(scores), _r_hat(folded)),
+        effective_size(scores),
+        min(tails),
+        float(split.std() / np.sqrt(effective_size(split))),
+    )
+
+
+def effective_size(draws: Array) -> float:
+    """Geyer's initial monotone sequence estimator over several chains."""
+    length = draws.shape[1]
+    padded = fft.next_fast_len(2 * length, real=True)
+    power = np.abs(fft.rfft(draws - draws.mean(axis=1, keepdims=True), padded)) ** 2
+    covariance = fft.irfft(power.mean(axis=0), padded)[:length] / length
+    pooled = covariance[0] + draws.mean(axis=1).var(ddof=1)
+    if pooled == 0:
+        return float(draws.size)
+    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / pooled
+    correlation[0] = 1
+    pairs = correlation[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    return float(draws.size / max(time, 1 / np.log10(draws.size)))
+
+
+def _normal_scores(draws: Array) -> Array:
+    _, position, counts = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return special.ndtri((ranks - 0.375) / (draws.size + 0.25))[position].reshape(draws.shape)
+
+
+def _r_hat(draws: Array) -> float:
+    length = draws.shape[1]
+    within, between = draws.var(axis=1, ddof=1).mean(), draws.mean(axis=1).var(ddof=1)
+    if within < 1e-20:
+        return 1.0 if between < 1e-20 else float("inf")
+    return float(np.sqrt((length - 1) / length + between / within))
+
+
+def diagnose_weighted(draws: Array, weights: Array) -> Diagnostics:
+    """The counterparts for independent importance draws: R-hat between four batches, and Kish's size."""
+    weights = weights / weights.sum()
+    size = float(1 / np.sum(weights**2))
+    centred = draws - weights @ draws
+    variance = weights @ centred**2
+    if np.ptp(draws) == 0 or variance == 0:
+        return Diagnostics(1.0, size, size, 0.0)
+    shares = np.array([weights[batch::4].sum() for batch in range(4)]) + 1e-300
+    means = np.array([weights[batch::4] @ centred[batch::4] for batch in range(4)]) / shares
+    within = max(variance - shares @ means**2, 1e-12 * variance)
+    return Diagnostics(float(np.sqrt(variance / within)), size, size, float(np.linalg.norm(weights * centred)))

@@ -1,0 +1,121 @@
+"""The posterior mode and its curvature, from function values alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..progress import QUIET, Monitor
+
+LogDensity = Callable[[Array], float]
+_STEP = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """``axes`` has a column per direction, one standard deviation long."""
+
+    position: Array
+    axes: Array
+    log_density: float
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation, given the standard normal prior on scores."""
+        return self.log_density + float(np.linalg.slogdet(self.axes)[1])
+
+
+def find_mode(log_density: LogDensity, start: Array, monitor: Monitor = QUIET, *, tolerance: float = 0.02) -> Mode:
+    """Quasi-Newton ascent in coordinates that are rescaled to the posterior as it comes into view.
+
+    Posterior widths run from 1 to 1e-4 with the size of the data, which defeats fixed difference steps.
+    """
+    calls = 0
+
+    def evaluate(position: Array) -> float:
+        nonlocal calls
+        calls += 1
+        monitor.update(calls / (calls + 30 * len(start) + 1))
+        return log_density(position)
+
+    position, value = start, evaluate(start)
+    if not np.isfinite(value):
+        raise InputError(
+            "The model gives these data no probability at its starting values. If you fixed parameters, "
+            "free them or allow some noise."
+        )
+    if not len(start):
+        return Mode(start, np.zeros((0, 0)), value)
+    axes = 0.1 * np.eye(len(start))
+    axes = axes / np.sqrt(np.maximum(np.abs(_slopes(evaluate, position, value, axes)[1]), 0.02))
+    for _ in range(6):
+        position, value, axes = _climb(evaluate, position, value, axes, tolerance)
+        gradient, curvature = _derivatives(evaluate, position, value, axes)
+        scales, directions = np.linalg.eigh(curvature)
+        rescale = directions / np.sqrt(np.maximum(np.abs(scales), 1e-3))
+        axes = _within_prior(axes @ rescale)
+        if np.sum((gradient @ rescale) ** 2) < 25 * tolerance and scales.max() < 100:
+            break
+    return Mode(position, axes, value)
+
+
+def _within_prior(axes: Array) -> Array:
+    """Shorten any direction that is far wider than the prior."""
+    variances, directions = np.linalg.eigh(axes @ axes.T)
+    return (directions * np.sqrt(np.clip(variances, 1e-14, 1.5))) @ directions.T
+
+
+def _slopes(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
+    up, down = (np.array([evaluate(position + sign * _STEP * axis) for axis in axes.T]) for sign in (1, -1))
+    # Beside a region of zero density, pretend to be on a ridge.
+    up, down = (np.where(np.isfinite(side), side, value - 1) for side in (up, down))
+    return (up - down) / (2 * _STEP), (2 * value - up - down) / _STEP**2
+
+
+def _derivatives(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
+    gradient, diagonal = _slopes(evaluate, position, value, axes)
+    rise = _STEP * gradient - _STEP**2 * diagonal / 2
+    curvature = np.diag(diagonal)
+    for i, j in zip(*np.triu_indices(len(position), 1)):
+        both = evaluate(position + _STEP * (axes[:, i] + axes[:, j])) - value
+        if np.isfinite(both):
+            curvature[i, j] = curvature[j, i] = (rise[i] + rise[j] - both) / _STEP**2
+    return gradient, curvature
+
+
+def _climb(
+    evaluate: LogDensity, position: Array, value: float, axes: Array, tolerance: float
+) -> tuple[Array, float, Array]:
+    """BFGS, holding the inverse curvature as a square root whose columns are the difference steps."""
+
+    def gradient_here() -> Array:
+        rises = np.array([evaluate(position + 0.002 * axis) for axis in axes.T]) - value
+        return np.linalg.solve(axes.T, np.where(np.isfinite(rises), rises, 0) / 0.002)
+
+    gradient, stalls = gradient_here(), 0
+    for _ in range(100):
+        move = axes @ (axes.T @ gradient)
+        move /= max(1.0, np.abs(move).max())
+        for _ in range(12):
+            reached = evaluate(position + move)
+            if reached > value + 0.05 * gradient @ move:
+                break
+            move *= 0.35
+        else:
+            break
+        stalls = stalls + 1 if reached - value < tolerance else 0
+        position, value, before = position + move, reached, gradient
+        if stalls == 2:
+            break
+        gradient = gradient_here()
+        change = before - gradient
+        if change @ move > 1e-10:
+            left = np.eye(len(move)) - np.outer(move, change) / (change @ move)
+            axes = _within_prior(np.column_stack([left @ axes, move / np.sqrt(change @ move)]))
+        else:
+            axes = _within_prior(2 * axes)
+    return position, value, axes

@@ -1,0 +1,1 @@
+"""Neighbour graphs, grids and their eigenbases."""

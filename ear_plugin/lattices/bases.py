@@ -1,0 +1,134 @@
+"""Orthonormal eigenbases F of a lattice's Laplacian L = F diag(ξ) F′.
+
+Every transform acts on the last axis, which runs over sites or frequencies.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import fft
+
+from ..arrays import Array
+from ..progress import QUIET, THREADS, Monitor
+from .graph import Graph
+
+
+class Basis(Protocol):
+    @property
+    def eigenvalues(self) -> Array: ...
+
+    def forward(self, sites: Array) -> Array:
+        """F′x."""
+
+    def inverse(self, frequencies: Array) -> Array:
+        """Fc."""
+
+    def diagonal(self, variances: Array) -> Array:
+        """The diagonal of F diag(variances) F′."""
+
+
+@dataclass(frozen=True, eq=False)
+class GraphBasis:
+    """Dense eigenvectors, each confined to the component that ``labels`` gives."""
+
+    eigenvalues: Array
+    vectors: Array
+    labels: Array
+
+    @classmethod
+    def from_graph(cls, graph: Graph, *, normalised: bool = False, monitor: Monitor = QUIET) -> GraphBasis:
+        """Decompose L, or D^-½ L D^-½ if ``normalised``."""
+        laplacian = graph.laplacian().toarray()
+        if normalised:
+            scale = np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5
+            laplacian *= np.outer(scale, scale)
+
+        def decompose() -> GraphBasis:
+            eigenvalues, vectors = np.zeros(graph.size), np.zeros_like(laplacian)
+            for label in range(graph.component_count):
+                sites = np.flatnonzero(graph.components == label)
+                block = np.ix_(sites, sites)
+                found, vectors[block] = np.linalg.eigh(laplacian[block])
+                eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
+            return cls(eigenvalues, vectors, graph.components)
+
+        return monitor.wait_for(decompose) if graph.size > 1000 else decompose()
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self.vectors**2
+
+    def forward(self, sites: Array) -> Array:
+        return sites @ self.vectors
+
+    def inverse(self, frequencies: Array) -> Array:
+        return frequencies @ self.vectors.T
+
+    def diagonal(self, variances: Array) -> Array:
+        return variances @ self._squares.T
+
+
+@dataclass(frozen=True, eq=False)
+class GridBasis:
+    """The DCT-II for a grid with free edges, or the Hartley form of the FFT for a torus.
+
+    ``aspect`` is a cell's height over its width; links weigh ``aspect`` along rows and its inverse along
+    columns, so that the field is isotropic on the ground.
+    """
+
+    shape: tuple[int, int]
+    torus: bool = False
+    aspect: float = 1.0
+
+    @cached_property
+    def axis_eigenvalues(self) -> tuple[Array, Array]:
+        turn = np.pi if self.torus else np.pi / 2
+        down, across = (4 * np.sin(turn * np.arange(length) / length) ** 2 for length in self.shape)
+        return down / self.aspect, across * self.aspect
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return np.add.outer(*self.axis_eigenvalues).ravel()
+
+    def forward(self, sites: Array) -> Array:
+        grid = sites.reshape(*sites.shape[:-1], *self.shape)
+        if not self.torus:
+            return fft.dctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(sites.shape)
+        waves = fft.fft2(grid, norm="ortho", workers=THREADS)
+        return (waves.real - waves.imag).reshape(sites.shape)
+
+    def inverse(self, frequencies: Array) -> Array:
+        if self.torus:
+            return self.forward(frequencies)
+        grid = frequencies.reshape(*frequencies.shape[:-1], *self.shape)
+        return fft.idctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(frequencies.shape)
+
+    def diagonal(self, variances: Array) -> Array:
+        if self.torus:
+            return np.broadcast_to(variances.mean(axis=-1, keepdims=True), variances.shape).copy()
+        grid = variances.reshape(*variances.shape[:-1], *self.shape)
+        half = _squared_cosine_sums(_squared_cosine_sums(grid).swapaxes(-1, -2)).swapaxes(-1, -2)
+        down, across = (np.minimum(np.arange(length), np.arange(length)[::-1]) for length in self.shape)
+        return half.take(across, axis=-1).take(down, axis=-2).reshape(variances.shape)
+
+
+def _squared_cosine_sums(weights: Array) -> Array:
+    """Σ_k w_k F_ik² along the last axis, for the first half of the sites; the rest mirror them.
+
+    As cos² x = (1 + cos 2x) / 2, this is a cosine series at doubled frequencies, which fold onto half
+    the length.
+    """
+    length = weights.shape[-1]
+    half = (length + 1) // 2
+    folded = weights[..., :half].copy()
+    folded[..., 0] = 2 * weights.sum(axis=-1)
+    folded[..., 1:] -= weights[..., : length - half : -1]
+    if length % 2 == 0:
+        return fft.dct(folded, 3, workers=THREADS, overwrite_x=True) / (2 * length)
+    doubled = np.zeros(weights.shape)
+    doubled[..., ::2] = folded
+    return fft.dct(doubled, 3, workers=THREADS, overwrite_x=True)[..., :half] / (2 * length)

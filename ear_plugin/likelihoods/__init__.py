@@ -1,0 +1,1 @@
+"""How observations relate to the latent surface: transforms, links and families."""

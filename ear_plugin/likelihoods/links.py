@@ -1,0 +1,96 @@
+"""Rising maps from the latent Gaussian scale to the scale of the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+
+
+class Link:
+    """The identity, and the quadrature that the other links inherit."""
+
+    def to_data(self, latent: Any) -> Any:
+        return latent
+
+    def to_latent(self, data: Any) -> Any:
+        return data
+
+    def moments(self, centre: Array, spread: Array) -> tuple[Array, Array]:
+        """The mean and SD on the data's scale of a normal latent value."""
+        if type(self) is Link:
+            return centre, spread
+        middle = self.to_data(centre)
+        first, second = np.zeros_like(middle), np.zeros_like(middle)
+        for node, weight in zip(NODES, WEIGHTS):
+            offset = self.to_data(centre + node * spread) - middle
+            first += weight * offset
+            second += weight * offset**2
+        return middle + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+IDENTITY = Link()
+
+
+@dataclass(frozen=True)
+class LogLink(Link):
+    factor: float = 1.0
+
+    def to_data(self, latent: Any) -> Any:
+        return self.factor * np.exp(latent)
+
+    def to_latent(self, data: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(data, 0) / self.factor)
+
+    def moments(self, centre: Array, spread: Array) -> tuple[Array, Array]:
+        mean = self.to_data(centre + spread**2 / 2)
+        return mean, mean * np.sqrt(np.expm1(spread**2))
+
+
+@dataclass(frozen=True)
+class PowerLink(Link):
+    """latent = ((data / unit)^power − offset) / divisor."""
+
+    power: float
+    unit: float = 1.0
+    offset: float = 0.0
+    divisor: float = 1.0
+
+    def to_data(self, latent: Any) -> Any:
+        return self.unit * np.maximum(self.offset + self.divisor * latent, 0) ** (1 / self.power)
+
+    def to_latent(self, data: Any) -> Any:
+        latent = ((np.maximum(data, 0) / self.unit) ** self.power - self.offset) / self.divisor
+        return np.where(np.less(data, 0), -np.inf, latent)
+
+
+@dataclass(frozen=True, eq=False)
+class TableLink(Link):
+    latent: Array
+    data: Array
+
+    def to_data(self, latent: Any) -> Any:
+        return np.interp(latent, self.latent, self.data)
+
+    def to_latent(self, data: Any) -> Any:
+        return np.interp(data, self.data, self.latent, left=-np.inf, right=np.inf)
+
+
+def averaged(link: Link, noise: float, low: float, high: float) -> Link:
+    """The link to the mean of new observations with this noise variance, for values in a range.
+
+    Mapping a smooth surface back without this would give the median, which is biased low.
+    """
+    if link is IDENTITY or noise == 0:
+        return link
+    if isinstance(link, LogLink):
+        return LogLink(link.factor * np.exp(noise / 2))
+    latent = np.linspace(low, high, 4096)
+    return TableLink(latent, link.moments(latent, np.full(latent.size, np.sqrt(noise)))[0])

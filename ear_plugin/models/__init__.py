@@ -1,0 +1,1 @@
+"""The models that users fit: each checks its input, picks a solver and summarises."""

@@ -1,0 +1,123 @@
+"""Predictive distributions on the scale of the data, and how well they score."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..errors import InputError
+from ..likelihoods.links import IDENTITY, Link, averaged
+from ..solvers.algebra import Moments
+
+
+class Prediction(ABC):
+    """A distribution for each place; NaN where there is none."""
+
+    @property
+    def mean(self) -> Array:
+        return self._moments[0]
+
+    @property
+    def sd(self) -> Array:
+        return self._moments[1]
+
+    def interval(self, level: float = 95) -> tuple[Array, Array]:
+        """The ends of the central credible interval; ``level`` is in percent."""
+        tail = tail_of(level)
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    @abstractmethod
+    def quantile(self, probability: float) -> Array: ...
+
+    @abstractmethod
+    def exceedance(self, threshold: float) -> Array:
+        """The probability of a value above ``threshold``."""
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        return self._compute_moments()
+
+    @abstractmethod
+    def _compute_moments(self) -> tuple[Array, Array]: ...
+
+
+def tail_of(level: float) -> float:
+    if not 1 < level < 100:
+        raise InputError(f"The credible level is a percentage between 1 and 100, such as 95, not {level:g}.")
+    return (1 - level / 100) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class NormalPrediction(Prediction):
+    """Normal on the latent scale, with the mean and variance of the posterior mixture."""
+
+    centre: Array
+    spread: Array
+    link: Link = IDENTITY
+
+    @classmethod
+    def of_surface(cls, surface: Moments, link: Link, noise: float, uncertainty: str) -> NormalPrediction:
+        """The underlying surface, or a new observation with ``noise`` added; both have the same mean."""
+        if uncertainty == "observation":
+            return cls(surface.mean, np.sqrt(surface.variance + noise), link)
+        spread = np.sqrt(surface.variance)
+        if link is not IDENTITY and np.isfinite(spread).any():
+            margin = 9 * np.nanmax(spread)
+            link = averaged(link, noise, np.nanmin(surface.mean) - margin, np.nanmax(surface.mean) + margin)
+        return cls(surface.mean, spread, link)
+
+    def _compute_moments(self) -> tuple[Array, Array]:
+        return self.link.moments(self.centre, self.spread)
+
+    def quantile(self, probability: float) -> Array:
+        return self.link.to_data(self.centre + special.ndtri(probability) * self.spread)
+
+    def exceedance(self, threshold: float) -> Array:
+        margin = self.centre - self.link.to_latent(threshold)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Predictions of values that the model had not seen. ``coverage`` is that of 95% intervals."""
+
+    observed: Array
+    predicted: Array
+    crps_each: Array
+    ranks: Array
+
+    @classmethod
+    def of(cls, prediction: Prediction, observed: Array) -> Scores:
+        if isinstance(prediction, NormalPrediction) and prediction.link is IDENTITY:
+            spread = np.maximum(prediction.spread, 1e-12 * np.abs(observed).max())
+            z = (observed - prediction.centre) / spread
+            crps = spread * (z * (2 * special.ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
+            return cls(observed, prediction.mean, crps, special.ndtr(z))
+        crps, ranks = np.zeros(observed.shape), np.zeros(observed.shape)
+        for probability in (np.arange(200) + 0.5) / 200:
+            error = observed - prediction.quantile(probability)
+            crps += (probability - (error < 0)) * error / 100
+            ranks += (1 + np.sign(error)) / 400
+        return cls(observed, prediction.mean, crps, ranks)
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.observed - self.predicted) ** 2)))
+
+    @property
+    def mae(self) -> float:
+        return float(np.mean(np.abs(self.observed - self.predicted)))
+
+    @property
+    def crps(self) -> float:
+        return float(self.crps_each.mean())
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean(np.abs(self.ranks - 0.5) <= 0.475 + 1e-9))

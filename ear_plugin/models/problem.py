@@ -1,0 +1,70 @@
+"""A Gaussian model ready to fit: parameters, coefficients and a solver for the likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..inference.collapsed import Extras, sample_importance, sample_metropolis
+from ..inference.mode import Mode, find_mode
+from ..inference.parameters import Space
+from ..inference.posterior import Posterior, Table
+from ..progress import Monitor
+from ..solvers.algebra import Regression, Solver
+from .design import Design, Encoder
+from .results import Settings
+
+AnySolver = TypeVar("AnySolver", bound=Solver)
+
+
+def gaussian_design(encoder: Encoder, space: Space, response: Array) -> Design:
+    """Proper priors so wide, in units of the data's spread, that they act as flat ones."""
+    width = 1e3 * float(response.std())
+    return Design.declare(encoder, space, float(response.mean()), width, width)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Generic[AnySolver]):
+    space: Space
+    design: Design
+    solver: AnySolver
+
+    def condition(self, scores: Array) -> tuple[Values, Regression]:
+        values = self.space.values(scores)
+        return values, Regression.from_gram(self.solver.gram(values), self.design.precision, self.design.log_det)
+
+    def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
+        regression = self.condition(scores)[1]
+        return regression.log_likelihood, regression
+
+    def target(self, scores: Array) -> tuple[float, Extras]:
+        """Zero density wherever the parameters are too extreme for floating point."""
+        try:
+            with np.errstate(all="ignore"):
+                log_likelihood, regression = self.log_likelihood(scores)
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError):
+            return -np.inf, self._nothing
+        if not np.isfinite(log_likelihood):
+            return -np.inf, self._nothing
+        return log_likelihood - float(scores @ scores) / 2, regression.draw
+
+    def _nothing(self, rng: Any) -> Array:
+        return np.zeros(len(self.design.names))
+
+    def describe(self, rows: Array) -> tuple[Array, Table]:
+        scores, shifts = np.split(rows, [len(self.space.free)], axis=-1)
+        return scores, {**self.design.reported(shifts), **self.space.reported(scores)}
+
+    def find_mode(self, monitor: Monitor, start: Array | None = None) -> Mode:
+        start = self.space.start if start is None else start
+        return find_mode(lambda scores: self.target(scores)[0], start, monitor, tolerance=0.05 if self.solver.is_dear else 0.02)
+
+    def sample(self, settings: Settings, mode: Mode | None = None) -> Posterior:
+        monitor = settings.monitor
+        if mode is None:
+            mode, monitor = self.find_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
+        sampler = sample_importance if self.solver.is_dear else sample_metropolis
+        return sampler(self.target, mode, self.describe, settings.targets, np.random.default_rng(settings.seed), monitor)

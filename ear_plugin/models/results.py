@@ -1,0 +1,120 @@
+"""The options that every fit takes and the results that it gives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .. import catalogue
+from ..arrays import Array
+from ..errors import InputError
+from ..inference.parameters import Space
+from ..inference.posterior import EFFORTS, Effort, Posterior
+from ..inference.prior_syntax import parse_priors
+from ..progress import QUIET, Monitor
+from .predictions import Prediction, Scores, tail_of
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sample. ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``."""
+
+    effort: str = "standard"
+    seed: int = 1
+    priors: str = ""
+    monitor: Monitor = QUIET
+
+    def __post_init__(self) -> None:
+        catalogue.EFFORTS.check(self.effort)
+        parse_priors(self.priors)
+        if self.seed < 0:
+            raise InputError(f"The seed must not be negative; it is {self.seed}.")
+
+    @property
+    def targets(self) -> Effort:
+        return EFFORTS[self.effort]
+
+    def span(self, start: float, end: float) -> Settings:
+        return replace(self, monitor=self.monitor.span(start, end))
+
+
+DEFAULTS = Settings()
+
+
+@dataclass(frozen=True)
+class Summary:
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    r_hat: float
+    ess: float
+    mc_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What was fitted and how far to trust it. ``facts`` describe it for the report."""
+
+    posterior: Posterior
+    space: Space
+    facts: dict[str, str]
+    notes: tuple[str, ...] = ()
+    validation: Scores | None = None
+    checks: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """Each parameter's draws, as chain × draw."""
+        return self.posterior.draws
+
+    @property
+    def r_hat(self) -> float:
+        return self.posterior.r_hat
+
+    @property
+    def ess(self) -> float:
+        return self.posterior.ess
+
+    @property
+    def converged(self) -> bool:
+        return self.posterior.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = list(self.notes)
+        if not self.converged:
+            target = self.posterior.target
+            warnings.append(
+                f"Sampling hit its cap before it converged: R-hat is {self.r_hat:.3f} (target {target.r_hat:g}) "
+                f"and the effective sample size is {self.ess:.0f} (target {target.ess}). Treat the intervals "
+                "with care. Raise the effort, simplify the model or fix a parameter."
+            )
+        scores = self.validation
+        if scores is not None and scores.coverage < 0.92 - 2 * np.sqrt(0.05 / len(scores.observed)):
+            warnings.append(
+                f"The 95% intervals covered only {scores.coverage:.0%} of the values left out, so the map is "
+                "too confident. Look for outliers, or try a transform or covariates."
+            )
+        return warnings
+
+    def parameters(self, level: float = 95) -> dict[str, Summary]:
+        tail, summaries = tail_of(level), {}
+        for name, draws in self.draws.items():
+            check = self.posterior.diagnostics[name]
+            lower, upper = np.quantile(draws, [tail, 1 - tail]).tolist()
+            mean, sd = (lower, 0.0) if lower == upper else (float(draws.mean()), float(draws.std()))
+            summaries[name] = Summary(mean, sd, lower, upper, check.r_hat, float(check.ess), check.mc_error)
+        return summaries
+
+    def noting(self, notes: list[str]) -> Fit:
+        return replace(self, notes=(*self.notes, *notes))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A fit with its prediction for every area or cell that it was given."""
+
+    fit: Fit
+    prediction: Prediction

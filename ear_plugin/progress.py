@@ -1,0 +1,89 @@
+"""Progress, cancelling and threads for long computations."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+from typing import Callable, TypeVar
+
+from .errors import Cancelled
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+THREADS = min(8, os.cpu_count() or 1)
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Receives progress from 0 to 1 and messages, and is asked whether to stop."""
+
+    on_progress: Callable[[float], None] | None = None
+    on_message: Callable[[str], None] | None = None
+    is_cancelled: Callable[[], bool] | None = None
+    start: float = 0.0
+    end: float = 1.0
+
+    def span(self, start: float, end: float) -> Monitor:
+        """The monitor of a phase that takes this part of the present one."""
+        width = self.end - self.start
+        return replace(self, start=self.start + start * width, end=self.start + end * width)
+
+    def silent(self) -> Monitor:
+        """A monitor that only cancels."""
+        return Monitor(is_cancelled=self.is_cancelled)
+
+    def check(self) -> None:
+        if self.is_cancelled is not None and self.is_cancelled():
+            raise Cancelled("The run was cancelled.")
+
+    def update(self, fraction: float) -> None:
+        self.check()
+        if self.on_progress is not None:
+            self.on_progress(self.start + min(fraction, 1.0) * (self.end - self.start))
+
+    def say(self, message: str) -> None:
+        if self.on_message is not None:
+            self.on_message(message)
+
+    def each(self, items: Sequence[Item]) -> Iterator[Item]:
+        for done, item in enumerate(items):
+            self.update(done / len(items))
+            yield item
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        """Apply ``function`` on threads, in order, holding only a few results at a time."""
+        if len(items) < 2:
+            yield from map(function, self.each(items))
+            return
+        with ThreadPoolExecutor(THREADS) as pool:
+            pending: deque[Future[Output]] = deque()
+            for item in self.each(items):
+                pending.append(pool.submit(function, item))
+                if len(pending) > THREADS:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+    def wait_for(self, function: Callable[[], Output]) -> Output:
+        """Run one long library call so that cancelling need not wait for its end."""
+        future: Future[Output] = Future()
+
+        def work() -> None:
+            try:
+                future.set_result(function())
+            except Exception as error:
+                future.set_exception(error)
+
+        threading.Thread(target=work, daemon=True).start()
+        ticks = 0
+        while not wait([future], timeout=0.1).done:
+            ticks += 1
+            self.update(ticks / (ticks + 30))
+        return future.result()
+
+
+QUIET = Monitor()

@@ -1,0 +1,1 @@
+"""Gaussian likelihoods and predictions at given parameters, one module per method."""

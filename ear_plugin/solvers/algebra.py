@@ -1,0 +1,161 @@
+"""The Gaussian algebra that all solvers share.
+
+A solver is given ``columns``: the response less its prior mean, then the covariates. With V the
+covariance of the observations, all that the likelihood needs of it is a ``Gram``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import Array, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """log det V, columns′ V⁻¹ columns, and the number of observations."""
+
+    log_det: float
+    matrix: Array
+    count: float
+
+    def __add__(self, other: Gram) -> Gram:
+        return Gram(self.log_det + other.log_det, self.matrix + other.matrix, self.count + other.count)
+
+    @staticmethod
+    def total(parts: Iterable[Gram]) -> Gram:
+        return sum(parts, Gram(0.0, np.zeros(()), 0))
+
+
+class Solver(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a likelihood evaluation costs too much for a Markov chain."""
+
+    def gram(self, values: Values) -> Gram: ...
+
+
+def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
+    """The lower factor, read from the upper triangle of a C-ordered matrix."""
+    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
+    if info:
+        raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+    return factor
+
+
+def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
+    return lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0]
+
+
+def invert_lower(factor: Array) -> Array:
+    return lapack.dtrtri(factor, lower=True)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The coefficients' posterior about their prior mean, with covariance root root′."""
+
+    log_likelihood: float
+    coefficients: Array
+    root: Array
+
+    @classmethod
+    def from_gram(cls, gram: Gram, precision: Array, log_det_precision: float) -> Regression:
+        factor = cholesky(gram.matrix[1:, 1:] + precision)
+        root = invert_lower(factor).T
+        white = gram.matrix[0, 1:] @ root
+        log_det = gram.log_det + 2 * np.log(factor.diagonal()).sum() - log_det_precision
+        deviance = gram.count * np.log(2 * np.pi) + log_det + gram.matrix[0, 0] - white @ white
+        return cls(float(-deviance / 2), root @ white, root)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.coefficients + self.root @ rng.standard_normal(len(self.root))
+
+    def residuals(self, columns: Array) -> Array:
+        return columns[..., 0] - columns[..., 1:] @ self.coefficients
+
+    def variance(self, design: Array) -> Array:
+        return ((design @ self.root) ** 2).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    mean: Array
+    variance: Array
+
+    def __getitem__(self, index: Any) -> Moments:
+        return Moments(self.mean[index], self.variance[index])
+
+    def plus(self, mean: Any = 0.0, variance: Any = 0.0) -> Moments:
+        return Moments(self.mean + mean, self.variance + variance)
+
+    def scattered(self, where: Array) -> Moments:
+        """These moments where ``where`` is true, and NaN elsewhere."""
+        mean, variance = np.full(where.shape, np.nan), np.full(where.shape, np.nan)
+        mean[where], variance[where] = self.mean, self.variance
+        return Moments(mean, variance)
+
+    @staticmethod
+    def join(parts: Iterable[Moments]) -> Moments:
+        listed = [Moments(np.zeros(0), np.zeros(0)), *parts]
+        return Moments(np.concatenate([p.mean for p in listed]), np.concatenate([p.variance for p in listed]))
+
+    @staticmethod
+    def mix(parts: Iterable[Moments]) -> Moments:
+        """The moments of an equal mixture, by the law of total variance."""
+        remaining = iter(parts)
+        first, count = next(remaining), 1
+        shift: Any = 0.0
+        second = first.variance
+        for part in remaining:
+            offset = part.mean - first.mean
+            shift, second, count = shift + offset, second + part.variance + offset**2, count + 1
+        return first if count == 1 else Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
+
+
+def leave_one_out(response: Array, surface: Moments, noise: Any) -> Moments:
+    """Each observation's prediction from the others, given the surface's posterior at the observations."""
+    unexplained = np.maximum(1 - surface.variance / noise, 1e-14)
+    return Moments(response - (response - surface.mean) / unexplained, noise / unexplained)
+
+
+class Conditioned:
+    """Exact conditioning on observations with a dense covariance matrix, which it overwrites."""
+
+    def __init__(self, covariance: Array, columns: Array) -> None:
+        self.columns = columns
+        self.factor = cholesky(covariance, overwrite=True)
+        self.white = solve_lower(self.factor, columns)
+
+    @property
+    def gram(self) -> Gram:
+        return Gram(2 * np.log(self.factor.diagonal()).sum(), self.white.T @ self.white, len(self.white))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return invert_lower(self.factor)
+
+    def predict(self, regression: Regression, cross: Array, variance: Any, design: Array) -> Moments:
+        """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own."""
+        weights = cross @ self._inverse.T
+        smoothed = weights @ self.white
+        return Moments(
+            design @ regression.coefficients + regression.residuals(smoothed),
+            np.maximum(variance - np.einsum("ij,ij->i", weights, weights), 0)
+            + regression.variance(design - smoothed[:, 1:]),
+        )
+
+    def left_out(self, regression: Regression) -> Moments:
+        solved = self._inverse.T @ self.white
+        plain = np.einsum("ij,ij->j", self._inverse, self._inverse)
+        precision = np.maximum(plain - regression.variance(solved[:, 1:]), 1e-9 * plain)
+        return Moments(self.columns[:, 0] - regression.residuals(solved) / precision, 1 / precision)

@@ -1,0 +1,48 @@
+"""Areas whose covariance is not diagonal in the eigenbasis: unequal errors, or many missing values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..covariances.spectra import Frequencies, Spectrum
+from ..progress import QUIET, Monitor
+from .algebra import Conditioned, Gram, Moments, Regression
+from .spectral import floored_noise
+
+
+class DenseAreaSolver:
+    """The field's covariance is G diag(spectrum) G′, with ``loadings`` G. ``errors`` are known variances."""
+
+    name = "exact, by a dense Cholesky factor"
+
+    def __init__(
+        self,
+        loadings: Array,
+        frequencies: Frequencies,
+        spectrum: Spectrum,
+        columns: Array,
+        observed: Array,
+        errors: Array,
+    ) -> None:
+        self.loadings, self.frequencies, self.spectrum = loadings, frequencies, spectrum
+        self.columns, self.observed, self.errors = np.nan_to_num(columns), observed, errors
+        self.seen = loadings[observed]
+        self.is_dear = len(self.seen) ** 2 * len(loadings) > 520**3
+        self.draws = 16 if self.is_dear else 48
+
+    def _condition(self, values: Values) -> tuple[Conditioned, Array]:
+        variances = self.spectrum.variances(values, self.frequencies)
+        root = self.seen * np.sqrt(variances)
+        covariance = root @ root.T
+        covariance.flat[:: len(root) + 1] += floored_noise(values, variances) + self.errors[self.observed]
+        return Conditioned(covariance, self.columns[self.observed]), variances
+
+    def gram(self, values: Values) -> Gram:
+        return self._condition(values)[0].gram
+
+    def smooth(self, values: Values, regression: Regression, monitor: Monitor = QUIET) -> tuple[Moments, Moments]:
+        conditioned, variances = self._condition(values)
+        cross = self.loadings * variances @ self.seen.T
+        surface = conditioned.predict(regression, cross, self.loadings**2 @ variances, self.columns[:, 1:])
+        return surface, conditioned.left_out(regression)

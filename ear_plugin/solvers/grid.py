@@ -1,0 +1,123 @@
+"""Complete grids: the DCT or FFT makes V diagonal, and binning makes a likelihood independent of size."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Values, slices
+from ..covariances.spectra import Frequencies, Spectrum
+from ..lattices.bases import GridBasis
+from ..progress import QUIET, Monitor
+from .algebra import Gram, Moments, Regression
+from .spectral import floored_noise
+
+_EXACT_CELLS = 2048
+_BIN_SHIFT = 47  # Keeps a float's exponent and five more bits: 32 bins to each doubling of ξ.
+
+
+@dataclass(frozen=True, eq=False)
+class Power:
+    """The sums of products of the transformed columns, as column × column × bin."""
+
+    frequencies: Frequencies
+    products: Array
+
+    @classmethod
+    def from_waves(cls, basis: GridBasis, waves: Sequence[Array], monitor: Monitor = QUIET) -> Power:
+        """``waves`` are the response's and the covariates'; the intercept is added as column 1."""
+        down, across = basis.axis_eigenvalues
+        exact = waves[0].size <= _EXACT_CELLS
+        lowest = np.float64(np.concatenate([down[1:], across[1:]]).min()).view(np.int64) >> _BIN_SHIFT
+        highest = np.float64(down.max() + across.max()).view(np.int64) >> _BIN_SHIFT
+        count = waves[0].size if exact else int(highest - lowest) + 2
+        pairs = list(zip(*np.triu_indices(len(waves))))
+
+        def tally(rows: slice) -> Array:
+            eigenvalues = np.add.outer(down[rows], across).ravel()
+            cells = slice(rows.start * len(across), rows.stop * len(across))
+            bins = np.arange(count) if exact else np.maximum((eigenvalues.view(np.int64) >> _BIN_SHIFT) - lowest + 1, 0)
+            weights = [None, eigenvalues, *(waves[i][cells] * waves[j][cells] for i, j in pairs)]
+            return np.array([np.bincount(bins, weight, count) for weight in weights])
+
+        sums = np.sum(list(monitor.map(tally, list(slices(len(down), 2**17 // len(across))))), axis=0)
+        sums = sums[:, sums[0] > 0]
+        products = np.zeros((len(waves) + 1, len(waves) + 1, sums.shape[1]))
+        for (i, j), row in zip(pairs, sums[2:]):
+            products[i + (i > 0), j + (j > 0)] = products[j + (j > 0), i + (i > 0)] = row
+        constant = np.insert([wave[0] for wave in waves], 1, np.sqrt(waves[0].size))
+        products[..., 0] = np.outer(constant, constant)
+        return cls(Frequencies(sums[1] / sums[0], sums[0]), products)
+
+
+@dataclass(frozen=True, eq=False)
+class GridSolver:
+    """The likelihood of one or more grids of one shape, taken as independent."""
+
+    spectrum: Spectrum
+    power: Power
+    name: str = "exact, in the Fourier basis of the grid"
+    is_dear: bool = False
+
+    def gram(self, values: Values) -> Gram:
+        frequencies = self.power.frequencies
+        total = self.spectrum.variances(values, frequencies)
+        total += floored_noise(values, total)
+        return Gram(frequencies.counts @ np.log(total), self.power.products @ (1 / total), frequencies.counts.sum())
+
+    def filter(self, values: Values) -> GridFilter:
+        frequencies = self.power.frequencies
+        noise = floored_noise(values, self.spectrum.variances(values, frequencies))
+        return GridFilter(self.spectrum, dict(values), self.spectrum.sigma2(values, frequencies).item(), noise)
+
+
+@dataclass(frozen=True, eq=False)
+class GridFilter:
+    """The posterior of the surface at fixed parameters, on a grid of any shape."""
+
+    spectrum: Spectrum
+    values: Values
+    sigma2: float
+    noise: float
+
+    def gain(self, eigenvalues: Array) -> Array:
+        variances = self.spectrum.shape(self.values, eigenvalues)
+        return variances / (variances + self.noise / self.sigma2)
+
+    def apply(
+        self,
+        basis: GridBasis,
+        waves: Sequence[Array],
+        regression: Regression,
+        monitor: Monitor = QUIET,
+        *,
+        own_level: bool = False,
+    ) -> Moments:
+        """With ``own_level`` the grid's mean is free, as it must be for one tile of a larger raster."""
+        down, across = basis.axis_eigenvalues
+        gain = np.empty(basis.shape)
+
+        def fill(rows: slice) -> None:
+            gain[rows] = self.gain(np.add.outer(down[rows], across).ravel()).reshape(-1, len(across))
+
+        list(monitor.span(0, 0.3).map(fill, list(slices(len(down), 2**15 // len(across)))))
+        gain = gain.ravel()
+        if own_level:
+            gain[0] = 1
+        variance = basis.diagonal(gain)
+        variance *= self.noise
+        monitor.update(0.6)
+        mean = gain * waves[0]
+        level = 1 - gain[0]
+        mean[0] += level * regression.coefficients[0] * np.sqrt(gain.size)
+        for wave, coefficient in zip(waves[1:], regression.coefficients[1:]):
+            mean += coefficient * (1 - gain) * wave
+        for direction in monitor.span(0.6, 0.9).each(list(regression.root.T)):
+            if direction[1:].any():
+                blend = (1 - gain) * sum(share * wave for share, wave in zip(direction[1:], waves[1:]))
+                variance += (basis.inverse(blend) + level * direction[0]) ** 2
+            else:
+                variance += (level * direction[0]) ** 2
+        return Moments(basis.inverse(mean), variance)

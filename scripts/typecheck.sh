@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Runs mypy on the shipped source under its import name, whatever the checkout is called.
+source "$(dirname "$0")/setup.sh"
+install_qgis
+install_development_tools
+stage=$(mktemp -d)
+trap 'rm -r "$stage"' EXIT
+mkdir "$stage/ear_spatial"
+cp -r "$ROOT"/{__init__.py,ear_plugin,processing_algorithms} "$stage/ear_spatial"
+cd "$stage"
+"$PYTHON" -m mypy --config-file "$ROOT/pyproject.toml" --cache-dir "$ROOT/.mypy_cache" ear_spatial
