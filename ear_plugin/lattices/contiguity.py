@@ -6,113 +6,74 @@ those on a coast or a badly digitised border, are then compared by geometry.
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any, Callable
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..errors import InputError
 from ..progress import QUIET, Monitor
-from .graph import Graph
+from .graph import Graph, check_link_count
+from .outlines import Outlines
 
 
 def build_contiguity(
-    polygons: Sequence[Any],
-    *,
-    rook: bool = False,
-    snap: float | None = None,
-    centres: Array | None = None,
-    monitor: Monitor = QUIET,
+    polygons: Sequence[Any], *, rook: bool = False, snap: float | None = None, monitor: Monitor = QUIET
 ) -> Graph:
     """Link Shapely polygons that touch (queen) or share a stretch of border (``rook``).
 
     Gaps up to ``snap`` are closed; the default is a thousandth of a typical polygon's width.
     """
-    shapes = list(polygons)
-    rings = [
-        (owner, ring) for owner, shape in enumerate(monitor.span(0, 0.6).each(shapes)) for ring in _rings(shape)
-    ]
-    if not rings:
-        raise InputError("Queen and rook neighbours need polygons. For points, use k nearest neighbours.")
-    lengths = np.array([len(ring) for _, ring in rings])
-    owners = np.repeat([owner for owner, _ in rings], lengths)
-    corners = np.concatenate([ring for _, ring in rings])
-    vertices = np.unique(corners[:, 0] + 1j * corners[:, 1], return_inverse=True)[1].astype(np.int64)
-    starts = np.setdiff1d(np.flatnonzero(vertices[:-1] != vertices[1:]), np.cumsum(lengths) - 1)
+    return link_outlines(Outlines.read(list(polygons), monitor.span(0, 0.4)), rook, snap, monitor.span(0.4, 1))
+
+
+def link_outlines(outlines: Outlines, rook: bool, snap: float | None, monitor: Monitor = QUIET) -> Graph:
+    areas, centres = outlines.areas_and_centres
+    shared, exposed = monitor.span(0, 0.3).wait_for(lambda: _exact_links(outlines, rook))
+    tolerance = 1e-3 * float(np.sqrt(np.median(areas))) if snap is None else snap
+    shape = lru_cache(maxsize=20000)(outlines.shape)
+    links = [np.column_stack(shared.nonzero())]
+    for first, second in monitor.span(0.3, 1).each(_candidates(outlines, exposed, shared, tolerance).tolist()):
+        is_near = shape(first).distance(shape(second)) <= tolerance
+        if is_near and (not rook or _share_border(shape(first), shape(second), tolerance)):
+            links.append(np.array([[first, second]]))
+    return Graph.from_links(len(areas), *np.concatenate(links).T, centres=centres)
+
+
+def _exact_links(outlines: Outlines, rook: bool) -> tuple[sparse.csr_matrix, Array]:
+    """Which polygons share a vertex or an edge, and which have an edge that no other has."""
+    owners = np.repeat(outlines.owners, np.diff(outlines.starts))
+    vertices = np.unique(outlines.corners[:, 0] + 1j * outlines.corners[:, 1], return_inverse=True)[1].astype(np.int64)
+    is_edge = vertices[:-1] != vertices[1:]
+    is_edge[outlines.starts[1:-1] - 1] = False
+    starts = np.flatnonzero(is_edge)
     ends = np.sort([vertices[starts], vertices[starts + 1]], axis=0)
     _, edges, uses = np.unique(ends[0] * len(vertices) + ends[1], return_inverse=True, return_counts=True)
-    shared = _sharing(owners[starts], edges, len(shapes)) if rook else _sharing(owners, vertices, len(shapes))
-
-    if snap is None:
-        snap = 1e-3 * float(np.sqrt(np.median([shape.area for shape in shapes[:: 1 + len(shapes) // 2000]])))
-    exposed = np.unique(owners[starts][uses[edges] == 1])
-    first, second = shared.nonzero()
-    extra = np.array(list(_near_pairs(shapes, exposed, shared, rook, snap, monitor.span(0.7, 1)))).reshape(-1, 2)
-    if centres is None:
-        centres = np.array([_centre(shape) for shape in shapes])
-    return Graph.from_links(
-        len(shapes), np.append(first, extra[:, 0]), np.append(second, extra[:, 1]), centres=centres
-    )
+    entries = (owners[starts], edges) if rook else (owners, vertices)
+    has = sparse.csr_matrix((np.ones(len(entries[0]), dtype=bool), entries), (owners[-1] + 1, len(vertices)))
+    return has @ has.T, np.unique(owners[starts][uses[edges] == 1])
 
 
-def _rings(shape: Any) -> Iterator[Array]:
-    if hasattr(shape, "geoms"):
-        for part in shape.geoms:
-            yield from _rings(part)
-    elif hasattr(shape, "exterior") and not shape.is_empty:
-        for ring in (shape.exterior, *shape.interiors):
-            yield np.asarray(ring.coords)[:, :2]
-
-
-def _centre(shape: Any) -> tuple[float, float]:
-    if shape.is_empty:
-        raise InputError("An empty polygon has no neighbours. Remove the empty geometries first.")
-    centroid = shape.centroid
-    return centroid.x, centroid.y
-
-
-def _sharing(owners: Array, items: Array, size: int) -> sparse.csr_matrix:
-    has = sparse.csr_matrix((np.ones(len(items), dtype=bool), (owners, items)), (size, items.max() + 1))
-    return has @ has.T
-
-
-def _index(shapes: list[Any]) -> Callable[[Any], Any]:
-    from shapely.strtree import STRtree
-
-    with warnings.catch_warnings():
-        # Shapely 1.8 announces the change of interface that the last line allows for.
-        warnings.simplefilter("ignore")
-        tree = STRtree(shapes)
-    return tree.query_items if hasattr(tree, "query_items") else tree.query
-
-
-def _near_pairs(
-    shapes: list[Any], exposed: Array, shared: sparse.csr_matrix, rook: bool, snap: float, monitor: Monitor
-) -> Iterator[tuple[int, int]]:
-    from shapely.geometry import box
-    from shapely.validation import make_valid
-
-    query = _index(shapes)
-    repaired: dict[int, Any] = {}
-    done: set[int] = set()
-
-    def valid(site: int) -> Any:
-        if site not in repaired:
-            repaired[site] = shapes[site] if shapes[site].is_valid else make_valid(shapes[site])
-        return repaired[site]
-
-    for site in monitor.each(exposed.tolist()):
-        west, south, east, north = shapes[site].bounds
-        known = set(shared.indices[shared.indptr[site] : shared.indptr[site + 1]].tolist())
-        done.add(site)
-        for other in map(int, query(box(west - snap, south - snap, east + snap, north + snap))):
-            if other in known or other in done or valid(site).distance(valid(other)) > snap:
-                continue
-            if not rook or _share_border(valid(site), valid(other), snap):
-                yield site, other
+def _candidates(outlines: Outlines, exposed: Array, shared: sparse.csr_matrix, snap: float) -> Array:
+    """The pairs not yet linked whose boxes meet, one of them exposed. Boxes are searched by size class."""
+    if not len(exposed):
+        return np.zeros((0, 2), dtype=int)
+    low, high = outlines.boxes
+    middles, reaches = (low + high) / 2, (high - low).max(axis=1) * 0.5001 + snap
+    classes, pairs = np.frexp(reaches)[1], []
+    for members in (np.flatnonzero(classes == size) for size in np.unique(classes)):
+        tree, radii = cKDTree(middles[members]), reaches[exposed] + reaches[members].max()
+        counts = tree.query_ball_point(middles[exposed], radii, p=np.inf, return_length=True)
+        check_link_count(counts.sum() / 4, "Use a smaller snap tolerance.")
+        found = np.concatenate(tree.query_ball_point(middles[exposed], radii, p=np.inf)).astype(int)
+        first, second = np.repeat(exposed, counts), members[found]
+        meet = ((low[first] <= high[second] + snap) & (low[second] <= high[first] + snap)).all(axis=1)
+        pairs.append(np.column_stack([first, second])[meet & (first != second)])
+    unique = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
+    return unique[~np.asarray(shared[unique[:, 0], unique[:, 1]]).ravel()] if len(unique) else unique
 
 
 def _share_border(first: Any, second: Any, snap: float) -> bool:

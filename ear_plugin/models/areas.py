@@ -135,7 +135,7 @@ def smooth_areas(
         "Uncertainty": UNCERTAINTIES.label(uncertainty),
         "Solver": problem.solver.name,
     }
-    notes = value_warnings(data[observed]) + negative_warning(np.nanmin(data), prediction.mean)
+    notes = value_warnings(data[observed]) + negative_warning(np.nanmin(data), np.count_nonzero(prediction.mean < 0))
     scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[observed])
     return Result(Fit(posterior, problem.space, facts, tuple(notes), scores), prediction)
 

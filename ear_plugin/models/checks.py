@@ -49,8 +49,8 @@ def value_warnings(values: Array) -> list[str]:
     return warnings
 
 
-def negative_warning(lowest: float, means: Array) -> list[str]:
-    count = int(np.count_nonzero(means < 0)) if lowest >= 0 else 0
-    if not count:
+def negative_warning(lowest: float, count: int) -> list[str]:
+    """``lowest`` is the data's least value, and ``count`` the number of negative predictions."""
+    if lowest < 0 or not count:
         return []
-    return [f"No value in the data is negative, but {count} predictions are. Try the Log or Square root transform."]
+    return [f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root transform."]

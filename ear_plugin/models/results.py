@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import catalogue
 from ..arrays import Array
 from ..errors import InputError
+from ..findings import Section
 from ..inference.parameters import Space
 from ..inference.posterior import EFFORTS, Effort, Posterior
 from ..inference.prior_syntax import parse_priors
@@ -62,7 +63,7 @@ class Fit:
     facts: dict[str, str]
     notes: tuple[str, ...] = ()
     validation: Scores | None = None
-    checks: dict[str, object] = field(default_factory=dict)
+    checks: tuple[Section, ...] = ()
 
     @property
     def draws(self) -> dict[str, Array]:

@@ -1,0 +1,113 @@
+"""The report of a Bayesian fit: plain words first, then the numbers, then the plots."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage, special
+
+from ..arrays import Array, spread_evenly
+from ..findings import Chart, Section, Series, figure
+from ..models.predictions import Scores
+from ..models.results import Fit
+from ..progress import QUIET, Monitor
+from .glossary import meaning
+from .page import render_page
+
+_MOST_PLOTS = 18
+
+
+def render_report(fit: Fit, *, title: str = "EAR Spatial fit", level: float = 95, monitor: Monitor = QUIET) -> str:
+    """The text of a self-contained HTML file."""
+    sections = [
+        Section("What was fitted", rows=[("", ""), *fit.facts.items()]),
+        _convergence(fit),
+        *([_validation(fit.validation)] if fit.validation is not None else []),
+        _parameters(fit, level),
+        *fit.checks,
+        *_plots(fit),
+    ]
+    return render_page(title, sections, fit.warnings, monitor)
+
+
+def _convergence(fit: Fit) -> Section:
+    target = fit.posterior.target
+    text = (
+        f"{'Yes' if fit.converged else 'No'}. The method was {fit.posterior.method}. The worst R-hat is "
+        f"{fit.r_hat:.3f} (the target is at most {target.r_hat:g}) and the smallest effective sample size is "
+        f"{fit.ess:,.0f} (at least {target.ess:,})."
+    )
+    return Section("Did it converge?", [text])
+
+
+def calibration(scores: Scores, label: str = "") -> Series:
+    levels = np.linspace(0, 1, 21)
+    return Series("line", 100 * levels, [100 * np.mean(np.abs(scores.ranks - 0.5) <= x / 2) for x in levels], label)
+
+
+def calibration_chart(curves: list[Series]) -> Chart:
+    ideal = Series("guide", [0, 100], [0, 100])
+    return Chart("Do the intervals cover?", "Stated level, %", "Values covered, %", [ideal, *curves])
+
+
+def _validation(scores: Scores) -> Section:
+    spread = float(scores.observed.std())
+    explained = 1 - (scores.rmse / spread) ** 2 if spread else 0.0
+    text = [
+        f"Each of {len(scores.observed):,} values was predicted from the others (leave-one-out). The typical error "
+        f"(RMSE) is {figure(scores.rmse)}, against {figure(spread)} for guessing the overall mean: the model "
+        f"explains {max(explained, 0):.0%} of the variation. The 95% intervals covered {scores.coverage:.1%} of "
+        f"the values. The mean absolute error is {figure(scores.mae)} and the CRPS is {figure(scores.crps)}."
+    ]
+    if explained < 0.05:
+        text.append("The neighbours say little about a value, so expect a nearly flat map.")
+    shown = spread_evenly(len(scores.observed), 3000)
+    ends = [scores.predicted.min(), scores.predicted.max()]
+    cloud = [Series("points", scores.predicted[shown], scores.observed[shown]), Series("guide", ends, ends)]
+    charts = [Chart("Values left out", "Predicted", "Observed", cloud), calibration_chart([calibration(scores)])]
+    return Section("How well does it predict?", text, charts=charts)
+
+
+def _parameters(fit: Fit, level: float) -> Section:
+    rows: list[tuple[object, ...]] = [("Parameter", "Mean", "SD", f"{level:g}% interval", "R-hat", "ESS", "MC error", "Meaning")]
+    for name, row in fit.parameters(level).items():
+        if row.sd == 0:
+            rows.append((name, row.mean, "fixed", "", "", "", "", meaning(name)))
+            continue
+        interval = f"{figure(row.lower, 4)} to {figure(row.upper, 4)}"
+        checks = (f"{row.r_hat:.3f}", f"{row.ess:,.0f}", figure(row.mc_error, 2))
+        rows.append((name, row.mean, figure(row.sd), interval, *checks, meaning(name)))
+    return Section("Parameters", rows=rows)
+
+
+def _density(draws: Array, low: float, high: float) -> tuple[Array, Array]:
+    counts, edges = np.histogram(draws, 120, (low, high))
+    width = 0.9 * min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34) * min(draws.size, 1000) ** -0.2
+    step = edges[1] - edges[0]
+    return edges[:-1] + step / 2, ndimage.gaussian_filter1d(counts / draws.size / step, np.clip(width / step, 1, 20))
+
+
+def _plots(fit: Fit) -> list[Section]:
+    varying = {name: draws for name, draws in fit.draws.items() if draws.std() > 1e-8 * np.abs(draws).max()}
+    names = list(varying)[-_MOST_PLOTS:]
+    densities, traces, driven = [], [], []
+    scores = np.linspace(-4, 4, 200)
+    for name in names:
+        draws = varying[name]
+        low, high = np.quantile(draws, [0.002, 0.998])
+        curves = [Series("line", *_density(draws.ravel(), low, high))]
+        if name in fit.space.free:
+            values = fit.space.free[name].quantile(scores)
+            heights = np.diff(special.ndtr(scores)) / np.maximum(np.abs(np.diff(values)), 1e-300)
+            grid = np.linspace(low, high, 100)
+            curves.append(Series("guide", grid, np.interp(grid, (values[1:] + values[:-1]) / 2, heights, 0, 0)))
+            own = fit.posterior.pooled[:, list(fit.space.free).index(name)]
+            if own.std() > 0.8 or abs(own.mean()) > 3:
+                driven.append(f"{name} ({'the data say little' if own.std() > 0.8 else 'the data pull against it'})")
+        densities.append(Chart(name, "", "", curves))
+        shown = spread_evenly(draws.shape[1], 250)
+        traces.append(Chart(name, "", "", [Series("line", shown, chain[shown]) for chain in draws]))
+    text = ["Solid lines are posteriors and dashed lines are priors."]
+    if driven:
+        text.append(f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, run again with another prior.")
+    mixing = "Each colour is a chain. They should overlap, with no drift."
+    return [Section("Priors and posteriors", text, charts=densities), Section("Traces", [mixing], charts=traces)]

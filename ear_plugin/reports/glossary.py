@@ -1,0 +1,40 @@
+"""What each parameter means, in a few words."""
+
+from __future__ import annotations
+
+_MEANINGS = {
+    "intercept": "Overall level when every covariate is zero",
+    "spatial_sd": "Spread of the spatial pattern",
+    "noise_sd": "Spread of the independent part (square root of the nugget)",
+    "sd": "Spread of the spatial and independent parts together",
+    "share": "Share of that variance which is spatial",
+    "sigma": "Scale σ of the precision matrix",
+    "theta": "Smoothness θ: 1 is a rough CAR, 2 like a thin-plate spline",
+    "nu": "Matérn smoothness ν",
+    "psi": "Strength ψ of the dependence between neighbours",
+    "range": "Reach of the correlation, in map units (metres for longitude and latitude)",
+    "anisotropy_ratio": "Longest range over shortest",
+    "anisotropy_angle": "Direction of the longest range, degrees clockwise from north",
+    "dispersion": "Size of the negative binomial: smaller is more variable",
+    "shape": "Shape of the gamma distribution: smaller is more variable",
+    "autocorrelation": "Correlation between departures one time step apart",
+    "trend": "Mean change per unit of time",
+}
+_PARTS = {
+    "fine_": "Fine scale",
+    "level_": "Level",
+    "trend_": "Trend",
+    "presence_": "Presence",
+    "site_": "Sites",
+}
+
+
+def meaning(name: str) -> str:
+    if name in _MEANINGS:
+        return _MEANINGS[name]
+    for prefix, part in _PARTS.items():
+        rest = name.removeprefix(prefix)
+        rest = "spatial_sd" if rest == "sd" and prefix != "presence_" else rest
+        if name.startswith(prefix) and rest in _MEANINGS:
+            return f"{part}: {_MEANINGS[rest][0].lower()}{_MEANINGS[rest][1:]}"
+    return "Difference from the first category" if "=" in name else "Effect of one more unit"

@@ -1,0 +1,1 @@
+"""One module per Processing algorithm: declare parameters, read, call the core, write."""

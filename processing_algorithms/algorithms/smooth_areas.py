@@ -1,0 +1,59 @@
+"""``ear:smoothareas``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ... import ear_plugin
+from ...ear_plugin import catalogue
+from .. import compat, fits
+from .. import parameters as p
+from ..base import Algorithm
+from ..job import Job
+from ..neighbours import build_graph, neighbour_parameters
+from ..surfaces import prediction_columns
+
+
+class SmoothAreas(Algorithm):
+    key = "smoothareas"
+    title = "Smooth areas"
+    keywords = "smooth,polygons,small area,disease mapping,rates,relative risk,car,bym2,leroux,bayesian"
+    guide = (
+        "Steadies noisy values in polygons by borrowing from their neighbours.\n"
+        "Use it for one value per area, such as prices or survey means. Areas with no value are predicted.\n"
+        "The result keeps every field and adds ear_mean, ear_sd, ear_lower, ear_upper and ear_resid. "
+        "Right-click the layer and open Styles to see the uncertainty or the residuals."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Areas", "Polygons, or points that stand for them.", compat.POLYGONS, compat.POINTS)
+        yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
+        yield p.field("COVARIATES", "Covariates", "Fields that help explain the value. Words are treated as categories.", many=True)
+        yield from p.extra(
+            p.choice("MODEL", "Model", "Intrinsic EAR learns how smooth the map is, and suits most data.", catalogue.AREA_MODELS),
+            p.field("STANDARD_ERROR", "Standard error", "Each value's known sampling error, as from a survey. Precise values are smoothed less.", optional=True),
+            fits.transform(),
+            *neighbour_parameters(),
+        )
+        yield from fits.fit_parameters("surface")
+        yield p.vector_output("OUTPUT", "Smoothed areas", "The input with the estimates added.")
+        yield from fits.fit_outputs()
+
+    def execute(self, job: Job) -> None:
+        features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.03)), job.text("FIELD")
+        job.subject, job.rows = f"{field} in {features.name}", features.located_ids
+        values = features.values(field)
+        result = ear_plugin.smooth_areas(
+            values,
+            build_graph(job, features, job.monitor.span(0.03, 0.1)),
+            covariates=features.covariates(job.fields("COVARIATES"), features.located),
+            model=job.choice("MODEL"),
+            standard_errors=features.values(job.text("STANDARD_ERROR")),
+            transform=job.choice("TRANSFORM"),
+            uncertainty=job.choice("UNCERTAINTY"),
+            settings=job.settings(0.1, 0.9),
+        )
+        columns = prediction_columns(job, result.prediction, values)
+        job.outputs.features("OUTPUT", features, columns, f"{field} smoothed", job.monitor.span(0.9, 0.96))
+        fits.write_fit(job, result.fit)

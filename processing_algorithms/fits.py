@@ -1,0 +1,123 @@
+"""The parameters and outputs of every algorithm that fits a Bayesian model."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..ear_plugin import catalogue
+from ..ear_plugin.findings import Section
+from . import compat
+from . import parameters as p
+from .dependencies import install_advice
+from .job import Job
+from .layers.tables import Column, as_text_cell
+
+if TYPE_CHECKING:
+    from ..ear_plugin.models.results import Fit
+
+
+def seed() -> Any:
+    return p.number("SEED", "Random seed", "The same seed gives the same result.", 1, least=0)
+
+
+def transform() -> Any:
+    text = "For skewed, positive measurements. Results are converted back to the data's scale without bias."
+    return p.choice("TRANSFORM", "Transform", text, catalogue.TRANSFORMS)
+
+
+def sampling_parameters() -> tuple[Any, ...]:
+    return p.extra(
+        p.choice("EFFORT", "Effort", "How precise the sampling must be before it stops.", catalogue.EFFORTS, "standard"),
+        seed(),
+        p.string(
+            "PRIORS",
+            "Priors",
+            "Fix a parameter or change its prior, as in: theta = 2; range ~ lognormal(6, 0.5). The report lists the names.",
+        ),
+    )
+
+
+def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
+    return p.extra(
+        p.number("THRESHOLD", "Threshold", "Also give the probability that the value is above this, such as a legal limit."),
+        p.number("LEVEL", "Credible level (%)", "How much probability lies between the lower and upper limits.", 95.0, least=2, most=99.999),
+        p.choice(
+            "UNCERTAINTY",
+            "Uncertainty describes",
+            "The underlying surface has no measurement noise. A new observation has, so its interval is wider.",
+            catalogue.UNCERTAINTIES,
+            uncertainty,
+        ),
+        *sampling_parameters(),
+    )
+
+
+def report_output() -> Any:
+    return p.file_output("OUTPUT_REPORT", "Report", "One page on what was done and how far to trust it.", "HTML files (*.html)")
+
+
+def parameters_output() -> Any:
+    return p.vector_output("OUTPUT_PARAMETERS", "Parameter table", "Each parameter's estimate and interval.", compat.TABLES, usual=False)
+
+
+def fit_outputs() -> tuple[Any, ...]:
+    return (
+        report_output(),
+        *p.extra(
+            parameters_output(),
+            p.file_output("OUTPUT_DRAWS", "Parameter draws", "Every posterior draw, for your own analysis.", "CSV files (*.csv)", usual=False),
+        ),
+        p.result("R_HAT", "Worst R-hat"),
+        p.result("ESS", "Smallest effective sample size"),
+    )
+
+
+def _title(job: Job) -> str:
+    return ": ".join(filter(None, [job.algorithm.displayName(), job.subject]))
+
+
+def _save_report(job: Job, text: str) -> None:
+    job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8")
+    if "<img" not in text and "Install Matplotlib" in text:
+        job.say(f"The report has no plots. {install_advice('matplotlib')}")
+
+
+def write_report(job: Job, sections: Sequence[Section]) -> None:
+    from ..ear_plugin.reports.page import render_page
+
+    for section in sections[:1]:
+        job.say(" ".join(section.text))
+    if job.outputs.wants("OUTPUT_REPORT"):
+        _save_report(job, render_page(_title(job), sections, job.warnings, job.monitor.span(0.96, 1)))
+
+
+def write_parameters(job: Job, rows: dict[str, Any]) -> None:
+    keys = ("mean", "sd", "lower", "upper", "r_hat", "ess")
+    columns = [Column(key, [getattr(row, key, np.nan) for row in rows.values()]) for key in keys]
+    job.outputs.table("OUTPUT_PARAMETERS", [Column("parameter", list(rows), "text"), *columns], "Parameters")
+
+
+def write_fit(job: Job, fit: Fit) -> None:
+    from ..ear_plugin.reports.fit import render_report
+
+    level = job.get("Double", "LEVEL")
+    shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
+    for name, fact in fit.facts.items():
+        job.say(f"{name}: {fact}")
+    for warning in fit.warnings:
+        job.warn(warning)
+    job.outputs.results.update(R_HAT=float(fit.r_hat), ESS=float(fit.ess))
+    write_parameters(job, fit.parameters(level))
+    if job.outputs.wants("OUTPUT_DRAWS"):
+        draws = np.stack(list(fit.draws.values()), axis=-1)
+        with job.outputs.file("OUTPUT_DRAWS").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["chain", "draw", *map(as_text_cell, fit.draws)])
+            writer.writerows([chain + 1, draw + 1, *draws[chain, draw].tolist()] for chain, draw in np.ndindex(draws.shape[:2]))
+    if job.outputs.wants("OUTPUT_REPORT"):
+        _save_report(job, render_report(shown, title=_title(job), level=level, monitor=job.monitor.span(0.96, 1)))

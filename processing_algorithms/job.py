@@ -1,0 +1,93 @@
+"""One run of an algorithm: its parameter values, its log and its outputs."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING, Any
+
+from ..ear_plugin.errors import InputError
+from ..ear_plugin.progress import Monitor
+from .compat import plain
+from .layers.outputs import Outputs
+from .layers.raster import RasterSource
+from .layers.vector import Features
+
+if TYPE_CHECKING:
+    from ..ear_plugin.models.results import Settings
+
+
+class Job:
+    def __init__(
+        self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any, rasters: dict[str, list[RasterSource]]
+    ) -> None:
+        self.algorithm, self.parameters, self.context, self.feedback = algorithm, parameters, context, feedback
+        self.rasters = rasters
+        self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
+        self.outputs = Outputs(algorithm, parameters, context)
+        self.warnings: list[str] = []
+        self.subject = ""
+        """The layer and field that messages and titles are about."""
+        self.rows: list[int] = []
+        """The feature id of each row that the core was given."""
+        self._shown = (0.0, 0.0)
+
+    def _show_progress(self, fraction: float) -> None:
+        now = time.monotonic()
+        if fraction > self._shown[0] and (fraction > self._shown[0] + 0.01 or now > self._shown[1] + 0.2):
+            self._shown = (fraction, now)
+            self.feedback.setProgress(100 * fraction)
+
+    def say(self, message: str) -> None:
+        self.feedback.pushInfo(message)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.feedback.pushWarning(message)
+
+    def locate(self, error: InputError) -> str:
+        where = f" (feature {self.rows[error.row]})" if error.row is not None and error.row < len(self.rows) else ""
+        return f"{self.subject}{where}: {error}" if self.subject else str(error)
+
+    def get(self, kind: str, key: str) -> Any:
+        """The value that ``parameterAs<kind>`` gives."""
+        return getattr(self.algorithm, "parameterAs" + kind)(self.parameters, key, self.context)
+
+    def given(self, key: str) -> bool:
+        value = plain(self.parameters.get(key))
+        return value is not None and not (isinstance(value, (str, list)) and not value)
+
+    def number(self, key: str) -> float | None:
+        return self.get("Double", key) if self.given(key) else plain(self.algorithm.parameterDefinition(key).defaultValue())
+
+    def text(self, key: str) -> str:
+        return self.get("String", key) or ""
+
+    def fields(self, key: str) -> list[str]:
+        getter = "Strings" if hasattr(self.algorithm, "parameterAsStrings") else "Fields"
+        return list(dict.fromkeys(filter(None, self.get(getter, key)))) if self.given(key) else []
+
+    def choice(self, key: str) -> str:
+        """The core's name for the chosen option."""
+        return self.algorithm.parameterDefinition(key).metadata()["names"][self.get("Enum", key)]
+
+    def choices(self, key: str) -> list[str]:
+        names = self.algorithm.parameterDefinition(key).metadata()["names"]
+        return [names[index] for index in self.get("Enums", key)] if self.given(key) else []
+
+    def raster(self, key: str = "INPUT") -> RasterSource:
+        if not self.rasters[key]:
+            raise InputError(f"The raster for {key} could not be opened. Check its path.")
+        return self.rasters[key][0]
+
+    def features(self, key: str, *, only: list[str] | None = None, monitor: Monitor | None = None) -> Features:
+        """Read a vector input. ``only`` names the fields needed where the features are not written out again."""
+        source = self.get("Source", key)
+        if source is None:
+            raise InputError(f"The layer for {key} could not be opened. Check its path.")
+        return Features(source, only, self.say, self.warn, monitor or self.monitor.silent())
+
+    def settings(self, start: float, end: float) -> Settings:
+        from ..ear_plugin.models.results import Settings
+
+        return Settings(self.choice("EFFORT"), self.get("Int", "SEED"), self.text("PRIORS"), self.monitor.span(start, end))

@@ -1,0 +1,53 @@
+"""Which cells of a grid lie inside polygons."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from osgeo import gdal, ogr, osr
+from qgis.core import QgsCsException, QgsGeometry
+
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.errors import InputError
+from .grid import Grid
+from .ground import transformer
+from .vector import Features, straightened
+
+
+def shapes_in(features: Features, crs: Any) -> list[Any]:
+    """Straight-edged copies of the located polygons, in another CRS."""
+    transform = transformer(features.crs, crs)
+    shapes = [QgsGeometry(straightened(features.geometries[row])) for row in features.located]
+    try:
+        for shape in shapes if transform is not None else []:
+            shape.transform(transform)
+    except QgsCsException:
+        raise InputError(f"{features.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers.") from None
+    return shapes
+
+
+class Mask:
+    """Polygons in the CRS of the grids that they will be laid over."""
+
+    def __init__(self, shapes: list[Any]) -> None:
+        self._shapes = [bytes(shape.asWkb()) for shape in shapes]
+        boxes = [shape.boundingBox() for shape in shapes]
+        self.corners = np.array([[(b.xMinimum(), b.yMinimum()), (b.xMaximum(), b.yMaximum())] for b in boxes]).reshape(-1, 2)
+
+    def inside(self, grid: Grid) -> Array:
+        """Whether each cell's centre is in any polygon."""
+        plane = osr.SpatialReference()
+        plane.SetLocalCS("plane")
+        store = (ogr.GetDriverByName("Memory") or ogr.GetDriverByName("MEM")).CreateDataSource("")
+        layer = store.CreateLayer("mask", plane)
+        for shape in self._shapes:
+            feature = ogr.Feature(layer.GetLayerDefn())
+            feature.SetGeometry(ogr.CreateGeometryFromWkb(shape))
+            layer.CreateFeature(feature)
+        image = gdal.GetDriverByName("MEM").Create("", grid.shape[1], grid.shape[0], 1, gdal.GDT_Byte)
+        image.SetProjection(plane.ExportToWkt())
+        for turn in (0, -360, 360) if grid.crs.isGeographic() else (0,):
+            image.SetGeoTransform((grid.transform[0] + turn, *grid.transform[1:]))
+            gdal.RasterizeLayer(image, [1], layer, burn_values=[1])
+        return np.frombuffer(image.ReadRaster(), np.uint8).reshape(grid.shape) > 0

@@ -1,0 +1,79 @@
+"""Reads numbers that are held as text, however a spreadsheet or a locale spelled them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", ".", "inf", "-inf"}
+_SPACED = re.compile(r"[-+]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?")
+
+
+def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(\{thousands}\d{{3}})+"
+    return re.compile(rf"[-+]?(({whole})(\{decimal}\d*)?|\{decimal}\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+_POINT, _COMMA = _convention(".", ","), _convention(",", ".")
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or value != value or (isinstance(value, str) and value.strip().lower() in _MISSING)
+
+
+def _readings(text: str) -> tuple[float | None, float | None]:
+    """The value with a decimal point, and with a decimal comma; None where that reading is impossible."""
+    text = text.strip().replace("−", "-")
+    if _SPACED.fullmatch(text):
+        text = re.sub(r"[\s'’]", "", text)
+        if re.search("[.,]", text):
+            only = float(text.replace(",", "."))
+            return (only, None) if "." in text else (None, only)
+    return (
+        float(text.replace(",", "")) if _POINT.fullmatch(text) else None,
+        float(text.replace(".", "").replace(",", ".")) if _COMMA.fullmatch(text) else None,
+    )
+
+
+def looks_numeric(values: Sequence[Any]) -> bool:
+    """Whether most entries are numbers, so that the rest are slips and not categories."""
+    present = [value for value in values[:5000] if not is_missing(value)]
+    numeric = sum(not isinstance(value, str) or _readings(value) != (None, None) for value in present)
+    return numeric >= 0.8 * len(present)
+
+
+def parse_numbers(values: Sequence[Any]) -> Array:
+    """Floats with NaN where missing. The column as a whole settles what a comma or a point means."""
+    numbers = np.full(len(values), np.nan)
+    open_rows: dict[int, tuple[float, float]] = {}
+    evidence = set()
+    for row, value in enumerate(values):
+        if isinstance(value, (int, float)):
+            numbers[row] = value
+        elif not is_missing(value):
+            point, comma = _readings(str(value))
+            if point is None and comma is None:
+                limit = " For a detection limit, enter a value such as half the limit." if str(value).strip()[0] in "<>" else ""
+                raise InputError(f"{str(value)!r} is not a number. Correct it or set it to NULL.{limit}", row)
+            if point is not None and comma is not None and point != comma:
+                open_rows[row] = (point, comma)
+            else:
+                numbers[row] = comma if point is None else point
+                evidence.add("comma" if point is None else "point" if comma is None else "either")
+    evidence.discard("either")
+    for row, (point, comma) in open_rows.items():
+        if len(evidence) == 2 or (not evidence and "," in values[row]):
+            raise InputError(
+                f"{values[row]!r} is ambiguous: it could be {point:g} or {comma:g}. Write the numbers with a "
+                "decimal point and no thousands separator.",
+                row,
+            )
+        numbers[row] = comma if "comma" in evidence else point
+    numbers[np.isinf(numbers)] = np.nan
+    return numbers

@@ -1,0 +1,134 @@
+"""Reads rasters through GDAL, on their own grid, with every kind of NoData as NaN."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+from osgeo import gdal
+from qgis.core import QgsProcessingException, QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
+
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.errors import InputError
+from .grid import Grid, Window
+from .ground import reproject
+
+_BLOCK = 1024
+
+
+class RasterSource:
+    """What a worker thread needs of a raster layer."""
+
+    def __init__(self, layer: Any) -> None:
+        provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
+        self.name, self.path = layer.name(), layer.source()
+        self._ranges = {band: [(r.min(), r.max()) for r in provider.userNoDataValues(band)] for band in bands}
+        self._ignored = {band for band in bands if provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)}
+        self._dataset = gdal.Open(self.path if layer.providerType() == "gdal" else _export(layer))
+        if self._dataset is None:
+            raise QgsProcessingException(f"GDAL cannot read {self.name}. Export it as a GeoTIFF first.")
+        transform = self._dataset.GetGeoTransform(can_return_null=True) or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
+        self.grid = Grid(tuple(transform), (self._dataset.RasterYSize, self._dataset.RasterXSize), layer.crs())
+        self._lock = threading.Lock()
+
+    @property
+    def bands(self) -> list[int]:
+        """The numbers of the bands that hold values."""
+        numbers = range(1, self._dataset.RasterCount + 1)
+        return [band for band in numbers if self._dataset.GetRasterBand(band).GetColorInterpretation() != gdal.GCI_AlphaBand]
+
+    def description(self, band: int) -> str:
+        return self._dataset.GetRasterBand(band).GetDescription()
+
+    def is_precise(self, band: int) -> bool:
+        """Whether single precision cannot hold this band's values."""
+        return self._band(band).DataType in (gdal.GDT_Float64, gdal.GDT_Int32, gdal.GDT_UInt32)
+
+    def _band(self, band: int) -> Any:
+        if not 1 <= band <= self._dataset.RasterCount:
+            raise InputError(f"{self.name} has no band {band}. Choose one from 1 to {self._dataset.RasterCount}.")
+        return self._dataset.GetRasterBand(band)
+
+    def read(self, band: int = 1, window: Window | None = None) -> Array:
+        rows, columns = window or self.grid.whole
+        with self._lock:
+            source = self._band(band)
+            values = self._fetch(source, rows, columns)
+            missing = np.isinf(values)
+            if source.GetMaskFlags() != gdal.GMF_ALL_VALID and band not in self._ignored:
+                missing |= self._fetch(source.GetMaskBand(), rows, columns) == 0
+            for alpha in set(range(1, self._dataset.RasterCount + 1)) - {band, *self.bands}:
+                missing |= self._fetch(self._band(alpha), rows, columns) == 0
+            scale, offset = source.GetScale() or 1.0, source.GetOffset() or 0.0
+        if (scale, offset) != (1, 0):
+            values = values * scale + offset
+        for low, high in self._ranges.get(band, []):
+            # Layer properties hold doubles, which a single-precision cell matches only roughly.
+            missing |= ~((values < low - 1e-7 * abs(low)) | (values > high + 1e-7 * abs(high)))
+        values[missing] = np.nan
+        return values
+
+    def _fetch(self, band: Any, rows: slice, columns: slice) -> Array:
+        height, width = rows.stop - rows.start, columns.stop - columns.start
+        try:
+            data = band.ReadRaster(int(columns.start), int(rows.start), int(width), int(height), buf_type=gdal.GDT_Float64)
+        except RuntimeError:
+            data = None
+        if data is None:
+            raise InputError(f"Part of {self.name} cannot be read ({gdal.GetLastErrorMsg()}). The file may be damaged; get it again.")
+        return np.require(np.frombuffer(data, float), requirements="W").reshape(height, width)
+
+    def sample(self, points: Array, crs: Any) -> Array:
+        """The first band's value in the cell under each point; NaN outside."""
+        cells = self.grid.cells(reproject(points, crs, self.grid.crs))
+        limits = np.array(self.grid.shape[::-1])
+        inside = np.flatnonzero(((cells >= 0) & (cells <= limits)).all(axis=1))
+        indices = np.minimum(cells[inside].astype(np.int64), limits - 1)
+        blocks = indices // _BLOCK @ [1, 2**24]
+        values = np.full(len(points), np.nan)
+        for block in np.unique(blocks):
+            here = blocks == block
+            (left, top), (right, bottom) = indices[here].min(axis=0), indices[here].max(axis=0) + 1
+            patch = self.read(1, (slice(top, bottom), slice(left, right)))
+            values[inside[here]] = patch[indices[here, 1] - top, indices[here, 0] - left]
+        return values
+
+    def aligned(self, grid: Grid, window: Window) -> Array:
+        """The first band on a window of another grid."""
+        if self.grid.matches(grid):
+            return self.read(1, window)
+        part = grid.part(window)
+        return self.sample(part.centres(), grid.crs).reshape(part.shape)
+
+
+def _export(layer: Any) -> str:
+    provider, pipe = layer.dataProvider(), QgsRasterPipe()
+    if not provider.xSize():
+        raise QgsProcessingException(f"{layer.name()} is a picture from a web service, not a grid of values. Use a raster file.")
+    path = QgsProcessingUtils.generateTempFilename("input.tif")
+    pipe.set(provider.clone())
+    QgsRasterFileWriter(path).writeRaster(pipe, provider.xSize(), provider.ySize(), provider.extent(), layer.crs())
+    return path
+
+
+def snapshot_rasters(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[str, list[RasterSource]]:
+    """The sources of every raster parameter, by key."""
+    sources = {}
+    for definition in algorithm.parameterDefinitions():
+        key = definition.name()
+        if definition.type() == "raster":
+            layers = [algorithm.parameterAsRasterLayer(parameters, key, context)]
+        elif definition.type() == "multilayer":
+            layers = algorithm.parameterAsLayerList(parameters, key, context) if parameters.get(key) else []
+        else:
+            continue
+        sources[key] = [RasterSource(layer) for layer in layers if layer is not None]
+    return sources
+
+
+def by_name(sources: list[RasterSource]) -> dict[str, RasterSource]:
+    named: dict[str, RasterSource] = {}
+    for number, source in enumerate(sources, 1):
+        named[f"{source.name} ({number})" if source.name in named else source.name] = source
+    return named

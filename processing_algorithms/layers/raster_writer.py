@@ -1,0 +1,59 @@
+"""Writes floating-point GeoTIFFs. NoData is NaN, which no value can collide with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from osgeo import gdal
+
+from ...ear_plugin.arrays import Array
+from .grid import Grid, Window
+
+
+class RasterWriter:
+    def __init__(self, path: Path, grid: Grid, precise: bool, bands: Sequence[str]) -> None:
+        self.grid, self.dtype = grid, np.float64 if precise else np.float32
+        self.kind = gdal.GDT_Float64 if precise else gdal.GDT_Float32
+        options = ["BIGTIFF=IF_SAFER", "INTERLEAVE=BAND", "SPARSE_OK=TRUE", *(["TILED=YES"] if min(grid.shape) > 512 else [])]
+        self._dataset = gdal.GetDriverByName("GTiff").Create(str(path), grid.shape[1], grid.shape[0], len(bands), self.kind, options)
+        if self._dataset is None:
+            raise OSError(gdal.GetLastErrorMsg())
+        self._dataset.SetGeoTransform(grid.transform)
+        if grid.crs.isValid():
+            self._dataset.SetProjection(grid.crs.toWkt(type(grid.crs).WktVariant.WKT_PREFERRED_GDAL))
+        for number, description in enumerate(bands, 1):
+            self._dataset.GetRasterBand(number).SetNoDataValue(np.nan)
+            self._dataset.GetRasterBand(number).SetDescription(description)
+        self._samples: list[Array] = [np.zeros(0)]
+
+    def write(self, values: Array, window: Window | None = None, where: Array | None = None) -> None:
+        """Write all bands of a window; with ``where``, the last axis of ``values`` runs over its true cells."""
+        rows, columns = window or self.grid.whole
+        shape = (self._dataset.RasterCount, rows.stop - rows.start, columns.stop - columns.start)
+        if where is None:
+            cells = np.ascontiguousarray(values, self.dtype).reshape(shape)
+        else:
+            cells = np.full(shape, np.nan, self.dtype)
+            cells[:, where.reshape(shape[1:])] = values.reshape(shape[0], -1)
+        step = 1 + shape[0] * self.grid.shape[0] * self.grid.shape[1] // 100003
+        self._samples.append(cells.ravel()[::step].copy())
+        for number, band in enumerate(cells, 1):
+            target = self._dataset.GetRasterBand(number)
+            try:
+                failed = target.WriteRaster(int(columns.start), int(rows.start), int(shape[2]), int(shape[1]), band.tobytes())
+                # Flushing keeps GDAL's block cache from growing with the raster.
+                failed = failed or target.FlushCache()
+            except RuntimeError:
+                failed = True
+            if failed:
+                raise OSError(gdal.GetLastErrorMsg())
+
+    @property
+    def sample(self) -> Array:
+        """Some of the values written, from which to choose colours."""
+        return np.concatenate(self._samples)
+
+    def close(self) -> None:
+        self._dataset = None

@@ -1,0 +1,163 @@
+"""Names and colours the layers that a run adds to the project."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Callable
+
+import numpy as np
+from qgis import core
+from qgis.PyQt import sip
+from qgis.PyQt.QtGui import QColor
+
+from ...ear_plugin.arrays import Array
+from .. import compat
+
+_DIVERGING = ("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b")
+_COLOURS = {
+    "mean": ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"),
+    "sd": ("#fff7f3", "#fcc5c0", "#f768a1", "#ae017e", "#49006a"),
+    "probability": ("#ffffe5", "#fee391", "#fe9929", "#cc4c02", "#662506"),
+    "diverging": _DIVERGING,
+    "ratio": _DIVERGING,
+    "odds": _DIVERGING,
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """``kind`` is mean, sd or probability; or one that diverges about 0 (diverging), 1 (ratio) or ½ (odds)."""
+
+    kind: str
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """A layer's name and its styles, the first being shown. Each has its field and values to scale it by."""
+
+    name: str
+    styles: Sequence[tuple[str, Style, Any]]
+    finish: Callable[[Any], None] | None = None
+
+
+def _rounded(numbers: Array) -> Array:
+    """To the fewest digits that keep the numbers apart."""
+    gaps = np.diff(np.unique(numbers))
+    if not len(gaps):
+        return numbers
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[np.unique(numbers, return_inverse=True)[1]]
+    return np.array([round(float(x), -math.floor(math.log10(gap / 1.5))) + 0.0 for x, gap in zip(numbers, nearest)])
+
+
+def _label(number: float) -> str:
+    return f"{number:,.10g}"
+
+
+def _breaks(kind: str, values: Array, count: int, *, by_quantile: bool) -> Array:
+    steps = np.linspace(0, 1, count)
+    if kind in ("probability", "odds"):
+        return np.array([0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]) if by_quantile else steps
+    if kind == "diverging":
+        return _rounded((2 * steps - 1) * (np.quantile(np.abs(values), 0.98) or 1.0))
+    if kind == "ratio":
+        return _rounded(np.exp((2 * steps - 1) * (np.quantile(np.abs(np.log(np.maximum(values, 1e-3))), 0.95) or 1.0)))
+    low, high = np.quantile(values, [0.01, 0.99])
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - (abs(low) or 1.0) / 10, high + (abs(high) or 1.0) / 10
+    elif by_quantile:
+        # A blend with even steps keeps the classes apart where many values are equal.
+        return _rounded(0.9 * np.quantile(values, steps) + 0.1 * (low + steps * (high - low)))
+    return _rounded(low + steps * (high - low))
+
+
+def _ramp(kind: str) -> Any:
+    colours = [QColor(name) for name in _COLOURS[kind]]
+    stops = [core.QgsGradientStop(index / 4, colours[index]) for index in (1, 2, 3)]
+    return core.QgsGradientColorRamp(colours[0], colours[-1], False, stops)
+
+
+def _raster_renderer(layer: Any, kind: str, values: Array) -> Any:
+    breaks, ramp = _breaks(kind, values, 5, by_quantile=False).tolist(), _ramp(kind)
+    colours = core.QgsColorRampShader(breaks[0], breaks[-1], ramp.clone())
+    colours.setColorRampItemList([core.QgsColorRampShader.ColorRampItem(x, ramp.color(i / 4), _label(x)) for i, x in enumerate(breaks)])
+    legend = core.QgsColorRampLegendNodeSettings()
+    legend.setMinimumLabel(_label(breaks[0]))
+    legend.setMaximumLabel(_label(breaks[-1]))
+    colours.setLegendSettings(legend)
+    shader = core.QgsRasterShader(breaks[0], breaks[-1])
+    shader.setRasterShaderFunction(colours)
+    renderer = core.QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
+    renderer.setClassificationMin(breaks[0])
+    renderer.setClassificationMax(breaks[-1])
+    return renderer
+
+
+def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
+    breaks, ramp, classes = _breaks(kind, values, 8, by_quantile=True).tolist(), _ramp(kind), []
+    labels = [f"{_label(low)} to {_label(high)}" for low, high in zip(breaks, breaks[1:])]
+    labels[0], labels[-1] = f"up to {_label(breaks[1])}", f"over {_label(breaks[-2])}"
+    margin = 1e-6 * (breaks[-1] - breaks[0])
+    breaks[0], breaks[-1] = min(breaks[0], float(values.min())) - margin, max(breaks[-1], float(values.max())) + margin
+    for index, label in enumerate(labels):
+        edge = {"color": ramp.color(index / 6).name(), "outline_color": "60,60,60,90", "outline_width": "0.1"}
+        if layer.geometryType() == compat.POLYGON_GEOMETRY:
+            symbol = core.QgsFillSymbol.createSimple({**edge, "outline_style": "solid" if len(values) < 5000 else "no"})
+        elif layer.geometryType() == compat.POINT_GEOMETRY:
+            symbol = core.QgsMarkerSymbol.createSimple({**edge, "size": "2.6"})
+        else:
+            symbol = core.QgsLineSymbol.createSimple({"color": edge["color"]})
+        classes.append(core.QgsRendererRange(breaks[index], breaks[index + 1], symbol, label))
+    renderer = core.QgsGraduatedSymbolRenderer(field, classes)
+    renderer.setSourceColorRamp(ramp)
+    return renderer
+
+
+def dress(layer: Any, look: Look) -> None:
+    if look.finish is not None:
+        look.finish(layer)
+    manager, shown = layer.styleManager(), []
+    initial = manager.currentStyle()
+    for field, style, sample in look.styles:
+        values = np.asarray(sample, dtype=float)
+        values = values[np.isfinite(values)]
+        if values.size and isinstance(layer, core.QgsRasterLayer):
+            layer.setRenderer(_raster_renderer(layer, style.kind, values))
+        elif values.size and layer.isSpatial():
+            manager.addStyleFromLayer(style.name)
+            manager.setCurrentStyle(style.name)
+            layer.setRenderer(_vector_renderer(layer, field, style.kind, values))
+            shown.append(style.name)
+    if shown:
+        manager.setCurrentStyle(shown[0])
+        manager.removeStyle(initial)
+    layer.triggerRepaint()
+
+
+class _Dresser(core.QgsProcessingLayerPostProcessorInterface):
+    def __init__(self, look: Look) -> None:
+        super().__init__()
+        self.look = look
+
+    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        try:
+            dress(layer, self.look)
+        except Exception as error:  # Whatever goes wrong with colours, the result must still load.
+            feedback.pushWarning(f"{layer.name()} could not be styled ({error}). Its values are complete.")
+
+
+# QGIS holds only the C++ half of a post-processor, so the Python half is kept alive here.
+_DRESSERS: list[_Dresser] = []
+
+
+def dress_on_load(context: Any, address: str, look: Look) -> None:
+    if not context.willLoadLayerOnCompletion(address):
+        return
+    for spent in [dresser for dresser in _DRESSERS if sip.isdeleted(dresser)]:
+        _DRESSERS.remove(spent)
+    dresser, details = _Dresser(look), context.layerToLoadOnCompletionDetails(address)
+    _DRESSERS.append(dresser)
+    details.setPostProcessor(dresser)
+    details.name, details.forceName = look.name, True

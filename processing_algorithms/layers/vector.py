@@ -1,0 +1,141 @@
+"""Reads a vector layer once, as the selection, the filter and any unsaved edits leave it."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Callable
+
+import numpy as np
+from qgis.core import QgsFeatureRequest, QgsGeometry, QgsWkbTypes
+
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.errors import InputError
+from ...ear_plugin.progress import Monitor
+from .. import compat
+from .numbers import looks_numeric, parse_numbers
+
+if TYPE_CHECKING:
+    from ...ear_plugin.lattices.outlines import Outlines
+    from .ground import Ground
+
+
+class Features:
+    """``located`` are the rows that have a geometry, and ``points`` their positions in the layer's CRS."""
+
+    def __init__(
+        self, source: Any, only: list[str] | None, say: Callable[[str], None], warn: Callable[[str], None], monitor: Monitor
+    ) -> None:
+        self.name, self.crs, self.fields, self.wkb_type = source.sourceName(), source.sourceCrs(), source.fields(), source.wkbType()
+        self.say, self.warn = say, warn
+        self.has_polygons = QgsWkbTypes.geometryType(self.wkb_type) == compat.POLYGON_GEOMETRY
+        self.ids: list[int] = []
+        self.rows: list[list[Any]] = []
+        self.geometries: list[Any] = []
+        self._positions: list[float] = []
+        self._scattered = 0
+        request, total = QgsFeatureRequest(), max(source.featureCount(), 1)
+        if only is not None:
+            request.setSubsetOfAttributes([self._index(name) for name in only if name])
+        for feature in source.getFeatures(request, compat.KEEP_INVALID):
+            if len(self.ids) % 1000 == 0:
+                monitor.update(len(self.ids) / total)
+            geometry = feature.geometry()
+            self.ids.append(feature.id())
+            self.rows.append(feature.attributes())
+            self._positions += self._position(geometry)
+            if only is None or self.has_polygons:
+                self.geometries.append(geometry)
+        if not self.ids:
+            raise InputError(f"The layer {self.name} is empty: it has no features. Check the selection and any filter.")
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def _position(self, geometry: Any) -> tuple[float, float]:
+        if not self.has_polygons:
+            data = bytes(geometry.asWkb())
+            if data[:5] == b"\x01\x01\0\0\0":
+                return struct.unpack_from("<dd", data, 5)
+        if geometry.isEmpty():
+            return np.nan, np.nan
+        self._scattered += not self.has_polygons and geometry.constGet().nCoordinates() > 1
+        centre = geometry.centroid()
+        point = geometry.boundingBox().center() if centre.isEmpty() else centre.asPoint()
+        return point.x(), point.y()
+
+    @cached_property
+    def located(self) -> Array:
+        rows = np.flatnonzero(np.isfinite(np.reshape(self._positions, (-1, 2))).all(axis=1))
+        if not len(rows):
+            raise InputError(
+                f"No feature of {self.name} has a geometry. For a CSV file, set its X and Y fields, its "
+                "delimiter and its decimal separator when you add it as a delimited text layer."
+            )
+        if len(rows) < len(self):
+            self.warn(f"{len(self) - len(rows)} feature(s) of {self.name} have an empty geometry and were skipped.")
+        if self._scattered:
+            self.warn(f"{self._scattered} feature(s) of {self.name} have several points; each was placed at its centroid.")
+        return rows
+
+    @property
+    def located_ids(self) -> list[int]:
+        return np.array(self.ids)[self.located].tolist()
+
+    @cached_property
+    def points(self) -> Array:
+        return np.reshape(self._positions, (-1, 2))[self.located]
+
+    def outlines(self, ground: Ground, monitor: Monitor) -> Outlines:
+        from ...ear_plugin.lattices.outlines import Outlines
+
+        shapes = [bytes(straightened(self.geometries[row]).asWkb()) for row in monitor.span(0, 0.5).each(self.located.tolist())]
+        outlines = Outlines.read(shapes, monitor.span(0.5, 1))
+        return replace(outlines, corners=ground.project(outlines.corners))
+
+    def _index(self, name: str) -> int:
+        index = self.fields.lookupField(name)
+        if index < 0:
+            raise InputError(f"The layer {self.name} has no field {name!r}. Its fields are: {', '.join(self.fields.names())}.")
+        return index
+
+    def column(self, name: str) -> list[Any]:
+        index = self._index(name)
+        return [row[index] if type(row[index]) is float else compat.plain(row[index]) for row in self.rows]
+
+    def numbers(self, name: str) -> Array:
+        """A value for every row, NaN where missing."""
+        column = self.column(name)
+        try:
+            numbers = parse_numbers(column)
+        except InputError as error:
+            raise InputError(f"In the field {name}, feature {self.ids[error.row or 0]}: {error}") from None
+        if np.isnan(numbers).any():
+            self.say(f"{np.isnan(numbers).sum()} feature(s) of {self.name} have a missing value in {name}.")
+        return numbers
+
+    def values(self, name: str) -> Array | None:
+        """The numbers of the located rows, or None if no field is named."""
+        return self.numbers(name)[self.located] if name else None
+
+    def covariates(self, names: list[str], rows: Array) -> dict[str, Array]:
+        """Numbers, or categories for a field of words."""
+        covariates = {}
+        for name in names:
+            column = self.column(name)
+            if looks_numeric(column):
+                covariates[name] = self.numbers(name)[rows]
+                missing = np.isnan(covariates[name])
+            else:
+                covariates[name] = np.array(["" if value is None else str(value).strip() for value in column])[rows]
+                missing = covariates[name] == ""
+            if missing.any():
+                self.warn(f"{missing.sum()} feature(s) have no value for the covariate {name}. They are kept in the output, without a result.")
+        return covariates
+
+
+def straightened(geometry: Any) -> Any:
+    if QgsWkbTypes.isCurvedType(geometry.wkbType()):
+        return QgsGeometry(geometry.constGet().segmentize())
+    return geometry

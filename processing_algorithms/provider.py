@@ -1,0 +1,38 @@
+"""The ``ear`` provider and its list of algorithms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsProcessingProvider
+
+from .algorithms.krige_points import KrigePoints
+from .algorithms.smooth_areas import SmoothAreas
+from .algorithms.smooth_raster import SmoothRaster
+from .resources import icon, icon_path
+
+ALGORITHMS = (
+    SmoothAreas,
+    KrigePoints,
+)
+
+
+class EarProvider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "ear"
+
+    def name(self) -> str:
+        return "EAR Spatial"
+
+    def icon(self) -> Any:
+        return icon("ear")
+
+    def svgIconPath(self) -> str:
+        return icon_path("ear")
+
+    def loadAlgorithms(self) -> None:
+        for algorithm in ALGORITHMS:
+            self.addAlgorithm(algorithm())
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return ["tif", "tiff"]
