@@ -27,4 +27,6 @@ def refuse_rows(bad: Array, values: Array, problem: str, remedy: str) -> None:
     rows = np.flatnonzero(bad)
     if rows.size:
         first = int(rows[0])
-        raise InputError(f"{problem}: found {rows.size}, the first being {values.flat[first]:g}. {remedy}", first)
+        raise InputError(
+            f"{problem}: found {rows.size}, the first being {values.flat[first]:g}. {remedy}", first
+        )

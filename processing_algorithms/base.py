@@ -15,7 +15,12 @@ from .job import Job
 from .layers.raster import snapshot_rasters
 from .resources import icon, icon_path
 
-GROUPS = {"maps": "Smooth, interpolate and fill", "time": "Change over time", "explore": "Explore and compare", "simulate": "Simulate"}
+GROUPS = {
+    "maps": "Smooth, interpolate and fill",
+    "time": "Change over time",
+    "explore": "Explore and compare",
+    "simulate": "Simulate",
+}
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -88,7 +93,9 @@ class Algorithm(QgsProcessingAlgorithm):
         except Cancelled:
             message = tr("The run was cancelled. Nothing was written.")
         except MemoryError:
-            message = tr("The computer ran out of memory. Use a smaller extent or selection, or larger pixels.")
+            message = tr(
+                "The computer ran out of memory. Use a smaller extent or selection, or larger pixels."
+            )
         except OSError as error:
             message = f"A file could not be read or written: {error}. Check the path and the free disk space."
         except ImportError as error:

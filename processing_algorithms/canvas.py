@@ -22,16 +22,31 @@ from .surfaces import mask
 def canvas_parameters() -> tuple[Any, ...]:
     return (
         mask(),
-        p.number("PIXEL_SIZE", "Pixel size", "In the layer's units. By default, a round size that suits the data. It does not change the model.", least=0),
+        p.number(
+            "PIXEL_SIZE",
+            "Pixel size",
+            "In the layer's units. By default, a round size that suits the data. It does not change the model.",
+            least=0,
+        ),
         *p.extra(
-            p.extent("EXTENT", "Extent", "By default, the study area, or else the points with a small margin."),
-            p.layer("TARGETS", "Target points", "Also predict at exactly these places.", compat.POINTS, optional=True),
+            p.extent(
+                "EXTENT", "Extent", "By default, the study area, or else the points with a small margin."
+            ),
+            p.layer(
+                "TARGETS",
+                "Target points",
+                "Also predict at exactly these places.",
+                compat.POINTS,
+                optional=True,
+            ),
         ),
     )
 
 
 def targets_output() -> Any:
-    return p.vector_output("OUTPUT_TARGETS", "Predictions at the target points", "Needs target points.", usual=False)
+    return p.vector_output(
+        "OUTPUT_TARGETS", "Predictions at the target points", "Needs target points.", usual=False
+    )
 
 
 def read_mask(job: Job, crs: Any) -> Mask | None:
@@ -43,7 +58,9 @@ def read_targets(job: Job, crs: Any) -> tuple[Features, Array]:
     targets = job.features("TARGETS")
     points = reproject(targets.points, targets.crs, crs)
     if np.isnan(points).any():
-        raise InputError(f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers.")
+        raise InputError(
+            f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers."
+        )
     return targets, points
 
 
@@ -53,7 +70,9 @@ class Canvas:
     mask: Mask | None
 
     @classmethod
-    def around(cls, job: Job, features: Features, ground: Ground, *, cells: float, most: float = MOST_CELLS) -> Canvas:
+    def around(
+        cls, job: Job, features: Features, ground: Ground, *, cells: float, most: float = MOST_CELLS
+    ) -> Canvas:
         crs, points = features.crs, ground.unwrap(features.points)
         study = read_mask(job, crs)
         if job.given("EXTENT"):
@@ -70,7 +89,9 @@ class Canvas:
         grid = Grid.covering(low, high, job.number("PIXEL_SIZE") or None, crs, cells=cells, most=most)
         cell = grid.cells(points)
         if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
-            job.warn("No point lies within the extent or study area, so the whole map is extrapolated. Check their CRS.")
+            job.warn(
+                "No point lies within the extent or study area, so the whole map is extrapolated. Check their CRS."
+            )
         job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
         return cls(grid, study)
 

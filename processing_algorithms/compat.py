@@ -25,7 +25,9 @@ def _source(name: str) -> Any:
 
 POINTS, LINES, POLYGONS = _source("VectorPoint"), _source("VectorLine"), _source("VectorPolygon")
 ANY_GEOMETRY, TABLES, RASTERS = _source("VectorAnyGeometry"), _source("Vector"), _source("Raster")
-ADVANCED = _first("Qgis.ProcessingParameterFlag.Advanced", "QgsProcessingParameterDefinition.Flag.FlagAdvanced")
+ADVANCED = _first(
+    "Qgis.ProcessingParameterFlag.Advanced", "QgsProcessingParameterDefinition.Flag.FlagAdvanced"
+)
 DOUBLE = _first("Qgis.ProcessingNumberParameterType.Double", "QgsProcessingParameterNumber.Type.Double")
 INTEGER = _first("Qgis.ProcessingNumberParameterType.Integer", "QgsProcessingParameterNumber.Type.Integer")
 KEEP_INVALID = _first(

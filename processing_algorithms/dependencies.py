@@ -15,5 +15,8 @@ def install_advice(module: str | None) -> str | None:
     how = {
         "win32": f"Open the OSGeo4W Shell from the QGIS folder of the Start menu and run: python -m pip install {package}",
         "darwin": f"In Terminal, run the python3 inside QGIS.app with: -m pip install {package}",
-    }.get(sys.platform, f"Install it with the system's package manager, such as: sudo apt install python3-{package}")
+    }.get(
+        sys.platform,
+        f"Install it with the system's package manager, such as: sudo apt install python3-{package}",
+    )
     return f"This tool needs {_NAMES[package]}, which the Python of QGIS lacks. {how} and then restart QGIS."

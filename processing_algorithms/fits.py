@@ -32,7 +32,13 @@ def transform() -> Any:
 
 def sampling_parameters() -> tuple[Any, ...]:
     return p.extra(
-        p.choice("EFFORT", "Effort", "How precise the sampling must be before it stops.", catalogue.EFFORTS, "standard"),
+        p.choice(
+            "EFFORT",
+            "Effort",
+            "How precise the sampling must be before it stops.",
+            catalogue.EFFORTS,
+            "standard",
+        ),
         seed(),
         p.string(
             "PRIORS",
@@ -44,8 +50,19 @@ def sampling_parameters() -> tuple[Any, ...]:
 
 def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
     return p.extra(
-        p.number("THRESHOLD", "Threshold", "Also give the probability that the value is above this, such as a legal limit."),
-        p.number("LEVEL", "Credible level (%)", "How much probability lies between the lower and upper limits.", 95.0, least=2, most=99.999),
+        p.number(
+            "THRESHOLD",
+            "Threshold",
+            "Also give the probability that the value is above this, such as a legal limit.",
+        ),
+        p.number(
+            "LEVEL",
+            "Credible level (%)",
+            "How much probability lies between the lower and upper limits.",
+            95.0,
+            least=2,
+            most=99.999,
+        ),
         p.choice(
             "UNCERTAINTY",
             "Uncertainty describes",
@@ -58,11 +75,19 @@ def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
 
 
 def report_output() -> Any:
-    return p.file_output("OUTPUT_REPORT", "Report", "One page on what was done and how far to trust it.", "HTML files (*.html)")
+    return p.file_output(
+        "OUTPUT_REPORT", "Report", "One page on what was done and how far to trust it.", "HTML files (*.html)"
+    )
 
 
 def parameters_output() -> Any:
-    return p.vector_output("OUTPUT_PARAMETERS", "Parameter table", "Each parameter's estimate and interval.", compat.TABLES, usual=False)
+    return p.vector_output(
+        "OUTPUT_PARAMETERS",
+        "Parameter table",
+        "Each parameter's estimate and interval.",
+        compat.TABLES,
+        usual=False,
+    )
 
 
 def fit_outputs() -> tuple[Any, ...]:
@@ -70,7 +95,13 @@ def fit_outputs() -> tuple[Any, ...]:
         report_output(),
         *p.extra(
             parameters_output(),
-            p.file_output("OUTPUT_DRAWS", "Parameter draws", "Every posterior draw, for your own analysis.", "CSV files (*.csv)", usual=False),
+            p.file_output(
+                "OUTPUT_DRAWS",
+                "Parameter draws",
+                "Every posterior draw, for your own analysis.",
+                "CSV files (*.csv)",
+                usual=False,
+            ),
         ),
         p.result("R_HAT", "Worst R-hat"),
         p.result("ESS", "Smallest effective sample size"),
@@ -118,6 +149,11 @@ def write_fit(job: Job, fit: Fit) -> None:
         with job.outputs.file("OUTPUT_DRAWS").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["chain", "draw", *map(as_text_cell, fit.draws)])
-            writer.writerows([chain + 1, draw + 1, *draws[chain, draw].tolist()] for chain, draw in np.ndindex(draws.shape[:2]))
+            writer.writerows(
+                [chain + 1, draw + 1, *draws[chain, draw].tolist()]
+                for chain, draw in np.ndindex(draws.shape[:2])
+            )
     if job.outputs.wants("OUTPUT_REPORT"):
-        _save_report(job, render_report(shown, title=_title(job), level=level, monitor=job.monitor.span(0.96, 1)))
+        _save_report(
+            job, render_report(shown, title=_title(job), level=level, monitor=job.monitor.span(0.96, 1))
+        )

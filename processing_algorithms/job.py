@@ -18,9 +18,19 @@ if TYPE_CHECKING:
 
 class Job:
     def __init__(
-        self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any, rasters: dict[str, list[RasterSource]]
+        self,
+        algorithm: Any,
+        parameters: dict[str, Any],
+        context: Any,
+        feedback: Any,
+        rasters: dict[str, list[RasterSource]],
     ) -> None:
-        self.algorithm, self.parameters, self.context, self.feedback = algorithm, parameters, context, feedback
+        self.algorithm, self.parameters, self.context, self.feedback = (
+            algorithm,
+            parameters,
+            context,
+            feedback,
+        )
         self.rasters = rasters
         self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
         self.outputs = Outputs(algorithm, parameters, context)
@@ -46,7 +56,11 @@ class Job:
             self.feedback.pushWarning(message)
 
     def locate(self, error: InputError) -> str:
-        where = f" (feature {self.rows[error.row]})" if error.row is not None and error.row < len(self.rows) else ""
+        where = (
+            f" (feature {self.rows[error.row]})"
+            if error.row is not None and error.row < len(self.rows)
+            else ""
+        )
         return f"{self.subject}{where}: {error}" if self.subject else str(error)
 
     def get(self, kind: str, key: str) -> Any:
@@ -58,7 +72,11 @@ class Job:
         return value is not None and not (isinstance(value, (str, list)) and not value)
 
     def number(self, key: str) -> float | None:
-        return self.get("Double", key) if self.given(key) else plain(self.algorithm.parameterDefinition(key).defaultValue())
+        return (
+            self.get("Double", key)
+            if self.given(key)
+            else plain(self.algorithm.parameterDefinition(key).defaultValue())
+        )
 
     def text(self, key: str) -> str:
         return self.get("String", key) or ""
@@ -80,7 +98,9 @@ class Job:
             raise InputError(f"The raster for {key} could not be opened. Check its path.")
         return self.rasters[key][0]
 
-    def features(self, key: str, *, only: list[str] | None = None, monitor: Monitor | None = None) -> Features:
+    def features(
+        self, key: str, *, only: list[str] | None = None, monitor: Monitor | None = None
+    ) -> Features:
         """Read a vector input. ``only`` names the fields needed where the features are not written out again."""
         source = self.get("Source", key)
         if source is None:
@@ -90,4 +110,6 @@ class Job:
     def settings(self, start: float, end: float) -> Settings:
         from ..ear_plugin.models.results import Settings
 
-        return Settings(self.choice("EFFORT"), self.get("Int", "SEED"), self.text("PRIORS"), self.monitor.span(start, end))
+        return Settings(
+            self.choice("EFFORT"), self.get("Int", "SEED"), self.text("PRIORS"), self.monitor.span(start, end)
+        )

@@ -23,10 +23,14 @@ def extra(*definitions: Any) -> tuple[Any, ...]:
 
 
 def layer(key: str, label: str, text: str, *kinds: Any, optional: bool = False) -> Any:
-    return _helped(core.QgsProcessingParameterFeatureSource(key, tr(label), list(kinds), optional=optional), text)
+    return _helped(
+        core.QgsProcessingParameterFeatureSource(key, tr(label), list(kinds), optional=optional), text
+    )
 
 
-def field(key: str, label: str, text: str, *, of: str = "INPUT", optional: bool = False, many: bool = False) -> Any:
+def field(
+    key: str, label: str, text: str, *, of: str = "INPUT", optional: bool = False, many: bool = False
+) -> Any:
     """Any type of field is offered, because a CSV layer holds its numbers as text."""
     definition = core.QgsProcessingParameterField(
         key, tr(label), parentLayerParameterName=of, allowMultiple=many, optional=optional or many
@@ -39,14 +43,24 @@ def raster(key: str, label: str, text: str) -> Any:
 
 
 def rasters(key: str, label: str, text: str) -> Any:
-    return _helped(core.QgsProcessingParameterMultipleLayers(key, tr(label), compat.RASTERS, optional=True), text)
+    return _helped(
+        core.QgsProcessingParameterMultipleLayers(key, tr(label), compat.RASTERS, optional=True), text
+    )
 
 
 def band(key: str, label: str, text: str) -> Any:
     return _helped(core.QgsProcessingParameterBand(key, tr(label), 1, "INPUT"), text)
 
 
-def number(key: str, label: str, text: str, default: float | None = None, *, least: float | None = None, most: float | None = None) -> Any:
+def number(
+    key: str,
+    label: str,
+    text: str,
+    default: float | None = None,
+    *,
+    least: float | None = None,
+    most: float | None = None,
+) -> Any:
     """Whole if ``default`` is an int, and optional if there is none."""
     kind = compat.INTEGER if isinstance(default, int) else compat.DOUBLE
     definition = core.QgsProcessingParameterNumber(key, tr(label), kind, default, default is None)
@@ -61,7 +75,9 @@ def flag(key: str, label: str, text: str, default: bool) -> Any:
     return _helped(core.QgsProcessingParameterBoolean(key, tr(label), default), text)
 
 
-def choice(key: str, label: str, text: str, options: Catalogue, default: str | None = None, *, many: bool = False) -> Any:
+def choice(
+    key: str, label: str, text: str, options: Catalogue, default: str | None = None, *, many: bool = False
+) -> Any:
     names = list(options.entries)
     labels = [tr(options.label(name)) for name in names]
     start = None if many else names.index(default or names[0])
@@ -86,9 +102,19 @@ def file(key: str, label: str, text: str, pattern: str) -> Any:
     return _helped(core.QgsProcessingParameterFile(key, tr(label), optional=True, fileFilter=pattern), text)
 
 
-def vector_output(key: str, label: str, text: str, kind: Any = compat.ANY_GEOMETRY, *, optional: bool = False, usual: bool = True) -> Any:
+def vector_output(
+    key: str,
+    label: str,
+    text: str,
+    kind: Any = compat.ANY_GEOMETRY,
+    *,
+    optional: bool = False,
+    usual: bool = True,
+) -> Any:
     """A ``usual`` output is created unless the user skips it."""
-    return _helped(core.QgsProcessingParameterFeatureSink(key, tr(label), kind, None, optional or not usual, usual), text)
+    return _helped(
+        core.QgsProcessingParameterFeatureSink(key, tr(label), kind, None, optional or not usual, usual), text
+    )
 
 
 def raster_output(key: str, label: str, text: str, *, usual: bool = True) -> Any:
@@ -96,7 +122,9 @@ def raster_output(key: str, label: str, text: str, *, usual: bool = True) -> Any
 
 
 def file_output(key: str, label: str, text: str, pattern: str, *, usual: bool = True) -> Any:
-    return _helped(core.QgsProcessingParameterFileDestination(key, tr(label), pattern, None, True, usual), text)
+    return _helped(
+        core.QgsProcessingParameterFileDestination(key, tr(label), pattern, None, True, usual), text
+    )
 
 
 def result(key: str, label: str) -> Any:

@@ -24,11 +24,21 @@ RASTER_KEYS = ("OUTPUT", "OUTPUT_SD", "OUTPUT_LOWER", "OUTPUT_UPPER", "OUTPUT_EX
 
 
 def mask() -> Any:
-    return p.layer("MASK", "Study area", "Cells outside these polygons are left as NoData.", compat.POLYGONS, optional=True)
+    return p.layer(
+        "MASK",
+        "Study area",
+        "Cells outside these polygons are left as NoData.",
+        compat.POLYGONS,
+        optional=True,
+    )
 
 
 def covariate_rasters() -> Any:
-    return p.rasters("COVARIATE_RASTERS", "Covariate rasters", "Rasters that help explain the values, such as elevation. Any grid or CRS will do.")
+    return p.rasters(
+        "COVARIATE_RASTERS",
+        "Covariate rasters",
+        "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
+    )
 
 
 def raster_outputs() -> tuple[Any, ...]:
@@ -36,9 +46,15 @@ def raster_outputs() -> tuple[Any, ...]:
         p.raster_output("OUTPUT", "Estimate", "The posterior mean, on the scale of the data."),
         p.raster_output("OUTPUT_SD", "Uncertainty (SD)", "The posterior standard deviation."),
         *p.extra(
-            p.raster_output("OUTPUT_LOWER", "Lower limit", "The lower end of the credible interval.", usual=False),
-            p.raster_output("OUTPUT_UPPER", "Upper limit", "The upper end of the credible interval.", usual=False),
-            p.raster_output("OUTPUT_EXCEEDANCE", "Probability above the threshold", "Needs a threshold.", usual=False),
+            p.raster_output(
+                "OUTPUT_LOWER", "Lower limit", "The lower end of the credible interval.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_UPPER", "Upper limit", "The upper end of the credible interval.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_EXCEEDANCE", "Probability above the threshold", "Needs a threshold.", usual=False
+            ),
         ),
     )
 
@@ -50,22 +66,36 @@ def prediction_columns(job: Job, prediction: Prediction, observed: Array | None 
         Column("ear_sd", prediction.sd, style=Style("sd", "Uncertainty (SD)")),
         Column("ear_lower", lower),
         Column("ear_upper", upper),
-        Column("ear_resid", (np.nan if observed is None else observed) - prediction.mean, style=Style("diverging", "Residual")),
+        Column(
+            "ear_resid",
+            (np.nan if observed is None else observed) - prediction.mean,
+            style=Style("diverging", "Residual"),
+        ),
     ]
     threshold = job.number("THRESHOLD")
     if threshold is not None:
-        columns.append(Column("ear_exceed", prediction.exceedance(threshold), style=Style("probability", f"Probability above {threshold:g}")))
+        columns.append(
+            Column(
+                "ear_exceed",
+                prediction.exceedance(threshold),
+                style=Style("probability", f"Probability above {threshold:g}"),
+            )
+        )
     return columns
 
 
 class Surfaces:
     """The rasters that the user asked for, written a window at a time."""
 
-    def __init__(self, job: Job, grid: Grid, name: str, *, precise: bool = False, bands: Sequence[str] = ("",)) -> None:
+    def __init__(
+        self, job: Job, grid: Grid, name: str, *, precise: bool = False, bands: Sequence[str] = ("",)
+    ) -> None:
         self.job, self.grid = job, grid
         self.level, self.threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
         if job.outputs.wants("OUTPUT_EXCEEDANCE") and self.threshold is None:
-            raise InputError("The probability above a threshold needs one. Give a threshold, or skip that output.")
+            raise InputError(
+                "The probability above a threshold needs one. Give a threshold, or skip that output."
+            )
         styles = (
             Style("mean", f"{name} estimate"),
             Style("sd", f"{name} uncertainty (SD)"),
@@ -79,7 +109,9 @@ class Surfaces:
             if job.outputs.wants(key) or (key == "OUTPUT_EXCEEDANCE" and self.threshold is not None)
         }
 
-    def write(self, prediction: Prediction, window: tuple[slice, slice] | None = None, where: Array | None = None) -> None:
+    def write(
+        self, prediction: Prediction, window: tuple[slice, slice] | None = None, where: Array | None = None
+    ) -> None:
         """``where`` marks the cells of the window that ``prediction`` is for, if not all."""
         tail = (1 - self.level / 100) / 2
         makers = (
@@ -97,14 +129,18 @@ class Surfaces:
 
 def needs_precision(values: Array) -> bool:
     """Whether single precision would blur the differences between these values, or lose their scale."""
-    low, high = (float(np.nanmin(values)), float(np.nanmax(values))) if np.isfinite(values).any() else (0.0, 1.0)
+    low, high = (
+        (float(np.nanmin(values)), float(np.nanmax(values))) if np.isfinite(values).any() else (0.0, 1.0)
+    )
     size = max(abs(low), abs(high))
     return size > 1e3 * (high - low) or not 1e-25 < size < 1e25
 
 
 def count_unfilled(job: Job, outside: int, without_covariate: int, size: int) -> None:
     if outside == size:
-        raise InputError("The study area covers no cell of the grid. Check its CRS, the extent and the pixel size.")
+        raise InputError(
+            "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
+        )
     if outside:
         job.say(f"{outside:,} cells are NoData because they lie outside the study area.")
     if without_covariate:

@@ -4,13 +4,14 @@ The spectrum is (κ² + ξ)^−θ with κ² = (1 − ψ) / ψ. Anisotropy replac
 ξ = a (2 − 2 cos ωx) + b (2 − 2 cos ωy) + 2c sin ωx sin ωy with ab − c² = 1.
 
 An unbounded lattice needs no padding and no large FFT. Write the spectrum as a mixture over diffusion
-times, ∫ t^(θ−1) exp(−t (κ² + ξ)) dt / Γ(θ), and split it at t = 9. The short times reach some thirty cells
+times, ∫ t^(θ−1) exp(−t (κ² + ξ)) dt / Γ(θ), and split it at t = 9. The short times reach some twenty cells
 and come from one small FFT. At the long times the lattice's heat kernel is Gaussian to about 1%, so that
 part is a function of distance alone. Both parts are positive definite.
 """
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -23,14 +24,14 @@ from .tables import RadialKnots, RadialTable, bilinear
 from .variances import range_factor
 
 _SPLIT = 9.0
-_KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16)
+_KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16, step=0.04)
 _EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
 _TIMES = _SPLIT + _EXCESS
 _HEAT = np.exp(-np.minimum(np.outer(_KNOTS.squares, 1 / (4 * _TIMES)), 100)) / (4 * np.pi * _TIMES)
 _THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:
     down, across = 2 * np.pi * fft.fftfreq(height)[:, None], 2 * np.pi * fft.rfftfreq(width)
     return 2 - 2 * np.cos(across), 2 - 2 * np.cos(down), 2 * np.sin(across) * np.sin(down)
@@ -44,11 +45,11 @@ def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, 
 
 def unbounded_correlation(shape: Shape) -> Correlation:
     theta = shape.smoothness
-    height, width = (8 * int(np.clip(np.ceil(7.9 * np.sqrt(a)), 4, 48)) for a in (shape.xx, shape.yy))
+    height, width = (8 * min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
     kappa2, shifted = _shifted_eigenvalues(shape, height, width)
     # Both parts are multiplied by κ^2θ, which keeps them finite at any range.
     short = np.exp(theta * np.log(kappa2 / shifted))
-    slow = shifted < (22 + 2 * theta) / _SPLIT
+    slow = shifted < (17 + 2 * theta) / _SPLIT
     short[slow] *= special.gammainc(theta, _SPLIT * shifted[slow])
     near = fft.irfft2(short, (height, width))
     logs = theta * np.log(kappa2 * _TIMES) - kappa2 * _TIMES - special.gammaln(theta)

@@ -64,7 +64,9 @@ class Frequencies:
 
     @cached_property
     def _averager(self) -> sparse.csr_matrix:
-        return sparse.csr_matrix((self.counts * ~self.null / self.sizes, (self.labels, np.arange(len(self.counts)))))
+        return sparse.csr_matrix(
+            (self.counts * ~self.null / self.sizes, (self.labels, np.arange(len(self.counts))))
+        )
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,9 @@ class LatticeModel:
         elif space.mentions(psi) or (self.theta is not None and not space.mentions(reach)):
             space.add(psi, priors.uniform(0, 1), bounds=(0, 1))
             if not self.normalised and space.fixed.get(psi) != 1:
-                space.derive(reach, lambda v: step * range_factor(v[theta]) * np.sqrt(v[psi] / (1 - v[psi] + 1e-16)))
+                space.derive(
+                    reach, lambda v: step * range_factor(v[theta]) * np.sqrt(v[psi] / (1 - v[psi] + 1e-16))
+                )
         else:
             space.add(reach, range_prior(step, extent))
             space.derive(kappa2, lambda v: (step * range_factor(v[theta]) / v[reach]) ** 2, internal=True)
@@ -132,7 +136,9 @@ class Spectrum:
         if self.prefix + "sigma" in values:
             return self._get(values, "sigma") ** 2
         shape = self.shape(values, frequencies.eigenvalues) if shape is None else shape
-        means = frequencies.component_means(shape) if self.intrinsic else (shape @ frequencies.shares)[..., None]
+        means = (
+            frequencies.component_means(shape) if self.intrinsic else (shape @ frequencies.shares)[..., None]
+        )
         return self._get(values, "spatial_sd") ** 2 * frequencies.gains / np.where(means > 0, means, 1)
 
     def variances(self, values: Values, frequencies: Frequencies) -> Array:
@@ -145,4 +151,7 @@ class Spectrum:
         levels = frequencies.null * frequencies.sizes
         if self.model.is_bym2:
             levels = levels * (frequencies.sizes == 1)
-        return variances + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2
+        return (
+            variances
+            + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2
+        )

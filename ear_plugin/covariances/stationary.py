@@ -104,7 +104,9 @@ class StationaryModel:
         if prefix + "range" in values:
             return Shape(values[prefix + "range"] / self.layout.cell, smoothness, xx, xy, yy)
         # The intrinsic field: ψ so near 1 that the range lies far outside the data.
-        return Shape(3 * range_factor(smoothness) * self.layout.extent / self.layout.cell, smoothness, xx, xy, yy)
+        return Shape(
+            3 * range_factor(smoothness) * self.layout.extent / self.layout.cell, smoothness, xx, xy, yy
+        )
 
     def at(self, values: Values) -> Covariance:
         terms = []

@@ -29,7 +29,9 @@ class RadialTable:
 
     def __init__(self, knots: RadialKnots, heights: Array) -> None:
         self.knots = knots
-        padded = np.concatenate([[4 * heights[0] - 6 * heights[1] + 4 * heights[2] - heights[3]], heights, heights[[-1, -1]]])
+        padded = np.concatenate(
+            [[4 * heights[0] - 6 * heights[1] + 4 * heights[2] - heights[3]], heights, heights[[-1, -1]]]
+        )
         before, here, after, beyond = padded[:-3], padded[1:-2], padded[2:-1], padded[3:]
         cubic = (beyond - before) / 6 + (here - after) / 2
         square = (before + after) / 2 - here

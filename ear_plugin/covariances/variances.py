@@ -15,7 +15,9 @@ def declare_variances(space: Space, scale: float, *, noise: bool = True, as_shar
     ``scale`` is the spread that the covariates leave unexplained. Sampling the two parts directly mixes
     better, so the total and share are used when a model or the user's priors are stated in them.
     """
-    if noise and (space.mentions("sd", "share") or as_share and not space.mentions("spatial_sd", "noise_sd", "sigma")):
+    if noise and (
+        space.mentions("sd", "share") or as_share and not space.mentions("spatial_sd", "noise_sd", "sigma")
+    ):
         space.add("sd", priors.halfnormal(scale))
         space.add("share", priors.uniform(0, 1), bounds=(0, 1))
         space.derive("spatial_sd", lambda values: values["sd"] * np.sqrt(values["share"]))

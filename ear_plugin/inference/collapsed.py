@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Callable
+from typing import Callable, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,115 +13,145 @@ from .diagnostics import diagnose_weighted
 from .mode import Mode
 from .posterior import CHAINS, Effort, Posterior, Table, run_chains
 from .proposals import Proposal
+from .surrogate import Screened
 
 Extras = Callable[[np.random.Generator], Array]
-Target = Callable[[Array], tuple[float, Extras]]
-"""Gives the log density of some scores, and a way to draw what was integrated out there."""
-Describe = Callable[[Array], tuple[Array, Table]]
+
+
+class State(NamedTuple):
+    """The log density at some scores, and a way to draw what was integrated out there.
+
+    ``strain`` is the log of the mean squared whitened residual of ``count`` Gaussian observations.
+    """
+
+    density: float
+    extras: Extras
+    strain: float = 0.0
+    count: float = 0.0
+
+
+class Target(Protocol):
+    def evaluate(self, scores: Array) -> State: ...
+
+    def describe(self, rows: Array) -> tuple[Array, Table]:
+        """Split rows of scores and extras into the scores and the reported parameters."""
+
+    def warp(self, scores: Array) -> Array: ...
 
 
 @dataclass
 class _Pool:
-    """All independent proposals so far, weighted as draws from the mixture of their sources."""
+    """Every evaluation so far, and the proposal learned from them."""
 
     target: Target
-    proposal: Proposal
-    sources: list[tuple[int, Proposal]] = field(default_factory=list)
+    proposal: Screened
+    rng: np.random.Generator
     points: list[Array] = field(default_factory=list)
-    densities: list[float] = field(default_factory=list)
-    extras: list[Extras] = field(default_factory=list)
+    heights: list[tuple[float, float, float]] = field(default_factory=list)
 
-    def grow(self, count: int, rng: np.random.Generator, monitor: Monitor) -> None:
-        for point in monitor.each(list(self.proposal.draw(count, rng))):
-            density, extras = self.target(point)
-            self.points.append(point)
-            self.densities.append(density)
-            self.extras.append(extras)
-        self.sources.append((count, self.proposal))
+    @classmethod
+    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> _Pool:
+        return cls(target, Screened(Proposal.around(mode.position, mode.axes)), rng)
 
-    def weights(self, power: float = 1.0) -> Array:
-        points = np.array(self.points)
-        parts = [np.log(count) + source.log_density(points) for count, source in self.sources]
-        logs = np.array(self.densities) - np.logaddexp.reduce(parts, axis=0)
-        weights = np.exp(power * (logs - logs.max())) + 1e-300
-        return weights / weights.sum()
+    def evaluate(self, point: Array) -> State:
+        state = self.target.evaluate(point)
+        self.points.append(point)
+        self.heights.append((state.density, state.strain, state.count))
+        return state
 
-    def size(self, power: float = 1.0) -> float:
-        return float(1 / np.sum(self.weights(power) ** 2))
+    def batch(self, count: int, monitor: Monitor) -> tuple[Array, Array, list[Extras]]:
+        """Independent proposals, with importance weights that sum to their effective number."""
+        points = self.proposal.draw(count, self.rng)
+        densities, extras, _, _ = zip(*map(self.evaluate, monitor.each(list(points))))
+        logs = np.maximum(densities, -1e300) - self.proposal.log_density(points)
+        weights = np.exp(logs - logs.max()) + 1e-300
+        return points, weights * weights.sum() / (weights @ weights), list(extras)
 
-    def adapt(self, rng: np.random.Generator) -> None:
-        # Flattened weights stop a handful of draws from collapsing the proposal.
-        power, wanted = 1.0, min(4 * len(self.points[0]) + 10, len(self.points) / 4)
-        while power > 0.01 and self.size(power) < wanted:
-            power *= 0.7
-        self.proposal = self.proposal.refit(np.array(self.points), self.weights(power), rng)
+    def adapt(self) -> None:
+        self.proposal = self.proposal.refit(
+            np.array(self.points), np.array(self.heights), self.target.warp, self.rng
+        )
+
+    @property
+    def batch_size(self) -> int:
+        dimension = self.proposal.envelope.means.shape[1]
+        return 20 + dimension * (dimension + 12)
 
 
 def sample_metropolis(
-    target: Target, mode: Mode, describe: Describe, effort: Effort, rng: np.random.Generator, monitor: Monitor
+    target: Target, mode: Mode, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
     """Independence Metropolis from a fitted mixture, with random-walk steps to leave sticky tails."""
     dimension = len(mode.position)
     if not dimension:
-        extras = target(mode.position)[1]
+        extras = target.evaluate(mode.position).extras
         return run_chains(
             "exact draws (all covariance parameters are fixed)",
             lambda: np.array([extras(rng) for _ in range(CHAINS)]),
-            describe,
+            target.describe,
             effort,
             monitor,
         )
-    pool = _Pool(target, Proposal.around(mode.position, mode.axes))
-    for attempt in range(8):
-        pool.grow(30 * dimension + 20, rng, monitor.span(0.03 * attempt, 0.03 * (attempt + 1)))
-        pool.adapt(rng)
-        if attempt and pool.size() > dimension * (dimension + 12) * min(1.5, effort.ess / 300):
+    pool = _Pool.around(target, mode, rng)
+    for attempt in range(6):
+        points, weights, _ = pool.batch(pool.batch_size, monitor.span(0.04 * attempt, 0.04 * (attempt + 1)))
+        pool.adapt()
+        if attempt and weights.mean() > 0.55:
             break
-    chains = _Chains(pool, rng)
+    chains = _Chains(pool, points[rng.choice(len(points), CHAINS, replace=False, p=weights / weights.sum())])
     return run_chains(
-        "collapsed Metropolis sampling", chains.step, describe, effort, monitor.span(0.24, 1), on_check=chains.retune
+        "collapsed Metropolis sampling",
+        chains.step,
+        target.describe,
+        effort,
+        monitor.span(0.24, 1),
+        first_check=effort.ess * 3 // 4,
+        on_check=chains.retune,
     )
 
 
 class _Chains:
-    def __init__(self, pool: _Pool, rng: np.random.Generator) -> None:
-        self.pool, self.rng = pool, rng
-        starts = rng.choice(len(pool.points), CHAINS, replace=False, p=pool.weights())
-        self.points = np.array(pool.points)[starts]
-        self.densities = np.array(pool.densities)[starts]
-        self.extras = [pool.extras[start] for start in starts]
-        self.walk = np.linalg.cholesky(pool.proposal.covariance()) * 1.6 / np.sqrt(self.points.shape[1])
-        self.steps = self.proposed = 0
+    def __init__(self, pool: _Pool, starts: Array) -> None:
+        self.pool, self.points, self.steps = pool, starts, 0
+        self.states = [pool.target.evaluate(start) for start in starts]
+        self._reset()
+
+    def _reset(self) -> None:
+        proposal = self.pool.proposal
+        self.offers: list[tuple[Array, Array]] = []
+        self.proposal_densities = proposal.log_density(self.points)
+        self.walk = np.linalg.cholesky(proposal.envelope.covariance()) * 1.2 / np.sqrt(self.points.shape[1])
 
     def retune(self) -> None:
-        self.pool.sources.append((self.proposed, self.pool.proposal))
-        self.proposed = 0
-        self.pool.adapt(self.rng)
+        self.pool.adapt()
+        self._reset()
 
     def step(self) -> Array:
-        rng, pool = self.rng, self.pool
+        rng, proposal = self.pool.rng, self.pool.proposal
         self.steps += 1
-        walking = self.steps % 5 == 0
-        if walking:
+        hurdles = np.array([state.density for state in self.states]) - rng.standard_exponential(CHAINS)
+        if self.steps % 12 == 0:
             offers = self.points + rng.standard_normal(self.points.shape) @ self.walk.T
-            correction = np.zeros(CHAINS)
+            offered = proposal.log_density(offers)
         else:
-            offers = pool.proposal.draw(CHAINS, rng)
-            correction = np.subtract(*pool.proposal.log_density(np.vstack([self.points, offers])).reshape(2, -1))
-        hurdles = self.densities - correction - rng.standard_exponential(CHAINS)
+            if not self.offers:
+                drawn = proposal.draw(50 * CHAINS, rng)
+                self.offers = list(zip(np.split(drawn, 50), np.split(proposal.log_density(drawn), 50)))
+            offers, offered = self.offers.pop()
+            hurdles += offered - self.proposal_densities
         for chain, offer in enumerate(offers):
-            density, extras = pool.target(offer)
-            if not walking:
-                pool.points.append(offer)
-                pool.densities.append(density)
-                self.proposed += 1
-            if density > hurdles[chain]:
-                self.points[chain], self.densities[chain], self.extras[chain] = offer, density, extras
-        return np.hstack([self.points, [extras(rng) for extras in self.extras]])
+            state = self.pool.evaluate(offer)
+            if state.density > hurdles[chain]:
+                self.points[chain], self.states[chain], self.proposal_densities[chain] = (
+                    offer,
+                    state,
+                    offered[chain],
+                )
+        return np.hstack([self.points, [state.extras(rng) for state in self.states]])
 
 
 def sample_importance(
-    target: Target, mode: Mode, describe: Describe, effort: Effort, rng: np.random.Generator, monitor: Monitor
+    target: Target, mode: Mode, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
     """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods.
 
@@ -129,16 +159,19 @@ def sample_importance(
     """
     goal = replace(effort, ess=effort.ess // 4, r_hat=1 + 3 * (effort.r_hat - 1))
     if not len(mode.position):
-        return sample_metropolis(target, mode, describe, effort, rng, monitor)
-    pool = _Pool(target, Proposal.around(mode.position, mode.axes))
+        return sample_metropolis(target, mode, effort, rng, monitor)
+    pool = _Pool.around(target, mode, rng)
     rows: list[Array] = []
-    for attempt in range(24):
-        pool.grow(max(goal.ess, 60), rng, monitor.span(1 - 0.7**attempt, 1 - 0.7 ** (attempt + 1)))
-        new = slice(len(rows), None)
-        rows += [np.append(point, extras(rng)) for point, extras in zip(pool.points[new], pool.extras[new])]
-        weights = pool.weights()
+    pooled = np.zeros(0)
+    for attempt in range(12 + goal.ess // 40):
+        points, weights, extras = pool.batch(
+            pool.batch_size, monitor.span(1 - 0.7**attempt, 1 - 0.7 ** (attempt + 1))
+        )
+        rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
+        pooled = np.append(pooled, weights)
+        weights = pooled / pooled.sum()
         kept = np.flatnonzero(weights > 1e-12)
-        scores, table = describe(np.array(rows)[None, kept])
+        scores, table = target.describe(np.array(rows)[None, kept])
         weights = weights[kept] / weights[kept].sum()
         diagnostics = {name: diagnose_weighted(draws[0], weights) for name, draws in table.items()}
         picks = np.searchsorted(np.cumsum(weights), (np.arange(1000) + 0.5) / 1000)
@@ -148,6 +181,5 @@ def sample_importance(
         posterior = Posterior(method, scores[0][picks], draws, diagnostics, goal)
         if posterior.converged:
             break
-        if attempt or pool.size() < 0.25 * len(rows):
-            pool.adapt(rng)
+        pool.adapt()
     return posterior

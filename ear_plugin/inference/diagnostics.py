@@ -83,4 +83,6 @@ def diagnose_weighted(draws: Array, weights: Array) -> Diagnostics:
     shares = np.array([weights[batch::4].sum() for batch in range(4)]) + 1e-300
     means = np.array([weights[batch::4] @ centred[batch::4] for batch in range(4)]) / shares
     within = max(variance - shares @ means**2, 1e-12 * variance)
-    return Diagnostics(float(np.sqrt(variance / within)), size, size, float(np.linalg.norm(weights * centred)))
+    return Diagnostics(
+        float(np.sqrt(variance / within)), size, size, float(np.linalg.norm(weights * centred))
+    )

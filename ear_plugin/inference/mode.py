@@ -29,7 +29,9 @@ class Mode:
         return self.log_density + float(np.linalg.slogdet(self.axes)[1])
 
 
-def find_mode(log_density: LogDensity, start: Array, monitor: Monitor = QUIET, *, tolerance: float = 0.02) -> Mode:
+def find_mode(
+    log_density: LogDensity, start: Array, monitor: Monitor = QUIET, *, tolerance: float = 0.02
+) -> Mode:
     """Quasi-Newton ascent in coordinates that are rescaled to the posterior as it comes into view.
 
     Posterior widths run from 1 to 1e-4 with the size of the data, which defeats fixed difference steps.

@@ -37,7 +37,9 @@ class Space:
         self._offered += [name, *_variance_names(name)]
         given = [spelling for spelling in (name, *_variance_names(name)) if spelling in self._overrides]
         if len(given) > 1:
-            raise InputError(f"The priors give both {given[0]} and {given[1]}, which are one thing. Keep one.")
+            raise InputError(
+                f"The priors give both {given[0]} and {given[1]}, which are one thing. Keep one."
+            )
         prior = self._overrides.pop(given[0]) if given else None
         return prior.mapped("square root of ", np.sqrt) if prior and given[0] != name else prior
 

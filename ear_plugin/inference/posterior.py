@@ -24,7 +24,11 @@ class Effort:
     cap: int
 
 
-EFFORTS = {"quick": Effort(1.05, 100, 2000), "standard": Effort(1.01, 400, 10000), "thorough": Effort(1.005, 2000, 40000)}
+EFFORTS = {
+    "quick": Effort(1.05, 100, 2000),
+    "standard": Effort(1.01, 400, 10000),
+    "thorough": Effort(1.005, 2000, 40000),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,11 @@ def run_chains(
 
     ``describe`` turns the rows, as chain × draw × number, into scores and reported parameters.
     """
+
+    def summarise(kept: list[Array]) -> Posterior:
+        scores, draws = describe(np.stack(kept, axis=1))
+        return Posterior(method, scores, draws, {name: diagnose(x) for name, x in draws.items()}, effort)
+
     rows: list[Array] = []
     length, shown = min(first_check or effort.ess, effort.cap), 0.0
     while True:
@@ -99,10 +108,14 @@ def run_chains(
             rows.append(step())
             monitor.update(shown + (1 - shown) * 0.6 * done / (length - begun))
         shown += (1 - shown) * 0.6
-        scores, draws = describe(np.stack(rows, axis=1))
-        posterior = Posterior(method, scores, draws, {name: diagnose(x) for name, x in draws.items()}, effort)
+        posterior = summarise(rows)
+        if not posterior.converged and begun:
+            # The first half may belong to the warm-up.
+            posterior = max(
+                posterior, summarise(rows[length // 2 :]), key=lambda one: (one.converged, one.ess)
+            )
         if posterior.converged or length >= effort.cap:
             return posterior
-        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / posterior.ess, 1.25, 2)))
+        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / posterior.ess, 1.25, 1.6)))
         if on_check is not None:
             on_check()

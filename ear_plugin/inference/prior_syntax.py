@@ -36,7 +36,9 @@ def parse_priors(text: str) -> dict[str, Prior]:
         if name in parsed:
             raise _error(statement, f"{name} is given twice; keep one")
         is_fixed = match[2] == "="
-        parsed[name] = priors.fixed(_number(right, statement)) if is_fixed else _distribution(right, statement)
+        parsed[name] = (
+            priors.fixed(_number(right, statement)) if is_fixed else _distribution(right, statement)
+        )
     return parsed
 
 

@@ -37,6 +37,9 @@ class Proposal:
         power = (_FREEDOM + points.shape[1]) / 2
         return log_scale[:, None] - power * np.log1p((white**2).sum(axis=1) / _FREEDOM)
 
+    def widened(self, factor: float) -> Proposal:
+        return Proposal(self.shares, self.means, factor * self.roots)
+
     def covariance(self) -> Array:
         offsets = self.means - self.shares @ self.means
         within = np.einsum("k,kij,klj->il", self.shares, self.roots, self.roots)
@@ -45,14 +48,14 @@ class Proposal:
     def refit(self, points: Array, weights: Array, rng: np.random.Generator) -> Proposal:
         """Weighted EM, shrunk towards the present shape, with as many parts as the sample can support."""
         size, dimension = 1 / np.sum(weights**2), points.shape[1]
-        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 5))
+        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 3))
         shape, strength = self.covariance(), (dimension + 2) / size
         fitted = Proposal(
             np.full(parts, 1 / parts),
             points[rng.choice(len(points), parts, replace=False, p=weights)],
             np.tile(np.linalg.cholesky(shape), (parts, 1, 1)),
         )
-        for _ in range(1 if parts == 1 else 15):
+        for _ in range(1 if parts == 1 else 6):
             log_parts = fitted._by_part(points)
             belonging = np.exp(log_parts - np.logaddexp.reduce(log_parts, axis=0)) * weights + 1e-300
             mass = belonging.sum(axis=1)

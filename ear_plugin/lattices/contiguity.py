@@ -27,7 +27,9 @@ def build_contiguity(
 
     Gaps up to ``snap`` are closed; the default is a thousandth of a typical polygon's width.
     """
-    return link_outlines(Outlines.read(list(polygons), monitor.span(0, 0.4)), rook, snap, monitor.span(0.4, 1))
+    return link_outlines(
+        Outlines.read(list(polygons), monitor.span(0, 0.4)), rook, snap, monitor.span(0.4, 1)
+    )
 
 
 def link_outlines(outlines: Outlines, rook: bool, snap: float | None, monitor: Monitor = QUIET) -> Graph:
@@ -36,7 +38,9 @@ def link_outlines(outlines: Outlines, rook: bool, snap: float | None, monitor: M
     tolerance = 1e-3 * float(np.sqrt(np.median(areas))) if snap is None else snap
     shape = lru_cache(maxsize=20000)(outlines.shape)
     links = [np.column_stack(shared.nonzero())]
-    for first, second in monitor.span(0.3, 1).each(_candidates(outlines, exposed, shared, tolerance).tolist()):
+    for first, second in monitor.span(0.3, 1).each(
+        _candidates(outlines, exposed, shared, tolerance).tolist()
+    ):
         is_near = shape(first).distance(shape(second)) <= tolerance
         if is_near and (not rook or _share_border(shape(first), shape(second), tolerance)):
             links.append(np.array([[first, second]]))
@@ -46,7 +50,9 @@ def link_outlines(outlines: Outlines, rook: bool, snap: float | None, monitor: M
 def _exact_links(outlines: Outlines, rook: bool) -> tuple[sparse.csr_matrix, Array]:
     """Which polygons share a vertex or an edge, and which have an edge that no other has."""
     owners = np.repeat(outlines.owners, np.diff(outlines.starts))
-    vertices = np.unique(outlines.corners[:, 0] + 1j * outlines.corners[:, 1], return_inverse=True)[1].astype(np.int64)
+    vertices = np.unique(outlines.corners[:, 0] + 1j * outlines.corners[:, 1], return_inverse=True)[1].astype(
+        np.int64
+    )
     is_edge = vertices[:-1] != vertices[1:]
     is_edge[outlines.starts[1:-1] - 1] = False
     starts = np.flatnonzero(is_edge)

@@ -44,7 +44,9 @@ class Graph:
 
         def chain(length: int) -> sparse.csr_matrix:
             sites = np.arange(length if torus and length > 1 else length - 1)
-            forward = sparse.csr_matrix((np.ones(sites.size), (sites, (sites + 1) % length)), (length, length))
+            forward = sparse.csr_matrix(
+                (np.ones(sites.size), (sites, (sites + 1) % length)), (length, length)
+            )
             return forward + forward.T
 
         rows, columns = np.indices(shape).reshape(2, -1)

@@ -34,7 +34,10 @@ class Outlines:
             before = len(rings)
             _read_rings(polygon if isinstance(polygon, bytes) else polygon.wkb, 0, owner, rings)
             if len(rings) == before:
-                raise InputError("Queen and rook neighbours need polygons, none of them empty. For points, use k nearest neighbours.", owner)
+                raise InputError(
+                    "Queen and rook neighbours need polygons, none of them empty. For points, use k nearest neighbours.",
+                    owner,
+                )
         if not rings:
             raise InputError("There are no polygons. Check the selection and any filter.")
         owners, is_hole, corners = zip(*rings)
@@ -58,7 +61,10 @@ class Outlines:
         following = np.roll(local, -1, axis=0)
         cross = local[:, 0] * following[:, 1] - local[:, 1] * following[:, 0]
         signed = np.add.reduceat(cross, self.starts[:-1]) / 2
-        moments = np.add.reduceat((local + following) * cross[:, None], self.starts[:-1]) / 6 + anchors * signed[:, None]
+        moments = (
+            np.add.reduceat((local + following) * cross[:, None], self.starts[:-1]) / 6
+            + anchors * signed[:, None]
+        )
         signs = np.sign(signed) * np.where(self.is_hole, -1, 1)
         areas = np.add.reduceat(signs * signed, self._first_rings[:-1])
         low, high = self.boxes

@@ -13,7 +13,9 @@ from .graph import Graph
 Link = tuple[str, str, float]
 
 
-def read_weights(path: str | Path, ids: Sequence[object] | None = None, *, centres: Array | None = None) -> Graph:
+def read_weights(
+    path: str | Path, ids: Sequence[object] | None = None, *, centres: Array | None = None
+) -> Graph:
     """Read a GAL or GWT file, making every link mutual.
 
     ``ids`` gives the file's id of each site. Without it the file numbers the sites from 0 or from 1.
@@ -64,7 +66,9 @@ def write_weights(
         if not weighted:
             lines += [f"{name} {len(others)}", " ".join(others)]
         elif others:
-            lines += [f"{name} {other} {weight!r}" for other, weight in zip(others, matrix.data[row].tolist())]
+            lines += [
+                f"{name} {other} {weight!r}" for other, weight in zip(others, matrix.data[row].tolist())
+            ]
         else:
             # GWT has no other way to say that an island exists.
             lines.append(f"{name} {name} 0")
@@ -92,7 +96,9 @@ def _lines(path: str | Path) -> list[list[str]]:
 
 
 def _malformed(path: str | Path, line: int, expected: str) -> InputError:
-    return InputError(f"{Path(path).name}, line {line}: expected {expected}. Correct or export the file again.")
+    return InputError(
+        f"{Path(path).name}, line {line}: expected {expected}. Correct or export the file again."
+    )
 
 
 def _is_count(word: str) -> bool:

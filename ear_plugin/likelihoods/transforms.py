@@ -29,10 +29,17 @@ def choose_transform(kind: str, values: Array, evidence: Callable[[Array], float
     if TRANSFORMS.check(kind) == "none":
         return Transform("none", IDENTITY)
     if kind == "sqrt":
-        refuse_rows(values < 0, values, "A square root needs values that are not negative", "Use no transform.")
+        refuse_rows(
+            values < 0, values, "A square root needs values that are not negative", "Use no transform."
+        )
         return Transform("square root", PowerLink(0.5))
     remedy = "Use the square root if there are zeros, a count family for counts, or no transform."
-    refuse_rows(values <= 0, values, f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values", remedy)
+    refuse_rows(
+        values <= 0,
+        values,
+        f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values",
+        remedy,
+    )
     if kind == "log":
         return Transform("log", LogLink())
     # Dividing by the geometric mean makes the Jacobian the same for every λ.

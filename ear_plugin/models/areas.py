@@ -41,7 +41,9 @@ class AreaField:
 
     def __post_init__(self) -> None:
         if not self.graph.link_count:
-            raise InputError("No area has a neighbour. Use k nearest neighbours, or a larger snap or distance.")
+            raise InputError(
+                "No area has a neighbour. Use k nearest neighbours, or a larger snap or distance."
+            )
 
     @cached_property
     def basis(self) -> GraphBasis:
@@ -86,7 +88,9 @@ def smooth_areas(
     known = np.zeros(graph.size)
     if standard_errors is not None:
         known = per_place(standard_errors, graph.size, "standard errors")
-        refuse_rows(known < 0, known, "Standard errors cannot be negative", "Correct them or set them to NULL.")
+        refuse_rows(
+            known < 0, known, "Standard errors cannot be negative", "Correct them or set them to NULL."
+        )
         observed &= ~np.isnan(known)
     check_values(data[observed])
     data[~observed] = np.nan
@@ -99,9 +103,13 @@ def smooth_areas(
         declare_variances(space, unexplained_spread(response[observed], matrix[observed]))
         spectrum = field.declare(space)
         design = gaussian_design(encoder, space, response[observed])
-        return Problem(space, design, field.solver(spectrum, design.stack(response, matrix), observed, errors))
+        return Problem(
+            space, design, field.solver(spectrum, design.stack(response, matrix), observed, errors)
+        )
 
-    chosen = choose_transform(transform, data, lambda y: build(y, 0 * known).find_mode(monitor.silent()).log_density)
+    chosen = choose_transform(
+        transform, data, lambda y: build(y, 0 * known).find_mode(monitor.silent()).log_density
+    )
     response = chosen.link.to_latent(data)
     errors = np.where(observed, (known * chosen.slope(data)) ** 2, 0)
     problem = build(response, errors)
@@ -135,7 +143,9 @@ def smooth_areas(
         "Uncertainty": UNCERTAINTIES.label(uncertainty),
         "Solver": problem.solver.name,
     }
-    notes = value_warnings(data[observed]) + negative_warning(np.nanmin(data), np.count_nonzero(prediction.mean < 0))
+    notes = value_warnings(data[observed]) + negative_warning(
+        np.nanmin(data), np.count_nonzero(prediction.mean < 0)
+    )
     scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[observed])
     return Result(Fit(posterior, problem.space, facts, tuple(notes), scores), prediction)
 

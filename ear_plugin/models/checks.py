@@ -16,7 +16,9 @@ _SENTINELS = (-99, -999, -9999, -99999, -999.9, -9999.9, -32767, -32768, 999, 99
 def per_place(values: Any, size: int, what: str) -> Array:
     array = as_floats(values)
     if array.shape != (size,):
-        raise InputError(f"There are {array.size} {what} for {size} places. Give one for each, NaN if missing.")
+        raise InputError(
+            f"There are {array.size} {what} for {size} places. Give one for each, NaN if missing."
+        )
     return array
 
 
@@ -28,7 +30,9 @@ def check_values(values: Array) -> None:
             "Check the selection, any filter, and missing values in the field and the covariates."
         )
     if values.min() == values.max():
-        raise InputError(f"The values are constant (all {values.flat[0]:g}), so there is nothing to map. Choose other data.")
+        raise InputError(
+            f"The values are constant (all {values.flat[0]:g}), so there is nothing to map. Choose other data."
+        )
 
 
 def value_warnings(values: Array) -> list[str]:
@@ -53,4 +57,6 @@ def negative_warning(lowest: float, count: int) -> list[str]:
     """``lowest`` is the data's least value, and ``count`` the number of negative predictions."""
     if lowest < 0 or not count:
         return []
-    return [f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root transform."]
+    return [
+        f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root transform."
+    ]

@@ -43,7 +43,9 @@ def complete_rows(covariates: Covariates, size: int) -> Array:
     for name, column in covariates.items():
         array = _read(column)
         if array.size != size:
-            raise InputError(f"The covariate {name} has {array.size} values for {size} places. Give one each.")
+            raise InputError(
+                f"The covariate {name} has {array.size} values for {size} places. Give one each."
+            )
         complete &= array != "" if array.dtype.kind == "U" else ~np.isnan(array)
     return complete
 
@@ -72,11 +74,15 @@ class Encoder:
                     f"The text covariate {source} has {len(levels[source])} categories for {len(array)} values, "
                     "so it looks like a name or an id. Remove it or merge its categories."
                 )
-            terms += [_Term(source, str(level), float(np.mean(array == level)), 1.0) for level in levels[source][1:]]
+            terms += [
+                _Term(source, str(level), float(np.mean(array == level)), 1.0) for level in levels[source][1:]
+            ]
         encoder = cls(tuple(terms), levels)
         if terms:
             sample = rows if levels else rows[spread_evenly(len(rows), 200000)]
-            encoder._refuse_collinear(encoder.encode({k: _read(v)[sample] for k, v in covariates.items()}, len(sample)))
+            encoder._refuse_collinear(
+                encoder.encode({k: _read(v)[sample] for k, v in covariates.items()}, len(sample))
+            )
         return encoder
 
     @property
@@ -110,7 +116,9 @@ class Encoder:
 
     def _refuse_collinear(self, matrix: Array) -> None:
         if len(matrix) < matrix.shape[1] + 3:
-            raise InputError(f"{len(matrix)} values are too few for {len(self.terms)} covariate effects. Use fewer.")
+            raise InputError(
+                f"{len(matrix)} values are too few for {len(self.terms)} covariate effects. Use fewer."
+            )
         strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
         if strengths[0] < 1e-9:
             involved = [term.source for term, part in zip(self.terms, directions[:, 0]) if abs(part) > 1e-3]
@@ -131,7 +139,9 @@ class Design:
     log_det: float
 
     @classmethod
-    def declare(cls, encoder: Encoder, space: Space, centre: float, intercept_sd: float, effect_sd: float) -> Design:
+    def declare(
+        cls, encoder: Encoder, space: Space, centre: float, intercept_sd: float, effect_sd: float
+    ) -> Design:
         """Call this last, so that the model's parameters keep their names beside a covariate's."""
         taken = set(space.values(space.start)) | {"intercept"}
         names = ["intercept", *(f"{n} (covariate)" if n in taken else n for n in encoder.names[1:])]
@@ -142,12 +152,18 @@ class Design:
             if prior is None:
                 continue
             if prior.kind not in ("normal", "fixed"):
-                raise InputError(f"{name} is a coefficient. Fix it with '=' or give it a normal(mean, sd) prior.")
+                raise InputError(
+                    f"{name} is a coefficient. Fix it with '=' or give it a normal(mean, sd) prior."
+                )
             rows[index], means[index] = encoder.to_own_units[index], prior.arguments[0]
-            sds[index] = prior.arguments[1] if prior.kind == "normal" else 1e-9 * sds[index] * rows[index, index]
+            sds[index] = (
+                prior.arguments[1] if prior.kind == "normal" else 1e-9 * sds[index] * rows[index, index]
+            )
         space.check_all_used()
         root = rows / sds[:, None]
-        return cls(encoder, names, np.linalg.solve(rows, means), root.T @ root, 2 * np.log(root.diagonal()).sum())
+        return cls(
+            encoder, names, np.linalg.solve(rows, means), root.T @ root, 2 * np.log(root.diagonal()).sum()
+        )
 
     def baseline(self, matrix: Array) -> Array:
         """The prior mean at each row of an encoded matrix."""

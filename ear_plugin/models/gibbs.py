@@ -30,7 +30,9 @@ class GibbsLattice:
     size: tuple[int, int]
 
     @classmethod
-    def around(cls, points: Array, model: StationaryModel, scales: str = "one", cells: int = 60) -> GibbsLattice:
+    def around(
+        cls, points: Array, model: StationaryModel, scales: str = "one", cells: int = 60
+    ) -> GibbsLattice:
         """``cells`` nodes span the points, and the torus is half as large again."""
         if model.kernel not in (ear.EAR, ear.INTRINSIC_EAR) or scales == "two" or len(points) > 2000:
             raise InputError(
@@ -44,12 +46,18 @@ class GibbsLattice:
 
 class _Chain:
     def __init__(
-        self, problem: Problem[DensePointSolver], lattice: GibbsLattice, start: Array, rng: np.random.Generator
+        self,
+        problem: Problem[DensePointSolver],
+        lattice: GibbsLattice,
+        start: Array,
+        rng: np.random.Generator,
     ) -> None:
         self.problem, self.lattice, self.rng, self.scores = problem, lattice, rng, start
         solver, (height, width) = problem.solver, lattice.size
         self.columns = solver.columns
-        self.nodes = solver.points[:, 1].astype(int) % height * width + solver.points[:, 0].astype(int) % width
+        self.nodes = (
+            solver.points[:, 1].astype(int) % height * width + solver.points[:, 0].astype(int) % width
+        )
         counts = np.bincount(self.nodes, minlength=height * width)
         self.depth, self.absent = counts.max(), counts.max() - counts
         self.copies = ear.half_spectrum_counts(width)
@@ -72,9 +80,17 @@ class _Chain:
         values, regression = self.problem.condition(self.scores)
         self.shifts = regression.draw(self.rng)
         free = self._filter(np.sqrt(self.spectrum), self.rng.standard_normal(size))
-        misfit = self._residuals() - free[self.nodes] - np.sqrt(self.noise) * self.rng.standard_normal(len(self.nodes))
-        covariance = solver.model.at(values).between(solver.points, solver.points) + self.noise * np.eye(len(misfit))
-        self.field = free + self._filter(self.spectrum, np.bincount(self.nodes, np.linalg.solve(covariance, misfit), size))
+        misfit = (
+            self._residuals()
+            - free[self.nodes]
+            - np.sqrt(self.noise) * self.rng.standard_normal(len(self.nodes))
+        )
+        covariance = solver.model.at(values).between(solver.points, solver.points) + self.noise * np.eye(
+            len(misfit)
+        )
+        self.field = free + self._filter(
+            self.spectrum, np.bincount(self.nodes, np.linalg.solve(covariance, misfit), size)
+        )
 
     def _residuals(self) -> Array:
         return self.columns[:, 0] - self.columns[:, 1:] @ self.shifts
@@ -84,7 +100,9 @@ class _Chain:
         pseudo = self.absent * self.field + np.sqrt(self.absent * self.noise) * rng.standard_normal(size)
         complete = (np.bincount(self.nodes, self._residuals(), size) + pseudo) / self.depth
         gain = self.spectrum / (self.spectrum + self.noise / self.depth)
-        data, white = fft.rfft2(np.reshape([complete, rng.standard_normal(size)], (2, *self.lattice.size)), norm="ortho")
+        data, white = fft.rfft2(
+            np.reshape([complete, rng.standard_normal(size)], (2, *self.lattice.size)), norm="ortho"
+        )
         waves = gain * data + np.sqrt(gain * self.noise / self.depth) * white
         self.field = fft.irfft2(waves, self.lattice.size, norm="ortho").ravel()
 
@@ -111,7 +129,9 @@ class _Chain:
         return np.append(self.scores, self.shifts)
 
 
-def sample_gibbs(problem: Problem[DensePointSolver], lattice: GibbsLattice, mode: Mode, settings: Settings) -> Posterior:
+def sample_gibbs(
+    problem: Problem[DensePointSolver], lattice: GibbsLattice, mode: Mode, settings: Settings
+) -> Posterior:
     rng = np.random.default_rng(settings.seed)
     starts = mode.position + rng.standard_normal((CHAINS, len(mode.position))) @ mode.axes.T
     chains = [_Chain(problem, lattice, start, rng) for start in starts]

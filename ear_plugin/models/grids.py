@@ -35,7 +35,13 @@ class GridModel:
     basis: GridBasis
 
     def surface(
-        self, basis: GridBasis, waves: Sequence[Array], draws: int, monitor: Monitor, *, own_level: bool = False
+        self,
+        basis: GridBasis,
+        waves: Sequence[Array],
+        draws: int,
+        monitor: Monitor,
+        *,
+        own_level: bool = False,
     ) -> Moments:
         """The posterior less its prior mean, averaged over ``draws`` sets of parameters."""
         chosen = self.fit.posterior.representatives(draws)
@@ -43,7 +49,9 @@ class GridModel:
         def at(index: int) -> Moments:
             values, regression = self.problem.condition(chosen[index])
             phase = monitor.span(index / len(chosen), (index + 1) / len(chosen))
-            return self.problem.solver.filter(values).apply(basis, waves, regression, phase, own_level=own_level)
+            return self.problem.solver.filter(values).apply(
+                basis, waves, regression, phase, own_level=own_level
+            )
 
         return Moments.mix(map(at, range(len(chosen))))
 
@@ -61,10 +69,14 @@ class GridModel:
 
 
 def prior_mean(design: Design, columns: Sequence[Array]) -> Array | float:
-    return design.prior_mean[0] + sum(mean * column for mean, column in zip(design.prior_mean[1:], columns) if mean)
+    return design.prior_mean[0] + sum(
+        mean * column for mean, column in zip(design.prior_mean[1:], columns) if mean
+    )
 
 
-def transform_grid(basis: GridBasis, design: Design, response: Array, columns: Sequence[Array]) -> list[Array]:
+def transform_grid(
+    basis: GridBasis, design: Design, response: Array, columns: Sequence[Array]
+) -> list[Array]:
     return [basis.forward(column) for column in (response - prior_mean(design, columns), *columns)]
 
 
@@ -84,12 +96,18 @@ def fit_grids(
     check_values(data)
     encoder = Encoder.learn(covariates, np.ones(data.size, dtype=bool))
     columns = encoder.columns(covariates)
-    rows = np.random.default_rng(0).integers(data.size, size=50000) if data.size > 50000 else np.arange(data.size)
+    rows = (
+        np.random.default_rng(0).integers(data.size, size=50000)
+        if data.size > 50000
+        else np.arange(data.size)
+    )
     matrix = np.column_stack([np.ones(len(rows)), *(column[rows] for column in columns)])
 
     def build(response: Array) -> tuple[Problem[GridSolver], list[Array]]:
         space, sample = Space(settings.priors), response[rows]
-        declare_variances(space, unexplained_spread(sample, matrix) if np.ptp(sample) else float(response.std()))
+        declare_variances(
+            space, unexplained_spread(sample, matrix) if np.ptp(sample) else float(response.std())
+        )
         extent = float(np.hypot(basis.shape[1] * cell[0], basis.shape[0] * cell[1]))
         spectrum = RASTER_MODELS.load(model).declare(space, float(np.sqrt(cell[0] * cell[1])), extent)
         design = gaussian_design(encoder, space, sample if np.ptp(sample) else response)
@@ -97,7 +115,9 @@ def fit_grids(
         for start in range(0, data.size, size):
             part = slice(start, start + size)
             waves = transform_grid(basis, design, response[part], [column[part] for column in columns])
-            power = Power.from_waves(basis, waves, monitor.span(0, 0.5).span(start / data.size, part.stop / data.size))
+            power = Power.from_waves(
+                basis, waves, monitor.span(0, 0.5).span(start / data.size, part.stop / data.size)
+            )
             products = products + power.products
         frequencies = Frequencies(power.frequencies.eigenvalues, len(grids) * power.frequencies.counts)
         return Problem(space, design, GridSolver(spectrum, Power(frequencies, np.asarray(products)))), waves

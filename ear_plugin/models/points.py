@@ -84,7 +84,9 @@ class Kriging:
         matrix = problem.design.encoder.encode(self._plane.with_trend(points, covariates), len(points))
         usable = ~np.isnan(matrix).any(axis=1)
         centre = problem.condition(self.fit.posterior.centre)
-        surface = problem.solver.predict(centre, self._draws, self._plane.cells(points[usable]), matrix[usable], monitor)
+        surface = problem.solver.predict(
+            centre, self._draws, self._plane.cells(points[usable]), matrix[usable], monitor
+        )
         return surface.plus(problem.design.baseline(matrix[usable])).scattered(usable)
 
     def predict(
@@ -159,7 +161,9 @@ def krige_points(
     kriging = Kriging(fit, plane, problem, chosen.link)
     rows, left_out = problem.solver.left_out(kriging._draws, monitor.span(0.95, 1))
     left_out = left_out.plus(problem.design.baseline(matrix[rows]))
-    scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[observed][rows])
+    scores = Scores.of(
+        NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[observed][rows]
+    )
     return replace(kriging, fit=replace(fit, validation=scores))
 
 
@@ -172,7 +176,9 @@ def settle_scales(scales: str, priors: str, count: int) -> str:
     return "one" if priors.strip() or count < 60 else "auto"
 
 
-def choose_scales(build: Callable[[bool], Problem[Any]], scales: str, monitor: Monitor) -> tuple[Problem[Any], Mode]:
+def choose_scales(
+    build: Callable[[bool], Problem[Any]], scales: str, monitor: Monitor
+) -> tuple[Problem[Any], Mode]:
     """Add a second scale where Laplace's approximation to the evidence favours it."""
     first = build(scales == "two")
     mode = first.find_mode(monitor.span(0, 0.3 if scales == "auto" else 1))
@@ -180,8 +186,14 @@ def choose_scales(build: Callable[[bool], Problem[Any]], scales: str, monitor: M
         return first, mode
     second = build(True)
     other = second.find_mode(monitor.span(0.3, 1))
-    return (second, other) if other.log_evidence > mode.log_evidence + _EVIDENCE_FOR_TWO_SCALES else (first, mode)
+    return (
+        (second, other)
+        if other.log_evidence > mode.log_evidence + _EVIDENCE_FOR_TWO_SCALES
+        else (first, mode)
+    )
 
 
 def describe_field(label: str, model: StationaryModel) -> str:
-    return f"{label}, {'two scales' if model.two_scales else 'one scale'}, {'an' * model.anisotropic}isotropic"
+    return (
+        f"{label}, {'two scales' if model.two_scales else 'one scale'}, {'an' * model.anisotropic}isotropic"
+    )

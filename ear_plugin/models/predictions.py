@@ -97,7 +97,9 @@ class Scores:
         if isinstance(prediction, NormalPrediction) and prediction.link is IDENTITY:
             spread = np.maximum(prediction.spread, 1e-12 * np.abs(observed).max())
             z = (observed - prediction.centre) / spread
-            crps = spread * (z * (2 * special.ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
+            crps = spread * (
+                z * (2 * special.ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+            )
             return cls(observed, prediction.mean, crps, special.ndtr(z))
         crps, ranks = np.zeros(observed.shape), np.zeros(observed.shape)
         for probability in (np.arange(200) + 0.5) / 200:

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..arrays import Array, Values
-from ..inference.collapsed import Extras, sample_importance, sample_metropolis
+from ..inference.collapsed import State, sample_importance, sample_metropolis
 from ..inference.mode import Mode, find_mode
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior, Table
@@ -34,22 +34,25 @@ class Problem(Generic[AnySolver]):
 
     def condition(self, scores: Array) -> tuple[Values, Regression]:
         values = self.space.values(scores)
-        return values, Regression.from_gram(self.solver.gram(values), self.design.precision, self.design.log_det)
+        return values, Regression.from_gram(
+            self.solver.gram(values), self.design.precision, self.design.log_det
+        )
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
         regression = self.condition(scores)[1]
         return regression.log_likelihood, regression
 
-    def target(self, scores: Array) -> tuple[float, Extras]:
+    def evaluate(self, scores: Array) -> State:
         """Zero density wherever the parameters are too extreme for floating point."""
         try:
             with np.errstate(all="ignore"):
                 log_likelihood, regression = self.log_likelihood(scores)
         except (np.linalg.LinAlgError, ArithmeticError, ValueError):
-            return -np.inf, self._nothing
+            return State(-np.inf, self._nothing)
         if not np.isfinite(log_likelihood):
-            return -np.inf, self._nothing
-        return log_likelihood - float(scores @ scores) / 2, regression.draw
+            return State(-np.inf, self._nothing)
+        strain = float(np.clip(np.log(max(regression.misfit, 1e-300) / regression.count), -10, 10))
+        return State(log_likelihood - float(scores @ scores) / 2, regression.draw, strain, regression.count)
 
     def _nothing(self, rng: Any) -> Array:
         return np.zeros(len(self.design.names))
@@ -58,13 +61,28 @@ class Problem(Generic[AnySolver]):
         scores, shifts = np.split(rows, [len(self.space.free)], axis=-1)
         return scores, {**self.design.reported(shifts), **self.space.reported(scores)}
 
+    def warp(self, scores: Array) -> Array:
+        """A score stretches small standard deviations apart, though the likelihood hardly tells them apart."""
+        warped = scores.copy()
+        for index, (name, prior) in enumerate(self.space.free.items()):
+            if name.endswith("sd"):
+                warped[:, index] = np.arcsinh(
+                    2 * prior.quantile(np.clip(scores[:, index], -30, 30)) / prior.quantile(0.0)
+                )
+        return warped
+
     def find_mode(self, monitor: Monitor, start: Array | None = None) -> Mode:
         start = self.space.start if start is None else start
-        return find_mode(lambda scores: self.target(scores)[0], start, monitor, tolerance=0.05 if self.solver.is_dear else 0.02)
+        return find_mode(
+            lambda scores: self.evaluate(scores).density,
+            start,
+            monitor,
+            tolerance=0.05 if self.solver.is_dear else 0.02,
+        )
 
     def sample(self, settings: Settings, mode: Mode | None = None) -> Posterior:
         monitor = settings.monitor
         if mode is None:
             mode, monitor = self.find_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
         sampler = sample_importance if self.solver.is_dear else sample_metropolis
-        return sampler(self.target, mode, self.describe, settings.targets, np.random.default_rng(settings.seed), monitor)
+        return sampler(self, mode, settings.targets, np.random.default_rng(settings.seed), monitor)

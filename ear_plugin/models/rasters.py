@@ -27,7 +27,13 @@ def smooth_raster(
 ) -> Result:
     data, covariates = np.asarray(values, dtype=float), covariates or {}
     fitted, waves = fit_grids(
-        data[None], covariates, cell=cell, model=model, boundary=boundary, transform=transform, settings=settings.span(0, 0.5)
+        data[None],
+        covariates,
+        cell=cell,
+        model=model,
+        boundary=boundary,
+        transform=transform,
+        settings=settings.span(0, 0.5),
     )
     draws = 32 if data.size <= 2**16 else 8 if data.size <= 2**20 else 1
     surface = fitted.surface(fitted.basis, waves, draws, settings.monitor.span(0.5, 1))
@@ -35,4 +41,7 @@ def smooth_raster(
     surface.mean[:] += prior_mean(design, design.encoder.columns(covariates))
     fitted = fitted.validated(data.ravel(), surface)
     surface = Moments(surface.mean.reshape(data.shape), surface.variance.reshape(data.shape))
-    return Result(fitted.fit, NormalPrediction.of_surface(surface, fitted.link, fitted.noise, UNCERTAINTIES.check(uncertainty)))
+    return Result(
+        fitted.fit,
+        NormalPrediction.of_surface(surface, fitted.link, fitted.noise, UNCERTAINTIES.check(uncertainty)),
+    )

@@ -16,7 +16,9 @@ from .page import render_page
 _MOST_PLOTS = 18
 
 
-def render_report(fit: Fit, *, title: str = "EAR Spatial fit", level: float = 95, monitor: Monitor = QUIET) -> str:
+def render_report(
+    fit: Fit, *, title: str = "EAR Spatial fit", level: float = 95, monitor: Monitor = QUIET
+) -> str:
     """The text of a self-contained HTML file."""
     sections = [
         Section("What was fitted", rows=[("", ""), *fit.facts.items()]),
@@ -41,7 +43,9 @@ def _convergence(fit: Fit) -> Section:
 
 def calibration(scores: Scores, label: str = "") -> Series:
     levels = np.linspace(0, 1, 21)
-    return Series("line", 100 * levels, [100 * np.mean(np.abs(scores.ranks - 0.5) <= x / 2) for x in levels], label)
+    return Series(
+        "line", 100 * levels, [100 * np.mean(np.abs(scores.ranks - 0.5) <= x / 2) for x in levels], label
+    )
 
 
 def calibration_chart(curves: list[Series]) -> Chart:
@@ -63,12 +67,17 @@ def _validation(scores: Scores) -> Section:
     shown = spread_evenly(len(scores.observed), 3000)
     ends = [scores.predicted.min(), scores.predicted.max()]
     cloud = [Series("points", scores.predicted[shown], scores.observed[shown]), Series("guide", ends, ends)]
-    charts = [Chart("Values left out", "Predicted", "Observed", cloud), calibration_chart([calibration(scores)])]
+    charts = [
+        Chart("Values left out", "Predicted", "Observed", cloud),
+        calibration_chart([calibration(scores)]),
+    ]
     return Section("How well does it predict?", text, charts=charts)
 
 
 def _parameters(fit: Fit, level: float) -> Section:
-    rows: list[tuple[object, ...]] = [("Parameter", "Mean", "SD", f"{level:g}% interval", "R-hat", "ESS", "MC error", "Meaning")]
+    rows: list[tuple[object, ...]] = [
+        ("Parameter", "Mean", "SD", f"{level:g}% interval", "R-hat", "ESS", "MC error", "Meaning")
+    ]
     for name, row in fit.parameters(level).items():
         if row.sd == 0:
             rows.append((name, row.mean, "fixed", "", "", "", "", meaning(name)))
@@ -81,9 +90,15 @@ def _parameters(fit: Fit, level: float) -> Section:
 
 def _density(draws: Array, low: float, high: float) -> tuple[Array, Array]:
     counts, edges = np.histogram(draws, 120, (low, high))
-    width = 0.9 * min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34) * min(draws.size, 1000) ** -0.2
+    width = (
+        0.9
+        * min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
+        * min(draws.size, 1000) ** -0.2
+    )
     step = edges[1] - edges[0]
-    return edges[:-1] + step / 2, ndimage.gaussian_filter1d(counts / draws.size / step, np.clip(width / step, 1, 20))
+    return edges[:-1] + step / 2, ndimage.gaussian_filter1d(
+        counts / draws.size / step, np.clip(width / step, 1, 20)
+    )
 
 
 def _plots(fit: Fit) -> list[Section]:
@@ -99,15 +114,24 @@ def _plots(fit: Fit) -> list[Section]:
             values = fit.space.free[name].quantile(scores)
             heights = np.diff(special.ndtr(scores)) / np.maximum(np.abs(np.diff(values)), 1e-300)
             grid = np.linspace(low, high, 100)
-            curves.append(Series("guide", grid, np.interp(grid, (values[1:] + values[:-1]) / 2, heights, 0, 0)))
+            curves.append(
+                Series("guide", grid, np.interp(grid, (values[1:] + values[:-1]) / 2, heights, 0, 0))
+            )
             own = fit.posterior.pooled[:, list(fit.space.free).index(name)]
             if own.std() > 0.8 or abs(own.mean()) > 3:
-                driven.append(f"{name} ({'the data say little' if own.std() > 0.8 else 'the data pull against it'})")
+                driven.append(
+                    f"{name} ({'the data say little' if own.std() > 0.8 else 'the data pull against it'})"
+                )
         densities.append(Chart(name, "", "", curves))
         shown = spread_evenly(draws.shape[1], 250)
         traces.append(Chart(name, "", "", [Series("line", shown, chain[shown]) for chain in draws]))
     text = ["Solid lines are posteriors and dashed lines are priors."]
     if driven:
-        text.append(f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, run again with another prior.")
+        text.append(
+            f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, run again with another prior."
+        )
     mixing = "Each colour is a chain. They should overlap, with no drift."
-    return [Section("Priors and posteriors", text, charts=densities), Section("Traces", [mixing], charts=traces)]
+    return [
+        Section("Priors and posteriors", text, charts=densities),
+        Section("Traces", [mixing], charts=traces),
+    ]

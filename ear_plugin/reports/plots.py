@@ -39,7 +39,10 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
     counts: dict[str, int] = {}
     for series in chart.series:
         counts[series.kind] = counts.get(series.kind, -1) + 1
-        style = {"color": _COLOURS[counts[series.kind] % len(_COLOURS)], "label": _plain(series.label) or None}
+        style = {
+            "color": _COLOURS[counts[series.kind] % len(_COLOURS)],
+            "label": _plain(series.label) or None,
+        }
         if series.kind == "band":
             axes.fill_between(series.x, series.y, series.upper, alpha=0.2, linewidth=0, **style)
         elif series.kind == "points":

@@ -67,6 +67,8 @@ class Regression:
     log_likelihood: float
     coefficients: Array
     root: Array
+    misfit: float
+    count: float
 
     @classmethod
     def from_gram(cls, gram: Gram, precision: Array, log_det_precision: float) -> Regression:
@@ -74,8 +76,9 @@ class Regression:
         root = invert_lower(factor).T
         white = gram.matrix[0, 1:] @ root
         log_det = gram.log_det + 2 * np.log(factor.diagonal()).sum() - log_det_precision
-        deviance = gram.count * np.log(2 * np.pi) + log_det + gram.matrix[0, 0] - white @ white
-        return cls(float(-deviance / 2), root @ white, root)
+        misfit = float(gram.matrix[0, 0] - white @ white)
+        deviance = gram.count * np.log(2 * np.pi) + log_det + misfit
+        return cls(float(-deviance / 2), root @ white, root, misfit, gram.count)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.coefficients + self.root @ rng.standard_normal(len(self.root))
@@ -119,7 +122,11 @@ class Moments:
         for part in remaining:
             offset = part.mean - first.mean
             shift, second, count = shift + offset, second + part.variance + offset**2, count + 1
-        return first if count == 1 else Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
+        return (
+            first
+            if count == 1
+            else Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
+        )
 
 
 def leave_one_out(response: Array, surface: Moments, noise: Any) -> Moments:

@@ -41,7 +41,9 @@ class DenseAreaSolver:
     def gram(self, values: Values) -> Gram:
         return self._condition(values)[0].gram
 
-    def smooth(self, values: Values, regression: Regression, monitor: Monitor = QUIET) -> tuple[Moments, Moments]:
+    def smooth(
+        self, values: Values, regression: Regression, monitor: Monitor = QUIET
+    ) -> tuple[Moments, Moments]:
         conditioned, variances = self._condition(values)
         cross = self.loadings * variances @ self.seen.T
         surface = conditioned.predict(regression, cross, self.loadings**2 @ variances, self.columns[:, 1:])

@@ -23,9 +23,11 @@ class DensePointSolver:
 
     name = "exact, by a dense Cholesky factor"
 
-    def __init__(self, model: StationaryModel, points: Array, columns: Array, errors: Array | float = 0.0) -> None:
+    def __init__(
+        self, model: StationaryModel, points: Array, columns: Array, errors: Array | float = 0.0
+    ) -> None:
         self.model, self.points, self.columns, self.errors = model, points, columns, errors
-        self.is_dear = len(points) > 400
+        self.is_dear = len(points) > (100 if model.two_scales else 300)
         self.draws = _DRAWS
         first, second = np.triu_indices(len(points), 1)
         self._slots = first * len(points) + second
@@ -42,7 +44,9 @@ class DensePointSolver:
 
     def left_out(self, draws: Sequence[Draw], monitor: Monitor) -> tuple[Array, Moments]:
         """Which observations were left out, one at a time, and their predictions."""
-        parts = (self._condition(self.model.at(values)).left_out(fit) for values, fit in monitor.each(draws[:16]))
+        parts = (
+            self._condition(self.model.at(values)).left_out(fit) for values, fit in monitor.each(draws[:16])
+        )
         return np.arange(len(self.points)), Moments.mix(parts)
 
     def krige(self, draw: Draw, targets: Array, design: Array, monitor: Monitor) -> Moments:
@@ -50,11 +54,15 @@ class DensePointSolver:
         covariance = self.model.at(draw[0])
         conditioned = self._condition(covariance)
         return Moments.join(
-            conditioned.predict(draw[1], covariance.between(targets[run], self.points), covariance.variance, design[run])
+            conditioned.predict(
+                draw[1], covariance.between(targets[run], self.points), covariance.variance, design[run]
+            )
             for run in monitor.each(list(slices(len(targets), 2**18 // len(self.points))))
         )
 
-    def predict(self, centre: Draw, draws: Sequence[Draw], targets: Array, design: Array, monitor: Monitor) -> Moments:
+    def predict(
+        self, centre: Draw, draws: Sequence[Draw], targets: Array, design: Array, monitor: Monitor
+    ) -> Moments:
         """The surface averaged over ``draws``.
 
         With many targets, all are kriged at the central parameters. What averaging adds to that is small
@@ -62,7 +70,9 @@ class DensePointSolver:
         """
         most = int(max(_PAIR_BUDGET / len(self.points) / 3, 2500))
         if len(draws) == 1 or len(targets) <= 1.5 * most:
-            return Moments.mix(self.krige(draw, targets, design, monitor.silent()) for draw in monitor.each(draws))
+            return Moments.mix(
+                self.krige(draw, targets, design, monitor.silent()) for draw in monitor.each(draws)
+            )
         central = self.krige(centre, targets, design, monitor.span(0, 0.4))
         probes = coarse_to_fine(targets, most)[0]
         mixed = self.predict(centre, draws, targets[probes], design[probes], monitor.span(0.4, 0.95))
@@ -72,7 +82,9 @@ class DensePointSolver:
         tree = cKDTree(targets[probes])
         for run in monitor.span(0.95, 1).each(list(slices(len(targets), 2**17))):
             distances, found = tree.query(targets[run], 7, workers=-1)
-            weights = (1 / np.maximum(distances[:, :-1], 1e-9) - 0.999 / np.maximum(distances[:, -1:], 1e-9)) ** 2
+            weights = (
+                1 / np.maximum(distances[:, :-1], 1e-9) - 0.999 / np.maximum(distances[:, -1:], 1e-9)
+            ) ** 2
             weights /= weights.sum(axis=1, keepdims=True)
             central.mean[run] += (weights * shift[found[:, :-1]]).sum(axis=1)
             scaled = (central.variance[run] + floor) * (weights * ratio[found[:, :-1]]).sum(axis=1) - floor

@@ -38,7 +38,11 @@ class Power:
         def tally(rows: slice) -> Array:
             eigenvalues = np.add.outer(down[rows], across).ravel()
             cells = slice(rows.start * len(across), rows.stop * len(across))
-            bins = np.arange(count) if exact else np.maximum((eigenvalues.view(np.int64) >> _BIN_SHIFT) - lowest + 1, 0)
+            bins = (
+                np.arange(count)
+                if exact
+                else np.maximum((eigenvalues.view(np.int64) >> _BIN_SHIFT) - lowest + 1, 0)
+            )
             weights = [None, eigenvalues, *(waves[i][cells] * waves[j][cells] for i, j in pairs)]
             return np.array([np.bincount(bins, weight, count) for weight in weights])
 
@@ -65,12 +69,16 @@ class GridSolver:
         frequencies = self.power.frequencies
         total = self.spectrum.variances(values, frequencies)
         total += floored_noise(values, total)
-        return Gram(frequencies.counts @ np.log(total), self.power.products @ (1 / total), frequencies.counts.sum())
+        return Gram(
+            frequencies.counts @ np.log(total), self.power.products @ (1 / total), frequencies.counts.sum()
+        )
 
     def filter(self, values: Values) -> GridFilter:
         frequencies = self.power.frequencies
         noise = floored_noise(values, self.spectrum.variances(values, frequencies))
-        return GridFilter(self.spectrum, dict(values), self.spectrum.sigma2(values, frequencies).item(), noise)
+        return GridFilter(
+            self.spectrum, dict(values), self.spectrum.sigma2(values, frequencies).item(), noise
+        )
 
 
 @dataclass(frozen=True, eq=False)

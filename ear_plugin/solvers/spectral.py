@@ -53,7 +53,9 @@ class SpectralSolver:
         waves, _, log_det = self._completed(total)
         return Gram(np.log(total).sum() + log_det, waves / total @ waves.T, len(total) - len(self.gap_waves))
 
-    def smooth(self, values: Values, regression: Regression, monitor: Monitor = QUIET) -> tuple[Moments, Moments]:
+    def smooth(
+        self, values: Values, regression: Regression, monitor: Monitor = QUIET
+    ) -> tuple[Moments, Moments]:
         """The surface at every site, and each observation's prediction from the others."""
         variances, noise = self._split(values)
         gain = variances / (variances + noise)

@@ -39,14 +39,19 @@ class _Places:
 
     def predict(self, kriging: Any, points: Array, monitor: Monitor) -> Prediction:
         return kriging.predict(
-            self.ground.project(points), covariates=self.covariates(points), uncertainty=self.job.choice("UNCERTAINTY"), monitor=monitor
+            self.ground.project(points),
+            covariates=self.covariates(points),
+            uncertainty=self.job.choice("UNCERTAINTY"),
+            monitor=monitor,
         )
 
 
 class KrigePoints(Algorithm):
     key = "krigepoints"
     title = "Krige points"
-    keywords = "kriging,interpolate,interpolation,surface,samples,geostatistics,gaussian process,matern,bayesian"
+    keywords = (
+        "kriging,interpolate,interpolation,surface,samples,geostatistics,gaussian process,matern,bayesian"
+    )
     guide = (
         "Interpolates measurements at points to a raster, with a map of its uncertainty.\n"
         "Use it for samples, gauges or stations. There is no variogram to fit: the range, smoothness, noise "
@@ -61,11 +66,36 @@ class KrigePoints(Algorithm):
         yield surfaces.covariate_rasters()
         yield from canvas_parameters()
         yield from p.extra(
-            p.choice("MODEL", "Model", "EAR learns how smooth the surface is, and suits most data.", catalogue.POINT_MODELS),
-            p.choice("TREND", "Trend", "A slope or a bowl across the whole map, beneath the local pattern.", catalogue.TRENDS),
-            p.flag("ANISOTROPY", "Allow a preferred direction", "Lets the pattern stretch one way, as along a valley.", True),
-            p.choice("SCALES", "Scales", "Two adds fine detail to a broad pattern. Automatic does so if the data support it.", catalogue.SCALES),
-            p.choice("SAMPLER", "Sampler", "Gibbs is the far slower method of Yuan (2011), for comparison.", catalogue.SAMPLERS),
+            p.choice(
+                "MODEL",
+                "Model",
+                "EAR learns how smooth the surface is, and suits most data.",
+                catalogue.POINT_MODELS,
+            ),
+            p.choice(
+                "TREND",
+                "Trend",
+                "A slope or a bowl across the whole map, beneath the local pattern.",
+                catalogue.TRENDS,
+            ),
+            p.flag(
+                "ANISOTROPY",
+                "Allow a preferred direction",
+                "Lets the pattern stretch one way, as along a valley.",
+                True,
+            ),
+            p.choice(
+                "SCALES",
+                "Scales",
+                "Two adds fine detail to a broad pattern. Automatic does so if the data support it.",
+                catalogue.SCALES,
+            ),
+            p.choice(
+                "SAMPLER",
+                "Sampler",
+                "Gibbs is the far slower method of Yuan (2011), for comparison.",
+                catalogue.SAMPLERS,
+            ),
         )
         yield from fits.fit_parameters("observation")
         yield from surfaces.raster_outputs()
@@ -76,14 +106,19 @@ class KrigePoints(Algorithm):
         field = job.text("FIELD")
         features = job.features("INPUT", only=[field], monitor=job.monitor.span(0, 0.05))
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-        values, places = features.numbers(field)[features.located], _Places(job, features.crs, Ground.of(features))
+        values, places = (
+            features.numbers(field)[features.located],
+            _Places(job, features.crs, Ground.of(features)),
+        )
         canvas = Canvas.around(job, features, places.ground, cells=float(np.clip(20 * len(values), 6e4, 1e6)))
         rasters = surfaces.Surfaces(job, canvas.grid, field, precise=surfaces.needs_precision(values))
         targets = read_targets(job, features.crs) if job.given("TARGETS") else None
         covariates = places.covariates(features.points)
         for name, column in covariates.items():
             if np.isnan(column).any():
-                job.warn(f"{np.isnan(column).sum()} point(s) lie outside {name} or on its NoData, and were left out.")
+                job.warn(
+                    f"{np.isnan(column).sum()} point(s) lie outside {name} or on its NoData, and were left out."
+                )
         kriging = ear_plugin.krige_points(
             places.ground.project(features.points),
             values,
@@ -102,7 +137,9 @@ class KrigePoints(Algorithm):
             prediction = places.predict(kriging, points, job.monitor.span(0.85, 0.9))
             known = field in layer.fields.names() and looks_numeric(layer.column(field))
             columns = surfaces.prediction_columns(job, prediction, layer.values(field) if known else None)
-            job.outputs.features("OUTPUT_TARGETS", layer, columns, f"{field} at {layer.name}", job.monitor.span(0.9, 0.92))
+            job.outputs.features(
+                "OUTPUT_TARGETS", layer, columns, f"{field} at {layer.name}", job.monitor.span(0.9, 0.92)
+            )
             negative += np.count_nonzero(prediction.mean < 0)
         from ...ear_plugin.models.checks import negative_warning
 
@@ -116,7 +153,9 @@ def _map(job: Job, kriging: Any, places: _Places, canvas: Canvas, rasters: surfa
     for rows in slices(height, 2**21 // width):
         window = (rows, slice(0, width))
         where, points = canvas.cells(window)
-        prediction = places.predict(kriging, points, job.monitor.span(0.6, 0.85).span(rows.start / height, rows.stop / height))
+        prediction = places.predict(
+            kriging, points, job.monitor.span(0.6, 0.85).span(rows.start / height, rows.stop / height)
+        )
         rasters.write(prediction, window, where)
         outside += np.count_nonzero(~where)
         empty += np.count_nonzero(np.isnan(prediction.mean))

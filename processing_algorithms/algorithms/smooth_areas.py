@@ -27,12 +27,29 @@ class SmoothAreas(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer("INPUT", "Areas", "Polygons, or points that stand for them.", compat.POLYGONS, compat.POINTS)
+        yield p.layer(
+            "INPUT", "Areas", "Polygons, or points that stand for them.", compat.POLYGONS, compat.POINTS
+        )
         yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
-        yield p.field("COVARIATES", "Covariates", "Fields that help explain the value. Words are treated as categories.", many=True)
+        yield p.field(
+            "COVARIATES",
+            "Covariates",
+            "Fields that help explain the value. Words are treated as categories.",
+            many=True,
+        )
         yield from p.extra(
-            p.choice("MODEL", "Model", "Intrinsic EAR learns how smooth the map is, and suits most data.", catalogue.AREA_MODELS),
-            p.field("STANDARD_ERROR", "Standard error", "Each value's known sampling error, as from a survey. Precise values are smoothed less.", optional=True),
+            p.choice(
+                "MODEL",
+                "Model",
+                "Intrinsic EAR learns how smooth the map is, and suits most data.",
+                catalogue.AREA_MODELS,
+            ),
+            p.field(
+                "STANDARD_ERROR",
+                "Standard error",
+                "Each value's known sampling error, as from a survey. Precise values are smoothed less.",
+                optional=True,
+            ),
             fits.transform(),
             *neighbour_parameters(),
         )

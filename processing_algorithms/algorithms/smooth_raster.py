@@ -1,1 +1,2 @@
-class SmoothRaster: pass
+class SmoothRaster:
+    pass

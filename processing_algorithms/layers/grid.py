@@ -26,7 +26,16 @@ class Grid:
     crs: Any
 
     @classmethod
-    def covering(cls, low: Array, high: Array, pixel: float | None, crs: Any, *, cells: float = 60000, most: float = MOST_CELLS) -> Grid:
+    def covering(
+        cls,
+        low: Array,
+        high: Array,
+        pixel: float | None,
+        crs: Any,
+        *,
+        cells: float = 60000,
+        most: float = MOST_CELLS,
+    ) -> Grid:
         """Square cells over a box. Without ``pixel``, a round size that gives about ``cells`` of them."""
         width, height = high - low
         if not (width > 0 and height > 0):
@@ -34,7 +43,9 @@ class Grid:
         if pixel is None:
             pixel = _round_up(max(math.sqrt(width * height / cells), max(width, height) / 4000) / 1.3)
         if pixel <= 0:
-            raise InputError(f"The pixel size must be above 0, not {pixel:g}. Leave it empty for an automatic size.")
+            raise InputError(
+                f"The pixel size must be above 0, not {pixel:g}. Leave it empty for an automatic size."
+            )
         rows, columns = (max(1, math.ceil(length / pixel - 1e-6)) for length in (height, width))
         if rows * columns > most:
             raise InputError(
@@ -50,7 +61,11 @@ class Grid:
     def part(self, window: Window) -> Grid:
         x, y = self.places(np.array([[window[1].start, window[0].start]]))[0]
         t = self.transform
-        return Grid((x, t[1], t[2], y, t[4], t[5]), (window[0].stop - window[0].start, window[1].stop - window[1].start), self.crs)
+        return Grid(
+            (x, t[1], t[2], y, t[4], t[5]),
+            (window[0].stop - window[0].start, window[1].stop - window[1].start),
+            self.crs,
+        )
 
     @cached_property
     def _matrix(self) -> Array:
@@ -69,7 +84,11 @@ class Grid:
 
     def cells(self, points: Array) -> Array:
         if self.crs.isGeographic():
-            points = near_longitude(points, self.middle[0, 0]) if Ground.around(self.middle, self.crs).centre else points
+            points = (
+                near_longitude(points, self.middle[0, 0])
+                if Ground.around(self.middle, self.crs).centre
+                else points
+            )
         return (points - self._matrix[:, 0]) @ np.linalg.inv(self._matrix[:, 1:]).T
 
     def frame(self) -> Array:
@@ -80,7 +99,11 @@ class Grid:
 
     def matches(self, other: Grid) -> bool:
         tolerance = 1e-6 * np.abs(self._matrix[:, 1:]).max()
-        return self.shape == other.shape and self.crs == other.crs and np.allclose(self.transform, other.transform, 0, tolerance)
+        return (
+            self.shape == other.shape
+            and self.crs == other.crs
+            and np.allclose(self.transform, other.transform, 0, tolerance)
+        )
 
 
 def _round_up(size: float) -> float:

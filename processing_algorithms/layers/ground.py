@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCoordinateTransformContext, QgsCsException, QgsLineString
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCoordinateTransformContext,
+    QgsCsException,
+    QgsLineString,
+)
 
 from ...ear_plugin.arrays import Array, slices
 
@@ -18,7 +24,9 @@ _RADIUS, _ECCENTRICITY2 = 6378137.0, 0.00669438
 
 def _directions(points: Array) -> Array:
     longitude, latitude = np.radians(points.T)
-    return np.column_stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    return np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
 
 
 @dataclass(frozen=True)
@@ -40,13 +48,21 @@ class Ground:
         points, crs, name = features.points, features.crs, features.name
         ground = cls.around(points, crs)
         if not crs.isValid():
-            features.warn(f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and latitude, assign its CRS.")
+            features.warn(
+                f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and latitude, assign its CRS."
+            )
         elif crs.isGeographic() and ground.centre is None:
-            features.warn(f"The coordinates of {name} cannot be longitude and latitude, as its CRS {crs.authid()} says. They are taken as planar. Assign the right CRS.")
+            features.warn(
+                f"The coordinates of {name} cannot be longitude and latitude, as its CRS {crs.authid()} says. They are taken as planar. Assign the right CRS."
+            )
         elif ground.centre is not None and np.hypot(*ground.project(points).T).max() > 6e6:
-            features.warn(f"{name} reaches over 6,000 km from its centre, where distances are stretched by a sixth or more. Fit each region by itself.")
+            features.warn(
+                f"{name} reaches over 6,000 km from its centre, where distances are stretched by a sixth or more. Fit each region by itself."
+            )
         elif ground.centre is None and _lies_outside(points, crs):
-            features.warn(f"The coordinates of {name} lie far outside the area of its CRS {crs.authid()}, or look like degrees. Check that the CRS is right.")
+            features.warn(
+                f"The coordinates of {name} lie far outside the area of its CRS {crs.authid()}, or look like degrees. Check that the CRS is right."
+            )
         return ground
 
     def project(self, points: Array) -> Array:
@@ -75,12 +91,18 @@ def near_longitude(points: Array, middle: float) -> Array:
 
 def _lies_outside(points: Array, crs: Any) -> bool:
     area = crs.bounds()
-    longitude, latitude = reproject(np.median(points, axis=0)[None], crs, QgsCoordinateReferenceSystem("EPSG:4326"))[0]
-    like_degrees = np.all(np.abs(points) <= [180, 90]) and np.ptp(points, axis=0).max() < 5 and np.any(points % 1)
+    longitude, latitude = reproject(
+        np.median(points, axis=0)[None], crs, QgsCoordinateReferenceSystem("EPSG:4326")
+    )[0]
+    like_degrees = (
+        np.all(np.abs(points) <= [180, 90]) and np.ptp(points, axis=0).max() < 5 and np.any(points % 1)
+    )
     if area.isEmpty():
         return bool(like_degrees)
     sideways = abs((longitude - area.center().x() + 180) % 360 - 180) - area.width() / 2
-    return bool(like_degrees or not (sideways < 20 and area.yMinimum() - 10 < latitude < area.yMaximum() + 10))
+    return bool(
+        like_degrees or not (sideways < 20 and area.yMinimum() - 10 < latitude < area.yMaximum() + 10)
+    )
 
 
 def transformer(source: Any, target: Any) -> Any:

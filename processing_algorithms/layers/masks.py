@@ -23,7 +23,9 @@ def shapes_in(features: Features, crs: Any) -> list[Any]:
         for shape in shapes if transform is not None else []:
             shape.transform(transform)
     except QgsCsException:
-        raise InputError(f"{features.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers.") from None
+        raise InputError(
+            f"{features.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers."
+        ) from None
     return shapes
 
 
@@ -33,7 +35,9 @@ class Mask:
     def __init__(self, shapes: list[Any]) -> None:
         self._shapes = [bytes(shape.asWkb()) for shape in shapes]
         boxes = [shape.boundingBox() for shape in shapes]
-        self.corners = np.array([[(b.xMinimum(), b.yMinimum()), (b.xMaximum(), b.yMaximum())] for b in boxes]).reshape(-1, 2)
+        self.corners = np.array(
+            [[(b.xMinimum(), b.yMinimum()), (b.xMaximum(), b.yMaximum())] for b in boxes]
+        ).reshape(-1, 2)
 
     def inside(self, grid: Grid) -> Array:
         """Whether each cell's centre is in any polygon."""

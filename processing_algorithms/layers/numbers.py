@@ -59,7 +59,11 @@ def parse_numbers(values: Sequence[Any]) -> Array:
         elif not is_missing(value):
             point, comma = _readings(str(value))
             if point is None and comma is None:
-                limit = " For a detection limit, enter a value such as half the limit." if str(value).strip()[0] in "<>" else ""
+                limit = (
+                    " For a detection limit, enter a value such as half the limit."
+                    if str(value).strip()[0] in "<>"
+                    else ""
+                )
                 raise InputError(f"{str(value)!r} is not a number. Correct it or set it to NULL.{limit}", row)
             if point is not None and comma is not None and point != comma:
                 open_rows[row] = (point, comma)

@@ -57,7 +57,9 @@ class Outputs:
         try:
             for key, writer in self._writers.items():
                 writer.close()
-                self.looks[key] = replace(self.looks[key], styles=[("", self.looks[key].styles[0][1], writer.sample)])
+                self.looks[key] = replace(
+                    self.looks[key], styles=[("", self.looks[key].styles[0][1], writer.sample)]
+                )
             if failure is None:
                 self._staging.commit()
                 for key, look in self.looks.items():
@@ -67,7 +69,9 @@ class Outputs:
             unwritten = self._announced - set(map(str, self.results.values() if failure is None else []))
             if unwritten:
                 loads = self.context.layersToLoadOnCompletion()
-                self.context.setLayersToLoadOnCompletion({name: loads[name] for name in loads if name not in unwritten})
+                self.context.setLayersToLoadOnCompletion(
+                    {name: loads[name] for name in loads if name not in unwritten}
+                )
 
     def wants(self, key: str) -> bool:
         return bool(_address(self.parameters.get(key)))
@@ -75,16 +79,24 @@ class Outputs:
     def _reserve(self, key: str) -> None:
         kind, address = self.algorithm.parameterDefinition(key).type(), _address(self.parameters[key])
         # Memory layers and database tables are not files; the provider's name comes before a colon.
-        if kind == "sink" and (address == _TEMPORARY or (address.find(":") > 1 and address.split(":")[0].isalnum())):
+        if kind == "sink" and (
+            address == _TEMPORARY or (address.find(":") > 1 and address.split(":")[0].isalnum())
+        ):
             return
-        getter = self.algorithm.parameterAsFileOutput if kind == "fileDestination" else self.algorithm.parameterAsOutputLayer
+        getter = (
+            self.algorithm.parameterAsFileOutput
+            if kind == "fileDestination"
+            else self.algorithm.parameterAsOutputLayer
+        )
         if kind == "sink" and not Path(address).suffix:
             raise InputError(f"The output {address} has no file extension. Add one, such as .gpkg.")
         final = getter(self.parameters, key, self.context)
         if kind == "rasterDestination" and Path(final).suffix.lower() not in (".tif", ".tiff"):
             raise InputError(f"Rasters are written as GeoTIFF. Give {final} the extension .tif.")
         if Path(final).resolve() in self._input_files():
-            raise InputError(f"The output {final} is also an input, which would be lost. Choose another output path.")
+            raise InputError(
+                f"The output {final} is also an input, which would be lost. Choose another output path."
+            )
         self._paths[key] = (final, self._staging.reserve(Path(final).absolute()))
 
     def _input_files(self) -> set[Path]:
@@ -94,10 +106,22 @@ class Outputs:
             if definition.type() not in ("source", "raster", "multilayer", "file"):
                 continue
             for item in value if isinstance(value, list) else [value]:
-                item = item.source.staticValue() if isinstance(item, core.QgsProcessingFeatureSourceDefinition) else item
-                layer = core.QgsProcessingUtils.mapLayerFromString(item, self.context, False) if isinstance(item, str) else item
+                item = (
+                    item.source.staticValue()
+                    if isinstance(item, core.QgsProcessingFeatureSourceDefinition)
+                    else item
+                )
+                layer = (
+                    core.QgsProcessingUtils.mapLayerFromString(item, self.context, False)
+                    if isinstance(item, str)
+                    else item
+                )
                 if isinstance(layer, core.QgsMapLayer):
-                    item = core.QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source()).get("path")
+                    item = (
+                        core.QgsProviderRegistry.instance()
+                        .decodeUri(layer.providerType(), layer.source())
+                        .get("path")
+                    )
                 if isinstance(item, str) and item:
                     files.add(Path(item.split("|")[0]).resolve())
         return files
@@ -110,7 +134,9 @@ class Outputs:
         self.results[key] = self._paths[key][0]
         return self._paths[key][1]
 
-    def raster(self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ("",)) -> RasterWriter:
+    def raster(
+        self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ("",)
+    ) -> RasterWriter:
         if key not in self._paths and self.context.layersToLoadOnCompletion() and self.context.project():
             # An output that another option implies is loaded along with the rest.
             self.parameters[key] = core.QgsProcessingOutputLayerDefinition(_TEMPORARY, self.context.project())
@@ -121,12 +147,31 @@ class Outputs:
 
     def table(self, key: str, columns: Sequence[Column], name: str) -> None:
         if self.wants(key):
-            self.layer(key, core.QgsFields(), compat.NO_GEOMETRY, core.QgsCoordinateReferenceSystem(), [(None, [])] * len(columns[0].values), columns, name)
+            self.layer(
+                key,
+                core.QgsFields(),
+                compat.NO_GEOMETRY,
+                core.QgsCoordinateReferenceSystem(),
+                [(None, [])] * len(columns[0].values),
+                columns,
+                name,
+            )
 
-    def features(self, key: str, features: Features, columns: Sequence[Column], name: str, monitor: Monitor) -> None:
+    def features(
+        self, key: str, features: Features, columns: Sequence[Column], name: str, monitor: Monitor
+    ) -> None:
         """Every input feature and field, with ``columns`` given for the located ones."""
         columns = [column.spread(features.located, len(features)) for column in columns]
-        self.layer(key, features.fields, features.wkb_type, features.crs, zip(features.geometries, features.rows), columns, name, monitor)
+        self.layer(
+            key,
+            features.fields,
+            features.wkb_type,
+            features.crs,
+            zip(features.geometries, features.rows),
+            columns,
+            name,
+            monitor,
+        )
 
     def layer(
         self,
@@ -143,13 +188,21 @@ class Outputs:
         fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
-        parameters = {key: str(self._paths[key][1])} if key in self._paths else {key: self.parameters.get(key) or _TEMPORARY}
-        sink, address = self.algorithm.parameterAsSink(parameters, key, self.context, fields, wkb_type, crs, compat.REGENERATE_KEY)
+        parameters = (
+            {key: str(self._paths[key][1])}
+            if key in self._paths
+            else {key: self.parameters.get(key) or _TEMPORARY}
+        )
+        sink, address = self.algorithm.parameterAsSink(
+            parameters, key, self.context, fields, wkb_type, crs, compat.REGENERATE_KEY
+        )
         if sink is None:
             raise InputError(f"The output {key} cannot be created. Choose another destination.")
         cells = [column.cells() for column in columns]
         if address.lower().endswith(".csv"):
-            cells = [[as_text_cell(cell) if isinstance(cell, str) else cell for cell in column] for column in cells]
+            cells = [
+                [as_text_cell(cell) if isinstance(cell, str) else cell for cell in column] for column in cells
+            ]
         for done, ((geometry, own), new) in enumerate(zip(rows, zip(*cells))):
             if done % 1000 == 0:
                 monitor.update(done / len(cells[0]))
@@ -158,7 +211,11 @@ class Outputs:
             if geometry is not None:
                 feature.setGeometry(geometry)
             if not sink.addFeature(feature):
-                raise InputError(f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage as the output.")
+                raise InputError(
+                    f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage as the output."
+                )
         sink.flushBuffer()
         self.results[key] = self._paths[key][0] if key in self._paths else address
-        self.looks[key] = Look(name, [(column.name, column.style, column.values) for column in columns if column.style])
+        self.looks[key] = Look(
+            name, [(column.name, column.style, column.values) for column in columns if column.style]
+        )

@@ -24,19 +24,29 @@ class RasterSource:
         provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
         self.name, self.path = layer.name(), layer.source()
         self._ranges = {band: [(r.min(), r.max()) for r in provider.userNoDataValues(band)] for band in bands}
-        self._ignored = {band for band in bands if provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)}
+        self._ignored = {
+            band
+            for band in bands
+            if provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)
+        }
         self._dataset = gdal.Open(self.path if layer.providerType() == "gdal" else _export(layer))
         if self._dataset is None:
             raise QgsProcessingException(f"GDAL cannot read {self.name}. Export it as a GeoTIFF first.")
         transform = self._dataset.GetGeoTransform(can_return_null=True) or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
-        self.grid = Grid(tuple(transform), (self._dataset.RasterYSize, self._dataset.RasterXSize), layer.crs())
+        self.grid = Grid(
+            tuple(transform), (self._dataset.RasterYSize, self._dataset.RasterXSize), layer.crs()
+        )
         self._lock = threading.Lock()
 
     @property
     def bands(self) -> list[int]:
         """The numbers of the bands that hold values."""
         numbers = range(1, self._dataset.RasterCount + 1)
-        return [band for band in numbers if self._dataset.GetRasterBand(band).GetColorInterpretation() != gdal.GCI_AlphaBand]
+        return [
+            band
+            for band in numbers
+            if self._dataset.GetRasterBand(band).GetColorInterpretation() != gdal.GCI_AlphaBand
+        ]
 
     def description(self, band: int) -> str:
         return self._dataset.GetRasterBand(band).GetDescription()
@@ -47,7 +57,9 @@ class RasterSource:
 
     def _band(self, band: int) -> Any:
         if not 1 <= band <= self._dataset.RasterCount:
-            raise InputError(f"{self.name} has no band {band}. Choose one from 1 to {self._dataset.RasterCount}.")
+            raise InputError(
+                f"{self.name} has no band {band}. Choose one from 1 to {self._dataset.RasterCount}."
+            )
         return self._dataset.GetRasterBand(band)
 
     def read(self, band: int = 1, window: Window | None = None) -> Array:
@@ -72,11 +84,15 @@ class RasterSource:
     def _fetch(self, band: Any, rows: slice, columns: slice) -> Array:
         height, width = rows.stop - rows.start, columns.stop - columns.start
         try:
-            data = band.ReadRaster(int(columns.start), int(rows.start), int(width), int(height), buf_type=gdal.GDT_Float64)
+            data = band.ReadRaster(
+                int(columns.start), int(rows.start), int(width), int(height), buf_type=gdal.GDT_Float64
+            )
         except RuntimeError:
             data = None
         if data is None:
-            raise InputError(f"Part of {self.name} cannot be read ({gdal.GetLastErrorMsg()}). The file may be damaged; get it again.")
+            raise InputError(
+                f"Part of {self.name} cannot be read ({gdal.GetLastErrorMsg()}). The file may be damaged; get it again."
+            )
         return np.require(np.frombuffer(data, float), requirements="W").reshape(height, width)
 
     def sample(self, points: Array, crs: Any) -> Array:
@@ -105,14 +121,20 @@ class RasterSource:
 def _export(layer: Any) -> str:
     provider, pipe = layer.dataProvider(), QgsRasterPipe()
     if not provider.xSize():
-        raise QgsProcessingException(f"{layer.name()} is a picture from a web service, not a grid of values. Use a raster file.")
+        raise QgsProcessingException(
+            f"{layer.name()} is a picture from a web service, not a grid of values. Use a raster file."
+        )
     path = QgsProcessingUtils.generateTempFilename("input.tif")
     pipe.set(provider.clone())
-    QgsRasterFileWriter(path).writeRaster(pipe, provider.xSize(), provider.ySize(), provider.extent(), layer.crs())
+    QgsRasterFileWriter(path).writeRaster(
+        pipe, provider.xSize(), provider.ySize(), provider.extent(), layer.crs()
+    )
     return path
 
 
-def snapshot_rasters(algorithm: Any, parameters: dict[str, Any], context: Any) -> dict[str, list[RasterSource]]:
+def snapshot_rasters(
+    algorithm: Any, parameters: dict[str, Any], context: Any
+) -> dict[str, list[RasterSource]]:
     """The sources of every raster parameter, by key."""
     sources = {}
     for definition in algorithm.parameterDefinitions():

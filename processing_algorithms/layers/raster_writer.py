@@ -16,8 +16,15 @@ class RasterWriter:
     def __init__(self, path: Path, grid: Grid, precise: bool, bands: Sequence[str]) -> None:
         self.grid, self.dtype = grid, np.float64 if precise else np.float32
         self.kind = gdal.GDT_Float64 if precise else gdal.GDT_Float32
-        options = ["BIGTIFF=IF_SAFER", "INTERLEAVE=BAND", "SPARSE_OK=TRUE", *(["TILED=YES"] if min(grid.shape) > 512 else [])]
-        self._dataset = gdal.GetDriverByName("GTiff").Create(str(path), grid.shape[1], grid.shape[0], len(bands), self.kind, options)
+        options = [
+            "BIGTIFF=IF_SAFER",
+            "INTERLEAVE=BAND",
+            "SPARSE_OK=TRUE",
+            *(["TILED=YES"] if min(grid.shape) > 512 else []),
+        ]
+        self._dataset = gdal.GetDriverByName("GTiff").Create(
+            str(path), grid.shape[1], grid.shape[0], len(bands), self.kind, options
+        )
         if self._dataset is None:
             raise OSError(gdal.GetLastErrorMsg())
         self._dataset.SetGeoTransform(grid.transform)
@@ -42,7 +49,9 @@ class RasterWriter:
         for number, band in enumerate(cells, 1):
             target = self._dataset.GetRasterBand(number)
             try:
-                failed = target.WriteRaster(int(columns.start), int(rows.start), int(shape[2]), int(shape[1]), band.tobytes())
+                failed = target.WriteRaster(
+                    int(columns.start), int(rows.start), int(shape[2]), int(shape[1]), band.tobytes()
+                )
                 # Flushing keeps GDAL's block cache from growing with the raster.
                 failed = failed or target.FlushCache()
             except RuntimeError:

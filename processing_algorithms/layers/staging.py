@@ -25,7 +25,9 @@ class Staging:
                 raise PermissionError(0, "it is a folder or a read-only file")
             self._folders[destination] = Path(tempfile.mkdtemp(prefix=".ear-", dir=destination.parent))
         except OSError as error:
-            raise InputError(f"Cannot write to {destination}: {error.strerror}. Choose another output path.") from None
+            raise InputError(
+                f"Cannot write to {destination}: {error.strerror}. Choose another output path."
+            ) from None
         return self._folders[destination] / destination.name
 
     def commit(self) -> None:
@@ -42,7 +44,10 @@ class Staging:
                     f"are kept in {folder} and the folders like it."
                 ) from None
             stale = [destination.with_name(destination.name + suffix) for suffix in _STALE]
-            for path in [*stale, *([destination.with_suffix(".qix")] if destination.suffix == ".shp" else [])]:
+            for path in [
+                *stale,
+                *([destination.with_suffix(".qix")] if destination.suffix == ".shp" else []),
+            ]:
                 if written and folder / path.name not in written:
                     path.unlink(missing_ok=True)
 

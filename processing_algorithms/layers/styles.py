@@ -48,8 +48,12 @@ def _rounded(numbers: Array) -> Array:
     gaps = np.diff(np.unique(numbers))
     if not len(gaps):
         return numbers
-    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[np.unique(numbers, return_inverse=True)[1]]
-    return np.array([round(float(x), -math.floor(math.log10(gap / 1.5))) + 0.0 for x, gap in zip(numbers, nearest)])
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[
+        np.unique(numbers, return_inverse=True)[1]
+    ]
+    return np.array(
+        [round(float(x), -math.floor(math.log10(gap / 1.5))) + 0.0 for x, gap in zip(numbers, nearest)]
+    )
 
 
 def _label(number: float) -> str:
@@ -63,7 +67,9 @@ def _breaks(kind: str, values: Array, count: int, *, by_quantile: bool) -> Array
     if kind == "diverging":
         return _rounded((2 * steps - 1) * (np.quantile(np.abs(values), 0.98) or 1.0))
     if kind == "ratio":
-        return _rounded(np.exp((2 * steps - 1) * (np.quantile(np.abs(np.log(np.maximum(values, 1e-3))), 0.95) or 1.0)))
+        return _rounded(
+            np.exp((2 * steps - 1) * (np.quantile(np.abs(np.log(np.maximum(values, 1e-3))), 0.95) or 1.0))
+        )
     low, high = np.quantile(values, [0.01, 0.99])
     if high - low <= 1e-9 * abs(high):
         low, high = low - (abs(low) or 1.0) / 10, high + (abs(high) or 1.0) / 10
@@ -82,7 +88,9 @@ def _ramp(kind: str) -> Any:
 def _raster_renderer(layer: Any, kind: str, values: Array) -> Any:
     breaks, ramp = _breaks(kind, values, 5, by_quantile=False).tolist(), _ramp(kind)
     colours = core.QgsColorRampShader(breaks[0], breaks[-1], ramp.clone())
-    colours.setColorRampItemList([core.QgsColorRampShader.ColorRampItem(x, ramp.color(i / 4), _label(x)) for i, x in enumerate(breaks)])
+    colours.setColorRampItemList(
+        [core.QgsColorRampShader.ColorRampItem(x, ramp.color(i / 4), _label(x)) for i, x in enumerate(breaks)]
+    )
     legend = core.QgsColorRampLegendNodeSettings()
     legend.setMinimumLabel(_label(breaks[0]))
     legend.setMaximumLabel(_label(breaks[-1]))
@@ -100,11 +108,16 @@ def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
     labels = [f"{_label(low)} to {_label(high)}" for low, high in zip(breaks, breaks[1:])]
     labels[0], labels[-1] = f"up to {_label(breaks[1])}", f"over {_label(breaks[-2])}"
     margin = 1e-6 * (breaks[-1] - breaks[0])
-    breaks[0], breaks[-1] = min(breaks[0], float(values.min())) - margin, max(breaks[-1], float(values.max())) + margin
+    breaks[0], breaks[-1] = (
+        min(breaks[0], float(values.min())) - margin,
+        max(breaks[-1], float(values.max())) + margin,
+    )
     for index, label in enumerate(labels):
         edge = {"color": ramp.color(index / 6).name(), "outline_color": "60,60,60,90", "outline_width": "0.1"}
         if layer.geometryType() == compat.POLYGON_GEOMETRY:
-            symbol = core.QgsFillSymbol.createSimple({**edge, "outline_style": "solid" if len(values) < 5000 else "no"})
+            symbol = core.QgsFillSymbol.createSimple(
+                {**edge, "outline_style": "solid" if len(values) < 5000 else "no"}
+            )
         elif layer.geometryType() == compat.POINT_GEOMETRY:
             symbol = core.QgsMarkerSymbol.createSimple({**edge, "size": "2.6"})
         else:

@@ -24,7 +24,10 @@ class Column:
     def cells(self) -> list[Any]:
         """Plain Python values, since QGIS drops a feature that holds a NumPy scalar."""
         if self.kind == "float":
-            return [value if value - value == 0 else None for value in np.asarray(self.values, dtype=float).ravel().tolist()]
+            return [
+                value if value - value == 0 else None
+                for value in np.asarray(self.values, dtype=float).ravel().tolist()
+            ]
         return self.values.tolist() if isinstance(self.values, np.ndarray) else list(self.values)
 
     def spread(self, rows: Array, size: int) -> Column:

@@ -25,9 +25,19 @@ class Features:
     """``located`` are the rows that have a geometry, and ``points`` their positions in the layer's CRS."""
 
     def __init__(
-        self, source: Any, only: list[str] | None, say: Callable[[str], None], warn: Callable[[str], None], monitor: Monitor
+        self,
+        source: Any,
+        only: list[str] | None,
+        say: Callable[[str], None],
+        warn: Callable[[str], None],
+        monitor: Monitor,
     ) -> None:
-        self.name, self.crs, self.fields, self.wkb_type = source.sourceName(), source.sourceCrs(), source.fields(), source.wkbType()
+        self.name, self.crs, self.fields, self.wkb_type = (
+            source.sourceName(),
+            source.sourceCrs(),
+            source.fields(),
+            source.wkbType(),
+        )
         self.say, self.warn = say, warn
         self.has_polygons = QgsWkbTypes.geometryType(self.wkb_type) == compat.POLYGON_GEOMETRY
         self.ids: list[int] = []
@@ -48,7 +58,9 @@ class Features:
             if only is None or self.has_polygons:
                 self.geometries.append(geometry)
         if not self.ids:
-            raise InputError(f"The layer {self.name} is empty: it has no features. Check the selection and any filter.")
+            raise InputError(
+                f"The layer {self.name} is empty: it has no features. Check the selection and any filter."
+            )
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -74,9 +86,13 @@ class Features:
                 "delimiter and its decimal separator when you add it as a delimited text layer."
             )
         if len(rows) < len(self):
-            self.warn(f"{len(self) - len(rows)} feature(s) of {self.name} have an empty geometry and were skipped.")
+            self.warn(
+                f"{len(self) - len(rows)} feature(s) of {self.name} have an empty geometry and were skipped."
+            )
         if self._scattered:
-            self.warn(f"{self._scattered} feature(s) of {self.name} have several points; each was placed at its centroid.")
+            self.warn(
+                f"{self._scattered} feature(s) of {self.name} have several points; each was placed at its centroid."
+            )
         return rows
 
     @property
@@ -90,14 +106,19 @@ class Features:
     def outlines(self, ground: Ground, monitor: Monitor) -> Outlines:
         from ...ear_plugin.lattices.outlines import Outlines
 
-        shapes = [bytes(straightened(self.geometries[row]).asWkb()) for row in monitor.span(0, 0.5).each(self.located.tolist())]
+        shapes = [
+            bytes(straightened(self.geometries[row]).asWkb())
+            for row in monitor.span(0, 0.5).each(self.located.tolist())
+        ]
         outlines = Outlines.read(shapes, monitor.span(0.5, 1))
         return replace(outlines, corners=ground.project(outlines.corners))
 
     def _index(self, name: str) -> int:
         index = self.fields.lookupField(name)
         if index < 0:
-            raise InputError(f"The layer {self.name} has no field {name!r}. Its fields are: {', '.join(self.fields.names())}.")
+            raise InputError(
+                f"The layer {self.name} has no field {name!r}. Its fields are: {', '.join(self.fields.names())}."
+            )
         return index
 
     def column(self, name: str) -> list[Any]:
@@ -128,10 +149,14 @@ class Features:
                 covariates[name] = self.numbers(name)[rows]
                 missing = np.isnan(covariates[name])
             else:
-                covariates[name] = np.array(["" if value is None else str(value).strip() for value in column])[rows]
+                covariates[name] = np.array(
+                    ["" if value is None else str(value).strip() for value in column]
+                )[rows]
                 missing = covariates[name] == ""
             if missing.any():
-                self.warn(f"{missing.sum()} feature(s) have no value for the covariate {name}. They are kept in the output, without a result.")
+                self.warn(
+                    f"{missing.sum()} feature(s) have no value for the covariate {name}. They are kept in the output, without a result."
+                )
         return covariates
 
 

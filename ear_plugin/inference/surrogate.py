@@ -1,0 +1,153 @@
+"""A proposal shaped by a cheap stand-in for the log posterior.
+
+Every evaluation of the posterior gives its height, which says far more than a weighted draw does. A spline
+through the heights so far follows the curved ridges that these posteriors have. The spline only proposes:
+samplers correct for it with the true density, so its errors cost time and never accuracy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array, slices
+from .proposals import Proposal
+
+Warp = Callable[[Array], Array]
+"""Takes rows of scores to coordinates in which the likelihood is smoother."""
+_MOST_KNOTS = 900
+
+_TRIES = 25
+"""How many cheap candidates are screened for each draw."""
+
+
+def _penalty(strain: Array, count: Array | float) -> Array:
+    """What the Gaussian likelihood loses when all variances are too small by the factor exp(strain)."""
+    return count / 2 * (np.expm1(strain) - strain)
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """A quadratic plus a cubic radial spline, in whitened coordinates, for each of two smooth functions.
+
+    The posterior's narrowest ridge is that of the overall variance. It is known in closed form given the
+    strain, log(misfit / count), so the strain is one function and the height without that ridge the other.
+    """
+
+    warp: Warp
+    centre: Array
+    whitener: Array
+    knots: Array
+    coefficients: Array
+    bend: float
+    rim: float
+    count: float
+    summit: float
+
+    @classmethod
+    def through(cls, points: Array, states: Array, warp: Warp, typical: Array) -> Spline | None:
+        """``states`` has the log density, strain and count at each point. None if too few are usable."""
+        points, states = (array[np.isfinite(states[:, 0])] for array in (points, states))
+        dimension, (heights, strains, counts) = points.shape[1], states.T
+        terms, bend = (dimension + 1) * (dimension + 2) // 2, 10.0 + 2 * dimension
+        if len(points) < terms + 3:
+            return None
+        crests = heights + _penalty(strains, counts) + (points**2).sum(axis=1) / 2
+        features = warp(typical)
+        centre, whitener = (
+            features.mean(axis=0),
+            np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(features.T)))).T,
+        )
+        white, is_high = (warp(points) - centre) @ whitener, heights > heights.max() - bend
+        radii, most = (white**2).sum(axis=1), min(_MOST_KNOTS, 20 * dimension**2 + 20)
+        # The rare points that are far out and still high mark the tails, so they are always kept.
+        kept = np.union1d(np.argsort(radii * is_high)[-most // 3 :], np.arange(len(points))[-2 * most // 3 :])
+        top = crests[is_high].max()
+        knots, levels = white[kept], np.arcsinh(np.minimum(top - crests[kept], 1e3) / bend)
+        basis, slack = _quadratic(knots), 0.002 + 20 * levels**4
+        system = np.block(
+            [[_cubed_distances(knots, knots) + np.diag(slack), basis], [basis.T, -1e-9 * np.eye(terms)]]
+        )
+        coefficients = np.linalg.solve(
+            system, np.vstack([np.column_stack([levels, strains[kept]]), np.zeros((terms, 2))])
+        )
+        rim = float(max(radii[is_high].max(), np.quantile(radii, 0.9)))
+        return cls(warp, centre, whitener, knots, coefficients, bend, rim, counts[0], top - heights.max())
+
+    def __call__(self, points: Array) -> Array:
+        white, count = (self.warp(points) - self.centre) @ self.whitener, len(self.knots)
+        # A spline is wild beyond its knots, so there it takes the value at the rim and falls from that.
+        beyond = np.maximum((white**2).sum(axis=1) / self.rim, 1)
+        white /= np.sqrt(beyond)[:, None]
+        radial = [
+            _cubed_distances(white[run], self.knots) @ self.coefficients[:count]
+            for run in slices(len(white), 64)
+        ]
+        levels, strains = np.clip(
+            np.concatenate(radial) + _quadratic(white) @ self.coefficients[count:], -10, 10
+        ).T
+        depths = self.bend * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.summit
+        depths = np.maximum(depths + _penalty(strains, self.count) + (points**2).sum(axis=1) / 2, -1)
+        # Past the bulk it falls at half the rate: a thin tail would trap a chain, and a thick one costs little.
+        return -np.minimum(depths, (depths + white.shape[1] / 2 + 2.5) / 2)
+
+
+def _quadratic(points: Array) -> Array:
+    first, second = np.triu_indices(points.shape[1])
+    return np.column_stack([np.ones(len(points)), points, points[:, first] * points[:, second]])
+
+
+def _cubed_distances(first: Array, second: Array) -> Array:
+    squares = first @ (-2 * second.T)
+    squares += (first**2).sum(axis=1)[:, None]
+    squares += (second**2).sum(axis=1)
+    np.abs(squares, out=squares)
+    return squares * np.sqrt(squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """Draws from ``envelope``, thinned by rejection to the spline's shape wherever that lies beneath it.
+
+    A floor keeps a little of the envelope everywhere, so that no region can be missed for good.
+    """
+
+    envelope: Proposal
+    spline: Spline | None = None
+    ceiling: float = 0.0
+
+    def _log_acceptance(self, points: Array) -> Array:
+        if self.spline is None:
+            return np.zeros(len(points))
+        return np.clip(
+            self.spline(points) - self.envelope.log_density(points) - self.ceiling, np.log(0.08 / _TRIES), 0
+        )
+
+    def log_density(self, points: Array) -> Array:
+        """Up to a constant."""
+        return self.envelope.log_density(points) + self._log_acceptance(points)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        kept = np.zeros((0, self.envelope.means.shape[1]))
+        while len(kept) < count:
+            offers = self.envelope.draw(max(8 * (count - len(kept)), 200), rng)
+            kept = np.vstack(
+                [kept, offers[self._log_acceptance(offers) > -rng.standard_exponential(len(offers))]]
+            )
+        return kept[:count]
+
+    def refit(self, points: Array, states: Array, warp: Warp, rng: np.random.Generator) -> Screened:
+        offers = self.envelope.draw(400 * points.shape[1], rng)
+        spline = Spline.through(points, states, warp, np.clip(offers, -30, 30))
+        if spline is None:
+            best = points[np.argsort(-states[:, 0])[: points.shape[1] + 2]]
+            return Screened(self.envelope.refit(best, np.full(len(best), 1 / len(best)), rng))
+        logs = spline(offers) - self.envelope.log_density(offers)
+        weights = np.exp(np.minimum(logs - np.quantile(logs, 0.99), 0)) + 1e-12
+        envelope = self.envelope.refit(offers, weights / weights.sum(), rng).widened(1.1)
+        offers = envelope.draw(len(offers), rng)
+        logs = np.sort(spline(offers) - envelope.log_density(offers))
+        typical = np.logaddexp.reduce(np.minimum(logs, logs[-len(logs) // 100])) - np.log(len(logs))
+        return Screened(envelope, spline, float(min(typical + np.log(_TRIES), logs[-1] + 0.5)))
