@@ -20,7 +20,8 @@ _HOMES = {
     "models.predictions": ("Prediction",),
     "models.areas": ("smooth_areas",),
     "models.points": ("Kriging", "krige_points"),
-    "models.rasters": ("smooth_raster",),
+    "rasters.api": ("fill_gaps", "smooth_raster"),
+    "rasters.files": ("process_raster_file",),
     "reports.fit": ("render_report",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

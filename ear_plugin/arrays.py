@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 Array = np.ndarray[Any, Any]
+Window = tuple[slice, slice]
+"""Rows and columns of a grid."""
 Values = Mapping[str, Any]
 """One value, or one array of draws, for each parameter of a model."""
 
@@ -17,6 +19,11 @@ def slices(count: int, size: int) -> Iterator[slice]:
     size = max(1, size)
     for start in range(0, count, size):
         yield slice(start, min(start + size, count))
+
+
+def tiles(shape: tuple[int, int], size: int) -> list[Window]:
+    """Cut a grid into windows at most ``size`` cells square, in row order."""
+    return [(rows, columns) for rows in slices(shape[0], size) for columns in slices(shape[1], size)]
 
 
 def spread_evenly(count: int, most: int) -> Array:

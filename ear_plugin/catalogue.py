@@ -49,6 +49,10 @@ AREA_MODELS = Catalogue(
     },
 )
 RASTER_MODELS = AREA_MODELS.only("intrinsic_ear", "ear", "leroux", "bym2")
+GAP_MODELS = Catalogue(
+    "model",
+    {name: (label, f"covariances.ear:{name.upper()}") for name, (label, _) in RASTER_MODELS.entries.items()},
+)
 POINT_MODELS = Catalogue(
     "model",
     {

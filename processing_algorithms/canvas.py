@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..ear_plugin.arrays import Array
+from ..ear_plugin.arrays import Array, Window
 from ..ear_plugin.errors import InputError
 from . import compat
 from . import parameters as p
 from .job import Job
-from .layers.grid import MOST_CELLS, Grid, Window
+from .layers.grid import MOST_CELLS, Grid
 from .layers.ground import Ground, near_longitude, reproject
 from .layers.masks import Mask, shapes_in
 from .layers.vector import Features

@@ -6,6 +6,7 @@ from typing import Any
 
 from qgis.core import QgsProcessingProvider
 
+from .algorithms.fill_gaps import FillGaps
 from .algorithms.krige_points import KrigePoints
 from .algorithms.smooth_areas import SmoothAreas
 from .algorithms.smooth_raster import SmoothRaster
@@ -14,6 +15,8 @@ from .resources import icon, icon_path
 ALGORITHMS = (
     SmoothAreas,
     KrigePoints,
+    SmoothRaster,
+    FillGaps,
 )
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..ear_plugin.arrays import Array
+from ..ear_plugin.catalogue import SCALES
 from ..ear_plugin.errors import InputError
 from . import compat
 from . import parameters as p
@@ -38,6 +39,15 @@ def covariate_rasters() -> Any:
         "COVARIATE_RASTERS",
         "Covariate rasters",
         "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
+    )
+
+
+def scales() -> Any:
+    return p.choice(
+        "SCALES",
+        "Scales",
+        "Two adds fine detail to a broad pattern. Automatic does so if the data support it.",
+        SCALES,
     )
 
 
@@ -136,12 +146,7 @@ def needs_precision(values: Array) -> bool:
     return size > 1e3 * (high - low) or not 1e-25 < size < 1e25
 
 
-def count_unfilled(job: Job, outside: int, without_covariate: int, size: int) -> None:
-    if outside == size:
-        raise InputError(
-            "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
-        )
-    if outside:
-        job.say(f"{outside:,} cells are NoData because they lie outside the study area.")
-    if without_covariate:
-        job.warn(f"{without_covariate:,} cells are NoData because a covariate has no value there.")
+def count_unfilled(job: Job, unfilled: Mapping[str, int]) -> None:
+    for reason, count in unfilled.items():
+        if count:
+            (job.warn if "covariate" in reason else job.say)(f"{count:,} cells are NoData because {reason}.")

@@ -95,3 +95,5 @@ def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
 
 EAR = Kernel(unbounded_correlation, _THETA)
 INTRINSIC_EAR = Kernel(unbounded_correlation, _THETA, intrinsic=True)
+LEROUX = Kernel(unbounded_correlation, ("theta", priors.fixed(1.0)))
+BYM2 = Kernel(unbounded_correlation, ("theta", priors.fixed(1.0)), intrinsic=True)

@@ -119,6 +119,8 @@ class Spectrum:
     model: LatticeModel
     prefix: str
     intrinsic: bool
+    whole: Frequencies | None = None
+    """The frequencies of the whole map, where those that are passed in belong to one patch of it."""
 
     def _get(self, values: Values, name: str) -> Any:
         return np.asarray(values[self.prefix + name])[..., None]
@@ -143,13 +145,15 @@ class Spectrum:
 
     def variances(self, values: Values, frequencies: Frequencies) -> Array:
         shape = self.shape(values, frequencies.eigenvalues)
-        variances = shape * self.sigma2(values, frequencies, shape)
-        if not self.intrinsic or frequencies.null.sum() < 2:
+        variances = shape * (
+            self.sigma2(values, frequencies, shape) if self.whole is None else self.sigma2(values, self.whole)
+        )
+        if not self.intrinsic or (self.whole is None and frequencies.null.sum() < 2):
             return variances
         # Each component has a level of its own, or two islands far apart in value would be forced
         # together. BYM2 keeps its published form, in which only lone sites have one.
         levels = frequencies.null * frequencies.sizes
-        if self.model.is_bym2:
+        if self.model.is_bym2 and self.whole is None:
             levels = levels * (frequencies.sizes == 1)
         return (
             variances

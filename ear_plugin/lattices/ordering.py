@@ -9,36 +9,35 @@ from ..arrays import Array, slices
 from ..progress import QUIET, Monitor
 
 
-def coarse_to_fine(points: Array, most: int | None = None, monitor: Monitor = QUIET) -> tuple[Array, Array]:
-    """The first ``most`` indices in the order, and the level of each. Every level halves the spacing.
+def coarseness(points: Array, finest: int, monitor: Monitor = QUIET) -> Array:
+    """A level for each point, such that those of level e or more are about 2^e apart and cover all the data.
 
-    A level takes from each square that has no earlier point the one nearest its corner, so any leading
-    part of the order covers the map evenly.
+    Each level keeps from the one below the point nearest each node of a square mesh. The meshes are tied
+    to the origin, so overlapping parts of a raster agree on the levels.
     """
-    most = len(points) if most is None else min(most, len(points))
-    rng = np.random.default_rng(0)
-    shifted = points - points.min(axis=0)
-    # A power of two keeps the corners on the nodes of a raster.
-    side = 2.0 ** np.ceil(np.log2(shifted.max() + 1e-9))
-    order: list[Array] = []
-    active, taken = np.arange(len(points)), np.zeros(len(points), dtype=bool)
-    for depth in range(28):
-        monitor.update(taken.sum() / most)
-        scaled = shifted[active] * (2**depth / side)
-        corners = np.floor(scaled + 0.499)
-        keys = (corners[:, 0].astype(np.int64) << 30) + corners[:, 1].astype(np.int64)
-        squares = np.unique(keys, return_inverse=True)[1]
-        offsets = np.where(taken[active], -0.2, ((scaled - corners) ** 2).sum(axis=1))
-        ranked = np.argsort(squares + offsets)
-        heads = active[ranked[np.flatnonzero(np.diff(squares[ranked], prepend=-1))]]
-        order.append(rng.permutation(heads[~taken[heads]]))
-        taken[heads] = True
-        if taken.sum() >= most:
-            break
-        active = active[np.bincount(squares, ~taken[active])[squares] > 0]
-    order.append(rng.permutation(np.flatnonzero(~taken)))
-    levels = np.repeat(np.arange(len(order)), [len(level) for level in order])
-    return np.concatenate(order)[:most], levels[:most]
+    levels, kept = np.full(len(points), finest, dtype=np.int8), np.arange(len(points))
+    top = int(np.ceil(np.log2(np.ptp(points, axis=0).max() + 1e-9))) if len(points) else finest
+    for level in monitor.each(range(finest + 1, top + 1)):
+        scaled = points[kept] / 2.0**level
+        nodes = np.floor(scaled + 0.499)
+        keys = square_keys(nodes)
+        ranked = np.lexsort((((scaled - nodes) ** 2).sum(axis=1), keys))
+        kept = np.sort(kept[ranked[np.append(True, np.diff(keys[ranked]) != 0)]])
+        levels[kept] = level
+    return levels
+
+
+def square_keys(squares: Array) -> Array:
+    """One integer for each row of two whole numbers."""
+    return (squares[:, 0].astype(np.int64) << 32) + squares[:, 1].astype(np.int64)
+
+
+def coarse_to_fine(points: Array, levels: Array) -> Array:
+    """An order in which any leading part covers the map evenly. Within a level it is shuffled by position."""
+    mixed = square_keys(np.floor(points)).view(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        mixed = (mixed ^ mixed >> np.uint64(29)) * np.uint64(multiplier)
+    return np.lexsort((mixed, -levels))
 
 
 def earlier_neighbours(points: Array, rows: Array, count: int, monitor: Monitor = QUIET) -> Array:

@@ -24,31 +24,45 @@ class Transform:
         return (self.link.to_latent(values + step) - self.link.to_latent(values)) / step
 
 
-def choose_transform(kind: str, values: Array, evidence: Callable[[Array], float]) -> Transform:
-    """``evidence`` gives the log probability of transformed values; Box-Cox maximises it over 0 ≤ λ ≤ 1."""
-    if TRANSFORMS.check(kind) == "none":
-        return Transform("none", IDENTITY)
-    if kind == "sqrt":
+def check_transform(kind: str, values: Array) -> None:
+    if TRANSFORMS.check(kind) == "sqrt":
         refuse_rows(
             values < 0, values, "A square root needs values that are not negative", "Use no transform."
         )
+    elif kind != "none":
+        remedy = "Use the square root if there are zeros, a count family for counts, or no transform."
+        refuse_rows(
+            values <= 0,
+            values,
+            f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values",
+            remedy,
+        )
+
+
+def choose_transform(
+    kind: str, values: Array, evidence: Callable[[Array], tuple[float, Array | slice]]
+) -> Transform:
+    """``evidence`` gives the log probability of transformed values, and the rows it counts.
+
+    Box-Cox maximises it over 0 ≤ λ ≤ 1.
+    """
+    check_transform(kind, values)
+    if kind == "none":
+        return Transform("none", IDENTITY)
+    if kind == "sqrt":
         return Transform("square root", PowerLink(0.5))
-    remedy = "Use the square root if there are zeros, a count family for counts, or no transform."
-    refuse_rows(
-        values <= 0,
-        values,
-        f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values",
-        remedy,
-    )
     if kind == "log":
         return Transform("log", LogLink())
-    # Dividing by the geometric mean makes the Jacobian the same for every λ.
     unit = float(np.exp(np.nanmean(np.log(values))))
 
     def link(power: float) -> Link:
         return PowerLink(power, unit, 1.0, power) if power else LogLink(unit)
 
+    def score(power: float) -> float:
+        density, rows = evidence(link(power).to_latent(values))
+        return density + power * float(np.nansum(np.log(values[rows] / unit)))
+
     powers = np.linspace(0, 1, 21)
-    curve = np.polyfit(powers[::10], [evidence(link(power).to_latent(values)) for power in powers[::10]], 2)
+    curve = np.polyfit(powers[::10], list(map(score, powers[::10])), 2)
     best = float(powers[np.argmax(np.polyval(curve, powers))])
     return Transform(f"Box-Cox with λ = {best:.2g}", link(best))

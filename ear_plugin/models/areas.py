@@ -14,6 +14,7 @@ from ..covariances.spectra import Frequencies, LatticeModel, Spectrum
 from ..covariances.variances import declare_variances, noise_variance
 from ..errors import InputError, refuse_rows
 from ..inference.parameters import Space
+from ..lattices.atlas import Atlas
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
 from ..lattices.proximity import diagonal
@@ -21,14 +22,16 @@ from ..likelihoods.transforms import choose_transform
 from ..progress import Monitor
 from ..solvers.algebra import Moments
 from ..solvers.dense_areas import DenseAreaSolver
+from ..solvers.patches import PatchSolver
 from ..solvers.spectral import SpectralSolver
-from .checks import check_values, negative_warning, per_place, value_warnings
+from .checks import check_size, check_values, negative_warning, per_place, value_warnings
 from .design import Covariates, Encoder, complete_rows, unexplained_spread
 from .predictions import NormalPrediction, Scores
 from .problem import Problem, gaussian_design
 from .results import DEFAULTS, Fit, Result, Settings
 
-AreaSolver = Union[SpectralSolver, DenseAreaSolver]
+AreaSolver = Union[SpectralSolver, DenseAreaSolver, PatchSolver]
+_EIGEN_AREAS, _DENSE_AREAS = 4000, 900
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class AreaField:
     monitor: Monitor
 
     def __post_init__(self) -> None:
+        check_size(self.graph.size, 500_000, "areas", "Split the map by region.")
         if not self.graph.link_count:
             raise InputError(
                 "No area has a neighbour. Use k nearest neighbours, or a larger snap or distance."
@@ -59,10 +63,16 @@ class AreaField:
         return self.model.declare(space, graph.step, max(extent, graph.step), prefix)
 
     def solver(self, spectrum: Spectrum, columns: Array, observed: Array, errors: Array) -> AreaSolver:
-        gaps = np.count_nonzero(~observed)
-        if not errors.any() and gaps < len(observed) / 3:
+        size, gaps = len(observed), np.count_nonzero(~observed)
+        if size <= _EIGEN_AREAS and not errors.any() and gaps < min(size / 3, 600):
             return SpectralSolver(self.basis, self.frequencies, spectrum, columns, observed)
-        return DenseAreaSolver(self.basis.vectors, self.frequencies, spectrum, columns, observed, errors)
+        if size <= _EIGEN_AREAS and size - gaps <= _DENSE_AREAS:
+            return DenseAreaSolver(self.basis.vectors, self.frequencies, spectrum, columns, observed, errors)
+        return PatchSolver(self.atlas, spectrum, columns, observed, errors)
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas(self.graph, self.model.normalised, self.monitor)
 
 
 def smooth_areas(
@@ -107,22 +117,22 @@ def smooth_areas(
             space, design, field.solver(spectrum, design.stack(response, matrix), observed, errors)
         )
 
-    chosen = choose_transform(
-        transform, data, lambda y: build(y, 0 * known).find_mode(monitor.silent()).log_density
-    )
+    def evidence(response: Array) -> tuple[float, Array | slice]:
+        problem = build(response, 0 * known)
+        return problem.find_mode(monitor.silent()).log_density, getattr(
+            problem.solver, "counted", slice(None)
+        )
+
+    chosen = choose_transform(transform, data, evidence)
     response = chosen.link.to_latent(data)
     errors = np.where(observed, (known * chosen.slope(data)) ** 2, 0)
     problem = build(response, errors)
-    posterior = problem.sample(settings.span(0.15, 0.75))
+    posterior = problem.sample(settings.span(0.15, 0.5))
 
     baseline = problem.design.baseline(matrix)
     surfaces, left_outs = [], []
-    draws = posterior.representatives(problem.solver.draws)
-    for index, scores in enumerate(draws):
-        draw, regression = problem.condition(scores)
-        phase = monitor.span(0.75, 1).span(index / len(draws), (index + 1) / len(draws))
-        phase.update(0)
-        surface, left_out = problem.solver.smooth(draw, regression, phase)
+    draws = [problem.condition(scores) for scores in posterior.representatives(problem.solver.draws)]
+    for (draw, _), (surface, left_out) in zip(draws, problem.solver.smooth(draws, monitor.span(0.5, 1))):
         surface = surface.plus(baseline)
         if standard_errors is not None:
             surface = _with_own_effect(surface, response, errors, noise_variance(draw))

@@ -43,6 +43,9 @@ class GibbsLattice:
         layout = replace(model.layout, frame=np.ptp(points, axis=0).max() / (cells - 1) * np.eye(2))
         return cls(replace(model, kernel=ear.on_torus(model.kernel, size), layout=layout), size)
 
+    def sample(self, problem: Problem[DensePointSolver], settings: Settings, mode: Mode) -> Posterior:
+        return _sample(problem, self, mode, settings)
+
 
 class _Chain:
     def __init__(
@@ -129,7 +132,7 @@ class _Chain:
         return np.append(self.scores, self.shifts)
 
 
-def sample_gibbs(
+def _sample(
     problem: Problem[DensePointSolver], lattice: GibbsLattice, mode: Mode, settings: Settings
 ) -> Posterior:
     rng = np.random.default_rng(settings.seed)

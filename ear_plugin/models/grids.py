@@ -40,8 +40,6 @@ class GridModel:
         waves: Sequence[Array],
         draws: int,
         monitor: Monitor,
-        *,
-        own_level: bool = False,
     ) -> Moments:
         """The posterior less its prior mean, averaged over ``draws`` sets of parameters."""
         chosen = self.fit.posterior.representatives(draws)
@@ -50,7 +48,11 @@ class GridModel:
             values, regression = self.problem.condition(chosen[index])
             phase = monitor.span(index / len(chosen), (index + 1) / len(chosen))
             return self.problem.solver.filter(values).apply(
-                basis, waves, regression, phase, own_level=own_level
+                basis,
+                waves,
+                regression,
+                phase,
+                own_level=basis is not self.basis and self.problem.solver.spectrum.intrinsic,
             )
 
         return Moments.mix(map(at, range(len(chosen))))
@@ -122,7 +124,9 @@ def fit_grids(
         frequencies = Frequencies(power.frequencies.eigenvalues, len(grids) * power.frequencies.counts)
         return Problem(space, design, GridSolver(spectrum, Power(frequencies, np.asarray(products)))), waves
 
-    chosen = choose_transform(transform, data, lambda y: build(y)[0].find_mode(monitor.silent()).log_density)
+    chosen = choose_transform(
+        transform, data, lambda y: (build(y)[0].find_mode(monitor.silent()).log_density, slice(None))
+    )
     problem, waves = build(chosen.link.to_latent(data))
     facts = {
         "Model": f"{RASTER_MODELS.label(model)}, {BOUNDARIES.label(boundary).lower()} boundary",

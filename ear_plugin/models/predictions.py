@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Callable
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Window
 from ..errors import InputError
 from ..likelihoods.links import IDENTITY, Link, averaged
 from ..solvers.algebra import Moments
@@ -54,33 +56,74 @@ def tail_of(level: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class NormalPrediction(Prediction):
-    """Normal on the latent scale, with the mean and variance of the posterior mixture."""
+    """Normal on the latent scale, with the mean and variance of the posterior mixture.
+
+    Wherever ``known`` has a number, the value is certainly that.
+    """
 
     centre: Array
     spread: Array
     link: Link = IDENTITY
+    known: Array | None = None
 
     @classmethod
-    def of_surface(cls, surface: Moments, link: Link, noise: float, uncertainty: str) -> NormalPrediction:
+    def of_surface(
+        cls, surface: Moments, link: Link, noise: Array | float, uncertainty: str
+    ) -> NormalPrediction:
         """The underlying surface, or a new observation with ``noise`` added; both have the same mean."""
         if uncertainty == "observation":
             return cls(surface.mean, np.sqrt(surface.variance + noise), link)
         spread = np.sqrt(surface.variance)
         if link is not IDENTITY and np.isfinite(spread).any():
             margin = 9 * np.nanmax(spread)
-            link = averaged(link, noise, np.nanmin(surface.mean) - margin, np.nanmax(surface.mean) + margin)
+            link = averaged(
+                link,
+                float(np.median(noise)),
+                np.nanmin(surface.mean) - margin,
+                np.nanmax(surface.mean) + margin,
+            )
         return cls(surface.mean, spread, link)
 
     def _compute_moments(self) -> tuple[Array, Array]:
-        return self.link.moments(self.centre, self.spread)
+        mean, sd = self.link.moments(self.centre, self.spread)
+        return self._or_known(mean, lambda known: known), self._or_known(sd, np.zeros_like)
+
+    def _or_known(self, values: Array, certain: Callable[[Array], Array]) -> Array:
+        return values if self.known is None else np.where(np.isnan(self.known), values, certain(self.known))
 
     def quantile(self, probability: float) -> Array:
-        return self.link.to_data(self.centre + special.ndtri(probability) * self.spread)
+        return self._or_known(
+            self.link.to_data(self.centre + special.ndtri(probability) * self.spread), lambda known: known
+        )
 
     def exceedance(self, threshold: float) -> Array:
         margin = self.centre - self.link.to_latent(threshold)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
+            chance = np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
+        return self._or_known(chance, lambda known: known > threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedPrediction(Prediction):
+    """The predictions of the tiles of a grid, side by side."""
+
+    shape: tuple[int, int]
+    parts: Sequence[tuple[Window, Prediction]]
+
+    def _join(self, get: Callable[[Prediction], Array]) -> Array:
+        whole = np.empty(self.shape)
+        for window, part in self.parts:
+            whole[window] = get(part)
+        return whole
+
+    def _compute_moments(self) -> tuple[Array, Array]:
+        return self._join(lambda part: part.mean), self._join(lambda part: part.sd)
+
+    def quantile(self, probability: float) -> Array:
+        return self._join(lambda part: part.quantile(probability))
+
+    def exceedance(self, threshold: float) -> Array:
+        return self._join(lambda part: part.exceedance(threshold))
 
 
 @dataclass(frozen=True, eq=False)

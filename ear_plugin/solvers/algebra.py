@@ -90,6 +90,10 @@ class Regression:
         return ((design @ self.root) ** 2).sum(axis=-1)
 
 
+Draw = tuple[Values, Regression]
+"""One set of parameter values, with the coefficients' posterior there."""
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     mean: Array

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, Values
 from ..covariances.spectra import Frequencies, Spectrum
 from ..progress import QUIET, Monitor
-from .algebra import Conditioned, Gram, Moments, Regression
+from .algebra import Conditioned, Draw, Gram, Moments, Regression
 from .spectral import floored_noise
 
 
@@ -41,9 +43,18 @@ class DenseAreaSolver:
     def gram(self, values: Values) -> Gram:
         return self._condition(values)[0].gram
 
-    def smooth(
-        self, values: Values, regression: Regression, monitor: Monitor = QUIET
-    ) -> tuple[Moments, Moments]:
+    def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
+        return [self._smooth(*draw) for draw in monitor.each(draws)]
+
+    def _smooth(self, values: Values, regression: Regression) -> tuple[Moments, Moments]:
+        if not len(self.seen):
+            design, own = (
+                self.columns[:, 1:],
+                self.loadings**2 @ self.spectrum.variances(values, self.frequencies),
+            )
+            return Moments(design @ regression.coefficients, own + regression.variance(design)), Moments.join(
+                []
+            )
         conditioned, variances = self._condition(values)
         cross = self.loadings * variances @ self.seen.T
         surface = conditioned.predict(regression, cross, self.loadings**2 @ variances, self.columns[:, 1:])

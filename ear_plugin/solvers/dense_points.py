@@ -3,90 +3,109 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..arrays import Array, Values, slices
 from ..covariances.stationary import Covariance, StationaryModel
-from ..lattices.ordering import coarse_to_fine
+from ..lattices.interpolation import Interpolator
+from ..lattices.ordering import coarse_to_fine, coarseness
 from ..progress import Monitor
-from .algebra import Conditioned, Gram, Moments, Regression
+from .algebra import Conditioned, Draw, Gram, Moments
 
-Draw = tuple[Values, Regression]
-_DRAWS = 32
-_PAIR_BUDGET = 2.5e6
+_PAIR_BUDGET = 4e5
+
+
+class Pairs:
+    """The lag between each two of some points."""
+
+    def __init__(self, points: Array) -> None:
+        self.size = len(points)
+        self._upper = ~np.tri(self.size, dtype=bool)
+        self._dx, self._dy = (np.subtract.outer(axis, axis)[self._upper] for axis in points.T)
+
+    def matrix(self, covariance: Covariance, noise: Array | float) -> Array:
+        """The upper triangle of the observations' covariance."""
+        matrix = np.zeros((self.size, self.size))
+        matrix[self._upper] = covariance(self._dx, self._dy)
+        matrix.flat[:: self.size + 1] = covariance.variance + noise
+        return matrix
 
 
 class DensePointSolver:
     """``points`` are in lattice cells; ``errors`` are known variances on top of the nugget."""
 
     name = "exact, by a dense Cholesky factor"
+    counted: Array | slice = slice(None)
 
     def __init__(
         self, model: StationaryModel, points: Array, columns: Array, errors: Array | float = 0.0
     ) -> None:
         self.model, self.points, self.columns, self.errors = model, points, columns, errors
         self.is_dear = len(points) > (100 if model.two_scales else 300)
-        self.draws = _DRAWS
-        first, second = np.triu_indices(len(points), 1)
-        self._slots = first * len(points) + second
-        self._dx, self._dy = (points[first, axis] - points[second, axis] for axis in (0, 1))
+        self._pairs = Pairs(points)
 
-    def _condition(self, covariance: Covariance) -> Conditioned:
-        matrix = np.zeros((len(self.points),) * 2)
-        matrix.ravel()[self._slots] = covariance(self._dx, self._dy)
-        matrix.flat[:: len(matrix) + 1] = covariance.variance + covariance.noise + self.errors
-        return Conditioned(matrix, self.columns)
+    def condition(self, covariance: Covariance) -> Conditioned:
+        return Conditioned(self._pairs.matrix(covariance, covariance.noise + self.errors), self.columns)
+
+    def predictor(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> DensePredictor:
+        return DensePredictor(self, centre, draws)
 
     def gram(self, values: Values) -> Gram:
-        return self._condition(self.model.at(values)).gram
-
-    def left_out(self, draws: Sequence[Draw], monitor: Monitor) -> tuple[Array, Moments]:
-        """Which observations were left out, one at a time, and their predictions."""
-        parts = (
-            self._condition(self.model.at(values)).left_out(fit) for values, fit in monitor.each(draws[:16])
-        )
-        return np.arange(len(self.points)), Moments.mix(parts)
+        return self.condition(self.model.at(values)).gram
 
     def krige(self, draw: Draw, targets: Array, design: Array, monitor: Monitor) -> Moments:
         """The surface at one set of parameter values."""
         covariance = self.model.at(draw[0])
-        conditioned = self._condition(covariance)
-        return Moments.join(
-            conditioned.predict(
+        conditioned = self.condition(covariance)
+
+        def at(run: slice) -> Moments:
+            return conditioned.predict(
                 draw[1], covariance.between(targets[run], self.points), covariance.variance, design[run]
             )
-            for run in monitor.each(list(slices(len(targets), 2**18 // len(self.points))))
+
+        return Moments.join(monitor.map(at, list(slices(len(targets), 2**18 // len(self.points)))))
+
+
+@dataclass(frozen=True, eq=False)
+class DensePredictor:
+    """Predictions averaged over ``draws`` of the parameters."""
+
+    solver: DensePointSolver
+    centre: Draw
+    draws: Sequence[Draw]
+
+    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
+        """Which observations were left out, one at a time, and their predictions."""
+        solver = self.solver
+        parts = (
+            solver.condition(solver.model.at(values)).left_out(fit)
+            for values, fit in monitor.each(self.draws[:16])
         )
+        return np.arange(len(solver.points)), Moments.mix(parts)
 
-    def predict(
-        self, centre: Draw, draws: Sequence[Draw], targets: Array, design: Array, monitor: Monitor
-    ) -> Moments:
-        """The surface averaged over ``draws``.
+    def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array | float]:
+        """The surface, and the factor on the noise variance there."""
+        return self._surface(targets, design, monitor), 1.0
 
-        With many targets, all are kriged at the central parameters. What averaging adds to that is small
-        and smooth, so it is computed at evenly spread targets and interpolated.
+    def _surface(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
+        """With many targets, all are kriged at the central parameters.
+
+        What averaging adds to that is small and smooth, so it is computed at evenly spread targets and
+        interpolated.
         """
-        most = int(max(_PAIR_BUDGET / len(self.points) / 3, 2500))
-        if len(draws) == 1 or len(targets) <= 1.5 * most:
+        krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.points), 2000))
+        if len(self.draws) == 1 or len(targets) <= 1.5 * most:
             return Moments.mix(
-                self.krige(draw, targets, design, monitor.silent()) for draw in monitor.each(draws)
+                krige(draw, targets, design, monitor.silent()) for draw in monitor.each(self.draws)
             )
-        central = self.krige(centre, targets, design, monitor.span(0, 0.4))
-        probes = coarse_to_fine(targets, most)[0]
-        mixed = self.predict(centre, draws, targets[probes], design[probes], monitor.span(0.4, 0.95))
+        central = krige(self.centre, targets, design, monitor.span(0, 0.4))
+        probes = coarse_to_fine(targets, coarseness(targets, 0))[:most]
+        mixed = self._surface(targets[probes], design[probes], monitor.span(0.4, 0.95))
         floor = 1e-3 * central.variance.mean() + 1e-300
         shift = mixed.mean - central.mean[probes]
         ratio = (mixed.variance + floor) / (central.variance[probes] + floor)
-        tree = cKDTree(targets[probes])
-        for run in monitor.span(0.95, 1).each(list(slices(len(targets), 2**17))):
-            distances, found = tree.query(targets[run], 7, workers=-1)
-            weights = (
-                1 / np.maximum(distances[:, :-1], 1e-9) - 0.999 / np.maximum(distances[:, -1:], 1e-9)
-            ) ** 2
-            weights /= weights.sum(axis=1, keepdims=True)
-            central.mean[run] += (weights * shift[found[:, :-1]]).sum(axis=1)
-            scaled = (central.variance[run] + floor) * (weights * ratio[found[:, :-1]]).sum(axis=1) - floor
-            central.variance[run] = np.maximum(scaled, central.variance[run] / 2)
-        return central
+        shift, ratio = Interpolator(targets[probes], np.array([shift, ratio]))(targets, monitor.span(0.95, 1))
+        variance = np.maximum((central.variance + floor) * ratio - floor, central.variance / 2)
+        return Moments(central.mean + shift, variance)

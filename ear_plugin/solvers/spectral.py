@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, Values
@@ -9,7 +11,7 @@ from ..covariances.spectra import Frequencies, Spectrum
 from ..covariances.variances import noise_variance
 from ..lattices.bases import Basis
 from ..progress import QUIET, Monitor
-from .algebra import Gram, Moments, Regression, cholesky, invert_lower, leave_one_out
+from .algebra import Draw, Gram, Moments, Regression, cholesky, invert_lower, leave_one_out
 
 
 def floored_noise(values: Values, variances: Array) -> float:
@@ -53,9 +55,10 @@ class SpectralSolver:
         waves, _, log_det = self._completed(total)
         return Gram(np.log(total).sum() + log_det, waves / total @ waves.T, len(total) - len(self.gap_waves))
 
-    def smooth(
-        self, values: Values, regression: Regression, monitor: Monitor = QUIET
-    ) -> tuple[Moments, Moments]:
+    def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
+        return [self._smooth(*draw) for draw in monitor.each(draws)]
+
+    def _smooth(self, values: Values, regression: Regression) -> tuple[Moments, Moments]:
         """The surface at every site, and each observation's prediction from the others."""
         variances, noise = self._split(values)
         gain = variances / (variances + noise)

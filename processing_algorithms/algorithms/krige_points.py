@@ -11,6 +11,7 @@ import numpy as np
 from ... import ear_plugin
 from ...ear_plugin import catalogue
 from ...ear_plugin.arrays import Array, slices
+from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import Monitor
 from .. import compat, fits, surfaces
 from .. import parameters as p
@@ -84,12 +85,7 @@ class KrigePoints(Algorithm):
                 "Lets the pattern stretch one way, as along a valley.",
                 True,
             ),
-            p.choice(
-                "SCALES",
-                "Scales",
-                "Two adds fine detail to a broad pattern. Automatic does so if the data support it.",
-                catalogue.SCALES,
-            ),
+            surfaces.scales(),
             p.choice(
                 "SAMPLER",
                 "Sampler",
@@ -160,5 +156,11 @@ def _map(job: Job, kriging: Any, places: _Places, canvas: Canvas, rasters: surfa
         outside += np.count_nonzero(~where)
         empty += np.count_nonzero(np.isnan(prediction.mean))
         negative += np.count_nonzero(prediction.mean < 0)
-    surfaces.count_unfilled(job, outside, empty, height * width)
+    if outside == height * width:
+        raise InputError(
+            "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
+        )
+    surfaces.count_unfilled(
+        job, {"they lie outside the study area": outside, "a covariate has no value there": empty}
+    )
     return negative

@@ -1,2 +1,49 @@
-class SmoothRaster:
-    pass
+"""``ear:smoothraster``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ...ear_plugin import catalogue
+from .. import fits, surfaces, tiling
+from .. import parameters as p
+from ..base import Algorithm
+from ..job import Job
+
+
+class SmoothRaster(Algorithm):
+    key = "smoothraster"
+    title = "Smooth raster"
+    keywords = "smooth,denoise,noise,filter,raster,image,speckle,bayesian"
+    guide = (
+        "Removes the noise from a raster, and maps how sure the result is.\n"
+        "There is no window size to choose: the strength of the smoothing is learned from the data. "
+        "A raster with no noise comes back almost unchanged.\n"
+        "NoData stays NoData; use Fill gaps to predict it. Rasters larger than memory are processed in tiles."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield from tiling.raster_inputs("The noisy raster.")
+        yield from p.extra(
+            p.choice(
+                "MODEL",
+                "Model",
+                "Intrinsic EAR learns how smooth the surface is, and suits most data.",
+                catalogue.RASTER_MODELS,
+            ),
+            p.choice(
+                "BOUNDARY",
+                "Boundary",
+                "Torus joins opposite edges, for data that wrap round.",
+                catalogue.BOUNDARIES,
+            ),
+            fits.transform(),
+            tiling.tile_size(),
+        )
+        yield from fits.fit_parameters("surface")
+        yield from surfaces.raster_outputs()
+        yield from fits.fit_outputs()
+
+    def execute(self, job: Job) -> None:
+        tiling.run_tiles(job, fill=False, model=job.choice("MODEL"), boundary=job.choice("BOUNDARY"))

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...ear_plugin.arrays import Array
+from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
 from .ground import Ground, near_longitude
 
-Window = tuple[slice, slice]
 MOST_CELLS = 100_000_000
 
 

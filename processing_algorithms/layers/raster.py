@@ -9,9 +9,9 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsProcessingException, QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
 
-from ...ear_plugin.arrays import Array
+from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
-from .grid import Grid, Window
+from .grid import Grid
 from .ground import reproject
 
 _BLOCK = 1024

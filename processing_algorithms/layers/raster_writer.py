@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from osgeo import gdal
 
-from ...ear_plugin.arrays import Array
-from .grid import Grid, Window
+from ...ear_plugin.arrays import Array, Window
+from .grid import Grid
 
 
 class RasterWriter:

@@ -1,0 +1,93 @@
+"""Cuts the plane into squares, each small enough to be kriged from a few hundred observations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..arrays import Array, slices
+from ..progress import Monitor
+
+_MOST_NEAR = 200
+_REACH, _MARGIN = 0.875, 0.125
+"""As shares of a square's side: how far from its centre all data are used, and how far it overlaps others."""
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    centre: Array
+    side: float
+    distant: Array
+
+    def weights(self, targets: Array) -> Array:
+        """One inside, falling smoothly to zero across the edge."""
+        depth = np.clip((0.5 + _MARGIN - np.abs(targets - self.centre) / self.side) / (2 * _MARGIN), 1e-6, 1)
+        return (depth**2 * (3 - 2 * depth)).prod(axis=1)
+
+    def covered(self, targets: cKDTree) -> Array:
+        return np.array(
+            targets.query_ball_point(self.centre, (0.5 + _MARGIN) * self.side, p=np.inf), dtype=int
+        )
+
+
+class Quadtree:
+    """The squares depend on the data alone, so a prediction does not depend on what else is predicted.
+
+    A square uses all the data near it and, from farther off, ever sparser points from each coarser level.
+    """
+
+    def __init__(self, points: Array, levels: Array) -> None:
+        self.points, self.tree = points, cKDTree(points, balanced_tree=False)
+        members = [np.flatnonzero(levels >= level) for level in np.unique(levels)[1:]]
+        self._layers = [(np.arange(len(points)), self.tree)]
+        for rows in members:
+            if 6 <= len(rows) < len(self._layers[-1][0]) / 2:
+                self._layers.append((rows, cKDTree(points[rows], balanced_tree=False)))
+
+    def leaves(self, targets: cKDTree, monitor: Monitor) -> list[Leaf]:
+        side = 2.0 ** np.ceil(
+            np.log2(
+                np.ptp(
+                    np.vstack(
+                        [self.points.min(axis=0), self.points.max(axis=0), targets.mins, targets.maxes]
+                    ),
+                    axis=0,
+                ).max()
+                + 1
+            )
+        )
+        # The half cell keeps the edges of the squares between the nodes of a raster.
+        squares = np.floor(targets.mins / side - 1) + np.indices((4, 4)).reshape(2, -1).T
+        leaves: list[Leaf] = []
+        while len(squares):
+            monitor.check()
+            centres = (squares + 0.5) * side - 0.5
+            wanted = targets.query(centres, p=np.inf, workers=-1)[0] <= (0.5 + _MARGIN) * side
+            squares, centres = squares[wanted], centres[wanted]
+            counts = self.tree.query_ball_point(
+                centres, _REACH * side, p=np.inf, return_length=True, workers=-1
+            )
+            is_leaf = (counts <= _MOST_NEAR) | (side < 1e-3)
+            for run in monitor.silent().each(list(slices(np.count_nonzero(is_leaf), 2000))):
+                leaves += self._furnished(centres[is_leaf][run], side, counts[is_leaf][run])
+            squares, side = (2 * squares[~is_leaf, None] + _CORNERS).reshape(-1, 2), side / 2
+        return leaves
+
+    def _furnished(self, centres: Array, side: float, counts: Array) -> list[Leaf]:
+        """The fewer the data near a square, the more it takes from each level."""
+        found = [
+            rows[tree.query(centres, list(range(1, min(48, len(rows)) + 1)), workers=-1)[1]].astype(np.int32)
+            for rows, tree in self._layers
+        ]
+        takes = np.interp(counts, [0, 60, _MOST_NEAR], [48, 24, 10]).astype(int)
+        return [
+            Leaf(centre, side, np.concatenate([near[i, : takes[i]] for near in found]))
+            for i, centre in enumerate(centres)
+        ]
+
+    def observations(self, leaf: Leaf) -> Array:
+        near = self.tree.query_ball_point(leaf.centre, _REACH * leaf.side, p=np.inf)
+        return np.union1d(np.array(near[: 2 * _MOST_NEAR], dtype=int), leaf.distant)

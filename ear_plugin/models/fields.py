@@ -1,0 +1,155 @@
+"""Fits y = Xβ + one or two stationary fields + noise, for scattered points and for rasters with gaps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Callable, Union
+
+import numpy as np
+
+from ..arrays import Array
+from ..catalogue import SCALES
+from ..covariances.stationary import StationaryModel
+from ..covariances.variances import noise_variance
+from ..inference.mode import Mode
+from ..inference.parameters import Space
+from ..inference.posterior import Posterior
+from ..likelihoods.links import Link
+from ..likelihoods.transforms import choose_transform
+from ..progress import Monitor
+from ..solvers.dense_points import DensePointSolver, DensePredictor
+from ..solvers.large_points import LargePointSolver, LocalPredictor, Sites
+from ..solvers.local_kriging import EXACT_POINTS
+from .checks import value_warnings
+from .design import Design, Encoder, unexplained_spread
+from .predictions import NormalPrediction, Scores
+from .problem import Problem, gaussian_design
+from .results import Fit, Settings
+
+PointSolver = Union[DensePointSolver, LargePointSolver]
+Predictor = Union[DensePredictor, LocalPredictor]
+Sampler = Callable[[Problem[Any], Settings, Mode], Posterior]
+DENSE_POINTS = 600
+_EVIDENCE_FOR_TWO_SCALES = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Positions in lattice cells, with encoded covariates. ``local`` insists on or forbids the solver for large data."""
+
+    points: Array
+    encoder: Encoder
+    matrix: Array
+    monitor: Monitor
+    local: bool | None = None
+
+    @cached_property
+    def _sites(self) -> Sites:
+        return Sites.arrange(self.points, self.monitor.silent())
+
+    def solver(
+        self, model: StationaryModel, space: Space, columns: Array, errors: Array | float = 0.0
+    ) -> PointSolver:
+        # With every parameter fixed the factor is needed only once, so it can be larger.
+        is_large = len(self.points) > (DENSE_POINTS if space.free else EXACT_POINTS)
+        if not (is_large if self.local is None else self.local):
+            return DensePointSolver(model, self.points, columns, errors)
+        adaptive = "spatial_sd" in space.free and not np.any(errors)
+        return LargePointSolver(model, self._sites, columns, errors, adaptive=adaptive)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedField:
+    """``noise`` is the variance that a new observation adds on the latent scale."""
+
+    fit: Fit
+    design: Design
+    predictor: Predictor
+    link: Link
+    noise: float
+
+
+def make_predictor(problem: Problem[PointSolver], posterior: Posterior, monitor: Monitor) -> Predictor:
+    draws = [
+        problem.condition(scores) for scores in monitor.span(0, 0.1).each(list(posterior.representatives(32)))
+    ]
+    return problem.solver.predictor(problem.condition(posterior.centre), draws, monitor.span(0.1, 1))
+
+
+def fit_field(
+    data: Array,
+    observations: Observations,
+    field: StationaryModel,
+    *,
+    label: str,
+    scales: str,
+    transform: str,
+    settings: Settings,
+    sampler: Sampler = Problem.sample,
+) -> FittedField:
+    monitor, matrix = settings.monitor, observations.matrix
+
+    def build(response: Array, two_scales: bool = False) -> Problem[PointSolver]:
+        space, scaled = Space(settings.priors), replace(field, two_scales=two_scales)
+        scaled.declare(space, unexplained_spread(response, matrix))
+        design = gaussian_design(observations.encoder, space, response)
+        return Problem(space, design, observations.solver(scaled, space, design.stack(response, matrix)))
+
+    def evidence(response: Array) -> tuple[float, Array | slice]:
+        problem = build(response, scales == "two")
+        return problem.find_mode(monitor.silent()).log_density, problem.solver.counted
+
+    scales = settle_scales(scales, settings.priors, len(data))
+    chosen = choose_transform(transform, data, evidence)
+    response = chosen.link.to_latent(data)
+    problem, mode = choose_scales(lambda two: build(response, two), scales, monitor.span(0, 0.35))
+    posterior = sampler(problem, settings.span(0.35, 0.85), mode)
+    predictor = make_predictor(problem, posterior, monitor.span(0.85, 0.97))
+    facts = {
+        "Model": describe_field(label, problem.solver.model),
+        "Data": f"{len(data):,} values",
+        "Transform": chosen.label,
+        "Solver": problem.solver.name,
+    }
+    if isinstance(predictor, LocalPredictor) and predictor.roughness.varies:
+        facts["Roughness"] = "varies over the map, and the uncertainty follows it"
+    rows, left_out = predictor.left_out(monitor.span(0.97, 1))
+    left_out = left_out.plus(problem.design.baseline(matrix[rows]))
+    scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[rows])
+    fit = Fit(posterior, problem.space, facts, tuple(value_warnings(data)), scores)
+    return FittedField(
+        fit, problem.design, predictor, chosen.link, float(np.mean(noise_variance(posterior.draws)))
+    )
+
+
+def settle_scales(scales: str, priors: str, count: int) -> str:
+    """Priors are written for one model, so they settle an automatic choice; so do very few points."""
+    if SCALES.check(scales) != "auto":
+        return scales
+    if "fine_" in priors:
+        return "two"
+    return "one" if priors.strip() or count < 200 else "auto"
+
+
+def choose_scales(
+    build: Callable[[bool], Problem[Any]], scales: str, monitor: Monitor
+) -> tuple[Problem[Any], Mode]:
+    """Add a second scale where Laplace's approximation to the evidence favours it."""
+    first = build(scales == "two")
+    mode = first.find_mode(monitor.span(0, 0.3 if scales == "auto" else 1))
+    if scales != "auto":
+        return first, mode
+    second = build(True)
+    other = second.find_mode(monitor.span(0.3, 1))
+    return (
+        (second, other)
+        if other.log_evidence > mode.log_evidence + _EVIDENCE_FOR_TWO_SCALES
+        else (first, mode)
+    )
+
+
+def describe_field(label: str, model: StationaryModel) -> str:
+    return (
+        f"{label}, {'two scales' if model.two_scales else 'one scale'}, {'an' * model.anisotropic}isotropic"
+    )

@@ -1,0 +1,1 @@
+"""Rasters of any size: one fitted model, applied tile by tile."""

@@ -1,0 +1,166 @@
+"""Rasters with NoData: the cells are points of a stationary field on the raster's own lattice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Window, tiles
+from ..catalogue import GAP_MODELS
+from ..covariances.stationary import Layout, StationaryModel
+from ..lattices.proximity import diagonal
+from ..likelihoods.links import Link
+from ..models.checks import check_values
+from ..models.design import Design, Encoder
+from ..models.fields import Observations, fit_field
+from ..models.predictions import NormalPrediction
+from ..models.results import Fit, Settings
+from ..progress import Monitor
+from ..solvers.algebra import Moments
+from ..solvers.large_points import LocalPredictor, Recipe, Sites
+from ..solvers.stencil import Stencil
+from .holes import Holes
+from .plan import Options, Tile
+from .source import Block, Source, grown, positions
+from .survey import Survey
+
+_HALO = 96
+
+
+@dataclass(frozen=True, eq=False)
+class GappyGrid:
+    """Beyond its halo a tile sees the survey's sparse sample, which bridges gaps wider than a tile."""
+
+    fit: Fit
+    windows: list[Window]
+    options: Options
+    survey: Survey
+    design: Design
+    link: Link
+    noise: float
+    recipe: Recipe
+    holes: Holes | None
+    ready: LocalPredictor | None
+    """The fit's own predictor, where the survey held every cell."""
+
+    @classmethod
+    def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
+        monitor, size = settings.monitor, options.tile or 1024
+        survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
+        points, sample = survey.points, survey.sample
+        check_values(sample.values)
+        holes = Holes(source, size, monitor.span(0.05, 0.07)) if options.holes_only else None
+        encoder = Encoder.learn(sample.covariates, sample.observed)
+        observations = Observations(
+            points, encoder, encoder.encode(sample.covariates, len(points)), monitor, local=True
+        )
+        cell = float(np.sqrt(abs(np.linalg.det(source.frame))))
+        model = StationaryModel(
+            GAP_MODELS.load(options.model),
+            Layout(source.frame, cell, diagonal(points @ source.frame.T)),
+            min(source.shape) > 1,
+        )
+        field = fit_field(
+            sample.values,
+            observations,
+            model,
+            label=GAP_MODELS.label(options.model),
+            scales=options.scales,
+            transform=options.transform,
+            settings=settings.span(0.07, 1),
+        )
+        predictor, windows = field.predictor, tiles(source.shape, size)
+        if not isinstance(predictor, LocalPredictor):
+            raise TypeError("Rasters need the local predictor.")
+        facts = {
+            **field.fit.facts,
+            "Data": f"{survey.count:,} cells with a value, of {source.shape[0] * source.shape[1]:,}",
+        }
+        if len(windows) > 1:
+            facts["Tiles"] = f"{len(windows)}, with an overlap of {_HALO} cells, under one model"
+        notes = ["A raster with NoData cannot wrap round, so its edges were left free."] * (
+            options.boundary == "torus"
+        )
+        fit = replace(field.fit, facts=facts).noting(notes)
+        ready = predictor if len(points) == survey.count else None
+        return cls(
+            fit,
+            windows,
+            options,
+            survey,
+            field.design,
+            field.link,
+            field.noise,
+            predictor.recipe,
+            holes,
+            ready,
+        )
+
+    def _columns(self, cells: Block) -> Array:
+        matrix = self.design.encoder.encode(cells.covariates, cells.values.size)
+        return self.design.stack(self.link.to_latent(cells.values), matrix)
+
+    def _predictor(self, block: Block, outer: Window, monitor: Monitor) -> LocalPredictor:
+        if self.ready is not None:
+            return self.ready
+        far = (
+            (self.survey.points < [outer[1].start, outer[0].start])
+            | (self.survey.points >= [outer[1].stop, outer[0].stop])
+        ).any(axis=1)
+        sites = Sites.arrange(
+            np.vstack([positions(block.observed, outer), self.survey.points[far]]), monitor.span(0, 0.3)
+        )
+        columns = np.vstack([self._columns(block[block.observed]), self._columns(self.survey.sample[far])])
+        return LocalPredictor(
+            self.recipe, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
+        )
+
+    def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        outer, inner = grown(window, _HALO, source.shape)
+        block = source.read(outer)
+        own = block[inner]
+        inside = np.ones(own.values.shape, dtype=bool) if own.inside is None else own.inside
+        kept = inside & ~np.isnan(own.values) & self.options.fill
+        wanted = own.covered & ~kept if self.options.fill else own.observed.copy()
+        unfilled = {
+            "they lie outside the study area": int((~inside).sum()),
+            "a covariate has no value there": int((inside & ~own.covered & ~kept).sum()),
+        }
+        if not self.options.fill:
+            unfilled["they are NoData in the input; Fill gaps predicts them"] = int(
+                (own.covered & ~wanted).sum()
+            )
+        if self.holes is not None:
+            open_gaps = wanted & ~self.holes.within(window, own)
+            unfilled["they reach the edge, and only holes were to be filled"] = int(open_gaps.sum())
+            wanted &= ~open_gaps
+        surface, noise = Moments.join([]), np.full(wanted.shape, self.noise)
+        if wanted.any():
+            predictor = self._predictor(block, outer, monitor.span(0, 0.2))
+            targets, matrix = (
+                positions(wanted, window),
+                self.design.encoder.encode(own[wanted].covariates, int(wanted.sum())),
+            )
+            surface = Moments(np.full(len(targets), np.nan), np.zeros(len(targets)))
+            if not self.options.fill and len(targets) > 2000:
+                grid = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
+                grid[block.observed] = self._columns(block[block.observed])
+                surface = Stencil.of(predictor.covariance).apply(grid, self.recipe.centre[1])[inner][wanted]
+            rest = np.isnan(surface.mean)
+            local = predictor.kriging.predict(targets[rest], matrix[rest], monitor.span(0.2, 0.95))
+            surface.mean[rest], surface.variance[rest] = local.mean, local.variance
+            surface, factors = predictor.adjusted(
+                targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)
+            )
+            noise[wanted] *= factors
+        prediction = NormalPrediction.of_surface(
+            surface.scattered(wanted), self.link, noise, self.options.uncertainty
+        )
+        return Tile(
+            window,
+            replace(prediction, known=np.where(kept, own.values, np.nan))
+            if self.options.fill
+            else prediction,
+            unfilled,
+        )

@@ -1,0 +1,45 @@
+"""What a fitted raster model offers: its tiles, and a prediction for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..arrays import Window
+from ..models.predictions import NormalPrediction
+from ..models.results import Fit
+from ..progress import Monitor
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Options:
+    """``fill`` predicts the gaps and keeps the values; otherwise the values are smoothed and the gaps kept."""
+
+    fill: bool
+    model: str
+    uncertainty: str
+    transform: str = "none"
+    boundary: str = "free"
+    scales: str = "auto"
+    holes_only: bool = False
+    tile: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """``unfilled`` counts the cells left as NoData, by reason."""
+
+    window: Window
+    prediction: NormalPrediction
+    unfilled: dict[str, int]
+
+
+class Plan(Protocol):
+    @property
+    def fit(self) -> Fit: ...
+
+    @property
+    def windows(self) -> list[Window]: ...
+
+    def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile: ...

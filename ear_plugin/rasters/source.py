@@ -1,0 +1,84 @@
+"""What the raster models need of a raster, wherever it is kept."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array, Window, as_floats
+from ..errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One window. Missing values are NaN; ``inside`` marks the study area, if there is one."""
+
+    values: Array
+    covariates: dict[str, Array] = field(default_factory=dict)
+    inside: Array | None = None
+
+    @cached_property
+    def covered(self) -> Array:
+        """Where a prediction can be made."""
+        covered = np.ones(self.values.shape, dtype=bool) if self.inside is None else self.inside
+        for column in self.covariates.values():
+            covered = covered & ~np.isnan(column)
+        return covered
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.covered & ~np.isnan(self.values)
+
+    def __getitem__(self, index: Any) -> Block:
+        covariates = {name: column[index] for name, column in self.covariates.items()}
+        return Block(self.values[index], covariates, None if self.inside is None else self.inside[index])
+
+
+class Source(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def frame(self) -> Array:
+        """The ground covered by a step along a row and a step down a column, as the columns of a matrix."""
+
+    def read(self, window: Window) -> Block: ...
+
+
+class ArraySource:
+    def __init__(self, values: Any, covariates: Any, mask: Any, cell: tuple[float, float]) -> None:
+        def floats(array: Any) -> Array:
+            is_clean = type(array) is np.ndarray and array.dtype == float and not np.isinf(array).any()
+            return array if is_clean else as_floats(array)
+
+        columns = {name: floats(column) for name, column in (covariates or {}).items()}
+        self._all = Block(floats(values), columns, None if mask is None else np.asarray(mask, dtype=bool))
+        self.shape, self.frame = self._all.values.shape, np.diag([cell[0], -cell[1]])
+        others = [*columns.values(), *([] if mask is None else [mask])]
+        if len(self.shape) != 2 or any(np.shape(other) != self.shape for other in others) or min(cell) <= 0:
+            raise InputError(
+                "The values, the covariates and the mask must be 2-D arrays of one shape, with a cell size above 0."
+            )
+
+    def read(self, window: Window) -> Block:
+        return self._all[window]
+
+
+def grown(window: Window, halo: int, shape: tuple[int, int]) -> tuple[Window, Window]:
+    """A window with a halo, as far as the raster goes, and where the window lies within that."""
+    rows, columns = (
+        slice(max(run.start - halo, 0), min(run.stop + halo, size)) for run, size in zip(window, shape)
+    )
+    top, left = rows.start, columns.start
+    return (rows, columns), (
+        slice(window[0].start - top, window[0].stop - top),
+        slice(window[1].start - left, window[1].stop - left),
+    )
+
+
+def positions(where: Array, window: Window) -> Array:
+    """The column and row, in the whole raster, of the marked cells of a window."""
+    return np.argwhere(where)[:, ::-1] + np.array([window[1].start, window[0].start], dtype=float)

@@ -1,0 +1,61 @@
+"""One pass over a raster, which counts its cells and keeps a sample to fit a model to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, tiles
+from ..errors import InputError
+from ..likelihoods.transforms import check_transform
+from ..progress import Monitor
+from .source import Block, Source, positions
+
+_MOST = 160000
+_PATCH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """``sample`` holds the cells at ``points``: a sparse mesh over all the data, and some small patches whole."""
+
+    count: int
+    points: Array
+    sample: Block
+
+    @classmethod
+    def take(cls, source: Source, transform: str, monitor: Monitor) -> Survey:
+        windows = tiles(source.shape, 1024)
+        counts = []
+        for window in monitor.span(0, 0.5).each(windows):
+            block = source.read(window)
+            counts.append(int(block.observed.sum()))
+            if transform != "none":
+                check_transform(transform, block.values[block.observed])
+        count = sum(counts)
+        if not count:
+            raise InputError(
+                "No cell has a value. Check the band, the NoData value, the study area and the covariates."
+            )
+        stride = 1 if count <= _MOST else 2 ** int(np.ceil(np.log2(count / (0.6 * _MOST)) / 2))
+        share, rng = 0.4 * _MOST / count, np.random.default_rng(0)
+        points, blocks = [], []
+        for window in monitor.span(0.5, 1).each([window for window, some in zip(windows, counts) if some]):
+            block = source.read(window)
+            height, width = block.values.shape
+            taken = rng.random((-(-height // _PATCH), -(-width // _PATCH))) < share
+            taken = taken.repeat(_PATCH, axis=0).repeat(_PATCH, axis=1)[:height, :width]
+            taken[-window[0].start % stride :: stride, -window[1].start % stride :: stride] = True
+            taken &= block.observed
+            points.append(positions(taken, window))
+            blocks.append(block[taken])
+        covariates = {
+            name: np.concatenate([block.covariates[name] for block in blocks])
+            for name in blocks[0].covariates
+        }
+        return cls(
+            count,
+            np.concatenate(points),
+            Block(np.concatenate([block.values for block in blocks]), covariates),
+        )

@@ -1,0 +1,91 @@
+"""Each of many observations predicted from a few neighbours, all at once (Vecchia 1988)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, slices
+from ..covariances.stationary import Covariance
+from ..lattices.ordering import square_keys
+from ..progress import QUIET, Monitor
+from .algebra import Gram
+
+_BLOCK = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """For each row, its columns less their prediction and over its SD, and the prediction's variance."""
+
+    white: Array
+    variance: Array
+
+    @property
+    def gram(self) -> Gram:
+        return Gram(np.log(self.variance).sum(), self.white.T @ self.white, len(self.white))
+
+
+class Conditionals:
+    """``neighbours`` has a line for each of ``rows``, padded with −1."""
+
+    def __init__(self, points: Array, rows: Array, neighbours: Array) -> None:
+        self.sets = np.vstack([neighbours.T[::-1], rows])
+        first, second = np.triu_indices(len(self.sets), 1)
+        self.runs = list(slices(len(rows), _BLOCK))
+        x, y = (axis[self.sets] for axis in points.T)
+        self._lags = [(x[first, run] - x[second, run], y[first, run] - y[second, run]) for run in self.runs]
+        self._padding = [
+            np.nonzero((self.sets[first, run] < 0) | (self.sets[second, run] < 0)) for run in self.runs
+        ]
+        self._slots: list[Array] = []
+        if all(np.array_equal(axis, np.round(axis)) for axis in (x, y)):
+            self._share_lags()
+
+    def _share_lags(self) -> None:
+        """On a raster few lags are distinct, so each is looked up once."""
+        lags = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy in self._lags])
+        _, examples, slots = np.unique(np.abs(square_keys(lags)), return_index=True, return_inverse=True)
+        ends = np.cumsum([dx.size for dx, _ in self._lags])
+        self._slots = [
+            part.reshape(dx.shape) for part, (dx, _) in zip(np.split(slots, ends[:-1]), self._lags)
+        ]
+        self._lags = [(lags[examples, 0], lags[examples, 1])]
+
+    def innovations(
+        self, covariance: Covariance, columns: Array, errors: Array, monitor: Monitor = QUIET
+    ) -> Innovations:
+        table = covariance(*self._lags[0]) if self._slots else None
+
+        def block(index: int) -> Array:
+            between = covariance(*self._lags[index]) if table is None else table.take(self._slots[index])
+            between[self._padding[index]] = 0
+            sets = self.sets[:, self.runs[index]]
+            return _last_of_cholesky(
+                between, covariance.variance + covariance.noise + errors[sets], columns[sets]
+            )
+
+        last = np.hstack(list(monitor.map(block, range(len(self.runs)))))
+        if not np.isfinite(last).all():
+            raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+        return Innovations(last[1:].T, last[0] ** 2)
+
+
+def _last_of_cholesky(between: Array, own: Array, columns: Array) -> Array:
+    """Factor many small matrices, which run along the last axis, with the data as extra rows.
+
+    The last column then holds the SD of the last member given the others, and its whitened data.
+    """
+    size, count = own.shape
+    factor = np.empty((size, size + columns.shape[2], count))
+    factor[:, size:] = columns.transpose(0, 2, 1)
+    start = 0
+    with np.errstate(all="ignore"):
+        for j in range(size):
+            column = factor[j, j:]
+            column[0], column[1 : size - j] = own[j], between[start : start + size - j - 1]
+            start += size - j - 1
+            column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j])
+            column *= column[0] ** -0.5
+    return factor[-1, size - 1 :]

@@ -1,0 +1,45 @@
+"""``ear:fillgaps``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from .. import fits, surfaces, tiling
+from .. import parameters as p
+from ..base import Algorithm
+from ..job import Job
+
+
+class FillGaps(Algorithm):
+    key = "fillgaps"
+    title = "Fill gaps in raster"
+    keywords = "fill,gaps,nodata,holes,voids,clouds,missing,inpaint,interpolate,raster"
+    guide = (
+        "Predicts the NoData cells of a raster, and maps how sure each is.\n"
+        "Use it for clouds, voids and dropped lines. Cells with a value keep it, with an SD of 0. The "
+        "uncertainty grows with the distance from the data and with the roughness nearby.\n"
+        "To leave the sea or the margin empty, give a study area or tick Fill only holes."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield from tiling.raster_inputs("The raster with gaps.")
+        yield p.flag(
+            "HOLES_ONLY",
+            "Fill only holes",
+            "Leave any NoData that reaches the edge of the raster or the study area.",
+            False,
+        )
+        yield from p.extra(surfaces.scales(), fits.transform(), tiling.tile_size())
+        yield from fits.fit_parameters("observation")
+        yield from surfaces.raster_outputs()
+        yield from fits.fit_outputs()
+
+    def execute(self, job: Job) -> None:
+        tiling.run_tiles(
+            job,
+            fill=True,
+            model="ear",
+            scales=job.choice("SCALES"),
+            holes_only=job.get("Boolean", "HOLES_ONLY"),
+        )
