@@ -49,7 +49,7 @@ def rasters(key: str, label: str, text: str) -> Any:
 
 
 def band(key: str, label: str, text: str) -> Any:
-    return _helped(core.QgsProcessingParameterBand(key, tr(label), 1, "INPUT"), text)
+    return _helped(core.QgsProcessingParameterBand(key, tr(label), 1, "INPUT", optional=True), text)
 
 
 def number(

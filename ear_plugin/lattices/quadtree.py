@@ -10,8 +10,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices
 from ..progress import Monitor
 
-_MOST_NEAR = 200
-_REACH, _MARGIN = 0.875, 0.125
+_REACH, _MARGIN = 0.875, 0.16
 """As shares of a square's side: how far from its centre all data are used, and how far it overlaps others."""
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -36,10 +35,11 @@ class Leaf:
 class Quadtree:
     """The squares depend on the data alone, so a prediction does not depend on what else is predicted.
 
-    A square uses all the data near it and, from farther off, ever sparser points from each coarser level.
+    A square uses all the data near it, ``most`` at most, and, from farther off, ever sparser points from each coarser level.
     """
 
-    def __init__(self, points: Array, levels: Array) -> None:
+    def __init__(self, points: Array, levels: Array, most: int) -> None:
+        self.most = most
         self.points, self.tree = points, cKDTree(points, balanced_tree=False)
         members = [np.flatnonzero(levels >= level) for level in np.unique(levels)[1:]]
         self._layers = [(np.arange(len(points)), self.tree)]
@@ -70,7 +70,7 @@ class Quadtree:
             counts = self.tree.query_ball_point(
                 centres, _REACH * side, p=np.inf, return_length=True, workers=-1
             )
-            is_leaf = (counts <= _MOST_NEAR) | (side < 1e-3)
+            is_leaf = (counts <= self.most) | (side < 1e-3)
             for run in monitor.silent().each(list(slices(np.count_nonzero(is_leaf), 2000))):
                 leaves += self._furnished(centres[is_leaf][run], side, counts[is_leaf][run])
             squares, side = (2 * squares[~is_leaf, None] + _CORNERS).reshape(-1, 2), side / 2
@@ -78,11 +78,11 @@ class Quadtree:
 
     def _furnished(self, centres: Array, side: float, counts: Array) -> list[Leaf]:
         """The fewer the data near a square, the more it takes from each level."""
+        takes = (self.most * np.interp(counts / self.most, [0, 0.3, 1], [0.3, 0.12, 0.05])).astype(int)
         found = [
-            rows[tree.query(centres, list(range(1, min(48, len(rows)) + 1)), workers=-1)[1]].astype(np.int32)
+            rows[tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), workers=-1)[1]].astype(np.int32)
             for rows, tree in self._layers
         ]
-        takes = np.interp(counts, [0, 60, _MOST_NEAR], [48, 24, 10]).astype(int)
         return [
             Leaf(centre, side, np.concatenate([near[i, : takes[i]] for near in found]))
             for i, centre in enumerate(centres)
@@ -90,4 +90,4 @@ class Quadtree:
 
     def observations(self, leaf: Leaf) -> Array:
         near = self.tree.query_ball_point(leaf.centre, _REACH * leaf.side, p=np.inf)
-        return np.union1d(np.array(near[: 2 * _MOST_NEAR], dtype=int), leaf.distant)
+        return np.union1d(np.array(near[: 2 * self.most], dtype=int), leaf.distant)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import Array, Window, tiles
 from ..catalogue import GAP_MODELS
@@ -19,7 +20,9 @@ from ..models.results import Fit, Settings
 from ..progress import Monitor
 from ..solvers.algebra import Moments
 from ..solvers.large_points import LocalPredictor, Recipe, Sites
-from ..solvers.stencil import Stencil
+from ..solvers.conjugate import krige_grid
+from ..solvers.local_kriging import EXACT_POINTS
+from ..solvers.stencil import interior_variances
 from .holes import Holes
 from .plan import Options, Tile
 from .source import Block, Source, grown, positions
@@ -46,7 +49,7 @@ class GappyGrid:
 
     @classmethod
     def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
-        monitor, size = settings.monitor, options.tile or 1024
+        monitor, size = settings.monitor, options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
         survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
         points, sample = survey.points, survey.sample
         check_values(sample.values)
@@ -116,6 +119,28 @@ class GappyGrid:
             self.recipe, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
         )
 
+    def _krige(self, predictor: LocalPredictor, block: Block, outer: Window, inner: Window, wanted: Array, monitor: Monitor) -> Moments:
+        """Local kriging gives the variances, and conjugate gradients the means."""
+        regression, covariance = self.recipe.centre[1], predictor.covariance
+        targets = positions(wanted, inner) + [outer[1].start, outer[0].start]
+        matrix = self.design.encoder.encode(block[inner][wanted].covariates, len(targets))
+        columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
+        columns[block.observed] = self._columns(block[block.observed])
+        surface = Moments(np.zeros(len(targets)), np.full(len(targets), np.nan))
+        if not self.options.fill and len(targets) > EXACT_POINTS:
+            surface.variance[:] = interior_variances(columns, covariance, regression)[inner][wanted]
+        rest = np.isnan(surface.variance)
+        local = predictor.kriging.predict(targets[rest], matrix[rest], monitor.span(0, 0.6))
+        surface.mean[rest], surface.variance[rest] = local.mean, local.variance
+        if self.survey.count <= EXACT_POINTS or not block.observed.any():
+            return surface
+        exact = matrix @ regression.coefficients + krige_grid(regression.residuals(columns), covariance, monitor.span(0.6, 1))[inner][wanted]
+        if len(self.windows) > 1:
+            # Deep inside a gap the data beyond the halo matter, and only local kriging has seen those.
+            depth = ndimage.distance_transform_edt(~block.observed)[inner][wanted]
+            exact += np.clip(4 * depth / _HALO - 1, 0, 1) * (surface.mean - exact)
+        return Moments(exact, surface.variance)
+
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
         outer, inner = grown(window, _HALO, source.shape)
         block = source.read(outer)
@@ -142,14 +167,7 @@ class GappyGrid:
                 positions(wanted, window),
                 self.design.encoder.encode(own[wanted].covariates, int(wanted.sum())),
             )
-            surface = Moments(np.full(len(targets), np.nan), np.zeros(len(targets)))
-            if not self.options.fill and len(targets) > 2000:
-                grid = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
-                grid[block.observed] = self._columns(block[block.observed])
-                surface = Stencil.of(predictor.covariance).apply(grid, self.recipe.centre[1])[inner][wanted]
-            rest = np.isnan(surface.mean)
-            local = predictor.kriging.predict(targets[rest], matrix[rest], monitor.span(0.2, 0.95))
-            surface.mean[rest], surface.variance[rest] = local.mean, local.variance
+            surface = self._krige(predictor, block, outer, inner, wanted, monitor.span(0.2, 0.95))
             surface, factors = predictor.adjusted(
                 targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)
             )

@@ -56,11 +56,13 @@ class LocalKriging:
     ) -> None:
         self.covariance, self.regression = covariance, regression
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
+        # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
+        on_raster = np.array_equal(points, np.round(points))
         self._quadtree: Quadtree | None = None
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)
         if len(self.points) > EXACT_POINTS:
-            self._quadtree = Quadtree(self.points, coarseness(self.points, 0, monitor))
+            self._quadtree = Quadtree(self.points, coarseness(self.points, 0, monitor), 100 if on_raster else 200)
 
     def _krige(self, rows: Array, targets: Array, design: Array, monitor: Monitor) -> Moments:
         covariance, points = self.covariance, self.points[rows]

@@ -1,45 +1,31 @@
-"""Far from any gap, kriging a raster is one convolution."""
+"""Far from any gap, kriging a raster is one convolution, with one variance."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal
 
 from ..arrays import Array
 from ..covariances.stationary import Covariance
-from .algebra import Moments, Regression, cholesky, solve_lower
+from .algebra import Regression, cholesky, solve_lower
 from .dense_points import Pairs
 
 
-@dataclass(frozen=True, eq=False)
-class Stencil:
-    """The kriging weights of a cell at the centre of a full square. None of use if the smoothing reaches farther."""
+def interior_variances(columns: Array, covariance: Covariance, regression: Regression) -> Array:
+    """The variance in each cell that has data all round, as far as the smoothing reaches; elsewhere NaN.
 
-    weights: Array | None
-    variance: float
-
-    @classmethod
-    def of(cls, covariance: Covariance) -> Stencil:
-        for reach in (4, 8, 16):
-            points = np.indices((2 * reach + 1,) * 2)[::-1].reshape(2, -1).T - float(reach)
-            factor = cholesky(Pairs(points).matrix(covariance, covariance.noise))
-            white = solve_lower(factor, covariance(*points.T.copy()))
-            weights = solve_lower(factor, white, transposed=True)
-            variance = max(covariance.variance - white @ white, 0)
-            rim = np.abs(points).max(axis=1) == reach
-            if covariance.noise * weights[rim] @ weights[rim] <= 2e-4 * variance:
-                return cls(weights.reshape(2 * reach + 1, -1), variance)
-        return cls(None, 0.0)
-
-    def apply(self, columns: Array, regression: Regression) -> Moments:
-        """``columns`` is row × column × solver column, NaN in gaps. The mean is NaN where the square is not full."""
-        present = ~np.isnan(columns[..., 0])
-        if self.weights is None:
-            return Moments(np.full(present.shape, np.nan), np.zeros(present.shape))
-        smoothed = signal.fftconvolve(np.nan_to_num(columns), self.weights[..., None], "same", axes=(0, 1))
-        design = columns[..., 1:]
-        full = ndimage.minimum_filter(present, len(self.weights), mode="constant")
-        mean = np.where(full, design @ regression.coefficients + regression.residuals(smoothed), np.nan)
-        return Moments(mean, self.variance + regression.variance(design - smoothed[..., 1:]))
+    ``columns`` is row × column × solver column, with NaN in the gaps.
+    """
+    present, design = ~np.isnan(columns[..., 0]), np.nan_to_num(columns[..., 1:])
+    for reach in (2, 4, 8, 16):
+        side = 2 * reach + 1
+        points = np.indices((side, side))[::-1].reshape(2, -1).T - float(reach)
+        factor = cholesky(Pairs(points).matrix(covariance, covariance.noise))
+        white = solve_lower(factor, covariance(*points.T.copy()))
+        weights, variance = solve_lower(factor, white, transposed=True), max(covariance.variance - white @ white, 0)
+        rim = np.abs(points).max(axis=1) == reach
+        if covariance.noise * weights[rim] @ weights[rim] <= 5e-3 * variance:
+            smoothed = signal.fftconvolve(design, weights.reshape(side, side, 1), "same", axes=(0, 1))
+            full = ndimage.minimum_filter(present, side, mode="constant")
+            return np.where(full, variance + regression.variance(design - smoothed), np.nan)
+    return np.full(present.shape, np.nan)

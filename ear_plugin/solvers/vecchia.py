@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 
 from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
 from ..lattices.ordering import square_keys
-from ..progress import QUIET, Monitor
+from ..progress import QUIET
 from .algebra import Gram
 
 _BLOCK = 512
@@ -53,29 +54,42 @@ class Conditionals:
         ]
         self._lags = [(lags[examples, 0], lags[examples, 1])]
 
-    def innovations(
-        self, covariance: Covariance, columns: Array, errors: Array, monitor: Monitor = QUIET
-    ) -> Innovations:
+    def _factored(self, covariance: Covariance, columns: Array | None, errors: Array | None, keep: Callable[[Array], Array]) -> Array:
         table = covariance(*self._lags[0]) if self._slots else None
 
         def block(index: int) -> Array:
             between = covariance(*self._lags[index]) if table is None else table.take(self._slots[index])
             between[self._padding[index]] = 0
             sets = self.sets[:, self.runs[index]]
-            return _last_of_cholesky(
-                between, covariance.variance + covariance.noise + errors[sets], columns[sets]
-            )
+            own = covariance.variance + covariance.noise + (np.zeros(sets.shape) if errors is None else errors[sets])
+            return keep(_cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets]))
 
-        last = np.hstack(list(monitor.map(block, range(len(self.runs)))))
-        if not np.isfinite(last).all():
+        kept = np.hstack(list(QUIET.map(block, range(len(self.runs)))))
+        if not np.isfinite(kept).all():
             raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
+        return kept
+
+    def innovations(self, covariance: Covariance, columns: Array, errors: Array) -> Innovations:
+        last = self._factored(covariance, columns, errors, lambda factor: factor[-1, len(factor) - 1 :].copy())
         return Innovations(last[1:].T, last[0] ** 2)
 
+    def weights(self, covariance: Covariance) -> Array:
+        """For each row, the weights on the members of its set that give its whitened innovation."""
+        return self._factored(covariance, None, None, _last_row_of_inverse).T
 
-def _last_of_cholesky(between: Array, own: Array, columns: Array) -> Array:
+
+def _last_row_of_inverse(factor: Array) -> Array:
+    row = np.zeros(factor.shape[1:])
+    row[-1] = 1 / factor[-1, -1]
+    for j in range(len(row) - 2, -1, -1):
+        row[j] = -np.einsum("ir,ir->r", factor[j, j + 1 :], row[j + 1 :]) / factor[j, j]
+    return row
+
+
+def _cholesky(between: Array, own: Array, columns: Array) -> Array:
     """Factor many small matrices, which run along the last axis, with the data as extra rows.
 
-    The last column then holds the SD of the last member given the others, and its whitened data.
+    The result is column × row × matrix. Its last column holds the SD of the last member given the others, and its whitened data.
     """
     size, count = own.shape
     factor = np.empty((size, size + columns.shape[2], count))
@@ -88,4 +102,4 @@ def _last_of_cholesky(between: Array, own: Array, columns: Array) -> Array:
             start += size - j - 1
             column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j])
             column *= column[0] ** -0.5
-    return factor[-1, size - 1 :]
+    return factor

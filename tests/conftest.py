@@ -1,0 +1,23 @@
+"""Registers the checkout as ``ear_spatial``, whatever its folder is called."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+spec = importlib.util.spec_from_file_location("ear_spatial", ROOT / "__init__.py", submodule_search_locations=[str(ROOT)])
+sys.modules["ear_spatial"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules["ear_spatial"])
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def plugin(qgis_app, qgis_processing):
+    loaded = sys.modules["ear_spatial"].classFactory(None)
+    loaded.initProcessing()
+    return loaded

@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import calibration
+import numpy as np
+import pytest
+from scipy import signal
+from simulation import matern_points, triangulation, uniformity
+
+from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.inference import posterior
+from ear_spatial.ear_plugin.inference.diagnostics import diagnose
+from ear_spatial.ear_plugin.models.gibbs import GibbsLattice
+from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
+
+
+@pytest.mark.parametrize("experiment, count", [(calibration.gaussian_areas, 40), (calibration.gaussian_points, 20)])
+def test_calibration(experiment, count):
+    assert uniformity([experiment(seed) for seed in range(count)]) > 0.005
+
+
+def assert_agree(first, second):
+    for name, one in first.parameters().items():
+        other = second.parameters()[name]
+        assert one.mean == pytest.approx(other.mean, abs=4 * np.hypot(one.mc_error, other.mc_error) + 1e-9), name
+        widths = [np.ptp(np.quantile(fit.draws[name], [0.1, 0.9])) for fit in (first, second)]
+        assert widths[0] == pytest.approx(widths[1], rel=5 / np.sqrt(min(one.ess, other.ess))), name
+
+
+def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):
+    rng = np.random.default_rng(4)
+    points, field = matern_points(rng, 60)
+    values = field + 1.0 * rng.standard_normal(60)
+    around = GibbsLattice.around
+    monkeypatch.setattr(GibbsLattice, "around", lambda *arguments: around(*arguments, cells=6))
+    options = {"sampler": "gibbs", "anisotropy": False, "settings": ear.Settings(priors="theta = 2; range ~ lognormal(-1.2, 0.3); spatial_sd ~ lognormal(-0.3, 0.3)")}
+    monkeypatch.setitem(posterior.EFFORTS, "standard", replace(posterior.EFFORTS["standard"], cap=3000))
+    gibbs = ear.krige_points(points, values, **options).fit
+    monkeypatch.setattr(GibbsLattice, "sample", lambda self, problem, settings, mode: problem.sample(settings, mode))
+    collapsed = ear.krige_points(points, values, **options).fit
+    assert "Gibbs" in gibbs.posterior.method and "collapsed" in collapsed.posterior.method
+    assert_agree(gibbs, collapsed)
+
+
+def test_importance_sampling_agrees_with_metropolis(monkeypatch):
+    rng = np.random.default_rng(5)
+    graph = triangulation(rng, 150)
+    values = calibration.intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(150)
+    chains = ear.smooth_areas(values, graph, model="ear").fit
+    monkeypatch.setattr(SpectralSolver, "is_dear", True)
+    weighted = ear.smooth_areas(values, graph, model="ear", settings=ear.Settings("thorough")).fit
+    assert chains.converged and weighted.converged and "importance" in weighted.posterior.method
+    assert_agree(chains, weighted)
+
+
+def test_effective_size_of_an_autoregression():
+    draws = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((4, 20000)))
+    found = diagnose(draws)
+    assert found.ess_bulk == pytest.approx(draws.size / 9, rel=0.15)
+    assert found.mc_error == pytest.approx(5 / np.sqrt(draws.size), rel=0.1)
+    assert found.r_hat < 1.005
+
+
+@pytest.mark.parametrize("spoil", [lambda x: x + 1, lambda x: 4 * x, lambda x: x + np.linspace(-2, 2, 1000)])
+def test_r_hat_sees_a_shifted_wider_or_drifting_chain(spoil):
+    draws = np.random.default_rng(0).standard_normal((4, 1000))
+    draws[0] = spoil(draws[0])
+    assert diagnose(draws).r_hat > 1.05
+
+
+def test_hitting_the_cap_is_a_warning(monkeypatch):
+    monkeypatch.setitem(posterior.EFFORTS, "standard", posterior.Effort(1.01, 400, 20))
+    fit = ear.smooth_areas(np.random.default_rng(0).standard_normal(40), calibration.GRAPH).fit
+    assert not fit.converged and "hit its cap" in fit.warnings[0]
+    assert "hit its cap" in ear.render_report(fit)
