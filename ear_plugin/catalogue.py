@@ -46,6 +46,8 @@ AREA_MODELS = Catalogue(
         "ear": ("EAR", "covariances.spectra:EAR"),
         "leroux": ("Leroux CAR", "covariances.spectra:LEROUX"),
         "bym2": ("Intrinsic CAR (BYM2)", "covariances.spectra:BYM2"),
+        "proper_car": ("Proper CAR", "covariances.spectra:PROPER_CAR"),
+        "sar": ("SAR", "covariances.spectra:SAR"),
     },
 )
 RASTER_MODELS = AREA_MODELS.only("intrinsic_ear", "ear", "leroux", "bym2")
@@ -60,6 +62,19 @@ POINT_MODELS = Catalogue(
         "intrinsic_ear": ("Intrinsic EAR", "covariances.ear:INTRINSIC_EAR"),
     },
 )
+FAMILIES = Catalogue(
+    "family",
+    {
+        "gaussian": ("Gaussian", ""),
+        "poisson": ("Poisson", "likelihoods.poisson:Poisson"),
+        "binomial": ("Binomial", "likelihoods.binomial:Binomial"),
+        "binary": ("Binary", "likelihoods.binomial:Binary"),
+        "negative_binomial": ("Negative binomial", "likelihoods.negative_binomial:NegativeBinomial"),
+        "hurdle_poisson": ("Hurdle Poisson", "likelihoods.truncated_poisson:TruncatedPoisson"),
+        "gamma": ("Gamma", "likelihoods.gamma:Gamma"),
+    },
+)
+LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of("transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox")
 UNCERTAINTIES = Catalogue.of("uncertainty", surface="Underlying surface", observation="New observation")
 EFFORTS = Catalogue.of("effort", quick="Quick", standard="Standard", thorough="Thorough")

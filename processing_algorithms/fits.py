@@ -108,6 +108,10 @@ def fit_outputs() -> tuple[Any, ...]:
     )
 
 
+def criteria_results() -> tuple[Any, ...]:
+    return p.result("WAIC", "WAIC (not for Gaussian data)"), p.result("DIC", "DIC (not for Gaussian data)")
+
+
 def _title(job: Job) -> str:
     return ": ".join(filter(None, [job.algorithm.displayName(), job.subject]))
 
@@ -142,7 +146,7 @@ def write_fit(job: Job, fit: Fit) -> None:
         job.say(f"{name}: {fact}")
     for warning in fit.warnings:
         job.warn(warning)
-    job.outputs.results.update(R_HAT=float(fit.r_hat), ESS=float(fit.ess))
+    job.outputs.results.update(R_HAT=float(fit.r_hat), ESS=float(fit.ess), **fit.criteria)
     write_parameters(job, fit.parameters(level))
     if job.outputs.wants("OUTPUT_DRAWS"):
         draws = np.stack(list(fit.draws.values()), axis=-1)

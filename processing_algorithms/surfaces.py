@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 
-from ..ear_plugin.arrays import Array
+from ..ear_plugin.arrays import Array, Window
 from ..ear_plugin.catalogue import SCALES
 from ..ear_plugin.errors import InputError
 from . import compat
@@ -20,8 +21,6 @@ from .layers.tables import Column
 
 if TYPE_CHECKING:
     from ..ear_plugin.models.predictions import Prediction
-
-RASTER_KEYS = ("OUTPUT", "OUTPUT_SD", "OUTPUT_LOWER", "OUTPUT_UPPER", "OUTPUT_EXCEEDANCE")
 
 
 def mask() -> Any:
@@ -100,41 +99,46 @@ class Surfaces:
     def __init__(
         self, job: Job, grid: Grid, name: str, *, precise: bool = False, bands: Sequence[str] = ("",)
     ) -> None:
-        self.job, self.grid = job, grid
-        self.level, self.threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
-        if job.outputs.wants("OUTPUT_EXCEEDANCE") and self.threshold is None:
+        self.job, self.grid, self.precise, self.bands = job, grid, precise, bands
+        self.writers: list[tuple[RasterWriter, Callable[[Prediction], Array]]] = []
+        level, threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
+        self.add("OUTPUT", Style("mean", f"{name} estimate"), lambda found: found.mean)
+        self.add("OUTPUT_SD", Style("sd", f"{name} uncertainty (SD)"), lambda found: found.sd)
+        self.add(
+            "OUTPUT_LOWER",
+            Style("mean", f"{name} lower {level:g}%"),
+            lambda found: found.quantile(0.5 - level / 200),
+        )
+        self.add(
+            "OUTPUT_UPPER",
+            Style("mean", f"{name} upper {level:g}%"),
+            lambda found: found.quantile(0.5 + level / 200),
+        )
+        if threshold is not None:
+            style = Style("probability", f"{name} probability above {threshold:g}")
+            self.add(
+                "OUTPUT_EXCEEDANCE",
+                style,
+                lambda found: found.exceedance(threshold),
+                implied=bool(self.writers),
+            )
+        elif job.outputs.wants("OUTPUT_EXCEEDANCE"):
             raise InputError(
                 "The probability above a threshold needs one. Give a threshold, or skip that output."
             )
-        styles = (
-            Style("mean", f"{name} estimate"),
-            Style("sd", f"{name} uncertainty (SD)"),
-            Style("mean", f"{name} lower {self.level:g}%"),
-            Style("mean", f"{name} upper {self.level:g}%"),
-            Style("probability", f"{name} probability above {self.threshold or 0:g}"),
-        )
-        self.writers: dict[str, RasterWriter] = {
-            key: job.outputs.raster(key, grid, style, precise=precise, bands=bands)
-            for key, style in zip(RASTER_KEYS, styles)
-            if job.outputs.wants(key) or (key == "OUTPUT_EXCEEDANCE" and self.threshold is not None)
-        }
 
-    def write(
-        self, prediction: Prediction, window: tuple[slice, slice] | None = None, where: Array | None = None
+    def add(
+        self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False
     ) -> None:
+        if implied or self.job.outputs.wants(key):
+            self.writers.append(
+                (self.job.outputs.raster(key, self.grid, style, precise=self.precise, bands=self.bands), make)
+            )
+
+    def write(self, prediction: Prediction, window: Window | None = None, where: Array | None = None) -> None:
         """``where`` marks the cells of the window that ``prediction`` is for, if not all."""
-        tail = (1 - self.level / 100) / 2
-        makers = (
-            lambda: prediction.mean,
-            lambda: prediction.sd,
-            lambda: prediction.quantile(tail),
-            lambda: prediction.quantile(1 - tail),
-            lambda: prediction.exceedance(self.threshold or 0.0),
-        )
-        for key, make in zip(RASTER_KEYS, makers):
-            if key in self.writers:
-                self.job.monitor.check()
-                self.writers[key].write(make(), window, where)
+        for writer, make in self.writers:
+            writer.write(self.job.monitor.silent().wait_for(partial(make, prediction)), window, where)
 
 
 def needs_precision(values: Array) -> bool:

@@ -5,12 +5,11 @@ the ranks of the truths.
 """
 
 import numpy as np
-from simulation import matrix_power, triangulation
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
 from ear_spatial.ear_plugin.models.points import Plane
+from simulation import matrix_power, triangulation
 
 GRAPH = triangulation(np.random.default_rng(0), 40)
 
@@ -48,5 +47,7 @@ def gaussian_points(seed):
     covariance = StationaryModel(EAR, plane.layout, False).at({**truth, "theta": 2.0})
     matrix = covariance.between(plane.cells(points), plane.cells(points)) + covariance.noise * np.eye(31)
     values = truth["intercept"] + np.linalg.cholesky(matrix) @ rng.standard_normal(31)
-    kriging = ear.krige_points(points[1:], values[1:], anisotropy=False, settings=ear.Settings("quick", seed, priors + "; theta = 2"))
+    kriging = ear.krige_points(
+        points[1:], values[1:], anisotropy=False, settings=ear.Settings("quick", seed, priors + "; theta = 2")
+    )
     return [*ranks(kriging.fit, truth), 1 - kriging.predict(points[:1]).exceedance(values[0])[0]]

@@ -8,7 +8,9 @@ import pytest
 from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
-spec = importlib.util.spec_from_file_location("ear_spatial", ROOT / "__init__.py", submodule_search_locations=[str(ROOT)])
+spec = importlib.util.spec_from_file_location(
+    "ear_spatial", ROOT / "__init__.py", submodule_search_locations=[str(ROOT)]
+)
 sys.modules["ear_spatial"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(sys.modules["ear_spatial"])
 

@@ -1,9 +1,8 @@
 """Simulated data and plain dense answers, shared by the tests and the benchmarks."""
 
 import numpy as np
-from scipy import fft, spatial, special, stats
-
 from ear_spatial.ear_plugin import Graph
+from scipy import fft, spatial, special, stats
 
 
 def matern(distances, reach, nu):
@@ -52,7 +51,9 @@ def matrix_power(matrix, power):
 def dense_posterior(covariance, design, values, noise):
     """The mean and variance of Xβ + field at every row, with flat β; NaN values are unobserved."""
     seen = ~np.isnan(values)
-    inverse = np.linalg.inv(covariance[np.ix_(seen, seen)] + np.diag(np.broadcast_to(noise, len(values))[seen]))
+    inverse = np.linalg.inv(
+        covariance[np.ix_(seen, seen)] + np.diag(np.broadcast_to(noise, len(values))[seen])
+    )
     spread = np.linalg.inv(design[seen].T @ inverse @ design[seen])
     weights = covariance[:, seen] @ inverse
     left = design - weights @ design[seen]

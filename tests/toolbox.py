@@ -3,11 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+from ear_spatial.processing_algorithms import compat
 from osgeo import gdal, osr
 from qgis import core
 from simulation import ear_grid
-
-from ear_spatial.processing_algorithms import compat
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,7 +39,12 @@ class Run:
         import processing
 
         self.log = log or Log()
-        known = {p.name() for p in core.QgsApplication.processingRegistry().algorithmById("ear:" + name).parameterDefinitions()}
+        known = {
+            p.name()
+            for p in core.QgsApplication.processingRegistry()
+            .algorithmById("ear:" + name)
+            .parameterDefinitions()
+        }
         assert set(parameters) <= known
         defaults = {"EFFORT": 0, "OUTPUT_REPORT": None, "OUTPUT": "TEMPORARY_OUTPUT"}
         self.context = core.QgsProcessingContext()
@@ -53,7 +57,11 @@ class Run:
 
     def layer(self, key="OUTPUT"):
         found = self.results[key]
-        return core.QgsProcessingUtils.mapLayerFromString(found, self.context) if isinstance(found, str) else found
+        return (
+            core.QgsProcessingUtils.mapLayerFromString(found, self.context)
+            if isinstance(found, str)
+            else found
+        )
 
     def cells(self, field, key="OUTPUT"):
         return [compat.plain(feature[field]) for feature in self.layer(key).getFeatures()]
@@ -65,7 +73,9 @@ class Run:
         return gdal.Open(self.results[key]).ReadAsArray()
 
     def parameter(self, name, column="mean"):
-        return self.column(column, "OUTPUT_PARAMETERS")[self.cells("parameter", "OUTPUT_PARAMETERS").index(name)]
+        return self.column(column, "OUTPUT_PARAMETERS")[
+            self.cells("parameter", "OUTPUT_PARAMETERS").index(name)
+        ]
 
     @property
     def report(self):
@@ -76,9 +86,15 @@ def make_layer(shapes, crs="EPSG:3857", kind=None, name="layer", **columns):
     """A memory layer from well-known text, with a field for each keyword."""
     layer = core.QgsVectorLayer(kind or next(filter(None, shapes)).split("(")[0].strip(), name, "memory")
     layer.setCrs(core.QgsCoordinateReferenceSystem(crs))
-    columns = {key: values.tolist() if isinstance(values, np.ndarray) else list(values) for key, values in columns.items()}
+    columns = {
+        key: values.tolist() if isinstance(values, np.ndarray) else list(values)
+        for key, values in columns.items()
+    }
     kinds = {str: "text", int: "int", float: "float"}
-    fields = [compat.make_field(key, kinds.get(type(next((v for v in values if v is not None), 0.0)), "float")) for key, values in columns.items()]
+    fields = [
+        compat.make_field(key, kinds.get(type(next((v for v in values if v is not None), 0.0)), "float"))
+        for key, values in columns.items()
+    ]
     layer.dataProvider().addAttributes(fields)
     layer.updateFields()
     features = []
@@ -104,12 +120,20 @@ CORNERS = 100 * np.indices((6, 6))[::-1].reshape(2, -1).T
 SQUARES = [square(x, y) for x, y in CORNERS]
 PLACES = CORNERS + 100 * np.random.default_rng(0).random((36, 2))
 POINTS = point_texts(PLACES)
-VALUES = (20 + 3 * ear_grid(np.random.default_rng(1), (6, 6), 4).ravel() + np.random.default_rng(2).standard_normal(36)).round(2)
+VALUES = (
+    20
+    + 3 * ear_grid(np.random.default_rng(1), (6, 6), 4).ravel()
+    + np.random.default_rng(2).standard_normal(36)
+).round(2)
 
 
-def make_raster(path, values, transform=(0, 100, 0, 600, 0, -100), crs=3857, nodata=None, kind=gdal.GDT_Float32):
+def make_raster(
+    path, values, transform=(0, 100, 0, 600, 0, -100), crs=3857, nodata=None, kind=gdal.GDT_Float32
+):
     bands = np.reshape(values, (-1, *np.shape(values)[-2:]))
-    dataset = gdal.GetDriverByName("GTiff").Create(str(path), bands.shape[2], bands.shape[1], len(bands), kind)
+    dataset = gdal.GetDriverByName("GTiff").Create(
+        str(path), bands.shape[2], bands.shape[1], len(bands), kind
+    )
     dataset.SetGeoTransform(transform)
     reference = osr.SpatialReference()
     reference.ImportFromEPSG(crs)
@@ -125,4 +149,6 @@ def make_raster(path, values, transform=(0, 100, 0, 600, 0, -100), crs=3857, nod
 def csv_layer(path, options=""):
     from qgis.PyQt.QtCore import QUrl
 
-    return core.QgsVectorLayer(f"{QUrl.fromLocalFile(str(path)).toString()}?type=csv&{options}", Path(path).stem, "delimitedtext")
+    return core.QgsVectorLayer(
+        f"{QUrl.fromLocalFile(str(path)).toString()}?type=csv&{options}", Path(path).stem, "delimitedtext"
+    )

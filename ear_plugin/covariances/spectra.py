@@ -60,7 +60,8 @@ class Frequencies:
     def component_means(self, variances: Array) -> Array:
         if self.labels is None or not self.labels.any():
             return (variances @ self.shares)[..., None]
-        return (self._averager @ variances.T).T[..., self.labels]
+        rows = variances.reshape(-1, len(self.counts))
+        return (self._averager @ rows.T).T[:, self.labels].reshape(variances.shape)
 
     @cached_property
     def _averager(self) -> sparse.csr_matrix:
@@ -110,6 +111,9 @@ INTRINSIC_EAR = LatticeModel(intrinsic=True)
 EAR = LatticeModel(intrinsic=False)
 LEROUX = LatticeModel(intrinsic=False, theta=1.0, unstructured=False)
 BYM2 = LatticeModel(intrinsic=True, theta=1.0)
+# With degrees D and weights W, ψ is the usual ρ: the precisions are D − ρW and (D − ρW) D⁻¹ (D − ρW).
+PROPER_CAR = LatticeModel(intrinsic=False, theta=1.0, normalised=True, unstructured=False)
+SAR = LatticeModel(intrinsic=False, theta=2.0, normalised=True, unstructured=False)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..arrays import Array, spread_evenly
 from ..progress import Monitor
-from .bases import GraphBasis
+from .bases import GraphBasis, site_scales
 from .graph import Graph
 
 
@@ -21,7 +22,7 @@ class Patch:
     sites: Array
     rings: Array
     basis: GraphBasis
-    degrees: Array
+    scales: Array
 
     @property
     def weights(self) -> Array:
@@ -34,6 +35,25 @@ class Atlas:
     graph: Graph
     normalised: bool
     monitor: Monitor
+    reused: bool = False
+    _kept: list[Patch] = field(default_factory=list)
+
+    @cached_property
+    def _scales(self) -> Array:
+        return site_scales(self.graph, self.normalised)
+
+    def cover(self, core_size: int, patch_size: int, monitor: Monitor) -> Iterator[Patch]:
+        """Patches whose cores cover the graph. If they fit in 2 GB they are kept, and serve any later call."""
+        if self._kept:
+            yield from monitor.each(self._kept)
+            return
+        cores, made = self.cores(core_size), []
+        for core in monitor.each(cores):
+            patch = self.patch(core, patch_size)
+            if len(cores) * 8 * patch_size**2 < 2e9 and self.reused:
+                made.append(patch)
+            yield patch
+        self._kept.extend(made)
 
     def cores(self, most: int) -> list[Array]:
         """Compact groups of at most so many sites, by halving the graph across its longest way."""
@@ -63,7 +83,9 @@ class Atlas:
             sites = np.concatenate(rings)
         graph = self.graph.subgraph(sites)
         basis = GraphBasis.from_graph(graph, normalised=self.normalised, monitor=self.monitor.silent())
-        return Patch(sites, np.repeat(np.arange(len(rings)), list(map(len, rings))), basis, graph.degrees)
+        return Patch(
+            sites, np.repeat(np.arange(len(rings)), list(map(len, rings))), basis, self._scales[sites]
+        )
 
     @cached_property
     def sample(self) -> list[Patch]:

@@ -54,22 +54,35 @@ class GraphBasis:
                 block = np.ix_(sites, sites)
                 found, vectors[block] = np.linalg.eigh(laplacian[block])
                 eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
+            if normalised:
+                # An island is independent of the rest, whatever the strength of the dependence.
+                eigenvalues[graph.islands] = 1
             return cls(eigenvalues, vectors, graph.components)
 
         return monitor.wait_for(decompose) if graph.size > 1000 else decompose()
+
+    def single(self) -> GraphBasis:
+        """In single precision, which halves the time of a transform and is ample for sampling."""
+        return GraphBasis(self.eigenvalues, self.vectors.astype(np.float32), self.labels)
 
     @cached_property
     def _squares(self) -> Array:
         return self.vectors**2
 
     def forward(self, sites: Array) -> Array:
-        return sites @ self.vectors
+        return (sites.astype(self.vectors.dtype, copy=False) @ self.vectors).astype(float, copy=False)
 
     def inverse(self, frequencies: Array) -> Array:
-        return frequencies @ self.vectors.T
+        return (frequencies.astype(self.vectors.dtype, copy=False) @ self.vectors.T).astype(float, copy=False)
 
     def diagonal(self, variances: Array) -> Array:
         return variances @ self._squares.T
+
+
+def site_scales(graph: Graph, normalised: bool) -> Array:
+    """What each row of a normalised basis is multiplied by: D^-½, scaled to a mean square of one."""
+    scales = np.where(graph.degrees > 0, graph.degrees, graph.degrees.mean()) ** (-0.5 if normalised else 0)
+    return scales / np.sqrt(np.mean(scales**2))
 
 
 @dataclass(frozen=True, eq=False)

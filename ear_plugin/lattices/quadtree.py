@@ -80,7 +80,9 @@ class Quadtree:
         """The fewer the data near a square, the more it takes from each level."""
         takes = (self.most * np.interp(counts / self.most, [0, 0.3, 1], [0.3, 0.12, 0.05])).astype(int)
         found = [
-            rows[tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), workers=-1)[1]].astype(np.int32)
+            rows[
+                tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), workers=-1)[1]
+            ].astype(np.int32)
             for rows, tree in self._layers
         ]
         return [

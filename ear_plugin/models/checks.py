@@ -65,3 +65,20 @@ def negative_warning(lowest: float, count: int) -> list[str]:
     return [
         f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root transform."
     ]
+
+
+def count_hint(values: Array, transform: str) -> list[str]:
+    """Small whole numbers that were fitted as Gaussian."""
+    if transform != "none" or values.min() < 0 or np.median(values) > 20 or np.any(values % 1):
+        return []
+    family = "Binary" if values.max() == 1 else "Poisson (with the population as the exposure)"
+    return [
+        f"The values look like counts, but were fitted as Gaussian. If they are counts, the {family} family suits them better."
+    ]
+
+
+def refuse_exposure(exposure: Any) -> None:
+    if exposure is not None:
+        raise InputError(
+            "An exposure is for counts, but the family is Gaussian. Choose Poisson or Binomial, or clear the exposure."
+        )

@@ -23,6 +23,7 @@ from ..solvers.large_points import LargePointSolver, LocalPredictor, Sites
 from ..solvers.local_kriging import EXACT_POINTS
 from .checks import value_warnings
 from .design import Design, Encoder, unexplained_spread
+from .estimates import Estimate
 from .predictions import NormalPrediction, Scores
 from .problem import Problem, gaussian_design
 from .results import Fit, Settings
@@ -68,9 +69,11 @@ class FittedField:
     predictor: Predictor
     link: Link
     noise: float
+    estimate: Estimate | None = None
+    """For a non-Gaussian family, the latent values at the data."""
 
 
-def make_predictor(problem: Problem[PointSolver], posterior: Posterior, monitor: Monitor) -> Predictor:
+def make_predictor(problem: Problem[Any], posterior: Posterior, monitor: Monitor) -> Predictor:
     draws = [
         problem.condition(scores) for scores in monitor.span(0, 0.1).each(list(posterior.representatives(32)))
     ]

@@ -28,6 +28,11 @@ class Prediction(ABC):
     def sd(self) -> Array:
         return self._moments[1]
 
+    @property
+    def components(self) -> dict[str, Array]:
+        """For a hurdle model, the mean "presence" and "abundance"; otherwise empty."""
+        return {}
+
     def interval(self, level: float = 95) -> tuple[Array, Array]:
         """The ends of the central credible interval; ``level`` is in percent."""
         tail = tail_of(level)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Callable, Generic, TypeVar
 
 import numpy as np
 
@@ -26,11 +26,19 @@ def gaussian_design(encoder: Encoder, space: Space, response: Array) -> Design:
     return Design.declare(encoder, space, float(response.mean()), width, width)
 
 
+def describe_rows(space: Space, design: Design, rows: Array) -> tuple[Array, Table]:
+    """Split rows of scores and standardised coefficients into the scores and all that is reported."""
+    scores, shifts = np.split(rows, [len(space.free)], axis=-1)
+    return scores, {**design.reported(shifts), **space.reported(scores)}
+
+
 @dataclass(frozen=True, eq=False)
 class Problem(Generic[AnySolver]):
     space: Space
     design: Design
     solver: AnySolver
+    extra: Callable[[Values], float] | None = None
+    """A further term of the log likelihood."""
 
     def condition(self, scores: Array) -> tuple[Values, Regression]:
         values = self.space.values(scores)
@@ -39,8 +47,8 @@ class Problem(Generic[AnySolver]):
         )
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
-        regression = self.condition(scores)[1]
-        return regression.log_likelihood, regression
+        values, regression = self.condition(scores)
+        return regression.log_likelihood + (self.extra(values) if self.extra else 0), regression
 
     def evaluate(self, scores: Array) -> State:
         """Zero density wherever the parameters are too extreme for floating point."""
@@ -58,8 +66,7 @@ class Problem(Generic[AnySolver]):
         return np.zeros(len(self.design.names))
 
     def describe(self, rows: Array) -> tuple[Array, Table]:
-        scores, shifts = np.split(rows, [len(self.space.free)], axis=-1)
-        return scores, {**self.design.reported(shifts), **self.space.reported(scores)}
+        return describe_rows(self.space, self.design, rows)
 
     def warp(self, scores: Array) -> Array:
         """A score stretches small standard deviations apart, though the likelihood hardly tells them apart."""

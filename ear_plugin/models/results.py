@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -64,6 +64,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     validation: Scores | None = None
     checks: tuple[Section, ...] = ()
+    criteria: dict[str, float] = field(default_factory=dict)
 
     @property
     def draws(self) -> dict[str, Array]:

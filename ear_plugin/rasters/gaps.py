@@ -19,8 +19,8 @@ from ..models.predictions import NormalPrediction
 from ..models.results import Fit, Settings
 from ..progress import Monitor
 from ..solvers.algebra import Moments
-from ..solvers.large_points import LocalPredictor, Recipe, Sites
 from ..solvers.conjugate import krige_grid
+from ..solvers.large_points import LocalPredictor, Recipe, Sites
 from ..solvers.local_kriging import EXACT_POINTS
 from ..solvers.stencil import interior_variances
 from .holes import Holes
@@ -49,7 +49,10 @@ class GappyGrid:
 
     @classmethod
     def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
-        monitor, size = settings.monitor, options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
+        monitor, size = (
+            settings.monitor,
+            options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024),
+        )
         survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
         points, sample = survey.points, survey.sample
         check_values(sample.values)
@@ -119,7 +122,15 @@ class GappyGrid:
             self.recipe, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
         )
 
-    def _krige(self, predictor: LocalPredictor, block: Block, outer: Window, inner: Window, wanted: Array, monitor: Monitor) -> Moments:
+    def _krige(
+        self,
+        predictor: LocalPredictor,
+        block: Block,
+        outer: Window,
+        inner: Window,
+        wanted: Array,
+        monitor: Monitor,
+    ) -> Moments:
         """Local kriging gives the variances, and conjugate gradients the means."""
         regression, covariance = self.recipe.centre[1], predictor.covariance
         targets = positions(wanted, inner) + [outer[1].start, outer[0].start]
@@ -134,7 +145,10 @@ class GappyGrid:
         surface.mean[rest], surface.variance[rest] = local.mean, local.variance
         if self.survey.count <= EXACT_POINTS or not block.observed.any():
             return surface
-        exact = matrix @ regression.coefficients + krige_grid(regression.residuals(columns), covariance, monitor.span(0.6, 1))[inner][wanted]
+        exact = (
+            matrix @ regression.coefficients
+            + krige_grid(regression.residuals(columns), covariance, monitor.span(0.6, 1))[inner][wanted]
+        )
         if len(self.windows) > 1:
             # Deep inside a gap the data beyond the halo matter, and only local kriging has seen those.
             depth = ndimage.distance_transform_edt(~block.observed)[inner][wanted]

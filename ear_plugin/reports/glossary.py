@@ -37,4 +37,6 @@ def meaning(name: str) -> str:
         rest = "spatial_sd" if rest == "sd" and prefix != "presence_" else rest
         if name.startswith(prefix) and rest in _MEANINGS:
             return f"{part}: {_MEANINGS[rest][0].lower()}{_MEANINGS[rest][1:]}"
+    if name.endswith(("ratio)", "means)")):
+        return "The factor by which one more unit, or this category, multiplies it"
     return "Difference from the first category" if "=" in name else "Effect of one more unit"

@@ -22,9 +22,16 @@ def _whitener(points: Array, covariance: Covariance, monitor: Monitor) -> sparse
     rows = np.arange(len(points))
     neighbours = earlier_neighbours(points, rows, _NEIGHBOURS, monitor.span(0, 0.4))
     runs = list(slices(len(rows), 16384))
-    weights = np.vstack([Conditionals(points, rows[run], neighbours[run]).weights(covariance) for run in monitor.span(0.4, 1).each(runs)])
+    weights = np.vstack(
+        [
+            Conditionals(points, rows[run], neighbours[run]).weights(covariance)
+            for run in monitor.span(0.4, 1).each(runs)
+        ]
+    )
     members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
-    return sparse.csr_matrix((weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2)
+    return sparse.csr_matrix(
+        (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
+    )
 
 
 def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Array:
@@ -32,18 +39,37 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
     height, width = residuals.shape
     size = [fft.next_fast_len(2 * length - 1, real=True) for length in residuals.shape]
     down, across = (np.fft.fftfreq(length, 1 / length).round() for length in size)
-    table = np.vstack([covariance(*np.meshgrid(across, down[run])) for run in monitor.span(0, 0.1).each(list(slices(size[0], 128)))])
+    table = np.vstack(
+        [
+            covariance(*np.meshgrid(across, down[run]))
+            for run in monitor.span(0, 0.1).each(list(slices(size[0], 128)))
+        ]
+    )
     spectrum = fft.rfft2(table, workers=THREADS).real
     sites = Sites.arrange(np.argwhere(~np.isnan(residuals))[:, ::-1].astype(float), monitor.silent())
     cells = (sites.points @ [1, width]).astype(int)
     whitener = _whitener(sites.points, covariance, monitor.span(0.1, 0.6))
 
     def spread(weights: Array) -> Array:
-        waves = fft.fft(fft.rfft(np.bincount(cells, weights, residuals.size).reshape(height, width), size[1], workers=THREADS), size[0], axis=0, workers=THREADS)
+        waves = fft.fft(
+            fft.rfft(
+                np.bincount(cells, weights, residuals.size).reshape(height, width), size[1], workers=THREADS
+            ),
+            size[0],
+            axis=0,
+            workers=THREADS,
+        )
         waves *= spectrum
-        return fft.irfft(fft.ifft(waves, axis=0, workers=THREADS, overwrite_x=True)[:height], size[1], workers=THREADS)[:, :width].ravel()
+        return fft.irfft(
+            fft.ifft(waves, axis=0, workers=THREADS, overwrite_x=True)[:height], size[1], workers=THREADS
+        )[:, :width].ravel()
 
-    remainder, mean, direction, before = residuals.ravel()[cells], np.zeros(residuals.size), np.zeros(len(cells)), np.inf
+    remainder, mean, direction, before = (
+        residuals.ravel()[cells],
+        np.zeros(residuals.size),
+        np.zeros(len(cells)),
+        np.inf,
+    )
     for step in range(1000):
         monitor.update(1 - 0.4 * 0.93**step)
         white = whitener @ remainder
@@ -55,4 +81,6 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
         length = before / (direction @ product)
         mean += length * change
         remainder -= length * product
-    raise InputError("The kriging equations did not converge, as happens on a surface with no noise at all. Fix a small nugget in the priors.")
+    raise InputError(
+        "The kriging equations did not converge, as happens on a surface with no noise at all. Fix a small nugget in the priors."
+    )

@@ -55,6 +55,9 @@ class DensePointSolver:
     def gram(self, values: Values) -> Gram:
         return self.condition(self.model.at(values)).gram
 
+    def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
+        return self.condition(self.model.at(draw[0])).left_out(draw[1])
+
     def krige(self, draw: Draw, targets: Array, design: Array, monitor: Monitor) -> Moments:
         """The surface at one set of parameter values."""
         covariance = self.model.at(draw[0])
@@ -78,12 +81,8 @@ class DensePredictor:
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
         """Which observations were left out, one at a time, and their predictions."""
-        solver = self.solver
-        parts = (
-            solver.condition(solver.model.at(values)).left_out(fit)
-            for values, fit in monitor.each(self.draws[:16])
-        )
-        return np.arange(len(solver.points)), Moments.mix(parts)
+        parts = (self.solver.left_out(draw, monitor) for draw in monitor.each(self.draws[:16]))
+        return np.arange(len(self.solver.points)), Moments.mix(parts)
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array | float]:
         """The surface, and the factor on the noise variance there."""

@@ -62,7 +62,9 @@ class LocalKriging:
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)
         if len(self.points) > EXACT_POINTS:
-            self._quadtree = Quadtree(self.points, coarseness(self.points, 0, monitor), 100 if on_raster else 200)
+            self._quadtree = Quadtree(
+                self.points, coarseness(self.points, 0, monitor), 100 if on_raster else 200
+            )
 
     def _krige(self, rows: Array, targets: Array, design: Array, monitor: Monitor) -> Moments:
         covariance, points = self.covariance, self.points[rows]

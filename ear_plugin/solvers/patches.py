@@ -45,9 +45,11 @@ class PatchSolver:
             self.columns[patch.sites],
             self.errors[patch.sites],
         )
-        if not errors.any() and seen.mean() > 0.7:
+        if not errors.any() and not self.atlas.normalised and seen.mean() > 0.7:
             return SpectralSolver(patch.basis, frequencies, self.spectrum, columns, seen)
-        return DenseAreaSolver(patch.basis.vectors, frequencies, self.spectrum, columns, seen, errors)
+        return DenseAreaSolver(
+            patch.basis.vectors * patch.scales[:, None], frequencies, self.spectrum, columns, seen, errors
+        )
 
     def gram(self, values: Values) -> Gram:
         return Gram.total(part.gram(values) for part in self._parts)
@@ -55,7 +57,9 @@ class PatchSolver:
     def _sizes(self, values: Values) -> tuple[int, int]:
         """The sizes of a core and a patch. The harder the smoothing, the farther it reaches."""
         variances = self.spectrum.variances(values, self.whole)
-        noise = (noise_variance(values) + np.median(self.errors[self.observed])) / self.observed.mean()
+        noise = 1 / np.mean(
+            self.observed / (noise_variance(values) + self.errors + 1e-9 * np.median(variances))
+        )
         reach = (np.pi * max(self.whole.shares @ (variances / (variances + noise)), 1e-6)) ** -0.5
         halo = float(np.clip(3.5 * reach, 4, 9))
         return int((2.6 * halo + 6) ** 2), int((4.6 * halo + 6) ** 2)
@@ -63,8 +67,7 @@ class PatchSolver:
     def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
         core_size, patch_size = self._sizes(draws[0][0])
         sums, total = np.zeros((len(draws), 4, len(self.observed))), np.zeros(len(self.observed))
-        for core in monitor.each(self.atlas.cores(core_size)):
-            patch = self.atlas.patch(core, patch_size)
+        for patch in self.atlas.cover(core_size, patch_size, monitor):
             seen, weights = self.observed[patch.sites], patch.weights
             total[patch.sites] += weights
             for index, (surface, left_out) in enumerate(

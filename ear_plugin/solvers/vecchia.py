@@ -54,15 +54,27 @@ class Conditionals:
         ]
         self._lags = [(lags[examples, 0], lags[examples, 1])]
 
-    def _factored(self, covariance: Covariance, columns: Array | None, errors: Array | None, keep: Callable[[Array], Array]) -> Array:
+    def _factored(
+        self,
+        covariance: Covariance,
+        columns: Array | None,
+        errors: Array | None,
+        keep: Callable[[Array], Array],
+    ) -> Array:
         table = covariance(*self._lags[0]) if self._slots else None
 
         def block(index: int) -> Array:
             between = covariance(*self._lags[index]) if table is None else table.take(self._slots[index])
             between[self._padding[index]] = 0
             sets = self.sets[:, self.runs[index]]
-            own = covariance.variance + covariance.noise + (np.zeros(sets.shape) if errors is None else errors[sets])
-            return keep(_cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets]))
+            own = (
+                covariance.variance
+                + covariance.noise
+                + (np.zeros(sets.shape) if errors is None else errors[sets])
+            )
+            return keep(
+                _cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets])
+            )
 
         kept = np.hstack(list(QUIET.map(block, range(len(self.runs)))))
         if not np.isfinite(kept).all():
@@ -70,7 +82,9 @@ class Conditionals:
         return kept
 
     def innovations(self, covariance: Covariance, columns: Array, errors: Array) -> Innovations:
-        last = self._factored(covariance, columns, errors, lambda factor: factor[-1, len(factor) - 1 :].copy())
+        last = self._factored(
+            covariance, columns, errors, lambda factor: factor[-1, len(factor) - 1 :].copy()
+        )
         return Innovations(last[1:].T, last[0] ** 2)
 
     def weights(self, covariance: Covariance) -> Array:

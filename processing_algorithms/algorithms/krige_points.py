@@ -17,10 +17,12 @@ from .. import compat, fits, surfaces
 from .. import parameters as p
 from ..base import Algorithm
 from ..canvas import Canvas, canvas_parameters, read_targets, targets_output
+from ..families import family_options, family_parameters, outcome_columns
 from ..job import Job
 from ..layers.ground import Ground
 from ..layers.numbers import looks_numeric
 from ..layers.raster import by_name
+from ..layers.styles import Style
 
 if TYPE_CHECKING:
     from ...ear_plugin.models.predictions import Prediction
@@ -64,6 +66,7 @@ class KrigePoints(Algorithm):
         yield p.layer("INPUT", "Points", "The measured places. Repeated places are fine.", compat.POINTS)
         yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
         yield fits.transform()
+        yield from family_parameters()
         yield surfaces.covariate_rasters()
         yield from canvas_parameters()
         yield from p.extra(
@@ -95,12 +98,23 @@ class KrigePoints(Algorithm):
         )
         yield from fits.fit_parameters("observation")
         yield from surfaces.raster_outputs()
-        yield from p.extra(targets_output())
+        yield from p.extra(
+            targets_output(),
+            p.raster_output(
+                "OUTPUT_PRESENCE", "Probability of presence", "Needs the Hurdle Poisson family.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_ABUNDANCE", "Abundance where present", "Needs the Hurdle Poisson family.", usual=False
+            ),
+        )
         yield from fits.fit_outputs()
+        yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
         field = job.text("FIELD")
-        features = job.features("INPUT", only=[field], monitor=job.monitor.span(0, 0.05))
+        features = job.features(
+            "INPUT", only=[field, job.text("EXPOSURE")], monitor=job.monitor.span(0, 0.05)
+        )
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
         values, places = (
             features.numbers(field)[features.located],
@@ -108,6 +122,21 @@ class KrigePoints(Algorithm):
         )
         canvas = Canvas.around(job, features, places.ground, cells=float(np.clip(20 * len(values), 6e4, 1e6)))
         rasters = surfaces.Surfaces(job, canvas.grid, field, precise=surfaces.needs_precision(values))
+        if job.choice("FAMILY") == "hurdle_poisson":
+            rasters.add(
+                "OUTPUT_PRESENCE",
+                Style("probability", f"{field} presence"),
+                lambda found: found.components["presence"],
+            )
+            rasters.add(
+                "OUTPUT_ABUNDANCE",
+                Style("mean", f"{field} abundance"),
+                lambda found: found.components["abundance"],
+            )
+        if job.choice("FAMILY") != "gaussian" and job.choice("UNCERTAINTY") == "observation":
+            job.say(
+                "The SD and the limits describe one new observation. For those of the rate or probability, set the uncertainty to Underlying surface."
+            )
         targets = read_targets(job, features.crs) if job.given("TARGETS") else None
         covariates = places.covariates(features.points)
         for name, column in covariates.items():
@@ -126,13 +155,18 @@ class KrigePoints(Algorithm):
             transform=job.choice("TRANSFORM"),
             sampler=job.choice("SAMPLER"),
             settings=job.settings(0.05, 0.6),
+            **family_options(job, features.values(job.text("EXPOSURE"))),
         )
         negative = _map(job, kriging, places, canvas, rasters) if rasters.writers else 0
         if targets is not None:
             layer, points = targets
             prediction = places.predict(kriging, points, job.monitor.span(0.85, 0.9))
             known = field in layer.fields.names() and looks_numeric(layer.column(field))
-            columns = surfaces.prediction_columns(job, prediction, layer.values(field) if known else None)
+            exposure = job.text("EXPOSURE")
+            known = known and (not exposure or exposure in layer.fields.names())
+            columns = outcome_columns(
+                job, prediction, *((layer.values(field), layer.values(exposure)) if known else (None, None))
+            )
             job.outputs.features(
                 "OUTPUT_TARGETS", layer, columns, f"{field} at {layer.name}", job.monitor.span(0.9, 0.92)
             )

@@ -10,18 +10,20 @@ from ...ear_plugin import catalogue
 from .. import compat, fits
 from .. import parameters as p
 from ..base import Algorithm
+from ..families import family_options, family_parameters, outcome_columns
 from ..job import Job
 from ..neighbours import build_graph, neighbour_parameters
-from ..surfaces import prediction_columns
 
 
 class SmoothAreas(Algorithm):
     key = "smoothareas"
-    title = "Smooth areas"
+    title = "Smooth areas and rates"
     keywords = "smooth,polygons,small area,disease mapping,rates,relative risk,car,bym2,leroux,bayesian"
     guide = (
         "Steadies noisy values in polygons by borrowing from their neighbours.\n"
         "Use it for one value per area, such as prices or survey means. Areas with no value are predicted.\n"
+        "For disease mapping, choose Poisson, with the cases as the value and the population as the exposure. You also get the "
+        "raw rate (ear_raw), the relative risk (ear_rr) and the probability of being above the overall rate (ear_exceed).\n"
         "The result keeps every field and adds ear_mean, ear_sd, ear_lower, ear_upper and ear_resid. "
         "Right-click the layer and open Styles to see the uncertainty or the residuals."
     )
@@ -31,6 +33,7 @@ class SmoothAreas(Algorithm):
             "INPUT", "Areas", "Polygons, or points that stand for them.", compat.POLYGONS, compat.POINTS
         )
         yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
+        yield from family_parameters()
         yield p.field(
             "COVARIATES",
             "Covariates",
@@ -56,11 +59,12 @@ class SmoothAreas(Algorithm):
         yield from fits.fit_parameters("surface")
         yield p.vector_output("OUTPUT", "Smoothed areas", "The input with the estimates added.")
         yield from fits.fit_outputs()
+        yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
         features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.03)), job.text("FIELD")
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-        values = features.values(field)
+        values, exposure = features.values(field), features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
             values,
             build_graph(job, features, job.monitor.span(0.03, 0.1)),
@@ -70,7 +74,8 @@ class SmoothAreas(Algorithm):
             transform=job.choice("TRANSFORM"),
             uncertainty=job.choice("UNCERTAINTY"),
             settings=job.settings(0.1, 0.9),
+            **family_options(job, exposure),
         )
-        columns = prediction_columns(job, result.prediction, values)
+        columns = outcome_columns(job, result.prediction, values, exposure)
         job.outputs.features("OUTPUT", features, columns, f"{field} smoothed", job.monitor.span(0.9, 0.96))
         fits.write_fit(job, result.fit)

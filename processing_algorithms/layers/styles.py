@@ -32,11 +32,14 @@ class Style:
 
     kind: str
     name: str
+    first: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """A layer's name and its styles, the first being shown. Each has its field and values to scale it by."""
+    """A layer's name and its styles, of which one marked ``first``, or else the first, is shown.
+
+    Each has its field and values to scale it by."""
 
     name: str
     styles: Sequence[tuple[str, Style, Any]]
@@ -133,7 +136,7 @@ def dress(layer: Any, look: Look) -> None:
         look.finish(layer)
     manager, shown = layer.styleManager(), []
     initial = manager.currentStyle()
-    for field, style, sample in look.styles:
+    for field, style, sample in sorted(look.styles, key=lambda entry: not entry[1].first):
         values = np.asarray(sample, dtype=float)
         values = values[np.isfinite(values)]
         if values.size and isinstance(layer, core.QgsRasterLayer):

@@ -7,16 +7,25 @@ import numpy as np
 import pytest
 import rasterio
 from distributed import Client, LocalCluster
-from simulation import clouds, ear_grid
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.rasters import survey
+from simulation import clouds, ear_grid
 
 QUICK = ear.Settings("quick")
 
 
 def save(path, values):
-    with rasterio.open(path, "w", "GTiff", *values.shape[::-1], 1, "EPSG:32633", rasterio.Affine(30, 0, 5e5, 0, -30, 5e6), "float32", -9999) as file:
+    with rasterio.open(
+        path,
+        "w",
+        "GTiff",
+        *values.shape[::-1],
+        1,
+        "EPSG:32633",
+        rasterio.Affine(30, 0, 5e5, 0, -30, 5e6),
+        "float32",
+        -9999,
+    ) as file:
         file.write(np.nan_to_num(values, nan=-9999).astype("float32"), 1)
     return path
 
@@ -45,7 +54,13 @@ def test_tiles_of_a_raster_with_gaps_leave_no_seams(tmp_path, monkeypatch):
     rng = np.random.default_rng(1)
     gaps = clouds(rng, (40, 420), 0.15, 6)
     source = save(tmp_path / "in.tif", np.where(gaps, np.nan, ear_grid(rng, (40, 420))))
-    options = {"fill": True, "settings": ear.Settings("quick", priors="spatial_sd = 1; noise_sd = 0.1; theta = 2; range = 20; anisotropy_ratio = 1; anisotropy_angle = 0")}
+    options = {
+        "fill": True,
+        "settings": ear.Settings(
+            "quick",
+            priors="spatial_sd = 1; noise_sd = 0.1; theta = 2; range = 20; anisotropy_ratio = 1; anisotropy_angle = 0",
+        ),
+    }
     _, whole, sd = run(source, "whole", **options)
     monkeypatch.setattr(survey, "_MOST", 3000)
     _, tiled, tiled_sd = run(source, "tiled", tile=128, **options)
@@ -57,14 +72,29 @@ def test_losing_a_worker_changes_nothing(noisy, tmp_path, monkeypatch):
     (tmp_path / "ear_spatial").symlink_to(Path(ear.__file__).parent.parent)
     monkeypatch.syspath_prepend(tmp_path)
     _, *local = run(noisy, "local", tile=48)
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_midway(fraction):
             if fraction > 0.6 and victims:
                 os.kill(victims.pop(), 9)
 
-        _, *remote = run(noisy, "remote", tile=48, client=client, settings=ear.Settings("quick", monitor=ear.Monitor(kill_midway)))
+        _, *remote = run(
+            noisy,
+            "remote",
+            tile=48,
+            client=client,
+            settings=ear.Settings("quick", monitor=ear.Monitor(kill_midway)),
+        )
     assert not victims
     np.testing.assert_array_equal(remote, local)
 

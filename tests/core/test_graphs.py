@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
+from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.lattices.outlines import Outlines
 from hypothesis import given
 from hypothesis import strategies as st
 from shapely.geometry import MultiPolygon, Polygon, box
-
-from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.lattices.outlines import Outlines
 
 
 def links(graph):
@@ -20,7 +19,12 @@ def test_borders_with_gaps_and_overlaps(gap):
 
 
 def test_borders_with_no_shared_vertex_and_islands():
-    shapes = [box(0, 0, 1, 4), box(1, 1, 2, 2), box(9, 9, 10, 10), MultiPolygon([box(-1, 1, 0, 2), box(20, 0, 21, 1)])]
+    shapes = [
+        box(0, 0, 1, 4),
+        box(1, 1, 2, 2),
+        box(9, 9, 10, 10),
+        MultiPolygon([box(-1, 1, 0, 2), box(20, 0, 21, 1)]),
+    ]
     graph = ear.build_contiguity(shapes, rook=True)
     assert links(graph) == {(0, 1), (0, 3)}
     assert graph.islands.tolist() == [2] and graph.component_count == 2
@@ -40,11 +44,15 @@ def test_distance_weights_and_orders():
     assert links(ear.build_nearest(line, k=1).to_order(2)) == {(0, 1), (1, 2), (2, 3), (0, 2), (1, 3)}
     assert not len(ear.build_distance_band(line).islands)
     for weighting, weight in {"uniform": 1, "linear": 0.6, "reciprocal": 1.5}.items():
-        assert ear.build_distance_band(line, distance=2.5, weighting=weighting).weights[0, 1] == pytest.approx(weight)
+        assert ear.build_distance_band(line, distance=2.5, weighting=weighting).weights[
+            0, 1
+        ] == pytest.approx(weight)
 
 
 @pytest.mark.parametrize("suffix", ["gal", "gwt"])
-@given(st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.floats(0.01, 100))), st.permutations(range(8)))
+@given(
+    st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7), st.floats(0.01, 100))), st.permutations(range(8))
+)
 def test_weights_files_round_trip_with_shuffled_ids(tmp_path_factory, suffix, entries, order):
     graph = ear.Graph.from_links(8, *(zip(*entries) if entries else ([], [])))
     path, ids = tmp_path_factory.getbasetemp() / f"round.{suffix}", [f"área {n}" for n in range(8)]

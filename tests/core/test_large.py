@@ -5,14 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from calibration import intrinsic_field
-from scipy import ndimage
-from simulation import clouds, dense_posterior, ear_grid, rms, triangulation
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
 from ear_spatial.ear_plugin.lattices.ordering import earlier_neighbours
-from ear_spatial.ear_plugin.models import areas, fields
+from ear_spatial.ear_plugin.models import area_field, fields
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.rasters.holes import Holes
 from ear_spatial.ear_plugin.rasters.source import ArraySource
@@ -20,6 +17,8 @@ from ear_spatial.ear_plugin.solvers.conjugate import krige_grid
 from ear_spatial.ear_plugin.solvers.dense_points import DensePointSolver
 from ear_spatial.ear_plugin.solvers.large_points import LargePointSolver, Sites
 from ear_spatial.ear_plugin.solvers.vecchia import Conditionals
+from scipy import ndimage
+from simulation import clouds, dense_posterior, ear_grid, rms, triangulation
 
 MODEL = StationaryModel(EAR, Layout(np.eye(2), 1, 100), anisotropic=False)
 VALUES = {"spatial_sd": 1.0, "noise_sd": 0.3, "theta": 2.0, "range": 20.0}
@@ -35,7 +34,11 @@ def test_vecchia_with_all_neighbours_is_exact(whole):
     rng = np.random.default_rng(0)
     points, columns, errors = 40 * rng.random((30, 2)), rng.standard_normal((30, 2)), rng.random(30)
     points, rows = points.round() if whole else points, np.arange(30)
-    gram = Conditionals(points, rows, earlier_neighbours(points, rows, 29)).innovations(MODEL.at(VALUES), columns, errors).gram
+    gram = (
+        Conditionals(points, rows, earlier_neighbours(points, rows, 29))
+        .innovations(MODEL.at(VALUES), columns, errors)
+        .gram
+    )
     exact = DensePointSolver(MODEL, points, columns, errors).gram(VALUES)
     assert gram.log_det == pytest.approx(exact.log_det, abs=1e-8)
     np.testing.assert_allclose(gram.matrix, exact.matrix, atol=1e-8)
@@ -46,15 +49,22 @@ def test_vecchia_likelihood_is_near_the_dense_one():
     points = 99 * rng.random((1200, 2))
     values = ndimage.map_coordinates(ear_grid(rng, (100, 100)), points.T) + 0.3 * rng.standard_normal(1200)
     columns = np.column_stack([values, np.ones(1200)])
-    quick, exact = LargePointSolver(MODEL, Sites.arrange(points), columns).gram(VALUES), DensePointSolver(MODEL, points, columns).gram(VALUES)
-    assert quick.log_det + quick.matrix[0, 0] == pytest.approx(exact.log_det + exact.matrix[0, 0], abs=0.01 * 1200)
+    quick, exact = (
+        LargePointSolver(MODEL, Sites.arrange(points), columns).gram(VALUES),
+        DensePointSolver(MODEL, points, columns).gram(VALUES),
+    )
+    assert quick.log_det + quick.matrix[0, 0] == pytest.approx(
+        exact.log_det + exact.matrix[0, 0], abs=0.01 * 1200
+    )
 
 
 @pytest.mark.parametrize("noise, reach", [(0.2, 20), (2, 60)])
 def test_local_kriging(monkeypatch, noise, reach):
     rng = np.random.default_rng(1)
     points, targets = 199 * rng.random((3000, 2)), 199 * rng.random((400, 2))
-    values = ndimage.map_coordinates(ear_grid(rng, (200, 200), reach), points.T) + noise * rng.standard_normal(3000)
+    values = ndimage.map_coordinates(
+        ear_grid(rng, (200, 200), reach), points.T
+    ) + noise * rng.standard_normal(3000)
     local = ear.krige_points(points, values, settings=fixed(noise, reach))
     monkeypatch.setattr(fields, "EXACT_POINTS", 3000)
     exact = ear.krige_points(points, values, settings=fixed(noise, reach))
@@ -74,7 +84,9 @@ def test_rasters_with_gaps(fill):
     run = ear.fill_gaps if fill else lambda *a, **k: ear.smooth_raster(*a, model="ear", **k)
     found = run(values, uncertainty="surface", settings=fixed()).prediction
     cells = np.indices(values.shape).reshape(2, -1).T.astype(float)
-    mean, variance = dense_posterior(MODEL.at(VALUES).between(cells, cells), np.ones((2250, 1)), values.ravel(), 0.09)
+    mean, variance = dense_posterior(
+        MODEL.at(VALUES).between(cells, cells), np.ones((2250, 1)), values.ravel(), 0.09
+    )
     made = (gaps == fill).ravel()
     assert np.max(np.abs(found.mean.ravel() - mean)[made] / np.sqrt(variance[made])) < 0.1
     np.testing.assert_allclose(found.sd.ravel()[made], np.sqrt(variance[made]), rtol=0.05)
@@ -90,7 +102,9 @@ def test_conjugate_gradients_are_exact():
     cells, seen = np.indices(values.shape)[::-1].reshape(2, -1).T.astype(float), ~np.isnan(values.ravel())
     covariance = replace(MODEL, anisotropic=True).at({**VALUES, "stretch_x": 0.3, "stretch_xy": 0.6})
     matrix = covariance.between(cells, cells[seen])
-    expected = matrix @ np.linalg.solve(matrix[seen] + covariance.noise * np.eye(seen.sum()), values.ravel()[seen])
+    expected = matrix @ np.linalg.solve(
+        matrix[seen] + covariance.noise * np.eye(seen.sum()), values.ravel()[seen]
+    )
     np.testing.assert_allclose(krige_grid(values, covariance, QUIET).ravel(), expected, atol=2e-4)
 
 
@@ -101,7 +115,9 @@ def test_spread_follows_roughness_and_two_scales_are_found():
     gaps = clouds(rng, truth.shape, 0.25, 6)
     result = ear.fill_gaps(np.where(gaps, np.nan, truth), settings=ear.Settings("quick"))
     assert "two scales" in result.fit.facts["Model"]
-    errors = np.where(gaps, (result.prediction.mean - truth) / np.where(gaps, result.prediction.sd, 1), np.nan)
+    errors = np.where(
+        gaps, (result.prediction.mean - truth) / np.where(gaps, result.prediction.sd, 1), np.nan
+    )
     assert 0.65 < rms(errors[:, :50]) < 1.25 and 0.8 < rms(errors[:, 70:]) < 1.25
 
 
@@ -111,10 +127,17 @@ def test_patches_of_a_graph(monkeypatch, errors):
     graph = triangulation(rng, 1500)
     values = intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(1500)
     values[::50] = np.nan
-    options = {"standard_errors": rng.uniform(0.2, 0.5, 1500), "settings": ear.Settings("quick", priors="theta = 1.5; sigma = 0.7; noise_sd = 0.3")} if errors else {}
-    monkeypatch.setattr(areas, "_DENSE_AREAS", 4000)
+    options = (
+        {
+            "standard_errors": rng.uniform(0.2, 0.5, 1500),
+            "settings": ear.Settings("quick", priors="theta = 1.5; sigma = 0.7; noise_sd = 0.3"),
+        }
+        if errors
+        else {}
+    )
+    monkeypatch.setattr(area_field, "DENSE_AREAS", 4000)
     exact = ear.smooth_areas(values, graph, **options)
-    monkeypatch.setattr(areas, "_EIGEN_AREAS", 100)
+    monkeypatch.setattr(area_field, "EIGEN_AREAS", 100)
     patched = ear.smooth_areas(values, graph, **options)
     assert "patches" in patched.fit.facts["Solver"]
     assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < 0.15
@@ -128,6 +151,10 @@ def test_holes_across_tiles():
     gaps = clouds(np.random.default_rng(5), (70, 90), 0.4, 6)
     source = ArraySource(np.where(gaps, np.nan, 1.0), None, None, (1, 1))
     holes, found = Holes(source, 16, QUIET), np.zeros(gaps.shape, dtype=bool)
-    for window in ((slice(r, min(r + 16, 70)), slice(c, min(c + 16, 90))) for r in range(0, 70, 16) for c in range(0, 90, 16)):
+    for window in (
+        (slice(r, min(r + 16, 70)), slice(c, min(c + 16, 90)))
+        for r in range(0, 70, 16)
+        for c in range(0, 90, 16)
+    ):
         found[window] = holes.within(window, source.read(window))
     assert np.array_equal(found, ndimage.binary_fill_holes(~gaps) & gaps)

@@ -3,10 +3,6 @@
 import numpy as np
 import pytest
 from calibration import GRAPH, intrinsic_field
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from simulation import matern_points
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import POINT_MODELS
 from ear_spatial.ear_plugin.covariances.kernel import Shape
@@ -14,6 +10,9 @@ from ear_spatial.ear_plugin.inference.prior_syntax import DISTRIBUTIONS, parse_p
 from ear_spatial.ear_plugin.likelihoods.links import LogLink, PowerLink
 from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
 from ear_spatial.ear_plugin.solvers.algebra import Moments
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from simulation import matern_points
 
 QUICK = ear.Settings("quick")
 
@@ -24,7 +23,11 @@ QUICK = ear.Settings("quick")
 def test_kernels_are_correlations(model, reach, smoothness, xx, xy, width):
     points = width * np.random.default_rng(0).random((40, 2))
     dx, dy = (np.subtract.outer(axis, axis).ravel() for axis in points.T)
-    matrix = POINT_MODELS.load(model).build(Shape(reach, smoothness, xx, xy, (1 + xy**2) / xx))(dx, dy).reshape(40, 40)
+    matrix = (
+        POINT_MODELS.load(model)
+        .build(Shape(reach, smoothness, xx, xy, (1 + xy**2) / xx))(dx, dy)
+        .reshape(40, 40)
+    )
     np.testing.assert_allclose(matrix.diagonal(), 1, atol=1e-9)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
     assert np.linalg.eigvalsh(matrix)[0] > -1e-6
@@ -39,7 +42,9 @@ def test_areas_are_free_of_units(scale, shift):
     scaled = ear.smooth_areas(shift + scale * values, GRAPH, covariates={"x": 1e7 * x - 5e9}, settings=QUICK)
     np.testing.assert_allclose((scaled.prediction.mean - shift) / scale, plain.prediction.mean, atol=0.02)
     np.testing.assert_allclose(scaled.prediction.sd / scale, plain.prediction.sd, rtol=0.05)
-    assert scaled.fit.parameters()["x"].mean * 1e7 / scale == pytest.approx(plain.fit.parameters()["x"].mean, rel=0.02)
+    assert scaled.fit.parameters()["x"].mean * 1e7 / scale == pytest.approx(
+        plain.fit.parameters()["x"].mean, rel=0.02
+    )
 
 
 def test_points_are_free_of_units():
@@ -47,15 +52,21 @@ def test_points_are_free_of_units():
     plain = ear.krige_points(points, values, anisotropy=False, settings=QUICK)
     scaled = ear.krige_points(1e5 * points + 7e6, 1e-9 * values, anisotropy=False, settings=QUICK)
     targets = points[:10] + 0.02
-    np.testing.assert_allclose(1e9 * scaled.predict(1e5 * targets + 7e6).mean, plain.predict(targets).mean, atol=0.02)
-    assert scaled.fit.parameters()["range"].mean == pytest.approx(1e5 * plain.fit.parameters()["range"].mean, rel=0.15)
+    np.testing.assert_allclose(
+        1e9 * scaled.predict(1e5 * targets + 7e6).mean, plain.predict(targets).mean, atol=0.02
+    )
+    assert scaled.fit.parameters()["range"].mean == pytest.approx(
+        1e5 * plain.fit.parameters()["range"].mean, rel=0.15
+    )
 
 
 @pytest.mark.parametrize("link", [LogLink(), PowerLink(0.5), PowerLink(0.3, 2, 1, 0.3)])
 @pytest.mark.parametrize("uncertainty", ["surface", "observation"])
 def test_back_transformation_is_unbiased(link, uncertainty):
     draws = link.to_data(2 + np.sqrt(0.3) * np.random.default_rng(0).standard_normal(400000))
-    prediction = NormalPrediction.of_surface(Moments(np.array([2.0]), np.array([0.1])), link, 0.2, uncertainty)
+    prediction = NormalPrediction.of_surface(
+        Moments(np.array([2.0]), np.array([0.1])), link, 0.2, uncertainty
+    )
     assert prediction.mean[0] == pytest.approx(draws.mean(), abs=4 * draws.std() / 630)
     assert prediction.exceedance(prediction.quantile(0.8)[0]) == pytest.approx(0.2, abs=1e-4)
 
@@ -64,7 +75,11 @@ def test_box_cox_finds_the_power():
     rng = np.random.default_rng(1)
     graph = ear.Graph.from_grid((20, 20))
     values = np.exp(intrinsic_field(rng, graph, 0.7, 2) + 0.3 * rng.standard_normal(400))
-    power = float(ear.smooth_areas(values, graph, transform="boxcox", settings=QUICK).fit.facts["Transform"].split("=")[1])
+    power = float(
+        ear.smooth_areas(values, graph, transform="boxcox", settings=QUICK)
+        .fit.facts["Transform"]
+        .split("=")[1]
+    )
     assert power <= 0.15
 
 
@@ -96,7 +111,12 @@ def test_priors_round_trip_and_rise(kind, first, second):
 
 @pytest.mark.parametrize(
     "priors, message",
-    [("thta = 2", "Its parameters are"), ("theta = -1", "must lie between"), ("theta = __import__('os')", "not a number"), ("theta ~ normal(1, 1)", "must lie between")],
+    [
+        ("thta = 2", "Its parameters are"),
+        ("theta = -1", "must lie between"),
+        ("theta = __import__('os')", "not a number"),
+        ("theta ~ normal(1, 1)", "must lie between"),
+    ],
 )
 def test_bad_priors(priors, message):
     with pytest.raises(ear.InputError, match=message):
@@ -105,5 +125,8 @@ def test_bad_priors(priors, message):
 
 def test_a_seed_repeats():
     values = np.random.default_rng(0).standard_normal(40)
-    one, same, other = (ear.smooth_areas(values, GRAPH, settings=ear.Settings("quick", seed)).prediction.mean for seed in (1, 1, 2))
+    one, same, other = (
+        ear.smooth_areas(values, GRAPH, settings=ear.Settings("quick", seed)).prediction.mean
+        for seed in (1, 1, 2)
+    )
     assert np.array_equal(one, same) and not np.array_equal(one, other)

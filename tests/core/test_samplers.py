@@ -3,17 +3,18 @@ from dataclasses import replace
 import calibration
 import numpy as np
 import pytest
-from scipy import signal
-from simulation import matern_points, triangulation, uniformity
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.inference import posterior
 from ear_spatial.ear_plugin.inference.diagnostics import diagnose
 from ear_spatial.ear_plugin.models.gibbs import GibbsLattice
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
+from scipy import signal
+from simulation import matern_points, triangulation, uniformity
 
 
-@pytest.mark.parametrize("experiment, count", [(calibration.gaussian_areas, 40), (calibration.gaussian_points, 20)])
+@pytest.mark.parametrize(
+    "experiment, count", [(calibration.gaussian_areas, 40), (calibration.gaussian_points, 20)]
+)
 def test_calibration(experiment, count):
     assert uniformity([experiment(seed) for seed in range(count)]) > 0.005
 
@@ -21,7 +22,9 @@ def test_calibration(experiment, count):
 def assert_agree(first, second):
     for name, one in first.parameters().items():
         other = second.parameters()[name]
-        assert one.mean == pytest.approx(other.mean, abs=4 * np.hypot(one.mc_error, other.mc_error) + 1e-9), name
+        assert one.mean == pytest.approx(other.mean, abs=4 * np.hypot(one.mc_error, other.mc_error) + 1e-9), (
+            name
+        )
         widths = [np.ptp(np.quantile(fit.draws[name], [0.1, 0.9])) for fit in (first, second)]
         assert widths[0] == pytest.approx(widths[1], rel=5 / np.sqrt(min(one.ess, other.ess))), name
 
@@ -32,10 +35,18 @@ def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):
     values = field + 1.0 * rng.standard_normal(60)
     around = GibbsLattice.around
     monkeypatch.setattr(GibbsLattice, "around", lambda *arguments: around(*arguments, cells=6))
-    options = {"sampler": "gibbs", "anisotropy": False, "settings": ear.Settings(priors="theta = 2; range ~ lognormal(-1.2, 0.3); spatial_sd ~ lognormal(-0.3, 0.3)")}
+    options = {
+        "sampler": "gibbs",
+        "anisotropy": False,
+        "settings": ear.Settings(
+            priors="theta = 2; range ~ lognormal(-1.2, 0.3); spatial_sd ~ lognormal(-0.3, 0.3)"
+        ),
+    }
     monkeypatch.setitem(posterior.EFFORTS, "standard", replace(posterior.EFFORTS["standard"], cap=3000))
     gibbs = ear.krige_points(points, values, **options).fit
-    monkeypatch.setattr(GibbsLattice, "sample", lambda self, problem, settings, mode: problem.sample(settings, mode))
+    monkeypatch.setattr(
+        GibbsLattice, "sample", lambda self, problem, settings, mode: problem.sample(settings, mode)
+    )
     collapsed = ear.krige_points(points, values, **options).fit
     assert "Gibbs" in gibbs.posterior.method and "collapsed" in collapsed.posterior.method
     assert_agree(gibbs, collapsed)

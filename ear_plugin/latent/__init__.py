@@ -1,0 +1,1 @@
+"""Inference for a Gaussian field seen through non-Gaussian observations."""

@@ -1,0 +1,139 @@
+"""Hamiltonian Monte Carlo on the field and the parameters together, for weak data or no independent effect.
+
+The field is measured from where a Gaussian stand-in for the likelihood would put it, in units of the SD
+that the stand-in would leave. That is centred where the data are strong and non-centred where they are
+weak, frequency by frequency, so the parameters move freely. The stand-in only sets the coordinates.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .model import Chains, LatentModel
+
+_NUDGE = 1e-5
+
+
+class Hamiltonian:
+    """A position is a row of scores, then coefficients, then the standardised field."""
+
+    def __init__(self, model: LatentModel, chains: Chains, rng: np.random.Generator) -> None:
+        self.model, self.rng, self.size = model, rng, 0.15
+        self._free, self._few = chains.scores.shape[1], chains.scores.shape[1] + chains.shifts.shape[1]
+        self._nudges = _NUDGE * np.vstack([np.zeros(self._free), np.eye(self._free)])[:, None]
+        self._seen: list[tuple[Array, Array, Array]] = []
+        self._record(chains)
+        self.retune()
+
+    def _record(self, chains: Chains) -> None:
+        model = self.model
+        slope, curvature = np.zeros((2, *chains.eta.shape))
+        k = model.counts.shape(model.space.values(chains.scores))
+        slope[:, model.seen], curvature[:, model.seen] = model.counts.slopes(
+            (chains.eta + model.baseline)[:, model.seen], k
+        )
+        self._seen.append(
+            (
+                np.hstack([chains.scores, chains.shifts]),
+                np.array([slope, curvature]).mean(axis=1),
+                chains.eta.mean(axis=0),
+            )
+        )
+
+    def retune(self) -> None:
+        """Fit the stand-in and the masses to the draws since the last call."""
+        model = self.model
+        few, slopes, etas = (np.array(part[len(part) // 4 :]) for part in zip(*self._seen))
+        slope, curvature = slopes.mean(axis=0)
+        self._weight = float(np.mean(curvature * model.scale**2))
+        self._pull = model.forward(
+            (slope * model.scale + self._weight * etas.mean(axis=0) / model.scale)[None]
+        )[0]
+        few = few.reshape(-1, self._few)
+        if len(self._seen) == 1:
+            information = (model.matrix.T * curvature) @ model.matrix + model.precision
+            self._root = np.diag(
+                np.append(
+                    np.full(self._free, min(0.3, 3 / np.sqrt(len(slope)))), information.diagonal() ** -0.5
+                )
+            )
+        else:
+            spread = np.atleast_2d(np.cov(few.T))
+            blend = self._few / (self._few + len(few) / 8)
+            self._root = np.linalg.cholesky(
+                (1 - blend) * spread + blend * np.diag(spread.diagonal()) + 0.05 * self._root @ self._root.T
+            )
+        self._seen = []
+
+    def _frame(self, scores: Array, shifts: Array) -> tuple[dict[str, Array], Array, Array, Array]:
+        """The values and the prior SDs at the scores and at each nudge of them, the stand-in's shrinkage, and its pull."""
+        values = self.model.space.values(scores + self._nudges)
+        sds = np.sqrt(
+            np.broadcast_to(self.model.variances(values), (self._free + 1, len(scores), len(self._pull)))
+        )
+        return (
+            values,
+            sds,
+            1 / (1 + self._weight * sds[0] ** 2),
+            self._pull - self._weight * shifts @ self.model.waves,
+        )
+
+    def _evaluate(self, position: Array) -> tuple[Array, Array, Array]:
+        """The log density, its gradient, and eta."""
+        model, weight = self.model, self._weight
+        scores, shifts, white = np.split(position, [self._free, self._few], axis=1)
+        values, sds, shrink, pull = self._frame(scores, shifts)
+        sd, root = sds[0], np.sqrt(shrink)
+        unit = sd * shrink * pull + root * white
+        eta = shifts @ model.matrix.T + model.scale * model.inverse(sd * unit)
+        k, seen = model.counts.shape(values), (eta + model.baseline)[:, model.seen]
+        varies = k is not None and k.ndim > 1
+        likelihoods = model.counts.log_density(seen, k).sum(axis=-1)
+        slope = np.zeros(eta.shape)
+        slope[:, model.seen] = model.counts.slopes(seen, k[0] if varies else k)[0]
+        waves, prior = model.forward(slope * model.scale), shifts @ model.precision
+        density = (likelihoods[0] if varies else likelihoods) + (
+            (np.log(shrink) - unit**2).sum(axis=1) - (scores**2).sum(axis=1) - (prior * shifts).sum(axis=1)
+        ) / 2
+        by_unit, bend = sd * waves - unit, weight * sd * shrink
+        by_sd = waves * unit + by_unit * (pull * shrink * (1 - 2 * sd * bend) - white * root * bend) - bend
+        by_scores = np.einsum("dcn,cn->cd", sds[1:] - sd, by_sd) / _NUDGE - scores
+        if varies:
+            by_scores += (likelihoods[1:] - likelihoods[0]).T / _NUDGE
+        by_shifts = slope @ model.matrix - (by_unit * bend) @ model.waves.T - prior
+        return density, np.hstack([np.hstack([by_scores, by_shifts]) @ self._root, by_unit * root]), eta
+
+    def step(self, chains: Chains, *, tuning: bool = False) -> None:
+        model, rng, few = self.model, self.rng, self._few
+        _, sds, shrink, pull = self._frame(chains.scores, chains.shifts)
+        field = model.forward(chains.eta / model.scale) - chains.shifts @ model.waves
+        # A frequency with no variance has no effect, so its coordinate is simply drawn afresh.
+        white = np.where(
+            sds[0] > 0,
+            (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink),
+            rng.standard_normal(field.shape),
+        )
+        position, momentum = (
+            np.hstack([chains.scores, chains.shifts, white]),
+            rng.standard_normal((len(white), few + white.shape[1])),
+        )
+        density, gradient, eta = self._evaluate(position)
+        energy, start = (momentum**2).sum(axis=1) / 2 - density, eta
+        size = self.size * rng.uniform(0.6, 1.2, (len(white), 1))
+        for _ in range(min(int(rng.uniform(1.2, 2.6) / self.size) + 1, 48)):
+            momentum += size / 2 * gradient
+            position[:, :few] += size * momentum[:, :few] @ self._root.T
+            position[:, few:] += size * momentum[:, few:]
+            density, gradient, eta = self._evaluate(position)
+            momentum += size / 2 * gradient
+        chance = np.nan_to_num(np.exp(np.minimum(energy - (momentum**2).sum(axis=1) / 2 + density, 0)))
+        taken = (rng.random(len(chance)) < chance)[:, None]
+        chains.scores = np.where(taken, position[:, : self._free], chains.scores)
+        chains.shifts, chains.eta = (
+            np.where(taken, position[:, self._free : few], chains.shifts),
+            np.where(taken, eta, start),
+        )
+        if tuning:
+            self.size = min(self.size * np.exp((chance.mean() - 0.82) / np.sqrt(2 + len(self._seen))), 0.7)
+            self._record(chains)

@@ -1,0 +1,55 @@
+"""The latent Gaussian model that the exact samplers work on. All four chains move together, one to a row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..inference.parameters import Space
+from ..likelihoods.counts import Counts
+
+
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    """eta = baseline + matrix β + scale × F u, with independent u of variance ``field`` plus the noise's.
+
+    ``forward`` and ``inverse`` apply F′ and F to each row. β has a normal prior of this ``precision``.
+    """
+
+    counts: Counts
+    space: Space
+    field: Callable[[Values], Array]
+    forward: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    scale: Array | float
+    baseline: Array
+    matrix: Array
+    precision: Array
+
+    @cached_property
+    def waves(self) -> Array:
+        """The covariates in the basis, one to a row."""
+        return self.forward(self.matrix.T / self.scale)
+
+    @cached_property
+    def seen(self) -> Array | slice:
+        return slice(None) if self.counts.observed.all() else np.flatnonzero(self.counts.observed)
+
+    def noise(self, values: Values) -> Array:
+        return np.asarray(values.get("noise_sd", 0.0))[..., None] ** 2
+
+    def variances(self, values: Values) -> Array:
+        return self.field(values) + self.noise(values)
+
+
+@dataclass
+class Chains:
+    """``eta`` is without the baseline."""
+
+    scores: Array
+    shifts: Array
+    eta: Array

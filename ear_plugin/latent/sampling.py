@@ -1,0 +1,104 @@
+"""Warms up, chooses between the two exact samplers, and keeps draws of the latent values."""
+
+from __future__ import annotations
+
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array
+from ..inference.diagnostics import effective_size
+from ..inference.posterior import CHAINS, Effort, Posterior, Table, run_chains
+from ..progress import Monitor
+from .centred import Centred
+from .hamiltonian import Hamiltonian
+from .model import Chains, LatentModel
+
+KEPT = 2000
+"""How many draws of the latent values stand for their posterior."""
+
+
+def _start(model: LatentModel, rng: np.random.Generator) -> Chains:
+    scores = model.space.start + 0.25 * rng.standard_normal((CHAINS, len(model.space.free)))
+    values = model.space.values(scores)
+    variances = np.broadcast_to(model.variances(values), (CHAINS, len(model.baseline)))
+    local, sds = model.counts.peak(
+        model.baseline[model.seen], 0.5, model.counts.shape(model.space.values(model.space.start)), 8
+    )
+    eta = np.zeros(len(model.baseline))
+    eta[model.seen] = local - model.baseline[model.seen]
+    weight = float(np.mean(sds**-2)) - 2
+    shrink = 1 / (1 + weight * variances)
+    field = (1 - shrink) * model.forward(eta[None] / model.scale) + np.sqrt(
+        variances * shrink
+    ) * rng.standard_normal(variances.shape)
+    return Chains(scores, np.zeros((CHAINS, model.matrix.shape[1])), model.scale * model.inverse(field))
+
+
+def sample_latent(
+    model: LatentModel,
+    describe: Callable[[Array], tuple[Array, Table]],
+    effort: Effort,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> tuple[Posterior, Array, Array]:
+    """The posterior, then ``KEPT`` draws of eta with the scores that go with them."""
+    with np.errstate(all="ignore"):
+        chains = _start(model, rng)
+        kernels = _warm_up(model, chains, effort, rng, monitor.span(0, 0.25))
+        kept: list[tuple[Array, Array]] = []
+        done, stride = 0, 1
+
+        def step() -> Array:
+            nonlocal done, stride
+            for kernel in kernels:
+                kernel.step(chains)
+            done += 1
+            if done % stride == 0:
+                kept.append((chains.eta.astype(np.float32), chains.scores))
+                if len(kept) * CHAINS == 2 * KEPT:
+                    del kept[::2]
+                    stride *= 2
+            return np.hstack([chains.scores, chains.shifts])
+
+        def on_check() -> None:
+            # The warm-up can flatter the centred sampler; more steps then come from both.
+            if done > 5 * effort.ess and not any(isinstance(kernel, Hamiltonian) for kernel in kernels):
+                kernels.append(_tuned(model, chains, effort, rng, monitor.silent()))
+
+        is_centred = isinstance(kernels[-1], Centred)
+        method = "centred Metropolis-within-Gibbs sampling" if is_centred else "Hamiltonian Monte Carlo"
+        first = effort.ess * 2 if is_centred else max(effort.ess * 3 // 4, 125)
+        posterior = run_chains(
+            method, step, describe, effort, monitor.span(0.25, 1), first_check=first, on_check=on_check
+        )
+    etas, scores = (np.concatenate(part) for part in zip(*kept))
+    rows = np.linspace(0, len(etas) - 1, KEPT).round().astype(int)
+    return posterior, etas[rows] + model.baseline, scores[rows]
+
+
+def _warm_up(
+    model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
+) -> list[Centred | Hamiltonian]:
+    space = model.space
+    kernels: list[Centred | Hamiltonian] = []
+    if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.shape:
+        centred, trace = Centred(model, rng), []
+        for done in monitor.span(0, 0.3).each(range(220)):
+            centred.step(chains, tuning=done < 100)
+            trace.append(np.hstack([chains.scores, chains.shifts]))
+        if min(map(effective_size, np.transpose(trace[100:]))) > 22:
+            return [centred]
+        kernels.append(centred)
+    return [*kernels, _tuned(model, chains, effort, rng, monitor.span(0.3, 1))]
+
+
+def _tuned(
+    model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
+) -> Hamiltonian:
+    kernel, ends = Hamiltonian(model, chains, rng), (10, 25, 55) if effort.ess < 400 else (10, 25, 55, 110)
+    for done in monitor.each(range(1, ends[-1] + 20)):
+        kernel.step(chains, tuning=True)
+        if done in ends:
+            kernel.retune()
+    return kernel

@@ -1,0 +1,47 @@
+"""Positive amounts with mean μ = n exp(eta) and variance μ² / k."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..errors import refuse_rows
+from ..inference import priors
+from .family import Family
+
+
+class Gamma(Family):
+    effect: str | None = "ratio of means"
+    shape = ("shape", priors.lognormal(np.log(5), 1.5))
+
+    def check(self, y: Array, n: Array) -> list[str]:
+        refuse_rows(
+            y <= 0,
+            y,
+            "The gamma family cannot take zero or negative values",
+            "Use Gaussian, with a square root if there are zeros.",
+        )
+        return []
+
+    def log_density(self, y: Array, n: Array, eta: Array, k: Any) -> Array:
+        ratio = np.log(y / n) - eta
+        return k * (np.log(k) + ratio - np.exp(ratio)) - special.gammaln(k)
+
+    def constant(self, y: Array, n: Array) -> Array:
+        return -np.log(y)
+
+    def slopes(self, y: Array, n: Array, eta: Array, k: Any) -> tuple[Array, Array]:
+        curvature = k * y / n * np.exp(-eta)
+        return curvature - k, curvature
+
+    def variance(self, n: Array, eta: Array, k: Any) -> Array:
+        return (n * np.exp(eta)) ** 2 / k
+
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Any) -> Array:
+        return n * np.exp(eta) * rng.gamma(k, 1 / k, eta.shape)
+
+    def guess(self, y: Any, n: Any) -> Any:
+        return np.log(y / n)

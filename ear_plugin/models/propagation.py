@@ -1,0 +1,98 @@
+"""Expectation propagation (Minka 2001): each observation is replaced by a Gaussian one with the same effect.
+
+The Gaussian solvers then do the rest, at any size. The stand-ins are refined at the parameters' mode and
+held fixed while the parameters are sampled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Callable
+
+import numpy as np
+from scipy import interpolate, special
+
+from ..arrays import Array, Values, spread_evenly
+from ..inference.posterior import Posterior
+from ..likelihoods.counts import Counts
+from ..progress import Monitor
+from ..solvers.algebra import Draw, Moments
+from .problem import Problem
+from .results import Settings
+
+_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Propagated:
+    """``sites`` are the Gaussian stand-ins: a value and an error variance for each observation."""
+
+    problem: Problem[Any]
+    posterior: Posterior
+    sites: Moments
+
+
+def _sites(counts: Counts, cavity: Moments, k: Any) -> Array:
+    """Each stand-in's precision, and its precision times its value."""
+    mean, variance = counts.tilted(cavity.mean, cavity.variance, k)
+    precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
+    return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
+
+
+def _shape_likelihood(counts: Counts, cavity: Moments, k: Any) -> Callable[[Values], float] | None:
+    """What the data say about the family's own parameter, which the stand-ins do not carry."""
+    if k is None:
+        return None
+    rows = spread_evenly(len(counts.y), 4000)
+    some, logs = (
+        replace(counts, y=counts.y[rows], n=counts.n[rows]),
+        np.log(k) + np.sinh(np.linspace(-2.5, 2.5, 41)),
+    )
+
+    def at(shape: float) -> float:
+        nodes, weights = some.quadrature(cavity.mean[rows], cavity.variance[rows], shape)
+        return float(special.logsumexp(weights + some.log_density(nodes, shape), axis=0).sum())
+
+    curve = interpolate.CubicSpline(logs, [at(shape) for shape in np.exp(logs)])
+    return lambda values: float(curve(np.clip(np.log(counts.shape(values)[0]), logs[0], logs[-1])))
+
+
+def propagate(
+    counts: Counts,
+    build: Callable[[Moments], Problem[Any]],
+    left_out: Callable[[Problem[Any], Draw, Monitor], Moments],
+    settings: Settings,
+) -> Propagated:
+    """``build`` makes the Gaussian problem of some stand-ins, and ``left_out`` predicts each from the others."""
+    size, monitor = len(counts.y), settings.monitor
+    cavity = Moments(np.full(size, counts.overall), np.ones(size))
+    k = np.float64(counts.family.shape[1].quantile(0.0)) if counts.family.shape else None
+    natural, scores, change = _sites(counts, cavity, k), None, np.inf
+    for done in range(_ROUNDS):
+        phase = monitor.span(0, 0.75).span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
+        sites = Moments(natural[1] / natural[0], 1 / natural[0])
+        problem = replace(build(sites), extra=_shape_likelihood(counts, cavity, k))
+        mode = problem.find_mode(phase.span(0, 0.5), scores)
+        if change < 0.03 or done == _ROUNDS - 1:
+            break
+        draw, scores = problem.condition(mode.position), mode.position
+        found, k = (
+            left_out(problem, draw, phase.span(0.5, 1)),
+            None if k is None else counts.shape(draw[0])[0],
+        )
+        before, cavity = cavity, Moments(found.mean, np.maximum(found.variance - sites.variance, 1e-8))
+        change = float(
+            np.sqrt(
+                np.mean(
+                    (cavity.mean - before.mean) ** 2 / cavity.variance
+                    + np.log(cavity.variance / before.variance) ** 2 / 4
+                )
+            )
+        )
+        natural += 0.9 * (_sites(counts, cavity, k) - natural)
+    posterior = problem.sample(settings.span(0.75, 1), mode)
+    return Propagated(
+        problem,
+        replace(posterior, method=f"expectation propagation, an approximation, with {posterior.method}"),
+        sites,
+    )
