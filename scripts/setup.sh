@@ -47,3 +47,11 @@ for module in numpy, scipy, shapely: print(f"{module.__name__}=={module.__versio
   "$PYTHON" -m pip install -q -c "$VENV/constraints.txt" -r "$ROOT/requirements-dev.txt"
   cp "$ROOT/requirements-dev.txt" "$VENV/installed.txt"
 }
+
+# Makes the checkout importable as ear_spatial, whatever its folder is called.
+link_package() {
+  LINKS=$(mktemp -d)
+  trap 'rm -r "$LINKS"' EXIT
+  ln -s "$ROOT" "$LINKS/ear_spatial"
+  export PYTHONPATH=$LINKS${PYTHONPATH:+:$PYTHONPATH}
+}

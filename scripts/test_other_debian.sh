@@ -19,5 +19,6 @@ mkdir "$folder/ear_spatial"
 # The mounts are private to this command, so they vanish with it.
 unshare --mount bash -c '
   mount -t proc proc "$0/proc" && mount --rbind /dev "$0/dev" &&
-  exec chroot "$0" env PATH=/usr/sbin:/usr/bin LANG=C.UTF-8 EAR_VENV=/venv PIP_CERT=/etc/ssl/certs/host.crt \
+  exec chroot "$0" env PATH=/usr/sbin:/usr/bin LANG=C.UTF-8 EAR_VENV=/venv SSL_CERT_FILE=/etc/ssl/certs/host.crt \
+    {PIP_CERT,REQUESTS_CA_BUNDLE,CURL_CA_BUNDLE}=/etc/ssl/certs/host.crt \
     /ear_spatial/scripts/test.sh "$@"' "$folder" "$@"

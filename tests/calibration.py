@@ -5,6 +5,7 @@ the ranks of the truths.
 """
 
 import numpy as np
+from scipy import special, stats
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
@@ -51,3 +52,56 @@ def gaussian_points(seed):
         points[1:], values[1:], anisotropy=False, settings=ear.Settings("quick", seed, priors + "; theta = 2")
     )
     return [*ranks(kriging.fit, truth), 1 - kriging.predict(points[:1]).exceedance(values[0])[0]]
+
+
+FAMILIES = {
+    "poisson": ("poisson", "logit", 3, {"noise_sd": 0.4}),
+    "binomial": ("binomial", "logit", 8, {"noise_sd": 0.4}),
+    "binary": ("binary", "logit", None, {}),
+    "probit": ("binary", "probit", None, {}),
+    "negative_binomial": ("negative_binomial", "logit", 3, {"dispersion": 4}),
+    "hurdle_poisson": ("hurdle_poisson", "logit", 1, {"noise_sd": 0.4}),
+    "gamma": ("gamma", "logit", None, {"shape": 4}),
+}
+
+
+def family_areas(name, seed):
+    family, link, size, medians = FAMILIES[name]
+    rng = np.random.default_rng(seed)
+    truth, priors = draw_truth(rng, {"spatial_sd": 0.7, "theta": 1.5, **medians})
+    eta = truth["intercept"] + intrinsic_field(rng, GRAPH, truth["spatial_sd"], truth["theta"])
+    eta += truth.get("noise_sd", 0) * rng.standard_normal(GRAPH.size)
+    rate = np.exp(eta)
+    if family in ("binomial", "binary"):
+        rate = special.ndtr(eta) if link == "probit" else special.expit(eta)
+        values = rng.binomial(size or 1, rate)
+    elif family == "gamma":
+        values = rng.gamma(truth["shape"], rate / truth["shape"])
+    elif family == "negative_binomial":
+        values = rng.negative_binomial(
+            truth["dispersion"], truth["dispersion"] / (truth["dispersion"] + size * rate)
+        )
+    elif family == "poisson":
+        values = rng.poisson(size * rate)
+    else:
+        half, more = draw_truth(rng, {"spatial_sd": 0.7, "theta": 1.5})
+        presence = special.expit(
+            half["intercept"] + intrinsic_field(rng, GRAPH, half["spatial_sd"], half["theta"])
+        )
+        values = rng.binomial(1, presence) * stats.poisson.ppf(rng.uniform(np.exp(-rate), 1), rate)
+        rate = presence * rate / -np.expm1(-rate)
+        truth.update({"presence_" + key: value for key, value in half.items()})
+        priors += "; presence_" + more.replace("; ", "; presence_")
+    if np.ptp(values) == 0:
+        # Such data are refused, and leaving them out does not disturb the ranks.
+        return family_areas(name, seed + 10**6)
+    exposure = None if size is None else np.full(GRAPH.size, size)
+    result = ear.smooth_areas(
+        values,
+        GRAPH,
+        family=family,
+        link=link,
+        exposure=exposure,
+        settings=ear.Settings("quick", seed, priors),
+    )
+    return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(rate[0])[0]]

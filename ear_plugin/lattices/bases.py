@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from ..arrays import Array
 from ..progress import QUIET, THREADS, Monitor
@@ -40,8 +40,10 @@ class GraphBasis:
     labels: Array
 
     @classmethod
-    def from_graph(cls, graph: Graph, *, normalised: bool = False, monitor: Monitor = QUIET) -> GraphBasis:
-        """Decompose L, or D^-½ L D^-½ if ``normalised``."""
+    def from_graph(
+        cls, graph: Graph, *, normalised: bool = False, single: bool = False, monitor: Monitor = QUIET
+    ) -> GraphBasis:
+        """Decompose L, or D^-½ L D^-½ if ``normalised``. ``single`` precision is twice as quick, and ample for sampling."""
         laplacian = graph.laplacian().toarray()
         if normalised:
             scale = np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5
@@ -52,7 +54,13 @@ class GraphBasis:
             for label in range(graph.component_count):
                 sites = np.flatnonzero(graph.components == label)
                 block = np.ix_(sites, sites)
-                found, vectors[block] = np.linalg.eigh(laplacian[block])
+                found, vectors[block] = (
+                    np.linalg.eigh(laplacian[block])
+                    if not single
+                    else linalg.eigh(laplacian[block].astype(np.float32), driver="evd")
+                )
+                if single and len(sites) > 1 and found[1] < 1e-5 * found[-1]:
+                    found, vectors[block] = np.linalg.eigh(laplacian[block])
                 eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
             if normalised:
                 # An island is independent of the rest, whatever the strength of the dependence.
@@ -61,22 +69,32 @@ class GraphBasis:
 
         return monitor.wait_for(decompose) if graph.size > 1000 else decompose()
 
-    def single(self) -> GraphBasis:
-        """In single precision, which halves the time of a transform and is ample for sampling."""
-        return GraphBasis(self.eigenvalues, self.vectors.astype(np.float32), self.labels)
-
     @cached_property
     def _squares(self) -> Array:
         return self.vectors**2
 
     def forward(self, sites: Array) -> Array:
-        return (sites.astype(self.vectors.dtype, copy=False) @ self.vectors).astype(float, copy=False)
+        return sites @ self.vectors
 
     def inverse(self, frequencies: Array) -> Array:
-        return (frequencies.astype(self.vectors.dtype, copy=False) @ self.vectors.T).astype(float, copy=False)
+        return frequencies @ self.vectors.T
 
     def diagonal(self, variances: Array) -> Array:
         return variances @ self._squares.T
+
+
+class QuickProduct:
+    """A matrix times a few rows, in single precision. Each strip is used for all the rows while it is in cache."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._size, height = len(matrix), max(1, min(len(matrix), 100_000 // len(matrix)))
+        padded = np.zeros((-(-len(matrix) // height) * height, len(matrix)), np.float32)
+        padded[: len(matrix)] = matrix
+        self._strips = padded.reshape(-1, 1, height, len(matrix))
+
+    def __call__(self, rows: Array) -> Array:
+        product = self._strips @ rows.astype(np.float32)[..., None]
+        return product.transpose(1, 0, 2, 3).astype(float, order="C").reshape(len(rows), -1)[:, : self._size]
 
 
 def site_scales(graph: Graph, normalised: bool) -> Array:

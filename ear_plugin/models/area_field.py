@@ -43,7 +43,12 @@ class AreaField:
 
     @cached_property
     def basis(self) -> GraphBasis:
-        return GraphBasis.from_graph(self.graph, normalised=self.model.normalised, monitor=self.monitor)
+        return GraphBasis.from_graph(
+            self.graph,
+            normalised=self.model.normalised,
+            single=self.iterates and self.graph.size > 500,
+            monitor=self.monitor,
+        )
 
     @cached_property
     def frequencies(self) -> Frequencies:

@@ -11,7 +11,7 @@ from ..covariances.variances import declare_variances, noise_variance
 from ..inference.parameters import Space
 from ..latent.model import LatentModel
 from ..latent.sampling import sample_latent
-from ..lattices.bases import site_scales
+from ..lattices.bases import QuickProduct, site_scales
 from ..likelihoods.counts import Counts
 from ..progress import Monitor
 from ..solvers.algebra import Draw, Moments
@@ -53,14 +53,14 @@ def fit_area_counts(
         return problem.solver.smooth([draw], monitor)[0][1].plus(baseline[observed])
 
     if len(observed) <= EXACT_AREAS:
-        basis, frequencies = field.basis.single(), field.frequencies
+        vectors, frequencies = field.basis.vectors, field.frequencies
         scale = site_scales(field.graph, True) if model.normalised else 1.0
         exact = LatentModel(
             counts,
             space,
             lambda values: spectrum.variances(values, frequencies),
-            basis.forward,
-            basis.inverse,
+            QuickProduct(vectors.T),
+            QuickProduct(vectors),
             scale,
             np.nan_to_num(baseline),
             np.nan_to_num(matrix),

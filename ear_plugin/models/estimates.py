@@ -77,15 +77,17 @@ class RatePrediction(Prediction):
     overall: float
     """The rate of all the data together, on the same scale."""
 
-    def _exposures(self, places: slice) -> list[Array]:
-        return [np.ones(1)] * (len(self.parts) - 1) + [self.exposure[places]]
+    def _scale(self, places: slice) -> Array:
+        """Each part is a rate over the exposure, and their product must be so only once."""
+        return self.factor * self.exposure[places] ** (len(self.parts) - 1)
 
     def _by_run(self, compute: Callable[[slice], Array]) -> Array:
         return np.concatenate([compute(run) for run in slices(max(len(self.exposure), 1), 500)], axis=-1)
 
     def _draws(self, places: slice) -> Array:
-        rng, product = np.random.default_rng(places.start), np.float64(self.factor)
-        for index, (part, n) in enumerate(zip(self.parts, self._exposures(places))):
+        rng, product = np.random.default_rng(places.start), self._scale(places)
+        n = self.exposure[places]
+        for index, part in enumerate(self.parts):
             eta = part.draws(places, index)
             if self.observation:
                 own = np.sqrt(part.noise) * np.random.default_rng(9).standard_normal((KEPT, 1))
@@ -97,20 +99,22 @@ class RatePrediction(Prediction):
     def _part_moments(self) -> Array:
         return self._by_run(
             lambda run: np.array(
-                [part.moments(run, n, self.observation) for part, n in zip(self.parts, self._exposures(run))]
+                [part.moments(run, self.exposure[run], self.observation) for part in self.parts]
             )
         )
 
     def _compute_moments(self) -> tuple[Array, Array]:
         mean, square = self._part_moments().prod(axis=0)
-        return self.factor * mean, self.factor * np.sqrt(np.maximum(square - mean**2, 0))
+        return self._scale(slice(None)) * mean, self._scale(slice(None)) * np.sqrt(
+            np.maximum(square - mean**2, 0)
+        )
 
     @property
     def components(self) -> dict[str, Array]:
         if len(self.parts) == 1:
             return {}
         presence, abundance = self._part_moments()[:, 0]
-        return {"presence": presence, "abundance": self.factor * abundance}
+        return {"presence": presence * self.exposure, "abundance": self.factor * abundance}
 
     def quantile(self, probability: float) -> Array:
         rank = min(int(probability * KEPT), KEPT - 1)

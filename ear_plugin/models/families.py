@@ -15,7 +15,7 @@ from ..errors import InputError, refuse_rows
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..latent.sampling import KEPT
-from ..likelihoods.binomial import Binary
+from ..likelihoods.presence import Presence
 from ..likelihoods.counts import Counts
 from ..likelihoods.probit import BinaryProbit, BinomialProbit
 from .checks import FEWEST, check_values, per_place, value_warnings
@@ -79,12 +79,7 @@ class Outcome:
                 raise InputError(
                     f"A hurdle model needs some zeros and at least {FEWEST} counts above zero. Use Poisson."
                 )
-            presence = Counts(
-                BinaryProbit() if is_probit else Binary(),
-                observed,
-                1.0 * present[observed],
-                np.ones(observed.sum()),
-            )
+            presence = Counts(Presence(probit=is_probit), observed, 1.0 * present[observed], n[observed])
             parts = [presence, Counts(kind, present, values[present], n[present])]
         overall = rate_per * float(values[observed].sum() / n[observed].sum())
         return cls(

@@ -1,0 +1,64 @@
+"""Timing, peers and the command line that the benchmarks share."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
+def _with_peak(function, arguments):
+    result = function(*arguments)
+    status = Path("/proc/self/status").read_text()
+    return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def alone(function, *arguments):
+    """The result and the peak memory in GB, from a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def peer(name, **arrays):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "exchange.npz"
+        np.savez(path, **arrays)
+        script = Path(__file__).parent / "peers" / f"{name}.py"
+        environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        subprocess.run(
+            [Path(os.environ["EAR_PEERS"]) / "bin" / "python", script, path], check=True, env=environment
+        )
+        return dict(np.load(path))
+
+
+def restricted(name):
+    path = Path(os.environ.get("EAR_DATA", "")) / name
+    if not path.exists():
+        sys.exit(
+            f"This case needs {name}, which may not be redistributed. Set EAR_DATA to its folder; see docs/benchmarks.md."
+        )
+    return str(path)
+
+
+def score(mean, sd, truth):
+    scores = Scores.of(NormalPrediction(mean, sd), truth)
+    return f"RMSE {scores.rmse:.4g}, CRPS {scores.crps:.4g}, coverage {scores.coverage:.1%}"
+
+
+def main(*cases):
+    named = {case.__name__: case for case in cases}
+    for name in sys.argv[1:] or named:
+        for line in named[name]():
+            print(f"{name}: {line}", flush=True)
