@@ -1,13 +1,12 @@
 """Disease mapping beside PyMC with nutpie, and the approximation for large data."""
 
 import numpy as np
+from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.inference.diagnostics import diagnose
 from harness import main, peer, restricted, timed
 from osgeo import ogr
 from scipy import ndimage, special
 from simulation import ear_grid, rms, triangulation
-
-from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.inference.diagnostics import diagnose
 
 NAMES = ("intercept", "sd", "share")
 

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import headless
 import numpy as np
+from ear_spatial import ear_plugin as ear
 from harness import alone, main, score, timed
 from scipy import fft
 from simulation import ear_grid, ear_variances, matern_points, rms
 from toolbox import Run, csv_layer, data, make_raster
-
-from ear_spatial import ear_plugin as ear
 
 SHAPE = (4096, 4096)
 

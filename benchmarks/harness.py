@@ -10,7 +10,6 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-
 from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import headless
 import numpy as np
 import rasterio
+from ear_spatial import ear_plugin as ear
 from harness import alone, main, peer, restricted, score, timed
 from osgeo import gdal
 from rasterio.fill import fillnodata
@@ -13,8 +14,6 @@ from scipy import ndimage, spatial
 from shapely.geometry import Polygon
 from simulation import clouds, ear_grid, rms
 from toolbox import Run
-
-from ear_spatial import ear_plugin as ear
 
 
 def _gdal_fill(values):

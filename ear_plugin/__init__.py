@@ -22,6 +22,8 @@ _HOMES = {
     "models.points": ("Kriging", "krige_points"),
     "rasters.api": ("fill_gaps", "smooth_raster"),
     "rasters.files": ("process_raster_file",),
+    "spacetime.api": ("TrendKriging", "trend_areas", "trend_points", "trend_raster"),
+    "spacetime.model": ("Trends",),
     "reports.fit": ("render_report",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

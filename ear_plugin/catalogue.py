@@ -74,6 +74,8 @@ FAMILIES = Catalogue(
         "gamma": ("Gamma", "likelihoods.gamma:Gamma"),
     },
 )
+TIME_FAMILIES = FAMILIES.only("gaussian", "poisson", "binomial")
+STRUCTURES = Catalogue.of("structure", varying="Spatially varying trend", separable="Separable")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of("transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox")
 UNCERTAINTIES = Catalogue.of("uncertainty", surface="Underlying surface", observation="New observation")

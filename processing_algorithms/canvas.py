@@ -95,6 +95,13 @@ class Canvas:
         job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
         return cls(grid, study)
 
+    @staticmethod
+    def check_covered(count: int) -> None:
+        if not count:
+            raise InputError(
+                "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
+            )
+
     def cells(self, window: Window) -> tuple[Array, Array]:
         """Which cells of a window are wanted, and their centres."""
         part = self.grid.part(window)

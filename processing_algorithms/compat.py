@@ -38,14 +38,9 @@ NO_GEOMETRY = _first("Qgis.WkbType.NoGeometry", "QgsWkbTypes.Type.NoGeometry")
 LINE_STRING = _first("Qgis.WkbType.LineString", "QgsWkbTypes.Type.LineString")
 POINT_GEOMETRY = _first("Qgis.GeometryType.Point", "QgsWkbTypes.GeometryType.PointGeometry")
 POLYGON_GEOMETRY = _first("Qgis.GeometryType.Polygon", "QgsWkbTypes.GeometryType.PolygonGeometry")
-DEGREES = _first("Qgis.DistanceUnit.Degrees", "QgsUnitTypes.DistanceUnit.DistanceDegrees")
-FEATURE_INSTANT = _first(
-    "Qgis.VectorTemporalMode.FeatureDateTimeInstantFromField",
-    "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeInstantFromField",
-)
 FEATURE_SPAN = _first(
-    "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromExpressions",
-    "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeStartAndEndFromExpressions",
+    "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
+    "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeStartAndEndFromFields",
 )
 REGENERATE_KEY = core.QgsFeatureSink.SinkFlag.RegeneratePrimaryKey
 _FIELD_TYPES = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 
@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from ..ear_plugin.models.predictions import Prediction
 
 
-def family_parameters(families: catalogue.Catalogue = catalogue.FAMILIES) -> tuple[Any, ...]:
+def family_parameters(
+    families: catalogue.Catalogue = catalogue.FAMILIES, field: Callable[..., Any] = p.field
+) -> tuple[Any, ...]:
     kinds = "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, Binary for 0 and 1."
     return (
         p.choice("FAMILY", "Kind of data", kinds, families),
-        p.field(
+        field(
             "EXPOSURE",
             "Population or exposure (for counts)",
             "The population at risk, the expected count, the effort, or the number of trials.",

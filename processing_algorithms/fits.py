@@ -25,9 +25,9 @@ def seed() -> Any:
     return p.number("SEED", "Random seed", "The same seed gives the same result.", 1, least=0)
 
 
-def transform() -> Any:
+def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS) -> Any:
     text = "For skewed, positive measurements. Results are converted back to the data's scale without bias."
-    return p.choice("TRANSFORM", "Transform", text, catalogue.TRANSFORMS)
+    return p.choice("TRANSFORM", "Transform", text, options)
 
 
 def sampling_parameters() -> tuple[Any, ...]:

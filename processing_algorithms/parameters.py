@@ -38,6 +38,15 @@ def field(
     return _helped(definition, text)
 
 
+def either_field(key: str, label: str, text: str, *, optional: bool = True, many: bool = False) -> Any:
+    """A field of TABLE or, without one, of INPUT."""
+    definition = core.QgsProcessingParameterField(
+        key, tr(label), parentLayerParameterName="TABLE", allowMultiple=many, optional=optional
+    )
+    definition.setMetadata({"widget_wrapper": {"class": f"{__package__}.widgets.EitherField"}})
+    return _helped(definition, text)
+
+
 def raster(key: str, label: str, text: str) -> Any:
     return _helped(core.QgsProcessingParameterRasterLayer(key, tr(label)), text)
 

@@ -10,6 +10,9 @@ from .algorithms.fill_gaps import FillGaps
 from .algorithms.krige_points import KrigePoints
 from .algorithms.smooth_areas import SmoothAreas
 from .algorithms.smooth_raster import SmoothRaster
+from .algorithms.space_time_areas import SpaceTimeAreas
+from .algorithms.space_time_points import SpaceTimePoints
+from .algorithms.space_time_raster import SpaceTimeRaster
 from .resources import icon, icon_path
 
 ALGORITHMS = (
@@ -17,6 +20,9 @@ ALGORITHMS = (
     KrigePoints,
     SmoothRaster,
     FillGaps,
+    SpaceTimeAreas,
+    SpaceTimeRaster,
+    SpaceTimePoints,
 )
 
 

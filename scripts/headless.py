@@ -15,9 +15,8 @@ def start() -> tuple[Any, Any]:
     application = QgsApplication([], True)
     application.initQgis()
     sys.path.append(str(Path(QgsApplication.pkgDataPath()) / "python" / "plugins"))
-    from processing.core.Processing import Processing
-
     import ear_spatial
+    from processing.core.Processing import Processing
 
     Processing.initialize()
     plugin = ear_spatial.classFactory(None)

@@ -5,11 +5,11 @@ the ranks of the truths.
 """
 
 import numpy as np
-from scipy import special, stats
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
 from ear_spatial.ear_plugin.models.points import Plane
+from scipy import special, stats
 from simulation import matrix_power, triangulation
 
 GRAPH = triangulation(np.random.default_rng(0), 40)
@@ -105,3 +105,37 @@ def family_areas(name, seed):
         settings=ear.Settings("quick", seed, priors),
     )
     return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(rate[0])[0]]
+
+
+SMALL_GRAPH, TIMES = triangulation(np.random.default_rng(1), 12), np.array([0.0, 1, 2, 4, 5, 6])
+
+
+def space_time(structure, gaps, seed):
+    rng, graph = np.random.default_rng(seed), SMALL_GRAPH
+    medians = {"level_spatial_sd": 1, "spatial_sd": 0.5, "noise_sd": 0.3, "common_sd": 0.3}
+    truth, priors = draw_truth(
+        rng, {**medians, **({"trend_spatial_sd": 0.2} if structure == "varying" else {})}
+    )
+    truth.update(autocorrelation=rng.random(), trend=rng.normal(0, 0.2))
+    priors += "; trend ~ normal(0, 0.2); theta = 1.5; level_theta = 1.5" + "; trend_theta = 1.5" * (
+        structure == "varying"
+    )
+    level, slope = (
+        intrinsic_field(rng, graph, truth.get(f"{part}_spatial_sd", 0), 1.5) for part in ("level", "trend")
+    )
+    shocks = [
+        intrinsic_field(rng, graph, truth["spatial_sd"], 1.5) + rng.normal(0, truth["common_sd"])
+        for _ in TIMES
+    ]
+    departures = np.linalg.cholesky(truth["autocorrelation"] ** np.abs(TIMES[:, None] - TIMES)) @ shocks
+    surface = truth["intercept"] + level + np.outer(TIMES - 3, truth["trend"] + slope) + departures
+    values = surface + truth["noise_sd"] * rng.standard_normal(surface.shape)
+    values.ravel()[: 7 * gaps : 7] = np.nan
+    found = ear.trend_areas(
+        values, TIMES, graph, structure=structure, settings=ear.Settings("quick", seed, priors)
+    )
+    return [
+        *ranks(found.fit, truth),
+        1 - found.trend.exceedance(truth["trend"] + slope[0])[0],
+        1 - found.series.exceedance(surface[0, 0])[0, 0],
+    ]

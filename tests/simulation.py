@@ -69,3 +69,19 @@ def uniformity(ranks):
     """The smallest Kolmogorov–Smirnov p-value over the columns of ranks, corrected for their number."""
     ranks = np.asarray(ranks)
     return min(1.0, ranks.shape[1] * min(stats.kstest(column, "uniform").pvalue for column in ranks.T))
+
+
+def trend_stack(rng, shape, steps, slope_sd=0.03):
+    """A stack with AR(1) departures of strength 0.5, and its true slopes."""
+    level, slope, departure = (
+        ear_grid(rng, shape),
+        slope_sd * ear_grid(rng, shape, 25),
+        ear_grid(rng, shape, 8),
+    )
+    stack = np.empty((steps, *shape))
+    for step in range(steps):
+        departure = 0.5 * departure + np.sqrt(0.75) * ear_grid(rng, shape, 8)
+        stack[step] = (
+            level + (step - (steps - 1) / 2) * slope + 0.4 * departure + 0.6 * rng.standard_normal(shape)
+        )
+    return stack, slope

@@ -58,7 +58,8 @@ class Encoder:
     levels: dict[str, Array]
 
     @classmethod
-    def learn(cls, covariates: Covariates, used: Array) -> Encoder:
+    def learn(cls, covariates: Covariates, used: Array, *, least: int = 3) -> Encoder:
+        """``least`` is how many more values than coefficients there must be."""
         terms, levels = [], {}
         rows = np.flatnonzero(used) if covariates else used
         for source, column in covariates.items():
@@ -78,6 +79,8 @@ class Encoder:
                 _Term(source, str(level), float(np.mean(array == level)), 1.0) for level in levels[source][1:]
             ]
         encoder = cls(tuple(terms), levels)
+        if len(rows) < len(terms) + 1 + least:
+            raise InputError(f"{len(rows)} values are too few for {len(terms)} covariate effects. Use fewer.")
         if terms:
             sample = rows if levels else rows[spread_evenly(len(rows), 200000)]
             encoder._refuse_collinear(
@@ -115,10 +118,6 @@ class Encoder:
         return matrix
 
     def _refuse_collinear(self, matrix: Array) -> None:
-        if len(matrix) < matrix.shape[1] + 3:
-            raise InputError(
-                f"{len(matrix)} values are too few for {len(self.terms)} covariate effects. Use fewer."
-            )
         strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
         if strengths[0] < 1e-9:
             involved = [term.source for term, part in zip(self.terms, directions[:, 0]) if abs(part) > 1e-3]

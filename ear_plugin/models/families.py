@@ -15,8 +15,8 @@ from ..errors import InputError, refuse_rows
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..latent.sampling import KEPT
-from ..likelihoods.presence import Presence
 from ..likelihoods.counts import Counts
+from ..likelihoods.presence import Presence
 from ..likelihoods.probit import BinaryProbit, BinomialProbit
 from .checks import FEWEST, check_values, per_place, value_warnings
 from .design import Design, Encoder

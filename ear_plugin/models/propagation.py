@@ -32,7 +32,7 @@ class Propagated:
     sites: Moments
 
 
-def _sites(counts: Counts, cavity: Moments, k: Any) -> Array:
+def site_terms(counts: Counts, cavity: Moments, k: Any) -> Array:
     """Each stand-in's precision, and its precision times its value."""
     mean, variance = counts.tilted(cavity.mean, cavity.variance, k)
     precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
@@ -67,7 +67,7 @@ def propagate(
     size, monitor = len(counts.y), settings.monitor
     cavity = Moments(np.full(size, counts.overall), np.ones(size))
     k = np.float64(counts.family.shape[1].quantile(0.0)) if counts.family.shape else None
-    natural, scores, change = _sites(counts, cavity, k), None, np.inf
+    natural, scores, change = site_terms(counts, cavity, k), None, np.inf
     for done in range(_ROUNDS):
         phase = monitor.span(0, 0.75).span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
         sites = Moments(natural[1] / natural[0], 1 / natural[0])
@@ -89,7 +89,7 @@ def propagate(
                 )
             )
         )
-        natural += 0.9 * (_sites(counts, cavity, k) - natural)
+        natural += 0.9 * (site_terms(counts, cavity, k) - natural)
     posterior = problem.sample(settings.span(0.75, 1), mode)
     return Propagated(
         problem,

@@ -18,6 +18,9 @@ _MEANINGS = {
     "dispersion": "Size of the negative binomial: smaller is more variable",
     "shape": "Shape of the gamma distribution: smaller is more variable",
     "autocorrelation": "Correlation between departures one time step apart",
+    "common_sd": "Spread of the departures that all places share",
+    "site_level_sd": "Spread of the stations' own levels",
+    "site_departure_sd": "Spread of the stations' own lasting departures",
     "trend": "Mean change per unit of time",
 }
 _PARTS = {
@@ -25,7 +28,6 @@ _PARTS = {
     "level_": "Level",
     "trend_": "Trend",
     "presence_": "Presence",
-    "site_": "Sites",
 }
 
 

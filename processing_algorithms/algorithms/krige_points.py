@@ -11,7 +11,6 @@ import numpy as np
 from ... import ear_plugin
 from ...ear_plugin import catalogue
 from ...ear_plugin.arrays import Array, slices
-from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import Monitor
 from .. import compat, fits, surfaces
 from .. import parameters as p
@@ -190,10 +189,7 @@ def _map(job: Job, kriging: Any, places: _Places, canvas: Canvas, rasters: surfa
         outside += np.count_nonzero(~where)
         empty += np.count_nonzero(np.isnan(prediction.mean))
         negative += np.count_nonzero(prediction.mean < 0)
-    if outside == height * width:
-        raise InputError(
-            "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
-        )
+    canvas.check_covered(height * width - outside)
     surfaces.count_unfilled(
         job, {"they lie outside the study area": outside, "a covariate has no value there": empty}
     )

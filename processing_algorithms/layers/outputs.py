@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 from qgis import core
 
@@ -144,6 +144,10 @@ class Outputs:
         self._writers[key] = RasterWriter(self.file(key), grid, precise, bands)
         self.looks[key] = Look(style.name, [("", style, None)])
         return self._writers[key]
+
+    def on_load(self, key: str, finish: Callable[[Any], None]) -> None:
+        if key in self.looks:
+            self.looks[key] = replace(self.looks[key], finish=finish)
 
     def table(self, key: str, columns: Sequence[Column], name: str) -> None:
         if self.wants(key):

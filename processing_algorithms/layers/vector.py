@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Callable
@@ -61,6 +62,18 @@ class Features:
             raise InputError(
                 f"The layer {self.name} is empty: it has no features. Check the selection and any filter."
             )
+
+    def one_per(self, keys: list[str]) -> Features:
+        """A copy with one feature for each key: the first that has a geometry, or else the first."""
+        positions, chosen = np.reshape(self._positions, (-1, 2)), dict[str, int]()
+        for row in np.argsort(np.isnan(positions[:, 0]), kind="stable").tolist():
+            chosen.setdefault(keys[row], row)
+        rows, fewer = sorted(row for key, row in chosen.items() if key), copy(self)
+        fewer.ids, fewer.rows, fewer.geometries = (
+            [items[row] for row in rows] for items in (self.ids, self.rows, self.geometries)
+        )
+        fewer._positions = positions[rows].ravel().tolist()
+        return fewer
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -1,9 +1,6 @@
 import calibration
 import numpy as np
 import pytest
-from scipy import special, stats
-from simulation import rms, triangulation, uniformity
-
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import AREA_MODELS, FAMILIES
 from ear_spatial.ear_plugin.latent import sampling
@@ -11,6 +8,8 @@ from ear_spatial.ear_plugin.latent.centred import Centred
 from ear_spatial.ear_plugin.likelihoods.presence import Presence
 from ear_spatial.ear_plugin.likelihoods.probit import BinomialProbit
 from ear_spatial.ear_plugin.models import area_field, count_areas, count_points
+from scipy import special, stats
+from simulation import rms, triangulation, uniformity
 
 DENSITIES = {
     "poisson": lambda y, n, eta: stats.poisson.logpmf(y, n * np.exp(eta)),

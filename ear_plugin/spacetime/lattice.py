@@ -1,0 +1,111 @@
+"""The spatial side of the model on a graph or a grid: an intrinsic EAR for each of the three fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import Array, Values, spread_evenly
+from ..covariances.spectra import INTRINSIC_EAR, Frequencies, Spectrum
+from ..inference import priors
+from ..inference.parameters import Space
+from ..lattices.atlas import Atlas
+from ..lattices.bases import GraphBasis, GridBasis
+from ..lattices.graph import Graph
+from ..progress import QUIET
+
+PREFIXES = ("level_", "trend_", "")
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """``whole`` describes the full map where this is one part of it."""
+
+    basis: Any
+    frequencies: Frequencies
+    graph: Graph | None = None
+    whole: Frequencies | None = None
+    has_fixed_basis = True
+
+    @classmethod
+    def of_grid(cls, shape: tuple[int, int], aspect: float) -> Lattice:
+        basis = GridBasis(shape, aspect=aspect)
+        return cls(basis, Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1])))
+
+    def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
+        for prefix in prefixes:
+            INTRINSIC_EAR.declare(space, 1.0, 1.0, prefix)
+        space.add("common_sd", priors.exponential(scale))
+
+    @cached_property
+    def _summary(self) -> Frequencies:
+        """A few eigenvalues that normalise a spectrum as well as all of them do."""
+        eigenvalues = self.frequencies.eigenvalues
+        bins = np.unique(np.round(60 * np.log(eigenvalues + 1e-300)), return_inverse=True)[1]
+        return Frequencies(
+            np.bincount(bins, eigenvalues) / np.bincount(bins), np.bincount(bins).astype(float)
+        )
+
+    def at(self, values: Values) -> tuple[Any, Array]:
+        """The basis, and the variances of the level, the slope and the departures."""
+        frequencies, variances = self.frequencies, np.zeros((3, len(self.frequencies.counts)))
+        for row, prefix in zip(variances, PREFIXES):
+            if prefix + "spatial_sd" in values:
+                row[:] = Spectrum(INTRINSIC_EAR, prefix, True, self.whole).variances(values, frequencies)
+        variances[2] += frequencies.null * frequencies.sizes * values["common_sd"] ** 2
+        return self.basis, variances
+
+    def sampled(self, most: int) -> tuple[Array, Lattice]:
+        """Some frequencies, spread evenly over the logs of the eigenvalues' ranks, and the lattice of those alone."""
+        size = len(self.frequencies.counts)
+        if size <= most or self.graph is not None:
+            return np.arange(size), self
+        ranks = np.union1d(
+            np.geomspace(1, size, most * 3 // 4).astype(int) - 1, spread_evenly(size, most // 2)
+        )
+        chosen = np.argsort(self.frequencies.eigenvalues)[ranks]
+        return chosen, _Sampled(
+            None, Frequencies(self.frequencies.eigenvalues[chosen], np.ones(len(chosen))), None, self._summary
+        )
+
+    def part(self, seen: Array, most: int) -> tuple[Array, Lattice]:
+        """About ``most`` neighbouring sites with many values, and their lattice."""
+        if len(seen) <= 1.3 * most:
+            return np.arange(len(seen)), self
+        if self.graph is not None:
+            atlas = Atlas(self.graph, False, QUIET)
+            patch = atlas.patch(max(atlas.cores(most), key=lambda core: seen[core].sum()), 0)
+            return patch.sites, Lattice(
+                patch.basis,
+                Frequencies.from_basis(patch.basis),
+                self.graph.subgraph(patch.sites),
+                self._summary,
+            )
+        shape = self.basis.shape
+        height = min(shape[0], max(int(np.sqrt(most)), most // shape[1]))
+        width = min(shape[1], most // height)
+        filled = ndimage.uniform_filter(seen.reshape(shape).astype(float), (height, width), mode="constant")
+        top, left = np.clip(
+            np.unravel_index(filled.argmax(), shape) - np.array([height, width]) // 2,
+            0,
+            np.subtract(shape, (height, width)),
+        )
+        sites = np.arange(len(seen)).reshape(shape)[top : top + height, left : left + width].ravel()
+        return sites, replace(Lattice.of_grid((height, width), self.basis.aspect), whole=self._summary)
+
+    @classmethod
+    def of_graph(cls, graph: Graph, basis: GraphBasis) -> Lattice:
+        return cls(basis, Frequencies.from_basis(basis), graph)
+
+
+class _Sampled(Lattice):
+    def at(self, values: Values) -> tuple[Any, Array]:
+        """These are frequencies of the whole grid, whose constant one has no level or slope of its own."""
+        variances = super().at(values)[1]
+        cells = self.frequencies.counts.sum() if self.whole is None else self.whole.counts.sum()
+        variances[:, self.frequencies.null] = [[0], [0], [cells * values["common_sd"] ** 2]]
+        return None, variances

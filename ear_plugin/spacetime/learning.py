@@ -1,0 +1,149 @@
+"""Estimates the parameters of a stack: by sampling where the likelihood allows, else by a Laplace approximation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..inference.diagnostics import diagnose
+from ..inference.parameters import Space
+from ..inference.posterior import CHAINS, Posterior
+from ..likelihoods.counts import Counts
+from ..likelihoods.family import Family
+from ..models.design import Design
+from ..models.problem import Problem, describe_rows
+from ..models.propagation import site_terms
+from ..models.results import Settings
+from ..progress import Monitor
+from ..solvers.algebra import Moments
+from .cube import Clock
+from .gaps import Gaps
+from .scoring import score
+from .smoothing import Smoother
+from .stack import Places, Stack
+
+_PART_ENTRIES = 40000
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The data as time × site. For a ``family``, the response and its errors are Gaussian stand-ins for the counts."""
+
+    clock: Clock
+    places: Places
+    response: Array
+    errors: Array
+    matrix: Array
+    family: Family | None = None
+    counts: Array | None = None
+    """The observations, then their exposures."""
+
+    def stack(self, design: Design) -> Stack:
+        columns = np.concatenate(
+            [
+                (self.response - design.prior_mean @ self.matrix)[:, None],
+                np.broadcast_to(self.matrix, (*self.matrix.shape[:2], self.response.shape[1])),
+            ],
+            axis=1,
+        )
+        return Stack(self.clock, self.places, np.nan_to_num(columns, copy=False), Gaps(self.errors))
+
+    def part(self) -> Record:
+        most = int(
+            np.clip(
+                _PART_ENTRIES / len(self.response),
+                150,
+                2500 if self.matrix.shape[2] == 1 and self.places.has_fixed_basis else 500,
+            )
+        )
+        sites, places = self.places.part(np.isfinite(self.errors).sum(axis=0), most)
+        matrix = self.matrix[..., sites] if self.matrix.shape[2] > 1 else self.matrix
+        return Record(
+            self.clock,
+            places,
+            self.response[:, sites],
+            self.errors[:, sites],
+            matrix,
+            self.family,
+            None if self.counts is None else self.counts[..., sites],
+        )
+
+    def given(self, cavity: Moments) -> Record:
+        """With stand-ins for the counts, given each entry's prediction from the others."""
+        if self.family is None or self.counts is None:
+            return self
+        seen, response, errors = np.isfinite(self.errors), self.response.copy(), self.errors.copy()
+        precision, pull = site_terms(Counts(self.family, seen, *self.counts[:, seen]), cavity, None)
+        response[seen], errors[seen] = pull / precision, 1 / precision
+        return replace(self, response=response, errors=errors)
+
+    def refined(self, design: Design, values: Values, monitor: Monitor) -> Record:
+        """One round of expectation propagation. All entries share the cavity variance of a stack with even errors."""
+        if self.family is None:
+            return self
+        smoother, seen = (
+            Smoother.at(self.stack(design), design, values, monitor, exact=False),
+            np.isfinite(self.errors),
+        )
+        even = 1 / np.mean(1 / self.errors)
+        cube = replace(smoother.cube, noise=values["noise_sd"] ** 2 + even)
+        probe = np.random.default_rng(0).choice(
+            [-1.0, 1.0], (len(seen), 1 + 20000 // seen.size, seen.shape[1])
+        )
+        variance = max(1 / np.mean(probe * cube.solve(probe)) - even, values["noise_sd"] ** 2, 1e-8)
+        weights = cube.basis.inverse(smoother.residual_weights[:, 0])[seen]
+        return self.given(
+            Moments(
+                self.response[seen] - weights * (variance + self.errors[seen]),
+                np.full(len(weights), variance),
+            )
+        )
+
+
+def learn(
+    record: Record, space: Space, design: Design, settings: Settings
+) -> tuple[Posterior, Record, list[str]]:
+    """The posterior, the record with its final stand-ins, and any warning."""
+    stack, monitor = record.stack(design), settings.monitor
+    if record.family is None and stack.is_exact:
+        return Problem(space, design, stack).sample(settings), record, []
+    part, scores, notes = record.part(), space.start, []
+    covariance, pace, last = np.zeros((0, 0)), 1.0, np.zeros(len(scores))
+    for done in range(60 if len(scores) else 0):
+        phase = monitor.span(0, 0.85).span(1 - 0.88**done, 1 - 0.88 ** (done + 1))
+        part = part.refined(design, space.values(scores), phase.silent())
+        step = score(part.stack(design), space, design, scores, settings.seed, phase)
+        # Halving the pace on each reversal stops the steps from swinging across the mode.
+        pace = pace / 2 if step.move @ np.linalg.solve(step.covariance, last) < 0 else min(1.5 * pace, 1)
+        scores, covariance, last = scores + pace * step.move, step.covariance, step.move
+        if step.distance < 0.15 and done > 2:
+            break
+    else:
+        notes = [
+            "The search for the best parameters did not settle. Treat the intervals with care; try the other structure or a transform."
+        ] * (len(scores) > 0)
+    for _ in monitor.span(0.85, 0.95).each(range(5)):
+        record = record.refined(design, space.values(scores), monitor.silent())
+    regression = Smoother.at(
+        record.stack(design), design, space.values(scores), monitor.span(0.95, 1), exact=False
+    ).regression
+    rng = np.random.default_rng(settings.seed)
+    drawn = scores + rng.standard_normal((CHAINS, 1000, len(scores))) @ np.linalg.cholesky(covariance).T
+    shifts = (
+        regression.coefficients
+        + rng.standard_normal((CHAINS, 1000, len(regression.root))) @ regression.root.T
+    )
+    drawn, draws = describe_rows(space, design, np.concatenate([drawn, shifts], axis=-1))
+    method = "a Laplace approximation" + " with expectation propagation for the counts" * (
+        record.family is not None
+    )
+    method += (
+        f", fitted to {part.response.shape[1]:,} places. Its draws are independent, so R-hat does not test it"
+    )
+    return (
+        Posterior(method, drawn, draws, {name: diagnose(x) for name, x in draws.items()}, settings.targets),
+        record,
+        notes,
+    )

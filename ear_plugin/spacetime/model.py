@@ -1,0 +1,337 @@
+"""Fits the space-time model to a stack on any kind of places, and predicts from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, as_floats, spread_evenly
+from ..catalogue import STRUCTURES, TIME_FAMILIES, UNCERTAINTIES
+from ..errors import InputError
+from ..inference import priors
+from ..inference.parameters import Space
+from ..likelihoods.links import IDENTITY, Link
+from ..likelihoods.transforms import choose_transform
+from ..models.area_field import with_own_effect
+from ..models.checks import check_size, check_values, count_hint, refuse_exposure, value_warnings
+from ..models.design import Covariates, Design, Encoder, complete_rows
+from ..models.estimates import Estimate
+from ..models.families import Outcome, latent_design
+from ..models.predictions import JoinedPrediction, NormalPrediction, Prediction, Scores
+from ..models.problem import gaussian_design
+from ..models.results import Fit, Settings
+from ..progress import Monitor
+from ..solvers.algebra import Moments, leave_one_out
+from .checks import autocorrelation, sample_series
+from .cube import Clock
+from .learning import Record, learn
+from .smoothing import Smoother
+from .stack import Places
+
+
+@dataclass(frozen=True, eq=False)
+class Trends:
+    """``series`` is time × place, at ``times``. ``level`` is at the middle of the record.
+
+    ``trend`` is per unit of time, on the scale of any transform or link.
+    """
+
+    fit: Fit
+    times: Array
+    series: Prediction
+    level: Prediction
+    trend: Prediction
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    structure: str
+    forecast: int
+    transform: str
+    uncertainty: str
+    settings: Settings
+    covariates: Covariates | None = None
+    family: str = "gaussian"
+    exposure: Any = None
+    rate_per: float = 1.0
+    link: str = "logit"
+
+
+def read_stack(values: Any, times: Any, request: Request) -> tuple[Array, Array]:
+    """Checked copies, as time × place."""
+    STRUCTURES.check(request.structure)
+    UNCERTAINTIES.check(request.uncertainty)
+    data, times = as_floats(values), as_floats(times)
+    if times.ndim != 1 or data.ndim < 2 or len(data) != len(times) or not np.all(np.diff(times) > 0):
+        raise InputError(
+            "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
+        )
+    data = data.reshape(len(times), -1)
+    if np.count_nonzero(~np.isnan(data).all(axis=1)) < 3:
+        raise InputError(
+            "Too few times have values: a trend needs at least 3. Smooth each time by itself instead."
+        )
+    if not 0 <= request.forecast <= 1000:
+        raise InputError(f"The forecast must be from 0 to 1,000 steps, not {request.forecast}.")
+    check_stack_size(len(times) + request.forecast, data.shape[1])
+    return data, times
+
+
+def check_stack_size(times: int, places: int) -> None:
+    check_size(times, 5000, "times", "Average them to weeks, months or years.")
+    check_size(
+        times * places, 60_000_000, "places × times", "Clip the data, use larger pixels, or use fewer times."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceTime:
+    """A fitted model. ``matrix`` has the covariates of every output, as output × covariate × place."""
+
+    fit: Fit
+    request: Request
+    times: Array
+    data: Array
+    record: Record
+    design: Design
+    matrix: Array
+    link: Link
+    outcome: Outcome | None
+
+    @classmethod
+    def learn(cls, data: Array, times: Array, places: Places, request: Request) -> SpaceTime:
+        step, middle, settings = (
+            float(np.median(np.diff(times))),
+            (times[0] + times[-1]) / 2,
+            request.settings,
+        )
+        clock, shape = Clock(times - middle, step), data.shape
+        times = np.append(times, times[-1] + step * np.arange(1, request.forecast + 1))
+        covariates = {
+            name: np.broadcast_to(column, shape).ravel()
+            for name, column in (request.covariates or {}).items()
+        }
+        seen, outcome, link, label = (
+            ~np.isnan(data) & complete_rows(covariates, data.size).reshape(shape),
+            None,
+            IDENTITY,
+            "none",
+        )
+        if TIME_FAMILIES.check(request.family) == "gaussian":
+            refuse_exposure(request.exposure)
+            check_values(data[seen])
+            if request.transform == "boxcox":
+                raise InputError(
+                    "Box-Cox is not offered over time, where the trend's units must be known. Use Log or Square root."
+                )
+            chosen = choose_transform(request.transform, data, lambda _: (0.0, slice(None)))
+            link, label = chosen.link, chosen.label
+        else:
+            exposure = (
+                None
+                if request.exposure is None
+                else np.broadcast_to(as_floats(request.exposure), shape).ravel()
+            )
+            outcome = Outcome.read(
+                data.ravel(),
+                exposure,
+                seen.ravel(),
+                family=request.family,
+                link=request.link,
+                transform=request.transform,
+                rate_per=request.rate_per,
+            )
+            seen = outcome.parts[0].observed.reshape(shape)
+        if not seen.all():
+            check_size(
+                data.size,
+                15_000_000,
+                "places × times, with gaps",
+                "Clip the data, use larger pixels, or use fewer times.",
+            )
+        encoder, matrix = _encode(covariates, seen, times - middle)
+        record = Record(clock, places, link.to_latent(data), np.where(seen, 0, np.inf), matrix[: shape[0]])
+        if outcome is not None:
+            counts = outcome.parts[0]
+            record = replace(
+                record, family=counts.family, counts=np.array([data, outcome.exposure.reshape(shape)])
+            )
+            record = record.given(
+                Moments(np.full(len(counts.y), counts.overall), np.full(len(counts.y), 0.5))
+            )
+        space = _declare(record, request)
+        design = (
+            gaussian_design(encoder, space, record.response[seen])
+            if outcome is None
+            else latent_design(encoder, space, outcome.parts[0])
+        )
+        posterior, record, notes = learn(record, space, design, settings)
+        facts = {
+            "Model": STRUCTURES.label(request.structure) + ", with AR(1) departures",
+            "Data": f"{seen.sum():,} values at {shape[1]:,} places and {shape[0]:,} times; {(~seen).sum():,} gaps",
+            "Transform": label,
+            "Uncertainty": UNCERTAINTIES.label(request.uncertainty),
+            "Solver": "frequency by frequency in the spatial eigenbasis",
+        }
+        fit = Fit(posterior, space, facts, tuple(notes))
+        fit = (
+            fit.noting(value_warnings(data[seen]) + count_hint(data[seen], request.transform))
+            if outcome is None
+            else outcome.joined([fit])
+        )
+        return cls(fit, request, times, data, record, design, matrix, link, outcome)
+
+    @property
+    def later(self) -> Array:
+        return self.times[len(self.data) :] - self.times[0] + self.record.clock.times[0]
+
+    @cached_property
+    def noise(self) -> float:
+        return float(np.mean(self.fit.draws["noise_sd"] ** 2))
+
+    def smoothers(self, monitor: Monitor) -> list[Smoother]:
+        """One at the central parameters, then some at representative ones if the stack is small enough."""
+        stack, posterior = self.record.stack(self.design), self.fit.posterior
+        count = (
+            int(min(1e6 / stack.gaps.errors.size / (10 if stack.gaps.count else 1), 16))
+            if self.fit.space.free
+            else 0
+        )
+        rows = [posterior.centre, *(posterior.representatives(count) if count > 3 else [])]
+        return [
+            Smoother.at(
+                stack,
+                self.design,
+                self.fit.space.values(row),
+                monitor.span(i / len(rows), (i + 1) / len(rows)),
+                exact=i == 0,
+            )
+            for i, row in enumerate(rows)
+        ]
+
+    def at_sites(self, smoothers: list[Smoother], monitor: Monitor) -> tuple[Fit, Moments]:
+        """The fit with its checks, and the outputs at the places that have data."""
+        centre, steps = smoothers[0], len(self.data)
+        added = centre.added(
+            centre.cube.basis,
+            centre.cube.variances,
+            self.later,
+            centre.unknowns(self.request.settings.seed, monitor.span(0, 0.5)),
+        )
+
+        def at(one: Smoother) -> Moments:
+            found = one.outputs(one.cube.basis, one.cube.variances, self.later, self.matrix, monitor.silent())
+            found.mean[:] += self.design.prior_mean @ self.matrix
+            found.variance[:] += added + 0 * self.matrix.sum(axis=1)
+            return found
+
+        outputs, fit = at(centre), self.fit
+        if self.outcome is None and (centre.directions is not None or not centre.stack.gaps.count):
+            seen = np.flatnonzero(np.isfinite(self.record.errors))
+            rows = np.unravel_index(seen[spread_evenly(len(seen), 20000)], self.data.shape)
+            left_out = leave_one_out(self.record.response[rows], outputs[rows], centre.cube.noise)
+            fit = replace(
+                fit,
+                validation=Scores.of(
+                    NormalPrediction.of_surface(left_out, self.link, 0.0, "observation"), self.data[rows]
+                ),
+            )
+        if len(smoothers) > 1:
+            outputs = Moments.mix(map(at, monitor.span(0.5, 0.9).each(smoothers[1:])))
+        if self.outcome is not None:
+            seen = np.isfinite(self.record.errors)
+            own = with_own_effect(
+                outputs[:steps],
+                np.where(seen, self.record.response, np.nan),
+                np.where(seen, self.record.errors, 0),
+                self.noise,
+            )
+            outputs.mean[:steps], outputs.variance[:steps] = own.mean, own.variance
+            outputs.variance[steps:-2] += self.noise
+        section, notes = autocorrelation(centre, monitor.span(0.9, 1))
+        return replace(fit, checks=(section, self._samples(outputs))).noting(notes), outputs
+
+    def _samples(self, outputs: Moments) -> Any:
+        present = np.flatnonzero(np.isfinite(self.record.errors).any(axis=0))
+        sites = present[np.argsort(outputs.mean[-1, present])[spread_evenly(len(present), 6)]]
+        series, observed = self.trends(self.fit, outputs[:, sites], sites).series, self.data[:, sites]
+        if self.outcome is not None:
+            observed = (
+                self.outcome.rate_per * observed / self.outcome.exposure.reshape(self.data.shape)[:, sites]
+            )
+        return sample_series(self.times, observed, sites, (series.mean, *series.interval()))
+
+    def trends(self, fit: Fit, outputs: Moments, sites: Any = slice(None)) -> Trends:
+        uncertainty, outcome = self.request.uncertainty, self.outcome
+        trend = NormalPrediction(outputs.mean[-1], np.sqrt(outputs.variance[-1]))
+        if outcome is None:
+            series = NormalPrediction.of_surface(outputs[:-2], self.link, self.noise, uncertainty)
+            return Trends(
+                fit,
+                self.times,
+                series,
+                NormalPrediction.of_surface(outputs[-2], self.link, self.noise, "surface"),
+                trend,
+            )
+        exposure, family = outcome.exposure.reshape(self.data.shape)[:, sites], outcome.parts[0].family
+        rows: Any = [
+            (
+                t,
+                outcome.prediction(
+                    [Estimate(family, outputs[t])], uncertainty, exposure[min(t, len(exposure) - 1)]
+                ),
+            )
+            for t in range(len(self.times))
+        ]
+        level = outcome.prediction([Estimate(family, outputs[-2], noise=self.noise)], "surface", exposure[0])
+        return Trends(fit, self.times, JoinedPrediction((len(rows), exposure.shape[1]), rows), level, trend)
+
+
+def _encode(covariates: dict[str, Array], seen: Array, times: Array) -> tuple[Encoder, Array]:
+    """The rows for the series, the forecasts, the level and the slope. A forecast keeps the last covariates.
+
+    Where a covariate is missing, so is the output. With no covariates one column stands for every place.
+    """
+    steps, size = (len(seen), seen.shape[1] if covariates else 1)
+    if "trend" in covariates:
+        raise InputError("The name trend is taken by the model's own trend. Rename that covariate.")
+    columns = {"trend": np.repeat(times[:steps], size), **covariates}
+    used = seen.ravel() if covariates else seen.any(axis=1)
+    encoder = Encoder.learn(columns, used, least=0)
+    past = encoder.encode(columns, steps * size).reshape(steps, size, -1).transpose(0, 2, 1)
+    scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
+    future = np.repeat(past[-1:], len(times) - steps, axis=0)
+    future[:, 1] = times[steps:, None] * scale + shift
+    with np.errstate(invalid="ignore"):
+        level = np.nansum(past, axis=0) / np.isfinite(past).sum(axis=0)
+    level[1], slope = shift, np.zeros(past.shape[1:])
+    slope[1] = scale
+    return encoder, np.concatenate([past, future, [level, slope]])
+
+
+def _declare(record: Record, request: Request) -> Space:
+    """Priors in units of the spread between the places, and of that within them."""
+    between, within = 1.0, 0.4
+    if record.family is None:
+        seen = np.isfinite(record.errors)
+        sites = np.flatnonzero(seen.any(axis=0))
+        sample = np.where(seen, record.response, np.nan)[:, sites[spread_evenly(len(sites), 5000)]]
+        means, total = (
+            np.nanmean(sample, axis=0),
+            float(np.nanstd(sample)) or float(record.response[seen].std()),
+        )
+        between, within = max(float(means.std()), 0.05 * total), float(np.nanstd(sample - means)) or total
+    space, prefixes = (
+        Space(request.settings.priors),
+        ["level_", "trend_", ""] if request.structure == "varying" else ["level_", ""],
+    )
+    scales = {"level_": between, "trend_": within / 2 / float(record.clock.times.std()), "": within}
+    for prefix in prefixes:
+        space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]))
+    space.add("noise_sd", priors.halfnormal(0.7 * within), start=-0.3)
+    space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
+    record.places.declare(space, prefixes, within)
+    return space

@@ -1,0 +1,121 @@
+"""The posterior of the series, the level and the slope at one set of parameter values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from ..arrays import Array, Values, slices
+from ..lattices.bases import GridBasis
+from ..models.design import Design
+from ..progress import Monitor
+from ..solvers.algebra import Moments, Regression
+from .cube import Cube
+from .scoring import regress
+from .stack import Stack
+
+EXACT_WORK = 3e7
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """``weights`` are V⁻¹ times the completed columns, in the basis."""
+
+    stack: Stack
+    values: Values
+    cube: Cube
+    regression: Regression
+    weights: Array
+    directions: Array | None
+
+    @classmethod
+    def at(
+        cls, stack: Stack, design: Design, values: Values, monitor: Monitor, *, exact: bool = True
+    ) -> Smoother:
+        cube, gaps, directions = stack.cube(values), stack.gaps, None
+        if exact and 0 < gaps.work <= EXACT_WORK:
+            directions = gaps.directions(cube, monitor)[0]
+            columns = gaps.complete_exactly(cube, stack.columns, directions)
+        else:
+            columns = gaps.complete(cube, stack.columns, monitor, 1e-4)
+        weights, solved = np.empty(columns.shape), np.empty(columns.shape)
+        for one in monitor.silent().each(list(slices(columns.shape[1], 2**22 // gaps.errors.size))):
+            weights[:, one] = cube.solve(cube.basis.forward(columns[:, one]))
+            solved[:, one] = cube.basis.inverse(weights[:, one])
+        return cls(stack, values, cube, regress(stack, design, solved), weights, directions)
+
+    @property
+    def residual_weights(self) -> Array:
+        return (self.weights[:, 0] - self.regression.coefficients @ self.weights[:, 1:])[:, None]
+
+    def outputs(self, basis: Any, variances: Array, later: Array, design: Array, monitor: Monitor) -> Moments:
+        """As output × place, as if the free entries were known. ``design`` is output × covariate × place."""
+        cube, fit = self.cube, self.regression
+        mean = fit.coefficients @ design + basis.inverse(
+            cube.explained(self.residual_weights, variances, later)[:, 0]
+        )
+        variance = basis.diagonal(self._remaining(variances, later))
+        for blend in monitor.each(list(fit.root.T)):
+            variance += (
+                blend @ design
+                - basis.inverse(
+                    cube.explained((blend @ self.weights[:, 1:])[:, None], variances, later)[:, 0]
+                )
+            ) ** 2
+        return Moments(mean, variance)
+
+    def _remaining(self, variances: Array, later: Array) -> Array:
+        """On a large grid, by interpolation between a few eigenvalues."""
+        if variances.shape[1] <= 4000:
+            return self.cube.remaining(variances, later)
+        logs = np.log(self.cube.basis.eigenvalues + 1e-300)
+        knots = np.unique(np.round(16 * logs), return_index=True)[1]
+        return np.array(
+            [
+                np.interp(logs, logs[knots], row)
+                for row in self.cube.only(knots).remaining(variances[:, knots], later)
+            ]
+        )
+
+    def unknowns(self, seed: int, monitor: Monitor) -> Iterator[Array]:
+        """Weights, in batches, whose outputs' squares sum to the variance that the free entries add."""
+        cube, gaps = self.cube, self.stack.gaps
+        count = (
+            gaps.count
+            if self.directions is not None
+            else int(np.clip(2e7 / gaps.errors.size, 16, 300)) * (gaps.count > 0)
+        )
+        rng = np.random.default_rng(seed)
+        for run in slices(count, 2**20 // gaps.errors.size):
+            phase = monitor.span(run.start / count, run.stop / count)
+            phase.update(0)
+            if self.directions is None:
+                stacks, data = gaps.simulate(cube, rng, run.stop - run.start)
+                errors = (stacks - gaps.complete(cube, data, phase, 3e-3)) / np.sqrt(count)
+            else:
+                errors = self.directions[:, run]
+            yield cube.solve(cube.basis.forward(errors))
+
+    def added(self, basis: Any, variances: Array, later: Array, unknowns: Any) -> Array | float:
+        total: Any = 0.0
+        for weights in unknowns:
+            total = total + (basis.inverse(self.cube.explained(weights, variances, later)) ** 2).sum(axis=1)
+        if isinstance(basis, GridBasis) and self.directions is None and self.stack.gaps.count:
+            return _despeckled(total, self.stack.gaps.free[:, 0], basis.shape)
+        return total
+
+
+def _despeckled(variances: Array, free: Array, shape: tuple[int, int]) -> Array:
+    """Average a simulated variance over the neighbouring cells that are, like it, in a gap or not."""
+    for index, layer in enumerate(variances):
+        grid = layer.reshape(shape)
+        gap = free[index].reshape(shape) if index < len(free) else np.ones(shape, dtype=bool)
+        for alike in (gap, ~gap):
+            grid[alike] = (
+                np.maximum(uniform_filter(grid * alike, 3), 0)[alike] / uniform_filter(1.0 * alike, 3)[alike]
+            )
+    return variances

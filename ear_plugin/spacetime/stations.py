@@ -1,0 +1,75 @@
+"""The spatial side of the model at scattered stations: one EAR correlation, in its own eigenbasis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Callable
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..covariances.stationary import Covariance, StationaryModel
+from ..inference import priors
+from ..inference.parameters import Space
+from ..lattices.bases import GraphBasis
+from ..solvers.dense_points import Pairs
+from .lattice import PREFIXES
+
+_SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """Each station also has a level and AR(1) departures that it shares with no other."""
+
+    model: StationaryModel
+    points: Array
+    has_fixed_basis = False
+
+    def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
+        self.model.declare_shape(space)
+        space.add("site_level_sd", priors.exponential(scale / 2))
+        space.add("site_departure_sd", priors.exponential(scale / 2))
+
+    @cached_property
+    def _decompose(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
+        pairs = Pairs(self.points)
+
+        @lru_cache(maxsize=8)
+        def decompose(*shape: tuple[str, float]) -> tuple[Covariance, GraphBasis]:
+            correlation = self.model.at({**dict(shape), "spatial_sd": 1.0})
+            strengths, vectors = np.linalg.eigh(pairs.matrix(correlation, 1e-8), "U")
+            return correlation, GraphBasis(
+                np.maximum(strengths, 1e-8), vectors, np.zeros(len(vectors), dtype=int)
+            )
+
+        return decompose
+
+    def _shape(self, values: Values) -> tuple[Covariance, GraphBasis]:
+        return self._decompose(*((name, float(values[name])) for name in _SHAPE if name in values))
+
+    @staticmethod
+    def sizes(values: Values) -> tuple[Array, Array]:
+        """The variances of the three fields, and of the stations' own parts of them."""
+        fields = [[values.get(prefix + "spatial_sd", 0.0) ** 2] for prefix in PREFIXES]
+        return np.array(fields), np.array(
+            [[values["site_level_sd"] ** 2], [0], [values["site_departure_sd"] ** 2]]
+        )
+
+    def at(self, values: Values) -> tuple[Any, Array]:
+        basis, (fields, own) = self._shape(values)[1], self.sizes(values)
+        return basis, fields * basis.eigenvalues + own
+
+    def elsewhere(self, values: Values, targets: Array) -> tuple[GraphBasis, Array, Array]:
+        """Loadings of new places on the frequencies, the variances that they carry, and those they miss."""
+        (correlation, basis), (fields, own) = self._shape(values), self.sizes(values)
+        loadings = basis.forward(correlation.between(targets, self.points)) / basis.eigenvalues
+        missed = np.maximum(1 - loadings**2 @ basis.eigenvalues, 0)
+        return replace(basis, vectors=loadings), fields * basis.eigenvalues, fields * missed + own
+
+    def part(self, seen: Array, most: int) -> tuple[Array, Stations]:
+        if len(seen) <= 1.3 * most:
+            return np.arange(len(seen)), self
+        sites = np.sort(np.lexsort((np.random.default_rng(0).random(len(seen)), -seen))[:most])
+        return sites, replace(self, points=self.points[sites])

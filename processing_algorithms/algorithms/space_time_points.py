@@ -1,0 +1,98 @@
+"""``ear:spacetimepoints``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ... import ear_plugin
+from .. import compat, fits, series, surfaces
+from .. import parameters as p
+from ..base import Algorithm
+from ..canvas import Canvas, canvas_parameters, read_targets, targets_output
+from ..job import Job
+from ..layers.ground import Ground
+
+_RASTERS = (
+    "OUTPUT",
+    "OUTPUT_SD",
+    "OUTPUT_LOWER",
+    "OUTPUT_UPPER",
+    "OUTPUT_EXCEEDANCE",
+    "OUTPUT_TREND",
+    "OUTPUT_TREND_SD",
+    "OUTPUT_P_INCREASE",
+)
+
+
+class SpaceTimePoints(Algorithm):
+    key = "spacetimepoints"
+    title = "Trends at stations"
+    section = "time"
+    keywords = (
+        "trend,time series,space-time,spatiotemporal,kriging,stations,monitoring,sensors,forecast,points"
+    )
+    guide = (
+        "Kriges repeated measurements at fixed stations to a map for each time, and maps the trend.\n"
+        "Give a point for each measurement, with its time. Points at the same place are one station. Each map "
+        "also learns from the times before and after, so gaps are filled better than by kriging each time alone."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Measurements", "A point per station and time.", compat.POINTS)
+        yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
+        yield p.field("TIME_FIELD", "Time", "Years, numbers or dates.")
+        yield from canvas_parameters()
+        yield from series.series_parameters("observation")
+        yield from series.trend_outputs()
+        yield from p.extra(targets_output())
+        yield from fits.fit_outputs()
+
+    def execute(self, job: Job) -> None:
+        field, time = job.text("FIELD"), job.text("TIME_FIELD")
+        features = job.features("INPUT", only=[field, time], monitor=job.monitor.span(0, 0.03))
+        job.subject, ground, rows = f"{field} in {features.name}", Ground.of(features), features.located
+        stations, places = np.unique(features.points, axis=0, return_inverse=True)
+        stamps = features.column(time)
+        panel = series.Panel(job, places.ravel(), [stamps[row] for row in rows], len(stations))
+        if len(panel.repeats()):
+            job.warn(
+                f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats were averaged."
+            )
+        steps = len(panel.times) + job.get("Int", "FORECAST")
+        canvas = Canvas.around(job, features, ground, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
+        targets = read_targets(job, features.crs) if job.given("TARGETS") else None
+        values = panel.arrange(features.numbers(field)[rows])
+        kriging = ear_plugin.trend_points(
+            ground.project(stations), values, panel.times, **series.series_options(job, 0.03, 0.7)
+        )
+        if any(map(job.outputs.wants, _RASTERS)):
+            where, centres = canvas.cells(canvas.grid.whole)
+            canvas.check_covered(where.sum())
+            trends = kriging.predict(ground.project(centres), monitor=job.monitor.span(0.7, 0.9))
+            series.write_trend_rasters(
+                job, trends, panel.axis, canvas.grid, field, surfaces.needs_precision(values), where
+            )
+            surfaces.count_unfilled(job, {"they lie outside the study area": int((~where).sum())})
+        if targets is not None:
+            layer, points = targets
+            trends = kriging.predict(ground.project(points), monitor=job.monitor.span(0.9, 0.92))
+            constant = [
+                replace(column, values=np.tile(column.values, steps), style=None)
+                for column in series.trend_columns(trends, panel.axis)
+            ]
+            columns = [*surfaces.prediction_columns(job, trends.series), *constant]
+            series.write_series(
+                job,
+                "OUTPUT_TARGETS",
+                layer,
+                layer.located,
+                layer.fields.names(),
+                panel.axis,
+                trends.times,
+                columns,
+            )
+        series.write_series_fit(job, kriging.fit, panel.axis, panel.times)
