@@ -19,11 +19,13 @@ _HOMES = {
     "models.results": ("Fit", "Result", "Settings"),
     "models.predictions": ("Prediction",),
     "models.areas": ("smooth_areas",),
-    "models.points": ("Kriging", "krige_points"),
+    "models.kriging": ("Kriging",),
+    "models.points": ("krige_points",),
     "rasters.api": ("fill_gaps", "smooth_raster"),
     "rasters.files": ("process_raster_file",),
     "spacetime.api": ("TrendKriging", "trend_areas", "trend_points", "trend_raster"),
     "spacetime.model": ("Trends",),
+    "covariances.relatives": ("car_stencil", "matern_equivalent"),
     "reports.fit": ("render_report",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

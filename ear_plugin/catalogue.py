@@ -60,7 +60,36 @@ POINT_MODELS = Catalogue(
     {
         "ear": ("EAR", "covariances.ear:EAR"),
         "intrinsic_ear": ("Intrinsic EAR", "covariances.ear:INTRINSIC_EAR"),
+        "matern": ("Matérn", "covariances.classical:MATERN"),
+        "exponential": ("Exponential", "covariances.classical:EXPONENTIAL"),
+        "spherical": ("Spherical", "covariances.classical:SPHERICAL"),
+        "gaussian": ("Gaussian", "covariances.classical:GAUSSIAN"),
     },
+)
+# Listed by name, so that a new point model goes at the end and moves no option.
+ALL_MODELS = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries}).only(
+    "ear",
+    "intrinsic_ear",
+    "matern",
+    "exponential",
+    "spherical",
+    "gaussian",
+    "leroux",
+    "bym2",
+    "proper_car",
+    "sar",
+)
+GRID_MODELS = ALL_MODELS.only(*(name for name in ALL_MODELS.entries if name not in ("proper_car", "sar")))
+REGRESSIONS = Catalogue.of("model", sar="SAR error", car="CAR", ear="EAR")
+VARIOGRAMS = Catalogue.of(
+    "model",
+    linear="Linear",
+    power="Power",
+    exponential="Exponential",
+    spherical="Spherical",
+    gaussian="Gaussian",
+    matern="Matérn",
+    best="Best fit",
 )
 FAMILIES = Catalogue(
     "family",

@@ -32,6 +32,8 @@ class AreaSeries:
 def read_area_series(job: Job) -> AreaSeries:
     layer, key = job.features("INPUT"), job.text("ID_FIELD")
     table = job.features("TABLE") if job.given("TABLE") else layer
+    if (table.name, table.ids, table.fields) == (layer.name, layer.ids, layer.fields):
+        table = layer
     wide, field = job.fields("WIDE_FIELDS"), job.text("FIELD")
     if bool(wide) == bool(field) or bool(field) != job.given("TIME_FIELD"):
         raise InputError("Give a time field and a value field, or else one field per time, but not both.")

@@ -87,6 +87,7 @@ class Algorithm(QgsProcessingAlgorithm):
             with job.outputs:
                 self.execute(job)
                 job.monitor.update(1)
+                job.monitor.check()
             return job.outputs.results
         except InputError as error:
             message = job.locate(error)

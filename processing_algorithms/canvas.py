@@ -53,8 +53,11 @@ def read_mask(job: Job, crs: Any) -> Mask | None:
     return Mask(shapes_in(job.features("MASK", only=[]), crs)) if job.given("MASK") else None
 
 
-def read_targets(job: Job, crs: Any) -> tuple[Features, Array]:
-    """The target layer, and its located points in ``crs``."""
+def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
+    """The target layer, if there is one, and its located points in ``crs``."""
+    job.require("OUTPUT_TARGETS", job.given("TARGETS"), "target points")
+    if not job.given("TARGETS"):
+        return None
     targets = job.features("TARGETS")
     points = reproject(targets.points, targets.crs, crs)
     if np.isnan(points).any():

@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import Any
 
 from qgis import core
-from qgis.PyQt import QtCore
+from qgis.PyQt import QtCore, QtGui, QtWidgets
 
 
 def _first(*paths: str) -> Any:
@@ -28,6 +28,9 @@ ANY_GEOMETRY, TABLES, RASTERS = _source("VectorAnyGeometry"), _source("Vector"),
 ADVANCED = _first(
     "Qgis.ProcessingParameterFlag.Advanced", "QgsProcessingParameterDefinition.Flag.FlagAdvanced"
 )
+OPTIONAL = _first(
+    "Qgis.ProcessingParameterFlag.Optional", "QgsProcessingParameterDefinition.Flag.FlagOptional"
+)
 DOUBLE = _first("Qgis.ProcessingNumberParameterType.Double", "QgsProcessingParameterNumber.Type.Double")
 INTEGER = _first("Qgis.ProcessingNumberParameterType.Integer", "QgsProcessingParameterNumber.Type.Integer")
 KEEP_INVALID = _first(
@@ -42,6 +45,8 @@ FEATURE_SPAN = _first(
     "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
     "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeStartAndEndFromFields",
 )
+HAS_FIELD_WRAPPER = core.Qgis.QGIS_VERSION_INT < 39900
+"""QGIS 4 drops the Python field chooser that ``widgets`` extends."""
 REGENERATE_KEY = core.QgsFeatureSink.SinkFlag.RegeneratePrimaryKey
 _FIELD_TYPES = {
     "float": ("Double", "Double"),
@@ -57,6 +62,10 @@ def make_field(name: str, kind: str) -> Any:
     if core.Qgis.QGIS_VERSION_INT >= 33800:
         return core.QgsField(name, getattr(QtCore.QMetaType.Type, new))
     return core.QgsField(name, getattr(QtCore.QVariant.Type, old))
+
+
+def make_action(icon: Any, text: str, parent: Any) -> Any:
+    return (getattr(QtGui, "QAction", None) or QtWidgets.QAction)(icon, text, parent)
 
 
 def plain(value: Any) -> Any:

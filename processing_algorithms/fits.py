@@ -48,8 +48,8 @@ def sampling_parameters() -> tuple[Any, ...]:
     )
 
 
-def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
-    return p.extra(
+def summary_parameters() -> tuple[Any, ...]:
+    return (
         p.number(
             "THRESHOLD",
             "Threshold",
@@ -57,12 +57,18 @@ def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
         ),
         p.number(
             "LEVEL",
-            "Credible level (%)",
+            "Interval level (%)",
             "How much probability lies between the lower and upper limits.",
             95.0,
             least=2,
             most=99.999,
         ),
+    )
+
+
+def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
+    return p.extra(
+        *summary_parameters(),
         p.choice(
             "UNCERTAINTY",
             "Uncertainty describes",
@@ -103,9 +109,12 @@ def fit_outputs() -> tuple[Any, ...]:
                 usual=False,
             ),
         ),
-        p.result("R_HAT", "Worst R-hat"),
-        p.result("ESS", "Smallest effective sample size"),
+        *convergence_results(),
     )
+
+
+def convergence_results() -> tuple[Any, ...]:
+    return p.result("R_HAT", "Worst R-hat"), p.result("ESS", "Smallest effective sample size")
 
 
 def criteria_results() -> tuple[Any, ...]:

@@ -93,6 +93,12 @@ class Job:
         names = self.algorithm.parameterDefinition(key).metadata()["names"]
         return [names[index] for index in self.get("Enums", key)] if self.given(key) else []
 
+    def require(self, output: str, is_met: bool, what: str) -> None:
+        if self.outputs.wants(output) and not is_met:
+            raise InputError(
+                f"The output '{self.algorithm.parameterDefinition(output).description()}' needs {what}. Give that, or skip the output."
+            )
+
     def raster(self, key: str = "INPUT") -> RasterSource:
         if not self.rasters[key]:
             raise InputError(f"The raster for {key} could not be opened. Check its path.")

@@ -43,7 +43,8 @@ def either_field(key: str, label: str, text: str, *, optional: bool = True, many
     definition = core.QgsProcessingParameterField(
         key, tr(label), parentLayerParameterName="TABLE", allowMultiple=many, optional=optional
     )
-    definition.setMetadata({"widget_wrapper": {"class": f"{__package__}.widgets.EitherField"}})
+    if compat.HAS_FIELD_WRAPPER:
+        definition.setMetadata({"widget_wrapper": {"class": f"{__package__}.widgets.EitherField"}})
     return _helped(definition, text)
 
 

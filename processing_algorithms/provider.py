@@ -6,13 +6,20 @@ from typing import Any
 
 from qgis.core import QgsProcessingProvider
 
+from .algorithms.autocorrelation import Autocorrelation
+from .algorithms.compare_models import CompareModels
 from .algorithms.fill_gaps import FillGaps
 from .algorithms.krige_points import KrigePoints
+from .algorithms.neighbours import Neighbours
+from .algorithms.regression import Regression
+from .algorithms.simulate import Simulate
+from .algorithms.simulate_areas import SimulateAreas
 from .algorithms.smooth_areas import SmoothAreas
 from .algorithms.smooth_raster import SmoothRaster
 from .algorithms.space_time_areas import SpaceTimeAreas
 from .algorithms.space_time_points import SpaceTimePoints
 from .algorithms.space_time_raster import SpaceTimeRaster
+from .algorithms.variogram import Variogram
 from .resources import icon, icon_path
 
 ALGORITHMS = (
@@ -23,6 +30,13 @@ ALGORITHMS = (
     SpaceTimeAreas,
     SpaceTimeRaster,
     SpaceTimePoints,
+    Neighbours,
+    Autocorrelation,
+    Variogram,
+    Regression,
+    CompareModels,
+    Simulate,
+    SimulateAreas,
 )
 
 

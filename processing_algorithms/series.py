@@ -181,7 +181,10 @@ def write_trend_rasters(
             job.outputs.raster(key, grid, style, precise=precise).write(column.values, where=where)
 
 
-def write_series_fit(job: Job, fit: Fit, axis: Axis, times: Array) -> None:
+def write_series_fit(job: Job, fit: Fit, axis: Axis, times: Array, values: Array, means: Array) -> None:
+    from ..ear_plugin.models.checks import negative_warning
+
+    fit = fit.noting(negative_warning(np.nanmin(values), np.count_nonzero(means < 0)))
     scale = (
         " on the scale of the transform or link"
         if "Family" in fit.facts or fit.facts["Transform"] != "none"

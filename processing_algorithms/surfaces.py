@@ -10,7 +10,6 @@ import numpy as np
 
 from ..ear_plugin.arrays import Array, Window
 from ..ear_plugin.catalogue import SCALES
-from ..ear_plugin.errors import InputError
 from . import compat
 from . import parameters as p
 from .job import Job
@@ -122,10 +121,7 @@ class Surfaces:
                 lambda found: found.exceedance(threshold),
                 implied=bool(self.writers),
             )
-        elif job.outputs.wants("OUTPUT_EXCEEDANCE"):
-            raise InputError(
-                "The probability above a threshold needs one. Give a threshold, or skip that output."
-            )
+        job.require("OUTPUT_EXCEEDANCE", threshold is not None, "a threshold")
 
     def add(
         self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False

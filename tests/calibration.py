@@ -8,7 +8,7 @@ import numpy as np
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
-from ear_spatial.ear_plugin.models.points import Plane
+from ear_spatial.ear_plugin.models.kriging import Plane
 from scipy import special, stats
 from simulation import matrix_power, triangulation
 

@@ -19,13 +19,16 @@ def data(name):
 class Log(core.QgsProcessingFeedback):
     def __init__(self):
         super().__init__()
-        self.infos, self.warnings = [], []
+        self.infos, self.warnings, self.errors = [], [], []
 
     def pushInfo(self, text):
         self.infos.append(text)
 
     def pushWarning(self, text):
         self.warnings.append(text)
+
+    def reportError(self, text, fatal=False):
+        self.errors.append(text)
 
     @property
     def text(self):

@@ -11,7 +11,7 @@ from ..errors import InputError
 from .prior_syntax import parse_priors
 from .priors import Prior
 
-_VARIANCE_NAMES = {"noise_sd": "nugget", "spatial_sd": "sill"}
+_VARIANCE_NAMES = {"noise_sd": "nugget", "spatial_sd": "partial_sill"}
 
 
 class Space:

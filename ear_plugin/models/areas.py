@@ -22,6 +22,7 @@ from .design import Covariates, Encoder, complete_rows, unexplained_spread
 from .families import Outcome
 from .predictions import NormalPrediction, Scores
 from .problem import Problem, gaussian_design
+from .residuals import with_moran
 from .results import DEFAULTS, Fit, Result, Settings
 
 
@@ -151,6 +152,9 @@ def _smooth_gaussian(
         + negative_warning(np.nanmin(data), np.count_nonzero(prediction.mean < 0))
     )
     facts = {"Transform": chosen.label, "Solver": problem.solver.name}
+    scores, residuals = Scores.of(left_out, data[observed]), data.copy()
+    residuals[observed] = scores.standardised
     return Result(
-        Fit(posterior, problem.space, facts, tuple(notes), Scores.of(left_out, data[observed])), prediction
+        with_moran(Fit(posterior, problem.space, facts, tuple(notes), scores), field.graph, residuals),
+        prediction,
     )

@@ -16,12 +16,13 @@ from ..likelihoods.counts import Counts
 from ..progress import Monitor
 from ..solvers.algebra import Draw, Moments
 from .area_field import AreaField, with_own_effect
-from .criteria import assess, with_ratios
+from .criteria import assess, pearson_residuals, with_ratios
 from .design import Encoder
 from .estimates import Estimate
 from .families import latent_design, shape_draws
 from .problem import Problem, describe_rows
 from .propagation import propagate
+from .residuals import with_moran
 from .results import Fit, Settings
 
 EXACT_AREAS = 2500
@@ -87,4 +88,7 @@ def fit_area_counts(
         latent, solver = Moments.mix(parts), problem.solver.name
     estimate = Estimate(counts.family, latent, shape_draws(counts, space, scores))
     fit = with_ratios(Fit(posterior, space, {"Solver": solver}), design.names, counts.family.effect)
+    residuals = np.full(len(observed), np.nan)
+    residuals[observed] = pearson_residuals(counts, estimate, np.flatnonzero(observed))
+    fit = with_moran(fit, field.graph, residuals)
     return assess(fit, counts, estimate, np.flatnonzero(observed), settings.monitor.span(0.95, 1)), estimate

@@ -17,12 +17,13 @@ from ..solvers.algebra import Draw, Moments
 from ..solvers.dense_points import DensePointSolver
 from ..solvers.pooled_points import PooledPointSolver, Pools
 from .area_field import with_own_effect
-from .criteria import assess, with_ratios
+from .criteria import assess, pearson_residuals, with_ratios
 from .estimates import Estimate
 from .families import latent_design, shape_draws
 from .fields import DENSE_POINTS, FittedField, Observations, describe_field, make_predictor
 from .problem import Problem
 from .propagation import propagate
+from .residuals import with_variogram
 from .results import Fit, Settings
 
 
@@ -70,4 +71,7 @@ def fit_point_counts(
     }
     fit = with_ratios(Fit(posterior, space, facts), design.names, counts.family.effect)
     fit = assess(fit, counts, estimate, np.arange(len(points)), monitor.span(0.96, 1))
+    fit = with_variogram(
+        fit, points * field.layout.cell, pearson_residuals(counts, estimate, np.arange(len(points)))
+    )
     return FittedField(fit, design, predictor, IDENTITY, noise, replace(estimate, noise=noise))

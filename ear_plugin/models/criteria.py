@@ -11,6 +11,7 @@ from ..arrays import Array, slices
 from ..findings import Section, figure
 from ..likelihoods.counts import Counts
 from ..progress import Monitor
+from ..solvers.algebra import Moments
 from .estimates import Estimate
 from .results import Fit
 
@@ -62,6 +63,15 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, places: Array, monitor:
     return replace(
         fit, checks=(*fit.checks, section), criteria={"WAIC": float(waic), "DIC": float(dic)}
     ).noting(notes if failed else [])
+
+
+def pearson_residuals(counts: Counts, estimate: Estimate, places: Array) -> Array:
+    latent = estimate.latent
+    eta = latent.mean[places] if isinstance(latent, Moments) else latent[:, places].mean(axis=0)
+    variance = counts.family.variance(
+        counts.n, eta, None if estimate.shape is None else np.median(estimate.shape)
+    )
+    return (counts.y - counts.n * counts.family.rate(counts.n, eta)) / np.sqrt(variance + 1e-300)
 
 
 def with_ratios(fit: Fit, coefficients: list[str], effect: str | None) -> Fit:

@@ -91,6 +91,10 @@ class Outcome:
             notes + value_warnings(values[observed]),
         )
 
+    @property
+    def typical_exposure(self) -> float:
+        return float(np.quantile(self.exposure, 0.5, method="lower"))
+
     def each(self, settings: Settings) -> Iterator[tuple[Counts, Settings]]:
         """Each part with its share of the progress and of the priors."""
         if len(self.parts) == 1:

@@ -21,11 +21,13 @@ from ..progress import Monitor
 from ..solvers.dense_points import DensePointSolver, DensePredictor
 from ..solvers.large_points import LargePointSolver, LocalPredictor, Sites
 from ..solvers.local_kriging import EXACT_POINTS
+from ..solvers.realisations import conditional_draws
 from .checks import value_warnings
 from .design import Design, Encoder, unexplained_spread
 from .estimates import Estimate
 from .predictions import NormalPrediction, Scores
 from .problem import Problem, gaussian_design
+from .residuals import with_variogram
 from .results import Fit, Settings
 
 PointSolver = Union[DensePointSolver, LargePointSolver]
@@ -71,6 +73,43 @@ class FittedField:
     noise: float
     estimate: Estimate | None = None
     """For a non-Gaussian family, the latent values at the data."""
+
+    def draws(
+        self, targets: Array, matrix: Array, count: int, rng: np.random.Generator, monitor: Monitor
+    ) -> tuple[Array, Array]:
+        """Joint draws of the latent surface as target × draw, and the noise variance at each target."""
+        predictor, baseline = self.predictor, self.design.baseline(matrix)[:, None]
+        if isinstance(predictor, LocalPredictor):
+            surface, factors = predictor.predict(targets, matrix, monitor.span(0, 0.3))
+            data = (predictor.sites.points, predictor.columns, predictor.errors)
+            found = conditional_draws(
+                predictor.covariance,
+                predictor.recipe.centre[1],
+                data,
+                targets,
+                matrix,
+                count,
+                rng,
+                monitor.span(0.3, 1),
+            )
+            scales = np.broadcast_to(factors, len(targets))
+            return baseline + surface.mean[:, None] + np.sqrt(scales)[:, None] * (
+                found - surface.mean[:, None]
+            ), self.noise * scales
+        solver, parts = predictor.solver, []
+        data = (solver.points, solver.columns, np.broadcast_to(solver.errors, len(solver.points)))
+        chosen = predictor.draws[: min(count, int(np.clip(3e5 / (len(targets) + 1), 4, 16)))]
+        for index, (values, regression) in enumerate(chosen):
+            phase, share = (
+                monitor.span(index / len(chosen), (index + 1) / len(chosen)),
+                len(range(index, count, len(chosen))),
+            )
+            parts.append(
+                conditional_draws(
+                    solver.model.at(values), regression, data, targets, matrix, share, rng, phase
+                )
+            )
+        return baseline + np.hstack(parts)[:, rng.permutation(count)], np.full(len(targets), self.noise)
 
 
 def make_predictor(problem: Problem[Any], posterior: Posterior, monitor: Monitor) -> Predictor:
@@ -121,6 +160,7 @@ def fit_field(
     left_out = left_out.plus(problem.design.baseline(matrix[rows]))
     scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[rows])
     fit = Fit(posterior, problem.space, facts, tuple(value_warnings(data)), scores)
+    fit = with_variogram(fit, observations.points[rows] @ field.layout.frame.T, scores.standardised)
     return FittedField(
         fit, problem.design, predictor, chosen.link, float(np.mean(noise_variance(posterior.draws)))
     )

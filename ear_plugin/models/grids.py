@@ -13,6 +13,7 @@ from ..covariances.spectra import Frequencies
 from ..covariances.variances import declare_variances, noise_variance
 from ..inference.parameters import Space
 from ..lattices.bases import GridBasis
+from ..lattices.graph import Graph
 from ..likelihoods.links import Link
 from ..likelihoods.transforms import choose_transform
 from ..progress import Monitor
@@ -22,6 +23,7 @@ from .checks import check_values, value_warnings
 from .design import Covariates, Design, Encoder, unexplained_spread
 from .predictions import NormalPrediction, Scores
 from .problem import Problem, gaussian_design
+from .residuals import with_moran
 from .results import Fit, Settings
 
 
@@ -62,12 +64,19 @@ class GridModel:
         return float(np.mean(noise_variance(self.fit.draws)))
 
     def validated(self, values: Array, surface: Moments) -> GridModel:
-        rows = spread_evenly(values.size, 20000)
+        """With the checks on one grid, given as row × column."""
         if not self.noise:
             return self
+        rows = np.unravel_index(spread_evenly(values.size, 20000), values.shape)
         left_out = leave_one_out(self.link.to_latent(values[rows]), surface[rows], self.noise)
         scores = Scores.of(NormalPrediction.of_surface(left_out, self.link, 0.0, "observation"), values[rows])
-        return replace(self, fit=replace(self.fit, validation=scores))
+        corner = self.link.to_latent(values[:200, :200]) - surface.mean[:200, :200]
+        return replace(
+            self,
+            fit=with_moran(
+                replace(self.fit, validation=scores), Graph.from_grid(corner.shape), corner.ravel()
+            ),
+        )
 
 
 def prior_mean(design: Design, columns: Sequence[Array]) -> Array | float:

@@ -1,114 +1,27 @@
-"""Kriging of scattered points."""
+"""Fits a model to scattered points."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..catalogue import FAMILIES, POINT_MODELS, SAMPLERS, SCALES, TRENDS, UNCERTAINTIES
-from ..covariances.stationary import Layout, StationaryModel
+from ..catalogue import FAMILIES, POINT_MODELS, SAMPLERS, SCALES
+from ..covariances.stationary import StationaryModel
 from ..errors import InputError
-from ..lattices.proximity import as_coordinates, diagonal, nearest_distances
+from ..lattices.proximity import as_coordinates
 from ..likelihoods.transforms import check_transform
-from ..progress import QUIET, Monitor
-from ..solvers.algebra import Moments
 from .checks import check_size, check_values, count_hint, per_place, refuse_exposure
 from .count_points import fit_point_counts
 from .design import Covariates, Encoder, complete_rows
 from .families import Outcome
-from .fields import FittedField, Observations, Sampler, fit_field
+from .fields import Observations, Sampler, fit_field
 from .gibbs import GibbsLattice
-from .predictions import NormalPrediction, Prediction
+from .kriging import Kriging, Plane
 from .problem import Problem
-from .results import DEFAULTS, Fit, Settings
-
-
-@dataclass(frozen=True, eq=False)
-class Plane:
-    """The latent lattice of a set of points, and the trend's covariates there."""
-
-    origin: Array
-    layout: Layout
-    trend: str = "constant"
-
-    @classmethod
-    def around(cls, points: Array, trend: str = "constant") -> Plane:
-        """The cell is a fraction of the distance between close points, whatever is later predicted."""
-        extent = diagonal(points)
-        if extent == 0:
-            raise InputError("All the points are in one place. Kriging needs at least two locations.")
-        distances = nearest_distances(points)
-        cell = max(float(np.median(distances)) / 32, extent * 1e-7)
-        layout = Layout(cell * np.eye(2), 2 * float(distances.mean()), extent)
-        return cls((points.min(axis=0) + points.max(axis=0)) / 2, layout, TRENDS.check(trend))
-
-    def cells(self, points: Array) -> Array:
-        return (points - self.origin) / self.layout.cell
-
-    def with_trend(self, points: Array, covariates: Covariates | None) -> Covariates:
-        terms: dict[str, Array] = {}
-        x, y = (points - self.origin).T
-        if self.trend != "constant":
-            terms.update(trend_x=x, trend_y=y)
-        if self.trend == "quadratic":
-            terms.update(trend_xx=x * x, trend_xy=x * y, trend_yy=y * y)
-        return {**(covariates or {}), **terms}
-
-
-@dataclass(frozen=True, eq=False)
-class Kriging:
-    """A fitted point model, which predicts anywhere."""
-
-    fit: Fit
-    _plane: Plane
-    _fields: list[FittedField]
-    _outcome: Outcome | None = None
-
-    def _latent(
-        self, field: FittedField, points: Array, covariates: Covariates | None, monitor: Monitor
-    ) -> tuple[Moments, Array]:
-        matrix = field.design.encoder.encode(self._plane.with_trend(points, covariates), len(points))
-        usable = ~np.isnan(matrix).any(axis=1)
-        surface, factors = field.predictor.predict(self._plane.cells(points[usable]), matrix[usable], monitor)
-        noise = np.full(len(points), field.noise)
-        noise[usable] *= factors
-        return surface.plus(field.design.baseline(matrix[usable])).scattered(usable), noise
-
-    def predict(
-        self,
-        targets: Any,
-        *,
-        covariates: Covariates | None = None,
-        uncertainty: str = "observation",
-        monitor: Monitor = QUIET,
-    ) -> Prediction:
-        """Predict at rows of x and y. The result is NaN where a covariate is missing.
-
-        For a non-Gaussian family it is a rate, and a new observation has the data's median exposure.
-        """
-        UNCERTAINTIES.check(uncertainty)
-        points, count = as_coordinates(targets), len(self._fields)
-        latents = [
-            self._latent(field, points, covariates, monitor.span(i / count, (i + 1) / count))
-            for i, field in enumerate(self._fields)
-        ]
-        if self._outcome is None:
-            return NormalPrediction.of_surface(
-                latents[0][0], self._fields[0].link, latents[0][1], uncertainty
-            )
-        estimates = [
-            replace(field.estimate, latent=latent)
-            for field, (latent, _) in zip(self._fields, latents)
-            if field.estimate
-        ]
-        return self._outcome.prediction(
-            estimates,
-            uncertainty,
-            np.full(len(points), np.quantile(self._outcome.exposure, 0.5, method="lower")),
-        )
+from .results import DEFAULTS, Settings
 
 
 def krige_points(

@@ -13,6 +13,7 @@ from scipy import special
 
 from ..arrays import Array, Window
 from ..errors import InputError
+from ..findings import Chart, Series
 from ..likelihoods.links import IDENTITY, Link, averaged
 from ..solvers.algebra import Moments
 
@@ -156,6 +157,23 @@ class Scores:
             ranks += (1 + np.sign(error)) / 400
         return cls(observed, prediction.mean, crps, ranks)
 
+    def __getitem__(self, rows: Array) -> Scores:
+        return Scores(self.observed[rows], self.predicted[rows], self.crps_each[rows], self.ranks[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence[Scores]) -> Scores:
+        return cls(
+            *map(
+                np.concatenate,
+                zip(*((part.observed, part.predicted, part.crps_each, part.ranks) for part in parts)),
+            )
+        )
+
+    @property
+    def standardised(self) -> Array:
+        """The errors as normal scores."""
+        return special.ndtri(np.clip(self.ranks, 1e-4, 1 - 1e-4))
+
     @property
     def rmse(self) -> float:
         return float(np.sqrt(np.mean((self.observed - self.predicted) ** 2)))
@@ -171,3 +189,17 @@ class Scores:
     @property
     def coverage(self) -> float:
         return float(np.mean(np.abs(self.ranks - 0.5) <= 0.475 + 1e-9))
+
+
+def calibration_chart(scores: dict[str, Scores]) -> Chart:
+    levels = np.linspace(0, 100, 21)
+    curves = [
+        Series("line", levels, [100 * np.mean(np.abs(one.ranks - 0.5) <= x / 200) for x in levels], label)
+        for label, one in scores.items()
+    ]
+    return Chart(
+        "Do the intervals cover?",
+        "Stated level, %",
+        "Values covered, %",
+        [Series("guide", [0, 100], [0, 100]), *curves],
+    )

@@ -62,9 +62,7 @@ class WholeGrid:
         surface = _with_prior_mean(
             model, model.surface(model.basis, waves, draws, settings.monitor.span(0.5, 1)), block
         )
-        fit = model.validated(
-            block.values.ravel(), Moments(surface.mean.ravel(), surface.variance.ravel())
-        ).fit
+        fit = model.validated(block.values, surface).fit
         prediction = NormalPrediction.of_surface(surface, model.link, model.noise, options.uncertainty)
         return cls(fit, Tile((slice(0, source.shape[0]), slice(0, source.shape[1])), prediction, {}))
 
@@ -103,9 +101,7 @@ class TiledGrid:
         surface = _with_prior_mean(
             model, model.surface(model.basis, waves, 1, settings.monitor.span(0.9, 1)), blocks[-1]
         )
-        model = model.validated(
-            blocks[-1].values.ravel(), Moments(surface.mean.ravel(), surface.variance.ravel())
-        )
+        model = model.validated(blocks[-1].values, surface)
         halo, windows = _reach(model), tiles(shape, size)
         facts = {
             **model.fit.facts,

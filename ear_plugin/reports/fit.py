@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from ..arrays import Array, spread_evenly
 from ..findings import Chart, Section, Series, figure
-from ..models.predictions import Scores
+from ..models.predictions import Scores, calibration_chart
 from ..models.results import Fit
 from ..progress import QUIET, Monitor
 from .glossary import meaning
@@ -21,7 +21,7 @@ def render_report(
 ) -> str:
     """The text of a self-contained HTML file."""
     sections = [
-        Section("What was fitted", rows=[("", ""), *fit.facts.items()]),
+        Section("What was fitted", rows=[("", ""), *fit.facts.items(), *_matern(fit)]),
         _convergence(fit),
         *([_validation(fit.validation)] if fit.validation is not None else []),
         _parameters(fit, level),
@@ -29,6 +29,27 @@ def render_report(
         *_plots(fit),
     ]
     return render_page(title, sections, fit.warnings, monitor)
+
+
+def _matern(fit: Fit) -> list[tuple[str, str]]:
+    rows = []
+    for prefix, label in (("", "Matérn equivalent"), ("fine_", "Matérn equivalent, fine scale")):
+        if prefix + "theta" in fit.draws:
+            nu = float(np.median(fit.draws[prefix + "theta"])) - 1
+            reach = (
+                f"a range of {figure(np.median(fit.draws[prefix + 'range']))}"
+                if prefix + "range" in fit.draws
+                else "no limit to the range"
+            )
+            rows.append(
+                (
+                    label,
+                    f"ν = {nu:.2f}, with {reach}"
+                    if nu > 0
+                    else "none: with θ at or below 1 the field is rougher than any Matérn",
+                )
+            )
+    return rows
 
 
 def _convergence(fit: Fit) -> Section:
@@ -39,18 +60,6 @@ def _convergence(fit: Fit) -> Section:
         f"{fit.ess:,.0f} (at least {target.ess:,})."
     )
     return Section("Did it converge?", [text])
-
-
-def calibration(scores: Scores, label: str = "") -> Series:
-    levels = np.linspace(0, 1, 21)
-    return Series(
-        "line", 100 * levels, [100 * np.mean(np.abs(scores.ranks - 0.5) <= x / 2) for x in levels], label
-    )
-
-
-def calibration_chart(curves: list[Series]) -> Chart:
-    ideal = Series("guide", [0, 100], [0, 100])
-    return Chart("Do the intervals cover?", "Stated level, %", "Values covered, %", [ideal, *curves])
 
 
 def _validation(scores: Scores) -> Section:
@@ -69,7 +78,7 @@ def _validation(scores: Scores) -> Section:
     cloud = [Series("points", scores.predicted[shown], scores.observed[shown]), Series("guide", ends, ends)]
     charts = [
         Chart("Values left out", "Predicted", "Observed", cloud),
-        calibration_chart([calibration(scores)]),
+        calibration_chart({"": scores}),
     ]
     return Section("How well does it predict?", text, charts=charts)
 

@@ -155,6 +155,11 @@ class Conditioned:
     def _inverse(self) -> Array:
         return invert_lower(self.factor)
 
+    @cached_property
+    def solved(self) -> Array:
+        """V⁻¹ times the columns."""
+        return solve_lower(self.factor, self.white, transposed=True)
+
     def predict(self, regression: Regression, cross: Array, variance: Any, design: Array) -> Moments:
         """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own."""
         weights = cross @ self._inverse.T
@@ -166,7 +171,7 @@ class Conditioned:
         )
 
     def left_out(self, regression: Regression) -> Moments:
-        solved = self._inverse.T @ self.white
+        solved = self.solved
         plain = np.einsum("ij,ij->j", self._inverse, self._inverse)
         precision = np.maximum(plain - regression.variance(solved[:, 1:]), 1e-9 * plain)
         return Moments(self.columns[:, 0] - regression.residuals(solved) / precision, 1 / precision)

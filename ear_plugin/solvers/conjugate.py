@@ -3,35 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
 from ..errors import InputError
-from ..lattices.ordering import earlier_neighbours
 from ..progress import THREADS, Monitor
 from .large_points import Sites
-from .vecchia import Conditionals
+from .vecchia import whitener
 
 _NEIGHBOURS = 12
 _TOLERANCE = 1e-4
-
-
-def _whitener(points: Array, covariance: Covariance, monitor: Monitor) -> sparse.csr_matrix:
-    """A sparse U with U′U near the inverse of the covariance of points in coarse-to-fine order."""
-    rows = np.arange(len(points))
-    neighbours = earlier_neighbours(points, rows, _NEIGHBOURS, monitor.span(0, 0.4))
-    runs = list(slices(len(rows), 16384))
-    weights = np.vstack(
-        [
-            Conditionals(points, rows[run], neighbours[run]).weights(covariance)
-            for run in monitor.span(0.4, 1).each(runs)
-        ]
-    )
-    members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
-    return sparse.csr_matrix(
-        (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
-    )
 
 
 def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Array:
@@ -48,7 +30,7 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
     spectrum = fft.rfft2(table, workers=THREADS).real
     sites = Sites.arrange(np.argwhere(~np.isnan(residuals))[:, ::-1].astype(float), monitor.silent())
     cells = (sites.points @ [1, width]).astype(int)
-    whitener = _whitener(sites.points, covariance, monitor.span(0.1, 0.6))
+    factor = whitener(sites.points, covariance, _NEIGHBOURS, monitor.span(0.1, 0.6))
 
     def spread(weights: Array) -> Array:
         waves = fft.fft(
@@ -72,10 +54,10 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
     )
     for step in range(1000):
         monitor.update(1 - 0.4 * 0.93**step)
-        white = whitener @ remainder
+        white = factor @ remainder
         if white @ white <= _TOLERANCE**2 * len(white):
             return mean.reshape(height, width)
-        direction, before = whitener.T @ white + (white @ white) / before * direction, white @ white
+        direction, before = factor.T @ white + (white @ white) / before * direction, white @ white
         change = spread(direction)
         product = change[cells] + covariance.noise * direction
         length = before / (direction @ product)

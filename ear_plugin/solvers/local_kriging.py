@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
 from ..lattices.ordering import coarseness, square_keys
-from ..lattices.quadtree import Leaf, Quadtree
+from ..lattices.quadtree import Quadtree
 from ..progress import Monitor
 from .algebra import Conditioned, Moments, Regression
 from .dense_points import Pairs
@@ -66,30 +68,50 @@ class LocalKriging:
                 self.points, coarseness(self.points, 0, monitor), 100 if on_raster else 200
             )
 
-    def _krige(self, rows: Array, targets: Array, design: Array, monitor: Monitor) -> Moments:
-        covariance, points = self.covariance, self.points[rows]
-        conditioned = Conditioned(Pairs(points).matrix(covariance, self.noise[rows]), self.columns[rows])
-        return Moments.join(
-            conditioned.predict(
-                self.regression, covariance.between(targets[run], points), covariance.variance, design[run]
+    def _blend(
+        self, targets: Array, width: int, at: Callable[[Conditioned, Array, Array], Array], monitor: Monitor
+    ) -> Array:
+        """``at`` takes the conditioning, the covariances with some targets and their indices, to ``width`` rows."""
+        covariance, quadtree = self.covariance, self._quadtree
+
+        def from_data(rows: Array, chosen: Array, phase: Monitor) -> Array:
+            points = self.points[rows]
+            conditioned = Conditioned(Pairs(points).matrix(covariance, self.noise[rows]), self.columns[rows])
+            runs = [chosen[run] for run in slices(len(chosen), 2**18 // len(rows))]
+            return np.hstack(
+                [
+                    np.zeros((width, 0)),
+                    *phase.map(
+                        lambda run: at(conditioned, covariance.between(targets[run], points), run), runs
+                    ),
+                ]
             )
-            for run in monitor.each(list(slices(len(targets), 2**18 // len(rows))))
-        )
+
+        if not len(targets):
+            return np.zeros((width, 0))
+        if quadtree is None:
+            return from_data(np.arange(len(self.points)), np.arange(len(targets)), monitor)
+        tree, silent = cKDTree(targets, balanced_tree=False), monitor.silent()
+        sums, totals = np.zeros((width, len(targets))), np.zeros(len(targets))
+        for leaf in monitor.each(quadtree.leaves(tree, silent)):
+            chosen = leaf.covered(tree)
+            weights = leaf.weights(targets[chosen])
+            sums[:, chosen] += weights * from_data(quadtree.observations(leaf), chosen, silent)
+            totals[chosen] += weights
+        return sums / totals
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
-        quadtree = self._quadtree
-        if quadtree is None or not len(targets):
-            return self._krige(np.arange(len(self.points) if len(targets) else 1), targets, design, monitor)
-        tree, silent = cKDTree(targets, balanced_tree=False), monitor.silent()
+        def at(conditioned: Conditioned, cross: Array, chosen: Array) -> Array:
+            found = conditioned.predict(self.regression, cross, self.covariance.variance, design[chosen])
+            return np.array([found.mean, found.variance])
 
-        def in_leaf(leaf: Leaf) -> tuple[Array, Array]:
-            rows = leaf.covered(tree)
-            local = self._krige(quadtree.observations(leaf), targets[rows], design[rows], silent)
-            return rows, leaf.weights(targets[rows]) * np.array(
-                [np.ones(len(rows)), local.mean, local.variance]
-            )
+        return Moments(*self._blend(targets, 2, at, monitor))
 
-        sums = np.zeros((3, len(targets)))
-        for rows, part in map(in_leaf, monitor.each(quadtree.leaves(tree, silent))):
-            sums[:, rows] += part
-        return Moments(sums[1] / sums[0], sums[2] / sums[0])
+    def spread(self, targets: Array, monitor: Monitor) -> Array:
+        """The simple kriging of every column, as target × column."""
+        return self._blend(
+            targets,
+            self.columns.shape[1],
+            lambda conditioned, cross, _: (cross @ conditioned.solved).T,
+            monitor,
+        ).T

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Callable
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
-from ..lattices.ordering import square_keys
-from ..progress import QUIET
+from ..lattices.ordering import earlier_neighbours, square_keys
+from ..progress import QUIET, Monitor
 from .algebra import Gram
 
 _BLOCK = 512
@@ -90,6 +91,23 @@ class Conditionals:
     def weights(self, covariance: Covariance) -> Array:
         """For each row, the weights on the members of its set that give its whitened innovation."""
         return self._factored(covariance, None, None, _last_row_of_inverse).T
+
+
+def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor) -> sparse.csr_matrix:
+    """A sparse U with U′U near the inverse of the covariance of points in coarse-to-fine order."""
+    rows = np.arange(len(points))
+    neighbours = earlier_neighbours(points, rows, count, monitor.span(0, 0.4))
+    runs = list(slices(len(rows), 16384))
+    weights = np.vstack(
+        [
+            Conditionals(points, rows[run], neighbours[run]).weights(covariance)
+            for run in monitor.span(0.4, 1).each(runs)
+        ]
+    )
+    members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
+    return sparse.csr_matrix(
+        (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
+    )
 
 
 def _last_row_of_inverse(factor: Array) -> Array:

@@ -18,7 +18,7 @@ from ..lattices.proximity import as_coordinates
 from ..models.area_field import EIGEN_AREAS, AreaField
 from ..models.checks import check_size
 from ..models.design import Covariates
-from ..models.points import Plane
+from ..models.kriging import Plane
 from ..models.results import DEFAULTS, Fit, Settings
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Moments

@@ -59,6 +59,9 @@ class Lattice:
         variances[2] += frequencies.null * frequencies.sizes * values["common_sd"] ** 2
         return self.basis, variances
 
+    def neighbours(self) -> Graph:
+        return self.graph or Graph.from_grid(self.basis.shape)
+
     def sampled(self, most: int) -> tuple[Array, Lattice]:
         """Some frequencies, spread evenly over the logs of the eigenvalues' ranks, and the lattice of those alone."""
         size = len(self.frequencies.counts)

@@ -22,6 +22,7 @@ from ..models.estimates import Estimate
 from ..models.families import Outcome, latent_design
 from ..models.predictions import JoinedPrediction, NormalPrediction, Prediction, Scores
 from ..models.problem import gaussian_design
+from ..models.residuals import with_moran
 from ..models.results import Fit, Settings
 from ..progress import Monitor
 from ..solvers.algebra import Moments, leave_one_out
@@ -252,7 +253,14 @@ class SpaceTime:
             outputs.mean[:steps], outputs.variance[:steps] = own.mean, own.variance
             outputs.variance[steps:-2] += self.noise
         section, notes = autocorrelation(centre, monitor.span(0.9, 1))
-        return replace(fit, checks=(section, self._samples(outputs))).noting(notes), outputs
+        fullest = int(np.isfinite(self.record.errors).sum(axis=1).argmax())
+        residuals = np.where(
+            np.isfinite(self.record.errors[fullest]),
+            self.record.response[fullest] - outputs.mean[fullest],
+            np.nan,
+        )
+        fit = replace(fit, checks=(section, self._samples(outputs))).noting(notes)
+        return with_moran(fit, self.record.places.neighbours(), residuals), outputs
 
     def _samples(self, outputs: Moments) -> Any:
         present = np.flatnonzero(np.isfinite(self.record.errors).any(axis=0))

@@ -13,6 +13,8 @@ from ..covariances.stationary import Covariance, StationaryModel
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import GraphBasis
+from ..lattices.graph import Graph
+from ..lattices.proximity import build_nearest
 from ..solvers.dense_points import Pairs
 from .lattice import PREFIXES
 
@@ -67,6 +69,9 @@ class Stations:
         loadings = basis.forward(correlation.between(targets, self.points)) / basis.eigenvalues
         missed = np.maximum(1 - loadings**2 @ basis.eigenvalues, 0)
         return replace(basis, vectors=loadings), fields * basis.eigenvalues, fields * missed + own
+
+    def neighbours(self) -> Graph:
+        return build_nearest(self.points)
 
     def part(self, seen: Array, most: int) -> tuple[Array, Stations]:
         if len(seen) <= 1.3 * most:

@@ -10,6 +10,7 @@ from ...ear_plugin import catalogue
 from .. import compat, fits
 from .. import parameters as p
 from ..base import Algorithm
+from ..cases import covariate_fields, read_field
 from ..families import family_options, family_parameters, outcome_columns
 from ..job import Job
 from ..neighbours import build_graph, neighbour_parameters
@@ -34,12 +35,7 @@ class SmoothAreas(Algorithm):
         )
         yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
         yield from family_parameters()
-        yield p.field(
-            "COVARIATES",
-            "Covariates",
-            "Fields that help explain the value. Words are treated as categories.",
-            many=True,
-        )
+        yield covariate_fields()
         yield from p.extra(
             p.choice(
                 "MODEL",
@@ -62,13 +58,12 @@ class SmoothAreas(Algorithm):
         yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
-        features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.03)), job.text("FIELD")
-        job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-        values, exposure = features.values(field), features.values(job.text("EXPOSURE"))
+        features, values, covariates = read_field(job)
+        exposure = features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
             values,
             build_graph(job, features, job.monitor.span(0.03, 0.1)),
-            covariates=features.covariates(job.fields("COVARIATES"), features.located),
+            covariates=covariates,
             model=job.choice("MODEL"),
             standard_errors=features.values(job.text("STANDARD_ERROR")),
             transform=job.choice("TRANSFORM"),
@@ -77,5 +72,7 @@ class SmoothAreas(Algorithm):
             **family_options(job, exposure),
         )
         columns = outcome_columns(job, result.prediction, values, exposure)
-        job.outputs.features("OUTPUT", features, columns, f"{field} smoothed", job.monitor.span(0.9, 0.96))
+        job.outputs.features(
+            "OUTPUT", features, columns, f"{job.text('FIELD')} smoothed", job.monitor.span(0.9, 0.96)
+        )
         fits.write_fit(job, result.fit)

@@ -105,4 +105,4 @@ class SpaceTimeAreas(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, trends.fit, data.axis, data.times)
+        series.write_series_fit(job, trends.fit, data.axis, data.times, data.values, trends.series.mean)

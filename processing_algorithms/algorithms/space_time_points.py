@@ -64,15 +64,17 @@ class SpaceTimePoints(Algorithm):
             )
         steps = len(panel.times) + job.get("Int", "FORECAST")
         canvas = Canvas.around(job, features, ground, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
-        targets = read_targets(job, features.crs) if job.given("TARGETS") else None
+        targets = read_targets(job, features.crs)
         values = panel.arrange(features.numbers(field)[rows])
         kriging = ear_plugin.trend_points(
             ground.project(stations), values, panel.times, **series.series_options(job, 0.03, 0.7)
         )
+        means = np.zeros(0)
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = canvas.cells(canvas.grid.whole)
             canvas.check_covered(where.sum())
             trends = kriging.predict(ground.project(centres), monitor=job.monitor.span(0.7, 0.9))
+            means = trends.series.mean
             series.write_trend_rasters(
                 job, trends, panel.axis, canvas.grid, field, surfaces.needs_precision(values), where
             )
@@ -80,6 +82,7 @@ class SpaceTimePoints(Algorithm):
         if targets is not None:
             layer, points = targets
             trends = kriging.predict(ground.project(points), monitor=job.monitor.span(0.9, 0.92))
+            means = np.append(means, trends.series.mean)
             constant = [
                 replace(column, values=np.tile(column.values, steps), style=None)
                 for column in series.trend_columns(trends, panel.axis)
@@ -95,4 +98,4 @@ class SpaceTimePoints(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, kriging.fit, panel.axis, panel.times)
+        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, values, means)

@@ -63,7 +63,7 @@ class SpaceTimeRaster(Algorithm):
             job, trends, axis, source.grid, source.name, source.is_precise(source.bands[0])
         )
         surfaces.count_unfilled(job, {"they never have a value": int(np.isnan(trends.trend.mean).sum())})
-        series.write_series_fit(job, trends.fit, axis, times[order])
+        series.write_series_fit(job, trends.fit, axis, times[order], values, trends.series.mean)
 
 
 def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:

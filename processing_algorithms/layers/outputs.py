@@ -126,21 +126,26 @@ class Outputs:
                     files.add(Path(item.split("|")[0]).resolve())
         return files
 
-    def file(self, key: str) -> Path:
-        """Where to write a file output; a temporary one if the user named none."""
-        if key not in self._paths:
-            self.parameters[key] = _TEMPORARY
+    def _imply(self, key: str) -> None:
+        """An output that another option calls for is temporary, and is loaded if the rest are."""
+        if not self.wants(key):
+            loads = self._announced and self.context.project()
+            self.parameters[key] = (
+                core.QgsProcessingOutputLayerDefinition(_TEMPORARY, self.context.project())
+                if loads
+                else _TEMPORARY
+            )
             self._reserve(key)
+
+    def file(self, key: str) -> Path:
+        """Where to write a file output."""
         self.results[key] = self._paths[key][0]
         return self._paths[key][1]
 
     def raster(
         self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ("",)
     ) -> RasterWriter:
-        if key not in self._paths and self.context.layersToLoadOnCompletion() and self.context.project():
-            # An output that another option implies is loaded along with the rest.
-            self.parameters[key] = core.QgsProcessingOutputLayerDefinition(_TEMPORARY, self.context.project())
-            self._reserve(key)
+        self._imply(key)
         self._writers[key] = RasterWriter(self.file(key), grid, precise, bands)
         self.looks[key] = Look(style.name, [("", style, None)])
         return self._writers[key]
@@ -192,11 +197,8 @@ class Outputs:
         fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
-        parameters = (
-            {key: str(self._paths[key][1])}
-            if key in self._paths
-            else {key: self.parameters.get(key) or _TEMPORARY}
-        )
+        self._imply(key)
+        parameters = {key: str(self._paths[key][1]) if key in self._paths else self.parameters[key]}
         sink, address = self.algorithm.parameterAsSink(
             parameters, key, self.context, fields, wkb_type, crs, compat.REGENERATE_KEY
         )

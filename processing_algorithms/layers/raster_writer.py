@@ -35,22 +35,33 @@ class RasterWriter:
             self._dataset.GetRasterBand(number).SetDescription(description)
         self._samples: list[Array] = [np.zeros(0)]
 
-    def write(self, values: Array, window: Window | None = None, where: Array | None = None) -> None:
-        """Write all bands of a window; with ``where``, the last axis of ``values`` runs over its true cells."""
+    def write(
+        self,
+        values: Array,
+        window: Window | None = None,
+        where: Array | None = None,
+        *,
+        band: int | None = None,
+    ) -> None:
+        """Write one ``band`` or all of a window. With ``where``, the last axis of ``values`` runs over its true cells."""
         rows, columns = window or self.grid.whole
-        shape = (self._dataset.RasterCount, rows.stop - rows.start, columns.stop - columns.start)
+        shape = (
+            1 if band else self._dataset.RasterCount,
+            rows.stop - rows.start,
+            columns.stop - columns.start,
+        )
         if where is None:
             cells = np.ascontiguousarray(values, self.dtype).reshape(shape)
         else:
             cells = np.full(shape, np.nan, self.dtype)
             cells[:, where.reshape(shape[1:])] = values.reshape(shape[0], -1)
-        step = 1 + shape[0] * self.grid.shape[0] * self.grid.shape[1] // 100003
+        step = 1 + self._dataset.RasterCount * self.grid.shape[0] * self.grid.shape[1] // 100003
         self._samples.append(cells.ravel()[::step].copy())
-        for number, band in enumerate(cells, 1):
+        for number, layer in enumerate(cells, band or 1):
             target = self._dataset.GetRasterBand(number)
             try:
                 failed = target.WriteRaster(
-                    int(columns.start), int(rows.start), int(shape[2]), int(shape[1]), band.tobytes()
+                    int(columns.start), int(rows.start), int(shape[2]), int(shape[1]), layer.tobytes()
                 )
                 # Flushing keeps GDAL's block cache from growing with the raster.
                 failed = failed or target.FlushCache()

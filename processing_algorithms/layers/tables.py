@@ -43,6 +43,10 @@ def renamed(columns: Sequence[Column], taken: Sequence[str]) -> list[Column]:
     while used & set(names):
         number += 1
         names = [f"{column.name[: 9 - len(str(number))]}_{number}" for column in columns]
+        if len(set(names)) < len(names):
+            names = [
+                f"{column.name.replace('ear_', 'e')[: 9 - len(str(number))]}_{number}" for column in columns
+            ]
     return [replace(column, name=name) for column, name in zip(columns, names)]
 
 

@@ -1,0 +1,1 @@
+"""Tests of autocorrelation, variograms and maximum likelihood."""

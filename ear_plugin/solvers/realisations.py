@@ -1,0 +1,63 @@
+"""Joint draws of a stationary field at any places, free or given the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Callable
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array
+from ..covariances.stationary import Covariance
+from ..progress import Monitor
+from .algebra import Regression, cholesky
+from .dense_points import Pairs
+from .large_points import Sites
+from .local_kriging import LocalKriging
+from .vecchia import whitener
+
+_DENSE = 1500
+
+
+def field_sampler(
+    covariance: Covariance, points: Array, monitor: Monitor
+) -> Callable[[np.random.Generator, int], Array]:
+    """Gives place × draw. Many places are drawn from coarse to fine, each given its 24 nearest."""
+    distinct, copies = np.unique(points, axis=0, return_inverse=True)
+    copies, smooth = copies.ravel(), replace(covariance, nugget=1e-8 * covariance.variance)
+    if len(distinct) <= _DENSE:
+        root = cholesky(Pairs(distinct).matrix(smooth, smooth.noise))
+        return lambda rng, count: (root @ rng.standard_normal((len(root), count)))[copies]
+    sites = Sites.arrange(distinct, monitor.silent())
+    matrix = whitener(sites.points, smooth, 24, monitor).tocsc()
+    factor, rows = (
+        monitor.silent().wait_for(
+            lambda: splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        ),
+        np.argsort(sites.order)[copies],
+    )
+    return lambda rng, count: factor.solve(rng.standard_normal((len(distinct), count)))[rows]
+
+
+def conditional_draws(
+    covariance: Covariance,
+    regression: Regression,
+    data: tuple[Array, Array, Array],
+    targets: Array,
+    design: Array,
+    count: int,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Array:
+    """Target × draw: a free draw, plus the kriged difference between the data and its own (Matheron's rule).
+
+    ``data`` are the points, the solver's columns and the known error variances.
+    """
+    points, columns, errors = data
+    free = field_sampler(covariance, np.vstack([points, targets]), monitor.span(0, 0.6))(rng, count)
+    shifts = np.column_stack([regression.draw(rng) for _ in range(count)])
+    noise = np.sqrt(covariance.noise + errors)[:, None] * rng.standard_normal((len(points), count))
+    misfits = columns[:, :1] - columns[:, 1:] @ shifts - free[: len(points)] - noise
+    kriging = LocalKriging(covariance, regression, points, misfits, errors, 2.0**-8, monitor.silent())
+    return design @ shifts + free[len(points) :] + kriging.spread(targets, monitor.span(0.6, 1))

@@ -1,0 +1,64 @@
+"""``ear:autocorrelation``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from .. import compat, fits
+from .. import parameters as p
+from ..base import Algorithm
+from ..cases import covariate_fields, read_cases, row_standardise
+from ..job import Job
+from ..neighbours import build_graph, neighbour_parameters
+
+
+class Autocorrelation(Algorithm):
+    key = "autocorrelation"
+    title = "Test for clustering (Moran's I)"
+    section = "explore"
+    keywords = "moran,geary,autocorrelation,clustering,dependence,residuals,test"
+    guide = (
+        "Tests whether neighbours have similar values, with Moran's I and Geary's C.\n"
+        "Use it before smoothing, or with covariates to test the residuals of a regression. "
+        "The report has analytic and permutation tests, and a Moran scatter plot."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Areas or points", "The places to test.", compat.POLYGONS, compat.POINTS)
+        yield p.field("FIELD", "Value", "The field to test. Empty values are left out.")
+        yield covariate_fields("With these, the residuals of a linear regression are tested.")
+        yield from neighbour_parameters()
+        yield from p.extra(
+            row_standardise(),
+            p.number("PERMUTATIONS", "Permutations", "More give a finer p-value.", 999, least=0, most=99999),
+            fits.seed(),
+        )
+        yield fits.report_output()
+        for stem, key, name in (("MORAN", "I", "Moran's I"), ("GEARY", "C", "Geary's C")):
+            yield p.result(f"{stem}_{key}", name)
+            yield p.result(f"{stem}_P", f"Two-sided analytic p-value of {name}")
+            yield p.result(f"{stem}_VARIANCE", f"Variance of {name}")
+
+    def execute(self, job: Job) -> None:
+        from ...ear_plugin.models.exploration import autocorrelation
+
+        features, cases = read_cases(job)
+        found = autocorrelation(
+            cases,
+            build_graph(job, features, job.monitor.span(0.03, 0.3)),
+            row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
+            permutations=job.get("Int", "PERMUTATIONS"),
+            seed=job.get("Int", "SEED"),
+            monitor=job.monitor.span(0.3, 0.96),
+        )
+        moran, geary = found.moran, found.geary
+        job.outputs.results.update(
+            MORAN_I=moran.value,
+            MORAN_P=moran.p,
+            MORAN_VARIANCE=moran.variance,
+            GEARY_C=geary.value,
+            GEARY_P=geary.p,
+            GEARY_VARIANCE=geary.variance,
+        )
+        fits.write_report(job, [found.section()])

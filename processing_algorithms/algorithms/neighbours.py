@@ -1,0 +1,101 @@
+"""``ear:neighbours``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsFields, QgsGeometry, QgsPointXY
+
+from ... import ear_plugin
+from .. import compat
+from .. import parameters as p
+from ..base import Algorithm
+from ..job import Job
+from ..layers.keys import exact_key
+from ..layers.tables import Column
+from ..neighbours import build_graph, neighbour_parameters
+
+
+class Neighbours(Algorithm):
+    key = "neighbours"
+    title = "Show neighbours"
+    section = "explore"
+    keywords = "neighbours,neighbors,graph,weights,adjacency,contiguity,queen,rook,gal,gwt,islands"
+    guide = (
+        "Draws the links that the other tools would use, and marks the islands.\n"
+        "Use it to check a layer before smoothing, or to save the neighbours for GeoDa, spdep or PySAL."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Areas or points", "The places to link.", compat.POLYGONS, compat.POINTS)
+        yield p.field(
+            "ID_FIELD", "Id", "Names the ends of each link. By default, the row number from 1.", optional=True
+        )
+        yield from neighbour_parameters()
+        yield p.vector_output("OUTPUT", "Links", "A line per link.", compat.LINES)
+        yield p.vector_output(
+            "OUTPUT_ISLANDS", "Islands", "The features that have no neighbour.", optional=True
+        )
+        yield p.file_output(
+            "OUTPUT_WEIGHTS",
+            "Weights file",
+            "GAL holds the links, and GWT also their weights.",
+            "GAL files (*.gal);;GWT files (*.gwt)",
+            usual=False,
+        )
+        yield from (
+            p.result("LINKS", "Links"),
+            p.result("ISLAND_COUNT", "Islands"),
+            p.result("COMPONENTS", "Components"),
+        )
+
+    def execute(self, job: Job) -> None:
+        features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.2)), job.text("ID_FIELD")
+        graph, rows = build_graph(job, features, job.monitor.span(0.2, 0.6)), features.located
+        ids = np.array(
+            [exact_key(value) for value in (features.column(field) if field else range(1, len(features) + 1))]
+        )
+        first, second, weights = graph.links
+        if job.outputs.wants("OUTPUT_WEIGHTS"):
+            everyone = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)
+            ear_plugin.write_weights(
+                everyone, job.outputs.file("OUTPUT_WEIGHTS"), ids, id_field=field or "ROW_NUMBER"
+            )
+        ends = [QgsPointXY(x, y) for x, y in features.points.tolist()]
+        lines = ((QgsGeometry.fromPolylineXY([ends[a], ends[b]]), list[Any]()) for a, b in zip(first, second))
+        columns = [
+            Column("from_id", ids[rows[first]], "text"),
+            Column("to_id", ids[rows[second]], "text"),
+            Column("weight", weights),
+            Column("component", graph.components[first] + 1, "int"),
+        ]
+        job.outputs.layer(
+            "OUTPUT",
+            QgsFields(),
+            compat.LINE_STRING,
+            features.crs,
+            lines,
+            columns,
+            f"{features.name} neighbours",
+            job.monitor.span(0.6, 1),
+        )
+        if job.outputs.wants("OUTPUT_ISLANDS"):
+            alone = [(features.geometries[row], features.rows[row]) for row in rows[graph.islands]]
+            marks = [Column("ear_island", np.ones(len(alone), dtype=int), "int")]
+            job.outputs.layer(
+                "OUTPUT_ISLANDS",
+                features.fields,
+                features.wkb_type,
+                features.crs,
+                alone,
+                marks,
+                f"{features.name} islands",
+            )
+        job.say(
+            f"{graph.link_count:,} links, {len(graph.islands)} island(s) and {graph.component_count} component(s)."
+        )
+        job.outputs.results.update(
+            LINKS=graph.link_count, ISLAND_COUNT=len(graph.islands), COMPONENTS=graph.component_count
+        )

@@ -1,0 +1,51 @@
+"""``ear:simulateareas``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ...ear_plugin import catalogue
+from .. import compat
+from .. import parameters as p
+from ..base import Algorithm
+from ..job import Job
+from ..layers.styles import Style
+from ..layers.tables import Column
+from ..neighbours import build_graph, neighbour_parameters
+from ..processes import process_parameters, read_process
+
+
+class SimulateAreas(Algorithm):
+    key = "simulateareas"
+    title = "Simulate values in areas"
+    section = "simulate"
+    keywords = "simulate,random,synthetic,generate,polygons,car,sar,power"
+    guide = (
+        "Gives each polygon or point a random value, with a spatial pattern that you choose.\n"
+        "Use it to try out a method where the truth is known. The values go in ear_sim, then ear_sim2 and so on."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer(
+            "INPUT", "Areas or points", "The places to give values to.", compat.POLYGONS, compat.POINTS
+        )
+        yield from process_parameters(catalogue.ALL_MODELS)
+        yield from p.extra(*neighbour_parameters())
+        yield p.vector_output("OUTPUT", "Simulated areas", "The input with a field per realisation.")
+
+    def execute(self, job: Job) -> None:
+        features, process = job.features("INPUT", monitor=job.monitor.span(0, 0.1)), read_process(job)
+        sampler = process.on_graph(
+            build_graph(job, features, job.monitor.span(0.1, 0.3)), job.monitor.span(0.3, 0.7)
+        )
+        first, *rest = process.draws(
+            sampler, job.get("Int", "REALISATIONS"), job.get("Int", "SEED"), job.monitor.span(0.7, 0.8)
+        )
+        columns = [
+            Column("ear_sim", first, style=Style("mean", "Simulated value")),
+            *(Column(f"ear_sim{n}", field) for n, field in enumerate(rest, 2)),
+        ]
+        job.outputs.features(
+            "OUTPUT", features, columns, f"{features.name} simulated", job.monitor.span(0.8, 1)
+        )

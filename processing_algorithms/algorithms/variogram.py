@@ -1,0 +1,93 @@
+"""``ear:variogram``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ...ear_plugin import catalogue
+from .. import compat, fits
+from .. import parameters as p
+from ..base import Algorithm
+from ..cases import read_cases
+from ..job import Job
+from ..layers.ground import Ground
+from ..layers.tables import Column
+from ..neighbours import UNITS
+
+
+class Variogram(Algorithm):
+    key = "variogram"
+    title = "Variogram"
+    section = "explore"
+    keywords = "variogram,semivariogram,range,sill,nugget,anisotropy,directional,geostatistics"
+    guide = (
+        "Shows how the difference between two values grows with their distance, and fits the classical models.\n"
+        "Use it to see the range, the noise and any preferred direction. Krige points does not need it."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer(
+            "INPUT", "Points", "Polygons are placed at their centroids.", compat.POINTS, compat.POLYGONS
+        )
+        yield p.field("FIELD", "Value", "The field to study. Empty values are left out.")
+        yield p.choice(
+            "MODEL", "Model", "The curve to draw. The report lists them all.", catalogue.VARIOGRAMS, "best"
+        )
+        yield p.number(
+            "DIRECTIONS",
+            "Directions",
+            "4 adds a curve each for north, north-east, east and south-east.",
+            1,
+            least=1,
+            most=12,
+        )
+        yield from p.extra(
+            p.number(
+                "LAG_WIDTH", "Lag width", f"{UNITS} By default, a fifteenth of the maximum distance.", least=0
+            ),
+            p.number(
+                "MAX_DISTANCE",
+                "Maximum distance",
+                f"{UNITS} By default, a third of the layer's diagonal.",
+                least=0,
+            ),
+        )
+        yield p.vector_output(
+            "OUTPUT",
+            "Variogram table",
+            "A row per bin. Rows with no direction are for all directions.",
+            compat.TABLES,
+        )
+        yield fits.report_output()
+        yield from (
+            p.result("NUGGET", "Nugget"),
+            p.result("SILL", "Sill, nugget included"),
+            p.result("PARTIAL_SILL", "Partial sill"),
+            p.result("RANGE", "Range"),
+        )
+
+    def execute(self, job: Job) -> None:
+        from ...ear_plugin.models.exploration import variogram
+
+        features, cases = read_cases(job)
+        lags, curve, sections = variogram(
+            cases,
+            Ground.of(features).project(features.points),
+            width=job.number("LAG_WIDTH"),
+            reach=job.number("MAX_DISTANCE"),
+            directions=job.get("Int", "DIRECTIONS"),
+            model=job.choice("MODEL"),
+            monitor=job.monitor.span(0.03, 0.95),
+        )
+        columns = [
+            Column("distance", lags.distance),
+            Column("pairs", lags.pairs, "int"),
+            Column("gamma", lags.gamma),
+            Column("direction", lags.direction),
+        ]
+        job.outputs.table("OUTPUT", columns, f"{job.text('FIELD')} variogram")
+        job.outputs.results.update(
+            NUGGET=curve.nugget, SILL=curve.sill, PARTIAL_SILL=curve.partial_sill, RANGE=curve.range
+        )
+        fits.write_report(job, sections)

@@ -1,0 +1,39 @@
+"""The first step of the exploratory algorithms: a layer, a field and perhaps covariates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from . import parameters as p
+from .job import Job
+from .layers.vector import Features
+
+if TYPE_CHECKING:
+    from ..ear_plugin.models.exploration import Cases
+
+
+def covariate_fields(text: str = "Fields that help explain the value.") -> Any:
+    return p.field("COVARIATES", "Covariates", f"{text} Words are treated as categories.", many=True)
+
+
+def row_standardise() -> Any:
+    return p.flag(
+        "ROW_STANDARDISE", "Row-standardise the weights", "Each place's weights then sum to one.", True
+    )
+
+
+def read_field(job: Job) -> tuple[Features, Any, dict[str, Any]]:
+    """The layer, and the values and the covariates of its located features."""
+    features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.03)), job.text("FIELD")
+    job.subject, job.rows = f"{field} in {features.name}", features.located_ids
+    return features, features.values(field), features.covariates(job.fields("COVARIATES"), features.located)
+
+
+def read_cases(job: Job) -> tuple[Features, Cases]:
+    from ..ear_plugin.models.exploration import Cases
+
+    features, values, covariates = read_field(job)
+    cases = Cases.read(values, covariates, len(values))
+    for warning in cases.warnings:
+        job.warn(warning)
+    return features, cases

@@ -1,0 +1,141 @@
+"""Everything that is predicted from a kriging model. It is all checked before the fit starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..ear_plugin.arrays import Array, slices
+from ..ear_plugin.progress import Monitor
+from . import surfaces
+from .canvas import Canvas, read_targets
+from .families import outcome_columns
+from .job import Job
+from .layers.ground import Ground
+from .layers.numbers import looks_numeric
+from .layers.raster import by_name
+from .layers.styles import Style
+from .regions import Regions
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Takes points in the input's CRS to the model's plane and covariates."""
+
+    job: Job
+    crs: Any
+    ground: Ground
+
+    def covariates(self, points: Array) -> dict[str, Array]:
+        return {
+            name: source.sample(points, self.crs)
+            for name, source in by_name(self.job.rasters["COVARIATE_RASTERS"]).items()
+        }
+
+    def call(self, method: Any, points: Array, monitor: Monitor, **options: Any) -> Any:
+        return method(
+            self.ground.project(points),
+            covariates=self.covariates(points),
+            uncertainty=self.job.choice("UNCERTAINTY"),
+            monitor=monitor,
+            **options,
+        )
+
+
+class KrigedMaps:
+    def __init__(self, job: Job, places: Places, canvas: Canvas, field: str, precise: bool) -> None:
+        from ..ear_plugin.models.kriging import check_realisations
+
+        self.job, self.places, self.canvas, self.field, self.precise = job, places, canvas, field, precise
+        self.rasters, self.negative = surfaces.Surfaces(job, canvas.grid, field, precise=precise), 0
+        family, self.count = job.choice("FAMILY"), job.get("Int", "REALISATIONS")
+        job.require("OUTPUT_REGIONS", job.given("REGIONS"), "regions")
+        job.require("OUTPUT_REALISATIONS", self.count > 0, "a number of realisations")
+        for key, kind in (("presence", "probability"), ("abundance", "mean")):
+            job.require(f"OUTPUT_{key.upper()}", family == "hurdle_poisson", "the Hurdle Poisson family")
+            self.rasters.add(f"OUTPUT_{key.upper()}", Style(kind, f"{field} {key}"), partial(_component, key))
+        if family != "gaussian" and job.choice("UNCERTAINTY") == "observation":
+            job.say(
+                "The SD and the limits describe one new observation. For those of the rate or probability, set the uncertainty to Underlying surface."
+            )
+        if self.count:
+            check_realisations(canvas.grid.shape[0] * canvas.grid.shape[1], self.count)
+        self.targets = read_targets(job, places.crs)
+        self.regions = Regions.read(job, places.crs) if job.given("REGIONS") else None
+
+    def write(self, kriging: Any, monitor: Monitor) -> int:
+        """Returns the number of negative predictions."""
+        asked = {
+            self._map: self.rasters.writers,
+            self._at_targets: self.targets,
+            self._realise: self.count,
+            self._summarise: self.regions,
+        }
+        tasks = [task for task, wanted in asked.items() if wanted]
+        for index, task in enumerate(tasks):
+            task(kriging, monitor.span(index / len(tasks), (index + 1) / len(tasks)))
+        return self.negative
+
+    def _map(self, kriging: Any, monitor: Monitor) -> None:
+        height, width = self.canvas.grid.shape
+        outside = empty = 0
+        for rows in slices(height, 2**21 // width):
+            window = (rows, slice(0, width))
+            where, points = self.canvas.cells(window)
+            prediction = self.places.call(
+                kriging.predict, points, monitor.span(rows.start / height, rows.stop / height)
+            )
+            self.rasters.write(prediction, window, where)
+            outside += np.count_nonzero(~where)
+            empty += np.count_nonzero(np.isnan(prediction.mean))
+            self.negative += np.count_nonzero(prediction.mean < 0)
+        self.canvas.check_covered(height * width - outside)
+        surfaces.count_unfilled(
+            self.job, {"they lie outside the study area": outside, "a covariate has no value there": empty}
+        )
+
+    def _at_targets(self, kriging: Any, monitor: Monitor) -> None:
+        if self.targets is None:
+            return
+        (layer, points), exposure = self.targets, self.job.text("EXPOSURE")
+        prediction = self.places.call(kriging.predict, points, monitor.span(0, 0.8))
+        known = all(
+            name in layer.fields.names() and looks_numeric(layer.column(name))
+            for name in (self.field, exposure)
+            if name
+        )
+        columns = outcome_columns(
+            self.job, prediction, *(layer.values(name) if known else None for name in (self.field, exposure))
+        )
+        self.job.outputs.features(
+            "OUTPUT_TARGETS", layer, columns, f"{self.field} at {layer.name}", monitor.span(0.8, 1)
+        )
+        self.negative += np.count_nonzero(prediction.mean < 0)
+
+    def _realise(self, kriging: Any, monitor: Monitor) -> None:
+        grid, style = self.canvas.grid, Style("mean", f"{self.field} realisations")
+        where, points = self.canvas.cells(grid.whole)
+        draws = self.places.call(
+            kriging.simulate, points, monitor, count=self.count, seed=self.job.get("Int", "SEED")
+        )
+        bands = [f"Realisation {number + 1}" for number in range(self.count)]
+        self.job.outputs.raster("OUTPUT_REALISATIONS", grid, style, precise=self.precise, bands=bands).write(
+            draws, where=where
+        )
+
+    def _summarise(self, kriging: Any, monitor: Monitor) -> None:
+        if self.regions is not None:
+            options = {
+                "regions": self.regions.labels,
+                "threshold": self.job.number("THRESHOLD"),
+                "seed": self.job.get("Int", "SEED"),
+            }
+            means, shares = self.places.call(kriging.summarise, self.regions.points, monitor, **options)
+            self.regions.write(self.job, means, shares, self.field)
+
+
+def _component(name: str, prediction: Any) -> Array:
+    return prediction.components[name]

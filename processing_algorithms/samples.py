@@ -1,0 +1,49 @@
+"""Adds the sample data to a project."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsRasterLayer, QgsVectorLayer
+from qgis.PyQt.QtCore import QUrl
+
+from .compat import tr
+from .resources import RESOURCES
+
+_SAMPLES = {
+    "meuse.gpkg": "Meuse soil samples",
+    "meuse_dist.tif": "Meuse distance to river",
+    "meuse_area.gpkg": "Meuse study area",
+    "meuse_gaps.tif": "Meuse distance with gaps",
+    "boston.gpkg": "Boston tracts",
+    "nc_sids.gpkg": "North Carolina SIDS",
+    "ozone_1987.csv": "Ozone in 1987",
+    "us_states.gpkg": "US states",
+    "us_income.csv": "US income",
+}
+
+
+def sample_layer(name: str) -> Any:
+    path = RESOURCES / "data" / name
+    if path.suffix == ".tif":
+        return QgsRasterLayer(str(path), _SAMPLES[name])
+    if path.suffix == ".csv":
+        geometry = "xField=lon&yField=lat&crs=EPSG:4326" if "ozone" in name else "geomType=none"
+        return QgsVectorLayer(
+            f"{QUrl.fromLocalFile(str(path)).toString()}?type=csv&{geometry}", _SAMPLES[name], "delimitedtext"
+        )
+    layer = QgsVectorLayer(str(path), _SAMPLES[name])
+    layer.setReadOnly(True)
+    return layer
+
+
+def load_samples(project: Any) -> None:
+    """The samples lie on two continents, so only those of the Meuse are shown at first."""
+    root = project.layerTreeRoot()
+    group = root.findGroup(tr("EAR Spatial samples")) or root.addGroup(tr("EAR Spatial samples"))
+    present = {node.name() for node in group.findLayers()}
+    for name, title in _SAMPLES.items():
+        if title not in present:
+            node = group.addLayer(project.addMapLayer(sample_layer(name), False))
+            node.setItemVisibilityChecked(name in ("meuse.gpkg", "meuse_area.gpkg"))
+            node.setExpanded(False)
