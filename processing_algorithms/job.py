@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..ear_plugin.errors import InputError
 from ..ear_plugin.progress import Monitor
 from .compat import plain
@@ -25,6 +27,10 @@ class Job:
         feedback: Any,
         rasters: dict[str, list[RasterSource]],
     ) -> None:
+        # QGIS reads a NumPy scalar from the console as zero.
+        parameters = {
+            key: value.item() if isinstance(value, np.generic) else value for key, value in parameters.items()
+        }
         self.algorithm, self.parameters, self.context, self.feedback = (
             algorithm,
             parameters,
@@ -111,7 +117,9 @@ class Job:
         source = self.get("Source", key)
         if source is None:
             raise InputError(f"The layer for {key} could not be opened. Check its path.")
-        return Features(source, only, self.say, self.warn, monitor or self.monitor.silent())
+        # A selection comes in no fixed order, and the same seed must give the same result.
+        by_id = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)
+        return Features(source, only, self.say, self.warn, monitor or self.monitor.silent(), by_id=by_id)
 
     def settings(self, start: float, end: float) -> Settings:
         from ..ear_plugin.models.results import Settings

@@ -117,8 +117,9 @@ def space_time(structure, gaps, seed):
         rng, {**medians, **({"trend_spatial_sd": 0.2} if structure == "varying" else {})}
     )
     truth.update(autocorrelation=rng.random(), trend=rng.normal(0, 0.2))
-    priors += "; trend ~ normal(0, 0.2); theta = 1.5; level_theta = 1.5" + "; trend_theta = 1.5" * (
-        structure == "varying"
+    priors += (
+        "; trend ~ normal(0, 0.2); theta = 1.5; level_theta = 1.5; psi = 1; level_psi = 1"
+        + "; trend_theta = 1.5; trend_psi = 1" * (structure == "varying")
     )
     level, slope = (
         intrinsic_field(rng, graph, truth.get(f"{part}_spatial_sd", 0), 1.5) for part in ("level", "trend")

@@ -8,7 +8,11 @@ from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, make_layer, make_raste
 ON_AREAS = "theta = 1.5; spatial_sd = {0}; noise_sd = {1}"
 ON_POINTS = ON_AREAS + "; range = 300; anisotropy_ratio = 1; anisotropy_angle = 0"
 OVER_TIME = "; level_spatial_sd = {0}; trend_spatial_sd = {1}; autocorrelation = 0.5"
-LATTICE_OVER_TIME = ON_AREAS + OVER_TIME + "; level_theta = 1; trend_theta = 1; common_sd = {1}"
+LATTICE_OVER_TIME = (
+    ON_AREAS
+    + OVER_TIME
+    + "; level_theta = 1; trend_theta = 1; common_sd = {1}; psi = 1; level_psi = 1; trend_psi = 1"
+)
 YEARS = [2001, 2002, 2004]
 
 
@@ -93,7 +97,7 @@ SUBJECTS = [
     ),
     Subject("neighbours", "vector polygons"),
     Subject("simulateareas", "vector polygons keeps"),
-    Subject("smoothraster", "grid transform rasters mask bayes", ON_AREAS),
+    Subject("smoothraster", "grid transform rasters mask bayes", ON_AREAS, {"MODEL": 0}),
     Subject("fillgaps", "grid transform rasters mask bayes", ON_POINTS),
     Subject("spacetimeraster", "grid transform rasters time bayes", LATTICE_OVER_TIME),
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Callable, NamedTuple, Protocol
 
 import numpy as np
@@ -118,19 +118,21 @@ class _Chains:
 
     def _reset(self) -> None:
         proposal = self.pool.proposal
+        self.stays, self.longest_stay = np.zeros(CHAINS), 0
         self.offers: list[tuple[Array, Array]] = []
         self.proposal_densities = proposal.log_density(self.points)
         self.walk = np.linalg.cholesky(proposal.envelope.covariance()) * 1.2 / np.sqrt(self.points.shape[1])
 
     def retune(self) -> None:
-        self.pool.adapt()
-        self._reset()
+        if self.longest_stay > 12:
+            self.pool.adapt()
+            self._reset()
 
     def step(self) -> Array:
         rng, proposal = self.pool.rng, self.pool.proposal
         self.steps += 1
         hurdles = np.array([state.density for state in self.states]) - rng.standard_exponential(CHAINS)
-        if self.steps % 12 == 0:
+        if self.steps % 16 == 0:
             offers = self.points + rng.standard_normal(self.points.shape) @ self.walk.T
             offered = proposal.log_density(offers)
         else:
@@ -139,9 +141,12 @@ class _Chains:
                 self.offers = list(zip(np.split(drawn, 50), np.split(proposal.log_density(drawn), 50)))
             offers, offered = self.offers.pop()
             hurdles += offered - self.proposal_densities
+        self.stays += 1
+        self.longest_stay = max(self.longest_stay, int(self.stays.max()))
         for chain, offer in enumerate(offers):
             state = self.pool.evaluate(offer)
             if state.density > hurdles[chain]:
+                self.stays[chain] = 0
                 self.points[chain], self.states[chain], self.proposal_densities[chain] = (
                     offer,
                     state,
@@ -153,19 +158,15 @@ class _Chains:
 def sample_importance(
     target: Target, mode: Mode, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
-    """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods.
-
-    The draws are independent, so a quarter of the effective size asked of Markov chains is the target.
-    """
-    goal = replace(effort, ess=effort.ess // 4, r_hat=1 + 3 * (effort.r_hat - 1))
+    """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods."""
     if not len(mode.position):
         return sample_metropolis(target, mode, effort, rng, monitor)
     pool = _Pool.around(target, mode, rng)
     rows: list[Array] = []
     pooled = np.zeros(0)
-    for attempt in range(12 + goal.ess // 40):
+    for attempt in range(24 + effort.ess // 20):
         points, weights, extras = pool.batch(
-            pool.batch_size, monitor.span(1 - 0.7**attempt, 1 - 0.7 ** (attempt + 1))
+            pool.batch_size * 3 // 5, monitor.span(1 - 0.8**attempt, 1 - 0.8 ** (attempt + 1))
         )
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
         pooled = np.append(pooled, weights)
@@ -178,7 +179,7 @@ def sample_importance(
         picks = rng.permutation(picks).reshape(CHAINS, -1)
         draws = {name: column[0][picks] for name, column in table.items()}
         method = "a Laplace approximation corrected by importance sampling"
-        posterior = Posterior(method, scores[0][picks], draws, diagnostics, goal)
+        posterior = Posterior(method, scores[0][picks], draws, diagnostics, effort)
         if posterior.converged:
             break
         pool.adapt()

@@ -23,6 +23,11 @@ class Effort:
     ess: int
     cap: int
 
+    @property
+    def relaxed(self) -> Effort:
+        """For large data, where the parameters' uncertainty is a small part of any prediction's."""
+        return Effort(1 + 3 * (self.r_hat - 1), self.ess // 4, self.cap)
+
 
 EFFORTS = {
     "quick": Effort(1.05, 100, 2000),
@@ -116,6 +121,6 @@ def run_chains(
             )
         if posterior.converged or length >= effort.cap:
             return posterior
-        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / posterior.ess, 1.25, 1.6)))
+        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / posterior.ess, 1.2, 1.35)))
         if on_check is not None:
             on_check()

@@ -6,60 +6,77 @@ integrated out. Given that field, the entries of eta are independent and all mov
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Array
 from .model import Chains, LatentModel
 
-_MOVES = 3
+_MOVES = 4
 
 
 class Centred:
     def __init__(self, model: LatentModel, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
+        # Single precision doubles the speed. Its error in a log density is about 1e-6 times the count.
+        self._type = np.float32 if model.counts.y.max() < 2000 and model.counts.n.max() < 1e7 else np.float64
+        self._counts = replace(
+            model.counts, y=model.counts.y.astype(self._type), n=model.counts.n.astype(self._type)
+        )
+        self._waves, self._matrix, self._baseline = (
+            x.astype(self._type) for x in (model.waves, model.matrix.T, model.baseline[model.seen])
+        )
         self._walk = 0.1 * np.eye(len(model.space.free))
         self._moves: list[Array] = []
+        self._last: tuple[Array, Array, Array] | None = None
 
-    def _density(self, scores: Array, squares: Array) -> Array:
-        variances = self.model.variances(self.model.space.values(scores))
-        return -((np.log(variances) + squares / variances).sum(axis=-1) + (scores**2).sum(axis=1)) / 2
+    def _variances(self, scores: Array) -> tuple[Array, Array]:
+        """Of each frequency in all, and of the independent effect."""
+        values = self.model.space.values(scores)
+        noise = (self.model.noise(values) + np.zeros((len(scores), 1))).astype(self._type)
+        return self.model.field(values).astype(self._type) + noise, noise
 
-    def step(self, chains: Chains, *, tuning: bool = False) -> None:
-        model, rng = self.model, self.rng
-        waves = model.forward(chains.eta)
-        squares = (waves - chains.shifts @ model.waves) ** 2
-        density = self._density(chains.scores, squares)
+    def _move_parameters(self, chains: Chains, squares: Array, tuning: bool) -> tuple[Array, Array]:
+        rng, scores = self.rng, chains.scores
+        total, noise = self._last[1:] if self._last and self._last[0] is scores else self._variances(scores)
+
+        def deviance(at: Array, variances: Array) -> Array:
+            return (np.log(variances) + squares / variances).sum(axis=1) + (at**2).sum(axis=1)
+
+        now = deviance(scores, total)
         for _ in range(_MOVES if len(self._walk) else 0):
-            offers = chains.scores + rng.standard_normal(chains.scores.shape) @ self._walk.T
-            offered = self._density(offers, squares)
-            taken = offered > density - rng.standard_exponential(len(offers))
-            chains.scores, density = (
-                np.where(taken[:, None], offers, chains.scores),
-                np.where(taken, offered, density),
-            )
+            offers = scores + rng.standard_normal(scores.shape) @ self._walk.T
+            new_total, new_noise = self._variances(offers)
+            offered = deviance(offers, new_total)
+            taken = offered < now + 2 * rng.standard_exponential(len(offers))
+            for kept, new in ((scores, offers), (total, new_total), (noise, new_noise), (now, offered)):
+                np.copyto(new.T, kept.T, where=~taken)
+            scores, total, noise, now = offers, new_total, new_noise, offered
             if tuning:
                 self._walk *= np.exp(0.15 * (taken.mean() - 0.33))
+        chains.scores, self._last = scores, (scores, total, noise)
+        return total, noise
+
+    def step(self, chains: Chains, *, tuning: bool = False) -> None:
+        model, rng, eta = self.model, self.rng, chains.eta.astype(self._type, copy=False)
+        waves = model.forward(eta)
+        total, noise = self._move_parameters(
+            chains, (waves - np.dot(chains.shifts.astype(self._type), self._waves)) ** 2, tuning
+        )
         if tuning:
             self._learn_shape(chains.scores)
-
-        values = model.space.values(chains.scores)
-        field, noise = (
-            np.broadcast_to(model.field(values), waves.shape),
-            np.broadcast_to(model.noise(values), (len(waves), 1)),
-        )
-        weighted = model.waves / (field + noise)[:, None]
+        weighted = (self._waves / total[:, None]).astype(float)
         root = np.linalg.cholesky(weighted @ model.waves.T + model.precision)
         white = np.linalg.solve(root, weighted @ waves[..., None]) + rng.standard_normal(
             (*chains.shifts.shape, 1)
         )
         chains.shifts = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
-        gain = field / (field + noise)
-        smooth = gain * (waves - chains.shifts @ model.waves) + np.sqrt(gain * noise) * rng.standard_normal(
-            waves.shape
+        shifts, gain = chains.shifts.astype(self._type), 1 - noise / total
+        smooth = gain * (waves - np.dot(shifts, self._waves)) + np.sqrt(gain * noise) * rng.standard_normal(
+            waves.shape, self._type
         )
-        chains.eta = self._move_sites(
-            chains.eta, model.inverse(smooth) + chains.shifts @ model.matrix.T, noise
-        )
+        chains.eta = self._move_sites(eta, model.inverse(smooth) + np.dot(shifts, self._matrix), noise)
 
     def _learn_shape(self, scores: Array) -> None:
         self._moves.append(scores)
@@ -69,18 +86,20 @@ class Centred:
 
     def _move_sites(self, eta: Array, means: Array, noise: Array) -> Array:
         """Independence Metropolis from a logistic curve on each peak; its tails are heavier than the target's."""
-        model, rng, seen = self.model, self.rng, self.model.seen
-        moved = means if isinstance(seen, slice) else means + np.sqrt(noise) * rng.standard_normal(eta.shape)
-        prior, now = means[:, seen] + model.baseline[seen], eta[:, seen] + model.baseline[seen]
-        centre, spread = model.counts.peak(prior, noise, None, 2)
-        spread *= 0.58
-        uniform = np.maximum(rng.random(now.shape), 1e-300)
-        offers = centre + spread * np.log(uniform / (1 - uniform))
-        tail = np.exp(-np.abs(now - centre) / spread)
-        gain = model.counts.log_density(offers, None) - model.counts.log_density(now, None)
-        gain += (now - offers) * (now + offers - 2 * prior) / (2 * noise)
-        taken = np.exp(np.minimum(gain, 500)) * tail > rng.random(now.shape) * (1 + tail) ** 2 * uniform * (
-            1 - uniform
+        rng, seen, counts = self.rng, self.model.seen, self._counts
+        moved = (
+            means
+            if isinstance(seen, slice)
+            else means + np.sqrt(noise) * rng.standard_normal(eta.shape, self._type)
         )
-        moved[:, seen] = np.where(taken, offers, now) - model.baseline[seen]
+        prior, now = means[:, seen] + self._baseline, eta[:, seen] + self._baseline
+        centre, spread = counts.peak(prior, noise, None, 2)
+        spread *= 0.58
+        uniform, hurdle = rng.random((2, *now.shape), self._type)
+        offers = centre + spread * np.log((uniform + 1e-8) / (1 - uniform))
+        tail = np.exp(-np.abs(now - centre) / spread)
+        gain = counts.log_density(offers, None) - counts.log_density(now, None)
+        gain += (now - offers) * (now + offers - 2 * prior) / (2 * noise)
+        taken = np.exp(gain) * tail > hurdle * (1 + tail) ** 2 * uniform * (1 - uniform)
+        moved[:, seen] = np.where(taken, offers, now) - self._baseline
         return moved

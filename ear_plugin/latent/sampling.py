@@ -68,7 +68,7 @@ def sample_latent(
 
         is_centred = isinstance(kernels[-1], Centred)
         method = "centred Metropolis-within-Gibbs sampling" if is_centred else "Hamiltonian Monte Carlo"
-        first = effort.ess * 2 if is_centred else max(effort.ess * 3 // 4, 125)
+        first = effort.ess * 3 // 2 if is_centred else max(effort.ess * 3 // 4, 125)
         posterior = run_chains(
             method, step, describe, effort, monitor.span(0.25, 1), first_check=first, on_check=on_check
         )
@@ -84,10 +84,10 @@ def _warm_up(
     kernels: list[Centred | Hamiltonian] = []
     if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.shape:
         centred, trace = Centred(model, rng), []
-        for done in monitor.span(0, 0.3).each(range(220)):
-            centred.step(chains, tuning=done < 100)
+        for done in monitor.span(0, 0.3).each(range(180)):
+            centred.step(chains, tuning=done < 90)
             trace.append(np.hstack([chains.scores, chains.shifts]))
-        if min(map(effective_size, np.transpose(trace[100:]))) > 22:
+        if min(map(effective_size, np.transpose(trace[90:]))) > 18:
             return [centred]
         kernels.append(centred)
     return [*kernels, _tuned(model, chains, effort, rng, monitor.span(0.3, 1))]

@@ -87,14 +87,14 @@ class QuickProduct:
     """A matrix times a few rows, in single precision. Each strip is used for all the rows while it is in cache."""
 
     def __init__(self, matrix: Array) -> None:
-        self._size, height = len(matrix), max(1, min(len(matrix), 100_000 // len(matrix)))
-        padded = np.zeros((-(-len(matrix) // height) * height, len(matrix)), np.float32)
+        self._size, count = len(matrix), -(-matrix.size // 250_000)
+        padded = np.zeros((-(-len(matrix) // count) * count, len(matrix)), np.float32)
         padded[: len(matrix)] = matrix
-        self._strips = padded.reshape(-1, 1, height, len(matrix))
+        self._strips = padded.reshape(count, 1, -1, len(matrix))
 
     def __call__(self, rows: Array) -> Array:
         product = self._strips @ rows.astype(np.float32)[..., None]
-        return product.transpose(1, 0, 2, 3).astype(float, order="C").reshape(len(rows), -1)[:, : self._size]
+        return product.swapaxes(0, 1).reshape(len(rows), -1)[:, : self._size].astype(rows.dtype, copy=False)
 
 
 def site_scales(graph: Graph, normalised: bool) -> Array:

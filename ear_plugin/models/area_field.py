@@ -58,10 +58,16 @@ class AreaField:
     def atlas(self) -> Atlas:
         return Atlas(self.graph, self.model.normalised, self.monitor, self.iterates)
 
-    def declare(self, space: Space, prefix: str = "") -> Spectrum:
+    @property
+    def lengths(self) -> tuple[float, float]:
+        """Of a step between neighbours, and of the map."""
         graph = self.graph
-        extent = np.sqrt(2 * graph.size) if graph.centres is None else diagonal(graph.centres)
-        return self.model.declare(space, graph.step, max(extent, graph.step), prefix)
+        return graph.step, max(
+            np.sqrt(2 * graph.size) if graph.centres is None else diagonal(graph.centres), graph.step
+        )
+
+    def declare(self, space: Space) -> Spectrum:
+        return self.model.declare(space, *self.lengths)
 
     def solver(self, spectrum: Spectrum, columns: Array, observed: Array, errors: Array) -> AreaSolver:
         size, gaps = len(observed), np.count_nonzero(~observed)

@@ -91,6 +91,7 @@ class FittedField:
                 count,
                 rng,
                 monitor.span(0.3, 1),
+                predictor.recipe.pooling,
             )
             scales = np.broadcast_to(factors, len(targets))
             return baseline + surface.mean[:, None] + np.sqrt(scales)[:, None] * (

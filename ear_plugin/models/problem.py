@@ -92,4 +92,10 @@ class Problem(Generic[AnySolver]):
         if mode is None:
             mode, monitor = self.find_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
         sampler = sample_importance if self.solver.is_dear else sample_metropolis
-        return sampler(self, mode, settings.targets, np.random.default_rng(settings.seed), monitor)
+        return sampler(
+            self,
+            mode,
+            settings.targets.relaxed if self.solver.is_large else settings.targets,
+            np.random.default_rng(settings.seed),
+            monitor,
+        )

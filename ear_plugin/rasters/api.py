@@ -57,7 +57,7 @@ def smooth_raster(
     *,
     covariates: Covariates | None = None,
     mask: Any = None,
-    model: str = "intrinsic_ear",
+    model: str = "ear",
     boundary: str = "free",
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",

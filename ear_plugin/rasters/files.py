@@ -144,7 +144,7 @@ def process_raster_file(
         dtype = np.result_type(dataset.dtypes[band - 1], np.float32).name
     options = Options(
         fill,
-        "ear" if fill else "intrinsic_ear",
+        "ear",
         "observation" if fill else "surface",
         transform,
         holes_only=holes_only,

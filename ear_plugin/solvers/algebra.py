@@ -41,6 +41,10 @@ class Solver(Protocol):
     def is_dear(self) -> bool:
         """Whether a likelihood evaluation costs too much for a Markov chain."""
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the relaxed targets apply."""
+
     def gram(self, values: Values) -> Gram: ...
 
 

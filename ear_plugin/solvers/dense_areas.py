@@ -17,6 +17,7 @@ class DenseAreaSolver:
     """The field's covariance is G diag(spectrum) G′, with ``loadings`` G. ``errors`` are known variances."""
 
     name = "exact, by a dense Cholesky factor"
+    is_large = False
 
     def __init__(
         self,

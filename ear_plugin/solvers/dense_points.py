@@ -37,6 +37,7 @@ class DensePointSolver:
     """``points`` are in lattice cells; ``errors`` are known variances on top of the nugget."""
 
     name = "exact, by a dense Cholesky factor"
+    is_large = False
     counted: Array | slice = slice(None)
 
     def __init__(

@@ -63,7 +63,7 @@ class GridSolver:
     spectrum: Spectrum
     power: Power
     name: str = "exact, in the Fourier basis of the grid"
-    is_dear: bool = False
+    is_dear = is_large = False
 
     def gram(self, values: Values) -> Gram:
         frequencies = self.power.frequencies

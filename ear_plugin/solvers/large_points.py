@@ -56,7 +56,7 @@ class Sites:
 class LargePointSolver:
     """``columns`` and ``errors`` are in the order in which the points were given."""
 
-    is_dear = True
+    is_dear = is_large = True
 
     def __init__(
         self,

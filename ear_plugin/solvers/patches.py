@@ -19,7 +19,7 @@ from .spectral import SpectralSolver
 
 
 class PatchSolver:
-    is_dear = True
+    is_dear = is_large = True
     draws = 4
 
     def __init__(

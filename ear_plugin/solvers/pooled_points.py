@@ -41,7 +41,7 @@ class Pools:
 class PooledPointSolver:
     """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
 
-    is_dear = True
+    is_dear = is_large = True
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors

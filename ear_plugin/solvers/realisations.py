@@ -49,6 +49,7 @@ def conditional_draws(
     count: int,
     rng: np.random.Generator,
     monitor: Monitor,
+    pooling: float = 2.0**-8,
 ) -> Array:
     """Target × draw: a free draw, plus the kriged difference between the data and its own (Matheron's rule).
 
@@ -59,5 +60,5 @@ def conditional_draws(
     shifts = np.column_stack([regression.draw(rng) for _ in range(count)])
     noise = np.sqrt(covariance.noise + errors)[:, None] * rng.standard_normal((len(points), count))
     misfits = columns[:, :1] - columns[:, 1:] @ shifts - free[: len(points)] - noise
-    kriging = LocalKriging(covariance, regression, points, misfits, errors, 2.0**-8, monitor.silent())
+    kriging = LocalKriging(covariance, regression, points, misfits, errors, pooling, monitor.silent())
     return design @ shifts + free[len(points) :] + kriging.spread(targets, monitor.span(0.6, 1))

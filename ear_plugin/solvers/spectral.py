@@ -23,7 +23,7 @@ class SpectralSolver:
     """A missing response gets a free coefficient of its own, which removes it from the fit exactly."""
 
     name = "exact, in the eigenbasis of the neighbour graph"
-    is_dear = False
+    is_dear = is_large = False
     draws = 64
 
     def __init__(

@@ -11,10 +11,10 @@ from scipy import sparse
 from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
 from ..lattices.ordering import earlier_neighbours, square_keys
-from ..progress import QUIET, Monitor
+from ..progress import Monitor
 from .algebra import Gram
 
-_BLOCK = 512
+_BLOCK = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Conditionals:
                 _cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets])
             )
 
-        kept = np.hstack(list(QUIET.map(block, range(len(self.runs)))))
+        kept = np.hstack([block(index) for index in range(len(self.runs))])
         if not np.isfinite(kept).all():
             raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
         return kept

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
+from ..covariances import spectra
 from ..covariances.ear import EAR
-from ..covariances.spectra import INTRINSIC_EAR
 from ..covariances.stationary import StationaryModel
 from ..errors import InputError
 from ..lattices.graph import Graph
@@ -74,8 +74,8 @@ def trend_areas(
     check_size(
         graph.size, 2 * EIGEN_AREAS, "areas to follow over time", "Split the map by region, or rasterise it."
     )
-    basis = AreaField(graph, INTRINSIC_EAR, settings.monitor.span(0, 0.05)).basis
-    model, _, fit, outputs = _fit(data, times, Lattice.of_graph(graph, basis), request, settings.monitor)
+    places = Lattice.of_areas(AreaField(graph, spectra.EAR, settings.monitor.span(0, 0.05)))
+    model, _, fit, outputs = _fit(data, times, places, request, settings.monitor)
     return model.trends(fit, outputs)
 
 
@@ -99,7 +99,11 @@ def trend_raster(
     if len(shape) != 2 or data.shape[1] < 4:
         raise InputError("The values must be an array of time × row × column, with at least 4 cells.")
     model, smoothers, fit, outputs = _fit(
-        data, times, Lattice.of_grid((shape[0], shape[1]), cell[1] / cell[0]), request, settings.monitor
+        data,
+        times,
+        Lattice.of_grid((shape[0], shape[1]), cell[1] / cell[0], float(np.sqrt(cell[0] * cell[1]))),
+        request,
+        settings.monitor,
     )
     del smoothers
     never = np.isnan(data).all(axis=0)

@@ -1,4 +1,4 @@
-"""The spatial side of the model on a graph or a grid: an intrinsic EAR for each of the three fields."""
+"""The spatial side of the model on a graph or a grid: an EAR for each of the three fields."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array, Values, spread_evenly
-from ..covariances.spectra import INTRINSIC_EAR, Frequencies, Spectrum
+from ..covariances.spectra import EAR, Frequencies, Spectrum
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.atlas import Atlas
-from ..lattices.bases import GraphBasis, GridBasis
+from ..lattices.bases import GridBasis
 from ..lattices.graph import Graph
+from ..models.area_field import AreaField
 from ..progress import QUIET
 
 PREFIXES = ("level_", "trend_", "")
@@ -29,16 +30,22 @@ class Lattice:
     frequencies: Frequencies
     graph: Graph | None = None
     whole: Frequencies | None = None
+    lengths: tuple[float, float] = (1.0, 1.0)
+    """Of a step between neighbours, and of the map."""
     has_fixed_basis = True
 
     @classmethod
-    def of_grid(cls, shape: tuple[int, int], aspect: float) -> Lattice:
+    def of_grid(cls, shape: tuple[int, int], aspect: float, cell: float = 1.0) -> Lattice:
         basis = GridBasis(shape, aspect=aspect)
-        return cls(basis, Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1])))
+        return cls(
+            basis,
+            Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1])),
+            lengths=(cell, cell * float(np.hypot(*shape))),
+        )
 
     def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
         for prefix in prefixes:
-            INTRINSIC_EAR.declare(space, 1.0, 1.0, prefix)
+            EAR.declare(space, *self.lengths, prefix)
         space.add("common_sd", priors.exponential(scale))
 
     @cached_property
@@ -55,7 +62,9 @@ class Lattice:
         frequencies, variances = self.frequencies, np.zeros((3, len(self.frequencies.counts)))
         for row, prefix in zip(variances, PREFIXES):
             if prefix + "spatial_sd" in values:
-                row[:] = Spectrum(INTRINSIC_EAR, prefix, True, self.whole).variances(values, frequencies)
+                row[:] = Spectrum(EAR, prefix, values[prefix + "psi"] == 1, self.whole).variances(
+                    values, frequencies
+                )
         variances[2] += frequencies.null * frequencies.sizes * values["common_sd"] ** 2
         return self.basis, variances
 
@@ -101,8 +110,8 @@ class Lattice:
         return sites, replace(Lattice.of_grid((height, width), self.basis.aspect), whole=self._summary)
 
     @classmethod
-    def of_graph(cls, graph: Graph, basis: GraphBasis) -> Lattice:
-        return cls(basis, Frequencies.from_basis(basis), graph)
+    def of_areas(cls, field: AreaField) -> Lattice:
+        return cls(field.basis, field.frequencies, field.graph, lengths=field.lengths)
 
 
 class _Sampled(Lattice):
@@ -110,5 +119,6 @@ class _Sampled(Lattice):
         """These are frequencies of the whole grid, whose constant one has no level or slope of its own."""
         variances = super().at(values)[1]
         cells = self.frequencies.counts.sum() if self.whole is None else self.whole.counts.sum()
-        variances[:, self.frequencies.null] = [[0], [0], [cells * values["common_sd"] ** 2]]
+        variances[:2, self.frequencies.null] = 0
+        variances[2, self.frequencies.null] += (cells - len(variances[2])) * values["common_sd"] ** 2
         return None, variances

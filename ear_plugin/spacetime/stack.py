@@ -28,6 +28,7 @@ class Stack:
     columns: Array
     gaps: Gaps
     name = "exact, frequency by frequency"
+    is_large = False
 
     def cube(self, values: Values, places: Places | None = None) -> Cube:
         basis, variances = (places or self.places).at(values)

@@ -29,8 +29,9 @@ class SmoothRaster(Algorithm):
             p.choice(
                 "MODEL",
                 "Model",
-                "Intrinsic EAR learns how smooth the surface is, and suits most data.",
+                "EAR learns how smooth the surface is and how far it reaches, and suits most data.",
                 catalogue.RASTER_MODELS,
+                "ear",
             ),
             p.choice(
                 "BOUNDARY",

@@ -32,6 +32,8 @@ class Features:
         say: Callable[[str], None],
         warn: Callable[[str], None],
         monitor: Monitor,
+        *,
+        by_id: bool = False,
     ) -> None:
         self.name, self.crs, self.fields, self.wkb_type = (
             source.sourceName(),
@@ -47,6 +49,8 @@ class Features:
         self._positions: list[float] = []
         self._scattered = 0
         request, total = QgsFeatureRequest(), max(source.featureCount(), 1)
+        if by_id:
+            request.addOrderBy("$id")
         if only is not None:
             request.setSubsetOfAttributes([self._index(name) for name in only if name])
         for feature in source.getFeatures(request, compat.KEEP_INVALID):

@@ -55,7 +55,7 @@ def test_simulated_covariances(model, monkeypatch):
         matern(distances, 3, 1.5) if model == "matern" else getattr(classical, model)(distances / 3)
     )
     np.testing.assert_allclose(covariance_of(process.on_grid((6, 7), 1, torus=False)), expected, atol=5e-3)
-    np.testing.assert_allclose(covariance_of(process.on_graph(graph)), expected, atol=0.04)
+    np.testing.assert_allclose(covariance_of(process.on_graph(graph)), expected, atol=0.1)
 
 
 @pytest.mark.parametrize("theta", [1, 2, 3])

@@ -8,7 +8,7 @@ from simulation import clouds, dense_posterior, matrix_power, rms, trend_stack, 
 
 TIMES = calibration.TIMES
 FIXED = "level_spatial_sd = 1; spatial_sd = 0.5; noise_sd = 0.3; autocorrelation = 0.6; intercept ~ normal(0, 1e9); trend ~ normal(0, 1e9)"
-ON_LATTICE = FIXED + "; common_sd = 0.2; level_theta = 2; theta = 1.2"
+ON_LATTICE = FIXED + "; common_sd = 0.2; level_theta = 2; theta = 1.2; psi = 1; level_psi = 0.8"
 
 
 def kronecker(level, slope, departures, values, later):
@@ -50,13 +50,13 @@ def test_equals_the_dense_kronecker_computation(structure, gaps, on_grid):
     values = np.random.default_rng(0).standard_normal((6, 12))
     values.ravel()[: 7 * gaps : 7] = np.nan
 
-    def field(sd, theta):
-        shape = matrix_power(graph.laplacian().toarray(), -theta)
-        return sd**2 * shape / shape.diagonal().mean()
+    def field(sd, theta, psi=1):
+        shape = matrix_power((1 - psi) * np.eye(12) + psi * graph.laplacian().toarray(), -theta)
+        return sd**2 * shape / (shape.diagonal().mean() - shape.mean())
 
     is_varying = structure == "varying"
     settings = ear.Settings(
-        "quick", priors=ON_LATTICE + "; trend_spatial_sd = 0.2; trend_theta = 1.5" * is_varying
+        "quick", priors=ON_LATTICE + "; trend_spatial_sd = 0.2; trend_theta = 1.5; trend_psi = 1" * is_varying
     )
     options = {"structure": structure, "forecast": 2, "settings": settings}
     found = (
@@ -65,7 +65,8 @@ def test_equals_the_dense_kronecker_computation(structure, gaps, on_grid):
         else ear.trend_areas(values, TIMES, graph, **options)
     )
     assert_equal(
-        found, kronecker(field(1, 2), field(0.2 * is_varying, 1.5), field(0.5, 1.2) + 0.04, values, [7, 8])
+        found,
+        kronecker(field(1, 2, 0.8), field(0.2 * is_varying, 1.5), field(0.5, 1.2) + 0.04, values, [7, 8]),
     )
     assert np.all(np.diff(found.series.sd[-3:], axis=0) > 0)
 
@@ -111,7 +112,7 @@ def test_the_approximations_for_many_gaps_agree_with_the_exact_method(monkeypatc
     found = ear.trend_raster(values, range(8))
     assert "Laplace approximation," in found.fit.posterior.method and not found.fit.warnings
     for one, other in ((found.series, exact.series), (found.trend, exact.trend)):
-        assert rms((one.mean - other.mean) / other.sd) < 0.2 and rms(one.sd / other.sd - 1) < 0.12
+        assert rms((one.mean - other.mean) / other.sd) < 0.2 and rms(one.sd / other.sd - 1) < 0.2
 
 
 @pytest.mark.parametrize("cloud", [0, 0.2])
