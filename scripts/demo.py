@@ -22,7 +22,13 @@ def examples() -> dict[str, tuple[str, dict[str, Any], tuple[str, ...]]]:
     return {
         "meuse": (
             "krigepoints",
-            {"INPUT": sample_layer("meuse.gpkg"), "FIELD": "zinc", "TRANSFORM": 1, "MASK": area},
+            {
+                "INPUT": sample_layer("meuse.gpkg"),
+                "FIELD": "zinc",
+                "TRANSFORM": 1,
+                "MASK": area,
+                "PIXEL_SIZE": 10,
+            },
             (),
         ),
         "boston": (
@@ -108,7 +114,7 @@ def draw_panel(painter: QPainter, layer: Any, title: str, size: QSize) -> None:
     painter.drawImage(0, 36, job.renderedImage())
     painter.setFont(QFont("DejaVu Sans", 12))
     painter.drawText(12, 26, title)
-    painter.setFont(QFont("DejaVu Sans", 8))
+    painter.setFont(QFont("DejaVu Sans", 7))
     if isinstance(layer, core.QgsRasterLayer):
         entries = [
             (item.label, item.color)

@@ -91,7 +91,7 @@ class Problem(Generic[AnySolver]):
         monitor = settings.monitor
         if mode is None:
             mode, monitor = self.find_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
-        sampler = sample_importance if self.solver.is_dear else sample_metropolis
+        sampler = sample_importance if self.solver.is_dear or len(self.space.free) > 8 else sample_metropolis
         return sampler(
             self,
             mode,

@@ -53,7 +53,7 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
             axes.plot(series.x, series.y, "--", linewidth=1, **{**style, "color": "#666666"})
         else:
             axes.plot(series.x, series.y, linewidth=0.6 if len(series.x) > 220 else 1.5, **style)
-    axes.set_title(_plain(chart.title), fontsize=10, loc="left", y=1.04)
+    axes.set_title(_plain(chart.title), fontsize=10, loc="left", y=1.06)
     axes.set_xlabel(_plain(chart.x_label), fontsize=8)
     axes.set_ylabel(_plain(chart.y_label), fontsize=8)
     axes.tick_params(labelsize=8)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import Array, slices
 
@@ -43,6 +44,20 @@ class _Tridiagonal:
         return right
 
 
+class _EndToEnd:
+    """The same for few series, which LAPACK solves faster as one long series than NumPy does step by step."""
+
+    def __init__(self, diagonal: Array, beside: Array) -> None:
+        between = np.zeros(diagonal.shape)
+        between[:-1] = beside
+        self.pivots, self._ratios, _ = lapack.dpttrf(diagonal.T.ravel(), between.T.ravel()[:-1])
+
+    def solve(self, right: Array) -> Array:
+        steps, count, size = right.shape
+        solved = lapack.dpttrs(self.pivots, self._ratios, right.transpose(1, 2, 0).reshape(count, -1).T)[0]
+        return np.ascontiguousarray(solved.T.reshape(count, size, steps).transpose(2, 0, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Cube:
     """``variances`` has a row each for the level, the slope and the AR(1) departures, by frequency."""
@@ -66,10 +81,9 @@ class Cube:
         ]
 
     @cached_property
-    def _factor(self) -> _Tridiagonal:
-        return _Tridiagonal(
-            self.variances[2] + self.noise * self._precision[0], self.noise * self._precision[1]
-        )
+    def _factor(self) -> _Tridiagonal | _EndToEnd:
+        kind = _EndToEnd if self.variances.shape[1] < 120 else _Tridiagonal
+        return kind(self.variances[2] + self.noise * self._precision[0], self.noise * self._precision[1])
 
     def _without_lines(self, waves: Array) -> Array:
         diagonal, beside = self._precision

@@ -65,6 +65,9 @@ class Lattice:
                 row[:] = Spectrum(EAR, prefix, values[prefix + "psi"] == 1, self.whole).variances(
                     values, frequencies
                 )
+        if self.whole is None and frequencies.null.sum() == 1:
+            # The intercept and the mean trend are then the map's own averages.
+            variances[:2, frequencies.null] = 0
         variances[2] += frequencies.null * frequencies.sizes * values["common_sd"] ** 2
         return self.basis, variances
 

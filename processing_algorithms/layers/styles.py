@@ -23,6 +23,8 @@ _COLOURS = {
     "diverging": _DIVERGING,
     "ratio": _DIVERGING,
     "odds": _DIVERGING,
+    "rising": ("#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"),
+    "falling": ("#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0"),
 }
 
 
@@ -79,7 +81,8 @@ def _breaks(kind: str, values: Array, count: int, *, by_quantile: bool) -> Array
     elif by_quantile:
         # A blend with even steps keeps the classes apart where many values are equal.
         return _rounded(0.9 * np.quantile(values, steps) + 0.1 * (low + steps * (high - low)))
-    return _rounded(low + steps * (high - low))
+    unit = 10.0 ** math.floor(math.log10((high - low) / (count - 1) / 3))
+    return unit * (round(low / unit) + np.arange(count) * round((high - low) / (count - 1) / unit))
 
 
 def _ramp(kind: str) -> Any:
@@ -138,13 +141,21 @@ def dress(layer: Any, look: Look) -> None:
     initial = manager.currentStyle()
     for field, style, sample in sorted(look.styles, key=lambda entry: not entry[1].first):
         values = np.asarray(sample, dtype=float)
-        values = values[np.isfinite(values)]
+        values, kind = values[np.isfinite(values)], style.kind
+        if (
+            kind == "diverging"
+            and values.size
+            and values.min() * values.max() > 0
+            and np.ptp(values) < 0.7 * np.abs(values).max()
+        ):
+            # Far from zero, one arm of the ramp is spread over the values, or the map would be a single colour.
+            kind = "rising" if values[0] > 0 else "falling"
         if values.size and isinstance(layer, core.QgsRasterLayer):
-            layer.setRenderer(_raster_renderer(layer, style.kind, values))
+            layer.setRenderer(_raster_renderer(layer, kind, values))
         elif values.size and layer.isSpatial():
             manager.addStyleFromLayer(style.name)
             manager.setCurrentStyle(style.name)
-            layer.setRenderer(_vector_renderer(layer, field, style.kind, values))
+            layer.setRenderer(_vector_renderer(layer, field, kind, values))
             shown.append(style.name)
     if shown:
         manager.setCurrentStyle(shown[0])
