@@ -15,7 +15,10 @@ FITS = int(os.environ.get("EAR_FITS", 100))
 def _report(name, experiment):
     with ProcessPoolExecutor() as pool:
         ranks = np.array(list(pool.map(experiment, range(FITS))))
-    return f"{name}: {FITS} fits, p = {uniformity(ranks):.2f}, 90% intervals cover {np.mean(np.abs(ranks - 0.5) < 0.45):.1%}"
+    return (
+        f"{name}: {FITS} fits, p = {uniformity(ranks):.2f}, 90% intervals cover "
+        f"{np.mean(np.abs(ranks - 0.5) < 0.45):.1%}"
+    )
 
 
 def gaussian():

@@ -31,7 +31,9 @@ def beside_nutpie(graph, values, exposure, efforts=("standard",)):
     checks = [diagnose(theirs[name]) for name in NAMES]
     ess, seconds = min(check.ess for check in checks), float(theirs["seconds"])
     means = ", ".join(f"{name} {theirs[name].mean():.3f} ({theirs[name].std():.3f})" for name in NAMES)
-    yield f"nutpie: ESS {ess:.0f}, R-hat {max(check.r_hat for check in checks):.3f} in {seconds:.1f} s; {means}"
+    yield (
+        f"nutpie: ESS {ess:.0f}, R-hat {max(check.r_hat for check in checks):.3f} in {seconds:.1f} s; {means}"
+    )
     for effort in efforts:
         options = {
             "family": "binary" if binary else "poisson",
@@ -44,7 +46,10 @@ def beside_nutpie(graph, values, exposure, efforts=("standard",)):
             f"{name} {found[name].mean:.3f} ({found[name].sd:.3f}, MC error {found[name].mc_error:.4f})"
             for name in NAMES
         )
-        yield f"{effort}: ESS {fit.ess:.0f}, R-hat {fit.r_hat:.3f} in {ours:.1f} s, {fit.ess / ours / (ess / seconds):.1f} times nutpie's rate; {means}"
+        yield (
+            f"{effort}: ESS {fit.ess:.0f}, R-hat {fit.r_hat:.3f} in {ours:.1f} s, "
+            f"{fit.ess / ours / (ess / seconds):.1f} times nutpie's rate; {means}"
+        )
 
 
 def nyc():
@@ -82,7 +87,10 @@ def hard():
 
 def _accuracy(prediction, truth):
     lower, upper = prediction.interval()
-    return f"RMSE {rms(prediction.mean - truth):.3f}, coverage of the truth {np.mean((lower < truth) & (truth < upper)):.1%}"
+    return (
+        f"RMSE {rms(prediction.mean - truth):.3f}, coverage of the truth "
+        f"{np.mean((lower < truth) & (truth < upper)):.1%}"
+    )
 
 
 def many_areas():
@@ -92,7 +100,10 @@ def many_areas():
     result, seconds = timed(
         ear.smooth_areas, rng.poisson(exposure * risk), graph, family="poisson", exposure=exposure
     )
-    yield f"30,000 areas in {seconds:.0f} s; {_accuracy(result.prediction, risk)}; converged: {result.fit.converged}"
+    yield (
+        f"30,000 areas in {seconds:.0f} s; {_accuracy(result.prediction, risk)}; converged: "
+        f"{result.fit.converged}"
+    )
 
 
 def many_points():
@@ -101,7 +112,10 @@ def many_points():
     chance = special.expit(1.5 * smooth_surface(rng, points))
     kriging, seconds = timed(ear.krige_points, points[2000:], rng.binomial(1, chance[2000:]), family="binary")
     prediction, more = timed(kriging.predict, points[:2000], uncertainty="surface")
-    yield f"20,000 binary points in {seconds + more:.0f} s; {_accuracy(prediction, chance[:2000])}; converged: {kriging.fit.converged}"
+    yield (
+        f"20,000 binary points in {seconds + more:.0f} s; {_accuracy(prediction, chance[:2000])}; "
+        f"converged: {kriging.fit.converged}"
+    )
 
 
 if __name__ == "__main__":

@@ -72,15 +72,27 @@ def raster():
         make_raster(folder / "noisy.tif", noisy)
         for label, task in (("arrays", _smooth_array), ("files and report", _smooth_file)):
             seconds, memory = alone(task, folder)
-            yield f"{label}: {seconds:.1f} s, {seconds / bases[1]:.1f} and {seconds / bases[-1]:.1f} times those, {memory:.2f} GB"
-        yield f"error over that of the true filter: {rms(np.load(folder / 'mean.npy') - truth) / rms(best - truth):.4f}"
+            yield (
+                f"{label}: {seconds:.1f} s, {seconds / bases[1]:.1f} and {seconds / bases[-1]:.1f} times "
+                f"those, {memory:.2f} GB"
+            )
+        yield (
+            "error over that of the true filter: "
+            f"{rms(np.load(folder / 'mean.npy') - truth) / rms(best - truth):.4f}"
+        )
 
 
 def everyday():
     headless.start()
     common = {"EFFORT": 1, "OUTPUT_REPORT": "TEMPORARY_OUTPUT"}
-    yield f"Meuse zinc {timed(Run, 'krigepoints', INPUT=data('meuse.gpkg'), FIELD='zinc', TRANSFORM=1, **common)[1]:.1f} s"
-    yield f"Boston {timed(Run, 'smoothareas', INPUT=data('boston.gpkg'), FIELD='LOGVALUE', **common)[1]:.1f} s"
+    yield (
+        "Meuse zinc "
+        f"{timed(Run, 'krigepoints', INPUT=data('meuse.gpkg'), FIELD='zinc', TRANSFORM=1, **common)[1]:.1f} "
+        "s"
+    )
+    yield (
+        f"Boston {timed(Run, 'smoothareas', INPUT=data('boston.gpkg'), FIELD='LOGVALUE', **common)[1]:.1f} s"
+    )
 
 
 def held_out():
@@ -90,7 +102,10 @@ def held_out():
             csv_layer(data(f"{name}_{part}.csv"), "xField=x&yField=y") for part in ("train", "test")
         )
         run = Run("krigepoints", INPUT=train, FIELD=field, TARGETS=test, EFFORT=1)
-        yield f"{name} {field}: {score(*(run.column(key, 'OUTPUT_TARGETS') for key in ('ear_mean', 'ear_sd', field)))}"
+        yield (
+            f"{name} {field}: "
+            f"{score(*(run.column(key, 'OUTPUT_TARGETS') for key in ('ear_mean', 'ear_sd', field)))}"
+        )
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ def restricted(name):
     path = Path(os.environ.get("EAR_DATA", "")) / name
     if not path.exists():
         sys.exit(
-            f"This case needs {name}, which may not be redistributed. Set EAR_DATA to its folder; see docs/benchmarks.md."
+            f"This case needs {name}, which may not be redistributed. Set EAR_DATA to its folder; see "
+            "docs/benchmarks.md."
         )
     return str(path)
 

@@ -28,14 +28,20 @@ def modis():
     for seed in (1, 2, 3):
         run, seconds = timed(Run, "fillgaps", INPUT=files[0].name, SEED=seed, EFFORT=1)
         times.append(seconds)
-        yield f"seed {seed}: {score(run.raster()[hidden], run.raster('OUTPUT_SD')[hidden], truth[hidden])} in {seconds:.0f} s"
+        yield (
+            f"seed {seed}: {score(run.raster()[hidden], run.raster('OUTPUT_SD')[hidden], truth[hidden])} "
+            f"in {seconds:.0f} s"
+        )
     filled, seconds = timed(_gdal_fill, train)
     yield f"GDAL: RMSE {rms((filled - truth)[hidden]):.4g} in {seconds:.1f} s"
     points, targets = (
         np.column_stack(files[0].xy(*np.nonzero(where))) for where in (~np.isnan(train), hidden)
     )
     theirs = peer("gpboost_kriging", points=points, values=train[~np.isnan(train)], targets=targets)
-    yield f"GPBoost: {score(theirs['mean'], theirs['sd'], truth[hidden])} in {theirs['seconds']:.0f} s, {theirs['seconds'] / np.mean(times):.1f} times ours"
+    yield (
+        f"GPBoost: {score(theirs['mean'], theirs['sd'], truth[hidden])} in {theirs['seconds']:.0f} s, "
+        f"{theirs['seconds'] / np.mean(times):.1f} times ours"
+    )
 
 
 def surfaces():
@@ -51,12 +57,17 @@ def surfaces():
         gaps = clouds(rng, shape, 0.3)
         given = np.where(gaps, np.nan, truth)
         found = ear.fill_gaps(given).prediction
-        yield f"{name}: {score(found.mean[gaps], found.sd[gaps], truth[gaps])}; GDAL RMSE {rms((_gdal_fill(given) - truth)[gaps]):.4g}"
+        yield (
+            f"{name}: {score(found.mean[gaps], found.sd[gaps], truth[gaps])}; GDAL RMSE "
+            f"{rms((_gdal_fill(given) - truth)[gaps]):.4g}"
+        )
     for name, part in (
         ("flattest", relief < np.quantile(relief, 0.25)),
         ("roughest", relief > np.quantile(relief, 0.75)),
     ):
-        yield f"its {name} quarter: {score(found.mean[gaps & part], found.sd[gaps & part], truth[gaps & part])}"
+        yield (
+            f"its {name} quarter: {score(found.mean[gaps & part], found.sd[gaps & part], truth[gaps & part])}"
+        )
 
 
 def _scattered(count, side):
@@ -79,7 +90,10 @@ def points():
     found, seconds = timed(_krige, *given)
     yield f"ours: {score(found.mean, found.sd, truth)} in {seconds:.0f} s"
     theirs = peer("gpboost_kriging", **dict(zip(("points", "values", "targets"), given)))
-    yield f"GPBoost: {score(theirs['mean'], theirs['sd'], truth)} in {theirs['seconds']:.0f} s, {theirs['seconds'] / seconds:.1f} times ours"
+    yield (
+        f"GPBoost: {score(theirs['mean'], theirs['sd'], truth)} in {theirs['seconds']:.0f} s, "
+        f"{theirs['seconds'] / seconds:.1f} times ours"
+    )
 
 
 def _time_points(count):
@@ -107,7 +121,10 @@ def _time_polygons(count):
 
 def _growth(task, count):
     (small, little), (large, much) = alone(task, count), alone(task, 10 * count)
-    yield f"{count:,} to {10 * count:,}: {small:.0f} to {large:.0f} s ({large / small:.1f} times), {little:.2f} to {much:.2f} GB ({much / little:.1f} times)"
+    yield (
+        f"{count:,} to {10 * count:,}: {small:.0f} to {large:.0f} s ({large / small:.1f} times), "
+        f"{little:.2f} to {much:.2f} GB ({much / little:.1f} times)"
+    )
 
 
 def more_points():

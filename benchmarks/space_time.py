@@ -44,7 +44,10 @@ def trends():
         )
         covered.append(np.mean(np.abs(found.mean - slope) < 1.96 * found.sd))
     ours, best, plain = np.mean(errors, axis=0)
-    yield f"error over that under the true parameters: ours {ours / best:.3f}, least squares per cell {plain / best:.2f}; coverage {np.mean(covered):.1%}"
+    yield (
+        f"error over that under the true parameters: ours {ours / best:.3f}, least squares per cell "
+        f"{plain / best:.2f}; coverage {np.mean(covered):.1%}"
+    )
 
 
 def _ozone():
@@ -66,7 +69,8 @@ def _compare(places, values, days, hidden):
     found, seconds = timed(lambda: ear.trend_points(places, given, days).predict(places).series)
     yield f"space-time: {score(found.mean[hidden], found.sd[hidden], values[hidden])} in {seconds:.0f} s"
     daily = [ear.krige_points(places, day, settings=ear.Settings("quick")).predict(places) for day in given]
-    yield f"day by day: {score(np.array([day.mean for day in daily])[hidden], np.array([day.sd for day in daily])[hidden], values[hidden])}"
+    means, sds = np.swapaxes([(day.mean, day.sd) for day in daily], 0, 1)
+    yield f"day by day: {score(means[hidden], sds[hidden], values[hidden])}"
     if not np.isnan(given).all(axis=0).any():
         lines = np.column_stack(
             [np.interp(days, days[~np.isnan(own)], own[~np.isnan(own)]) for own in given.T]

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-Array = np.ndarray[Any, Any]
+if TYPE_CHECKING:
+    from typing_extensions import TypeAlias
+
+Array: TypeAlias = np.ndarray[Any, Any]
 Window = tuple[slice, slice]
 """Rows and columns of a grid."""
 Values = Mapping[str, Any]

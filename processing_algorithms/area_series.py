@@ -44,7 +44,8 @@ def read_area_series(job: Job) -> AreaSeries:
     repeated = [name or "NULL" for name, count in Counter(own).items() if count > 1]
     if repeated:
         raise InputError(
-            f"These ids are repeated in {key} of {layer.name}: {listing(repeated)}. Dissolve by that field, or choose a unique one."
+            f"These ids are repeated in {key} of {layer.name}: {listing(repeated)}. Dissolve by that "
+            "field, or choose a unique one."
         )
     own = [own[row] for row in areas.located]
     others = (
@@ -58,7 +59,8 @@ def read_area_series(job: Job) -> AreaSeries:
     repeats = [others[row % len(table)] for row in panel.repeats()]
     if repeats:
         raise InputError(
-            f"{len(repeats)} row(s) repeat a place and a time, for the ids {listing(list(dict.fromkeys(repeats)))}. Sum or average them first."
+            f"{len(repeats)} row(s) repeat a place and a time, for the ids "
+            f"{listing(list(dict.fromkeys(repeats)))}. Sum or average them first."
         )
 
     def arranged(name: str, *, words: bool) -> Array:
@@ -83,11 +85,13 @@ def _report_matches(job: Job, own: list[str], others: list[str], places: Array, 
     strays = list(dict.fromkeys(key or "NULL" for key, place in zip(others, places) if place < 0))
     if (places < 0).all():
         raise InputError(
-            f"No id of {table} ({listing(strays, 3)}) matches one of the areas ({listing(own, 3)}). Check the two id fields."
+            f"No id of {table} ({listing(strays, 3)}) matches one of the areas ({listing(own, 3)}). Check "
+            "the two id fields."
         )
     if strays:
         job.warn(
-            f"{len(strays)} id(s) of {table} match no area, or more than one, and were left out: {listing(strays)}."
+            f"{len(strays)} id(s) of {table} match no area, or more than one, and were left out: "
+            f"{listing(strays)}."
         )
     empty = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
     if empty:
@@ -102,7 +106,8 @@ def _panel(job: Job, table: Features, wide: list[str], places: Array, size: int)
     named = Axis.from_names(wide)
     if named is None:
         job.warn(
-            "The names of the fields hold no years or dates, so the fields are taken in order, one unit of time apart."
+            "The names of the fields hold no years or dates, so the fields are taken in order, one unit "
+            "of time apart."
         )
     labels = list(range(1, len(wide) + 1)) if named is None else [named[0].label(time) for time in named[1]]
     return Panel(job, np.tile(places, len(wide)), [label for label in labels for _ in places], size)

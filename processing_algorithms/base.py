@@ -24,7 +24,10 @@ GROUPS = {
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass sets the five texts, and gives ``declare`` and ``execute``. Its icon is named after ``key``."""
+    """A subclass sets the five texts, and gives ``declare`` and ``execute``.
+
+    Its icon is named after ``key``.
+    """
 
     key = ""
     title = ""

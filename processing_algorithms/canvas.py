@@ -25,7 +25,8 @@ def canvas_parameters() -> tuple[Any, ...]:
         p.number(
             "PIXEL_SIZE",
             "Pixel size",
-            "In the layer's units. By default, a round size that suits the data. It does not change the model.",
+            "In the layer's units. By default, a round size that suits the data. It does not "
+            "change the model.",
             least=0,
         ),
         *p.extra(
@@ -62,7 +63,8 @@ def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
     points = reproject(targets.points, targets.crs, crs)
     if np.isnan(points).any():
         raise InputError(
-            f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of both layers."
+            f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of "
+            "both layers."
         )
     return targets, points
 
@@ -93,7 +95,8 @@ class Canvas:
         cell = grid.cells(points)
         if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
             job.warn(
-                "No point lies within the extent or study area, so the whole map is extrapolated. Check their CRS."
+                "No point lies within the extent or study area, so the whole map is extrapolated. "
+                "Check their CRS."
             )
         job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
         return cls(grid, study)

@@ -13,7 +13,8 @@ def install_advice(module: str | None) -> str | None:
     if package not in _NAMES:
         return None
     how = {
-        "win32": f"Open the OSGeo4W Shell from the QGIS folder of the Start menu and run: python -m pip install {package}",
+        "win32": "Open the OSGeo4W Shell from the QGIS folder of the Start menu and run: python -m pip "
+        f"install {package}",
         "darwin": f"In Terminal, run the python3 inside QGIS.app with: -m pip install {package}",
     }.get(
         sys.platform,

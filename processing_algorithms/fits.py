@@ -43,7 +43,8 @@ def sampling_parameters() -> tuple[Any, ...]:
         p.string(
             "PRIORS",
             "Priors",
-            "Fix a parameter or change its prior, as in: theta = 2; range ~ lognormal(6, 0.5). The report lists the names.",
+            "Fix a parameter or change its prior, as in: theta = 2; range ~ lognormal(6, 0.5). The report "
+            "lists the names.",
         ),
     )
 
@@ -72,7 +73,8 @@ def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
         p.choice(
             "UNCERTAINTY",
             "Uncertainty describes",
-            "The underlying surface has no measurement noise. A new observation has, so its interval is wider.",
+            "The underlying surface has no measurement noise. A new observation has, so its "
+            "interval is wider.",
             catalogue.UNCERTAINTIES,
             uncertainty,
         ),

@@ -102,7 +102,8 @@ class Job:
     def require(self, output: str, is_met: bool, what: str) -> None:
         if self.outputs.wants(output) and not is_met:
             raise InputError(
-                f"The output '{self.algorithm.parameterDefinition(output).description()}' needs {what}. Give that, or skip the output."
+                f"The output '{self.algorithm.parameterDefinition(output).description()}' needs {what}. "
+                "Give that, or skip the output."
             )
 
     def raster(self, key: str = "INPUT") -> RasterSource:
@@ -113,7 +114,10 @@ class Job:
     def features(
         self, key: str, *, only: list[str] | None = None, monitor: Monitor | None = None
     ) -> Features:
-        """Read a vector input. ``only`` names the fields needed where the features are not written out again."""
+        """Read a vector input.
+
+        ``only`` names the fields needed where the features are not written out again.
+        """
         source = self.get("Source", key)
         if source is None:
             raise InputError(f"The layer for {key} could not be opened. Check its path.")

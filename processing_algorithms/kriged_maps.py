@@ -59,7 +59,8 @@ class KrigedMaps:
             self.rasters.add(f"OUTPUT_{key.upper()}", Style(kind, f"{field} {key}"), partial(_component, key))
         if family != "gaussian" and job.choice("UNCERTAINTY") == "observation":
             job.say(
-                "The SD and the limits describe one new observation. For those of the rate or probability, set the uncertainty to Underlying surface."
+                "The SD and the limits describe one new observation. For those of the rate or "
+                "probability, set the uncertainty to Underlying surface."
             )
         if self.count:
             check_realisations(canvas.grid.shape[0] * canvas.grid.shape[1], self.count)

@@ -54,7 +54,8 @@ def neighbour_parameters() -> tuple[Any, ...]:
             p.number(
                 "SNAP",
                 "Snap tolerance",
-                f"Polygons this close count as touching. {UNITS} By default, a thousandth of a typical polygon's width.",
+                f"Polygons this close count as touching. {UNITS} By default, a thousandth of a typical "
+                "polygon's width.",
                 least=0,
             ),
             p.file(

@@ -53,7 +53,9 @@ def joint_outputs() -> tuple[Any, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """An even mesh of ``points`` in each polygon, whatever the pixel size; ``labels`` gives each point's polygon."""
+    """An even mesh of ``points`` in each polygon, whatever the pixel size; ``labels`` gives each point's
+    polygon.
+    """
 
     features: Features
     points: Array
@@ -65,7 +67,8 @@ class Regions:
         shapes = shapes_in(features, crs)
         if len(shapes) > _MOST_REGIONS:
             raise InputError(
-                f"There are {len(shapes):,} regions; the limit is {_MOST_REGIONS:,}. Summarise them in batches."
+                f"There are {len(shapes):,} regions; the limit is {_MOST_REGIONS:,}. Summarise "
+                "them in batches."
             )
         meshes = [
             _mesh(shape, crs, float(np.clip(20000 / len(shapes), 12, 400)))

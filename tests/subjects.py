@@ -18,7 +18,10 @@ YEARS = [2001, 2002, 2004]
 
 @dataclass(frozen=True)
 class Subject:
-    """``priors`` fix the parameters, which keeps the many runs quick. ``answer`` gives numbers that scale with the data."""
+    """``priors`` fix the parameters, which keeps the many runs quick.
+
+    ``answer`` gives numbers that scale with the data.
+    """
 
     name: str
     tags: str

@@ -85,7 +85,7 @@ def _under_randomisation(z: Array, weights: Any) -> list[tuple[float, float]]:
 
 
 def _of_residuals(form: Any, span: Array) -> tuple[float, float]:
-    """The moments of e′Ae / e′e for normal errors, with an orthonormal basis of the covariates projected out."""
+    """The moments of e′Ae / e′e for normal errors, with the orthonormal ``span`` projected out."""
     free, moved = len(span) - span.shape[1], form @ span
     trace = form.diagonal().sum() - np.sum(span * moved)
     square = form.multiply(form).sum() - 2 * np.sum(moved**2) + np.sum((span.T @ moved) ** 2)
@@ -102,7 +102,10 @@ def measure(
     seed: int = 1,
     monitor: Monitor = QUIET,
 ) -> Autocorrelation:
-    """Of the residuals of ``values`` on ``matrix``. Permuted residuals are regressed again (Freedman and Lane 1983)."""
+    """Of the residuals of ``values`` on ``matrix``.
+
+    Permuted residuals are regressed again (Freedman and Lane 1983).
+    """
     if not graph.link_count:
         raise InputError(
             "No place with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."

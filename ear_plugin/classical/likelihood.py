@@ -35,7 +35,10 @@ def independent(size: int) -> Errors:
 
 
 def autoregression(graph: Graph, *, simultaneous: bool, row_standardise: bool) -> Errors:
-    """SAR: Q = (I − ρW)′(I − ρW). CAR: Q = I − ρW, or D − ρW with the weights as given, if row-standardised."""
+    """SAR: Q = (I − ρW)′(I − ρW).
+
+    CAR: Q = I − ρW, or D − ρW with the weights as given, if row-standardised.
+    """
     scales = np.where(graph.degrees > 0, graph.degrees, 1) if row_standardise else np.ones(graph.size)
     weights, identity = sparse.diags(1 / scales) @ graph.weights, sparse.identity(graph.size)
     similar = sparse.diags(scales**-0.5) @ graph.weights @ sparse.diags(scales**-0.5)

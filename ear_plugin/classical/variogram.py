@@ -33,7 +33,10 @@ _RISES: dict[
 
 @dataclass(frozen=True, eq=False)
 class Lags:
-    """A row for each bin that has pairs. ``direction`` is in degrees from north, or NaN for all directions."""
+    """A row for each bin that has pairs.
+
+    ``direction`` is in degrees from north, or NaN for all directions.
+    """
 
     distance: Array
     pairs: Array
@@ -63,7 +66,8 @@ def bin_pairs(
     width = width or reach / 15
     if not (reach > 0 and reach / 1e4 <= width):
         raise InputError(
-            "The points need different places, and the lag width must give at most 10,000 bins. Use a wider lag."
+            "The points need different places, and the lag width must give at most 10,000 bins. Use "
+            "a wider lag."
         )
     crowd = (
         cKDTree(points)
@@ -111,7 +115,8 @@ def bin_pairs(
 
 @dataclass(frozen=True)
 class Curve:
-    """The linear and power models have no sill; their ``range`` is the last lag, and their sill the height there.
+    """The linear and power models have no sill; their ``range`` is the last lag, and their sill the height
+    there.
 
     ``shape`` is the exponent of the power model, or the Matérn's ν.
     """
@@ -132,7 +137,10 @@ class Curve:
 
 
 def fit_curve(lags: Lags, model: str) -> Curve:
-    """The weights are pairs / distance², as in gstat. The nugget and the sill are solved for at each range."""
+    """The weights are pairs / distance², as in gstat.
+
+    The nugget and the sill are solved for at each range.
+    """
     if len(lags.gamma) < 3 or not lags.gamma.any():
         raise InputError(
             "Fewer than 3 bins have pairs that differ. Use a longer maximum distance or a narrower lag."

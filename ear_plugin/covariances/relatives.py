@@ -26,7 +26,8 @@ def matern_equivalent(psi: float, theta: float, *, cell: float = 1.0) -> Matern:
     """ν = θ − 1 and κ² = (1 − ψ) / ψ per cell, which is close where the range spans several cells."""
     if not (0 < psi < 1 and theta > 1 and cell > 0):
         raise InputError(
-            f"A Matérn equivalent needs 0 < ψ < 1, θ > 1 and a cell above 0, not {psi:g}, {theta:g} and {cell:g}."
+            f"A Matérn equivalent needs 0 < ψ < 1, θ > 1 and a cell above 0, not {psi:g}, {theta:g} "
+            f"and {cell:g}."
         )
     nu, kappa = theta - 1, math.sqrt((1 - psi) / psi) / cell
     return Matern(nu, kappa, math.sqrt(8 * nu) / kappa, 2 * math.sqrt(nu) / kappa)

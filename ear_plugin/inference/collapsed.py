@@ -21,13 +21,13 @@ Extras = Callable[[np.random.Generator], Array]
 class State(NamedTuple):
     """The log density at some scores, and a way to draw what was integrated out there.
 
-    ``strain`` is the log of the mean squared whitened residual of ``count`` Gaussian observations.
+    ``strain`` is the log of the mean squared whitened residual of ``size`` Gaussian observations.
     """
 
     density: float
     extras: Extras
     strain: float = 0.0
-    count: float = 0.0
+    size: float = 0.0
 
 
 class Target(Protocol):
@@ -56,7 +56,7 @@ class _Pool:
     def evaluate(self, point: Array) -> State:
         state = self.target.evaluate(point)
         self.points.append(point)
-        self.heights.append((state.density, state.strain, state.count))
+        self.heights.append((state.density, state.strain, state.size))
         return state
 
     def batch(self, count: int, monitor: Monitor) -> tuple[Array, Array, list[Extras]]:

@@ -81,7 +81,8 @@ class Space:
         if self._overrides:
             raise InputError(
                 f"The priors name {next(iter(self._overrides))!r}, which this model does not use or which "
-                f"another prior already settles. Its parameters are: {', '.join(dict.fromkeys(self._offered))}."
+                "another prior already settles. Its parameters are: "
+                f"{', '.join(dict.fromkeys(self._offered))}."
             )
 
     @property

@@ -90,7 +90,8 @@ class Spline:
         ).T
         depths = self.bend * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.summit
         depths = np.maximum(depths + _penalty(strains, self.count) + (points**2).sum(axis=1) / 2, -1)
-        # Past the bulk it falls at half the rate: a thin tail would trap a chain, and a thick one costs little.
+        # Past the bulk it falls at half the rate: a thin tail would trap a chain, and a thick one costs
+        # little.
         return -np.minimum(depths, (depths + white.shape[1] / 2 + 2.5) / 2)
 
 

@@ -85,7 +85,9 @@ class Centred:
             self._walk = np.linalg.cholesky(steps.T @ steps / len(steps) + 0.1 * self._walk @ self._walk.T)
 
     def _move_sites(self, eta: Array, means: Array, noise: Array) -> Array:
-        """Independence Metropolis from a logistic curve on each peak; its tails are heavier than the target's."""
+        """Independence Metropolis from a logistic curve on each peak; its tails are heavier than the
+        target's.
+        """
         rng, seen, counts = self.rng, self.model.seen, self._counts
         moved = (
             means

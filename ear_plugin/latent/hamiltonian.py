@@ -67,7 +67,9 @@ class Hamiltonian:
         self._seen = []
 
     def _frame(self, scores: Array, shifts: Array) -> tuple[dict[str, Array], Array, Array, Array]:
-        """The values and the prior SDs at the scores and at each nudge of them, the stand-in's shrinkage, and its pull."""
+        """The values and the prior SDs at the scores and at each nudge of them, the stand-in's shrinkage, and
+        its pull.
+        """
         values = self.model.space.values(scores + self._nudges)
         sds = np.sqrt(
             np.broadcast_to(self.model.variances(values), (self._free + 1, len(scores), len(self._pull)))

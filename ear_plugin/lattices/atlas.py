@@ -17,7 +17,10 @@ from .graph import Graph
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """``rings`` gives each site's number of steps from the core. The halo keeps the cut edges away from it."""
+    """``rings`` gives each site's number of steps from the core.
+
+    The halo keeps the cut edges away from it.
+    """
 
     sites: Array
     rings: Array
@@ -43,7 +46,10 @@ class Atlas:
         return site_scales(self.graph, self.normalised)
 
     def cover(self, core_size: int, patch_size: int, monitor: Monitor) -> Iterator[Patch]:
-        """Patches whose cores cover the graph. If they fit in 2 GB they are kept, and serve any later call."""
+        """Patches whose cores cover the graph.
+
+        If they fit in 2 GB they are kept, and serve any later call.
+        """
         if self._kept:
             yield from monitor.each(self._kept)
             return

@@ -43,7 +43,10 @@ class GraphBasis:
     def from_graph(
         cls, graph: Graph, *, normalised: bool = False, single: bool = False, monitor: Monitor = QUIET
     ) -> GraphBasis:
-        """Decompose L, or D^-½ L D^-½ if ``normalised``. ``single`` precision is twice as quick, and ample for sampling."""
+        """Decompose L, or D^-½ L D^-½ if ``normalised``.
+
+        ``single`` precision is twice as quick, and ample for sampling.
+        """
         laplacian = graph.laplacian().toarray()
         if normalised:
             scale = np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5
@@ -84,7 +87,10 @@ class GraphBasis:
 
 
 class QuickProduct:
-    """A matrix times a few rows, in single precision. Each strip is used for all the rows while it is in cache."""
+    """A matrix times a few rows, in single precision.
+
+    Each strip is used for all the rows while it is in cache.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self._size, count = len(matrix), -(-matrix.size // 250_000)

@@ -17,7 +17,10 @@ from ..progress import QUIET, Monitor
 
 @dataclass(frozen=True, eq=False)
 class Outlines:
-    """Ring r is ``corners[starts[r]:starts[r + 1]]``. It belongs to polygon ``owners[r]``, perhaps as a hole."""
+    """Ring r is ``corners[starts[r]:starts[r + 1]]``.
+
+    It belongs to polygon ``owners[r]``, perhaps as a hole.
+    """
 
     corners: Array
     starts: Array
@@ -35,7 +38,8 @@ class Outlines:
             _read_rings(polygon if isinstance(polygon, bytes) else polygon.wkb, 0, owner, rings)
             if len(rings) == before:
                 raise InputError(
-                    "Queen and rook neighbours need polygons, none of them empty. For points, use k nearest neighbours.",
+                    "Queen and rook neighbours need polygons, none of them empty. For points, use k "
+                    "nearest neighbours.",
                     owner,
                 )
         if not rings:

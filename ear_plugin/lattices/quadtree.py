@@ -35,7 +35,8 @@ class Leaf:
 class Quadtree:
     """The squares depend on the data alone, so a prediction does not depend on what else is predicted.
 
-    A square uses all the data near it, ``most`` at most, and, from farther off, ever sparser points from each coarser level.
+    A square uses all the data near it, ``most`` at most, and, from farther off, ever sparser points from each
+    coarser level.
     """
 
     def __init__(self, points: Array, levels: Array, most: int) -> None:

@@ -1,4 +1,7 @@
-"""Whether a count is above zero: the presence half of a hurdle model. More exposure makes presence likelier."""
+"""Whether a count is above zero: the presence half of a hurdle model.
+
+More exposure makes presence likelier.
+"""
 
 from __future__ import annotations
 

@@ -36,7 +36,8 @@ def check_values(values: Array) -> None:
         )
     if values.min() == values.max():
         raise InputError(
-            f"The values are constant (all {values.flat[0]:g}), so there is nothing to map. Choose other data."
+            f"The values are constant (all {values.flat[0]:g}), so there is nothing to map. "
+            "Choose other data."
         )
 
 
@@ -63,7 +64,8 @@ def negative_warning(lowest: float, count: int) -> list[str]:
     if lowest < 0 or not count:
         return []
     return [
-        f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root transform."
+        f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square "
+        "root transform."
     ]
 
 
@@ -73,12 +75,14 @@ def count_hint(values: Array, transform: str) -> list[str]:
         return []
     family = "Binary" if values.max() == 1 else "Poisson (with the population as the exposure)"
     return [
-        f"The values look like counts, but were fitted as Gaussian. If they are counts, the {family} family suits them better."
+        f"The values look like counts, but were fitted as Gaussian. If they are counts, the {family} "
+        "family suits them better."
     ]
 
 
 def refuse_exposure(exposure: Any) -> None:
     if exposure is not None:
         raise InputError(
-            "An exposure is for counts, but the family is Gaussian. Choose Poisson or Binomial, or clear the exposure."
+            "An exposure is for counts, but the family is Gaussian. Choose Poisson or Binomial, or clear "
+            "the exposure."
         )

@@ -140,7 +140,10 @@ def compare_models(
     # A category that only one fold holds cannot be predicted, so its rows are dropped for every model alike.
     known = np.all([np.isfinite(one.crps_each) for one in scores.values()], axis=0)
     scores = {label: one[known] for label, one in scores.items()}
-    design = f"{folds}-fold cross-validation{' in spatial blocks' * spatial_blocks} of {known.sum():,} values. Lower errors are better; CRPS also judges the intervals."
+    design = (
+        f"{folds}-fold cross-validation{' in spatial blocks' * spatial_blocks} of {known.sum():,} values. "
+        "Lower errors are better; CRPS also judges the intervals."
+    )
     table = [
         ("Model", "RMSE", "MAE", "CRPS", "95% coverage"),
         *((label, s.rmse, s.mae, s.crps, f"{s.coverage:.1%}") for label, s in scores.items()),

@@ -1,4 +1,4 @@
-"""Counts and other families in areas: exact sampling in the eigenbasis, or an approximation for large maps."""
+"""Counts and other families in areas: exact sampling, or an approximation for large maps."""
 
 from __future__ import annotations
 

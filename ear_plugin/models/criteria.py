@@ -51,14 +51,17 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, places: Array, monitor:
     ]
     failed = [name.lower() for name, chance in zip(names, chances) if not 0.005 < chance < 0.995]
     text = [
-        f"WAIC is {waic:,.1f}, with {freedom:,.1f} effective parameters, and DIC is {dic:,.1f}. Among models of the same data, lower is better.",
-        "The posterior predictive check sets the data beside data simulated from the fit. A p-value near 0 or 1 shows something that the model misses.",
+        f"WAIC is {waic:,.1f}, with {freedom:,.1f} effective parameters, and DIC is {dic:,.1f}. Among "
+        "models of the same data, lower is better.",
+        "The posterior predictive check sets the data beside data simulated from the fit. A p-value near "
+        "0 or 1 shows something that the model misses.",
     ]
     section = Section(
         "How well does it fit?", text, [("Feature", "In the data", "Simulated, 95% range", "p-value"), *rows]
     )
     notes = [
-        f"The model does not reproduce the data's {' or '.join(failed)}. Try the Negative binomial or Hurdle Poisson family, or covariates."
+        f"The model does not reproduce the data's {' or '.join(failed)}. Try the Negative binomial or "
+        "Hurdle Poisson family, or covariates."
     ]
     return replace(
         fit, checks=(*fit.checks, section), criteria={"WAIC": float(waic), "DIC": float(dic)}

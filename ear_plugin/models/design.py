@@ -72,7 +72,8 @@ class Encoder:
             levels[source] = np.unique(array)
             if len(levels[source]) > min(_MOST_CATEGORIES, len(array) / 2):
                 raise InputError(
-                    f"The text covariate {source} has {len(levels[source])} categories for {len(array)} values, "
+                    f"The text covariate {source} has {len(levels[source])} categories for "
+                    f"{len(array)} values, "
                     "so it looks like a name or an id. Remove it or merge its categories."
                 )
             terms += [

@@ -77,15 +77,18 @@ def variogram(
         np.linspace(0, overall.distance.max(), 100),
     )
     text = [
-        f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of {figure(curve.sill)} and a range of {figure(curve.range)}."
+        f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of "
+        f"{figure(curve.sill)} and a range of {figure(curve.range)}."
     ]
     if curve.range >= grid[-1]:
         text.append(
-            "The curve is still rising at the last lag, so the sill and the range are not pinned down. There may be a trend."
+            "The curve is still rising at the last lag, so the sill and the range are not pinned down. "
+            "There may be a trend."
         )
     if lags.points < len(cases.values):
         text.append(
-            f"There were too many pairs to count, so a random {lags.points:,} of the {len(cases.values):,} points were used."
+            f"There were too many pairs to count, so a random {lags.points:,} of the {len(cases.values):,} "
+            "points were used."
         )
     charts = [
         Chart(
@@ -109,7 +112,10 @@ def variogram(
         (VARIOGRAMS.label(name), c.nugget, c.partial_sill, c.range, c.shape, c.misfit)
         for name, c in curves.items()
     ]
-    note = "Linear and power models have no sill: the table gives their rise at the last lag. The misfit is relative to the highest semivariance."
+    note = (
+        "Linear and power models have no sill: the table gives their rise at the last lag. The misfit is "
+        "relative to the highest semivariance."
+    )
     header = ("Model", "Nugget", "Partial sill", "Range", "Exponent or ν", "Misfit")
     return (
         lags,
@@ -186,7 +192,8 @@ def regression(
     chance = stats.chi2.sf(2 * (spatial.log_likelihood - plain.log_likelihood), len(errors.bounds))
     label = REGRESSIONS.label(model)
     verdict = (
-        f"The {label} model fits better than ordinary least squares, whose standard errors should not be trusted"
+        f"The {label} model fits better than ordinary least squares, whose standard errors should "
+        "not be trusted"
         if chance < 0.05
         else f"The {label} model fits no better than ordinary least squares"
     )

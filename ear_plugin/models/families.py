@@ -56,7 +56,8 @@ class Outcome:
             )
         if kind.needs_exposure and exposure is None:
             raise InputError(
-                f"The {label} family needs the number of trials. Give it as the exposure, or use Binary for 0 and 1."
+                f"The {label} family needs the number of trials. Give it as the exposure, or use Binary "
+                "for 0 and 1."
             )
         if not rate_per > 0:
             raise InputError(f"The rate must be per a positive number, such as 1000, not {rate_per:g}.")
@@ -68,7 +69,8 @@ class Outcome:
         notes = kind.check(values, n) + (value_warnings(n[n > 0]) if np.any(n > 0) else [])
         if np.any((n == 0) & (values > 0)):
             notes.append(
-                f"{np.sum((n == 0) & (values > 0))} place(s) have cases but zero exposure (population). They were left out of the fit; check them."
+                f"{np.sum((n == 0) & (values > 0))} place(s) have cases but zero exposure (population). "
+                "They were left out of the fit; check them."
             )
         observed = usable & ~np.isnan(values) & (n > 0)
         check_values(values[observed] / n[observed])
@@ -164,7 +166,7 @@ def _join_hurdle(presence: Fit, abundance: Fit) -> Fit:
 
 
 def latent_design(encoder: Encoder, space: Space, counts: Counts) -> Design:
-    """Weak priors on the log or logit scale, which keep the fit finite when a covariate separates the data."""
+    """Weak priors on the log or logit scale, which keep the fit finite if the data are separated."""
     return Design.declare(encoder, space, counts.overall, 5.0, 2.5)
 
 

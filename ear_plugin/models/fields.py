@@ -39,7 +39,10 @@ _EVIDENCE_FOR_TWO_SCALES = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Positions in lattice cells, with encoded covariates. ``local`` insists on or forbids the solver for large data."""
+    """Positions in lattice cells, with encoded covariates.
+
+    ``local`` insists on or forbids the solver for large data.
+    """
 
     points: Array
     encoder: Encoder

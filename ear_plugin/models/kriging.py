@@ -132,9 +132,12 @@ class Kriging:
         seed: int = 1,
         monitor: Monitor = QUIET,
     ) -> tuple[Prediction, Prediction | None]:
-        """Each region's mean, and its share above ``threshold``. ``regions`` numbers the targets' regions from 0.
+        """Each region's mean, and its share above ``threshold``.
 
-        For Gaussian data ``uncertainty`` says whether the share is that of the surface or of new observations.
+        ``regions`` numbers the targets' regions from 0.
+
+        For Gaussian data ``uncertainty`` says whether the share is that of the surface or of new
+        observations.
         """
         rng, labels = np.random.default_rng(seed), np.asarray(regions, dtype=int)
         latents, size = self._draws(targets, DRAWS, covariates, rng, monitor), labels.max(initial=-1) + 1

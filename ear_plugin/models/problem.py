@@ -69,7 +69,7 @@ class Problem(Generic[AnySolver]):
         return describe_rows(self.space, self.design, rows)
 
     def warp(self, scores: Array) -> Array:
-        """A score stretches small standard deviations apart, though the likelihood hardly tells them apart."""
+        """A score stretches small SDs apart, though the likelihood hardly tells them apart."""
         warped = scores.copy()
         for index, (name, prior) in enumerate(self.space.free.items()):
             if name.endswith("sd"):

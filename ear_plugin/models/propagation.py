@@ -63,7 +63,7 @@ def propagate(
     left_out: Callable[[Problem[Any], Draw, Monitor], Moments],
     settings: Settings,
 ) -> Propagated:
-    """``build`` makes the Gaussian problem of some stand-ins, and ``left_out`` predicts each from the others."""
+    """``build`` makes the Gaussian problem of some stand-ins; ``left_out`` predicts each from the rest."""
     size, monitor = len(counts.y), settings.monitor
     cavity = Moments(np.full(size, counts.overall), np.ones(size))
     k = np.float64(counts.family.shape[1].quantile(0.0)) if counts.family.shape else None

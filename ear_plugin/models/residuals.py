@@ -32,7 +32,10 @@ def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
         if is_left
         else "so there is no sign of a pattern left."
     )
-    text = f"The residuals have a Moran's I of {figure(moran.value, 2)}, {verdict} Values below zero are normal after smoothing."
+    text = (
+        f"The residuals have a Moran's I of {figure(moran.value, 2)}, {verdict} Values below zero are "
+        "normal after smoothing."
+    )
     return replace(fit, checks=(*fit.checks, Section(_TITLE, [text])))
 
 
@@ -47,5 +50,8 @@ def with_variogram(fit: Fit, points: Array, residuals: Array) -> Fit:
         "Semivariance",
         [Series("points", lags.distance, lags.gamma), level, Series("line", [0], [0])],
     )
-    text = "The points should follow the dashed line. A rise from the left means that a pattern is left; a fall is normal after smoothing."
+    text = (
+        "The points should follow the dashed line. A rise from the left means that a pattern is left; a "
+        "fall is normal after smoothing."
+    )
     return replace(fit, checks=(*fit.checks, Section(_TITLE, [text], charts=[chart])))

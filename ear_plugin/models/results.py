@@ -19,7 +19,9 @@ from .predictions import Prediction, Scores, tail_of
 
 @dataclass(frozen=True)
 class Settings:
-    """How to sample. ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``."""
+    """How to sample. ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6,
+    1)"``.
+    """
 
     effort: str = "standard"
     seed: int = 1
@@ -89,7 +91,8 @@ class Fit:
         if not self.converged:
             target = self.posterior.target
             warnings.append(
-                f"Sampling hit its cap before it converged: R-hat is {self.r_hat:.3f} (target {target.r_hat:g}) "
+                f"Sampling hit its cap before it converged: R-hat is {self.r_hat:.3f} (target "
+                f"{target.r_hat:g}) "
                 f"and the effective sample size is {self.ess:.0f} (target {target.ess}). Treat the intervals "
                 "with care. Raise the effort, simplify the model or fix a parameter."
             )

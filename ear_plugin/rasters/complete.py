@@ -87,7 +87,8 @@ class TiledGrid:
     def learn(cls, source: Source, options: Options, settings: Settings) -> TiledGrid:
         if options.boundary == "torus":
             raise InputError(
-                f"A torus cannot be cut into tiles, so it may have at most {WHOLE_CELLS:,} cells. Use the free boundary."
+                f"A torus cannot be cut into tiles, so it may have at most {WHOLE_CELLS:,} cells. Use the "
+                "free boundary."
             )
         size, shape = options.tile or 2048, source.shape
         sides = [length if length <= 2048 else 1024 for length in shape]
@@ -105,10 +106,12 @@ class TiledGrid:
         halo, windows = _reach(model), tiles(shape, size)
         facts = {
             **model.fit.facts,
-            "Tiles": f"{len(windows)}, with an overlap of {min(halo, _MOST_HALO)} cells, under one model fitted to {len(blocks)} window(s)",
+            "Tiles": f"{len(windows)}, with an overlap of {min(halo, _MOST_HALO)} cells, under one model "
+            f"fitted to {len(blocks)} window(s)",
         }
         seams = [
-            f"The smoothing reaches beyond the tiles' overlap of {_MOST_HALO} cells, so faint seams may show. Resample to larger pixels first."
+            f"The smoothing reaches beyond the tiles' overlap of {_MOST_HALO} cells, so faint seams may "
+            "show. Resample to larger pixels first."
         ]
         fit = replace(model.fit, facts=facts).noting(seams if halo > _MOST_HALO else [])
         return cls(

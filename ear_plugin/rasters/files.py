@@ -29,7 +29,8 @@ def _open(path: str) -> Any:
         return rasterio.open(path)
     except rasterio.errors.RasterioIOError as error:
         raise InputError(
-            f"Cannot read {path} as a raster ({error}). Check the path; on a cluster, every worker must see it."
+            f"Cannot read {path} as a raster ({error}). Check the path; on a cluster, every worker "
+            "must see it."
         ) from None
 
 
@@ -97,7 +98,7 @@ def _work(plan: Plan, source: FileSource, window: Window, dtype: str, monitor: M
 
 
 def _on_cluster(client: Any, plan: Plan, source: FileSource, dtype: str, monitor: Monitor) -> Iterator[Array]:
-    """The plan is a task's result and not scattered data, so the scheduler can restore it if its worker dies."""
+    """The plan is a task's result, not scattered data, so the scheduler can restore it after a crash."""
     import cloudpickle
 
     shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan), pure=False)

@@ -14,7 +14,7 @@ from .source import Source
 
 @dataclass(frozen=True)
 class Options:
-    """``fill`` predicts the gaps and keeps the values; otherwise the values are smoothed and the gaps kept."""
+    """``fill`` predicts the gaps and keeps the values; otherwise it is the other way round."""
 
     fill: bool
     model: str

@@ -60,7 +60,8 @@ class ArraySource:
         others = [*columns.values(), *([] if mask is None else [mask])]
         if len(self.shape) != 2 or any(np.shape(other) != self.shape for other in others) or min(cell) <= 0:
             raise InputError(
-                "The values, the covariates and the mask must be 2-D arrays of one shape, with a cell size above 0."
+                "The values, the covariates and the mask must be 2-D arrays of one shape, with a cell "
+                "size above 0."
             )
 
     def read(self, window: Window) -> Block:

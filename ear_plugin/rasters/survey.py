@@ -18,7 +18,9 @@ _PATCH = 32
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """``sample`` holds the cells at ``points``: a sparse mesh over all the data, and some small patches whole."""
+    """``sample`` holds the cells at ``points``: a sparse mesh over all the data, and some small patches
+    whole.
+    """
 
     count: int
     points: Array

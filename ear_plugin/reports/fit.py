@@ -66,9 +66,11 @@ def _validation(scores: Scores) -> Section:
     spread = float(scores.observed.std())
     explained = 1 - (scores.rmse / spread) ** 2 if spread else 0.0
     text = [
-        f"Each of {len(scores.observed):,} values was predicted from the others (leave-one-out). The typical error "
+        f"Each of {len(scores.observed):,} values was predicted from the others (leave-one-out). The "
+        "typical error "
         f"(RMSE) is {figure(scores.rmse)}, against {figure(spread)} for guessing the overall mean: the model "
-        f"explains {max(explained, 0):.0%} of the variation. The 95% intervals covered {scores.coverage:.1%} of "
+        f"explains {max(explained, 0):.0%} of the variation. The 95% intervals covered "
+        f"{scores.coverage:.1%} of "
         f"the values. The mean absolute error is {figure(scores.mae)} and the CRPS is {figure(scores.crps)}."
     ]
     if explained < 0.05:
@@ -137,7 +139,8 @@ def _plots(fit: Fit) -> list[Section]:
     text = ["Solid lines are posteriors and dashed lines are priors."]
     if driven:
         text.append(
-            f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, run again with another prior."
+            f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, "
+            "run again with another prior."
         )
     mixing = "Each colour is a chain. They should overlap, with no drift."
     return [

@@ -16,7 +16,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; 
   margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.15em; margin-top: 1.8em; border-bottom: 1px solid #d5dde2 }
 table { border-collapse: collapse; margin: 0.8em 0 } img { max-width: 100% }
-th, td { padding: 0.2em 1.2em 0.2em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e8edf0 }
+th, td { padding: 0.2em 1.2em 0.2em 0; text-align: left; vertical-align: top;
+  border-bottom: 1px solid #e8edf0 }
 td.number { font-variant-numeric: tabular-nums }
 .warning { background: #fff3d6; border-left: 4px solid #d9930d; padding: 0.5em 0.9em }
 """
@@ -56,4 +57,7 @@ def _picture(charts: Sequence[Chart]) -> str:
         encoded = base64.b64encode(draw(charts)).decode("ascii")
     except ImportError:
         return "<p><em>Install Matplotlib to see the plots here.</em></p>"
-    return f'<img alt="{escape("; ".join(chart.title for chart in charts))}" src="data:image/png;base64,{encoded}">'
+    return (
+        f'<img alt="{escape("; ".join(chart.title for chart in charts))}" '
+        f'src="data:image/png;base64,{encoded}">'
+    )

@@ -64,5 +64,6 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
         mean += length * change
         remainder -= length * product
     raise InputError(
-        "The kriging equations did not converge, as happens on a surface with no noise at all. Fix a small nugget in the priors."
+        "The kriging equations did not converge, as happens on a surface with no noise at all. Fix a "
+        "small nugget in the priors."
     )

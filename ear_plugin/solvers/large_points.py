@@ -48,7 +48,10 @@ class Sites:
 
     @cached_property
     def sample(self) -> tuple[Array, Conditionals]:
-        """The rows that the likelihood uses. The coarse levels, which alone tell of long ranges, count fully."""
+        """The rows that the likelihood uses.
+
+        The coarse levels, which alone tell of long ranges, count fully.
+        """
         rows = self.stratified(_ROWS)
         return rows, Conditionals(self.points, rows, earlier_neighbours(self.points, rows, _NEIGHBOURS))
 
@@ -71,7 +74,10 @@ class LargePointSolver:
         self.columns, self.errors = columns[sites.order], np.broadcast_to(errors, len(columns))[sites.order]
         self.counted: Array | slice = sites.order[sites.sample[0]]
         kriging = "exact kriging" if len(columns) <= EXACT_POINTS else "local kriging"
-        self.name = f"a Vecchia likelihood on {len(sites.sample[0]):,} values from all spacings, and {kriging} from all the values"
+        self.name = (
+            f"a Vecchia likelihood on {len(sites.sample[0]):,} values from all spacings, and {kriging} "
+            "from all the values"
+        )
 
     def gram(self, values: Values) -> Gram:
         return self.sites.sample[1].innovations(self.model.at(values), self.columns, self.errors).gram
@@ -119,7 +125,10 @@ class Recipe:
 
 
 class LocalPredictor:
-    """``columns`` and ``errors`` are in the order of the sites. Rules of roughness are learned if the recipe has none."""
+    """``columns`` and ``errors`` are in the order of the sites.
+
+    Rules of roughness are learned if the recipe has none.
+    """
 
     def __init__(self, recipe: Recipe, sites: Sites, columns: Array, errors: Array, monitor: Monitor) -> None:
         self.sites, self.columns, self.errors, self.recipe = sites, columns, errors, recipe

@@ -20,7 +20,8 @@ EXACT_POINTS = 2000
 
 
 def pooling_side(covariance: Covariance, crowd: float, noise: float) -> float:
-    """The largest square whose observations can be averaged: the surface varies less within it than their mean's error.
+    """The largest square whose observations can be averaged: the surface varies less within it than their
+    mean's error.
 
     ``crowd`` is the number of observations per lattice cell.
     """
@@ -44,7 +45,9 @@ def _pooled(points: Array, columns: Array, noise: Array, side: float) -> tuple[A
 
 
 class LocalKriging:
-    """Where noise dominates, near observations are first averaged within squares of ``side``, which widens the reach."""
+    """Where noise dominates, near observations are first averaged within squares of ``side``, which widens
+    the reach.
+    """
 
     def __init__(
         self,
@@ -71,7 +74,9 @@ class LocalKriging:
     def _blend(
         self, targets: Array, width: int, at: Callable[[Conditioned, Array, Array], Array], monitor: Monitor
     ) -> Array:
-        """``at`` takes the conditioning, the covariances with some targets and their indices, to ``width`` rows."""
+        """``at`` takes the conditioning, the covariances with some targets and their indices, to ``width``
+        rows.
+        """
         covariance, quadtree = self.covariance, self._quadtree
 
         def from_data(rows: Array, chosen: Array, phase: Monitor) -> Array:

@@ -46,7 +46,10 @@ class PooledPointSolver:
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors
         self._unpooled = LargePointSolver(model, pools.sites, columns, errors, adaptive=False)
-        self.name = f"a Vecchia likelihood on {len(pools.centres.order):,} pools of nearby values, and local kriging from all the values"
+        self.name = (
+            f"a Vecchia likelihood on {len(pools.centres.order):,} pools of nearby values, and local "
+            "kriging from all the values"
+        )
 
     def gram(self, values: Values) -> Gram:
         covariance, groups, centres = self.model.at(values), self.pools.groups, self.pools.centres

@@ -121,7 +121,8 @@ def _last_row_of_inverse(factor: Array) -> Array:
 def _cholesky(between: Array, own: Array, columns: Array) -> Array:
     """Factor many small matrices, which run along the last axis, with the data as extra rows.
 
-    The result is column × row × matrix. Its last column holds the SD of the last member given the others, and its whitened data.
+    The result is column × row × matrix. Its last column holds the SD of the last member given the others, and
+    its whitened data.
     """
     size, count = own.shape
     factor = np.empty((size, size + columns.shape[2], count))

@@ -53,7 +53,10 @@ def trend_areas(
     uncertainty: str = "surface",
     settings: Settings = DEFAULTS,
 ) -> Trends:
-    """``values`` is time × area, with NaN in the gaps. A covariate or the exposure has that shape, or is one row."""
+    """``values`` is time × area, with NaN in the gaps.
+
+    A covariate or the exposure has that shape, or is one row.
+    """
     request = Request(
         structure,
         forecast,
@@ -168,7 +171,9 @@ def trend_points(
     uncertainty: str = "observation",
     settings: Settings = DEFAULTS,
 ) -> TrendKriging:
-    """``values`` is time × station, with NaN in the gaps; ``coordinates`` has a distinct planar place for each."""
+    """``values`` is time × station, with NaN in the gaps; ``coordinates`` has a distinct planar place for
+    each.
+    """
     request, points = (
         Request(structure, forecast, transform, uncertainty, settings.span(0, 0.6)),
         as_coordinates(coordinates),
@@ -176,7 +181,8 @@ def trend_points(
     data, times = read_stack(values, times, request)
     if data.shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):
         raise InputError(
-            "The values need one column for each station, and the stations distinct places. Average any repeats."
+            "The values need one column for each station, and the stations distinct places. Average "
+            "any repeats."
         )
     present = ~np.isnan(data).all(axis=0)
     data, points = data[:, present], points[present]
@@ -192,7 +198,8 @@ def trend_points(
     plane = Plane.around(points)
     stations = Stations(StationaryModel(EAR, plane.layout, anisotropy), plane.cells(points))
     model, smoothers, fit, outputs = _fit(data, times, stations, request, settings.monitor)
-    centre, squares = smoothers[0], 0.0
+    centre = smoothers[0]
+    squares: Any = 0.0
     carried = stations.elsewhere(centre.values, stations.points[:1])[1]
     for weights in centre.unknowns(settings.seed, settings.monitor.silent()):
         moved = centre.cube.explained(weights, carried, model.later)

@@ -39,9 +39,13 @@ def autocorrelation(smoother: Smoother, monitor: Monitor) -> tuple[Section, list
         "Correlation",
         [Series("band", lags, -band, upper=band), Series("bars", lags, found)],
     )
-    text = f"If the model has caught the pattern in time, about 19 bars in 20 lie within the band; {np.sum(np.abs(found) <= band)} of {len(lags)} do."
+    text = (
+        "If the model has caught the pattern in time, about 19 bars in 20 lie within the band; "
+        f"{np.sum(np.abs(found) <= band)} of {len(lags)} do."
+    )
     notes = [
-        "The residuals are still correlated in time, as with a seasonal cycle. The intervals may be too narrow; remove the cycle or add it as a covariate."
+        "The residuals are still correlated in time, as with a seasonal cycle. The intervals may be too "
+        "narrow; remove the cycle or add it as a covariate."
     ]
     return Section("Is anything left in time?", [text], charts=[chart]), notes if np.any(
         np.abs(found) > np.maximum(2 * band, 0.2)
@@ -66,7 +70,8 @@ def sample_series(times: Array, observed: Array, sites: Array, curves: tuple[Arr
     return Section(
         "Sample series",
         [
-            "The data, with the smoothed series and its 95% interval, from the steepest fall to the steepest rise."
+            "The data, with the smoothed series and its 95% interval, from the steepest fall to the "
+            "steepest rise."
         ],
         charts=charts,
     )

@@ -121,7 +121,10 @@ class Cube:
         return self.basis.inverse(self.solve(self.basis.forward(sites)))
 
     def explained(self, weights: Array, variances: Array, later: Array) -> Array:
-        """Cov(outputs, data) × weights. The outputs are the series, the ``later`` times, the level and the slope."""
+        """Cov(outputs, data) × weights.
+
+        The outputs are the series, the ``later`` times, the level and the slope.
+        """
         lines = variances[:2, None] * np.tensordot(self.clock.lines, weights, (0, 0))
         outputs = np.empty((len(weights) + len(later) + 2, *weights.shape[1:]))
         past, future = outputs[: len(weights)], outputs[len(weights) : -2]

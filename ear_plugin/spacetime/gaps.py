@@ -46,7 +46,9 @@ class Gaps:
         return self.count * self.errors.size
 
     def directions(self, cube: Cube, monitor: Monitor = QUIET) -> tuple[Array, float]:
-        """Stacks whose products sum to the free entries' covariance given the data, and their term of the log det."""
+        """Stacks whose products sum to the free entries' covariance given the data, and their term of the log
+        det.
+        """
         times, _, sites = np.nonzero(self.free)
         units = np.zeros((len(self.errors), self.count, self.errors.shape[1]))
         units[times, np.arange(self.count), sites] = 1
@@ -86,7 +88,8 @@ class Gaps:
             columns += length * direction
             remainder -= length * product
         raise InputError(
-            "The gaps are too wide to fill for data with so little noise. Clip to where there are data, or fix noise_sd in the priors."
+            "The gaps are too wide to fill for data with so little noise. Clip to where there are data, "
+            "or fix noise_sd in the priors."
         )
 
     def _first_guess(self, columns: Array) -> Array:

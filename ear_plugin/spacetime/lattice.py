@@ -75,7 +75,9 @@ class Lattice:
         return self.graph or Graph.from_grid(self.basis.shape)
 
     def sampled(self, most: int) -> tuple[Array, Lattice]:
-        """Some frequencies, spread evenly over the logs of the eigenvalues' ranks, and the lattice of those alone."""
+        """Some frequencies, spread evenly over the logs of the eigenvalues' ranks, and the lattice of those
+        alone.
+        """
         size = len(self.frequencies.counts)
         if size <= most or self.graph is not None:
             return np.arange(size), self

@@ -1,4 +1,6 @@
-"""Estimates the parameters of a stack: by sampling where the likelihood allows, else by a Laplace approximation."""
+"""Estimates the parameters of a stack: by sampling where the likelihood allows, else by a Laplace
+approximation.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +31,10 @@ _PART_ENTRIES = 40000
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The data as time × site. For a ``family``, the response and its errors are Gaussian stand-ins for the counts."""
+    """The data as time × site.
+
+    For a ``family``, the response and its errors are Gaussian stand-ins for the counts.
+    """
 
     clock: Clock
     places: Places
@@ -80,7 +85,10 @@ class Record:
         return replace(self, response=response, errors=errors)
 
     def refined(self, design: Design, values: Values, monitor: Monitor) -> Record:
-        """One round of expectation propagation. All entries share the cavity variance of a stack with even errors."""
+        """One round of expectation propagation.
+
+        All entries share the cavity variance of a stack with even errors.
+        """
         if self.family is None:
             return self
         smoother, seen = (
@@ -122,7 +130,8 @@ def learn(
             break
     else:
         notes = [
-            "The search for the best parameters did not settle. Treat the intervals with care; try the other structure or a transform."
+            "The search for the best parameters did not settle. Treat the intervals with care; try the "
+            "other structure or a transform."
         ] * (len(scores) > 0)
     for _ in monitor.span(0.85, 0.95).each(range(5)):
         record = record.refined(design, space.values(scores), monitor.silent())

@@ -126,7 +126,8 @@ class SpaceTime:
             check_values(data[seen])
             if request.transform == "boxcox":
                 raise InputError(
-                    "Box-Cox is not offered over time, where the trend's units must be known. Use Log or Square root."
+                    "Box-Cox is not offered over time, where the trend's units must be known. Use Log or "
+                    "Square root."
                 )
             chosen = choose_transform(request.transform, data, lambda _: (0.0, slice(None)))
             link, label = chosen.link, chosen.label
@@ -172,7 +173,8 @@ class SpaceTime:
         posterior, record, notes = learn(record, space, design, settings)
         facts = {
             "Model": STRUCTURES.label(request.structure) + ", with AR(1) departures",
-            "Data": f"{seen.sum():,} values at {shape[1]:,} places and {shape[0]:,} times; {(~seen).sum():,} gaps",
+            "Data": f"{seen.sum():,} values at {shape[1]:,} places and {shape[0]:,} times; "
+            f"{(~seen).sum():,} gaps",
             "Transform": label,
             "Uncertainty": UNCERTAINTIES.label(request.uncertainty),
             "Solver": "frequency by frequency in the spatial eigenbasis",

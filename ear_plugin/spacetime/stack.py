@@ -16,7 +16,7 @@ from .lattice import Lattice
 from .stations import Stations
 
 Places = Union[Lattice, Stations]
-_SAMPLED_ENTRIES = 50000
+_SAMPLED_ENTRIES = 40000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,6 @@ class Stack:
     columns: Array
     gaps: Gaps
     name = "exact, frequency by frequency"
-    is_large = False
 
     def cube(self, values: Values, places: Places | None = None) -> Cube:
         basis, variances = (places or self.places).at(values)
@@ -43,12 +42,19 @@ class Stack:
         return self.gaps.work <= 150000 and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
 
     @property
+    def is_large(self) -> bool:
+        return self.gaps.work + self.gaps.errors.size > 20000
+
+    @property
     def is_dear(self) -> bool:
         return self.gaps.work + self.gaps.errors.size > 12000 or not self.places.has_fixed_basis
 
     @cached_property
     def _sample(self) -> tuple[Array, Places] | None:
-        """A complete stack on a lattice is transformed once. Of a large grid, a sample of the frequencies is used."""
+        """A complete stack on a lattice is transformed once.
+
+        Of a large grid, a sample of the frequencies is used.
+        """
         if self.gaps.count or not isinstance(self.places, Lattice):
             return None
         chosen, places = self.places.sampled(max(_SAMPLED_ENTRIES // len(self.columns), 400))

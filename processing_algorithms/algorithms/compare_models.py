@@ -24,8 +24,10 @@ class CompareModels(Algorithm):
     keywords = "cross-validation,validate,compare,accuracy,rmse,crps,idw,calibration,blocks"
     guide = (
         "Hides part of the data in turn, and scores how well each model predicts it.\n"
-        "The baseline is inverse distance weighting for points, and a model with no spatial part for polygons. "
-        "The report says whether the differences matter. Each model is fitted once per fold, so this takes a while."
+        "The baseline is inverse distance weighting for points, and a model with no spatial part "
+        "for polygons. "
+        "The report says whether the differences matter. Each model is fitted once per fold, so this "
+        "takes a while."
     )
 
     def declare(self) -> Iterable[Any]:

@@ -99,7 +99,8 @@ class KrigePoints(Algorithm):
         for name, column in covariates.items():
             if np.isnan(column).any():
                 job.warn(
-                    f"{np.isnan(column).sum()} point(s) lie outside {name} or on its NoData, and were left out."
+                    f"{np.isnan(column).sum()} point(s) lie outside {name} or on its NoData, and "
+                    "were left out."
                 )
         kriging = ear_plugin.krige_points(
             places.ground.project(features.points),

@@ -94,7 +94,8 @@ class Neighbours(Algorithm):
                 f"{features.name} islands",
             )
         job.say(
-            f"{graph.link_count:,} links, {len(graph.islands)} island(s) and {graph.component_count} component(s)."
+            f"{graph.link_count:,} links, {len(graph.islands)} island(s) and {graph.component_count} "
+            "component(s)."
         )
         job.outputs.results.update(
             LINKS=graph.link_count, ISLAND_COUNT=len(graph.islands), COMPONENTS=graph.component_count

@@ -24,7 +24,8 @@ class Regression(Algorithm):
     keywords = "regression,sar,spatial error,car,ols,least squares,maximum likelihood,econometrics"
     guide = (
         "Estimates the effects of covariates when neighbours' errors are alike, by maximum likelihood.\n"
-        "The report sets the result beside ordinary least squares. In the layer, ear_fixed is what the covariates "
+        "The report sets the result beside ordinary least squares. In the layer, ear_fixed is what "
+        "the covariates "
         "predict, and ear_mean also uses the neighbours."
     )
 

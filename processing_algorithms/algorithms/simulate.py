@@ -22,7 +22,10 @@ class Simulate(Algorithm):
     title = "Simulate a raster"
     section = "simulate"
     keywords = "simulate,random field,synthetic,generate,gaussian,neutral landscape,raster"
-    guide = "Draws random rasters with a spatial pattern that you choose.\nUse it to try out a sampling design or a method where the truth is known."
+    guide = (
+        "Draws random rasters with a spatial pattern that you choose.\nUse it to try out a sampling "
+        "design or a method where the truth is known."
+    )
 
     def declare(self) -> Iterable[Any]:
         yield p.extent("EXTENT", "Extent", "The area to cover. The raster takes its CRS.", optional=False)

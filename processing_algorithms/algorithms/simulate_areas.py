@@ -23,7 +23,8 @@ class SimulateAreas(Algorithm):
     keywords = "simulate,random,synthetic,generate,polygons,car,sar,power"
     guide = (
         "Gives each polygon or point a random value, with a spatial pattern that you choose.\n"
-        "Use it to try out a method where the truth is known. The values go in ear_sim, then ear_sim2 and so on."
+        "Use it to try out a method where the truth is known. The values go in ear_sim, then "
+        "ear_sim2 and so on."
     )
 
     def declare(self) -> Iterable[Any]:

@@ -23,8 +23,10 @@ class SmoothAreas(Algorithm):
     guide = (
         "Steadies noisy values in polygons by borrowing from their neighbours.\n"
         "Use it for one value per area, such as prices or survey means. Areas with no value are predicted.\n"
-        "For disease mapping, choose Poisson, with the cases as the value and the population as the exposure. You also get the "
-        "raw rate (ear_raw), the relative risk (ear_rr) and the probability of being above the overall rate (ear_exceed).\n"
+        "For disease mapping, choose Poisson, with the cases as the value and the population as the "
+        "exposure. You also get the "
+        "raw rate (ear_raw), the relative risk (ear_rr) and the probability of being above the overall "
+        "rate (ear_exceed).\n"
         "The result keeps every field and adds ear_mean, ear_sd, ear_lower, ear_upper and ear_resid. "
         "Right-click the layer and open Styles to see the uncertainty or the residuals."
     )

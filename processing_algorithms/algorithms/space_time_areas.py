@@ -26,9 +26,11 @@ class SpaceTimeAreas(Algorithm):
     keywords = "trend,time series,space-time,spatiotemporal,panel,forecast,change,polygons,years,rates"
     guide = (
         "Shows where values in polygons are rising or falling, and how sure that is.\n"
-        "Give a table with a row per area and time, a layer that holds such rows itself, or a field per year. "
+        "Give a table with a row per area and time, a layer that holds such rows itself, or a "
+        "field per year. "
         "Gaps and uneven steps are fine.\n"
-        "You get each area's level (ear_level), its trend (ear_trend, ear_tr_sd) and the probability of an increase "
+        "You get each area's level (ear_level), its trend (ear_trend, ear_tr_sd) and the probability of "
+        "an increase "
         "(ear_p_up), and a smoothed series that plays in the temporal controller."
     )
 

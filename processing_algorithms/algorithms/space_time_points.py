@@ -37,8 +37,10 @@ class SpaceTimePoints(Algorithm):
     )
     guide = (
         "Kriges repeated measurements at fixed stations to a map for each time, and maps the trend.\n"
-        "Give a point for each measurement, with its time. Points at the same place are one station. Each map "
-        "also learns from the times before and after, so gaps are filled better than by kriging each time alone."
+        "Give a point for each measurement, with its time. Points at the same place are one "
+        "station. Each map "
+        "also learns from the times before and after, so gaps are filled better than by kriging "
+        "each time alone."
     )
 
     def declare(self) -> Iterable[Any]:
@@ -60,7 +62,8 @@ class SpaceTimePoints(Algorithm):
         panel = series.Panel(job, places.ravel(), [stamps[row] for row in rows], len(stations))
         if len(panel.repeats()):
             job.warn(
-                f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats were averaged."
+                f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats "
+                "were averaged."
             )
         steps = len(panel.times) + job.get("Int", "FORECAST")
         canvas = Canvas.around(job, features, ground, cells=min(2e4, 8e5 / steps), most=5e7 / steps)

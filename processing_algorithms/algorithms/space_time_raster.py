@@ -25,7 +25,8 @@ class SpaceTimeRaster(Algorithm):
     keywords = "trend,time series,space-time,spatiotemporal,stack,bands,ndvi,forecast,change,raster,gaps"
     guide = (
         "Shows where a stack of rasters is rising or falling, and how sure that is.\n"
-        "Give one raster with a band per time. Each cell borrows from its neighbours, so the trend map is far less "
+        "Give one raster with a band per time. Each cell borrows from its neighbours, so the trend map "
+        "is far less "
         "noisy than a line fitted cell by cell. Gaps such as clouds are filled.\n"
         "There is no seasonal term: use yearly values or anomalies."
     )
@@ -39,7 +40,8 @@ class SpaceTimeRaster(Algorithm):
         yield p.string(
             "TIMES",
             "Times",
-            "Years or dates, one per band, with commas between. By default they are read from the band names.",
+            "Years or dates, one per band, with commas between. By default they are read from "
+            "the band names.",
         )
         yield from series.series_parameters("surface")
         yield from series.trend_outputs()
@@ -76,6 +78,7 @@ def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:
     axis, times = Axis.read(text.split(next((mark for mark in ";,\n" if mark in text), None)))
     if len(times) != count or len(np.unique(times[~np.isnan(times)])) != count:
         raise InputError(
-            f"There are {count} bands, but the times name {len(set(times))} different one(s). Give one time for each band."
+            f"There are {count} bands, but the times name {len(set(times))} different one(s). Give one "
+            "time for each band."
         )
     return axis, times

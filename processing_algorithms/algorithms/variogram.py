@@ -22,7 +22,8 @@ class Variogram(Algorithm):
     section = "explore"
     keywords = "variogram,semivariogram,range,sill,nugget,anisotropy,directional,geostatistics"
     guide = (
-        "Shows how the difference between two values grows with their distance, and fits the classical models.\n"
+        "Shows how the difference between two values grows with their distance, and fits the "
+        "classical models.\n"
         "Use it to see the range, the noise and any preferred direction. Krige points does not need it."
     )
 

@@ -48,8 +48,10 @@ class Grid:
         rows, columns = (max(1, math.ceil(length / pixel - 1e-6)) for length in (height, width))
         if rows * columns > most:
             raise InputError(
-                f"A pixel size of {pixel:g} makes {rows * columns:,} cells; the limit is {most:,.0f}. Use a pixel "
-                f"size of {_round_up(1.01 * math.sqrt(width * height / most)):g} or more, or a smaller extent."
+                f"A pixel size of {pixel:g} makes {rows * columns:,} cells; the limit is {most:,.0f}. "
+                "Use a pixel "
+                f"size of {_round_up(1.01 * math.sqrt(width * height / most)):g} or more, or a "
+                "smaller extent."
             )
         return cls((float(low[0]), pixel, 0.0, float(high[1]), 0.0, -pixel), (rows, columns), crs)
 

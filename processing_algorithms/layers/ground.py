@@ -31,7 +31,10 @@ def _directions(points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Ground:
-    """Leaves planar coordinates alone. Longitude and latitude go to metres, azimuthal equidistant about ``centre``."""
+    """Leaves planar coordinates alone.
+
+    Longitude and latitude go to metres, azimuthal equidistant about ``centre``.
+    """
 
     centre: tuple[float, float] | None = None
 
@@ -49,19 +52,23 @@ class Ground:
         ground = cls.around(points, crs)
         if not crs.isValid():
             features.warn(
-                f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and latitude, assign its CRS."
+                f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and "
+                "latitude, assign its CRS."
             )
         elif crs.isGeographic() and ground.centre is None:
             features.warn(
-                f"The coordinates of {name} cannot be longitude and latitude, as its CRS {crs.authid()} says. They are taken as planar. Assign the right CRS."
+                f"The coordinates of {name} cannot be longitude and latitude, as its CRS {crs.authid()} "
+                "says. They are taken as planar. Assign the right CRS."
             )
         elif ground.centre is not None and np.hypot(*ground.project(points).T).max() > 6e6:
             features.warn(
-                f"{name} reaches over 6,000 km from its centre, where distances are stretched by a sixth or more. Fit each region by itself."
+                f"{name} reaches over 6,000 km from its centre, where distances are stretched by a sixth "
+                "or more. Fit each region by itself."
             )
         elif ground.centre is None and _lies_outside(points, crs):
             features.warn(
-                f"The coordinates of {name} lie far outside the area of its CRS {crs.authid()}, or look like degrees. Check that the CRS is right."
+                f"The coordinates of {name} lie far outside the area of its CRS {crs.authid()}, or look "
+                "like degrees. Check that the CRS is right."
             )
         return ground
 

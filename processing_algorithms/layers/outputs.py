@@ -218,7 +218,8 @@ class Outputs:
                 feature.setGeometry(geometry)
             if not sink.addFeature(feature):
                 raise InputError(
-                    f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage as the output."
+                    f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage "
+                    "as the output."
                 )
         sink.flushBuffer()
         self.results[key] = self._paths[key][0] if key in self._paths else address

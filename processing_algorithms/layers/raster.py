@@ -91,7 +91,8 @@ class RasterSource:
             data = None
         if data is None:
             raise InputError(
-                f"Part of {self.name} cannot be read ({gdal.GetLastErrorMsg()}). The file may be damaged; get it again."
+                f"Part of {self.name} cannot be read ({gdal.GetLastErrorMsg()}). The file may be damaged; "
+                "get it again."
             )
         return np.require(np.frombuffer(data, float), requirements="W").reshape(height, width)
 

@@ -43,7 +43,10 @@ class RasterWriter:
         *,
         band: int | None = None,
     ) -> None:
-        """Write one ``band`` or all of a window. With ``where``, the last axis of ``values`` runs over its true cells."""
+        """Write one ``band`` or all of a window.
+
+        With ``where``, the last axis of ``values`` runs over its true cells.
+        """
         rows, columns = window or self.grid.whole
         shape = (
             1 if band else self._dataset.RasterCount,

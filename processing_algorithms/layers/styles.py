@@ -30,7 +30,7 @@ _COLOURS = {
 
 @dataclass(frozen=True)
 class Style:
-    """``kind`` is mean, sd or probability; or one that diverges about 0 (diverging), 1 (ratio) or ½ (odds)."""
+    """``kind`` is mean, sd or probability; or diverges about 0 (diverging), 1 (ratio) or ½ (odds)."""
 
     kind: str
     name: str
@@ -148,7 +148,8 @@ def dress(layer: Any, look: Look) -> None:
             and values.min() * values.max() > 0
             and np.ptp(values) < 0.7 * np.abs(values).max()
         ):
-            # Far from zero, one arm of the ramp is spread over the values, or the map would be a single colour.
+            # Far from zero, one arm of the ramp is spread over the values, or the map would be a single
+            # colour.
             kind = "rising" if values[0] > 0 else "falling"
         if values.size and isinstance(layer, core.QgsRasterLayer):
             layer.setRenderer(_raster_renderer(layer, kind, values))

@@ -44,7 +44,7 @@ def _readings(value: Any) -> list[datetime | None]:
         [int(word) for word in (digits[1:] if year_first else digits[:-1])],
     )
     orders = [[*named, *rest, 1][:2]] * 2 if named or year_first or len(rest) == 1 else [rest[::-1], rest]
-    return [_moment(year, *order[:2], hours) if year >= 1000 else None for order in orders]
+    return [_moment(year, order[0], order[1], hours) if year >= 1000 else None for order in orders]
 
 
 def _moment(year: int, month: int, day: int, hours: float) -> datetime | None:
@@ -66,7 +66,8 @@ def _moments(values: list[Any]) -> list[datetime]:
     if whole[0] != whole[-1]:
         example = next(value for value, (first, second) in zip(values, readings) if first != second)
         raise InputError(
-            f"The dates are ambiguous: in {example!r} the day or the month could come first. Write them as YYYY-MM-DD."
+            f"The dates are ambiguous: in {example!r} the day or the month could come first. Write them "
+            "as YYYY-MM-DD."
         )
     return whole[0]
 

@@ -73,9 +73,8 @@ class Features:
         for row in np.argsort(np.isnan(positions[:, 0]), kind="stable").tolist():
             chosen.setdefault(keys[row], row)
         rows, fewer = sorted(row for key, row in chosen.items() if key), copy(self)
-        fewer.ids, fewer.rows, fewer.geometries = (
-            [items[row] for row in rows] for items in (self.ids, self.rows, self.geometries)
-        )
+        fewer.ids, fewer.rows = [self.ids[row] for row in rows], [self.rows[row] for row in rows]
+        fewer.geometries = [self.geometries[row] for row in rows]
         fewer._positions = positions[rows].ravel().tolist()
         return fewer
 
@@ -108,7 +107,8 @@ class Features:
             )
         if self._scattered:
             self.warn(
-                f"{self._scattered} feature(s) of {self.name} have several points; each was placed at its centroid."
+                f"{self._scattered} feature(s) of {self.name} have several points; each was placed at "
+                "its centroid."
             )
         return rows
 
@@ -134,7 +134,8 @@ class Features:
         index = self.fields.lookupField(name)
         if index < 0:
             raise InputError(
-                f"The layer {self.name} has no field {name!r}. Its fields are: {', '.join(self.fields.names())}."
+                f"The layer {self.name} has no field {name!r}. Its fields are: "
+                f"{', '.join(self.fields.names())}."
             )
         return index
 
@@ -172,7 +173,8 @@ class Features:
                 missing = covariates[name] == ""
             if missing.any():
                 self.warn(
-                    f"{missing.sum()} feature(s) have no value for the covariate {name}. They are kept in the output, without a result."
+                    f"{missing.sum()} feature(s) have no value for the covariate {name}. They are kept in "
+                    "the output, without a result."
                 )
         return covariates
 

@@ -15,7 +15,10 @@ from simulation import matern, matern_points, matrix_power, rms
 
 
 class Units:
-    """Stands in for a generator, and gives each unit vector in turn. A linear sampler then reveals its root."""
+    """Stands in for a generator, and gives each unit vector in turn.
+
+    A linear sampler then reveals its root.
+    """
 
     def __init__(self):
         self.index, self.size = -1, 1

@@ -106,7 +106,10 @@ def test_points_equal_dense_kriging():
     rng = np.random.default_rng(2)
     points, values, x = rng.random((60, 2)), rng.standard_normal(60), rng.standard_normal(60)
     values[40:] = np.nan
-    priors = f"range = 0.4; theta = 2; partial_sill = 2; nugget = 0.3; anisotropy_ratio = 2; anisotropy_angle = 30; {FLAT}"
+    priors = (
+        "range = 0.4; theta = 2; partial_sill = 2; nugget = 0.3; anisotropy_ratio = 2; anisotropy_angle "
+        f"= 30; {FLAT}"
+    )
     kriging = ear.krige_points(
         points, values, covariates={"x": x}, settings=ear.Settings("quick", priors=priors)
     )

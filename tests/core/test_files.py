@@ -58,7 +58,8 @@ def test_tiles_of_a_raster_with_gaps_leave_no_seams(tmp_path, monkeypatch):
         "fill": True,
         "settings": ear.Settings(
             "quick",
-            priors="spatial_sd = 1; noise_sd = 0.1; theta = 2; range = 20; anisotropy_ratio = 1; anisotropy_angle = 0",
+            priors="spatial_sd = 1; noise_sd = 0.1; theta = 2; range = 20; anisotropy_ratio = 1; "
+            "anisotropy_angle = 0",
         ),
     }
     _, whole, sd = run(source, "whole", **options)

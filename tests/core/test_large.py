@@ -25,7 +25,10 @@ VALUES = {"spatial_sd": 1.0, "noise_sd": 0.3, "theta": 2.0, "range": 20.0}
 
 
 def fixed(noise=0.3, reach=20):
-    priors = f"spatial_sd = 1; noise_sd = {noise}; theta = 2; range = {reach}; anisotropy_ratio = 1; anisotropy_angle = 0"
+    priors = (
+        f"spatial_sd = 1; noise_sd = {noise}; theta = 2; range = {reach}; anisotropy_ratio = 1; "
+        "anisotropy_angle = 0"
+    )
     return ear.Settings("quick", priors=priors)
 
 

@@ -7,7 +7,10 @@ from ear_spatial.ear_plugin.spacetime.stack import Stack
 from simulation import clouds, dense_posterior, matrix_power, rms, trend_stack, triangulation, uniformity
 
 TIMES = calibration.TIMES
-FIXED = "level_spatial_sd = 1; spatial_sd = 0.5; noise_sd = 0.3; autocorrelation = 0.6; intercept ~ normal(0, 1e9); trend ~ normal(0, 1e9)"
+FIXED = (
+    "level_spatial_sd = 1; spatial_sd = 0.5; noise_sd = 0.3; autocorrelation = 0.6; intercept ~ "
+    "normal(0, 1e9); trend ~ normal(0, 1e9)"
+)
 ON_LATTICE = FIXED + "; common_sd = 0.2; level_theta = 2; theta = 1.2; psi = 1; level_psi = 0.8"
 
 

@@ -273,7 +273,8 @@ def in_degrees(text):
 @row("mask")
 def mask_in_another_crs(s, folder):
     mask = in_degrees(
-        "MultiPolygon(((0 0, 400 0, 400 600, 0 600, 0 0), (100 100, 200 100, 200 200, 100 200, 100 100)), ((500 0, 600 0, 600 100, 500 100, 500 0)))"
+        "MultiPolygon(((0 0, 400 0, 400 600, 0 600, 0 0), (100 100, 200 100, 200 200, 100 200, 100 100)), "
+        "((500 0, 600 0, 600 100, 500 100, 500 0)))"
     )
     run = s.run(source_of(s, folder, VALUES), MASK=make_layer([mask], "EPSG:4326"))
     expected = np.tile(np.arange(6) < 4, (6, 1))
@@ -357,7 +358,8 @@ def invalid_curved_and_multipart(s, folder):
     shapes = [f"MultiSurface({text})" for text in SQUARES]
     shapes[0] = "MultiSurface(Polygon((0 0, 100 100, 100 0, 0 100, 0 0)))"
     shapes[5] = (
-        "MultiSurface(CurvePolygon(CompoundCurve((600 100, 500 100, 500 0, 600 0), CircularString(600 0, 620 50, 600 100))))"
+        "MultiSurface(CurvePolygon(CompoundCurve((600 100, 500 100, 500 0, 600 0), CircularString(600 0, "
+        "620 50, 600 100))))"
     )
     shapes[35] = f"MultiSurface({SQUARES[35]}, {square(700, 700, 10)})"
     run = same(s, s.layer(shapes=shapes), tolerance=1e-3)
