@@ -34,8 +34,12 @@ def spread_evenly(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def as_floats(values: Any) -> Array:
-    """A float copy in which masked and infinite entries are NaN."""
+def as_floats(values: Any, *, copy: bool = True) -> Array:
+    """Floats in which masked and infinite entries are NaN. Without ``copy``, a clean array is returned as it
+    is.
+    """
+    if not copy and type(values) is np.ndarray and values.dtype == float and not np.isinf(values).any():
+        return values
     floats = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
     floats[np.isinf(floats)] = np.nan
     return floats

@@ -29,7 +29,7 @@ def canvas_parameters() -> tuple[Any, ...]:
             "change the model.",
             least=0,
         ),
-        *p.extra(
+        *p.advanced(
             p.extent(
                 "EXTENT", "Extent", "By default, the study area, or else the points with a small margin."
             ),

@@ -33,7 +33,7 @@ def family_parameters(
             "The population at risk, the expected count, the effort, or the number of trials.",
             optional=True,
         ),
-        *p.extra(
+        *p.advanced(
             p.number(
                 "RATE_PER",
                 "Give rates per",

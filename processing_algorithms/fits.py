@@ -31,7 +31,7 @@ def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS) -> Any:
 
 
 def sampling_parameters() -> tuple[Any, ...]:
-    return p.extra(
+    return p.advanced(
         p.choice(
             "EFFORT",
             "Effort",
@@ -68,7 +68,7 @@ def summary_parameters() -> tuple[Any, ...]:
 
 
 def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
-    return p.extra(
+    return p.advanced(
         *summary_parameters(),
         p.choice(
             "UNCERTAINTY",
@@ -101,7 +101,7 @@ def parameters_output() -> Any:
 def fit_outputs() -> tuple[Any, ...]:
     return (
         report_output(),
-        *p.extra(
+        *p.advanced(
             parameters_output(),
             p.file_output(
                 "OUTPUT_DRAWS",

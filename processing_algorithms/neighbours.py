@@ -32,7 +32,7 @@ def neighbour_parameters() -> tuple[Any, ...]:
     )
     return (
         p.choice("NEIGHBOURS", "Neighbours", rule, _RULES),
-        *p.extra(
+        *p.advanced(
             p.number(
                 "K", "Number of nearest neighbours", "For K nearest. Every link counts both ways.", 6, least=1
             ),

@@ -1,4 +1,4 @@
-"""Short ways to declare Processing parameters, each with its help. ``extra`` puts one under Advanced."""
+"""Short ways to declare Processing parameters, each with its help."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ def _helped(definition: Any, text: str) -> Any:
     return definition
 
 
-def extra(*definitions: Any) -> tuple[Any, ...]:
+def advanced(*definitions: Any) -> tuple[Any, ...]:
     for definition in definitions:
         definition.setFlags(definition.flags() | compat.ADVANCED)
     return definitions

@@ -39,7 +39,7 @@ def process_parameters(models: Catalogue) -> tuple[Any, ...]:
             least=1,
             most=999,
         ),
-        *p.extra(
+        *p.advanced(
             p.number(
                 "PSI",
                 "Dependence ψ",

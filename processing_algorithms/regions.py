@@ -23,7 +23,7 @@ _MOST_REGIONS = 10000
 
 
 def joint_parameters() -> tuple[Any, ...]:
-    return p.extra(
+    return p.advanced(
         p.layer(
             "REGIONS",
             "Regions to summarise",
@@ -43,7 +43,7 @@ def joint_parameters() -> tuple[Any, ...]:
 
 
 def joint_outputs() -> tuple[Any, ...]:
-    return p.extra(
+    return p.advanced(
         p.vector_output("OUTPUT_REGIONS", "Summaries of the regions", "Needs regions.", usual=False),
         p.raster_output(
             "OUTPUT_REALISATIONS", "Realisations", "A band for each. Needs their number.", usual=False

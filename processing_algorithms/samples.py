@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsRasterLayer, QgsVectorLayer
+from qgis.core import QgsDatumTransform, QgsRasterLayer, QgsVectorLayer
 from qgis.PyQt.QtCore import QUrl
 
 from .compat import tr
@@ -37,6 +37,19 @@ def sample_layer(name: str) -> Any:
     return layer
 
 
+def _settle_datum(project: Any, crs: Any) -> None:
+    """Take QGIS's first choice of transformation, or it would ask about each sample in turn."""
+    context = project.transformContext()
+    if not project.mapLayers():
+        project.setCrs(crs)
+    elif crs.isValid() and crs != project.crs() and not context.hasTransform(crs, project.crs()):
+        for operation in [one for one in QgsDatumTransform.operations(crs, project.crs()) if one.isAvailable][
+            :1
+        ]:
+            context.addCoordinateOperation(crs, project.crs(), operation.proj)
+            project.setTransformContext(context)
+
+
 def load_samples(project: Any) -> None:
     """The samples lie on two continents, so only those of the Meuse are shown at first."""
     root = project.layerTreeRoot()
@@ -44,6 +57,8 @@ def load_samples(project: Any) -> None:
     present = {node.name() for node in group.findLayers()}
     for name, title in _SAMPLES.items():
         if title not in present:
-            node = group.addLayer(project.addMapLayer(sample_layer(name), False))
+            layer = sample_layer(name)
+            _settle_datum(project, layer.crs())
+            node = group.addLayer(project.addMapLayer(layer, False))
             node.setItemVisibilityChecked(name in ("meuse.gpkg", "meuse_area.gpkg"))
             node.setExpanded(False)

@@ -39,7 +39,7 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
             least=0,
             most=1000,
         ),
-        *p.extra(
+        *p.advanced(
             p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
             fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt")),
         ),

@@ -53,7 +53,7 @@ def raster_outputs() -> tuple[Any, ...]:
     return (
         p.raster_output("OUTPUT", "Estimate", "The posterior mean, on the scale of the data."),
         p.raster_output("OUTPUT_SD", "Uncertainty (SD)", "The posterior standard deviation."),
-        *p.extra(
+        *p.advanced(
             p.raster_output(
                 "OUTPUT_LOWER", "Lower limit", "The lower end of the credible interval.", usual=False
             ),

@@ -53,7 +53,10 @@ class Run:
         self.context = core.QgsProcessingContext()
         self.context.setProject(core.QgsProject.instance())
         given = {**{key: value for key, value in defaults.items() if key in known}, **parameters}
-        self.results = processing.run("ear:" + name, given, feedback=self.log, context=self.context)
+        # As a child, the run leaves its layers in the context, where the toolbox would find them.
+        self.results = processing.run(
+            "ear:" + name, given, feedback=self.log, context=self.context, is_child_algorithm=True
+        )
 
     def __getitem__(self, key):
         return self.results[key]

@@ -37,7 +37,7 @@ class Problem(Generic[AnySolver]):
     space: Space
     design: Design
     solver: AnySolver
-    extra: Callable[[Values], float] | None = None
+    further: Callable[[Values], float] | None = None
     """A further term of the log likelihood."""
 
     def condition(self, scores: Array) -> tuple[Values, Regression]:
@@ -48,7 +48,7 @@ class Problem(Generic[AnySolver]):
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
         values, regression = self.condition(scores)
-        return regression.log_likelihood + (self.extra(values) if self.extra else 0), regression
+        return regression.log_likelihood + (self.further(values) if self.further else 0), regression
 
     def evaluate(self, scores: Array) -> State:
         """Zero density wherever the parameters are too extreme for floating point."""

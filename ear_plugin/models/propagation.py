@@ -71,7 +71,7 @@ def propagate(
     for done in range(_ROUNDS):
         phase = monitor.span(0, 0.75).span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
         sites = Moments(natural[1] / natural[0], 1 / natural[0])
-        problem = replace(build(sites), extra=_shape_likelihood(counts, cavity, k))
+        problem = replace(build(sites), further=_shape_likelihood(counts, cavity, k))
         mode = problem.find_mode(phase.span(0, 0.5), scores)
         if change < 0.03 or done == _ROUNDS - 1:
             break

@@ -50,12 +50,10 @@ class Source(Protocol):
 
 class ArraySource:
     def __init__(self, values: Any, covariates: Any, mask: Any, cell: tuple[float, float]) -> None:
-        def floats(array: Any) -> Array:
-            is_clean = type(array) is np.ndarray and array.dtype == float and not np.isinf(array).any()
-            return array if is_clean else as_floats(array)
-
-        columns = {name: floats(column) for name, column in (covariates or {}).items()}
-        self._all = Block(floats(values), columns, None if mask is None else np.asarray(mask, dtype=bool))
+        columns = {name: as_floats(column, copy=False) for name, column in (covariates or {}).items()}
+        self._all = Block(
+            as_floats(values, copy=False), columns, None if mask is None else np.asarray(mask, dtype=bool)
+        )
         self.shape, self.frame = self._all.values.shape, np.diag([cell[0], -cell[1]])
         others = [*columns.values(), *([] if mask is None else [mask])]
         if len(self.shape) != 2 or any(np.shape(other) != self.shape for other in others) or min(cell) <= 0:

@@ -53,7 +53,8 @@ class Record:
             ],
             axis=1,
         )
-        return Stack(self.clock, self.places, np.nan_to_num(columns, copy=False), Gaps(self.errors))
+        np.copyto(columns, 0, where=np.isinf(self.errors)[:, None])
+        return Stack(self.clock, self.places, columns, Gaps(self.errors))
 
     def part(self) -> Record:
         most = int(

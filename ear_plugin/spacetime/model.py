@@ -62,10 +62,10 @@ class Request:
 
 
 def read_stack(values: Any, times: Any, request: Request) -> tuple[Array, Array]:
-    """Checked copies, as time × place."""
+    """Checked, and as time × place."""
     STRUCTURES.check(request.structure)
     UNCERTAINTIES.check(request.uncertainty)
-    data, times = as_floats(values), as_floats(times)
+    data, times = as_floats(values, copy=False), as_floats(times)
     if times.ndim != 1 or data.ndim < 2 or len(data) != len(times) or not np.all(np.diff(times) > 0):
         raise InputError(
             "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
@@ -155,7 +155,8 @@ class SpaceTime:
                 "Clip the data, use larger pixels, or use fewer times.",
             )
         encoder, matrix = _encode(covariates, seen, times - middle)
-        record = Record(clock, places, link.to_latent(data), np.where(seen, 0, np.inf), matrix[: shape[0]])
+        errors = np.broadcast_to(0.0, shape) if seen.all() and outcome is None else np.where(seen, 0, np.inf)
+        record = Record(clock, places, link.to_latent(data), errors, matrix[: shape[0]])
         if outcome is not None:
             counts = outcome.parts[0]
             record = replace(

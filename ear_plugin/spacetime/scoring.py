@@ -29,8 +29,8 @@ class Step:
     distance: float
 
 
-def regress(stack: Stack, design: Design, solved: Array) -> Regression:
-    return Regression.from_gram(Gram(0.0, stack.products(solved), 1), design.precision, design.log_det)
+def regress(products: Array, design: Design) -> Regression:
+    return Regression.from_gram(Gram(0.0, (products + products.T) / 2, 1), design.precision, design.log_det)
 
 
 def score(stack: Stack, space: Space, design: Design, scores: Array, seed: int, monitor: Monitor) -> Step:
@@ -42,7 +42,7 @@ def score(stack: Stack, space: Space, design: Design, scores: Array, seed: int, 
 
     simulated = gaps.simulate(cube, np.random.default_rng(seed), SIMULATIONS)[1]
     solved = solve(np.concatenate([stack.columns, simulated], axis=1), monitor.span(0, 0.5))
-    root, covariates = regress(stack, design, solved[:, :width]).root, solved[:, 1:width]
+    root, covariates = regress(stack.products(solved[:, :width]), design).root, solved[:, 1:width]
 
     def projected(weights: Array) -> Array:
         """With the part that the coefficients explain taken out."""

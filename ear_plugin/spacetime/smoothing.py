@@ -42,11 +42,11 @@ class Smoother:
             columns = gaps.complete_exactly(cube, stack.columns, directions)
         else:
             columns = gaps.complete(cube, stack.columns, monitor, 1e-4)
-        weights, solved = np.empty(columns.shape), np.empty(columns.shape)
+        weights, products = np.empty(columns.shape), np.empty((columns.shape[1],) * 2)
         for one in monitor.silent().each(list(slices(columns.shape[1], 2**22 // gaps.errors.size))):
             weights[:, one] = cube.solve(cube.basis.forward(columns[:, one]))
-            solved[:, one] = cube.basis.inverse(weights[:, one])
-        return cls(stack, values, cube, regress(stack, design, solved), weights, directions)
+            products[:, one] = stack.products(cube.basis.inverse(weights[:, one]))
+        return cls(stack, values, cube, regress(products, design), weights, directions)
 
     @property
     def residual_weights(self) -> Array:
@@ -60,12 +60,12 @@ class Smoother:
         )
         variance = basis.diagonal(self._remaining(variances, later))
         for blend in monitor.each(list(fit.root.T)):
-            variance += (
-                blend @ design
-                - basis.inverse(
-                    cube.explained((blend @ self.weights[:, 1:])[:, None], variances, later)[:, 0]
-                )
-            ) ** 2
+            miss = basis.inverse(
+                cube.explained((blend @ self.weights[:, 1:])[:, None], variances, later)[:, 0]
+            )
+            miss -= blend @ design
+            variance += np.square(miss, out=miss)
+            del miss
         return Moments(mean, variance)
 
     def _remaining(self, variances: Array, later: Array) -> Array:

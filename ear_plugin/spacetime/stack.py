@@ -21,7 +21,7 @@ _SAMPLED_ENTRIES = 40000
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """``columns`` holds the response less its prior mean, then the covariates; any number where missing."""
+    """``columns`` holds the response less its prior mean, then the covariates; zero where missing."""
 
     clock: Clock
     places: Places
@@ -82,5 +82,4 @@ class Stack:
 
     def products(self, solved: Array) -> Array:
         """columns′ V⁻¹ columns, from V⁻¹ times the completed columns."""
-        matrix = np.tensordot(self.columns * np.isfinite(self.gaps.errors)[:, None], solved, ((0, 2), (0, 2)))
-        return (matrix + matrix.T) / 2
+        return (self.columns @ solved.transpose(0, 2, 1)).sum(axis=0)

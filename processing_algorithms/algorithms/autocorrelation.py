@@ -29,7 +29,7 @@ class Autocorrelation(Algorithm):
         yield p.field("FIELD", "Value", "The field to test. Empty values are left out.")
         yield covariate_fields("With these, the residuals of a linear regression are tested.")
         yield from neighbour_parameters()
-        yield from p.extra(
+        yield from p.advanced(
             row_standardise(),
             p.number("PERMUTATIONS", "Permutations", "More give a finer p-value.", 999, least=0, most=99999),
             fits.seed(),

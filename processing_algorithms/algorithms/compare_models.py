@@ -43,7 +43,7 @@ class CompareModels(Algorithm):
             "Tests prediction far from any data, not just between samples.",
             False,
         )
-        yield from p.extra(
+        yield from p.advanced(
             covariate_fields(), fits.transform(), *neighbour_parameters(), *fits.sampling_parameters()
         )
         yield p.vector_output(

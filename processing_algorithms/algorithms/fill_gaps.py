@@ -30,7 +30,7 @@ class FillGaps(Algorithm):
             "Leave any NoData that reaches the edge of the raster or the study area.",
             False,
         )
-        yield from p.extra(surfaces.scales(), fits.transform(), tiling.tile_size())
+        yield from p.advanced(surfaces.scales(), fits.transform(), tiling.tile_size())
         yield from fits.fit_parameters("observation")
         yield from surfaces.raster_outputs()
         yield from fits.fit_outputs()

@@ -40,7 +40,7 @@ class KrigePoints(Algorithm):
         yield from family_parameters()
         yield surfaces.covariate_rasters()
         yield from canvas_parameters()
-        yield from p.extra(
+        yield from p.advanced(
             p.choice(
                 "MODEL",
                 "Model",
@@ -70,7 +70,7 @@ class KrigePoints(Algorithm):
         yield from joint_parameters()
         yield from fits.fit_parameters("observation")
         yield from surfaces.raster_outputs()
-        yield from p.extra(
+        yield from p.advanced(
             targets_output(),
             p.raster_output(
                 "OUTPUT_PRESENCE", "Probability of presence", "Needs the Hurdle Poisson family.", usual=False

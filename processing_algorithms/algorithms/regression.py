@@ -41,7 +41,7 @@ class Regression(Algorithm):
             "How each error depends on its neighbours'. EAR also learns the smoothness.",
             catalogue.REGRESSIONS,
         )
-        yield from p.extra(row_standardise(), *neighbour_parameters(), *fits.summary_parameters())
+        yield from p.advanced(row_standardise(), *neighbour_parameters(), *fits.summary_parameters())
         yield p.vector_output(
             "OUTPUT", "Fitted areas", "The input with the fitted values and the residuals added."
         )

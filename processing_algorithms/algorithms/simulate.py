@@ -33,7 +33,7 @@ class Simulate(Algorithm):
         size.setFlags(size.flags() & ~compat.OPTIONAL)
         yield size
         yield from process_parameters(catalogue.GRID_MODELS)
-        yield from p.extra(
+        yield from p.advanced(
             p.choice(
                 "BOUNDARY",
                 "Boundary",

@@ -32,7 +32,7 @@ class SimulateAreas(Algorithm):
             "INPUT", "Areas or points", "The places to give values to.", compat.POLYGONS, compat.POINTS
         )
         yield from process_parameters(catalogue.ALL_MODELS)
-        yield from p.extra(*neighbour_parameters())
+        yield from p.advanced(*neighbour_parameters())
         yield p.vector_output("OUTPUT", "Simulated areas", "The input with a field per realisation.")
 
     def execute(self, job: Job) -> None:

@@ -38,7 +38,7 @@ class SmoothAreas(Algorithm):
         yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
         yield from family_parameters()
         yield covariate_fields()
-        yield from p.extra(
+        yield from p.advanced(
             p.choice(
                 "MODEL",
                 "Model",

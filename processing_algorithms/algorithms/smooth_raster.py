@@ -25,7 +25,7 @@ class SmoothRaster(Algorithm):
 
     def declare(self) -> Iterable[Any]:
         yield from tiling.raster_inputs("The noisy raster.")
-        yield from p.extra(
+        yield from p.advanced(
             p.choice(
                 "MODEL",
                 "Model",

@@ -62,7 +62,7 @@ class SpaceTimeAreas(Algorithm):
             many=True,
         )
         yield from family_parameters(catalogue.TIME_FAMILIES, p.either_field)
-        yield from p.extra(
+        yield from p.advanced(
             p.either_field(
                 "COVARIATES",
                 "Covariates",
@@ -71,7 +71,7 @@ class SpaceTimeAreas(Algorithm):
             )
         )
         yield from series.series_parameters("surface")
-        yield from p.extra(*neighbour_parameters())
+        yield from p.advanced(*neighbour_parameters())
         yield p.vector_output("OUTPUT", "Trends", "A feature per area.")
         yield p.vector_output(
             "OUTPUT_SERIES", "Smoothed series", "A feature per area and time.", optional=True

@@ -50,7 +50,7 @@ class SpaceTimePoints(Algorithm):
         yield from canvas_parameters()
         yield from series.series_parameters("observation")
         yield from series.trend_outputs()
-        yield from p.extra(targets_output())
+        yield from p.advanced(targets_output())
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:

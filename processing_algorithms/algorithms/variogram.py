@@ -43,7 +43,7 @@ class Variogram(Algorithm):
             least=1,
             most=12,
         )
-        yield from p.extra(
+        yield from p.advanced(
             p.number(
                 "LAG_WIDTH", "Lag width", f"{UNITS} By default, a fifteenth of the maximum distance.", least=0
             ),

@@ -21,7 +21,7 @@ FIT = (
 
 def call(*command, **options):
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=400, check=False, **options
+        list(map(str, command)), capture_output=True, text=True, timeout=240, check=False, **options
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
