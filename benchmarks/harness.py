@@ -10,12 +10,21 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from ear_spatial.ear_plugin import Monitor, Settings
 from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
 
 
 def timed(function, *arguments, **options):
     start = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - start
+
+
+def watched(function):
+    """The seconds that ``function(settings)`` takes, and the longest that a cancel would have waited."""
+    asked = [time.perf_counter()]
+    function(Settings(monitor=Monitor(is_cancelled=lambda: bool(asked.append(time.perf_counter())))))
+    asked.append(time.perf_counter())
+    return asked[-1] - asked[0], np.diff(asked).max()
 
 
 def _with_peak(function, arguments):

@@ -1,13 +1,14 @@
 """Large data: beside GPBoost and GDAL, and how the cost grows."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import headless
 import numpy as np
 import rasterio
 from ear_spatial import ear_plugin as ear
-from harness import alone, main, peer, restricted, score, timed
+from harness import alone, main, peer, restricted, score, timed, watched
 from osgeo import gdal
 from rasterio.fill import fillnodata
 from scipy import ndimage, spatial
@@ -81,13 +82,13 @@ def _scattered(count, side):
     return points, values, targets, truth
 
 
-def _krige(points, values, targets):
-    return ear.krige_points(points, values).predict(targets)
+def _krige(points, values, targets, settings):
+    return ear.krige_points(points, values, settings=settings).predict(targets, monitor=settings.monitor)
 
 
 def points():
     *given, truth = _scattered(100000, 1000)
-    found, seconds = timed(_krige, *given)
+    found, seconds = timed(_krige, *given, ear.Settings())
     yield f"ours: {score(found.mean, found.sd, truth)} in {seconds:.0f} s"
     theirs = peer("gpboost_kriging", **dict(zip(("points", "values", "targets"), given)))
     yield (
@@ -97,12 +98,13 @@ def points():
 
 
 def _time_points(count):
-    return timed(_krige, *_scattered(count, int(np.sqrt(count)))[:3])[1]
+    return watched(partial(_krige, *_scattered(count, int(np.sqrt(count)))[:3]))
 
 
 def _time_cells(count):
     rng, shape = np.random.default_rng(6), (int(np.sqrt(count)),) * 2
-    return timed(ear.fill_gaps, np.where(clouds(rng, shape, 0.2), np.nan, ear_grid(rng, shape)))[1]
+    values = np.where(clouds(rng, shape, 0.2), np.nan, ear_grid(rng, shape))
+    return watched(lambda settings: ear.fill_gaps(values, settings=settings))
 
 
 def _time_polygons(count):
@@ -116,15 +118,20 @@ def _time_polygons(count):
     values = ndimage.map_coordinates(
         ear_grid(rng, (1000, 1000), 3000 / np.sqrt(count / 10)), 999 * points.T, order=1
     ) + 0.5 * rng.standard_normal(count)
-    return timed(lambda: ear.smooth_areas(values, ear.build_contiguity(polygons)))[1]
+    return watched(
+        lambda settings: ear.smooth_areas(
+            values, ear.build_contiguity(polygons, monitor=settings.monitor), settings=settings
+        )
+    )
 
 
 def _growth(task, count):
-    (small, little), (large, much) = alone(task, count), alone(task, 10 * count)
+    ((small, _), little), ((large, wait), much) = alone(task, count), alone(task, 10 * count)
     yield (
         f"{count:,} to {10 * count:,}: {small:.0f} to {large:.0f} s ({large / small:.1f} times), "
         f"{little:.2f} to {much:.2f} GB ({much / little:.1f} times)"
     )
+    yield f"longest wait for a cancel: {wait:.1f} s"
 
 
 def more_points():

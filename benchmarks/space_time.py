@@ -98,7 +98,7 @@ def _through_qgis(name, path):
 
 def cost():
     with tempfile.TemporaryDirectory() as folder:
-        for steps in (10, 40, 160):
+        for steps in (20, 40, 80):
             stack = trend_stack(np.random.default_rng(1), (512, 512), steps)[0]
             path = make_raster(Path(folder) / f"{steps}.tif", stack)
             seconds, memory = alone(_through_qgis, "spacetimeraster", path)
