@@ -104,10 +104,6 @@ def extent(key: str, label: str, text: str, *, optional: bool = True) -> Any:
     return _helped(core.QgsProcessingParameterExtent(key, tr(label), optional=optional), text)
 
 
-def crs(key: str, label: str, text: str) -> Any:
-    return _helped(core.QgsProcessingParameterCrs(key, tr(label), optional=True), text)
-
-
 def file(key: str, label: str, text: str, pattern: str) -> Any:
     return _helped(core.QgsProcessingParameterFile(key, tr(label), optional=True, fileFilter=pattern), text)
 

@@ -71,7 +71,7 @@ class Panel:
     """Where each row of a long table goes in an array of time × place. A row with place −1 goes nowhere."""
 
     def __init__(self, job: Job, places: Array, times: Sequence[Any], size: int) -> None:
-        from ..ear_plugin.spacetime.model import check_stack_size
+        from ..ear_plugin.spacetime.request import check_stack_size
 
         self.axis, positions = Axis.read(times)
         if np.isnan(positions).any():

@@ -56,12 +56,14 @@ def unbounded_correlation(shape: Shape) -> Correlation:
     far = _HEAT @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS / _TIMES)
     variance = near[0, 0] + far[0]
     radial, near = RadialTable(_KNOTS, far / variance), near / variance
-    limit = min((height / 2 - 1) ** 2 / shape.xx, (width / 2 - 1) ** 2 / shape.yy)
+    across, down = width / 2 - 1, height / 2 - 1
+    limit = shape.xx * across**2 + 2 * abs(shape.xy) * across * down + shape.yy * down**2
 
     def correlation(dx: Array, dy: Array) -> Array:
         squares = shape.squares(dx, dy)
         result = radial(squares)
         close = np.flatnonzero(squares < limit)
+        close = close[(np.abs(dx[close]) < across) & (np.abs(dy[close]) < down)]
         result[close] += bilinear(near, dx[close], dy[close])
         return result
 

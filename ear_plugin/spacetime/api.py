@@ -23,7 +23,8 @@ from ..models.results import DEFAULTS, Fit, Settings
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Moments
 from .lattice import Lattice
-from .model import Request, SpaceTime, Trends, check_stack_size, read_stack
+from .model import SpaceTime, Trends
+from .request import Request, check_stack_size, read_stack
 from .smoothing import Smoother
 from .stack import Places
 from .stations import Stations

@@ -11,26 +11,26 @@ import numpy as np
 from ..arrays import Array, as_floats, spread_evenly
 from ..catalogue import STRUCTURES, TIME_FAMILIES, UNCERTAINTIES
 from ..errors import InputError
-from ..inference import priors
-from ..inference.parameters import Space
 from ..likelihoods.links import IDENTITY, Link
 from ..likelihoods.transforms import choose_transform
 from ..models.area_field import with_own_effect
 from ..models.checks import check_size, check_values, count_hint, refuse_exposure, value_warnings
-from ..models.design import Covariates, Design, Encoder, complete_rows
+from ..models.design import Design, complete_rows
 from ..models.estimates import Estimate
 from ..models.families import Outcome, latent_design
 from ..models.predictions import JoinedPrediction, NormalPrediction, Prediction, Scores
 from ..models.problem import gaussian_design
 from ..models.residuals import with_moran
-from ..models.results import Fit, Settings
+from ..models.results import Fit
 from ..progress import Monitor
 from ..solvers.algebra import Moments, leave_one_out
 from .checks import autocorrelation, sample_series
 from .cube import Clock
 from .learning import Record, learn
+from .request import Request
 from .smoothing import Smoother
 from .stack import Places
+from .terms import declare_parameters, encode_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,47 +45,6 @@ class Trends:
     series: Prediction
     level: Prediction
     trend: Prediction
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    structure: str
-    forecast: int
-    transform: str
-    uncertainty: str
-    settings: Settings
-    covariates: Covariates | None = None
-    family: str = "gaussian"
-    exposure: Any = None
-    rate_per: float = 1.0
-    link: str = "logit"
-
-
-def read_stack(values: Any, times: Any, request: Request) -> tuple[Array, Array]:
-    """Checked, and as time × place."""
-    STRUCTURES.check(request.structure)
-    UNCERTAINTIES.check(request.uncertainty)
-    data, times = as_floats(values, copy=False), as_floats(times)
-    if times.ndim != 1 or data.ndim < 2 or len(data) != len(times) or not np.all(np.diff(times) > 0):
-        raise InputError(
-            "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
-        )
-    data = data.reshape(len(times), -1)
-    if np.count_nonzero(~np.isnan(data).all(axis=1)) < 3:
-        raise InputError(
-            "Too few times have values: a trend needs at least 3. Smooth each time by itself instead."
-        )
-    if not 0 <= request.forecast <= 1000:
-        raise InputError(f"The forecast must be from 0 to 1,000 steps, not {request.forecast}.")
-    check_stack_size(len(times) + request.forecast, data.shape[1])
-    return data, times
-
-
-def check_stack_size(times: int, places: int) -> None:
-    check_size(times, 5000, "times", "Average them to weeks, months or years.")
-    check_size(
-        times * places, 60_000_000, "places × times", "Clip the data, use larger pixels, or use fewer times."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +113,7 @@ class SpaceTime:
                 "places × times, with gaps",
                 "Clip the data, use larger pixels, or use fewer times.",
             )
-        encoder, matrix = _encode(covariates, seen, times - middle)
+        encoder, matrix = encode_terms(covariates, seen, times - middle)
         errors = np.broadcast_to(0.0, shape) if seen.all() and outcome is None else np.where(seen, 0, np.inf)
         record = Record(clock, places, link.to_latent(data), errors, matrix[: shape[0]])
         if outcome is not None:
@@ -165,7 +124,7 @@ class SpaceTime:
             record = record.given(
                 Moments(np.full(len(counts.y), counts.overall), np.full(len(counts.y), 0.5))
             )
-        space = _declare(record, request)
+        space = declare_parameters(record, request)
         design = (
             gaussian_design(encoder, space, record.response[seen])
             if outcome is None
@@ -299,50 +258,3 @@ class SpaceTime:
         ]
         level = outcome.prediction([Estimate(family, outputs[-2], noise=self.noise)], "surface", exposure[0])
         return Trends(fit, self.times, JoinedPrediction((len(rows), exposure.shape[1]), rows), level, trend)
-
-
-def _encode(covariates: dict[str, Array], seen: Array, times: Array) -> tuple[Encoder, Array]:
-    """The rows for the series, the forecasts, the level and the slope. A forecast keeps the last covariates.
-
-    Where a covariate is missing, so is the output. With no covariates one column stands for every place.
-    """
-    steps, size = (len(seen), seen.shape[1] if covariates else 1)
-    if "trend" in covariates:
-        raise InputError("The name trend is taken by the model's own trend. Rename that covariate.")
-    columns = {"trend": np.repeat(times[:steps], size), **covariates}
-    used = seen.ravel() if covariates else seen.any(axis=1)
-    encoder = Encoder.learn(columns, used, least=0)
-    past = encoder.encode(columns, steps * size).reshape(steps, size, -1).transpose(0, 2, 1)
-    scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
-    future = np.repeat(past[-1:], len(times) - steps, axis=0)
-    future[:, 1] = times[steps:, None] * scale + shift
-    with np.errstate(invalid="ignore"):
-        level = np.nansum(past, axis=0) / np.isfinite(past).sum(axis=0)
-    level[1], slope = shift, np.zeros(past.shape[1:])
-    slope[1] = scale
-    return encoder, np.concatenate([past, future, [level, slope]])
-
-
-def _declare(record: Record, request: Request) -> Space:
-    """Priors in units of the spread between the places, and of that within them."""
-    between, within = 1.0, 0.4
-    if record.family is None:
-        seen = np.isfinite(record.errors)
-        sites = np.flatnonzero(seen.any(axis=0))
-        sample = np.where(seen, record.response, np.nan)[:, sites[spread_evenly(len(sites), 5000)]]
-        means, total = (
-            np.nanmean(sample, axis=0),
-            float(np.nanstd(sample)) or float(record.response[seen].std()),
-        )
-        between, within = max(float(means.std()), 0.05 * total), float(np.nanstd(sample - means)) or total
-    space, prefixes = (
-        Space(request.settings.priors),
-        ["level_", "trend_", ""] if request.structure == "varying" else ["level_", ""],
-    )
-    scales = {"level_": between, "trend_": within / 2 / float(record.clock.times.std()), "": within}
-    for prefix in prefixes:
-        space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]))
-    space.add("noise_sd", priors.halfnormal(0.7 * within), start=-0.3)
-    space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
-    record.places.declare(space, prefixes, within)
-    return space

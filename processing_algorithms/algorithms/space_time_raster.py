@@ -48,7 +48,7 @@ class SpaceTimeRaster(Algorithm):
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.spacetime.model import check_stack_size
+        from ...ear_plugin.spacetime.request import check_stack_size
 
         source = job.raster()
         job.subject, bands = source.name, np.array(source.bands)

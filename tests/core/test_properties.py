@@ -130,3 +130,16 @@ def test_a_seed_repeats():
         for seed in (1, 1, 2)
     )
     assert np.array_equal(one, same) and not np.array_equal(one, other)
+
+
+@pytest.mark.parametrize("stretch", [1, 2, 3.5])
+@pytest.mark.parametrize("reach, theta", [(3, 1.1), (5, 2.5), (15, 2)])
+def test_a_stretched_ear_stays_positive_definite_on_its_lattice(stretch, reach, theta):
+    correlation = POINT_MODELS.load("ear").build(
+        Shape(reach, theta, np.cosh(stretch), np.sinh(stretch), np.cosh(stretch))
+    )
+    lags = np.fft.fftfreq(400, 1 / 400)
+    spectrum = np.fft.fft2(
+        correlation(*(axis.ravel() for axis in np.meshgrid(lags, lags))).reshape(400, 400)
+    ).real
+    assert spectrum.min() > -1e-6 * spectrum.max()
