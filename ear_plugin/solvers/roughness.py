@@ -39,7 +39,7 @@ class Rule:
         )
         for count in (n for n in (16, 32, 64, 128) if n < len(points) / 3):
             local = _local_means(tree, squares, points[probes], count, skip=1)
-            for trust in (0.25, 0.5, 0.7, 0.85, 0.95):
+            for trust in (0.25, 0.5, 0.7, 0.85, 0.95, 0.99):
                 factors = trust * local + (1 - trust) * overall
                 loss = np.mean(np.log(factors) + squares[probes] / factors)
                 if loss < least:

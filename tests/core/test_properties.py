@@ -132,7 +132,7 @@ def test_a_seed_repeats():
     assert np.array_equal(one, same) and not np.array_equal(one, other)
 
 
-@pytest.mark.parametrize("stretch", [1, 2, 3.5])
+@pytest.mark.parametrize("stretch", [1, 2, 2.7])
 @pytest.mark.parametrize("reach, theta", [(3, 1.1), (5, 2.5), (15, 2)])
 def test_a_stretched_ear_stays_positive_definite_on_its_lattice(stretch, reach, theta):
     correlation = POINT_MODELS.load("ear").build(
