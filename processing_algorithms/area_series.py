@@ -110,6 +110,7 @@ def _panel(job: Job, table: Features, wide: list[str], places: Array, size: int)
             "of time apart."
         )
     labels = list(range(1, len(wide) + 1)) if named is None else [named[0].label(time) for time in named[1]]
+    job.say("The times are: " + listing([f"{name} = {label}" for name, label in zip(wide, labels)]) + ".")
     return Panel(job, np.tile(places, len(wide)), [label for label in labels for _ in places], size)
 
 

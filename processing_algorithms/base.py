@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from numpy.linalg import LinAlgError
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputDefinition
 
 from ..ear_plugin.errors import Cancelled, InputError
@@ -96,6 +97,11 @@ class Algorithm(QgsProcessingAlgorithm):
             message = job.locate(error)
         except Cancelled:
             message = tr("The run was cancelled. Nothing was written.")
+        except LinAlgError:
+            message = tr(
+                "The equations cannot be solved for these data, as with no noise at all. Fix a small "
+                "noise_sd in the priors, or try another model."
+            )
         except MemoryError:
             message = tr(
                 "The computer ran out of memory. Use a smaller extent or selection, or larger pixels."

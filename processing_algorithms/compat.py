@@ -47,7 +47,6 @@ FEATURE_SPAN = _first(
 )
 HAS_FIELD_WRAPPER = core.Qgis.QGIS_VERSION_INT < 39900
 """QGIS 4 drops the Python field chooser that ``widgets`` extends."""
-REGENERATE_KEY = core.QgsFeatureSink.SinkFlag.RegeneratePrimaryKey
 _FIELD_TYPES = {
     "float": ("Double", "Double"),
     "int": ("Int", "Int"),

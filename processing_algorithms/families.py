@@ -21,10 +21,7 @@ if TYPE_CHECKING:
 def family_parameters(
     families: catalogue.Catalogue = catalogue.FAMILIES, field: Callable[..., Any] = p.field
 ) -> tuple[Any, ...]:
-    kinds = (
-        "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, "
-        "Binary for 0 and 1."
-    )
+    kinds = "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials."
     return (
         p.choice("FAMILY", "Kind of data", kinds, families),
         field(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..ear_plugin.arrays import Array, slices
+from ..ear_plugin.errors import InputError
 from ..ear_plugin.progress import Monitor
 from . import surfaces
 from .canvas import Canvas, read_targets
@@ -58,7 +59,7 @@ class KrigedMaps:
             job.require(f"OUTPUT_{key.upper()}", family == "hurdle_poisson", "the Hurdle Poisson family")
             self.rasters.add(f"OUTPUT_{key.upper()}", Style(kind, f"{field} {key}"), partial(_component, key))
         if family != "gaussian" and job.choice("UNCERTAINTY") == "observation":
-            job.say(
+            (job.warn if family == "binary" else job.say)(
                 "The SD and the limits describe one new observation. For those of the rate or "
                 "probability, set the uncertainty to Underlying surface."
             )
@@ -94,6 +95,10 @@ class KrigedMaps:
             empty += np.count_nonzero(np.isnan(prediction.mean))
             self.negative += np.count_nonzero(prediction.mean < 0)
         self.canvas.check_covered(height * width - outside)
+        if outside + empty == height * width:
+            raise InputError(
+                "No cell of the map has all the covariates. Use an extent that the covariate rasters cover."
+            )
         surfaces.count_unfilled(
             self.job, {"they lie outside the study area": outside, "a covariate has no value there": empty}
         )
@@ -102,15 +107,12 @@ class KrigedMaps:
         if self.targets is None:
             return
         (layer, points), exposure = self.targets, self.job.text("EXPOSURE")
-        prediction = self.places.call(kriging.predict, points, monitor.span(0, 0.8))
-        known = all(
-            name in layer.fields.names() and looks_numeric(layer.column(name))
+        values, sizes = (
+            layer.values(name) if name in layer.fields.names() and looks_numeric(layer.column(name)) else None
             for name in (self.field, exposure)
-            if name
         )
-        columns = outcome_columns(
-            self.job, prediction, *(layer.values(name) if known else None for name in (self.field, exposure))
-        )
+        prediction = self.places.call(kriging.predict, points, monitor.span(0, 0.8), exposure=sizes)
+        columns = outcome_columns(self.job, prediction, None if exposure and sizes is None else values, sizes)
         self.job.outputs.features(
             "OUTPUT_TARGETS", layer, columns, f"{self.field} at {layer.name}", monitor.span(0.8, 1)
         )

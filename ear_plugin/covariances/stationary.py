@@ -14,7 +14,7 @@ from ..inference.parameters import Space
 from .kernel import Correlation, Kernel, Shape
 from .variances import declare_variances, noise_variance, range_factor, range_prior
 
-_JITTER = 1e-9
+_JITTER = 3e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,8 @@ class Covariance:
 
     @property
     def noise(self) -> float:
-        """The nugget, with a floor that keeps repeated points from making a matrix singular."""
-        return self.nugget + _JITTER * self.variance
+        """The nugget, with a floor above the tabulated kernels' error, so that no matrix is singular."""
+        return math.hypot(self.nugget, _JITTER * self.variance)
 
     def __call__(self, dx: Array, dy: Array) -> Array:
         flat_x, flat_y = dx.ravel(), dy.ravel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Callable, NamedTuple, Protocol
 
@@ -68,9 +69,11 @@ class _Pool:
         return points, weights * weights.sum() / (weights @ weights), list(extras)
 
     def adapt(self) -> None:
-        self.proposal = self.proposal.refit(
-            np.array(self.points), np.array(self.heights), self.target.warp, self.rng
-        )
+        # Any proposal is valid, so one that cannot be improved simply stays.
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            self.proposal = self.proposal.refit(
+                np.array(self.points), np.array(self.heights), self.target.warp, self.rng
+            )
 
     @property
     def batch_size(self) -> int:

@@ -126,7 +126,9 @@ def _smooth_gaussian(
 
     chosen = choose_transform(transform, data, evidence)
     response = chosen.link.to_latent(data)
-    errors = np.where(observed, (known * chosen.slope(data)) ** 2, 0)
+    errors = np.where(
+        observed, (known * chosen.slope(np.maximum(data, known) if transform != "none" else data)) ** 2, 0
+    )
     problem = build(response, errors)
     posterior = problem.sample(settings.span(0.15, 0.5))
 
@@ -139,10 +141,14 @@ def _smooth_gaussian(
             with_own_effect(part, response - baseline, errors, noise_variance(draw[0]))
             for part, draw in zip(surfaces, draws)
         )
-        noise = np.where(observed, errors, errors[observed].mean()) if uncertainty == "observation" else 0.0
+        noise = 0.0
     prediction = NormalPrediction.of_surface(
         Moments.mix(surfaces).plus(baseline, 0 * baseline), chosen.link, noise, uncertainty
     )
+    if standard_errors is not None and uncertainty == "observation":
+        # The errors are known on the data's scale, so that is where they are added.
+        sampling = np.where(observed, known, np.median(known[observed]))
+        prediction = NormalPrediction(prediction.mean, np.hypot(prediction.sd, sampling))
     left_out = NormalPrediction.of_surface(
         Moments.mix(left_outs).plus(baseline[observed]), chosen.link, 0.0, "observation"
     )

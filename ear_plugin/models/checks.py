@@ -47,6 +47,8 @@ def value_warnings(values: Array) -> list[str]:
     warnings = []
     for extreme in (values.min(), values.max()):
         others, count = sample[sample != extreme], int(np.count_nonzero(values == extreme))
+        if extreme == 0 and not np.any(sample % 1):
+            continue
         if not others.size or others.min() == others.max():
             continue
         gap = max(others.min() - extreme, extreme - others.max()) / np.ptp(others)

@@ -60,8 +60,8 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, places: Array, monitor:
         "How well does it fit?", text, [("Feature", "In the data", "Simulated, 95% range", "p-value"), *rows]
     )
     notes = [
-        f"The model does not reproduce the data's {' or '.join(failed)}. Try the Negative binomial or "
-        "Hurdle Poisson family, or covariates."
+        f"The model does not reproduce the data's {' or '.join(failed)}. Look for outliers, "
+        "and try covariates or another family."
     ]
     return replace(
         fit, checks=(*fit.checks, section), criteria={"WAIC": float(waic), "DIC": float(dic)}

@@ -122,6 +122,11 @@ class Encoder:
         strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
         if strengths[0] < 1e-9:
             involved = [term.source for term, part in zip(self.terms, directions[:, 0]) if abs(part) > 1e-3]
+            if all(name.startswith("trend_") for name in involved):
+                raise InputError(
+                    "The points lie on a line, which cannot carry a trend in two directions. Set the "
+                    "trend to Constant."
+                )
             raise InputError(
                 f"The covariates {' and '.join(dict.fromkeys(involved))} are collinear: one can be computed "
                 "from the rest. Remove one of them."
@@ -185,5 +190,5 @@ def unexplained_spread(response: Array, matrix: Array) -> float:
     residuals = centred - matrix @ np.linalg.lstsq(matrix, centred, rcond=None)[0]
     spread = float(np.sqrt(residuals @ residuals / max(len(response) - matrix.shape[1], 1)))
     if spread <= 1e-9 * centred.std():
-        raise InputError("The covariates reproduce the values exactly. Remove the one that copies the field.")
+        raise InputError("The covariates or the trend reproduce the values exactly. Remove whichever does.")
     return spread

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..lattices.proximity import as_coordinates, diagonal, nearest_distances
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Moments
-from .checks import check_size
+from .checks import check_size, per_place
 from .design import Covariates
 from .families import Outcome
 from .fields import FittedField
@@ -79,12 +79,14 @@ class Kriging:
         targets: Any,
         *,
         covariates: Covariates | None = None,
+        exposure: Any = None,
         uncertainty: str = "observation",
         monitor: Monitor = QUIET,
     ) -> Prediction:
         """Predict at rows of x and y. The result is NaN where a covariate is missing.
 
-        For a non-Gaussian family it is a rate, and a new observation has the data's median exposure.
+        For a non-Gaussian family it is a rate, and a new observation has the given ``exposure``, or the
+        data's median.
         """
         UNCERTAINTIES.check(uncertainty)
         points, count = as_coordinates(targets), len(self._fields)
@@ -101,8 +103,9 @@ class Kriging:
             for field, (latent, _) in zip(self._fields, latents)
             if field.estimate
         ]
+        sizes = np.zeros(len(points)) if exposure is None else per_place(exposure, len(points), "exposures")
         return self._outcome.prediction(
-            estimates, uncertainty, np.full(len(points), self._outcome.typical_exposure)
+            estimates, uncertainty, np.where(sizes > 0, sizes, self._outcome.typical_exposure)
         )
 
     def simulate(

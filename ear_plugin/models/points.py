@@ -50,6 +50,8 @@ def krige_points(
     observed, outcome = ~np.isnan(data) & complete_rows(covariates or {}, len(points)), None
     if FAMILIES.check(family) == "gaussian":
         refuse_exposure(exposure)
+        copies = _copied_rows(points, np.where(observed, data, np.nan))
+        observed &= ~copies
         check_values(data[observed])
         check_transform(transform, np.where(observed, data, np.nan))
     elif sampler == "gibbs":
@@ -91,4 +93,20 @@ def krige_points(
         settings=settings,
         sampler=sample,
     )
-    return Kriging(fitted.fit.noting(count_hint(data[observed], transform)), plane, [fitted])
+    notes = [
+        f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
+    ] * bool(copies.any())
+    return Kriging(fitted.fit.noting(notes + count_hint(data[observed], transform)), plane, [fitted])
+
+
+def _copied_rows(points: Array, values: Array) -> Array:
+    """Rows that repeat a place and its value, if nearly all repeats do.
+
+    Taken as replicates they would hide the noise.
+    """
+    order = np.lexsort((values, *points.T))
+    order = order[~np.isnan(values[order])]
+    again = (np.diff(points[order], axis=0) == 0).all(axis=1)
+    same, copies = again & (np.diff(values[order]) == 0), np.zeros(len(values), dtype=bool)
+    copies[order[1:][same]] = same.sum() >= 0.8 * again.sum()
+    return copies

@@ -102,6 +102,15 @@ class Fit:
                 f"The 95% intervals covered only {scores.coverage:.0%} of the values left out, so the map is "
                 "too confident. Look for outliers, or try a transform or covariates."
             )
+        if (
+            scores is not None
+            and scores.observed.min() >= 0
+            and scores.predicted.max() > 3 * scores.observed.max()
+        ):
+            warnings.append(
+                "Some estimates are far above every value in the data. After a transform, a very uncertain "
+                "mean is pulled up by unlikely large values. Go by the limits, or use the Gamma family."
+            )
         return warnings
 
     def parameters(self, level: float = 95) -> dict[str, Summary]:

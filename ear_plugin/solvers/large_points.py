@@ -59,7 +59,7 @@ class Sites:
 class LargePointSolver:
     """``columns`` and ``errors`` are in the order in which the points were given."""
 
-    is_dear = is_large = True
+    is_dear = True
 
     def __init__(
         self,
@@ -72,6 +72,7 @@ class LargePointSolver:
     ) -> None:
         self.model, self.sites, self.adaptive = model, sites, adaptive
         self.columns, self.errors = columns[sites.order], np.broadcast_to(errors, len(columns))[sites.order]
+        self.is_large = len(columns) > EXACT_POINTS
         self.counted: Array | slice = sites.order[sites.sample[0]]
         kriging = "exact kriging" if len(columns) <= EXACT_POINTS else "local kriging"
         self.name = (

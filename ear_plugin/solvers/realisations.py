@@ -25,7 +25,7 @@ def field_sampler(
 ) -> Callable[[np.random.Generator, int], Array]:
     """Gives place × draw. Many places are drawn from coarse to fine, each given its 24 nearest."""
     distinct, copies = np.unique(points, axis=0, return_inverse=True)
-    copies, smooth = copies.ravel(), replace(covariance, nugget=1e-8 * covariance.variance)
+    copies, smooth = copies.ravel(), replace(covariance, nugget=1e-5 * covariance.variance)
     if len(distinct) <= _DENSE:
         root = cholesky(Pairs(distinct).matrix(smooth, smooth.noise))
         return lambda rng, count: (root @ rng.standard_normal((len(root), count)))[copies]

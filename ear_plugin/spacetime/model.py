@@ -83,6 +83,10 @@ class SpaceTime:
         if TIME_FAMILIES.check(request.family) == "gaussian":
             refuse_exposure(request.exposure)
             check_values(data[seen])
+            if seen.sum(axis=0).max() > 1 and not np.any(np.fmax.reduce(data) > np.fmin.reduce(data)):
+                raise InputError(
+                    "No place changes over time, so there is no trend to map. Check the fields or bands."
+                )
             if request.transform == "boxcox":
                 raise InputError(
                     "Box-Cox is not offered over time, where the trend's units must be known. Use Log or "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Union
@@ -29,9 +30,17 @@ class Stack:
     gaps: Gaps
     name = "exact, frequency by frequency"
 
+    @cached_property
+    def _floor(self) -> float:
+        """The least noise variance, for series that lie exactly on straight lines."""
+        return 1e-6 * float(self.columns[:, 0, :: 1 + self.columns.shape[2] // 1000].var())
+
     def cube(self, values: Values, places: Places | None = None) -> Cube:
         basis, variances = (places or self.places).at(values)
-        noise = values["noise_sd"] ** 2 + self.gaps.shared + 1e-10 * float(np.median(variances[2]))
+        noise = (
+            math.hypot(values["noise_sd"] ** 2, self._floor, 1e-10 * variances.max() / variances.shape[1])
+            + self.gaps.shared
+        )
         return Cube(
             self.clock, basis, variances, float(np.clip(values["autocorrelation"], 1e-12, 1 - 1e-7)), noise
         )

@@ -27,6 +27,11 @@ def is_missing(value: Any) -> bool:
     return value is None or value != value or (isinstance(value, str) and value.strip().lower() in _MISSING)
 
 
+def is_blank(word: Any) -> bool:
+    """Missing among categories, where "none" and "-" may be real ones."""
+    return is_missing(word) and str(word).strip().lower() not in ("none", "-") or word is None
+
+
 def _readings(text: str) -> tuple[float | None, float | None]:
     """The value with a decimal point, and with a decimal comma; None where that reading is impossible."""
     text = text.strip().replace("−", "-")

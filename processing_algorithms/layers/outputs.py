@@ -30,6 +30,15 @@ def _address(value: Any) -> str:
     return str(compat.plain(value) or "")
 
 
+def _with_name(fields: Any, index: int, name: str) -> Any:
+    copies, result = [core.QgsField(field) for field in fields], core.QgsFields()
+    copies[index].setName(name)
+    copies[index].setConstraints(core.QgsFieldConstraints())
+    for field in copies:
+        result.append(field)
+    return result
+
+
 class Outputs:
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> None:
         self.algorithm, self.parameters, self.context = algorithm, dict(parameters), context
@@ -195,13 +204,18 @@ class Outputs:
     ) -> None:
         """``rows`` gives each feature's geometry and its values of ``own_fields``."""
         fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
+        key_index = fields.lookupField("fid")
+        if key_index >= 0 and ".gpkg" in _address(self.parameters.get(key)).lower():
+            # A GeoPackage takes this field as its key. Values that cannot be one are kept under another name.
+            rows = list(rows)
+            keys = [own[key_index] for _, own in rows]
+            if not all(type(value) is int for value in keys) or len(set(keys)) < len(keys):
+                fields = _with_name(fields, key_index, "src_fid")
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
         self._imply(key)
         parameters = {key: str(self._paths[key][1]) if key in self._paths else self.parameters[key]}
-        sink, address = self.algorithm.parameterAsSink(
-            parameters, key, self.context, fields, wkb_type, crs, compat.REGENERATE_KEY
-        )
+        sink, address = self.algorithm.parameterAsSink(parameters, key, self.context, fields, wkb_type, crs)
         if sink is None:
             raise InputError(f"The output {key} cannot be created. Choose another destination.")
         cells = [column.cells() for column in columns]

@@ -20,6 +20,12 @@ _CLOCK = re.compile(
     r"[T\s,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:Z|UTC|([-+]\d\d):?(\d\d)?)?$",
     re.IGNORECASE,
 )
+# Dates written as one number: year, month and day; year and month; year and day of the year.
+_COMPACT = [
+    rf"(1[89]|2[01])\d\d{rest}"
+    for rest in (r"[01]\d[0-3]\d", r"(0[1-9]|1[0-2])", r"(?!000)([0-2]\d\d|3[0-6]\d)")
+]
+_SEASON = re.compile(r"(?<!\d)(\d{4})[-_/](?:\d\d)?(\d\d)(?![-_/.]?\d)")
 _DATE_IN_NAME = re.compile(r"(?<!\d)\d{4}([-_./]?)\d\d\1\d\d(?!\d)|(?<!\d)\d{4}[-_/]\d\d(?!\d)")
 
 
@@ -28,6 +34,9 @@ def _readings(value: Any) -> list[datetime | None]:
     if isinstance(value, date):
         return [value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)] * 2
     text, hours = str(value).strip().removesuffix(".0"), 0.0
+    if re.fullmatch(_COMPACT[2], text):
+        return [datetime(int(text[:4]), 1, 1) + timedelta(days=int(text[4:]) - 1)] * 2
+    text += "01" if re.fullmatch(_COMPACT[1], text) else ""
     clock = _CLOCK.search(text)
     if clock:
         hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
@@ -72,6 +81,24 @@ def _moments(values: list[Any]) -> list[datetime]:
     return whole[0]
 
 
+def _seasons(names: Sequence[str]) -> list[int]:
+    """The first years of names that all span two, such as 2008/09; otherwise nothing."""
+    matches = [
+        match for match in map(_SEASON.search, names) if match and (int(match[1]) + 1) % 100 == int(match[2])
+    ]
+    return [int(match[1]) for match in matches] if len(matches) == len(names) > 1 else []
+
+
+def _with_centuries(words: Sequence[str]) -> list[int]:
+    """Two-digit years that cross a century, such as 90, 00 and 10, are made whole."""
+    numbers = [int(word) for word in words]
+    ranked = np.unique(numbers)
+    if any(len(word) != 2 for word in words) or np.diff(ranked).max() <= 100 - np.ptp(ranked):
+        return numbers
+    last = ranked[np.diff(ranked).argmax()]
+    return [number + (2000 if number <= last else 1900) for number in numbers]
+
+
 @dataclass(frozen=True)
 class Axis:
     """``kind`` is number, year, month (counted in years) or date (counted in days or, if long, in years)."""
@@ -86,10 +113,14 @@ class Axis:
         distinct = list({value: None for value in values if not is_missing(value)})
         if not distinct:
             raise InputError("No row has a time. Choose the field that holds the year or the date.")
-        compact = all(
-            re.fullmatch(r"(1[89]|2[01])\d\d[01]\d[0-3]\d(\.0)?", str(value).strip()) for value in distinct
+        words = [str(value).strip().removesuffix(".0") for value in distinct]
+        compact, seasons = (
+            any(all(re.fullmatch(form, word) for word in words) for form in _COMPACT),
+            _seasons(words),
         )
-        if not compact and not isinstance(distinct[0], date) and looks_numeric(distinct):
+        if seasons:
+            axis, positions = cls("year", "year"), np.array(seasons, dtype=float)
+        elif not compact and not isinstance(distinct[0], date) and looks_numeric(distinct):
             positions = parse_numbers(distinct)
             axis = (
                 cls("year", "year")
@@ -118,13 +149,14 @@ class Axis:
         """From the dates or the numbers in the names of fields or bands; None unless each has its own."""
         dates = [_DATE_IN_NAME.search(name) for name in names]
         numbers = [re.findall(r"\d+", name) for name in names]
-        if all(dates):
-            found: list[Any] = [
+        found: list[Any] = _seasons(names)
+        if not found and all(dates):
+            found = [
                 name.strip() if _readings(name)[0] else match[0] for name, match in zip(names, dates) if match
             ]
-        else:
+        elif not found:
             varying = [column for column in zip(*(parts[::-1] for parts in numbers)) if len(set(column)) > 1]
-            found = [int(word) for word in varying[0]] if len(varying) == 1 else []
+            found = _with_centuries(varying[0]) if len(varying) == 1 else []
         return cls.read(found) if found and len(set(found)) == len(names) else None
 
     def moment(self, position: float) -> datetime:

@@ -15,7 +15,7 @@ from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import Monitor
 from .. import compat
-from .numbers import looks_numeric, parse_numbers
+from .numbers import is_blank, looks_numeric, parse_numbers
 
 if TYPE_CHECKING:
     from ...ear_plugin.lattices.outlines import Outlines
@@ -168,7 +168,7 @@ class Features:
                 missing = np.isnan(covariates[name])
             else:
                 covariates[name] = np.array(
-                    ["" if value is None else str(value).strip() for value in column]
+                    ["" if is_blank(value) else str(value).strip() for value in column]
                 )[rows]
                 missing = covariates[name] == ""
             if missing.any():
