@@ -83,10 +83,6 @@ class SpaceTime:
         if TIME_FAMILIES.check(request.family) == "gaussian":
             refuse_exposure(request.exposure)
             check_values(data[seen])
-            if seen.sum(axis=0).max() > 1 and not np.any(np.fmax.reduce(data) > np.fmin.reduce(data)):
-                raise InputError(
-                    "No place changes over time, so there is no trend to map. Check the fields or bands."
-                )
             if request.transform == "boxcox":
                 raise InputError(
                     "Box-Cox is not offered over time, where the trend's units must be known. Use Log or "
@@ -143,6 +139,8 @@ class SpaceTime:
             "Uncertainty": UNCERTAINTIES.label(request.uncertainty),
             "Solver": "frequency by frequency in the spatial eigenbasis",
         }
+        if not np.any(np.fmax.reduce(data) > np.fmin.reduce(data)):
+            notes.append("No place changes over time. Check that the fields or bands are the right ones.")
         fit = Fit(posterior, space, facts, tuple(notes))
         fit = (
             fit.noting(value_warnings(data[seen]) + count_hint(data[seen], request.transform))

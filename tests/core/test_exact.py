@@ -77,10 +77,12 @@ def test_grid(model, boundary, shape):
 
 
 def test_binned_grid_is_still_exact_with_fixed_sigma():
-    values, _, covariance, design, _ = case(ear.Graph.from_grid((45, 47)), "leroux")
+    graph = ear.Graph.from_grid((45, 47))
+    values, design = np.random.default_rng(1).standard_normal(graph.size), np.ones((graph.size, 1))
+    covariance = 1.3**2 * np.linalg.inv(0.4 * np.eye(graph.size) + 0.6 * graph.laplacian().toarray())
     settings = ear.Settings("quick", priors="psi = 0.6; sigma = 1.3; nugget = 0.4")
     result = ear.smooth_raster(values.reshape(45, 47), model="leroux", settings=settings)
-    assert_equal(result.prediction, *dense_posterior(covariance, design[:, :1], values, 0.4))
+    assert_equal(result.prediction, *dense_posterior(covariance, design, values, 0.4))
 
 
 @pytest.mark.parametrize("torus", [False, True])

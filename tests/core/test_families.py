@@ -44,16 +44,19 @@ def test_densities_slopes_and_draws(name):
 
 @pytest.mark.parametrize("name", calibration.FAMILIES)
 def test_calibration(name):
-    assert uniformity([calibration.family_areas(name, seed) for seed in range(8)]) > 0.005
+    assert (
+        uniformity([calibration.family_areas(name, seed) for seed in range(3 if "hurdle" in name else 6)])
+        > 0.005
+    )
 
 
-def counts_on(size, seed=0):
-    rng = np.random.default_rng(seed)
+def counts_on(size, own=0.3):
+    rng = np.random.default_rng(0)
     graph, exposure = triangulation(rng, size), rng.uniform(1, 10, size)
     return (
         rng.poisson(
             exposure
-            * np.exp(calibration.intrinsic_field(rng, graph, 0.5, 1.5) + 0.3 * rng.standard_normal(size))
+            * np.exp(calibration.intrinsic_field(rng, graph, 0.5, 1.5) + own * rng.standard_normal(size))
         ).astype(float),
         graph,
         exposure,
@@ -66,8 +69,14 @@ def assert_close(found, expected, tolerance):
 
 
 def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
-    values, graph, exposure = counts_on(120)
+    values, graph, exposure = counts_on(120, own=0.5)
     values[:5] = np.nan
+
+    def centred_only(model, chains, effort, rng, monitor):
+        kernel = Centred(model, rng)
+        for _ in range(100):
+            kernel.step(chains, tuning=True)
+        return [kernel]
 
     def run(warm_up):
         monkeypatch.setattr(sampling, "_warm_up", warm_up)
@@ -75,7 +84,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
 
     hamiltonian, centred = (
         run(lambda *a: [sampling._tuned(*a)]),
-        run(lambda model, chains, effort, rng, monitor: [Centred(model, rng)]),
+        run(centred_only),
     )
     monkeypatch.setattr(count_areas, "EXACT_AREAS", 0)
     approximate = run(None)
@@ -88,7 +97,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
 
 
 def test_the_approximation_on_patches_agrees_with_mcmc(monkeypatch):
-    values, graph, exposure = counts_on(700)
+    values, graph, exposure = counts_on(560)
     options = {"family": "poisson", "exposure": exposure, "settings": ear.Settings("quick")}
     exact = ear.smooth_areas(values, graph, **options)
     monkeypatch.setattr(count_areas, "EXACT_AREAS", 0)

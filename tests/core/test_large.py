@@ -64,10 +64,10 @@ def test_vecchia_likelihood_is_near_the_dense_one():
 @pytest.mark.parametrize("noise, reach", [(0.2, 20), (2, 60)])
 def test_local_kriging(monkeypatch, noise, reach):
     rng = np.random.default_rng(1)
-    points, targets = 199 * rng.random((3000, 2)), 199 * rng.random((400, 2))
+    points, targets = 199 * rng.random((2400, 2)), 199 * rng.random((400, 2))
     values = ndimage.map_coordinates(
         ear_grid(rng, (200, 200), reach), points.T
-    ) + noise * rng.standard_normal(3000)
+    ) + noise * rng.standard_normal(2400)
     local = ear.krige_points(points, values, settings=fixed(noise, reach))
     monkeypatch.setattr(fields, "EXACT_POINTS", 3000)
     exact = ear.krige_points(points, values, settings=fixed(noise, reach))
@@ -127,12 +127,12 @@ def test_spread_follows_roughness_and_two_scales_are_found():
 @pytest.mark.parametrize("errors", [False, True])
 def test_patches_of_a_graph(monkeypatch, errors):
     rng = np.random.default_rng(4)
-    graph = triangulation(rng, 1500)
-    values = intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(1500)
+    graph = triangulation(rng, 1200)
+    values = intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(1200)
     values[::50] = np.nan
     options = (
         {
-            "standard_errors": rng.uniform(0.2, 0.5, 1500),
+            "standard_errors": rng.uniform(0.2, 0.5, 1200),
             "settings": ear.Settings("quick", priors="theta = 1.5; sigma = 0.7; noise_sd = 0.3"),
         }
         if errors

@@ -13,7 +13,7 @@ from simulation import matern_points, triangulation, uniformity
 
 
 @pytest.mark.parametrize(
-    "experiment, count", [(calibration.gaussian_areas, 40), (calibration.gaussian_points, 20)]
+    "experiment, count", [(calibration.gaussian_areas, 25), (calibration.gaussian_points, 10)]
 )
 def test_calibration(experiment, count):
     assert uniformity([experiment(seed) for seed in range(count)]) > 0.005

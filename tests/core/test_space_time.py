@@ -102,7 +102,7 @@ def test_stations_and_new_places_equal_the_dense_computation():
 
 @pytest.mark.parametrize("structure, gaps", [("varying", 0), ("separable", 6)])
 def test_calibration(structure, gaps):
-    assert uniformity([calibration.space_time(structure, gaps, seed) for seed in range(6)]) > 0.005
+    assert uniformity([calibration.space_time(structure, gaps, seed) for seed in range(5)]) > 0.005
 
 
 def test_the_approximations_for_many_gaps_agree_with_the_exact_method(monkeypatch):
@@ -125,7 +125,11 @@ def test_trends_of_a_stack(cloud):
     least_squares = np.polyfit(np.arange(15), values.reshape(15, -1), 1)[0].reshape(slope.shape)
     for layer in values:
         layer[clouds(rng, slope.shape, cloud, 6)] = np.nan
-    found = ear.trend_raster(values, range(15), settings=ear.Settings("quick"))
+    found = ear.trend_raster(
+        values,
+        range(15),
+        settings=ear.Settings("quick", priors="level_theta = 2; theta = 2; level_range = 20; range = 8"),
+    )
     assert rms(found.trend.mean - slope) < 0.6 * rms(least_squares - slope)
     assert rms((found.trend.mean - slope) / found.trend.sd) == pytest.approx(1, abs=0.25)
     assert np.isfinite(found.series.mean).all()

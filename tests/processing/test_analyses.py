@@ -116,7 +116,13 @@ def test_income_series_plays_in_the_temporal_controller():
         "FIELD": "income",
     }
     run = loaded(
-        "spacetimeareas", ["OUTPUT", "OUTPUT_SERIES"], **inputs, TRANSFORM=1, FORECAST=2, OUTPUT_REPORT=NEW
+        "spacetimeareas",
+        ["OUTPUT", "OUTPUT_SERIES"],
+        **inputs,
+        TRANSFORM=1,
+        FORECAST=2,
+        PRIORS="psi = 1; level_psi = 1; trend_psi = 1; level_theta = 1; trend_theta = 1",
+        OUTPUT_REPORT=NEW,
     )
     assert np.all(run.column("ear_p_up") > 0.99) and 0.025 < run.column("ear_trend").mean() < 0.045
     series = run.layer("OUTPUT_SERIES")
@@ -181,19 +187,11 @@ def test_ozone_stations():
 
 @pytest.mark.parametrize("blocks", [False, True])
 def test_comparing_area_models(blocks):
-    run = Run(
-        "comparemodels",
-        INPUT=data("boston.gpkg"),
-        FIELD="LOGVALUE",
-        MODELS=[1, 7],
-        FOLDS=3,
-        SPATIAL_BLOCKS=blocks,
-        PRIORS="noise_sd = 0.08",
-        OUTPUT_REPORT=NEW,
-    )
+    inputs = {"INPUT": data("columbus.gpkg"), "FIELD": "CRIME", "OUTPUT_REPORT": NEW}
+    run = Run("comparemodels", **inputs, MODELS=[1, 7], FOLDS=3, SPATIAL_BLOCKS=blocks)
     assert run.cells("model") == ["Intrinsic EAR", "Intrinsic CAR (BYM2)", "Non-spatial model"]
-    assert "has the lowest CRPS" in run.report and "Do the intervals cover?" in run.report
-    assert (run.column("rmse")[0] > 0.27) == blocks and run.column("rmse")[2] > 0.4
+    assert "has the lowest CRPS" in run.report and ("in spatial blocks" in run.report) == blocks
+    assert 10 < run.column("rmse")[0] < run.column("rmse")[2] < 20
 
 
 def test_comparing_point_models():

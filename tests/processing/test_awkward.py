@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from ear_spatial.processing_algorithms.layers.times import Axis
-from qgis import core
 from simulation import rms
 from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, make_layer, make_raster, square
 
@@ -54,8 +53,8 @@ def test_straight_lines_in_fields_that_cross_a_century(tmp_path):
     run = Run("spacetimeareas", INPUT=layer, ID_FIELD="fid", WIDE_FIELDS=list(columns), **paths)
     np.testing.assert_allclose(run.column("ear_trend"), slopes, atol=1e-3)
     assert run.cells("fid") * 4 == run.cells("src_fid", "OUTPUT_SERIES") == [*range(100, 136)] * 4
-    with pytest.raises(core.QgsProcessingException, match="No place changes"):
-        Run("spacetimeareas", INPUT=layer, ID_FIELD="fid", WIDE_FIELDS=["same1", "same2", "same3"])
+    still = Run("spacetimeareas", INPUT=layer, ID_FIELD="fid", WIDE_FIELDS=["same1", "same2", "same3"])
+    assert "No place changes" in still.log.text and np.abs(still.column("ear_trend")).max() < 0.01
 
 
 @pytest.mark.parametrize(
