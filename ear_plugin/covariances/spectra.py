@@ -99,7 +99,9 @@ class LatticeModel:
                     reach, lambda v: step * range_factor(v[theta]) * np.sqrt(v[psi] / (1 - v[psi] + 1e-16))
                 )
         else:
-            space.add(reach, range_prior(step, extent))
+            # With a range under a step or so the field would be a second noise, and could be mistaken for
+            # signal.
+            space.add(reach, range_prior(step, extent).mapped(f"{step:.3g} + ", lambda x: step + x))
             space.derive(kappa2, lambda v: (step * range_factor(v[theta]) / v[reach]) ** 2, internal=True)
             space.derive(psi, lambda values: 1 / (1 + values[kappa2]))
         if not prefix and space.mentions("sigma"):

@@ -87,10 +87,27 @@ class Problem(Generic[AnySolver]):
             tolerance=0.05 if self.solver.is_dear else 0.02,
         )
 
+    def _best_mode(self, monitor: Monitor) -> Mode:
+        """A rough field and plain noise can both explain few data, so the search also starts from mostly
+        noise.
+        """
+        starts = [self.space.start]
+        if "noise_sd" in self.space.free and not self.solver.is_large:
+            starts.append(
+                np.array(
+                    [1.0 if name == "noise_sd" else -1.0 * name.endswith("_sd") for name in self.space.free]
+                )
+            )
+        modes = [
+            self.find_mode(monitor.span(i / len(starts), (i + 1) / len(starts)), start)
+            for i, start in enumerate(starts)
+        ]
+        return max(modes, key=lambda mode: mode.log_density)
+
     def sample(self, settings: Settings, mode: Mode | None = None) -> Posterior:
         monitor = settings.monitor
         if mode is None:
-            mode, monitor = self.find_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
+            mode, monitor = self._best_mode(monitor.span(0, 0.25)), monitor.span(0.25, 1)
         sampler = sample_importance if self.solver.is_dear or len(self.space.free) > 8 else sample_metropolis
         return sampler(
             self,

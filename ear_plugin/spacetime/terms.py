@@ -53,8 +53,8 @@ def declare_parameters(record: Record, request: Request) -> Space:
     )
     scales = {"level_": between, "trend_": within / 2 / float(record.clock.times.std()), "": within}
     for prefix in prefixes:
-        space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]))
-    space.add("noise_sd", priors.halfnormal(0.7 * within), start=-0.3)
+        space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]), start=-0.4)
+    space.add("noise_sd", priors.halfnormal(0.7 * within), start=0.4)
     space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
     record.places.declare(space, prefixes, within)
     return space

@@ -124,7 +124,7 @@ def test_income_series_plays_in_the_temporal_controller():
         PRIORS="psi = 1; level_psi = 1; trend_psi = 1; level_theta = 1; trend_theta = 1",
         OUTPUT_REPORT=NEW,
     )
-    assert np.all(run.column("ear_p_up") > 0.99) and 0.025 < run.column("ear_trend").mean() < 0.045
+    assert np.all(run.column("ear_p_up") > 0.95) and 0.025 < run.column("ear_trend").mean() < 0.045
     series = run.layer("OUTPUT_SERIES")
     assert (
         series.featureCount() == 48 * 12
