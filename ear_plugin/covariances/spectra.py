@@ -127,6 +127,8 @@ class Spectrum:
     intrinsic: bool
     whole: Frequencies | None = None
     """The frequencies of the whole map, where those that are passed in belong to one patch of it."""
+    patch_variance: float = 0.0
+    """Of a patch's level. It is a constant, as a level says nothing about the field within the patch."""
 
     def _get(self, values: Values, name: str) -> Any:
         return np.asarray(values[self.prefix + name])[..., None]
@@ -159,6 +161,9 @@ class Spectrum:
         # Each component has a level of its own, or two islands far apart in value would be forced
         # together. BYM2 keeps its published form, in which only lone sites have one.
         levels = frequencies.null * frequencies.sizes
+        if self.patch_variance:
+            is_patch = frequencies.sizes > 50
+            variances, levels = variances + levels * is_patch * self.patch_variance, levels * ~is_patch
         if self.model.is_bym2 and self.whole is None:
             levels = levels * (frequencies.sizes == 1)
         return (

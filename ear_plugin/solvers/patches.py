@@ -27,7 +27,7 @@ class PatchSolver:
     ) -> None:
         self.atlas, self.columns, self.observed, self.errors = atlas, columns, observed, errors
         self.whole = Frequencies(*atlas.spectrum)
-        self.spectrum = replace(spectrum, whole=self.whole)
+        self.spectrum = replace(spectrum, whole=self.whole, patch_variance=float(columns[observed, 0].var()))
         cores = [(patch, observed[patch.sites] & (patch.rings == 0)) for patch in atlas.sample]
         self.counted = np.concatenate([patch.sites[seen] for patch, seen in cores])
         if len(self.counted) < 50:

@@ -65,10 +65,12 @@ class Lattice:
                 row[:] = Spectrum(EAR, prefix, values[prefix + "psi"] == 1, self.whole).variances(
                     values, frequencies
                 )
-        if self.whole is None and frequencies.null.sum() == 1:
+        null, is_one_piece = frequencies.null, frequencies.null.sum() == 1
+        if self.whole is None and is_one_piece:
             # The intercept and the mean trend are then the map's own averages.
-            variances[:2, frequencies.null] = 0
-        variances[2] += frequencies.null * frequencies.sizes * values["common_sd"] ** 2
+            variances[:2, null] = 0
+        own = 0.0 if is_one_piece else values["spatial_sd"] ** 2
+        variances[2, null] = frequencies.sizes[null] * (values["common_sd"] ** 2 + own)
         return self.basis, variances
 
     def neighbours(self) -> Graph:

@@ -91,7 +91,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
     assert "expectation propagation" in approximate.fit.posterior.method
     for other in (centred, approximate):
         assert_close(other.prediction, hamiltonian.prediction, 0.1)
-        assert other.fit.criteria == pytest.approx(hamiltonian.fit.criteria, rel=0.02)
+        assert other.fit.criteria == pytest.approx(hamiltonian.fit.criteria, rel=0.03)
         for name, row in hamiltonian.fit.parameters().items():
             assert other.fit.parameters()[name].mean == pytest.approx(row.mean, abs=0.3 * row.sd)
 

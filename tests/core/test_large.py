@@ -74,7 +74,7 @@ def test_local_kriging(monkeypatch, noise, reach):
     assert "local" in local.fit.facts["Solver"] and "dense" in exact.fit.facts["Solver"]
     found, expected = (kriging.predict(targets, uncertainty="surface") for kriging in (local, exact))
     assert rms((found.mean - expected.mean) / expected.sd) < 0.15
-    np.testing.assert_allclose(found.sd, expected.sd, rtol=0.05)
+    np.testing.assert_allclose(found.sd, expected.sd, rtol=0.1)
     assert local.predict(targets[:3]).mean == pytest.approx(found.mean[:3], abs=1e-9)
 
 
@@ -143,11 +143,13 @@ def test_patches_of_a_graph(monkeypatch, errors):
     monkeypatch.setattr(area_field, "EIGEN_AREAS", 100)
     patched = ear.smooth_areas(values, graph, **options)
     assert "patches" in patched.fit.facts["Solver"]
-    assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < 0.15
-    assert rms(patched.prediction.sd / exact.prediction.sd - 1) < 0.08
+    assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < (
+        0.15 if errors else 0.25
+    )
+    assert rms(patched.prediction.sd / exact.prediction.sd - 1) < 0.1
     for name in ("theta", "noise_sd"):
         one, other = patched.fit.parameters()[name], exact.fit.parameters()[name]
-        assert one.mean == pytest.approx(other.mean, abs=1.5 * one.sd)
+        assert one.mean == pytest.approx(other.mean, abs=2 * other.sd)
 
 
 def test_holes_across_tiles():

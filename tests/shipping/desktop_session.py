@@ -115,6 +115,20 @@ def run_dialog(name, values):
         utils.iface.mainWindow().grab().save(str(FOLDER / "window.png"))
 
 
+def open_in_batch_and_modeller(name):
+    from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
+    from processing.modeler.ModelerParametersDialog import ModelerParametersDialog
+
+    algorithm, model = REGISTRY.createAlgorithmById(f"ear:{name}"), core.QgsProcessingModelAlgorithm()
+    for dialog in (
+        BatchAlgorithmDialog(algorithm, utils.iface.mainWindow()),
+        ModelerParametersDialog(algorithm.create(), model),
+    ):
+        dialog.show()
+        settle()
+        dialog.close()
+
+
 def menus():
     return [action for action in utils.iface.pluginMenu().actions() if "EAR" in action.text()]
 
@@ -125,6 +139,7 @@ def session():
     SEEN["samples"] = [layer.isValid() for layer in PROJECT.mapLayers().values()]
     for name, values in inputs().items():
         run_dialog(name, values)
+    open_in_batch_and_modeller("spacetimeareas")
     utils.reloadPlugin("ear_spatial")
     SEEN["reloaded"] = [len(menus()), len(REGISTRY.providerById("ear").algorithms())]
     pyplugin_installer.instance().uninstallPlugin("ear_spatial", quiet=True)
