@@ -70,11 +70,9 @@ def smooth_surface(rng, points, reach=60):
 def hard():
     rng = np.random.default_rng(1)
     graph = triangulation(rng, 500).connected()
-    smooth, own, exposure = (
-        smooth_surface(rng, graph.centres),
-        rng.standard_normal(500),
-        rng.lognormal(0, 0.5, 500),
-    )
+    smooth = smooth_surface(rng, graph.centres)
+    own = rng.standard_normal(500)
+    exposure = rng.lognormal(0, 0.5, 500)
     cases = {
         "half a case per area": (rng.poisson(0.4 * exposure * np.exp(0.4 * smooth + 0.3 * own)), exposure),
         "binary": (rng.binomial(1, special.expit(smooth)), None),

@@ -31,12 +31,10 @@ class Job:
         parameters = {
             key: value.item() if isinstance(value, np.generic) else value for key, value in parameters.items()
         }
-        self.algorithm, self.parameters, self.context, self.feedback = (
-            algorithm,
-            parameters,
-            context,
-            feedback,
-        )
+        self.algorithm = algorithm
+        self.parameters = parameters
+        self.context = context
+        self.feedback = feedback
         self.rasters = rasters
         self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
         self.outputs = Outputs(algorithm, parameters, context)

@@ -67,11 +67,9 @@ def run(name: str, algorithm: str, inputs: dict[str, Any], folder: Path) -> list
     """Run as the toolbox does: load the outputs into the project, with their names and styles."""
     import processing
 
-    project, context, feedback = (
-        core.QgsProject.instance(),
-        core.QgsProcessingContext(),
-        core.QgsProcessingFeedback(),
-    )
+    project = core.QgsProject.instance()
+    context = core.QgsProcessingContext()
+    feedback = core.QgsProcessingFeedback()
     context.setProject(project)
     files = (
         {"OUTPUT": ".tif", "OUTPUT_SD": "_sd.tif"}

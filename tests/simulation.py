@@ -73,11 +73,9 @@ def uniformity(ranks):
 
 def trend_stack(rng, shape, steps, slope_sd=0.03):
     """A stack with AR(1) departures of strength 0.5, and its true slopes."""
-    level, slope, departure = (
-        ear_grid(rng, shape),
-        slope_sd * ear_grid(rng, shape, 25),
-        ear_grid(rng, shape, 8),
-    )
+    level = ear_grid(rng, shape)
+    slope = slope_sd * ear_grid(rng, shape, 25)
+    departure = ear_grid(rng, shape, 8)
     stack = np.empty((steps, *shape))
     for step in range(steps):
         departure = 0.5 * departure + np.sqrt(0.75) * ear_grid(rng, shape, 8)

@@ -110,11 +110,9 @@ def measure(
         raise InputError(
             "No place with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
         )
-    weights, span, n = (
-        graph.row_standardised() if row_standardise else graph.weights,
-        np.linalg.qr(matrix)[0],
-        len(values),
-    )
+    weights = graph.row_standardised() if row_standardise else graph.weights
+    span = np.linalg.qr(matrix)[0]
+    n = len(values)
     even = (weights + weights.T) / 2 / weights.sum()
     forms = [n * even, (n - 1) * (sparse.diags(np.asarray(even.sum(axis=1)).ravel()) - even)]
 

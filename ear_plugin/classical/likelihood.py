@@ -93,11 +93,9 @@ class Maximum:
 
 
 def maximise(response: Array, matrix: Array, errors: Errors, monitor: Monitor) -> Maximum:
-    columns, bounds, calls = (
-        np.column_stack([response, matrix]),
-        np.reshape(list(errors.bounds.values()), (-1, 2)),
-        0,
-    )
+    columns = np.column_stack([response, matrix])
+    bounds = np.reshape(list(errors.bounds.values()), (-1, 2))
+    calls = 0
 
     def profile(parameters: Any, standard_errors: Array | None = None) -> Maximum:
         nonlocal calls

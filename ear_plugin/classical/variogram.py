@@ -99,10 +99,8 @@ def bin_pairs(
         ]
     angles = np.full(count, np.nan)
     if directions > 1:
-        sums, angles = (
-            np.hstack([sums.reshape(3, directions, count).sum(axis=1), sums]),
-            np.append(angles, np.repeat(180 * np.arange(directions) / directions, count)),
-        )
+        sums = np.hstack([sums.reshape(3, directions, count).sum(axis=1), sums])
+        angles = np.append(angles, np.repeat(180 * np.arange(directions) / directions, count))
     used = sums[0] > 0
     return Lags(
         sums[1, used] / sums[0, used],

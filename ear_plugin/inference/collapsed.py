@@ -150,11 +150,9 @@ class _Chains:
             state = self.pool.evaluate(offer)
             if state.density > hurdles[chain]:
                 self.stays[chain] = 0
-                self.points[chain], self.states[chain], self.proposal_densities[chain] = (
-                    offer,
-                    state,
-                    offered[chain],
-                )
+                self.points[chain] = offer
+                self.states[chain] = state
+                self.proposal_densities[chain] = offered[chain]
         return np.hstack([self.points, [state.extras(rng) for state in self.states]])
 
 

@@ -57,10 +57,8 @@ class Spline:
         crests = heights + _penalty(strains, counts) + (points**2).sum(axis=1) / 2
         features = warp(typical)
         strengths, axes = np.linalg.eigh(np.atleast_2d(np.cov(features.T)))
-        centre, whitener = (
-            features.mean(axis=0),
-            axes / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1] + 1e-100)),
-        )
+        centre = features.mean(axis=0)
+        whitener = axes / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1] + 1e-100))
         white, is_high = (warp(points) - centre) @ whitener, heights >= heights.max() - bend
         radii, most = (white**2).sum(axis=1), min(_MOST_KNOTS, 20 * dimension**2 + 20)
         # The rare points that are far out and still high mark the tails, so they are always kept.

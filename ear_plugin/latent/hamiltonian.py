@@ -116,10 +116,8 @@ class Hamiltonian:
             (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink),
             rng.standard_normal(field.shape),
         )
-        position, momentum = (
-            np.hstack([chains.scores, chains.shifts, white]),
-            rng.standard_normal((len(white), few + white.shape[1])),
-        )
+        position = np.hstack([chains.scores, chains.shifts, white])
+        momentum = rng.standard_normal((len(white), few + white.shape[1]))
         density, gradient, eta = self._evaluate(position)
         energy, start = (momentum**2).sum(axis=1) / 2 - density, eta
         size = self.size * rng.uniform(0.6, 1.2, (len(white), 1))
@@ -132,10 +130,8 @@ class Hamiltonian:
         chance = np.nan_to_num(np.exp(np.minimum(energy - (momentum**2).sum(axis=1) / 2 + density, 0)))
         taken = (rng.random(len(chance)) < chance)[:, None]
         chains.scores = np.where(taken, position[:, : self._free], chains.scores)
-        chains.shifts, chains.eta = (
-            np.where(taken, position[:, self._free : few], chains.shifts),
-            np.where(taken, eta, start),
-        )
+        chains.shifts = np.where(taken, position[:, self._free : few], chains.shifts)
+        chains.eta = np.where(taken, eta, start)
         if tuning:
             self.size = min(self.size * np.exp((chance.mean() - 0.82) / np.sqrt(2 + len(self._seen))), 0.7)
             self._record(chains)

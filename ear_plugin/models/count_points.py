@@ -30,12 +30,10 @@ from .results import Fit, Settings
 def fit_point_counts(
     counts: Counts, observations: Observations, field: StationaryModel, label: str, settings: Settings
 ) -> FittedField:
-    space, monitor, points, matrix = (
-        Space(settings.priors),
-        settings.monitor,
-        observations.points,
-        observations.matrix,
-    )
+    space = Space(settings.priors)
+    monitor = settings.monitor
+    points = observations.points
+    matrix = observations.matrix
     field.declare(space, 1.0, noise=counts.family.own_effect)
     counts.declare(space)
     design = latent_design(observations.encoder, space, counts)
@@ -54,10 +52,8 @@ def fit_point_counts(
 
     found = propagate(counts, build, left_out, settings.span(0, 0.85))
     problem, posterior = found.problem, found.posterior
-    predictor, noise = (
-        make_predictor(problem, posterior, monitor.span(0.85, 0.9)),
-        float(np.mean(noise_variance(posterior.draws))),
-    )
+    predictor = make_predictor(problem, posterior, monitor.span(0.85, 0.9))
+    noise = float(np.mean(noise_variance(posterior.draws)))
     surface = predictor.predict(points, matrix, monitor.span(0.9, 0.96))[0].plus(baseline)
     estimate = Estimate(
         counts.family,

@@ -53,11 +53,9 @@ class Estimate:
         k: Any = self.shape
         if isinstance(self.latent, Moments):
             spread = np.sqrt(self.latent.variance[places] + observation * self.noise)
-            eta, weights, k = (
-                self.latent.mean[places] + NODES[:, None] * spread,
-                WEIGHTS,
-                None if k is None else 1 / np.mean(1 / k),
-            )
+            eta = self.latent.mean[places] + NODES[:, None] * spread
+            weights = WEIGHTS
+            k = None if k is None else 1 / np.mean(1 / k)
         else:
             eta, weights = self.draws(places), np.full(KEPT, 1 / KEPT)
         rates = self.family.rate(n, eta) if observation else self.rate(n, eta)

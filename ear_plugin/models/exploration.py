@@ -72,10 +72,8 @@ def variogram(
     curves = {name: fit_curve(overall, name) for name in VARIOGRAMS.entries if name != "best"}
     # A further parameter must earn its place.
     best = min(curves.values(), key=lambda curve: curve.misfit * (1.15 if curve.model == "matern" else 1))
-    curve, grid = (
-        best if VARIOGRAMS.check(model) == "best" else curves[model],
-        np.linspace(0, overall.distance.max(), 100),
-    )
+    curve = best if VARIOGRAMS.check(model) == "best" else curves[model]
+    grid = np.linspace(0, overall.distance.max(), 100)
     text = [
         f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of "
         f"{figure(curve.sill)} and a range of {figure(curve.range)}."
@@ -185,10 +183,8 @@ def regression(
             for name, mean, sd in entries
         }
 
-    ours, least = (
-        summarise(spatial, list(errors.bounds), 1),
-        summarise(plain, [], graph.size / (graph.size - len(units))),
-    )
+    ours = summarise(spatial, list(errors.bounds), 1)
+    least = summarise(plain, [], graph.size / (graph.size - len(units)))
     chance = stats.chi2.sf(2 * (spatial.log_likelihood - plain.log_likelihood), len(errors.bounds))
     label = REGRESSIONS.label(model)
     verdict = (

@@ -104,10 +104,8 @@ class FittedField:
         data = (solver.points, solver.columns, np.broadcast_to(solver.errors, len(solver.points)))
         chosen = predictor.draws[: min(count, int(np.clip(3e5 / (len(targets) + 1), 4, 16)))]
         for index, (values, regression) in enumerate(chosen):
-            phase, share = (
-                monitor.span(index / len(chosen), (index + 1) / len(chosen)),
-                len(range(index, count, len(chosen))),
-            )
+            phase = monitor.span(index / len(chosen), (index + 1) / len(chosen))
+            share = len(range(index, count, len(chosen)))
             parts.append(
                 conditional_draws(
                     solver.model.at(values), regression, data, targets, matrix, share, rng, phase

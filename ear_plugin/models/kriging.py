@@ -168,10 +168,8 @@ class Kriging:
         check_realisations(len(points), count)
         for index, field in enumerate(self._fields):
             matrix = field.design.encoder.encode(self._plane.with_trend(points, covariates), len(points))
-            usable, phase = (
-                ~np.isnan(matrix).any(axis=1),
-                monitor.span(index / len(self._fields), (index + 1) / len(self._fields)),
-            )
+            usable = ~np.isnan(matrix).any(axis=1)
+            phase = monitor.span(index / len(self._fields), (index + 1) / len(self._fields))
             latent, noise = np.full((len(points), count), np.nan), np.full(len(points), field.noise)
             latent[usable], noise[usable] = field.draws(
                 self._plane.cells(points[usable]), matrix[usable], count, rng, phase

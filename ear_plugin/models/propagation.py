@@ -44,10 +44,8 @@ def _shape_likelihood(counts: Counts, cavity: Moments, k: Any) -> Callable[[Valu
     if k is None:
         return None
     rows = spread_evenly(len(counts.y), 4000)
-    some, logs = (
-        replace(counts, y=counts.y[rows], n=counts.n[rows]),
-        np.log(k) + np.sinh(np.linspace(-2.5, 2.5, 41)),
-    )
+    some = replace(counts, y=counts.y[rows], n=counts.n[rows])
+    logs = np.log(k) + np.sinh(np.linspace(-2.5, 2.5, 41))
 
     def at(shape: float) -> float:
         nodes, weights = some.quadrature(cavity.mean[rows], cavity.variance[rows], shape)
@@ -76,10 +74,8 @@ def propagate(
         if change < 0.03 or done == _ROUNDS - 1:
             break
         draw, scores = problem.condition(mode.position), mode.position
-        found, k = (
-            left_out(problem, draw, phase.span(0.5, 1)),
-            None if k is None else counts.shape(draw[0])[0],
-        )
+        found = left_out(problem, draw, phase.span(0.5, 1))
+        k = None if k is None else counts.shape(draw[0])[0]
         before, cavity = cavity, Moments(found.mean, np.maximum(found.variance - sites.variance, 1e-8))
         change = float(
             np.sqrt(

@@ -49,10 +49,8 @@ class GappyGrid:
 
     @classmethod
     def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
-        monitor, size = (
-            settings.monitor,
-            options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024),
-        )
+        monitor = settings.monitor
+        size = options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
         survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
         points, sample = survey.points, survey.sample
         check_values(sample.values)
@@ -177,10 +175,8 @@ class GappyGrid:
         surface, noise = Moments.join([]), np.full(wanted.shape, self.noise)
         if wanted.any():
             predictor = self._predictor(block, outer, monitor.span(0, 0.2))
-            targets, matrix = (
-                positions(wanted, window),
-                self.design.encoder.encode(own[wanted].covariates, int(wanted.sum())),
-            )
+            targets = positions(wanted, window)
+            matrix = self.design.encoder.encode(own[wanted].covariates, int(wanted.sum()))
             surface = self._krige(predictor, block, outer, inner, wanted, monitor.span(0.2, 0.95))
             surface, factors = predictor.adjusted(
                 targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)

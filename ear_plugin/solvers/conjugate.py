@@ -46,12 +46,10 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
             fft.ifft(waves, axis=0, workers=THREADS, overwrite_x=True)[:height], size[1], workers=THREADS
         )[:, :width].ravel()
 
-    remainder, mean, direction, before = (
-        residuals.ravel()[cells],
-        np.zeros(residuals.size),
-        np.zeros(len(cells)),
-        np.inf,
-    )
+    remainder = residuals.ravel()[cells]
+    mean = np.zeros(residuals.size)
+    direction = np.zeros(len(cells))
+    before = np.inf
     for step in range(1000):
         monitor.update(1 - 0.4 * 0.93**step)
         white = factor @ remainder

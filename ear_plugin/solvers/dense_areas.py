@@ -49,10 +49,8 @@ class DenseAreaSolver:
 
     def _smooth(self, values: Values, regression: Regression) -> tuple[Moments, Moments]:
         if not len(self.seen):
-            design, own = (
-                self.columns[:, 1:],
-                self.loadings**2 @ self.spectrum.variances(values, self.frequencies),
-            )
+            design = self.columns[:, 1:]
+            own = self.loadings**2 @ self.spectrum.variances(values, self.frequencies)
             return Moments(design @ regression.coefficients, own + regression.variance(design)), Moments.join(
                 []
             )

@@ -40,11 +40,9 @@ class PatchSolver:
         )
 
     def _solver(self, patch: Patch, seen: Array) -> SpectralSolver | DenseAreaSolver:
-        frequencies, columns, errors = (
-            Frequencies.from_basis(patch.basis),
-            self.columns[patch.sites],
-            self.errors[patch.sites],
-        )
+        frequencies = Frequencies.from_basis(patch.basis)
+        columns = self.columns[patch.sites]
+        errors = self.errors[patch.sites]
         if not errors.any() and not self.atlas.normalised and seen.mean() > 0.7:
             return SpectralSolver(patch.basis, frequencies, self.spectrum, columns, seen)
         return DenseAreaSolver(

@@ -31,12 +31,10 @@ def field_sampler(
         return lambda rng, count: (root @ rng.standard_normal((len(root), count)))[copies]
     sites = Sites.arrange(distinct, monitor.silent())
     matrix = whitener(sites.points, smooth, 24, monitor).tocsc()
-    factor, rows = (
-        monitor.silent().wait_for(
-            lambda: splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-        ),
-        np.argsort(sites.order)[copies],
+    factor = monitor.silent().wait_for(
+        lambda: splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
     )
+    rows = np.argsort(sites.order)[copies]
     return lambda rng, count: factor.solve(rng.standard_normal((len(distinct), count)))[rows]
 
 

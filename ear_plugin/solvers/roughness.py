@@ -33,10 +33,8 @@ class Rule:
     def learn(cls, points: Array, squares: Array, variance: float) -> Rule:
         overall = (squares.sum() + 200) / (len(squares) + 200)
         probes, tree = spread_evenly(len(points), 4000), cKDTree(points, balanced_tree=False)
-        best, least = (
-            cls(variance, overall, 0, 0.0),
-            np.log(overall) + squares[probes].mean() / overall - 3 / len(probes),
-        )
+        best = cls(variance, overall, 0, 0.0)
+        least = np.log(overall) + squares[probes].mean() / overall - 3 / len(probes)
         for count in (n for n in (16, 32, 64, 128) if n < len(points) / 3):
             local = _local_means(tree, squares, points[probes], count, skip=1)
             for trust in (0.25, 0.5, 0.7, 0.85, 0.95, 0.99):

@@ -22,10 +22,8 @@ def interior_variances(columns: Array, covariance: Covariance, regression: Regre
         points = np.indices((side, side))[::-1].reshape(2, -1).T - float(reach)
         factor = cholesky(Pairs(points).matrix(covariance, covariance.noise))
         white = solve_lower(factor, covariance(*points.T.copy()))
-        weights, variance = (
-            solve_lower(factor, white, transposed=True),
-            max(covariance.variance - white @ white, 0),
-        )
+        weights = solve_lower(factor, white, transposed=True)
+        variance = max(covariance.variance - white @ white, 0)
         rim = np.abs(points).max(axis=1) == reach
         if covariance.noise * weights[rim] @ weights[rim] <= 5e-3 * variance:
             smoothed = signal.fftconvolve(design, weights.reshape(side, side, 1), "same", axes=(0, 1))

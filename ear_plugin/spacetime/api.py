@@ -95,10 +95,8 @@ def trend_raster(
     settings: Settings = DEFAULTS,
 ) -> Trends:
     """``values`` is time × row × column. Gaps are filled; a cell that never has a value stays NaN."""
-    request, shape = (
-        Request(structure, forecast, transform, uncertainty, settings.span(0, 0.6)),
-        np.shape(values)[1:],
-    )
+    request = Request(structure, forecast, transform, uncertainty, settings.span(0, 0.6))
+    shape = np.shape(values)[1:]
     data, times = read_stack(values, times, request)
     if len(shape) != 2 or data.shape[1] < 4:
         raise InputError("The values must be an array of time × row × column, with at least 4 cells.")
@@ -175,10 +173,8 @@ def trend_points(
     """``values`` is time × station, with NaN in the gaps; ``coordinates`` has a distinct planar place for
     each.
     """
-    request, points = (
-        Request(structure, forecast, transform, uncertainty, settings.span(0, 0.6)),
-        as_coordinates(coordinates),
-    )
+    request = Request(structure, forecast, transform, uncertainty, settings.span(0, 0.6))
+    points = as_coordinates(coordinates)
     data, times = read_stack(values, times, request)
     if data.shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):
         raise InputError(

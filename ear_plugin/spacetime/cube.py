@@ -151,10 +151,8 @@ class Cube:
         """The variance of each output given a complete stack, by frequency."""
         lines, times = self.clock.lines, np.append(self.clock.times, later)
         patterns = np.zeros((3, len(lines), len(times) + 2))
-        patterns[0], patterns[1] = (
-            np.outer(lines[:, 0], [*times * 0 + 1, 1, 0]),
-            np.outer(lines[:, 1], [*times, 0, 1]),
-        )
+        patterns[0] = np.outer(lines[:, 0], [*times * 0 + 1, 1, 0])
+        patterns[1] = np.outer(lines[:, 1], [*times, 0, 1])
         patterns[2, :, :-2] = self.clock.correlation(self.strength, times).T
         found = self.prior(variances, later)
         for run in slices(len(found), 2**22 // (len(lines) * variances.shape[1])):

@@ -92,10 +92,8 @@ class Record:
         """
         if self.family is None:
             return self
-        smoother, seen = (
-            Smoother.at(self.stack(design), design, values, monitor, exact=False),
-            np.isfinite(self.errors),
-        )
+        smoother = Smoother.at(self.stack(design), design, values, monitor, exact=False)
+        seen = np.isfinite(self.errors)
         even = 1 / np.mean(1 / self.errors)
         cube = replace(smoother.cube, noise=values["noise_sd"] ** 2 + even)
         probe = np.random.default_rng(0).choice(
@@ -146,12 +144,10 @@ def learn(
         + rng.standard_normal((CHAINS, 1000, len(regression.root))) @ regression.root.T
     )
     drawn, draws = describe_rows(space, design, np.concatenate([drawn, shifts], axis=-1))
-    method = "a Laplace approximation" + " with expectation propagation for the counts" * (
-        record.family is not None
+    method = (
+        "a Laplace approximation" if record.family is None else "a Laplace fit with expectation propagation"
     )
-    method += (
-        f", fitted to {part.response.shape[1]:,} places. Its draws are independent, so R-hat does not test it"
-    )
+    method += f", on {part.response.shape[1]:,} places. Its draws are independent, so R-hat does not test it"
     return (
         Posterior(method, drawn, draws, {name: diagnose(x) for name, x in draws.items()}, settings.targets),
         record,

@@ -63,23 +63,19 @@ class SpaceTime:
 
     @classmethod
     def learn(cls, data: Array, times: Array, places: Places, request: Request) -> SpaceTime:
-        step, middle, settings = (
-            float(np.median(np.diff(times))),
-            (times[0] + times[-1]) / 2,
-            request.settings,
-        )
+        step = float(np.median(np.diff(times)))
+        middle = (times[0] + times[-1]) / 2
+        settings = request.settings
         clock, shape = Clock(times - middle, step), data.shape
         times = np.append(times, times[-1] + step * np.arange(1, request.forecast + 1))
         covariates = {
             name: np.broadcast_to(column, shape).ravel()
             for name, column in (request.covariates or {}).items()
         }
-        seen, outcome, link, label = (
-            ~np.isnan(data) & complete_rows(covariates, data.size).reshape(shape),
-            None,
-            IDENTITY,
-            "none",
-        )
+        seen = ~np.isnan(data) & complete_rows(covariates, data.size).reshape(shape)
+        outcome = None
+        link = IDENTITY
+        label = "none"
         if TIME_FAMILIES.check(request.family) == "gaussian":
             refuse_exposure(request.exposure)
             check_values(data[seen])

@@ -42,15 +42,11 @@ def declare_parameters(record: Record, request: Request) -> Space:
         seen = np.isfinite(record.errors)
         sites = np.flatnonzero(seen.any(axis=0))
         sample = np.where(seen, record.response, np.nan)[:, sites[spread_evenly(len(sites), 5000)]]
-        means, total = (
-            np.nanmean(sample, axis=0),
-            float(np.nanstd(sample)) or float(record.response[seen].std()),
-        )
+        means = np.nanmean(sample, axis=0)
+        total = float(np.nanstd(sample)) or float(record.response[seen].std())
         between, within = max(float(means.std()), 0.05 * total), float(np.nanstd(sample - means)) or total
-    space, prefixes = (
-        Space(request.settings.priors),
-        ["level_", "trend_", ""] if request.structure == "varying" else ["level_", ""],
-    )
+    space = Space(request.settings.priors)
+    prefixes = ["level_", "trend_", ""] if request.structure == "varying" else ["level_", ""]
     scales = {"level_": between, "trend_": within / 2 / float(record.clock.times.std()), "": within}
     for prefix in prefixes:
         space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]), start=-0.4)

@@ -89,10 +89,8 @@ class KrigePoints(Algorithm):
         field, exposure = job.text("FIELD"), job.text("EXPOSURE")
         features = job.features("INPUT", only=[field, exposure], monitor=job.monitor.span(0, 0.05))
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-        values, places = (
-            features.numbers(field)[features.located],
-            Places(job, features.crs, Ground.of(features)),
-        )
+        values = features.numbers(field)[features.located]
+        places = Places(job, features.crs, Ground.of(features))
         canvas = Canvas.around(job, features, places.ground, cells=float(np.clip(10 * len(values), 4e4, 1e6)))
         maps = KrigedMaps(job, places, canvas, field, surfaces.needs_precision(values))
         covariates = places.covariates(features.points)

@@ -16,8 +16,9 @@ from .grid import Grid
 from .raster_writer import RasterWriter
 from .staging import Staging
 from .styles import Look, Style, dress_on_load
-from .tables import Column, as_text_cell, renamed
+from .tables import Column, renamed
 from .vector import Features
+from .vector_writer import Row, fill, for_geopackage
 
 _TEMPORARY = "TEMPORARY_OUTPUT"
 
@@ -28,15 +29,6 @@ def _address(value: Any) -> str:
     if isinstance(value, core.QgsProperty):
         value = value.valueAsString(core.QgsExpressionContext())[0]
     return str(compat.plain(value) or "")
-
-
-def _with_name(fields: Any, index: int, name: str) -> Any:
-    copies, result = [core.QgsField(field) for field in fields], core.QgsFields()
-    copies[index].setName(name)
-    copies[index].setConstraints(core.QgsFieldConstraints())
-    for field in copies:
-        result.append(field)
-    return result
 
 
 class Outputs:
@@ -115,22 +107,13 @@ class Outputs:
             if definition.type() not in ("source", "raster", "multilayer", "file"):
                 continue
             for item in value if isinstance(value, list) else [value]:
-                item = (
-                    item.source.staticValue()
-                    if isinstance(item, core.QgsProcessingFeatureSourceDefinition)
-                    else item
-                )
-                layer = (
-                    core.QgsProcessingUtils.mapLayerFromString(item, self.context, False)
-                    if isinstance(item, str)
-                    else item
-                )
-                if isinstance(layer, core.QgsMapLayer):
-                    item = (
-                        core.QgsProviderRegistry.instance()
-                        .decodeUri(layer.providerType(), layer.source())
-                        .get("path")
-                    )
+                if isinstance(item, core.QgsProcessingFeatureSourceDefinition):
+                    item = item.source.staticValue()
+                if isinstance(item, str):
+                    item = core.QgsProcessingUtils.mapLayerFromString(item, self.context, False) or item
+                if isinstance(item, core.QgsMapLayer):
+                    registry = core.QgsProviderRegistry.instance()
+                    item = registry.decodeUri(item.providerType(), item.source()).get("path")
                 if isinstance(item, str) and item:
                     files.add(Path(item.split("|")[0]).resolve())
         return files
@@ -197,20 +180,15 @@ class Outputs:
         own_fields: Any,
         wkb_type: Any,
         crs: Any,
-        rows: Iterable[tuple[Any, list[Any]]],
+        rows: Iterable[Row],
         columns: Sequence[Column],
         name: str,
         monitor: Monitor = QUIET,
     ) -> None:
-        """``rows`` gives each feature's geometry and its values of ``own_fields``."""
         fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
-        key_index = fields.lookupField("fid")
-        if key_index >= 0 and ".gpkg" in _address(self.parameters.get(key)).lower():
-            # A GeoPackage takes this field as its key. Values that cannot be one are kept under another name.
+        if fields.lookupField("fid") >= 0 and ".gpkg" in _address(self.parameters.get(key)).lower():
             rows = list(rows)
-            keys = [own[key_index] for _, own in rows]
-            if not all(type(value) is int for value in keys) or len(set(keys)) < len(keys):
-                fields = _with_name(fields, key_index, "src_fid")
+            fields = for_geopackage(fields, rows)
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
         self._imply(key)
@@ -218,24 +196,7 @@ class Outputs:
         sink, address = self.algorithm.parameterAsSink(parameters, key, self.context, fields, wkb_type, crs)
         if sink is None:
             raise InputError(f"The output {key} cannot be created. Choose another destination.")
-        cells = [column.cells() for column in columns]
-        if address.lower().endswith(".csv"):
-            cells = [
-                [as_text_cell(cell) if isinstance(cell, str) else cell for cell in column] for column in cells
-            ]
-        for done, ((geometry, own), new) in enumerate(zip(rows, zip(*cells))):
-            if done % 1000 == 0:
-                monitor.update(done / len(cells[0]))
-            feature = core.QgsFeature(fields)
-            feature.setAttributes([*own, *new])
-            if geometry is not None:
-                feature.setGeometry(geometry)
-            if not sink.addFeature(feature):
-                raise InputError(
-                    f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage "
-                    "as the output."
-                )
-        sink.flushBuffer()
+        fill(sink, fields, rows, columns, monitor, is_csv=address.lower().endswith(".csv"))
         self.results[key] = self._paths[key][0] if key in self._paths else address
         self.looks[key] = Look(
             name, [(column.name, column.style, column.values) for column in columns if column.style]

@@ -114,10 +114,8 @@ def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
     labels = [f"{_label(low)} to {_label(high)}" for low, high in zip(breaks, breaks[1:])]
     labels[0], labels[-1] = f"up to {_label(breaks[1])}", f"over {_label(breaks[-2])}"
     margin = 1e-6 * (breaks[-1] - breaks[0])
-    breaks[0], breaks[-1] = (
-        min(breaks[0], float(values.min())) - margin,
-        max(breaks[-1], float(values.max())) + margin,
-    )
+    breaks[0] = min(breaks[0], float(values.min())) - margin
+    breaks[-1] = max(breaks[-1], float(values.max())) + margin
     for index, label in enumerate(labels):
         edge = {"color": ramp.color(index / 6).name(), "outline_color": "60,60,60,90", "outline_width": "0.1"}
         if layer.geometryType() == compat.POLYGON_GEOMETRY:

@@ -48,10 +48,8 @@ def _readings(value: Any) -> list[datetime | None]:
     if len(named) + len(digits) != len(words) or len(words) not in (2, 3) or not digits:
         return [None, None]
     year_first = len(digits[0]) == 4
-    year, rest = (
-        int(digits[0 if year_first else -1]),
-        [int(word) for word in (digits[1:] if year_first else digits[:-1])],
-    )
+    year = int(digits[0 if year_first else -1])
+    rest = [int(word) for word in (digits[1:] if year_first else digits[:-1])]
     orders = [[*named, *rest, 1][:2]] * 2 if named or year_first or len(rest) == 1 else [rest[::-1], rest]
     return [_moment(year, order[0], order[1], hours) if year >= 1000 else None for order in orders]
 
@@ -114,10 +112,8 @@ class Axis:
         if not distinct:
             raise InputError("No row has a time. Choose the field that holds the year or the date.")
         words = [str(value).strip().removesuffix(".0") for value in distinct]
-        compact, seasons = (
-            any(all(re.fullmatch(form, word) for word in words) for form in _COMPACT),
-            _seasons(words),
-        )
+        compact = any(all(re.fullmatch(form, word) for word in words) for form in _COMPACT)
+        seasons = _seasons(words)
         if seasons:
             axis, positions = cls("year", "year"), np.array(seasons, dtype=float)
         elif not compact and not isinstance(distinct[0], date) and looks_numeric(distinct):

@@ -35,12 +35,10 @@ class Features:
         *,
         by_id: bool = False,
     ) -> None:
-        self.name, self.crs, self.fields, self.wkb_type = (
-            source.sourceName(),
-            source.sourceCrs(),
-            source.fields(),
-            source.wkbType(),
-        )
+        self.name = source.sourceName()
+        self.crs = source.sourceCrs()
+        self.fields = source.fields()
+        self.wkb_type = source.wkbType()
         self.say, self.warn = say, warn
         self.has_polygons = QgsWkbTypes.geometryType(self.wkb_type) == compat.POLYGON_GEOMETRY
         self.ids: list[int] = []

@@ -158,10 +158,8 @@ def test_realisations_have_the_predictive_moments(count):
         settings=ear.Settings("quick", priors="theta = 2; range = 0.5; noise_sd = 0.3"),
     )
     for uncertainty in ("surface", "observation"):
-        draws, expected = (
-            kriging.simulate(targets, 500, uncertainty=uncertainty),
-            kriging.predict(targets, uncertainty=uncertainty),
-        )
+        draws = kriging.simulate(targets, 500, uncertainty=uncertainty)
+        expected = kriging.predict(targets, uncertainty=uncertainty)
         assert (
             rms((draws.mean(axis=0) - expected.mean) / expected.sd) < 0.15
             and rms(draws.std(axis=0) / expected.sd - 1) < 0.08

@@ -82,10 +82,8 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
         monkeypatch.setattr(sampling, "_warm_up", warm_up)
         return ear.smooth_areas(values, graph, model="bym2", family="poisson", exposure=exposure)
 
-    hamiltonian, centred = (
-        run(lambda *a: [sampling._tuned(*a)]),
-        run(centred_only),
-    )
+    hamiltonian = run(lambda *a: [sampling._tuned(*a)])
+    centred = run(centred_only)
     monkeypatch.setattr(count_areas, "EXACT_AREAS", 0)
     approximate = run(None)
     assert "expectation propagation" in approximate.fit.posterior.method
@@ -115,21 +113,17 @@ def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense):
     kriging = ear.krige_points(points, values, family="binary", anisotropy=False, settings=settings)
     predictor, cells = kriging._fields[0].predictor, kriging._plane.cells(points)
     covariance = predictor.solver.model.at(predictor.centre[0]) if dense else predictor.covariance
-    root, eta, draws = (
-        np.linalg.cholesky(covariance.between(cells, cells) + 1 + 1e-9 * np.eye(50)),
-        np.zeros(50),
-        [],
-    )
+    root = np.linalg.cholesky(covariance.between(cells, cells) + 1 + 1e-9 * np.eye(50))
+    eta = np.zeros(50)
+    draws = []
 
     def likelihood(x):
         return values @ x - np.logaddexp(0, x).sum()
 
     for _ in range(15000):
-        other, level, angle = (
-            root @ rng.standard_normal(50),
-            likelihood(eta) - rng.exponential(),
-            rng.uniform(0, 2 * np.pi),
-        )
+        other = root @ rng.standard_normal(50)
+        level = likelihood(eta) - rng.exponential()
+        angle = rng.uniform(0, 2 * np.pi)
         ends = [angle - 2 * np.pi, angle]
         while likelihood(offer := eta * np.cos(angle) + other * np.sin(angle)) < level:
             ends[int(angle > 0)] = angle

@@ -52,10 +52,8 @@ def test_vecchia_likelihood_is_near_the_dense_one():
     points = 99 * rng.random((1200, 2))
     values = ndimage.map_coordinates(ear_grid(rng, (100, 100)), points.T) + 0.3 * rng.standard_normal(1200)
     columns = np.column_stack([values, np.ones(1200)])
-    quick, exact = (
-        LargePointSolver(MODEL, Sites.arrange(points), columns).gram(VALUES),
-        DensePointSolver(MODEL, points, columns).gram(VALUES),
-    )
+    quick = LargePointSolver(MODEL, Sites.arrange(points), columns).gram(VALUES)
+    exact = DensePointSolver(MODEL, points, columns).gram(VALUES)
     assert quick.log_det + quick.matrix[0, 0] == pytest.approx(
         exact.log_det + exact.matrix[0, 0], abs=0.01 * 1200
     )

@@ -17,11 +17,9 @@ ON_LATTICE = FIXED + "; common_sd = 0.2; level_theta = 2; theta = 1.2; psi = 1; 
 def kronecker(level, slope, departures, values, later):
     """The dense posterior of the series and of the slope, which is the last row."""
     times, size = np.append(TIMES, later) - 3, len(level)
-    ones, lines, correlation = (
-        np.append(times * 0 + 1, 0),
-        np.append(times, 1),
-        np.zeros((len(times) + 1,) * 2),
-    )
+    ones = np.append(times * 0 + 1, 0)
+    lines = np.append(times, 1)
+    correlation = np.zeros((len(times) + 1,) * 2)
     correlation[:-1, :-1] = 0.6 ** np.abs(times[:, None] - times)
     covariance = (
         np.kron(np.outer(ones, ones), level)

@@ -158,10 +158,8 @@ def test_filling_holes_with_a_covariate(tmp_path):
     truth = (2 * height + 0.3 * ear_grid(rng, (30, 30))).astype("float32")
     gaps = np.pad(clouds(rng, (26, 26), 0.3, 5), 2)
     gaps[0] = True
-    source, covariate = (
-        make_raster(tmp_path / "in.tif", np.where(gaps, np.nan, truth)),
-        make_raster(tmp_path / "height.tif", height),
-    )
+    source = make_raster(tmp_path / "in.tif", np.where(gaps, np.nan, truth))
+    covariate = make_raster(tmp_path / "height.tif", height)
     run = Run("fillgaps", INPUT=source, COVARIATE_RASTERS=[covariate], HOLES_ONLY=True, SCALES=1)
     assert (
         np.isnan(run.raster()[0]).all() and "30 cells are NoData because they reach the edge" in run.log.text

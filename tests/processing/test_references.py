@@ -22,10 +22,8 @@ def test_link_counts(name, queen, rook):
 
 @pytest.mark.parametrize("suffix", ["gal", "gwt"])
 def test_weights_files_read_back(tmp_path, suffix):
-    path, layer = (
-        str(tmp_path / f"weights.{suffix}"),
-        make_layer([*SQUARES, square(900, 900)], code=range(100, 137)),
-    )
+    path = str(tmp_path / f"weights.{suffix}")
+    layer = make_layer([*SQUARES, square(900, 900)], code=range(100, 137))
     run = Run("neighbours", INPUT=layer, ID_FIELD="code", OUTPUT_WEIGHTS=path)
     assert (run["ISLAND_COUNT"], run["COMPONENTS"], run.cells("code", "OUTPUT_ISLANDS")) == (1, 2, [136])
     weights = libpysal.io.open(path).read()

@@ -377,12 +377,10 @@ def kinds_of_nodata(s, folder):
     def holed(name, mark, **options):
         return s.raster(folder / name, np.reshape(changed(VALUES, _7=mark), (6, 6)), **options)
 
-    reference, masked, with_alpha, declared = (
-        holed("nan.tif", np.nan),
-        holed("mask.tif", 0),
-        str(folder / "alpha.tif"),
-        core.QgsRasterLayer(holed("user.tif", -1.1)),
-    )
+    reference = holed("nan.tif", np.nan)
+    masked = holed("mask.tif", 0)
+    with_alpha = str(folder / "alpha.tif")
+    declared = core.QgsRasterLayer(holed("user.tif", -1.1))
     valid = np.reshape(changed([255] * 36, _7=0), (6, 6))
     file = gdal.Open(masked, gdal.GA_Update)
     file.CreateMaskBand(gdal.GMF_PER_DATASET)

@@ -40,10 +40,8 @@ def inputs():
     PROJECT.addMapLayer(core.QgsRasterLayer(str(FOLDER / "stack.tif"), "stack"))
     PROJECT.mapLayer(sample("US income")).setSubsetString("year > 2003")
     PROJECT.mapLayer(sample("Ozone in 1987")).setSubsetString("\"date\" < '1987-06-08' AND lon > -84")
-    meuse, sids = (
-        {"INPUT": sample("Meuse soil samples"), "FIELD": "zinc"},
-        {"INPUT": sample("North Carolina SIDS"), "FIELD": "SID74"},
-    )
+    meuse = {"INPUT": sample("Meuse soil samples"), "FIELD": "zinc"}
+    sids = {"INPUT": sample("North Carolina SIDS"), "FIELD": "SID74"}
     return {
         "krigepoints": {**meuse, "TRANSFORM": 1, "MASK": sample("Meuse study area"), "PRIORS": FIXED},
         "smoothareas": {**sids, "FAMILY": 1, "EXPOSURE": "BIR74"},
@@ -87,11 +85,9 @@ def settle(until=lambda: True):
 
 
 def run_dialog(name, values):
-    dialog, before, outcome = (
-        processing.createAlgorithmDialog(f"ear:{name}", {**values, "EFFORT": 0}),
-        set(PROJECT.mapLayers()),
-        [],
-    )
+    dialog = processing.createAlgorithmDialog(f"ear:{name}", {**values, "EFFORT": 0})
+    before = set(PROJECT.mapLayers())
+    outcome = []
     dialog.algorithmFinished.connect(lambda ok, results: outcome.append(ok))
     dialog.resize(900, 900)
     dialog.show()
