@@ -65,6 +65,7 @@ class Hamiltonian:
                 (1 - blend) * spread + blend * np.diag(spread.diagonal()) + 0.05 * self._root @ self._root.T
             )
         self._seen = []
+        self._last: list[Array] = []
 
     def _frame(self, scores: Array, shifts: Array) -> tuple[dict[str, Array], Array, Array, Array]:
         """The values and the prior SDs at the scores and at each nudge of them, the stand-in's shrinkage, and
@@ -84,7 +85,8 @@ class Hamiltonian:
     def _evaluate(self, position: Array) -> tuple[Array, Array, Array]:
         """The log density, its gradient, and eta."""
         model, weight = self.model, self._weight
-        scores, shifts, white = np.split(position, [self._free, self._few], axis=1)
+        scores, shifts = position[:, : self._free], position[:, self._free : self._few]
+        white = position[:, self._few :]
         values, sds, shrink, pull = self._frame(scores, shifts)
         sd, root = sds[0], np.sqrt(shrink)
         unit = sd * shrink * pull + root * white
@@ -106,32 +108,38 @@ class Hamiltonian:
         by_shifts = slope @ model.matrix - (by_unit * bend) @ model.waves.T - prior
         return density, np.hstack([np.hstack([by_scores, by_shifts]) @ self._root, by_unit * root]), eta
 
-    def step(self, chains: Chains, *, tuning: bool = False) -> None:
-        model, rng, few = self.model, self.rng, self._few
+    def _locate(self, chains: Chains) -> list[Array]:
+        """The position of the chains, with what ``_evaluate`` gives there."""
+        model = self.model
         _, sds, shrink, pull = self._frame(chains.scores, chains.shifts)
         field = model.forward(chains.eta / model.scale) - chains.shifts @ model.waves
+        white = (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink)
         # A frequency with no variance has no effect, so its coordinate is simply drawn afresh.
-        white = np.where(
-            sds[0] > 0,
-            (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink),
-            rng.standard_normal(field.shape),
+        position = np.hstack(
+            [chains.scores, chains.shifts, np.where(sds[0] > 0, white, self.rng.standard_normal(field.shape))]
         )
-        position = np.hstack([chains.scores, chains.shifts, white])
-        momentum = rng.standard_normal((len(white), few + white.shape[1]))
-        density, gradient, eta = self._evaluate(position)
-        energy, start = (momentum**2).sum(axis=1) / 2 - density, eta
-        size = self.size * rng.uniform(0.6, 1.2, (len(white), 1))
-        for _ in range(min(int(rng.uniform(1.2, 2.6) / self.size) + 1, 48)):
+        return [position, *self._evaluate(position)]
+
+    def step(self, chains: Chains, *, tuning: bool = False) -> None:
+        rng, few = self.rng, self._few
+        start = self._last if self._last and self._last[-1] is chains.eta else self._locate(chains)
+        position, density, gradient, eta = start[0].copy(), *start[1:]
+        momentum = rng.standard_normal(position.shape)
+        energy = (momentum**2).sum(axis=1) / 2 - density
+        size = self.size * rng.uniform(0.6, 1.2, (len(position), 1))
+        for _ in range(min(int(rng.uniform(1.1, 2.4) / self.size) + 1, 48)):
             momentum += size / 2 * gradient
             position[:, :few] += size * momentum[:, :few] @ self._root.T
             position[:, few:] += size * momentum[:, few:]
             density, gradient, eta = self._evaluate(position)
             momentum += size / 2 * gradient
         chance = np.nan_to_num(np.exp(np.minimum(energy - (momentum**2).sum(axis=1) / 2 + density, 0)))
-        taken = (rng.random(len(chance)) < chance)[:, None]
-        chains.scores = np.where(taken, position[:, : self._free], chains.scores)
-        chains.shifts = np.where(taken, position[:, self._free : few], chains.shifts)
-        chains.eta = np.where(taken, eta, start)
+        taken = rng.random(len(chance)) < chance
+        self._last = [
+            np.where(taken, new.T, old.T).T for new, old in zip((position, density, gradient, eta), start)
+        ]
+        chains.scores, chains.shifts = np.split(self._last[0][:, :few], [self._free], axis=1)
+        chains.eta = self._last[-1]
         if tuning:
             self.size = min(self.size * np.exp((chance.mean() - 0.82) / np.sqrt(2 + len(self._seen))), 0.7)
             self._record(chains)

@@ -63,7 +63,7 @@ def sample_latent(
 
         def on_check() -> None:
             # The warm-up can flatter the centred sampler; more steps then come from both.
-            if done > 5 * effort.ess and not any(isinstance(kernel, Hamiltonian) for kernel in kernels):
+            if done > 4 * effort.ess and not any(isinstance(kernel, Hamiltonian) for kernel in kernels):
                 kernels.append(_tuned(model, chains, effort, rng, monitor.silent()))
 
         is_centred = isinstance(kernels[-1], Centred)
@@ -81,23 +81,31 @@ def _warm_up(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> list[Centred | Hamiltonian]:
     space = model.space
-    kernels: list[Centred | Hamiltonian] = []
     if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.shape:
         centred, trace = Centred(model, rng), []
-        for done in monitor.span(0, 0.3).each(range(180)):
-            centred.step(chains, tuning=done < 90)
+        for done in monitor.span(0, 0.3).each(range(150)):
+            centred.step(chains, tuning=done < 85)
             trace.append(np.hstack([chains.scores, chains.shifts]))
-        if min(map(effective_size, np.transpose(trace[90:]))) > 18:
-            return [centred]
-        kernels.append(centred)
-    return [*kernels, _tuned(model, chains, effort, rng, monitor.span(0.3, 1))]
+            if done % 10 == 0 and done >= 30 and not _is_informative(model, chains):
+                break
+        else:
+            if min(map(effective_size, np.transpose(trace[85:]))) > 13:
+                return [centred]
+    return [_tuned(model, chains, effort, rng, monitor.span(0.3, 1))]
+
+
+def _is_informative(model: LatentModel, chains: Chains) -> bool:
+    """Whether the data, more than the prior, fix each independent effect. Otherwise centring mixes slowly."""
+    curvature = model.counts.slopes((chains.eta + model.baseline)[:, model.seen], None)[1]
+    share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
+    return bool(share.mean() > 0.35)
 
 
 def _tuned(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Hamiltonian:
-    kernel, ends = Hamiltonian(model, chains, rng), (10, 25, 55) if effort.ess < 400 else (10, 25, 55, 110)
-    for done in monitor.each(range(1, ends[-1] + 20)):
+    kernel, ends = Hamiltonian(model, chains, rng), (10, 25, 55) if effort.ess < 400 else (10, 25, 50, 90)
+    for done in monitor.each(range(1, ends[-1] + 15)):
         kernel.step(chains, tuning=True)
         if done in ends:
             kernel.retune()
