@@ -121,19 +121,15 @@ def write_series(
     stamps = {"float": times.tolist(), "date": [edge.date() for edge in edges[:-1]], "datetime": edges[:-1]}[
         axis.field_kind
     ]
-    span = (
-        "datetime"
-        if axis.has_hours or np.any(np.diff([edge.date().toJulianDay() for edge in edges]) == 0)
-        else "date"
-    )
-    ends = edges if span == "datetime" else [edge.date() for edge in edges]
+    # The span is in date-times, as QGIS 3.22 compares a date with a frame's end as text, and shows two years
+    # at once.
+    parts = [
+        ("ear_time", stamps, axis.field_kind),
+        (animation.START, edges[:-1], "datetime"),
+        (animation.END, edges[1:], "datetime"),
+    ]
     when, start, end = (
-        Column(name, [stamp for stamp in values for _ in rows], kind)
-        for name, values, kind in (
-            ("ear_time", stamps, axis.field_kind),
-            (animation.START, ends[:-1], span),
-            (animation.END, ends[1:], span),
-        )
+        Column(name, [stamp for stamp in values for _ in rows], kind) for name, values, kind in parts
     )
     repeated = [
         (features.geometries[row], [features.rows[row][index] for index in indices]) for row in rows
