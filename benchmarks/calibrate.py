@@ -9,7 +9,7 @@ import numpy as np
 from harness import main
 from simulation import uniformity
 
-FITS = int(os.environ.get("EAR_FITS", 100))
+FITS = int(os.environ.get("EAR_FITS", 60))
 
 
 def _report(name, experiment):
