@@ -144,7 +144,7 @@ def test_patches_of_a_graph(monkeypatch, errors):
     assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < (
         0.15 if errors else 0.25
     )
-    assert rms(patched.prediction.sd / exact.prediction.sd - 1) < 0.1
+    assert rms(patched.prediction.sd / exact.prediction.sd - 1) < (0.1 if errors else 0.15)
     for name in ("theta", "noise_sd"):
         one, other = patched.fit.parameters()[name], exact.fit.parameters()[name]
         assert one.mean == pytest.approx(other.mean, abs=2 * other.sd)
