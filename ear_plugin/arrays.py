@@ -10,7 +10,8 @@ import numpy as np
 if TYPE_CHECKING:
     from typing_extensions import TypeAlias
 
-Array: TypeAlias = np.ndarray[Any, Any]
+# With no type arguments, which NumPy accepts only from 1.22.
+Array: TypeAlias = np.ndarray
 Window = tuple[slice, slice]
 """Rows and columns of a grid."""
 Values = Mapping[str, Any]
@@ -32,6 +33,13 @@ def tiles(shape: tuple[int, int], size: int) -> list[Window]:
 def spread_evenly(count: int, most: int) -> Array:
     """At most ``most`` indices that span ``range(count)``."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def some_of(count: int, most: int) -> Array:
+    """At most ``most`` indices, sorted and always the same. Even steps could follow a grid's columns."""
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
 
 
 def as_floats(values: Any, *, copy: bool = True) -> Array:

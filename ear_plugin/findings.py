@@ -41,3 +41,7 @@ def figure(value: float, digits: int = 3) -> str:
     if value != value:
         return "–"
     return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def listing(items: Sequence[object], most: int = 20) -> str:
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")

@@ -59,7 +59,9 @@ def render(provider: Any) -> str:
         lists = {
             "Shared keys": [line.split("`")[1] for line in rows if line in shared],
             "Results": [
-                output.name() for output in algorithm.outputDefinitions() if output.type() == "outputNumber"
+                output.name()
+                for output in algorithm.outputDefinitions()
+                if output.type() in ("outputNumber", "outputBoolean")
             ],
         }
         lines += [

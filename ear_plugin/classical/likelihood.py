@@ -12,6 +12,7 @@ from scipy.sparse.linalg import eigsh, splu
 from ..arrays import Array
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
+from ..portable import simplex_minimum
 from ..progress import Monitor
 
 
@@ -130,10 +131,7 @@ def maximise(response: Array, matrix: Array, errors: Errors, monitor: Monitor) -
             ]
         )
     else:
-        tries = [
-            optimize.minimize(loss, start, method="Nelder-Mead", bounds=bounds, options={"xatol": 1e-6})
-            for start in ([0.3, 2], [0.9, 1])
-        ]
+        tries = [simplex_minimum(loss, start, bounds, xatol=1e-6) for start in ([0.3, 2], [0.9, 1])]
         best = min(tries, key=lambda found: found.fun).x
     inside = np.flatnonzero(np.abs(bounds - best[:, None]).min(axis=1) > 3e-4)
     steps, spread = 1e-4 * np.eye(len(best))[inside], np.full(len(best), np.nan)

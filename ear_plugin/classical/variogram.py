@@ -13,7 +13,8 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices, spread_evenly
 from ..covariances import classical
 from ..errors import InputError
-from ..lattices.proximity import diagonal
+from ..lattices.proximity import diagonal, without_strays
+from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
 MOST_PAIRS = 4e7
@@ -62,7 +63,7 @@ def bin_pairs(
     monitor: Monitor = QUIET,
 ) -> Lags:
     """Bins are closed on the right. Past ``most`` pairs, a random sample of the points is used."""
-    reach = reach or diagonal(points) / 3
+    reach = reach or diagonal(without_strays(points)) / 3
     width = width or reach / 15
     if not (reach > 0 and reach / 1e4 <= width):
         raise InputError(
@@ -169,12 +170,4 @@ def fit_curve(lags: Lags, model: str) -> Curve:
     start = min(
         product(*(np.linspace(*pair, 17)[1:-1] for pair in bounds)), key=lambda logs: solve(logs).misfit
     )
-    return solve(
-        optimize.minimize(
-            lambda logs: solve(logs).misfit,
-            start,
-            method="Nelder-Mead",
-            bounds=bounds,
-            options={"xatol": 1e-7, "fatol": 1e-12},
-        ).x
-    )
+    return solve(simplex_minimum(lambda logs: solve(logs).misfit, start, bounds, xatol=1e-7, fatol=1e-12).x)

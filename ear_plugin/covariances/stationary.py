@@ -42,9 +42,13 @@ class Covariance:
         return sum(variance for variance, _ in self.terms)
 
     @property
+    def least_noise(self) -> float:
+        """A floor above the tabulated kernels' error, so that no matrix is singular."""
+        return _JITTER * self.variance
+
+    @property
     def noise(self) -> float:
-        """The nugget, with a floor above the tabulated kernels' error, so that no matrix is singular."""
-        return math.hypot(self.nugget, _JITTER * self.variance)
+        return math.hypot(self.nugget, self.least_noise)
 
     def __call__(self, dx: Array, dy: Array) -> Array:
         flat_x, flat_y = dx.ravel(), dy.ravel()

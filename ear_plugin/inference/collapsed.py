@@ -10,9 +10,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..progress import Monitor
-from .diagnostics import diagnose_weighted
+from .diagnostics import Check, diagnose_independent
 from .mode import Mode
-from .posterior import CHAINS, Effort, Posterior, Table, run_chains
+from .pareto import MOST_K, Weights
+from .posterior import CHAINS, SAMPLING_ADVICE, Effort, Posterior, Table, run_chains
 from .proposals import Proposal
 from .surrogate import Screened
 
@@ -61,12 +62,10 @@ class _Pool:
         return state
 
     def batch(self, count: int, monitor: Monitor) -> tuple[Array, Array, list[Extras]]:
-        """Independent proposals, with importance weights that sum to their effective number."""
+        """Independent proposals, and the log of each one's posterior density over its proposal density."""
         points = self.proposal.draw(count, self.rng)
         densities, extras, _, _ = zip(*map(self.evaluate, monitor.each(list(points))))
-        logs = np.maximum(densities, -1e300) - self.proposal.log_density(points)
-        weights = np.exp(logs - logs.max()) + 1e-300
-        return points, weights * weights.sum() / (weights @ weights), list(extras)
+        return points, np.maximum(densities, -1e300) - self.proposal.log_density(points), list(extras)
 
     def adapt(self) -> None:
         # Any proposal is valid, so one that cannot be improved simply stays.
@@ -88,18 +87,16 @@ def sample_metropolis(
     dimension = len(mode.position)
     if not dimension:
         extras = target.evaluate(mode.position).extras
-        return run_chains(
-            "exact draws (all covariance parameters are fixed)",
-            lambda: np.array([extras(rng) for _ in range(CHAINS)]),
-            target.describe,
-            effort,
-            monitor,
+        rows = np.array([[extras(rng) for _ in range(CHAINS * effort.ess)]])
+        return Posterior.of_independent_draws(
+            "exact draws, as all covariance parameters are fixed", *target.describe(rows)
         )
     pool = _Pool.around(target, mode, rng)
     for attempt in range(6):
-        points, weights, _ = pool.batch(pool.batch_size, monitor.span(0.04 * attempt, 0.04 * (attempt + 1)))
+        points, logs, _ = pool.batch(pool.batch_size, monitor.span(0.04 * attempt, 0.04 * (attempt + 1)))
+        weights = np.exp(logs - logs.max()) + 1e-300
         pool.adapt()
-        if attempt and weights.mean() > 0.55:
+        if attempt and weights.mean() ** 2 > 0.55 * np.mean(weights**2):
             break
     chains = _Chains(pool, points[rng.choice(len(points), CHAINS, replace=False, p=weights / weights.sum())])
     return run_chains(
@@ -159,29 +156,54 @@ class _Chains:
 def sample_importance(
     target: Target, mode: Mode, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
-    """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods."""
+    """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods.
+
+    Each draw is weighed against the proposal that made it, which had not yet seen it, so the weights are a
+    fair test. As with a chain, up to the first half of the batches may be set aside as a warm-up.
+    """
     if not len(mode.position):
         return sample_metropolis(target, mode, effort, rng, monitor)
     pool = _Pool.around(target, mode, rng)
     rows: list[Array] = []
-    pooled = np.zeros(0)
+    batches: list[Array] = []
     for attempt in range(24 + effort.ess // 20):
-        points, weights, extras = pool.batch(
+        points, logs, extras = pool.batch(
             pool.batch_size * 3 // 5, monitor.span(1 - 0.8**attempt, 1 - 0.8 ** (attempt + 1))
         )
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
-        pooled = np.append(pooled, weights)
-        weights = pooled / pooled.sum()
-        kept = np.flatnonzero(weights > 1e-12)
-        scores, table = target.describe(np.array(rows)[None, kept])
-        weights = weights[kept] / weights[kept].sum()
-        diagnostics = {name: diagnose_weighted(draws[0], weights) for name, draws in table.items()}
-        picks = np.searchsorted(np.cumsum(weights), (np.arange(1000) + 0.5) / 1000)
-        picks = rng.permutation(picks).reshape(CHAINS, -1)
-        draws = {name: column[0][picks] for name, column in table.items()}
-        method = "a Laplace approximation corrected by importance sampling"
-        posterior = Posterior(method, scores[0][picks], draws, diagnostics, effort)
-        if posterior.converged:
+        batches.append(logs + pool.proposal.log_mass(rng))
+        weights = max(
+            (
+                Weights.from_log_ratios(np.concatenate(batches[start:]))
+                for start in range(len(batches) // 2 + 1)
+            ),
+            key=lambda one: one.effective_size,
+        )
+        check = _check_weights(weights, effort)
+        if check.passed:
             break
         pool.adapt()
-    return posterior
+    kept = weights.shares > 1e-12
+    shares = weights.shares[kept] / weights.shares[kept].sum()
+    scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
+    size = max(1000, len(shares))
+    picks = rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(size) + 0.5) / size))
+    return Posterior(
+        "a Laplace approximation corrected by importance sampling",
+        scores[:, picks],
+        {name: draws[:, picks] for name, draws in table.items()},
+        {name: diagnose_independent(draws[0], shares) for name, draws in table.items()},
+        (check,),
+    )
+
+
+def _check_weights(weights: Weights, effort: Effort) -> Check:
+    finding = (
+        f"The importance weights have a Pareto k of {weights.k:.2f} (the target is at most {MOST_K:g}) and "
+        f"an effective sample size of {weights.effective_size:,.0f} (at least {effort.ess:,})."
+    )
+    return Check(
+        weights.k <= MOST_K and weights.effective_size >= effort.ess,
+        finding,
+        f"Importance sampling hit its cap before it converged. {finding} {SAMPLING_ADVICE}",
+    )

@@ -14,6 +14,17 @@ from ..arrays import Array
 
 
 @dataclass(frozen=True)
+class Check:
+    """A method's test of itself. ``finding`` sets what was measured beside its target."""
+
+    passed: bool
+    finding: str
+    warning: str
+    """What to tell the user if it failed."""
+    of_chains: bool = False
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     r_hat: float
     ess_bulk: float
@@ -72,17 +83,8 @@ def _r_hat(draws: Array) -> float:
     return float(np.sqrt((length - 1) / length + between / within))
 
 
-def diagnose_weighted(draws: Array, weights: Array) -> Diagnostics:
-    """The counterparts for independent importance draws: R-hat between four batches, and Kish's size."""
-    weights = weights / weights.sum()
-    size = float(1 / np.sum(weights**2))
-    centred = draws - weights @ draws
-    variance = weights @ centred**2
-    if np.ptp(draws) == 0 or variance == 0:
-        return Diagnostics(1.0, size, size, 0.0)
-    shares = np.array([weights[batch::4].sum() for batch in range(4)]) + 1e-300
-    means = np.array([weights[batch::4] @ centred[batch::4] for batch in range(4)]) / shares
-    within = max(variance - shares @ means**2, 1e-12 * variance)
-    return Diagnostics(
-        float(np.sqrt(variance / within)), size, size, float(np.linalg.norm(weights * centred))
-    )
+def diagnose_independent(draws: Array, shares: Array | None = None) -> Diagnostics:
+    """For independent draws, perhaps with importance weights that sum to one. There is no R-hat."""
+    shares = np.full(len(draws), 1 / len(draws)) if shares is None else shares
+    size = float(1 / (shares @ shares))
+    return Diagnostics(np.nan, size, size, float(np.linalg.norm(shares * (draws - shares @ draws))))

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
 
 from ..arrays import Array, spread_evenly
 from ..progress import Monitor
-from .diagnostics import Diagnostics, diagnose
+from .diagnostics import Check, Diagnostics, diagnose, diagnose_independent
 
 CHAINS = 4
 Table = dict[str, Array]
+SAMPLING_ADVICE = "Treat the intervals with care. Raise the effort, simplify the model or fix a parameter."
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Effort:
     @property
     def relaxed(self) -> Effort:
         """For large data, where the parameters' uncertainty is a small part of any prediction's."""
-        return Effort(1 + 3 * (self.r_hat - 1), self.ess // 4, self.cap)
+        return replace(self, ess=self.ess // 4)
 
 
 EFFORTS = {
@@ -38,25 +39,56 @@ EFFORTS = {
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """``scores`` is chain × draw × free parameter; ``draws`` has chain × draw for all that is reported."""
+    """``scores`` is chain × draw × free parameter; ``draws`` has chain × draw for all that is reported.
+
+    A method that runs no Markov chains gives all its draws as one row.
+    """
 
     method: str
     scores: Array
     draws: Table
     diagnostics: dict[str, Diagnostics]
-    target: Effort
+    checks: tuple[Check, ...]
+
+    @classmethod
+    def of_chains(cls, method: str, scores: Array, draws: Table, target: Effort) -> Posterior:
+        unchecked = cls(method, scores, draws, {name: diagnose(x) for name, x in draws.items()}, ())
+        r_hat, ess = unchecked.r_hat, unchecked.ess
+        finding = (
+            f"The worst R-hat of the {len(scores)} chains is {r_hat:.3f} (the target is at most "
+            f"{target.r_hat:g}), and the smallest effective sample size is {ess:,.0f} (at least "
+            f"{target.ess:,})."
+        )
+        warning = f"Sampling hit its cap before it converged. {finding} {SAMPLING_ADVICE}"
+        return unchecked.checked(Check(r_hat <= target.r_hat and ess >= target.ess, finding, warning, True))
+
+    @classmethod
+    def of_independent_draws(cls, method: str, scores: Array, draws: Table, *checks: Check) -> Posterior:
+        diagnostics = {name: diagnose_independent(x[0]) for name, x in draws.items()}
+        return cls(method, scores, draws, diagnostics, checks)
+
+    def checked(self, check: Check) -> Posterior:
+        return replace(self, checks=(*self.checks, check))
+
+    @property
+    def has_chains(self) -> bool:
+        return len(self.scores) > 1
 
     @property
     def r_hat(self) -> float:
-        return max(entry.r_hat for entry in self.diagnostics.values())
+        """The chains' worst, or 1 if there are none. It is infinite if any other check failed."""
+        if not all(check.passed or (check.of_chains and self.has_chains) for check in self.checks):
+            return np.inf
+        return max(entry.r_hat for entry in self.diagnostics.values()) if self.has_chains else 1.0
 
     @property
     def ess(self) -> float:
-        return min(entry.ess for entry in self.diagnostics.values())
+        """The smallest effective sample size; 0 if the draws come from a method that failed its check."""
+        return min(entry.ess for entry in self.diagnostics.values()) if self.r_hat < np.inf else 0.0
 
     @property
     def converged(self) -> bool:
-        return self.r_hat <= self.target.r_hat and self.ess >= self.target.ess
+        return all(check.passed for check in self.checks)
 
     @property
     def pooled(self) -> Array:
@@ -102,8 +134,7 @@ def run_chains(
     """
 
     def summarise(kept: list[Array]) -> Posterior:
-        scores, draws = describe(np.stack(kept, axis=1))
-        return Posterior(method, scores, draws, {name: diagnose(x) for name, x in draws.items()}, effort)
+        return Posterior.of_chains(method, *describe(np.stack(kept, axis=1)), effort)
 
     rows: list[Array] = []
     length, shown = min(first_check or effort.ess, effort.cap), 0.0
@@ -121,6 +152,6 @@ def run_chains(
             )
         if posterior.converged or length >= effort.cap:
             return posterior
-        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / posterior.ess, 1.2, 1.35)))
+        length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / max(posterior.ess, 1), 1.2, 1.35)))
         if on_check is not None:
             on_check()

@@ -129,6 +129,10 @@ class Screened:
         """Up to a constant."""
         return self.envelope.log_density(points) + self._log_acceptance(points)
 
+    def log_mass(self, rng: np.random.Generator) -> float:
+        """The log of that constant: the share of the envelope that is kept, to within a tenth or so."""
+        return float(np.log(np.exp(self._log_acceptance(self.envelope.draw(1000, rng))).mean()))
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         kept = np.zeros((0, self.envelope.means.shape[1]))
         while len(kept) < count:

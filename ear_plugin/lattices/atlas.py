@@ -45,6 +45,10 @@ class Atlas:
     def _scales(self) -> Array:
         return site_scales(self.graph, self.normalised)
 
+    @cached_property
+    def _ranks(self) -> Array:
+        return np.argsort(self.graph.canonical_order)
+
     def cover(self, core_size: int, patch_size: int, monitor: Monitor) -> Iterator[Patch]:
         """Patches whose cores cover the graph.
 
@@ -63,7 +67,8 @@ class Atlas:
 
     def cores(self, most: int) -> list[Array]:
         """Compact groups of at most so many sites, by halving the graph across its longest way."""
-        found, pending = [], [(np.arange(self.graph.size), self.graph.weights)]
+        everyone = self.graph.canonical_order
+        found, pending = [], [(everyone, self.graph.weights[everyone][:, everyone])]
         while pending:
             self.monitor.check()
             sites, weights = pending.pop()
@@ -71,6 +76,7 @@ class Atlas:
             if parts == 1:
                 found.append(sites)
                 continue
+            weights.sort_indices()
             order = reverse_cuthill_mckee(weights, symmetric_mode=True)
             pending += [
                 (sites[half], weights[half][:, half])
@@ -85,7 +91,7 @@ class Atlas:
             ring = np.setdiff1d(self.graph.weights[rings[-1]].indices, sites)
             if not len(ring) or (len(rings) > 1 and len(sites) + len(ring) / 2 > most):
                 break
-            rings.append(ring[:most])
+            rings.append(ring[np.argsort(self._ranks[ring])[:most]])
             sites = np.concatenate(rings)
         graph = self.graph.subgraph(sites)
         basis = GraphBasis.from_graph(graph, normalised=self.normalised, monitor=self.monitor.silent())

@@ -14,6 +14,8 @@ from scipy.spatial import cKDTree
 from ..arrays import Array
 from ..errors import InputError
 
+_PRIME = 2**31 - 1
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -93,6 +95,20 @@ class Graph:
             return 1.0
         squares = self.link_lengths() ** 2
         return float(np.sqrt(np.median(squares * self.links[2]) * self.link_count / (2 * self.size))) or 1.0
+
+    @cached_property
+    def canonical_order(self) -> Array:
+        """An order of the sites that does not depend on how they were numbered.
+
+        It goes by position or, without centres, by a hash of ever wider neighbourhoods (colour refinement).
+        """
+        if self.centres is not None:
+            return np.lexsort(self.centres.T)
+        linked, colours = self.weights.astype(bool).astype(np.int64), np.ones(self.size, dtype=np.int64)
+        for _ in range(8):
+            colours = (linked @ colours + 7 * colours + 1) % _PRIME
+            colours = colours**2 % _PRIME
+        return np.argsort(colours, kind="stable")
 
     def link_lengths(self) -> Array:
         centres = self._centres()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
+from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 
 
@@ -19,7 +20,7 @@ class Interpolator:
         """The last axis of the values runs over the points, and that of the result over the targets."""
         result = np.empty((*self.values.shape[:-1], len(targets)))
         for run in monitor.each(list(slices(len(targets), 2**16))):
-            distances, found = self.tree.query(targets[run], 6, workers=-1)
+            distances, found = self.tree.query(targets[run], 6, **ALL_CORES)
             closeness = 1 / np.maximum(distances, 1e-9)
             weights = (closeness[:, :-1] - 0.999 * closeness[:, -1:]) ** 2
             near = self.values.take(found[:, :-1], axis=-1, mode="clip")

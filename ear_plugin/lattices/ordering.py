@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
+from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 
 
@@ -52,7 +53,7 @@ def earlier_neighbours(points: Array, rows: Array, count: int, monitor: Monitor 
         for run in slices(stop - start, 50000):
             monitor.update((start + run.start) / len(rows))
             batch = rows[start:stop][run]
-            found = tree.query(points[batch], list(range(1, asked + 1)), workers=-1)[1]
+            found = tree.query(points[batch], list(range(1, asked + 1)), **ALL_CORES)[1]
             earlier = found < batch[:, None]
             places = np.cumsum(earlier, axis=1) - 1
             row, column = np.nonzero(earlier & (places < count))

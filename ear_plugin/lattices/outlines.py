@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..portable import valid_shape
 from ..progress import QUIET, Monitor
 
 
@@ -80,7 +81,6 @@ class Outlines:
     def shape(self, owner: int) -> Any:
         """A valid Shapely copy of one polygon."""
         from shapely.geometry import MultiPolygon
-        from shapely.validation import make_valid
 
         parts: list[tuple[Array, list[Array]]] = []
         for ring in range(*self._first_rings[owner : owner + 2]):
@@ -91,7 +91,7 @@ class Outlines:
             else:
                 parts.append((corners, []))
         shape = MultiPolygon(parts)
-        return shape if shape.is_valid else make_valid(shape)
+        return shape if shape.is_valid else valid_shape(shape)
 
 
 def _read_rings(data: bytes, at: int, owner: int, rings: list[tuple[int, bool, Array]]) -> int:

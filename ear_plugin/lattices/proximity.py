@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array
 from ..errors import InputError
+from ..portable import ALL_CORES
 from .graph import Graph, check_link_count
 
 
@@ -23,7 +24,27 @@ def nearest_distances(points: Array) -> Array:
     """The distance from each distinct location to the nearest other one."""
     distinct = np.unique(points[:, 0] + 1j * points[:, 1])
     places = np.column_stack([distinct.real, distinct.imag])
-    return cKDTree(places, balanced_tree=False).query(places, 2, workers=-1)[0][:, 1]
+    return cKDTree(places, balanced_tree=False).query(places, 2, **ALL_CORES)[0][:, 1]
+
+
+def strays(points: Array) -> Array:
+    """Marks the few points that lie far from all the rest, as a GPS fix at 0, 0 does.
+
+    Going outwards from the median, they come after a tenfold leap in distance, which a sparse fringe does not
+    have. They are at most a twentieth of the distinct places, or a single one.
+    """
+    places = np.unique(points[:, 0] + 1j * points[:, 1])
+    middle = complex(np.median(places.real), np.median(places.imag))
+    outermost = np.sort(np.abs(places - middle))[-max(len(places) // 20, 1) - 1 :]
+    leaps = np.flatnonzero(outermost[1:] > 10 * outermost[:-1])
+    if len(places) < 8 or not len(leaps):
+        return np.zeros(len(points), dtype=bool)
+    return np.hypot(*(points - [middle.real, middle.imag]).T) > 5 * outermost[leaps[0]]
+
+
+def without_strays(points: Array) -> Array:
+    """The points from which default extents, distances and priors are taken."""
+    return points[~strays(points)]
 
 
 def diagonal(points: Array) -> float:
@@ -38,7 +59,9 @@ def build_nearest(coordinates: Any, *, k: int = 6) -> Graph:
         raise InputError(f"Nearest neighbours need k ≥ 1 and two points, not k = {k} and {len(points)}.")
     k = min(k, len(points) - 1)
     check_link_count(k * len(points) / 2, "Use a smaller k.")
-    found = cKDTree(points).query(points, k + 1, workers=-1)[1]
+    # On a regular grid many points are equally near, and the order of the rows must not choose among them.
+    order = np.lexsort(points.T)
+    found = order[cKDTree(points[order]).query(points, k + 1, **ALL_CORES)[1]]
     # Among coincident points, a point need not come first in its own list.
     is_self = found == np.arange(len(points))[:, None]
     others = np.take_along_axis(found, np.argsort(is_self, axis=1, kind="stable")[:, :k], axis=1)
@@ -48,11 +71,11 @@ def build_nearest(coordinates: Any, *, k: int = 6) -> Graph:
 def build_distance_band(
     coordinates: Any, *, distance: float | None = None, weighting: str = "uniform"
 ) -> Graph:
-    """Link all points within ``distance``: by default, just enough to leave no island."""
+    """Link all points within ``distance``: by default, just enough to leave no island but a stray."""
     points = as_coordinates(coordinates)
     tree = cKDTree(points)
     if distance is None:
-        distance = 1.01 * float(tree.query(points, 2)[0][:, 1].max())
+        distance = 1.01 * float(tree.query(without_strays(points), 2)[0][:, 1].max())
     if not 0 < distance < np.inf:
         raise InputError(f"The distance band must be positive, not {distance:g}. Give a distance.")
     probes = points[:: max(1, len(points) // 500)]

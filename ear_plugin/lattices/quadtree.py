@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
+from ..portable import ALL_CORES
 from ..progress import Monitor
 
 _REACH, _MARGIN = 0.875, 0.16
@@ -66,10 +67,10 @@ class Quadtree:
         while len(squares):
             monitor.check()
             centres = (squares + 0.5) * side - 0.5
-            wanted = targets.query(centres, p=np.inf, workers=-1)[0] <= (0.5 + _MARGIN) * side
+            wanted = targets.query(centres, p=np.inf, **ALL_CORES)[0] <= (0.5 + _MARGIN) * side
             squares, centres = squares[wanted], centres[wanted]
             counts = self.tree.query_ball_point(
-                centres, _REACH * side, p=np.inf, return_length=True, workers=-1
+                centres, _REACH * side, p=np.inf, return_length=True, **ALL_CORES
             )
             is_leaf = (counts <= self.most) | (side < 1e-3)
             for run in monitor.silent().each(list(slices(np.count_nonzero(is_leaf), 2000))):
@@ -82,7 +83,7 @@ class Quadtree:
         takes = (self.most * np.interp(counts / self.most, [0, 0.3, 1], [0.3, 0.12, 0.05])).astype(int)
         found = [
             rows[
-                tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), workers=-1)[1]
+                tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), **ALL_CORES)[1]
             ].astype(np.int32)
             for rows, tree in self._layers
         ]

@@ -8,6 +8,7 @@ from typing import Union
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..covariances.spectra import Frequencies, LatticeModel, Spectrum
 from ..errors import InputError
@@ -15,13 +16,12 @@ from ..inference.parameters import Space
 from ..lattices.atlas import Atlas
 from ..lattices.bases import GraphBasis, site_scales
 from ..lattices.graph import Graph
-from ..lattices.proximity import diagonal
+from ..lattices.proximity import diagonal, without_strays
 from ..progress import Monitor
 from ..solvers.algebra import Moments
 from ..solvers.dense_areas import DenseAreaSolver
 from ..solvers.patches import PatchSolver
 from ..solvers.spectral import SpectralSolver
-from .checks import check_size
 
 AreaSolver = Union[SpectralSolver, DenseAreaSolver, PatchSolver]
 EIGEN_AREAS, DENSE_AREAS = 4000, 900
@@ -35,7 +35,7 @@ class AreaField:
     iterates: bool = False
 
     def __post_init__(self) -> None:
-        check_size(self.graph.size, 500_000, "areas", "Split the map by region.")
+        limits.AREAS.check(self.graph.size)
         if not self.graph.link_count:
             raise InputError(
                 "No area has a neighbour. Use k nearest neighbours, or a larger snap or distance."
@@ -63,7 +63,8 @@ class AreaField:
         """Of a step between neighbours, and of the map."""
         graph = self.graph
         return graph.step, max(
-            np.sqrt(2 * graph.size) if graph.centres is None else diagonal(graph.centres), graph.step
+            np.sqrt(2 * graph.size) if graph.centres is None else diagonal(without_strays(graph.centres)),
+            graph.step,
         )
 
     def declare(self, space: Space) -> Spectrum:

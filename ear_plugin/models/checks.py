@@ -22,11 +22,6 @@ def per_place(values: Any, size: int, what: str) -> Array:
     return array
 
 
-def check_size(size: int, limit: int, what: str, remedy: str) -> None:
-    if size > limit:
-        raise InputError(f"There are {size:,} {what}; the limit is {limit:,}. {remedy}")
-
-
 def check_values(values: Array) -> None:
     """``values`` are those that enter the fit."""
     if values.size < FEWEST:

@@ -41,10 +41,10 @@ def fit_point_counts(
 
     def build(sites: Moments) -> Problem[Any]:
         columns = design.stack(sites.mean, matrix)
-        if len(points) <= DENSE_POINTS:
+        if len(observations.places) <= DENSE_POINTS:
             return Problem(space, design, DensePointSolver(field, points, columns, sites.variance))
         if not pools:
-            pools.append(Pools.around(points, float(np.mean(1 / sites.variance))))
+            pools.append(Pools.around(observations.places, float(np.mean(1 / sites.variance))))
         return Problem(space, design, PooledPointSolver(field, pools[0], columns, sites.variance))
 
     def left_out(problem: Problem[Any], draw: Draw, phase: Monitor) -> Moments:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from .. import limits
 from ..arrays import Array
 from ..catalogue import REGRESSIONS, VARIOGRAMS
 from ..classical import likelihood
@@ -20,8 +21,7 @@ from ..lattices.graph import Graph
 from ..lattices.proximity import as_coordinates
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Moments
-from .area_field import EIGEN_AREAS
-from .checks import check_size, check_values, per_place, value_warnings
+from .checks import check_values, per_place, value_warnings
 from .design import Covariates, Encoder, complete_rows, unexplained_spread
 from .predictions import NormalPrediction, Prediction, tail_of
 from .results import Summary
@@ -145,12 +145,7 @@ def regression(
             "No area with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
         )
     if REGRESSIONS.check(model) == "ear":
-        check_size(
-            graph.size,
-            EIGEN_AREAS,
-            "areas for an EAR regression",
-            "Use SAR error or CAR, or Smooth areas with covariates.",
-        )
+        limits.EAR_REGRESSION.check(graph.size)
         errors = likelihood.extended(GraphBasis.from_graph(graph, monitor=monitor.span(0, 0.3)))
     else:
         errors = monitor.span(0, 0.3).wait_for(

@@ -67,6 +67,11 @@ class Outcome:
         n = np.ones(len(values)) if exposure is None else per_place(exposure, len(values), "exposures")
         refuse_rows(n < 0, n, "The exposure cannot be negative", "Correct it, or set it to NULL.")
         notes = kind.check(values, n) + (value_warnings(n[n > 0]) if np.any(n > 0) else [])
+        if exposure is None and family in ("poisson", "negative_binomial", "hurdle_poisson"):
+            notes.append(
+                "No exposure was given, so the map shows counts and not risk: a place with more people or "
+                "effort comes out higher. Unless all places have the same, give that as the exposure."
+            )
         if np.any((n == 0) & (values > 0)):
             notes.append(
                 f"{np.sum((n == 0) & (values > 0))} place(s) have cases but zero exposure (population). "
@@ -95,7 +100,8 @@ class Outcome:
 
     @property
     def typical_exposure(self) -> float:
-        return float(np.quantile(self.exposure, 0.5, method="lower"))
+        """The lower median, which is a whole number if the exposures are."""
+        return float(np.sort(self.exposure)[(len(self.exposure) - 1) // 2])
 
     def each(self, settings: Settings) -> Iterator[tuple[Counts, Settings]]:
         """Each part with its share of the progress and of the priors."""
@@ -132,21 +138,25 @@ class Outcome:
 def _join_hurdle(presence: Fit, abundance: Fit) -> Fit:
     """The halves are independent, so their draws pair up in any way."""
     first, second = presence.posterior, abundance.posterior
-    length = max(first.scores.shape[1], second.scores.shape[1])
+    chains = min(len(first.scores), len(second.scores))
+    length = max(len(first.pooled), len(second.pooled)) // chains
 
     def stretched(draws: Array) -> Array:
+        """To the longer half's length, and in one row unless both halves have chains."""
+        draws = draws.reshape(chains, draws.shape[0] * draws.shape[1] // chains, *draws.shape[2:])
         return draws[:, np.arange(length) * draws.shape[1] // length]
 
     draws = {**{_PRESENCE + name: x for name, x in first.draws.items()}, **second.draws}
-    diagnostics = {**{_PRESENCE + name: x for name, x in first.diagnostics.items()}, **second.diagnostics}
-    method = " and ".join(dict.fromkeys([first.method, second.method]))
-    target = min(first.target, second.target, key=lambda effort: effort.ess)
     posterior = Posterior(
-        method,
+        " and ".join(dict.fromkeys([first.method, second.method])),
         stretched(second.scores),
         {name: stretched(x) for name, x in draws.items()},
-        diagnostics,
-        target,
+        {**{_PRESENCE + name: x for name, x in first.diagnostics.items()}, **second.diagnostics},
+        tuple(
+            replace(check, finding=f"{half}: {check.finding}", warning=f"{half}: {check.warning}")
+            for half, part in (("Presence", first), ("Abundance", second))
+            for check in part.checks
+        ),
     )
     checks = [
         replace(section, title=f"{half}: {section.title}")

@@ -19,9 +19,10 @@ from ..likelihoods.links import Link
 from ..likelihoods.transforms import choose_transform
 from ..progress import Monitor
 from ..solvers.dense_points import DensePointSolver, DensePredictor
-from ..solvers.large_points import LargePointSolver, LocalPredictor, Sites
+from ..solvers.large_points import Arrangement, LargePointSolver, LocalPredictor
 from ..solvers.local_kriging import EXACT_POINTS
 from ..solvers.realisations import conditional_draws
+from ..solvers.replicates import Places
 from .checks import value_warnings
 from .design import Design, Encoder, unexplained_spread
 from .estimates import Estimate
@@ -41,7 +42,8 @@ _EVIDENCE_FOR_TWO_SCALES = 1.0
 class Observations:
     """Positions in lattice cells, with encoded covariates.
 
-    ``local`` insists on or forbids the solver for large data.
+    ``local`` insists on or forbids the solver for large data. ``surrounded`` are the rows whose neighbours
+    are all here, if these observations are only a sample.
     """
 
     points: Array
@@ -49,20 +51,25 @@ class Observations:
     matrix: Array
     monitor: Monitor
     local: bool | None = None
+    surrounded: Array | None = None
 
     @cached_property
-    def _sites(self) -> Sites:
-        return Sites.arrange(self.points, self.monitor.silent())
+    def places(self) -> Places:
+        return Places.of(self.points)
+
+    @cached_property
+    def _arrangement(self) -> Arrangement:
+        return Arrangement.of(self.places, self.monitor.silent())
 
     def solver(
         self, model: StationaryModel, space: Space, columns: Array, errors: Array | float = 0.0
     ) -> PointSolver:
         # With every parameter fixed the factor is needed only once, so it can be larger.
-        is_large = len(self.points) > (DENSE_POINTS if space.free else EXACT_POINTS)
+        is_large = len(self.places) > (DENSE_POINTS if space.free else EXACT_POINTS)
         if not (is_large if self.local is None else self.local):
             return DensePointSolver(model, self.points, columns, errors)
         adaptive = "spatial_sd" in space.free and not np.any(errors)
-        return LargePointSolver(model, self._sites, columns, errors, adaptive=adaptive)
+        return LargePointSolver(model, self._arrangement, columns, errors, adaptive=adaptive)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +165,8 @@ def fit_field(
     }
     if isinstance(predictor, LocalPredictor) and predictor.roughness.varies:
         facts["Roughness"] = "varies over the map, and the uncertainty follows it"
-    rows, left_out = predictor.left_out(monitor.span(0.97, 1))
+    eligible = np.arange(len(data)) if observations.surrounded is None else observations.surrounded
+    rows, left_out = problem.solver.validate(predictor, eligible, monitor.span(0.97, 1))
     left_out = left_out.plus(problem.design.baseline(matrix[rows]))
     scores = Scores.of(NormalPrediction.of_surface(left_out, chosen.link, 0.0, "observation"), data[rows])
     fit = Fit(posterior, problem.space, facts, tuple(value_warnings(data)), scores)

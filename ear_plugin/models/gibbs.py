@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from .. import limits
 from ..arrays import Array
 from ..covariances import ear
 from ..covariances.stationary import StationaryModel
@@ -34,11 +35,11 @@ class GibbsLattice:
         cls, points: Array, model: StationaryModel, scales: str = "one", cells: int = 60
     ) -> GibbsLattice:
         """``cells`` nodes span the points, and the torus is half as large again."""
-        if model.kernel not in (ear.EAR, ear.INTRINSIC_EAR) or scales == "two" or len(points) > 2000:
+        if model.kernel not in (ear.EAR, ear.INTRINSIC_EAR) or scales == "two":
             raise InputError(
-                "The Gibbs sampler fits one EAR or intrinsic EAR scale to at most 2,000 points. "
-                "Use the collapsed sampler."
+                "The Gibbs sampler fits one EAR or intrinsic EAR scale. Use the collapsed sampler."
             )
+        limits.GIBBS_POINTS.check(len(points))
         size = (cells * 3 // 2,) * 2
         layout = replace(model.layout, frame=np.ptp(points, axis=0).max() / (cells - 1) * np.eye(2))
         return cls(replace(model, kernel=ear.on_torus(model.kernel, size), layout=layout), size)

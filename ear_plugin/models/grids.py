@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, spread_evenly
+from ..arrays import Array, some_of
 from ..catalogue import BOUNDARIES, RASTER_MODELS
 from ..covariances.spectra import Frequencies
 from ..covariances.variances import declare_variances, noise_variance
@@ -17,7 +17,7 @@ from ..lattices.graph import Graph
 from ..likelihoods.links import Link
 from ..likelihoods.transforms import choose_transform
 from ..progress import Monitor
-from ..solvers.algebra import Moments, leave_one_out
+from ..solvers.algebra import Moments
 from ..solvers.grid import GridSolver, Power
 from .checks import check_values, value_warnings
 from .design import Covariates, Design, Encoder, unexplained_spread
@@ -63,20 +63,34 @@ class GridModel:
     def noise(self) -> float:
         return float(np.mean(noise_variance(self.fit.draws)))
 
-    def validated(self, values: Array, surface: Moments) -> GridModel:
-        """With the checks on one grid, given as row × column."""
-        if not self.noise:
-            return self
-        rows = np.unravel_index(spread_evenly(values.size, 20000), values.shape)
-        left_out = leave_one_out(self.link.to_latent(values[rows]), surface[rows], self.noise)
-        scores = Scores.of(NormalPrediction.of_surface(left_out, self.link, 0.0, "observation"), values[rows])
-        corner = self.link.to_latent(values[:200, :200]) - surface.mean[:200, :200]
-        return replace(
-            self,
-            fit=with_moran(
-                replace(self.fit, validation=scores), Graph.from_grid(corner.shape), corner.ravel()
-            ),
+    def validated(self, values: Array, waves: Sequence[Array], monitor: Monitor) -> GridModel:
+        """With the checks on one grid, given as row × column and as its transformed columns."""
+        # A block in the corner for the residuals' pattern, and cells from all over for the scores.
+        corner = np.add.outer(
+            np.arange(len(values))[:200] * values.shape[1], np.arange(values.shape[1])[:200]
         )
+        scored = some_of(values.size, 20000)
+        cells, data = np.append(scored, corner), values.ravel()
+
+        def at(scores: Array) -> Moments:
+            parameters, regression = self.problem.condition(scores)
+            return self.problem.solver.filter(parameters).left_out(
+                self.basis, waves, regression, cells, monitor.silent()
+            )
+
+        chosen = self.fit.posterior.representatives(min(parameter_draws(values.size), 8))
+        offsets = Moments.mix(map(at, monitor.each(list(chosen))))
+        left_out = offsets[: len(scored)].plus(self.link.to_latent(data[scored]))
+        scores = Scores.of(NormalPrediction.of_surface(left_out, self.link, 0.0, "observation"), data[scored])
+        fit = with_moran(
+            replace(self.fit, validation=scores), Graph.from_grid(corner.shape), -offsets.mean[len(scored) :]
+        )
+        return replace(self, fit=fit)
+
+
+def parameter_draws(cells: int) -> int:
+    """On a large grid the parameters are all but certain, and averaging over them adds nothing."""
+    return 32 if cells <= 2**16 else 6 if cells <= 2**19 else 1
 
 
 def prior_mean(design: Design, columns: Sequence[Array]) -> Array | float:
@@ -129,6 +143,9 @@ def fit_grids(
             power = Power.from_waves(
                 basis, waves, monitor.span(0, 0.5).span(start / data.size, part.stop / data.size)
             )
+            if spectrum.intrinsic and len(grids) > 1:
+                # Each window has a level of its own. Their differences must not be taken for noise.
+                power.products[..., 0] = np.diag(size * (np.arange(len(waves) + 1) == 1))
             products = products + power.products
         frequencies = Frequencies(power.frequencies.eigenvalues, len(grids) * power.frequencies.counts)
         return Problem(space, design, GridSolver(spectrum, Power(frequencies, np.asarray(products)))), waves

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..catalogue import TRENDS, UNCERTAINTIES
 from ..covariances.stationary import Layout
 from ..errors import InputError
-from ..lattices.proximity import as_coordinates, diagonal, nearest_distances
+from ..lattices.proximity import as_coordinates, diagonal, nearest_distances, without_strays
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Moments
-from .checks import check_size, per_place
+from .checks import per_place
 from .design import Covariates
 from .families import Outcome
 from .fields import FittedField
@@ -34,6 +35,7 @@ class Plane:
     @classmethod
     def around(cls, points: Array, trend: str = "constant") -> Plane:
         """The cell is a fraction of the distance between close points, whatever is later predicted."""
+        points = without_strays(points)
         extent = diagonal(points)
         if extent == 0:
             raise InputError("All the points are in one place. Kriging needs at least two locations.")
@@ -201,7 +203,5 @@ class Kriging:
 
 
 def check_realisations(places: int, count: int) -> None:
-    check_size(places, 1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
-    check_size(
-        places * count, 100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions."
-    )
+    limits.JOINT_PLACES.check(places)
+    limits.JOINT_VALUES.check(places * count)

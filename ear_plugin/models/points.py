@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array
 from ..catalogue import FAMILIES, POINT_MODELS, SAMPLERS, SCALES
 from ..covariances.stationary import StationaryModel
 from ..errors import InputError
 from ..lattices.proximity import as_coordinates
 from ..likelihoods.transforms import check_transform
-from .checks import check_size, check_values, count_hint, per_place, refuse_exposure
+from .checks import check_values, count_hint, per_place, refuse_exposure
 from .count_points import fit_point_counts
 from .design import Covariates, Encoder, complete_rows
 from .families import Outcome
@@ -43,9 +44,7 @@ def krige_points(
 ) -> Kriging:
     """Fit values at planar coordinates. NaN values are left out; repeated locations are replicates."""
     points = as_coordinates(coordinates)
-    check_size(
-        len(points), 2_000_000, "points", "Split the layer by region, or average the points on a grid."
-    )
+    limits.POINTS.check(len(points))
     data = per_place(values, len(points), "values")
     observed, outcome = ~np.isnan(data) & complete_rows(covariates or {}, len(points)), None
     if FAMILIES.check(family) == "gaussian":

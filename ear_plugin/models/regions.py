@@ -23,7 +23,9 @@ class DrawnPrediction(Prediction):
         return self.draws.mean(axis=1), self.draws.std(axis=1)
 
     def quantile(self, probability: float) -> Array:
-        return np.quantile(self.draws, probability, axis=1, method="weibull")
+        """Weibull's positions, k / (n + 1), at which an interval covers a new draw at its stated level."""
+        count = self.draws.shape[1]
+        return np.quantile(self.draws, np.clip((probability * (count + 1) - 1) / (count - 1), 0, 1), axis=1)
 
     def exceedance(self, threshold: float) -> Array:
         return (self.draws > threshold).mean(axis=1) + 0 * self.mean

@@ -70,11 +70,12 @@ class Fit:
 
     @property
     def draws(self) -> dict[str, Array]:
-        """Each parameter's draws, as chain × draw."""
+        """Each parameter's draws, as chain × draw. A method without chains gives one row."""
         return self.posterior.draws
 
     @property
     def r_hat(self) -> float:
+        """The chains' worst R-hat, or 1 if there are none; infinite if any other check failed."""
         return self.posterior.r_hat
 
     @property
@@ -83,19 +84,12 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the method that ran passed its own checks."""
         return self.posterior.converged
 
     @property
     def warnings(self) -> list[str]:
-        warnings = list(self.notes)
-        if not self.converged:
-            target = self.posterior.target
-            warnings.append(
-                f"Sampling hit its cap before it converged: R-hat is {self.r_hat:.3f} (target "
-                f"{target.r_hat:g}) "
-                f"and the effective sample size is {self.ess:.0f} (target {target.ess}). Treat the intervals "
-                "with care. Raise the effort, simplify the model or fix a parameter."
-            )
+        warnings = [*self.notes, *(check.warning for check in self.posterior.checks if not check.passed)]
         scores = self.validation
         if scores is not None and scores.coverage < 0.92 - 2 * np.sqrt(0.05 / len(scores.observed)):
             warnings.append(
@@ -119,7 +113,8 @@ class Fit:
             check = self.posterior.diagnostics[name]
             lower, upper = np.quantile(draws, [tail, 1 - tail]).tolist()
             mean, sd = (lower, 0.0) if lower == upper else (float(draws.mean()), float(draws.std()))
-            summaries[name] = Summary(mean, sd, lower, upper, check.r_hat, float(check.ess), check.mc_error)
+            r_hat = check.r_hat if self.posterior.has_chains else self.r_hat
+            summaries[name] = Summary(mean, sd, lower, upper, r_hat, float(check.ess), check.mc_error)
         return summaries
 
     def noting(self, notes: list[str]) -> Fit:

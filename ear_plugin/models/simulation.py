@@ -10,6 +10,7 @@ from typing import Any, Callable
 import numpy as np
 from scipy import fft
 
+from .. import limits
 from ..arrays import Array
 from ..catalogue import ALL_MODELS, AREA_MODELS, POINT_MODELS
 from ..covariances.kernel import Shape
@@ -18,10 +19,9 @@ from ..covariances.variances import range_factor
 from ..errors import InputError
 from ..lattices.bases import GraphBasis, GridBasis, site_scales
 from ..lattices.graph import Graph
-from ..lattices.proximity import diagonal
+from ..lattices.proximity import diagonal, without_strays
 from ..progress import QUIET, Monitor
 from ..solvers.realisations import field_sampler
-from .checks import check_size
 
 Sampler = Callable[[np.random.Generator], Array]
 
@@ -87,9 +87,7 @@ class Process:
 
     def on_graph(self, graph: Graph, monitor: Monitor = QUIET) -> Sampler:
         if self.model in AREA_MODELS.entries:
-            check_size(
-                graph.size, 8000, "areas for a lattice model", "Use the Matérn, which works on the centroids."
-            )
+            limits.SIMULATED_AREAS.check(graph.size)
             normalised = AREA_MODELS.load(self.model).normalised
             return self._spectral(
                 GraphBasis.from_graph(graph, normalised=normalised, monitor=monitor),
@@ -98,7 +96,9 @@ class Process:
             )
         centres = np.asarray(graph.centres)
         cell = graph.step / 32
-        draw = field_sampler(self._covariance(cell, diagonal(centres) or cell), centres / cell, monitor)
+        draw = field_sampler(
+            self._covariance(cell, diagonal(without_strays(centres)) or cell), centres / cell, monitor
+        )
         return lambda rng: draw(rng, 1)[:, 0]
 
     def draws(self, sampler: Sampler, count: int, seed: int, monitor: Monitor = QUIET) -> Iterator[Array]:

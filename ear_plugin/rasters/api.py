@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+from .. import limits
 from ..arrays import tiles
 from ..catalogue import BOUNDARIES, GAP_MODELS, UNCERTAINTIES
 from ..errors import InputError
-from ..models.checks import check_size
 from ..models.design import Covariates
 from ..models.predictions import JoinedPrediction
 from ..models.results import DEFAULTS, Result, Settings
 from .complete import WHOLE_CELLS, TiledGrid, WholeGrid
 from .gaps import GappyGrid
 from .plan import Options, Plan
+from .screening import screen
 from .source import ArraySource, Source
 
 
@@ -23,8 +25,14 @@ def make_plan(source: Source, options: Options, settings: Settings) -> Plan:
     GAP_MODELS.check(options.model)
     if options.tile is not None and not 32 <= options.tile <= 4096:
         raise InputError(f"A tile must be from 32 to 4,096 cells wide, not {options.tile}.")
+    limits.CELLS.check(source.shape[0] * source.shape[1])
+    notes = screen(source, options.fill, settings.monitor.span(0, 0.01))
+    plan = _learn(source, options, settings.span(0.01, 1))
+    return replace(plan, fit=plan.fit.noting(notes))
+
+
+def _learn(source: Source, options: Options, settings: Settings) -> WholeGrid | TiledGrid | GappyGrid:
     height, width = source.shape
-    check_size(height * width, 10**10, "cells", "Clip the raster, or resample it to larger pixels.")
     if not options.fill and options.tile is None and height * width <= WHOLE_CELLS:
         block = source.read((slice(0, height), slice(0, width)))
         if block.observed.all():

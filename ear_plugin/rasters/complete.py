@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Window, spread_evenly, tiles
 from ..errors import InputError
 from ..lattices.bases import GridBasis
-from ..models.grids import GridModel, fit_grids, prior_mean, transform_grid
+from ..models.grids import GridModel, fit_grids, parameter_draws, prior_mean, transform_grid
 from ..models.predictions import NormalPrediction
 from ..models.results import Fit, Settings
 from ..progress import Monitor
@@ -56,13 +56,11 @@ class WholeGrid:
     @classmethod
     def smooth(cls, block: Block, source: Source, options: Options, settings: Settings) -> WholeGrid:
         model, waves = _fit([block], source, options, settings.span(0, 0.5))
-        size = block.values.size
-        # On a large grid the parameters are all but certain, and averaging over them adds nothing.
-        draws = 32 if size <= 2**16 else 6 if size <= 2**19 else 1
-        surface = _with_prior_mean(
-            model, model.surface(model.basis, waves, draws, settings.monitor.span(0.5, 1)), block
+        fit = model.validated(block.values, waves, settings.monitor.span(0.5, 0.6)).fit
+        surface = model.surface(
+            model.basis, waves, parameter_draws(block.values.size), settings.monitor.span(0.6, 1)
         )
-        fit = model.validated(block.values, surface).fit
+        surface = _with_prior_mean(model, surface, block)
         prediction = NormalPrediction.of_surface(surface, model.link, model.noise, options.uncertainty)
         return cls(fit, Tile((slice(0, source.shape[0]), slice(0, source.shape[1])), prediction, {}))
 
@@ -78,6 +76,7 @@ class WholeGrid:
 class TiledGrid:
     """Each tile is smoothed with a halo as wide as the filter reaches, and the halo is thrown away."""
 
+    fit: Fit
     model: GridModel
     windows: list[Window]
     halo: int
@@ -99,10 +98,7 @@ class TiledGrid:
             for left in lefts
         ]
         model, waves = _fit(blocks, source, options, settings.span(0, 0.9))
-        surface = _with_prior_mean(
-            model, model.surface(model.basis, waves, 1, settings.monitor.span(0.9, 1)), blocks[-1]
-        )
-        model = model.validated(blocks[-1].values, surface)
+        model = model.validated(blocks[-1].values, waves, settings.monitor.span(0.9, 1))
         halo, windows = _reach(model), tiles(shape, size)
         facts = {
             **model.fit.facts,
@@ -115,15 +111,12 @@ class TiledGrid:
         ]
         fit = replace(model.fit, facts=facts).noting(seams if halo > _MOST_HALO else [])
         return cls(
-            replace(model, fit=fit, basis=replace(model.basis)),
+            fit,
+            replace(model, basis=replace(model.basis)),
             windows,
             min(halo, _MOST_HALO),
             options.uncertainty,
         )
-
-    @property
-    def fit(self) -> Fit:
-        return self.model.fit
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
         outer, inner = grown(window, self.halo, source.shape)

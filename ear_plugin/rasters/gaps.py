@@ -57,7 +57,12 @@ class GappyGrid:
         holes = Holes(source, size, monitor.span(0.05, 0.07)) if options.holes_only else None
         encoder = Encoder.learn(sample.covariates, sample.observed)
         observations = Observations(
-            points, encoder, encoder.encode(sample.covariates, len(points)), monitor, local=True
+            points,
+            encoder,
+            encoder.encode(sample.covariates, len(points)),
+            monitor,
+            local=True,
+            surrounded=survey.surrounded if len(survey.surrounded) else None,
         )
         cell = float(np.sqrt(abs(np.linalg.det(source.frame))))
         model = StationaryModel(

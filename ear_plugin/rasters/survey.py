@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import Array, tiles
 from ..errors import InputError
@@ -19,12 +20,13 @@ _PATCH = 32
 @dataclass(frozen=True, eq=False)
 class Survey:
     """``sample`` holds the cells at ``points``: a sparse mesh over all the data, and some small patches
-    whole.
+    whole. ``surrounded`` are its rows that lie well inside a patch, and so have their true neighbours.
     """
 
     count: int
     points: Array
     sample: Block
+    surrounded: Array
 
     @classmethod
     def take(cls, source: Source, transform: str, monitor: Monitor) -> Survey:
@@ -42,16 +44,19 @@ class Survey:
             )
         stride = 1 if count <= _MOST else 2 ** int(np.ceil(np.log2(count / (0.6 * _MOST)) / 2))
         share, rng = 0.4 * _MOST / count, np.random.default_rng(0)
-        points, blocks = [], []
+        points, blocks, inner = [], [], []
         for window in monitor.span(0.5, 1).each([window for window, some in zip(windows, counts) if some]):
             block = source.read(window)
             height, width = block.values.shape
             taken = rng.random((-(-height // _PATCH), -(-width // _PATCH))) < share
             taken = taken.repeat(_PATCH, axis=0).repeat(_PATCH, axis=1)[:height, :width]
+            # Five cells hold the neighbours that validation uses.
+            inside = ndimage.minimum_filter(taken | (stride == 1), 11)
             taken[-window[0].start % stride :: stride, -window[1].start % stride :: stride] = True
             taken &= block.observed
             points.append(positions(taken, window))
             blocks.append(block[taken])
+            inner.append(inside[taken])
         covariates = {
             name: np.concatenate([block.covariates[name] for block in blocks])
             for name in blocks[0].covariates
@@ -60,4 +65,5 @@ class Survey:
             count,
             np.concatenate(points),
             Block(np.concatenate([block.values for block in blocks]), covariates),
+            np.flatnonzero(np.concatenate(inner)),
         )

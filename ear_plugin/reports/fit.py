@@ -53,11 +53,9 @@ def _matern(fit: Fit) -> list[tuple[str, str]]:
 
 
 def _convergence(fit: Fit) -> Section:
-    target = fit.posterior.target
-    text = (
-        f"{'Yes' if fit.converged else 'No'}. The method was {fit.posterior.method}. The worst R-hat is "
-        f"{fit.r_hat:.3f} (the target is at most {target.r_hat:g}) and the smallest effective sample size is "
-        f"{fit.ess:,.0f} (at least {target.ess:,})."
+    findings = [check.finding for check in fit.posterior.checks] or ["That leaves nothing to converge."]
+    text = " ".join(
+        [f"{'Yes' if fit.converged else 'No'}. The method was {fit.posterior.method}.", *findings]
     )
     return Section("Did it converge?", [text])
 
@@ -86,16 +84,19 @@ def _validation(scores: Scores) -> Section:
 
 
 def _parameters(fit: Fit, level: float) -> Section:
+    mixing = ("R-hat", "ESS") if fit.posterior.has_chains else ()
     rows: list[tuple[object, ...]] = [
-        ("Parameter", "Mean", "SD", f"{level:g}% interval", "R-hat", "ESS", "MC error", "Meaning")
+        ("Parameter", "Mean", "SD", f"{level:g}% interval", *mixing, "MC error", "Meaning")
     ]
     for name, row in fit.parameters(level).items():
         if row.sd == 0:
-            rows.append((name, row.mean, "fixed", "", "", "", "", meaning(name)))
+            rows.append((name, row.mean, "fixed", "", *("" for _ in mixing), "", meaning(name)))
             continue
         interval = f"{figure(row.lower, 4)} to {figure(row.upper, 4)}"
-        checks = (f"{row.r_hat:.3f}", f"{row.ess:,.0f}", figure(row.mc_error, 2))
-        rows.append((name, row.mean, figure(row.sd), interval, *checks, meaning(name)))
+        checks = (f"{row.r_hat:.3f}", f"{row.ess:,.0f}") if mixing else ()
+        rows.append(
+            (name, row.mean, figure(row.sd), interval, *checks, figure(row.mc_error, 2), meaning(name))
+        )
     return Section("Parameters", rows=rows)
 
 
@@ -142,8 +143,8 @@ def _plots(fit: Fit) -> list[Section]:
             f"The prior drives the result for {', '.join(driven)}. To see whether the map depends on it, "
             "run again with another prior."
         )
-    mixing = "Each colour is a chain. They should overlap, with no drift."
-    return [
-        Section("Priors and posteriors", text, charts=densities),
-        Section("Traces", [mixing], charts=traces),
-    ]
+    sections = [Section("Priors and posteriors", text, charts=densities)]
+    if fit.posterior.has_chains:
+        mixing = "Each colour is a chain. They should overlap, with no drift."
+        sections.append(Section("Traces", [mixing], charts=traces))
+    return sections

@@ -11,6 +11,7 @@ from ..findings import Chart, Section, figure
 from ..progress import QUIET, Monitor
 from .plots import draw
 
+UNDRAWN = "A plot could not be drawn"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; max-width: 960px;
   margin: 2em auto; padding: 0 1em }
@@ -57,6 +58,8 @@ def _picture(charts: Sequence[Chart]) -> str:
         encoded = base64.b64encode(draw(charts)).decode("ascii")
     except ImportError:
         return "<p><em>Install Matplotlib to see the plots here.</em></p>"
+    except Exception as error:  # Whatever Matplotlib makes of a chart, the rest of the report still holds.
+        return f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>"
     return (
         f'<img alt="{escape("; ".join(chart.title for chart in charts))}" '
         f'src="data:image/png;base64,{encoded}">'

@@ -60,6 +60,7 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
     axes.locator_params(nbins=5)
     for axis in (axes.xaxis, axes.yaxis):
         axis.get_offset_text().set_fontsize(7)
-    axes.spines[["top", "right"]].set_visible(False)
+    for side in ("top", "right"):
+        axes.spines[side].set_visible(False)
     if any(series.label for series in chart.series):
         axes.legend(fontsize=7, frameon=False)

@@ -93,6 +93,15 @@ class Regression:
     def variance(self, design: Array) -> Array:
         return ((design @ self.root) ** 2).sum(axis=-1)
 
+    def left_out(self, response: Array, solved: Array, diagonal: Array) -> Moments:
+        """Each observation's prediction from the others, from V⁻¹ columns and the diagonal of V⁻¹.
+
+        With P the precision once the coefficients are integrated out, the error is (P y)ᵢ / Pᵢᵢ and its
+        variance 1 / Pᵢᵢ (Dubrule 1983). Nothing is divided by the noise, so this holds without any.
+        """
+        precision = np.maximum(diagonal - self.variance(solved[..., 1:]), 1e-12 * diagonal)
+        return Moments(response - self.residuals(solved) / precision, 1 / precision)
+
 
 Draw = tuple[Values, Regression]
 """One set of parameter values, with the coefficients' posterior there."""
@@ -137,12 +146,6 @@ class Moments:
         )
 
 
-def leave_one_out(response: Array, surface: Moments, noise: Any) -> Moments:
-    """Each observation's prediction from the others, given the surface's posterior at the observations."""
-    unexplained = np.maximum(1 - surface.variance / noise, 1e-14)
-    return Moments(response - (response - surface.mean) / unexplained, noise / unexplained)
-
-
 class Conditioned:
     """Exact conditioning on observations with a dense covariance matrix, which it overwrites."""
 
@@ -174,8 +177,9 @@ class Conditioned:
             + regression.variance(design - smoothed[:, 1:]),
         )
 
+    @property
+    def inverse_diagonal(self) -> Array:
+        return np.einsum("ij,ij->j", self._inverse, self._inverse)
+
     def left_out(self, regression: Regression) -> Moments:
-        solved = self.solved
-        plain = np.einsum("ij,ij->j", self._inverse, self._inverse)
-        precision = np.maximum(plain - regression.variance(solved[:, 1:]), 1e-9 * plain)
-        return Moments(self.columns[:, 0] - regression.residuals(solved) / precision, 1 / precision)
+        return regression.left_out(self.columns[:, 0], self.solved, self.inverse_diagonal)

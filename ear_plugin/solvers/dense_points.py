@@ -13,6 +13,7 @@ from ..lattices.interpolation import Interpolator
 from ..lattices.ordering import coarse_to_fine, coarseness
 from ..progress import Monitor
 from .algebra import Conditioned, Draw, Gram, Moments
+from .replicates import PlaceMeans, Places, Replicates
 
 _PAIR_BUDGET = 4e5
 
@@ -44,32 +45,47 @@ class DensePointSolver:
         self, model: StationaryModel, points: Array, columns: Array, errors: Array | float = 0.0
     ) -> None:
         self.model, self.points, self.columns, self.errors = model, points, columns, errors
-        self.is_dear = len(points) > (100 if model.two_scales else 300)
-        self._pairs = Pairs(points)
+        self._replicates = Replicates(Places.of(points), columns, errors)
+        self.places = self._replicates.places.points
+        self.is_dear = len(self.places) > (100 if model.two_scales else 300)
+        self._pairs = Pairs(self.places)
 
-    def condition(self, covariance: Covariance) -> Conditioned:
-        return Conditioned(self._pairs.matrix(covariance, covariance.noise + self.errors), self.columns)
+    def _condition(self, covariance: Covariance, means: PlaceMeans | None = None) -> Conditioned:
+        means = means or self._replicates.means(covariance)
+        return Conditioned(self._pairs.matrix(covariance, covariance.noise + means.errors), means.columns)
 
     def predictor(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> DensePredictor:
         return DensePredictor(self, centre, draws)
 
     def gram(self, values: Values) -> Gram:
-        return self.condition(self.model.at(values)).gram
+        covariance = self.model.at(values)
+        means = self._replicates.means(covariance)
+        return self._condition(covariance, means).gram + self._replicates.scatter(covariance, means)
 
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
-        return self.condition(self.model.at(draw[0])).left_out(draw[1])
+        covariance, labels = self.model.at(draw[0]), self._replicates.places.labels
+        found = self._condition(covariance)
+        solved, diagonal = self._replicates.solved_by_row(
+            covariance, slice(None), found.solved[labels], found.inverse_diagonal[labels]
+        )
+        return draw[1].left_out(self.columns[:, 0], solved, diagonal)
+
+    def validate(self, predictor: DensePredictor, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
+        """Which of the ``eligible`` observations were left out, one at a time, and their predictions."""
+        parts = (self.left_out(draw, monitor)[eligible] for draw in monitor.each(predictor.draws[:16]))
+        return eligible, Moments.mix(parts)
 
     def krige(self, draw: Draw, targets: Array, design: Array, monitor: Monitor) -> Moments:
         """The surface at one set of parameter values."""
         covariance = self.model.at(draw[0])
-        conditioned = self.condition(covariance)
+        conditioned = self._condition(covariance)
 
         def at(run: slice) -> Moments:
             return conditioned.predict(
-                draw[1], covariance.between(targets[run], self.points), covariance.variance, design[run]
+                draw[1], covariance.between(targets[run], self.places), covariance.variance, design[run]
             )
 
-        return Moments.join(monitor.map(at, list(slices(len(targets), 2**18 // len(self.points)))))
+        return Moments.join(monitor.map(at, list(slices(len(targets), 2**18 // len(self.places)))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +95,6 @@ class DensePredictor:
     solver: DensePointSolver
     centre: Draw
     draws: Sequence[Draw]
-
-    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
-        """Which observations were left out, one at a time, and their predictions."""
-        parts = (self.solver.left_out(draw, monitor) for draw in monitor.each(self.draws[:16]))
-        return np.arange(len(self.solver.points)), Moments.mix(parts)
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array | float]:
         """The surface, and the factor on the noise variance there."""
@@ -95,7 +106,7 @@ class DensePredictor:
         What averaging adds to that is small and smooth, so it is computed at evenly spread targets and
         interpolated.
         """
-        krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.points), 2000))
+        krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.places), 2000))
         if len(self.draws) == 1 or len(targets) <= 1.5 * most:
             return Moments.mix(
                 krige(draw, targets, design, monitor.silent()) for draw in monitor.each(self.draws)

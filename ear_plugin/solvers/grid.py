@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 
@@ -94,6 +95,34 @@ class GridFilter:
         variances = self.spectrum.shape(self.values, eigenvalues)
         return variances / (variances + self.noise / self.sigma2)
 
+    def _each_frequency(
+        self, basis: GridBasis, function: Callable[[Array], Array], monitor: Monitor
+    ) -> Array:
+        down, across = basis.axis_eigenvalues
+        found = np.empty(basis.shape)
+
+        def fill(rows: slice) -> None:
+            found[rows] = function(np.add.outer(down[rows], across).ravel()).reshape(-1, len(across))
+
+        list(monitor.map(fill, list(slices(len(down), 2**15 // len(across)))))
+        return found.ravel()
+
+    def left_out(
+        self, basis: GridBasis, waves: Sequence[Array], regression: Regression, cells: Array, monitor: Monitor
+    ) -> Moments:
+        """Each of some ``cells`` predicted from all the others, as an offset from its own value."""
+        precision = self._each_frequency(
+            basis, lambda xi: 1 / (self.sigma2 * self.spectrum.shape(self.values, xi) + self.noise), monitor
+        )
+        if self.spectrum.intrinsic:
+            # The field says nothing of the grid's mean, which the other cells must then supply.
+            precision[0] = 0
+        solved = [basis.inverse(precision * wave)[cells] for wave in waves]
+        solved.insert(1, np.full(len(cells), precision[0]))
+        return regression.left_out(
+            np.zeros(len(cells)), np.column_stack(solved), basis.diagonal(precision)[cells]
+        )
+
     def apply(
         self,
         basis: GridBasis,
@@ -104,14 +133,7 @@ class GridFilter:
         own_level: bool = False,
     ) -> Moments:
         """With ``own_level`` the grid's mean is free, as it must be for one tile of a larger raster."""
-        down, across = basis.axis_eigenvalues
-        gain = np.empty(basis.shape)
-
-        def fill(rows: slice) -> None:
-            gain[rows] = self.gain(np.add.outer(down[rows], across).ravel()).reshape(-1, len(across))
-
-        list(monitor.span(0, 0.3).map(fill, list(slices(len(down), 2**15 // len(across)))))
-        gain = gain.ravel()
+        gain = self._each_frequency(basis, self.gain, monitor.span(0, 0.3))
         if own_level:
             gain[0] = 1
         variance = basis.diagonal(gain)

@@ -9,18 +9,24 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Values, slices, spread_evenly
+from ..arrays import Array, Values, slices, some_of, spread_evenly
 from ..covariances.stationary import Covariance, StationaryModel
 from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours
+from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 from .algebra import Draw, Gram, Moments
 from .local_kriging import EXACT_POINTS, LocalKriging, pooling_side
+from .replicates import Places, Replicates
 from .roughness import FEWEST, Roughness, Rule
-from .vecchia import Conditionals
+from .vecchia import Conditionals, Innovations
 
 _NEIGHBOURS = 20
 _ROWS = 3072
 _ROUGHNESS_ROWS = 120000
+_VALIDATED_ROWS = 3000
+"""Enough to know a coverage to within half a percent."""
+_VALIDATION_NEIGHBOURS = 60
+"""Even where noise dominates, the error from this many is within a percent of that from all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +62,19 @@ class Sites:
         return rows, Conditionals(self.points, rows, earlier_neighbours(self.points, rows, _NEIGHBOURS))
 
 
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The distinct ``places`` of some points, in the coarse-to-fine order of ``sites``."""
+
+    places: Places
+    sites: Sites
+
+    @classmethod
+    def of(cls, places: Places, monitor: Monitor = QUIET) -> Arrangement:
+        sites = Sites.arrange(places.points, monitor)
+        return cls(places.reordered(sites.order), sites)
+
+
 class LargePointSolver:
     """``columns`` and ``errors`` are in the order in which the points were given."""
 
@@ -64,31 +83,34 @@ class LargePointSolver:
     def __init__(
         self,
         model: StationaryModel,
-        sites: Sites,
+        arrangement: Arrangement,
         columns: Array,
         errors: Array | float = 0.0,
         *,
         adaptive: bool = True,
     ) -> None:
-        self.model, self.sites, self.adaptive = model, sites, adaptive
-        self.columns, self.errors = columns[sites.order], np.broadcast_to(errors, len(columns))[sites.order]
-        self.is_large = len(columns) > EXACT_POINTS
-        self.counted: Array | slice = sites.order[sites.sample[0]]
-        kriging = "exact kriging" if len(columns) <= EXACT_POINTS else "local kriging"
+        self.model, self.sites, self.adaptive = model, arrangement.sites, adaptive
+        self.replicates = Replicates(arrangement.places, columns, errors)
+        self.is_large = len(arrangement.places) > EXACT_POINTS
+        self.counted: Array | slice = self.replicates.rows_at(self.sites.sample[0])
         self.name = (
-            f"a Vecchia likelihood on {len(sites.sample[0]):,} values from all spacings, and {kriging} "
-            "from all the values"
+            f"a Vecchia likelihood on {len(self.sites.sample[0]):,} places from all spacings, and "
+            f"{'local' if self.is_large else 'exact'} kriging from all the values"
         )
 
     def gram(self, values: Values) -> Gram:
-        return self.sites.sample[1].innovations(self.model.at(values), self.columns, self.errors).gram
+        covariance, (rows, conditionals) = self.model.at(values), self.sites.sample
+        means = self.replicates.means(covariance)
+        between = conditionals.innovations(covariance, means.columns, means.errors).gram
+        return between + self.replicates.scatter(covariance, means, rows)
 
     def predictor(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> LocalPredictor:
         covariance = self.model.at(centre[0])
-        probes = self.sites.points[spread_evenly(len(self.columns), 500)]
+        means = self.replicates.means(covariance)
+        probes = self.sites.points[spread_evenly(len(self.sites.points), 500)]
         reach = cKDTree(self.sites.points, balanced_tree=False).query(probes, 20)[0][:, -1]
         crowd = 20 / (np.pi * max(float(np.median(reach)), 1e-3) ** 2)
-        side = pooling_side(covariance, crowd, covariance.noise + float(np.median(self.errors)))
+        side = pooling_side(covariance, crowd, covariance.noise + float(np.median(means.errors)))
         recipe = Recipe(
             self.model,
             centre,
@@ -96,14 +118,28 @@ class LargePointSolver:
             self._inflation(centre, draws, monitor.span(0, 0.1)),
             None if self.adaptive else {},
         )
-        return LocalPredictor(recipe, self.sites, self.columns, self.errors, monitor.span(0.1, 1))
+        return LocalPredictor(recipe, self.sites, means.columns, means.errors, monitor.span(0.1, 1))
+
+    def validate(self, predictor: LocalPredictor, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
+        """Some of the ``eligible`` observations, each predicted from the others at and around its place."""
+        replicates, labels = self.replicates, self.replicates.places.labels
+        ranked = eligible[np.lexsort((replicates.columns[eligible, 0], labels[eligible]))]
+        rows = ranked[some_of(len(ranked), _VALIDATED_ROWS)]
+        found, factors = predictor.left_out(labels[rows], monitor)
+        solved, diagonal = replicates.solved_by_row(
+            predictor.covariance, rows, found.white / np.sqrt(found.variance)[:, None], 1 / found.variance
+        )
+        errors = predictor.recipe.centre[1].residuals(solved) / diagonal
+        return rows, Moments(replicates.columns[rows, 0] - errors, factors / diagonal)
 
     def _inflation(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> tuple[Array, Array]:
         """How much the parameters' uncertainty adds to a prediction's variance, at each level's variance."""
         rows, conditionals = self.sites.sample
 
         def errors(draw: Draw) -> Moments:
-            found = conditionals.innovations(self.model.at(draw[0]), self.columns, self.errors)
+            covariance = self.model.at(draw[0])
+            means = self.replicates.means(covariance)
+            found = conditionals.innovations(covariance, means.columns, means.errors)
             return Moments(draw[1].residuals(found.white) * np.sqrt(found.variance), found.variance)
 
         central, mixed = errors(centre), Moments.mix(map(errors, monitor.each(draws[:16])))
@@ -176,25 +212,29 @@ class LocalPredictor:
 
     def adjusted(self, targets: Array, surface: Moments, monitor: Monitor) -> tuple[Moments, Array]:
         """The surface with local roughness and the parameters' uncertainty, and the factor on the noise."""
-        total = surface.variance + self.covariance.noise
-        factors = self.roughness.factors(targets, total, monitor) * np.interp(
-            np.log(total), *self.recipe.inflation
-        )
+        factors = self._factors(targets, surface.variance + self.covariance.noise, monitor)
         return Moments(surface.mean, surface.variance * factors), factors
+
+    def _factors(
+        self, targets: Array, variances: Array, monitor: Monitor, *, left_out: bool = False
+    ) -> Array:
+        roughness = self.roughness.factors(targets, variances, monitor, left_out=left_out)
+        return roughness * np.interp(np.log(variances), *self.recipe.inflation)
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array | float]:
         return self.adjusted(
             targets, self.kriging.predict(targets, design, monitor.span(0, 0.9)), monitor.span(0.9, 1)
         )
 
-    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
-        """A sample of the observations, each predicted from its thirty nearest."""
-        points = self.sites.points
-        rows = spread_evenly(len(points), 3000)
-        found = cKDTree(points, balanced_tree=False).query(points[rows], min(31, len(points)), workers=-1)[1]
-        others = np.take_along_axis(
-            found, np.argsort(found == rows[:, None], axis=1, kind="stable")[:, :-1], axis=1
-        )
-        misses = self._misses(rows, others, monitor)
-        factors = self.roughness.factors(points[rows], misses.variance, monitor.silent())
-        return self.sites.order[rows], Moments(self.columns[rows, 0] - misses.mean, misses.variance * factors)
+    def left_out(self, rows: Array, monitor: Monitor) -> tuple[Innovations, Array]:
+        """Some sites' errors of prediction from their nearest others, and the factors on their variances."""
+        points, count = self.sites.points, min(_VALIDATION_NEIGHBOURS + 1, len(self.sites.points))
+        others = cKDTree(points, balanced_tree=False).query(points[rows], count, **ALL_CORES)[1][:, 1:]
+        parts = [
+            Conditionals(points, rows[run], others[run]).innovations(
+                self.covariance, self.columns, self.errors
+            )
+            for run in monitor.each(list(slices(len(rows), 500)))
+        ]
+        found = Innovations(np.vstack([x.white for x in parts]), np.concatenate([x.variance for x in parts]))
+        return found, self._factors(points[rows], found.variance, monitor.silent(), left_out=True)

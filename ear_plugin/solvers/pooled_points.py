@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,31 +11,32 @@ from ..arrays import Array, Values
 from ..covariances.stationary import StationaryModel
 from ..lattices.ordering import square_keys
 from ..progress import Monitor
-from .algebra import Draw, Gram, Moments, leave_one_out
-from .large_points import LargePointSolver, LocalPredictor, Sites
+from .algebra import Draw, Gram, Moments
+from .large_points import Arrangement, LargePointSolver, LocalPredictor
+from .replicates import Places, Replicates
+
+_FEWEST_POOLS = 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Pools:
-    """``groups`` gives each point's pool, and ``centres`` the pools' positions."""
+    """The observations at their ``own`` places, and at the ``centres`` of their pools."""
 
-    sites: Sites
-    groups: Array
-    centres: Sites
+    own: Arrangement
+    centres: Arrangement
 
     @classmethod
-    def around(cls, points: Array, precision: float) -> Pools:
-        """Pools of about unit precision, but no fewer than 1,500 of them."""
-        wanted, groups = max(len(points) * min(precision, 1), 1500), np.arange(len(points))
+    def around(cls, places: Places, precision: float) -> Pools:
+        """Pools of about unit precision, but no fewer than is affordable. ``precision`` is a row's mean."""
+        wanted, pools = max(len(places.labels) * min(precision, 1), _FEWEST_POOLS), np.arange(len(places))
         for side in 2.0 ** np.arange(0, 24, 0.5):
-            coarser = np.unique(square_keys(np.floor(points / side)), return_inverse=True)[1]
+            coarser = np.unique(square_keys(np.floor(places.points / side)), return_inverse=True)[1]
             if coarser.max() + 1 < wanted:
                 break
-            groups = coarser
-        centres = (
-            np.column_stack([np.bincount(groups, axis) for axis in points.T]) / np.bincount(groups)[:, None]
-        )
-        return cls(Sites.arrange(points), groups, Sites.arrange(centres))
+            pools = coarser
+        centres = np.column_stack([np.bincount(pools, axis) for axis in places.points.T])
+        pooled = Places(centres / np.bincount(pools)[:, None], pools[places.labels])
+        return cls(Arrangement.of(places), Arrangement.of(pooled))
 
 
 class PooledPointSolver:
@@ -45,37 +46,29 @@ class PooledPointSolver:
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors
-        self._unpooled = LargePointSolver(model, pools.sites, columns, errors, adaptive=False)
+        self._unpooled = LargePointSolver(model, pools.own, columns, errors, adaptive=False)
+        self._pooled = Replicates(pools.centres.places, columns, errors)
         self.name = (
-            f"a Vecchia likelihood on {len(pools.centres.order):,} pools of nearby values, and local "
+            f"a Vecchia likelihood on {len(pools.centres.places):,} pools of nearby values, and local "
             "kriging from all the values"
         )
 
     def gram(self, values: Values) -> Gram:
-        covariance, groups, centres = self.model.at(values), self.pools.groups, self.pools.centres
-        noise = covariance.noise + self.errors
-        pooled = 1 / np.bincount(groups, 1 / noise)
-        means = np.column_stack([np.bincount(groups, column / noise) * pooled for column in self.columns.T])
-        within = self.columns - means[groups]
-        rest = Gram(
-            np.log(noise).sum() - np.log(pooled).sum(), (within.T / noise) @ within, len(noise) - len(pooled)
-        )
-        return (
-            rest
-            + centres.sample[1]
-            .innovations(covariance, means[centres.order], pooled[centres.order] - covariance.noise)
-            .gram
-        )
+        covariance = self.model.at(values)
+        means = self._pooled.means(covariance)
+        between = self.pools.centres.sites.sample[1].innovations(covariance, means.columns, means.errors)
+        return between.gram + self._pooled.scatter(covariance, means)
 
     def predictor(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> LocalPredictor:
         return self._unpooled.predictor(centre, draws, monitor)
 
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
-        predictor, order = self.predictor(draw, [draw], monitor.silent()), self.pools.sites.order
-        surface = predictor.kriging.predict(self.pools.sites.points, self.columns[order, 1:], monitor)[
-            np.argsort(order)
-        ]
-        noise = predictor.covariance.noise + self.errors
-        return leave_one_out(
-            self.columns[:, 0], replace(surface, variance=np.minimum(surface.variance, 0.999 * noise)), noise
-        )
+        """From the surface at each place. These observations are noisy, so one may divide by the noise."""
+        predictor, labels = self.predictor(draw, [draw], monitor.silent()), self.pools.own.places.labels
+        design = predictor.columns[:, 1:]
+        surface = predictor.kriging.predict(predictor.sites.points, design, monitor)[labels]
+        # Observations at one place may still differ in their covariates.
+        mean = surface.mean + (self.columns[:, 1:] - design[labels]) @ draw[1].coefficients
+        noise, response = predictor.covariance.noise + self.errors, self.columns[:, 0]
+        unexplained = np.maximum(1 - surface.variance / noise, 1e-3)
+        return Moments(response - (response - mean) / unexplained, noise / unexplained)

@@ -15,6 +15,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, spread_evenly
 from ..lattices.interpolation import Interpolator
+from ..portable import ALL_CORES
 from ..progress import Monitor
 
 FEWEST = 100
@@ -46,7 +47,7 @@ class Rule:
 
 
 def _local_means(tree: cKDTree, squares: Array, places: Array, count: int, skip: int = 0) -> Array:
-    distances, found = tree.query(places, list(range(1 + skip, count + skip + 1)), workers=-1)
+    distances, found = tree.query(places, list(range(1 + skip, count + skip + 1)), **ALL_CORES)
     weights = 1.001 - (distances / np.maximum(distances[:, -1:], 1e-9)) ** 2
     return (weights * squares[found]).sum(axis=1) / weights.sum(axis=1)
 
@@ -57,6 +58,7 @@ class Roughness:
     ) -> None:
         self._rules = sorted(rules.items(), key=lambda item: item[1].variance)
         self._fields: dict[int, Interpolator] = {}
+        self._squares: dict[int, Array] = {}
         for level, rule in monitor.each(self._rules):
             places, own = points[levels == level], squares[levels == level]
             if rule.trust and len(places) > rule.count:
@@ -64,6 +66,7 @@ class Roughness:
                 local = np.concatenate(
                     [_local_means(tree, own, places[run], rule.count) for run in slices(len(places), 20000)]
                 )
+                self._squares[level] = own
                 self._fields[level] = Interpolator(
                     places, rule.trust * local + (1 - rule.trust) * rule.overall
                 )
@@ -72,8 +75,11 @@ class Roughness:
     def varies(self) -> bool:
         return bool(self._fields)
 
-    def factors(self, targets: Array, variances: Array, monitor: Monitor) -> Array:
-        """The factor on each variance, from the two levels whose own variances lie either side of it."""
+    def factors(self, targets: Array, variances: Array, monitor: Monitor, *, left_out: bool = False) -> Array:
+        """The factor on each variance, from the two levels whose own variances lie either side of it.
+
+        Targets that are ``left_out`` are observations, whose own errors must not widen their intervals.
+        """
         if not self._rules:
             return np.ones(len(targets))
         knots = np.log([rule.variance for _, rule in self._rules])
@@ -81,10 +87,13 @@ class Roughness:
         factors = np.zeros(len(targets))
         for index, (level, rule) in enumerate(monitor.each(self._rules)):
             near = np.flatnonzero(np.abs(position - index) < 1)
-            local = (
-                self._fields[level](targets[near], monitor.silent())
-                if level in self._fields
-                else rule.overall
-            )
+            local: Array | float = rule.overall
+            if level in self._fields and left_out and len(near):
+                means = _local_means(
+                    self._fields[level].tree, self._squares[level], targets[near], rule.count, 1
+                )
+                local = rule.trust * means + (1 - rule.trust) * rule.overall
+            elif level in self._fields:
+                local = self._fields[level](targets[near], monitor.silent())
             factors[near] += (1 - np.abs(position[near] - index)) * local
         return factors

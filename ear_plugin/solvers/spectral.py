@@ -11,12 +11,12 @@ from ..covariances.spectra import Frequencies, Spectrum
 from ..covariances.variances import noise_variance
 from ..lattices.bases import Basis
 from ..progress import QUIET, Monitor
-from .algebra import Draw, Gram, Moments, Regression, cholesky, invert_lower, leave_one_out
+from .algebra import Draw, Gram, Moments, Regression, cholesky, invert_lower
 
 
 def floored_noise(values: Values, variances: Array) -> float:
     """The noise variance, kept above zero for the frequencies that an intrinsic field leaves out."""
-    return noise_variance(values) or 1e-10 * float(np.median(variances))
+    return max(noise_variance(values), 1e-10 * float(np.median(variances[:: 1 + len(variances) // 64])))
 
 
 class SpectralSolver:
@@ -65,7 +65,12 @@ class SpectralSolver:
         waves, inverse, _ = self._completed(variances + noise)
         unexplained = self.columns - self.basis.inverse(gain * waves).T
         variance = self.basis.diagonal(gain * noise) + regression.variance(unexplained[:, 1:])
+        precision = 1 / (variances + noise)
+        diagonal = self.basis.diagonal(precision)
         if len(self.gap_waves):
-            variance += (self.basis.inverse(gain * (inverse @ self.gap_waves)) ** 2).sum(axis=0)
+            white = inverse @ self.gap_waves
+            variance += (self.basis.inverse(gain * white) ** 2).sum(axis=0)
+            diagonal -= (self.basis.inverse(precision * white) ** 2).sum(axis=0)
         surface = Moments(self.columns[:, 0] - regression.residuals(unexplained), variance)
-        return surface, leave_one_out(self.columns[self.observed, 0], surface[self.observed], noise)
+        seen, solved = self.observed, self.basis.inverse(precision * waves).T
+        return surface, regression.left_out(self.columns[seen, 0], solved[seen], diagonal[seen])

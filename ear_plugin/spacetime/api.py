@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .. import limits
 from ..arrays import Array, slices
 from ..covariances import spectra
 from ..covariances.ear import EAR
@@ -15,12 +16,12 @@ from ..covariances.stationary import StationaryModel
 from ..errors import InputError
 from ..lattices.graph import Graph
 from ..lattices.proximity import as_coordinates
-from ..models.area_field import EIGEN_AREAS, AreaField
-from ..models.checks import check_size
+from ..models.area_field import AreaField
 from ..models.design import Covariates
 from ..models.kriging import Plane
 from ..models.results import DEFAULTS, Fit, Settings
 from ..progress import QUIET, Monitor
+from ..rasters.screening import stack_warnings
 from ..solvers.algebra import Moments
 from .lattice import Lattice
 from .model import SpaceTime, Trends
@@ -75,9 +76,7 @@ def trend_areas(
         raise InputError(
             f"There are {data.shape[1]} columns of values for {graph.size} areas. Give one for each."
         )
-    check_size(
-        graph.size, 2 * EIGEN_AREAS, "areas to follow over time", "Split the map by region, or rasterise it."
-    )
+    limits.AREAS_OVER_TIME.check(graph.size)
     places = Lattice.of_areas(AreaField(graph, spectra.EAR, settings.monitor.span(0, 0.05)))
     model, _, fit, outputs = _fit(data, times, places, request, settings.monitor)
     return model.trends(fit, outputs)
@@ -108,6 +107,7 @@ def trend_raster(
         settings.monitor,
     )
     del smoothers
+    fit = fit.noting(stack_warnings(data.reshape(-1, *shape)))
     never = np.isnan(data).all(axis=0)
     outputs.mean[:, never] = outputs.variance[:, never] = np.nan
     return model.trends(fit, Moments(outputs.mean.reshape(-1, *shape), outputs.variance.reshape(-1, *shape)))
@@ -183,13 +183,8 @@ def trend_points(
         )
     present = ~np.isnan(data).all(axis=0)
     data, points = data[:, present], points[present]
-    check_size(len(points), 1500, "stations", "Average the points on a grid, and use the raster tool.")
-    check_size(
-        len(points) ** 2 * len(times),
-        400_000_000,
-        "stations² × times",
-        "Use fewer stations, or average the times.",
-    )
+    limits.STATIONS.check(len(points))
+    limits.STATION_PAIRS.check(len(points) ** 2 * len(times))
     if len(points) < 4:
         raise InputError(f"Too few stations have values: {len(points)}, where at least 4 are needed.")
     plane = Plane.around(points)

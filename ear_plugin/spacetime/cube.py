@@ -117,6 +117,11 @@ class Cube:
             solved -= lines[:, index, None] * (core[index, 0] * first + core[index, 1] * second)
         return solved
 
+    def inverse_diagonal(self, time: int) -> Array:
+        """That of each frequency's series at one time."""
+        unit = 1.0 * (np.arange(len(self.clock.times)) == time)
+        return self.solve(unit[:, None, None])[time, 0]
+
     def inverse(self, sites: Array) -> Array:
         return self.basis.inverse(self.solve(self.basis.forward(sites)))
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, as_floats, spread_evenly
 from ..catalogue import STRUCTURES, TIME_FAMILIES, UNCERTAINTIES
 from ..errors import InputError
 from ..likelihoods.links import IDENTITY, Link
 from ..likelihoods.transforms import choose_transform
 from ..models.area_field import with_own_effect
-from ..models.checks import check_size, check_values, count_hint, refuse_exposure, value_warnings
+from ..models.checks import check_values, count_hint, refuse_exposure, value_warnings
 from ..models.design import Design, complete_rows
 from ..models.estimates import Estimate
 from ..models.families import Outcome, latent_design
@@ -23,7 +24,7 @@ from ..models.problem import gaussian_design
 from ..models.residuals import with_moran
 from ..models.results import Fit
 from ..progress import Monitor
-from ..solvers.algebra import Moments, leave_one_out
+from ..solvers.algebra import Moments
 from .checks import autocorrelation, sample_series
 from .cube import Clock
 from .learning import Record, learn
@@ -103,12 +104,7 @@ class SpaceTime:
             )
             seen = outcome.parts[0].observed.reshape(shape)
         if not seen.all():
-            check_size(
-                data.size,
-                15_000_000,
-                "places × times, with gaps",
-                "Clip the data, use larger pixels, or use fewer times.",
-            )
+            limits.STACK_WITH_GAPS.check(data.size)
         encoder, matrix = encode_terms(covariates, seen, times - middle)
         errors = np.broadcast_to(0.0, shape) if seen.all() and outcome is None else np.where(seen, 0, np.inf)
         record = Record(clock, places, link.to_latent(data), errors, matrix[: shape[0]])
@@ -126,7 +122,8 @@ class SpaceTime:
             if outcome is None
             else latent_design(encoder, space, outcome.parts[0])
         )
-        posterior, record, notes = learn(record, space, design, settings)
+        posterior, record = learn(record, space, design, settings)
+        notes = []
         facts = {
             "Model": STRUCTURES.label(request.structure) + ", with AR(1) departures",
             "Data": f"{seen.sum():,} values at {shape[1]:,} places and {shape[0]:,} times; "
@@ -190,16 +187,13 @@ class SpaceTime:
             return found
 
         outputs, fit = at(centre), self.fit
-        if self.outcome is None and (centre.directions is not None or not centre.stack.gaps.count):
-            seen = np.flatnonzero(np.isfinite(self.record.errors))
-            rows = np.unravel_index(seen[spread_evenly(len(seen), 20000)], self.data.shape)
-            left_out = leave_one_out(self.record.response[rows], outputs[rows], centre.cube.noise)
-            fit = replace(
-                fit,
-                validation=Scores.of(
-                    NormalPrediction.of_surface(left_out, self.link, 0.0, "observation"), self.data[rows]
-                ),
+        left_out = centre.left_out(monitor.silent()) if self.outcome is None else None
+        if left_out is not None:
+            times, sites, offsets = left_out
+            predicted = NormalPrediction.of_surface(
+                offsets.plus(self.record.response[times, sites]), self.link, 0.0, "observation"
             )
+            fit = replace(fit, validation=Scores.of(predicted, self.data[times, sites]))
         if len(smoothers) > 1:
             outputs = Moments.mix(map(at, monitor.span(0.5, 0.9).each(smoothers[1:])))
         if self.outcome is not None:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..arrays import Array, as_floats
 from ..catalogue import STRUCTURES, UNCERTAINTIES
 from ..errors import InputError
-from ..models.checks import check_size
 from ..models.design import Covariates
 from ..models.results import Settings
 
@@ -50,7 +50,5 @@ def read_stack(values: Any, times: Any, request: Request) -> tuple[Array, Array]
 
 
 def check_stack_size(times: int, places: int) -> None:
-    check_size(times, 5000, "times", "Average them to weeks, months or years.")
-    check_size(
-        times * places, 60_000_000, "places × times", "Clip the data, use larger pixels, or use fewer times."
-    )
+    limits.TIMES.check(times)
+    limits.STACK.check(times * places)

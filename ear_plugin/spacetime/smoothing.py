@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ..arrays import Array, Values, slices
+from ..arrays import Array, Values, slices, some_of
 from ..lattices.bases import GridBasis
 from ..models.design import Design
 from ..progress import Monitor
@@ -67,6 +67,33 @@ class Smoother:
             variance += np.square(miss, out=miss)
             del miss
         return Moments(mean, variance)
+
+    def left_out(self, monitor: Monitor) -> tuple[Array, Array, Moments] | None:
+        """Some entries' times and sites, and their predictions from all others as offsets from their values.
+
+        None where the gaps are too many to be treated exactly.
+        """
+        cube, gaps = self.cube, self.stack.gaps
+        if gaps.count and self.directions is None:
+            return None
+        steps, size = gaps.errors.shape
+        # Each time takes one solve of the whole stack. The middles of equal spans do not favour the ends.
+        count = int(np.clip(3e7 / gaps.errors.size, min(4, steps), steps))
+        chosen = ((np.arange(count) + 0.5) * steps / count).astype(int)
+        diagonal = np.array(
+            [cube.basis.diagonal(cube.inverse_diagonal(t)) for t in monitor.each(list(chosen))]
+        )
+        if self.directions is not None:
+            for run in slices(gaps.count, 2**20 // gaps.errors.size):
+                diagonal -= (cube.inverse(self.directions[:, run])[chosen] ** 2).sum(axis=1)
+        seen = np.flatnonzero(np.isfinite(gaps.errors[chosen]))
+        rows, sites = np.divmod(seen[some_of(len(seen), 20000)], size)
+        solved = cube.basis.inverse(self.weights[chosen])[rows, :, sites]
+        return (
+            chosen[rows],
+            sites,
+            self.regression.left_out(np.zeros(len(rows)), solved, diagonal[rows, sites]),
+        )
 
     def _remaining(self, variances: Array, later: Array) -> Array:
         """On a large grid, by interpolation between a few eigenvalues."""

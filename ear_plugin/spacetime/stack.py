@@ -52,7 +52,8 @@ class Stack:
 
     @property
     def is_large(self) -> bool:
-        return self.gaps.work + self.gaps.errors.size > 20000
+        """The parameters of the level and the slope are learned from the places, however long the record."""
+        return self.columns.shape[2] > 1000
 
     @property
     def is_dear(self) -> bool:

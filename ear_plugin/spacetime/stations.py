@@ -76,5 +76,6 @@ class Stations:
     def part(self, seen: Array, most: int) -> tuple[Array, Stations]:
         if len(seen) <= 1.3 * most:
             return np.arange(len(seen)), self
-        sites = np.sort(np.lexsort((np.random.default_rng(0).random(len(seen)), -seen))[:most])
+        lots = np.random.default_rng(0).random(len(seen))[np.argsort(np.lexsort(self.points.T))]
+        sites = np.lexsort((lots, -seen))[:most]
         return sites, replace(self, points=self.points[sites])

@@ -31,6 +31,11 @@ def test_borders_with_no_shared_vertex_and_islands():
     assert graph.connected().component_count == 1
 
 
+def test_both_halves_of_a_bow_tie_have_neighbours():
+    shapes = [Polygon([(0, 0), (2, 2), (2, 0), (0, 2)]), box(-1, 0.5, 0, 1.5), box(2, 0.5, 3, 1.5)]
+    assert links(ear.build_contiguity(shapes, rook=True)) == {(0, 1), (0, 2)}
+
+
 def test_outlines_agree_with_shapely():
     shapes = [box(0, 0, 4, 4).difference(box(1, 1, 2, 2)), Polygon([(5, 0, 1), (6, 0, 1), (5, 3, 2)])]
     areas, centres = Outlines.read(shapes).areas_and_centres
@@ -62,8 +67,13 @@ def test_weights_files_round_trip_with_shuffled_ids(tmp_path_factory, suffix, en
     np.testing.assert_array_equal(read, expected if suffix == "gwt" else expected > 0)
 
 
-@pytest.mark.parametrize("suffix", ["gal", "gwt"])
-@given(st.binary() | st.text("0123 \n.-e").map(str.encode))
+@pytest.mark.parametrize("suffix", ["gal", "gwt", "kwt", "swm", "graph"])
+@given(
+    st.binary()
+    | st.text("0123 \n.-e").map(str.encode)
+    | st.text("012,-e", max_size=4).map(lambda text: f"list(num = c({text}), adj = c({text}))".encode())
+    | st.lists(st.integers(-2, 3)).map(lambda numbers: b"ID;x\n" + np.array(numbers, "<i4").tobytes())
+)
 def test_any_weights_file_reads_or_gets_a_message(tmp_path_factory, suffix, content):
     path = tmp_path_factory.getbasetemp() / f"any.{suffix}"
     path.write_bytes(content)

@@ -15,7 +15,8 @@ from ear_spatial.ear_plugin.rasters.holes import Holes
 from ear_spatial.ear_plugin.rasters.source import ArraySource
 from ear_spatial.ear_plugin.solvers.conjugate import krige_grid
 from ear_spatial.ear_plugin.solvers.dense_points import DensePointSolver
-from ear_spatial.ear_plugin.solvers.large_points import LargePointSolver, Sites
+from ear_spatial.ear_plugin.solvers.large_points import Arrangement, LargePointSolver
+from ear_spatial.ear_plugin.solvers.replicates import Places
 from ear_spatial.ear_plugin.solvers.vecchia import Conditionals
 from scipy import ndimage
 from simulation import clouds, dense_posterior, ear_grid, rms, triangulation
@@ -52,7 +53,7 @@ def test_vecchia_likelihood_is_near_the_dense_one():
     points = 99 * rng.random((1200, 2))
     values = ndimage.map_coordinates(ear_grid(rng, (100, 100)), points.T) + 0.3 * rng.standard_normal(1200)
     columns = np.column_stack([values, np.ones(1200)])
-    quick = LargePointSolver(MODEL, Sites.arrange(points), columns).gram(VALUES)
+    quick = LargePointSolver(MODEL, Arrangement.of(Places.of(points)), columns).gram(VALUES)
     exact = DensePointSolver(MODEL, points, columns).gram(VALUES)
     assert quick.log_det + quick.matrix[0, 0] == pytest.approx(
         exact.log_det + exact.matrix[0, 0], abs=0.01 * 1200

@@ -1,0 +1,44 @@
+"""The sizes past which a run is refused. They need no SciPy, so a layer can be checked before it is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    most: int
+    what: str
+    remedy: str
+
+    def check(self, size: int) -> None:
+        if size > self.most:
+            raise InputError(f"There are {size:,} {self.what}; the limit is {self.most:,}. {self.remedy}")
+
+
+# What a computer with 16 GB can hold.
+POINTS = Limit(2_000_000, "points", "Split the layer by region, or average the points on a grid.")
+AREAS = Limit(500_000, "areas", "Split the map by region.")
+REGIONS = Limit(10_000, "regions", "Summarise them in batches.")
+JOINT_PLACES = Limit(1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
+JOINT_VALUES = Limit(100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions.")
+_SMALLER_STACK = "Clip the data, use larger pixels, or use fewer times."
+STACK = Limit(60_000_000, "places × times", _SMALLER_STACK)
+STACK_WITH_GAPS = Limit(15_000_000, "places × times, with gaps", _SMALLER_STACK)
+TIMES = Limit(5000, "times", "Average them to weeks, months or years.")
+
+# What finishes within hours. Most need a dense eigenbasis, whose cost is the cube of the count.
+CELLS = Limit(10**10, "cells", "Clip the raster, or resample it to larger pixels.")
+AREAS_OVER_TIME = Limit(8000, "areas to follow over time", "Split the map by region, or rasterise it.")
+SIMULATED_AREAS = Limit(8000, "areas for a lattice model", "Use the Matérn, which works on the centroids.")
+EAR_REGRESSION = Limit(
+    4000, "areas for an EAR regression", "Use SAR error or CAR, or Smooth areas with covariates."
+)
+GIBBS_POINTS = Limit(2000, "points for the Gibbs sampler", "Use the collapsed sampler.")
+STATIONS = Limit(1500, "stations", "Average the points on a grid, and use the raster tool.")
+STATION_PAIRS = Limit(400_000_000, "stations² × times", "Use fewer stations, or average the times.")
+STATION_ROWS = Limit(
+    STATIONS.most * TIMES.most, "measurements", "Average the times, or split the stations by region."
+)

@@ -1,0 +1,120 @@
+"""Signs that a raster's numbers are not all measurements: an undeclared NoData code, or codes of classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Window, some_of, tiles
+from ..errors import InputError
+from ..progress import Monitor
+from .source import Source
+
+
+def probe_windows(shape: tuple[int, int]) -> list[Window]:
+    """All of a small raster, and a quarter of a million cells from all over a large one."""
+    windows = tiles(shape, 64)
+    return [windows[index] for index in some_of(len(windows), 64)]
+
+
+def _neighbour_pairs(grids: Sequence[Array]) -> tuple[Array, Array]:
+    """The values on the two sides of each edge between cells, where both have one."""
+    first = np.concatenate([part.ravel() for grid in grids for part in (grid[1:], grid[:, 1:])])
+    second = np.concatenate([part.ravel() for grid in grids for part in (grid[:-1], grid[:, :-1])])
+    both = ~np.isnan(first + second)
+    return first[both], second[both]
+
+
+def undeclared_nodata(grids: Sequence[Array]) -> float | None:
+    """Zero, or the least or the greatest value, if it fills patches that end in a cliff.
+
+    Real zeros, as of rain, are reached gradually: the step to them is no larger than other steps. Fractions
+    of both signs have no reason to rest at zero at all.
+    """
+    first, second = _neighbour_pairs(grids)
+    steps = np.abs(first - second)
+    for code in (0.0, first.min(), first.max()) if len(first) else ():
+        sides = (first == code) * 1 + (second == code)
+        inside, across, elsewhere = (steps[sides == count] for count in (2, 1, 0))
+        # Eight edges take a few cells in a row, which chance does not give. Class maps have few steps at all.
+        if len(inside) < 8 or not len(across) or np.count_nonzero(elsewhere) <= len(elsewhere) / 4:
+            continue
+        is_amid = first.min() < code < first.max() and np.mean(elsewhere > 0) > 0.99 and np.any(first % 1)
+        if is_amid or np.median(across) > 2 * np.quantile(elsewhere, 0.9):
+            return float(code)
+    return None
+
+
+def _looks_like_classes(grids: Sequence[Array], *, listed: bool = False) -> bool:
+    """Whether these are a few whole numbers in flat patches. If ``listed`` in a table, either will do."""
+    first, second = _neighbour_pairs(grids)
+    if not len(first) or np.any(first % 1):
+        return False
+    # CORINE, among the longest legends in common use, has 44 classes.
+    are_few, are_flat = len(np.unique(first)) <= 50, np.mean(first == second) > 0.7
+    return bool(are_few or are_flat) if listed else bool(are_few and are_flat)
+
+
+def check_not_classes(grids: Sequence[Array]) -> list[str]:
+    """For a raster with a colour table or category names. Only many, varied values pass."""
+    if _looks_like_classes(grids, listed=True):
+        raise InputError(
+            "The raster has a colour table or category names, so its values are classes. They cannot be "
+            "averaged: the result would hold codes that do not exist. Use a majority filter or Sieve. If "
+            "they are quantities, copy them with the Raster calculator, which drops the table."
+        )
+    return ["The raster has a colour table, but so many values that they were taken for quantities."]
+
+
+def stack_warnings(values: Array) -> list[str]:
+    """For time × row × column. Slices through time show a band that is all one code."""
+    windows = probe_windows(values.shape[1:])
+    picks = [divmod(index, len(windows)) for index in some_of(len(values) * len(windows), 256)]
+    through_time = [values[:, rows.start, columns] for rows, columns in windows]
+    return raster_warnings([values[time][windows[index]] for time, index in picks] + through_time)
+
+
+def raster_warnings(grids: Sequence[Array], name: str = "The raster") -> list[str]:
+    code = undeclared_nodata(grids)
+    if code is not None:
+        return [f"{_suspicion(code, name)} It was used as a real value. {_remedy(code)}"]
+    if _looks_like_classes(grids):
+        return [
+            f"{name} holds a few whole numbers in flat patches, as a map of classes does, but was treated as "
+            "a quantity. If the numbers are codes, the result means nothing."
+        ]
+    return []
+
+
+def _suspicion(code: float, name: str) -> str:
+    return f"{name} has patches of {code:g} that end abruptly, as gaps do."
+
+
+def _remedy(code: float) -> str:
+    return (
+        f"If {code:g} means 'missing', declare it as NoData (in QGIS, under Layer Properties, Transparency) "
+        "and run again."
+    )
+
+
+def screen(source: Source, fill: bool, monitor: Monitor) -> list[str]:
+    """Warnings on a raster and its covariates. A ``fill`` whose only gaps are undeclared is refused."""
+    blocks = [source.read(window) for window in monitor.each(probe_windows(source.shape))]
+    grids = [
+        block.values if block.inside is None else np.where(block.inside, block.values, np.nan)
+        for block in blocks
+    ]
+    warnings = raster_warnings(grids)
+    for name in blocks[0].covariates:
+        warnings += raster_warnings([block.covariates[name] for block in blocks], f"The covariate {name}")
+    everywhere = map(source.read, monitor.silent().each(tiles(source.shape, 1024)))
+    if fill and not any(np.any(block.covered & ~block.observed) for block in everywhere):
+        code = undeclared_nodata(grids)
+        if code is not None:
+            raise InputError(
+                f"No cell is NoData, so there is nothing to fill. {_suspicion(code, 'The raster')} "
+                + _remedy(code)
+            )
+        warnings.append("No cell is NoData, so there was nothing to fill. Check the raster's NoData value.")
+    return warnings

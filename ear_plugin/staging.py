@@ -1,0 +1,153 @@
+"""Output files are written beside their destinations, and then put in place all together or not at all."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from .errors import InputError
+
+# What follows a file's whole name: statistics, overviews, masks, attribute tables and SQLite's journals.
+_AFTER_NAME = (
+    *(part + end for part in ("", ".ovr", ".msk") for end in (".aux.xml", ".aux")),
+    *(".ovr", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal"),
+)
+_SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".qpj", ".cpg", ".qix", ".sbn", ".sbx", ".idm", ".ind")
+_WORLD_FILES = (".tfw", ".tifw", ".tiffw")
+# What replaces its extension. Styles and metadata are the user's own work, and stay.
+_AFTER_STEM = {
+    ".shp": _SHAPEFILE,
+    ".tif": _WORLD_FILES,
+    ".tiff": _WORLD_FILES,
+    ".csv": (".csvt",),
+    ".gml": (".gfs", ".xsd"),
+    ".tab": (".dat", ".map", ".id", ".ind"),
+}
+
+
+def companions(path: Path) -> list[Path]:
+    """The files that exist beside ``path`` and describe its contents, so that they go stale with it."""
+    endings = [(path.name, end) for end in _AFTER_NAME]
+    endings += [(path.stem, end) for end in _AFTER_STEM.get(path.suffix.lower(), ())]
+    found: list[Path] = []
+    for other in (path.with_name(stem + form) for stem, end in endings for form in (end, end.upper())):
+        if other.is_file() and not _is_among(other, [path, *found]):
+            found.append(other)
+    return found
+
+
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    """Whether it is one of them, through any link and on a disk that ignores case."""
+    return any(
+        path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
+        for other in others
+    )
+
+
+@dataclass(frozen=True)
+class _Swap:
+    """Puts ``new`` in the place of ``target`` or, if there is no ``new``, removes ``target``."""
+
+    new: Path | None
+    target: Path
+    backup: Path
+
+    def apply(self) -> None:
+        if self.target.exists():
+            try:
+                # With a second link as the backup, the target is never absent.
+                os.link(self.target, self.backup)
+            except OSError:
+                self.target.replace(self.backup)
+        if self.new is None:
+            self.target.unlink(missing_ok=True)
+        else:
+            self.new.replace(self.target)
+
+    def undo(self) -> None:
+        """Safe at whatever point ``apply`` stopped."""
+        if self.new is not None and not self.new.exists():
+            self.target.replace(self.new)
+        if self.backup.exists() and not self.target.exists():
+            self.backup.replace(self.target)
+        with suppress(OSError):
+            self.backup.unlink(missing_ok=True)
+
+
+class Staging:
+    """``inputs`` are the files that the run reads, which no output may replace."""
+
+    def __init__(self, inputs: Iterable[Path] = ()) -> None:
+        self._inputs = list(inputs)
+        self._folders: dict[Path, Path] = {}
+
+    def reserve(self, destination: Path) -> Path:
+        """The path to write instead of ``destination``, which is refused now if it cannot be written."""
+        destination = destination.absolute()
+        if _is_among(destination, self._folders):
+            raise InputError(f"Two outputs have the path {destination}. Give each its own.")
+        # Not mkdtemp: from Python 3.12.4 its folder is private on Windows, and so would the outputs be.
+        folder = destination.parent / f".ear-{uuid.uuid4().hex[:8]}"
+        try:
+            if any(_is_among(path, self._inputs) for path in (destination, *companions(destination))):
+                raise InputError(
+                    f"The output {destination} is also an input, or part of one, which would be lost. Never "
+                    "give an output the path of an input."
+                )
+            if destination.is_dir() or (destination.exists() and not os.access(destination, os.W_OK)):
+                raise PermissionError(0, "it is a folder or a read-only file")
+            folder.mkdir()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {destination}: {error.strerror}. Choose another output path."
+            ) from None
+        self._folders[destination] = folder
+        return folder / destination.name
+
+    def _swaps(self) -> Iterator[_Swap]:
+        for destination, folder in self._folders.items():
+            written = {destination.with_name(path.name): path for path in sorted(folder.iterdir())}
+            if written:
+                stale = [
+                    old for old in (*companions(destination), destination) if not _is_among(old, written)
+                ]
+                for target in (*stale, *written):
+                    yield _Swap(written.get(target), target, folder / f"previous {target.name}")
+
+    @contextmanager
+    def committed(self) -> Iterator[None]:
+        """Put the new files in place. If that or the block fails, the old files are put back.
+
+        The work is then done but not delivered, so the new files stay where the message says.
+        """
+        swaps, begun = list(self._swaps()), []
+        try:
+            for swap in swaps:
+                begun.append(swap)
+                try:
+                    swap.apply()
+                except OSError as error:
+                    raise InputError(
+                        f"Cannot replace {swap.target}: {error.strerror}. If it is open, in QGIS or "
+                        "elsewhere, close it or choose another path."
+                    ) from None
+            yield
+        except BaseException as error:
+            kept = dict.fromkeys(swap.backup.parent for swap in swaps)
+            self._folders = {path: folder for path, folder in self._folders.items() if folder not in kept}
+            for swap in reversed(begun):
+                swap.undo()
+            if kept and isinstance(error, InputError):
+                raise InputError(
+                    f"{error} No file was replaced. The new ones are kept in {', '.join(map(str, kept))}."
+                ) from None
+            raise
+
+    def discard(self) -> None:
+        for folder in self._folders.values():
+            shutil.rmtree(folder, ignore_errors=True)
