@@ -7,13 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..ear_plugin import limits
 from ..ear_plugin.arrays import Array
 from ..ear_plugin.errors import InputError
+from ..ear_plugin.findings import listing
 from .job import Job
 from .layers.keys import exact_key, match_keys
+from .layers.text_faults import encoding_advice, is_garbled
 from .layers.times import Axis
 from .layers.vector import Features
-from .neighbours import listing
 from .series import Panel
 
 
@@ -30,8 +32,10 @@ class AreaSeries:
 
 
 def read_area_series(job: Job) -> AreaSeries:
-    layer, key = job.features("INPUT"), job.text("ID_FIELD")
-    table = job.features("TABLE") if job.given("TABLE") else layer
+    key = job.text("ID_FIELD")
+    has_rows = not job.given("WIDE_FIELDS") and job.origins["TABLE"] in ([], job.origins["INPUT"])
+    layer = job.features("INPUT", limit=limits.STACK if has_rows else limits.AREAS_OVER_TIME)
+    table = job.features("TABLE", limit=limits.STACK) if job.given("TABLE") else layer
     if (table.name, table.ids, table.fields) == (layer.name, layer.ids, layer.fields):
         table = layer
     wide, field = job.fields("WIDE_FIELDS"), job.text("FIELD")
@@ -83,6 +87,10 @@ def read_area_series(job: Job) -> AreaSeries:
 
 def _report_matches(job: Job, own: list[str], others: list[str], places: Array, table: str) -> None:
     strays = list(dict.fromkeys(key or "NULL" for key, place in zip(others, places) if place < 0))
+    empty = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
+    garbled = next(filter(is_garbled, strays + empty), None) if strays and empty else None
+    if garbled:
+        raise InputError(f"{len(strays)} id(s) of {table} match no area. {encoding_advice(garbled)}")
     if (places < 0).all():
         raise InputError(
             f"No id of {table} ({listing(strays, 3)}) matches one of the areas ({listing(own, 3)}). Check "
@@ -93,7 +101,6 @@ def _report_matches(job: Job, own: list[str], others: list[str], places: Array, 
             f"{len(strays)} id(s) of {table} match no area, or more than one, and were left out: "
             f"{listing(strays)}."
         )
-    empty = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
     if empty:
         job.warn(
             f"{len(empty)} area(s) have no rows, and are predicted from their neighbours: {listing(empty)}."
@@ -102,16 +109,16 @@ def _report_matches(job: Job, own: list[str], others: list[str], places: Array, 
 
 def _panel(job: Job, table: Features, wide: list[str], places: Array, size: int) -> Panel:
     if not wide:
-        return Panel(job, places, table.column(job.text("TIME_FIELD")), size)
+        return Panel(job, places, *Axis.read(table.column(job.text("TIME_FIELD"))), size)
     named = Axis.from_names(wide)
     if named is None:
         job.warn(
             "The names of the fields hold no years or dates, so the fields are taken in order, one unit "
             "of time apart."
         )
-    labels = list(range(1, len(wide) + 1)) if named is None else [named[0].label(time) for time in named[1]]
-    job.say("The times are: " + listing([f"{name} = {label}" for name, label in zip(wide, labels)]) + ".")
-    return Panel(job, np.tile(places, len(wide)), [label for label in labels for _ in places], size)
+    axis, times = named or Axis.read(range(1, len(wide) + 1))
+    job.say("The times are: " + listing([f"{name} = {axis.label(t)}" for name, t in zip(wide, times)]) + ".")
+    return Panel(job, np.tile(places, len(wide)), axis, np.repeat(times, len(places)), size)
 
 
 def _carried(values: Array, panel: Panel) -> Array:

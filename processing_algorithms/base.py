@@ -13,7 +13,9 @@ from ..ear_plugin.errors import Cancelled, InputError
 from .compat import tr
 from .dependencies import install_advice
 from .job import Job
+from .layers.origins import find_origins
 from .layers.raster import snapshot_rasters
+from .layers.refresh import Change, refresh_project
 from .resources import icon, icon_path
 
 GROUPS = {
@@ -80,18 +82,36 @@ class Algorithm(QgsProcessingAlgorithm):
             else:
                 self.addParameter(definition)
 
+    def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
+        """QGIS says only that a layer could not be loaded, where its file shows why."""
+        is_valid, message = super().checkParameterValues(parameters, context)
+        if not is_valid:
+            origins = [one for many in find_origins(self, parameters, context).values() for one in many]
+            message = "\n".join([message, *filter(None, (origin.why_unreadable() for origin in origins))])
+        return is_valid, message
+
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
-        # Raster layers belong to the main thread, so what is needed of them is copied here.
-        self._rasters = snapshot_rasters(self, parameters, context)
+        # Layers belong to the main thread, so what is needed of them is copied here.
+        self._origins = find_origins(self, parameters, context)
+        self._changed: list[Change] = []
+        self._refusal: InputError | None = None
+        try:
+            self._rasters = snapshot_rasters(self, parameters, context)
+        except InputError as error:
+            # Raised later, as QGIS would show an error from here as a traceback.
+            self._rasters, self._refusal = {}, error
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
-        job = Job(self, parameters, context, feedback, self._rasters)
+        if self._refusal is not None:
+            raise QgsProcessingException(str(self._refusal))
+        job = Job(self, parameters, context, feedback, self._rasters, self._origins)
         try:
             with job.outputs:
                 self.execute(job)
                 job.monitor.update(1)
                 job.monitor.check()
+            self._changed = job.outputs.changed
             return job.outputs.results
         except InputError as error:
             message = job.locate(error)
@@ -113,4 +133,11 @@ class Algorithm(QgsProcessingAlgorithm):
             if advice is None:
                 raise
             message = advice
+        finally:
+            # QGIS keeps the algorithm, and an input left open could not be replaced or moved.
+            self._rasters.clear()
         raise QgsProcessingException(message)
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        refresh_project(context.project(), self._changed)
+        return {}

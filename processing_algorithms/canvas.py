@@ -60,7 +60,7 @@ def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
     if not job.given("TARGETS"):
         return None
     targets = job.features("TARGETS")
-    points = reproject(targets.points, targets.crs, crs)
+    points = reproject(targets.points, targets.crs, crs, targets.datums)
     if np.isnan(points).any():
         raise InputError(
             f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of "
@@ -78,7 +78,9 @@ class Canvas:
     def around(
         cls, job: Job, features: Features, ground: Ground, *, cells: float, most: float = MOST_CELLS
     ) -> Canvas:
-        crs, points = features.crs, ground.unwrap(features.points)
+        from ..ear_plugin.lattices.proximity import strays
+
+        crs, points = features.crs, ground.unwrap(features.points[~strays(ground.project(features.points))])
         study = read_mask(job, crs)
         if job.given("EXTENT"):
             box = job.algorithm.parameterAsExtent(job.parameters, "EXTENT", job.context, crs)
@@ -92,7 +94,7 @@ class Canvas:
             if ground.centre:
                 low[1], high[1] = max(low[1], -90), min(high[1], 90)
         grid = Grid.covering(low, high, job.number("PIXEL_SIZE") or None, crs, cells=cells, most=most)
-        cell = grid.cells(points)
+        cell = grid.cells(features.points)
         if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
             job.warn(
                 "No point lies within the extent or study area, so the whole map is extrapolated. "

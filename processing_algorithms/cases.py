@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from ..ear_plugin.limits import Limit
 from . import parameters as p
 from .job import Job
 from .layers.vector import Features
@@ -22,17 +24,21 @@ def row_standardise() -> Any:
     )
 
 
-def read_field(job: Job) -> tuple[Features, Any, dict[str, Any]]:
+def read_field(
+    job: Job, limit: Limit | None = None, counting: Sequence[str] = ()
+) -> tuple[Features, Any, dict[str, Any]]:
     """The layer, and the values and the covariates of its located features."""
-    features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.03)), job.text("FIELD")
+    features = job.features("INPUT", limit=limit, counting=counting, monitor=job.monitor.span(0, 0.03))
+    field = job.text("FIELD")
     job.subject, job.rows = f"{field} in {features.name}", features.located_ids
     return features, features.values(field), features.covariates(job.fields("COVARIATES"), features.located)
 
 
-def read_cases(job: Job) -> tuple[Features, Cases]:
+def read_cases(job: Job, limit: Limit | None = None) -> tuple[Features, Cases]:
+    """``limit`` is on the features that have a value and every covariate."""
     from ..ear_plugin.models.exploration import Cases
 
-    features, values, covariates = read_field(job)
+    features, values, covariates = read_field(job, limit, [job.text("FIELD"), *job.fields("COVARIATES")])
     cases = Cases.read(values, covariates, len(values))
     for warning in cases.warnings:
         job.warn(warning)

@@ -45,8 +45,6 @@ FEATURE_SPAN = _first(
     "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
     "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeStartAndEndFromFields",
 )
-HAS_FIELD_WRAPPER = core.Qgis.QGIS_VERSION_INT < 39900
-"""QGIS 4 drops the Python field chooser that ``widgets`` extends."""
 _FIELD_TYPES = {
     "float": ("Double", "Double"),
     "int": ("Int", "Int"),
@@ -61,6 +59,12 @@ def make_field(name: str, kind: str) -> Any:
     if core.Qgis.QGIS_VERSION_INT >= 33800:
         return core.QgsField(name, getattr(QtCore.QMetaType.Type, new))
     return core.QgsField(name, getattr(QtCore.QVariant.Type, old))
+
+
+def format_and_extension(driver: str, extension: str) -> Any:
+    """QGIS 4.0 takes a plain pair, and later versions have a class for it."""
+    pair = getattr(core, "QgsProcessingFormatExtensionPair", None)
+    return (driver, extension) if pair is None else pair(driver, extension)
 
 
 def make_action(icon: Any, text: str, parent: Any) -> Any:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import csv
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 
 from ..ear_plugin import catalogue
+from ..ear_plugin.errors import Cancelled
 from ..ear_plugin.findings import Section
+from ..ear_plugin.progress import Monitor
 from . import compat
 from . import parameters as p
 from .dependencies import install_advice
@@ -112,11 +114,26 @@ def fit_outputs() -> tuple[Any, ...]:
             ),
         ),
         *convergence_results(),
+        p.result("RMSE", "Root mean square error of values left out"),
+        p.result("CRPS", "CRPS of values left out"),
+        p.result("COVERAGE", "Share of values left out that their 95% intervals cover"),
     )
 
 
 def convergence_results() -> tuple[Any, ...]:
-    return p.result("R_HAT", "Worst R-hat"), p.result("ESS", "Smallest effective sample size")
+    return (
+        p.verdict("CONVERGED", "Whether the method passed its own checks"),
+        p.result("R_HAT", "Worst R-hat; without chains, 1 if converged and infinite if not"),
+        p.result("ESS", "Smallest effective sample size"),
+    )
+
+
+def write_convergence(job: Job, fits: Sequence[Fit]) -> None:
+    job.outputs.results.update(
+        CONVERGED=all(fit.converged for fit in fits),
+        R_HAT=max(float(fit.r_hat) for fit in fits),
+        ESS=min(float(fit.ess) for fit in fits),
+    )
 
 
 def criteria_results() -> tuple[Any, ...]:
@@ -127,8 +144,22 @@ def _title(job: Job) -> str:
     return ": ".join(filter(None, [job.algorithm.displayName(), job.subject]))
 
 
-def _save_report(job: Job, text: str) -> None:
-    job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8")
+def _save_report(job: Job, render: Callable[[Monitor], str]) -> None:
+    """The fit is finished by now, so no failure to describe it may end the run."""
+    from ..ear_plugin.reports.page import UNDRAWN, render_page
+
+    if not job.outputs.wants("OUTPUT_REPORT"):
+        return
+    try:
+        text = render(job.monitor.span(0.96, 1))
+    except Cancelled:
+        raise
+    except Exception as error:
+        job.warn(f"The report could not be made ({error!r}). The other outputs are complete.")
+        text = render_page(_title(job), [], job.warnings)
+    job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8", errors="replace")
+    if UNDRAWN in text:
+        job.warn(f"{UNDRAWN}; the report says why. The other outputs are complete.")
     if "<img" not in text and "Install Matplotlib" in text:
         job.say(f"The report has no plots. {install_advice('matplotlib')}")
 
@@ -138,8 +169,7 @@ def write_report(job: Job, sections: Sequence[Section]) -> None:
 
     for section in sections[:1]:
         job.say(" ".join(section.text))
-    if job.outputs.wants("OUTPUT_REPORT"):
-        _save_report(job, render_page(_title(job), sections, job.warnings, job.monitor.span(0.96, 1)))
+    _save_report(job, lambda monitor: render_page(_title(job), sections, job.warnings, monitor))
 
 
 def write_parameters(job: Job, rows: dict[str, Any]) -> None:
@@ -157,7 +187,11 @@ def write_fit(job: Job, fit: Fit) -> None:
         job.say(f"{name}: {fact}")
     for warning in fit.warnings:
         job.warn(warning)
-    job.outputs.results.update(R_HAT=float(fit.r_hat), ESS=float(fit.ess), **fit.criteria)
+    write_convergence(job, [fit])
+    job.outputs.results.update(fit.criteria)
+    if fit.validation is not None:
+        scores = fit.validation
+        job.outputs.results.update(RMSE=scores.rmse, CRPS=scores.crps, COVERAGE=scores.coverage)
     write_parameters(job, fit.parameters(level))
     if job.outputs.wants("OUTPUT_DRAWS"):
         draws = np.stack(list(fit.draws.values()), axis=-1)
@@ -168,7 +202,4 @@ def write_fit(job: Job, fit: Fit) -> None:
                 [chain + 1, draw + 1, *draws[chain, draw].tolist()]
                 for chain, draw in np.ndindex(draws.shape[:2])
             )
-    if job.outputs.wants("OUTPUT_REPORT"):
-        _save_report(
-            job, render_report(shown, title=_title(job), level=level, monitor=job.monitor.span(0.96, 1))
-        )
+    _save_report(job, lambda monitor: render_report(shown, title=_title(job), level=level, monitor=monitor))

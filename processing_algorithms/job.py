@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..ear_plugin.errors import InputError
+from ..ear_plugin.limits import Limit
 from ..ear_plugin.progress import Monitor
 from .compat import plain
+from .layers.origins import Origin
 from .layers.outputs import Outputs
 from .layers.raster import RasterSource
-from .layers.vector import Features
+from .layers.text_faults import dropped_rows, header_advice
+from .layers.vector import Features, Reading, check_count
 
 if TYPE_CHECKING:
     from ..ear_plugin.models.results import Settings
@@ -26,6 +30,7 @@ class Job:
         context: Any,
         feedback: Any,
         rasters: dict[str, list[RasterSource]],
+        origins: dict[str, list[Origin]],
     ) -> None:
         # QGIS reads a NumPy scalar from the console as zero.
         parameters = {
@@ -36,14 +41,19 @@ class Job:
         self.context = context
         self.feedback = feedback
         self.rasters = rasters
+        self.origins = origins
         self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
-        self.outputs = Outputs(algorithm, parameters, context)
+        self.outputs = Outputs(
+            algorithm, parameters, context, [one for many in origins.values() for one in many]
+        )
         self.warnings: list[str] = []
         self.subject = ""
         """The layer and field that messages and titles are about."""
         self.rows: list[int] = []
         """The feature id of each row that the core was given."""
         self._shown = (0.0, 0.0)
+        self._advice: list[str] = []
+        """On tables that look misread, which would explain whatever goes wrong next."""
 
     def _show_progress(self, fraction: float) -> None:
         now = time.monotonic()
@@ -65,7 +75,7 @@ class Job:
             if error.row is not None and error.row < len(self.rows)
             else ""
         )
-        return f"{self.subject}{where}: {error}" if self.subject else str(error)
+        return " ".join([f"{self.subject}{where}: {error}" if self.subject else str(error), *self._advice])
 
     def get(self, kind: str, key: str) -> Any:
         """The value that ``parameterAs<kind>`` gives."""
@@ -104,24 +114,47 @@ class Job:
                 "Give that, or skip the output."
             )
 
+    def _unopened(self, key: str) -> InputError:
+        advice = " ".join(origin.why_unreadable() for origin in self.origins[key])
+        return InputError(f"The layer for {key} could not be opened. {advice or 'Check its path.'}")
+
     def raster(self, key: str = "INPUT") -> RasterSource:
         if not self.rasters[key]:
-            raise InputError(f"The raster for {key} could not be opened. Check its path.")
+            raise self._unopened(key)
         return self.rasters[key][0]
 
     def features(
-        self, key: str, *, only: list[str] | None = None, monitor: Monitor | None = None
+        self,
+        key: str,
+        *,
+        only: list[str] | None = None,
+        limit: Limit | None = None,
+        counting: Sequence[str] = (),
+        monitor: Monitor | None = None,
     ) -> Features:
         """Read a vector input.
 
-        ``only`` names the fields needed where the features are not written out again.
+        ``only`` names the fields needed where the features are not written out again. ``limit`` is checked
+        first; it is on the features that have a value in every field of ``counting``.
         """
         source = self.get("Source", key)
         if source is None:
-            raise InputError(f"The layer for {key} could not be opened. Check its path.")
+            raise self._unopened(key)
+        self._advice += header_advice(source)
+        if source.fields().isEmpty() or source.featureCount() <= 0:
+            self._advice += filter(None, (origin.why_unreadable() for origin in self.origins[key]))
+        monitor = monitor or self.monitor.silent()
+        if limit is not None:
+            check_count(source, limit, counting, monitor.silent())
         # A selection comes in no fixed order, and the same seed must give the same result.
         by_id = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)
-        return Features(source, only, self.say, self.warn, monitor or self.monitor.silent(), by_id=by_id)
+        reading = Reading(self.say, self.warn, monitor, self.context.transformContext())
+        features = Features(source, only, reading, by_id=by_id)
+        self.say(f"{len(features):,} feature(s) were read from {features.name}.")
+        for origin in self.origins[key]:
+            for warning in dropped_rows(origin, len(features)):
+                self.warn(warning)
+        return features
 
     def settings(self, start: float, end: float) -> Settings:
         from ..ear_plugin.models.results import Settings

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..ear_plugin.arrays import Array
 from ..ear_plugin.catalogue import Catalogue
 from ..ear_plugin.errors import InputError
+from ..ear_plugin.findings import listing
 from ..ear_plugin.progress import Monitor
 from . import parameters as p
 from .job import Job
@@ -17,12 +19,15 @@ from .layers.vector import Features
 
 if TYPE_CHECKING:
     from ..ear_plugin.lattices.graph import Graph
+    from ..ear_plugin.lattices.weights_formats import WeightsFile
 
 _RULES = Catalogue.of(
     "rule", queen="Queen", rook="Rook", nearest="K nearest", band="Distance band", file="From file"
 )
 _WEIGHTINGS = Catalogue.of("weighting", uniform="Uniform", linear="Linear", reciprocal="Reciprocal")
 _ISLANDS = Catalogue.of("islands", keep="Keep separate", link="Link to nearest")
+# What libpysal, spdep, ArcGIS and our first release put in a header where there is no id field.
+_NO_FIELD = ("", "unknown", "na", "none", "row", "row_number")
 UNITS = "In the layer's units, or in metres for longitude and latitude."
 
 
@@ -61,8 +66,14 @@ def neighbour_parameters() -> tuple[Any, ...]:
             p.file(
                 "WEIGHTS_FILE",
                 "Weights file",
-                "For From file: a GAL or GWT file, as GeoDa and spdep write.",
-                "Weights (*.gal *.gwt *.GAL *.GWT)",
+                "For From file: a GAL, GWT, KWT, SWM, GeoBUGS or INLA graph file.",
+                "Weights (*.gal *.gwt *.kwt *.swm *.graph *.adj *.txt *.GAL *.GWT);;All files (*)",
+            ),
+            p.field(
+                "WEIGHTS_ID_FIELD",
+                "Id field of the weights file",
+                "The field that holds the file's ids. By default, the one that its header names.",
+                optional=True,
             ),
             p.choice(
                 "ISLANDS",
@@ -82,11 +93,13 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
     rule, distance = job.choice("NEIGHBOURS"), job.number("DISTANCE") or None
     if job.given("WEIGHTS_FILE") and not job.given("NEIGHBOURS"):
         rule = "file"
+    elif job.given("WEIGHTS_FILE") and rule != "file":
+        job.warn("The weights file was not used. To use it, set Neighbours to From file.")
     ground = Ground.of(features)
     outlines = features.outlines(ground, monitor.span(0, 0.3)) if features.has_polygons else None
     centres = ground.project(features.points) if outlines is None else outlines.areas_and_centres[1]
     if rule == "file":
-        graph = _read_graph(job.text("WEIGHTS_FILE"), features, centres)
+        graph = _read_graph(job, features, centres)
     elif rule == "band":
         graph = build_distance_band(centres, distance=distance)
     elif rule == "nearest" or outlines is None:
@@ -108,21 +121,49 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
     return graph
 
 
-def listing(items: list[Any], most: int = 20) -> str:
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+def _read_graph(job: Job, features: Features, centres: Array) -> Graph:
+    from ..ear_plugin.lattices.weights_files import interpret
+    from ..ear_plugin.lattices.weights_formats import parse
+
+    if not job.text("WEIGHTS_FILE"):
+        raise InputError("Neighbours from a file need that file. Choose it under Weights file.")
+    file, everywhere = parse(job.text("WEIGHTS_FILE")), np.full((len(features), 2), np.nan)
+    everywhere[features.located] = centres
+    field = job.text("WEIGHTS_ID_FIELD") or _id_field(file, features)
+    job.say(f"The ids in {file.name} were read as {f'the field {field}' if field else 'row numbers'}.")
+    reading = interpret(file, features.column(field) if field else None, everywhere)
+    for note in reading.notes:
+        job.say(note)
+    for warning in reading.warnings:
+        job.warn(warning)
+    return reading.graph.subgraph(features.located)
 
 
-def _read_graph(path: str, features: Features, centres: Any) -> Graph:
-    from ..ear_plugin.lattices.weights_files import read_weights, weights_id_field
+def _id_field(file: WeightsFile, features: Features) -> str | None:
+    """The field that the header names; or else none for row numbers, or the one field that holds the ids."""
+    from ..ear_plugin.lattices.weights_files import possible_starts, rows_by_id
+    from ..ear_plugin.lattices.weights_formats import site_key
 
-    if not path:
-        raise InputError(
-            "Neighbours from a file need that file. Choose a GAL or GWT file under Weights file."
-        )
-    named = (weights_id_field(path) or "").casefold()
-    field = next(
-        (name for name in features.fields.names() if "_".join(name.split()).casefold() == named), None
+    named, names = (file.id_field or "").casefold(), features.fields.names()
+    for name in names:
+        if site_key(name).casefold() == named:
+            return name
+    if named in _NO_FIELD and possible_starts(file):
+        return None
+    matches = {}
+    for name in names:
+        with suppress(InputError):
+            matches[name] = rows_by_id(file, features.column(name))
+    first = next(iter(matches), None)
+    if named in _NO_FIELD and first and all(rows == matches[first] for rows in matches.values()):
+        return first
+    problem = (
+        f"The ids in {file.name}, such as {max(file.ids)!r}, are not row numbers"
+        if named in _NO_FIELD
+        else f"{file.name} takes its ids from the field {file.id_field}, which {features.name} lacks"
     )
-    everywhere = np.zeros((len(features), 2))
-    graph = read_weights(path, features.column(field) if field else None, centres=everywhere)
-    return replace(graph.subgraph(features.located), centres=centres)
+    hint = f", perhaps {' or '.join(matches)}" if matches else ""
+    raise InputError(
+        f"{problem}. Under 'Id field of the weights file' (WEIGHTS_ID_FIELD), choose the field that holds "
+        f"them{hint}."
+    )

@@ -43,8 +43,7 @@ def either_field(key: str, label: str, text: str, *, optional: bool = True, many
     definition = core.QgsProcessingParameterField(
         key, tr(label), parentLayerParameterName="TABLE", allowMultiple=many, optional=optional
     )
-    if compat.HAS_FIELD_WRAPPER:
-        definition.setMetadata({"widget_wrapper": {"class": f"{__package__}.widgets.EitherField"}})
+    definition.setMetadata({"widget_wrapper": {"class": f"{__package__}.widgets.EitherField"}})
     return _helped(definition, text)
 
 
@@ -135,3 +134,7 @@ def file_output(key: str, label: str, text: str, pattern: str, *, usual: bool = 
 
 def result(key: str, label: str) -> Any:
     return core.QgsProcessingOutputNumber(key, tr(label))
+
+
+def verdict(key: str, label: str) -> Any:
+    return core.QgsProcessingOutputBoolean(key, tr(label))

@@ -6,6 +6,7 @@ from typing import Any
 
 from qgis.core import QgsProcessingProvider
 
+from . import compat
 from .algorithms.autocorrelation import Autocorrelation
 from .algorithms.compare_models import CompareModels
 from .algorithms.fill_gaps import FillGaps
@@ -22,6 +23,7 @@ from .algorithms.space_time_raster import SpaceTimeRaster
 from .algorithms.variogram import Variogram
 from .resources import icon, icon_path
 
+_RASTER_EXTENSIONS = ("tif", "tiff")
 ALGORITHMS = (
     SmoothAreas,
     KrigePoints,
@@ -58,4 +60,8 @@ class EarProvider(QgsProcessingProvider):
             self.addAlgorithm(algorithm())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
-        return ["tif", "tiff"]
+        return list(_RASTER_EXTENSIONS)
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[Any]:
+        """What QGIS 4 asks instead."""
+        return [compat.format_and_extension("GTiff", extension) for extension in _RASTER_EXTENSIONS]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..ear_plugin import limits
 from ..ear_plugin.arrays import Array
-from ..ear_plugin.errors import InputError
 from . import compat
 from . import parameters as p
 from .job import Job
@@ -18,8 +18,6 @@ from .layers.styles import Style
 from .layers.tables import Column
 from .layers.vector import Features
 from .surfaces import prediction_columns
-
-_MOST_REGIONS = 10000
 
 
 def joint_parameters() -> tuple[Any, ...]:
@@ -63,13 +61,8 @@ class Regions:
 
     @classmethod
     def read(cls, job: Job, crs: Any) -> Regions:
-        features = job.features("REGIONS")
+        features = job.features("REGIONS", limit=limits.REGIONS)
         shapes = shapes_in(features, crs)
-        if len(shapes) > _MOST_REGIONS:
-            raise InputError(
-                f"There are {len(shapes):,} regions; the limit is {_MOST_REGIONS:,}. Summarise "
-                "them in batches."
-            )
         meshes = [
             _mesh(shape, crs, float(np.clip(20000 / len(shapes), 12, 400)))
             for shape in job.monitor.silent().each(shapes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -70,10 +69,12 @@ def trend_outputs() -> tuple[Any, ...]:
 class Panel:
     """Where each row of a long table goes in an array of time × place. A row with place −1 goes nowhere."""
 
-    def __init__(self, job: Job, places: Array, times: Sequence[Any], size: int) -> None:
+    def __init__(self, job: Job, places: Array, axis: Axis, positions: Array, size: int) -> None:
         from ..ear_plugin.spacetime.request import check_stack_size
 
-        self.axis, positions = Axis.read(times)
+        self.axis = axis
+        if axis.doubt:
+            job.warn(axis.doubt)
         if np.isnan(positions).any():
             job.warn(f"{np.isnan(positions).sum()} row(s) have no time and were left out.")
         self.rows = np.flatnonzero((places >= 0) & ~np.isnan(positions))

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..ear_plugin.arrays import Window
+from ..ear_plugin.arrays import Array, Window
 from . import fits, surfaces
 from . import parameters as p
 from .canvas import read_mask
 from .job import Job
-from .layers.raster import by_name
+from .layers.raster import RasterSource, by_name
 
 if TYPE_CHECKING:
     from ..ear_plugin.rasters.source import Block
@@ -56,6 +56,20 @@ class LayerSource:
         )
 
 
+def probes(raster: RasterSource, band: int = 1) -> list[Array]:
+    """Enough of a band to tell what kind of values it holds."""
+    from ..ear_plugin.rasters.screening import probe_windows
+
+    return [raster.read(band, window) for window in probe_windows(raster.grid.shape)]
+
+
+def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
+    from ..ear_plugin.rasters.screening import check_not_classes
+
+    for warning in check_not_classes(probes(raster, band)) if raster.has_classes(band) else []:
+        job.warn(warning)
+
+
 def run_tiles(job: Job, **choices: Any) -> None:
     """``choices`` are the options in which smoothing and gap filling differ."""
     from ..ear_plugin.models.checks import negative_warning
@@ -64,6 +78,7 @@ def run_tiles(job: Job, **choices: Any) -> None:
 
     source = LayerSource(job)
     job.subject = source.raster.name
+    refuse_classes(job, source.raster, source.band)
     options = Options(
         uncertainty=job.choice("UNCERTAINTY"),
         transform=job.choice("TRANSFORM"),

@@ -19,7 +19,13 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def plugin(qgis_app, qgis_processing):
+def plugin(qgis_app, qgis_iface, qgis_processing):
+    from qgis import core, gui
+
+    # QGIS 3.40 asks for the layer tree as it loads results, and the stand-in interface has none.
+    view = gui.QgsLayerTreeView()
+    view.setModel(core.QgsLayerTreeModel(core.QgsProject.instance().layerTreeRoot(), view))
+    qgis_iface.layerTreeView = lambda: view
     loaded = sys.modules["ear_spatial"].classFactory(None)
     loaded.initProcessing()
     return loaded

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, make_layer, make_raster
+import pytest
+from osgeo import gdal
+from qgis import core
+from toolbox import PLACES, POINTS, SQUARES, VALUES, Log, Run, make_layer, make_raster
 
 ON_AREAS = "theta = 1.5; spatial_sd = {0}; noise_sd = {1}"
 ON_POINTS = ON_AREAS + "; range = 300; anisotropy_ratio = 1; anisotropy_angle = 0"
@@ -109,3 +112,48 @@ SUBJECTS = [
 def degrees(longitude):
     """The test points, a few hundred metres across, on the equator about a longitude."""
     return (PLACES - 300) / [111319.49, 110574.27] + [longitude, 0]
+
+
+class Table(list):
+    """Checks, each paired with every algorithm that has the tags that the check needs."""
+
+    def row(self, tags, *, only=None):
+        def register(check):
+            self.extend(
+                pytest.param(check, s, id=f"{check.__name__}-{s.name}")
+                for s in SUBJECTS
+                if s.has(tags) and (only is None or s.name in only)
+            )
+            return check
+
+        return register
+
+
+def refused(subject, words, source=None, **parameters):
+    with pytest.raises(core.QgsProcessingException) as caught:
+        subject.run(source, log=(log := Log()), **parameters)
+    message = "\n".join([str(caught.value), *log.errors])
+    assert all(word in message for word in words) and "Traceback" not in message, message
+
+
+def same(subject, source, reference=None, tolerance=1e-5, **parameters):
+    run = subject.run(source, **parameters)
+    np.testing.assert_allclose(subject.answer(run), subject.answer(subject.run(reference)), rtol=tolerance)
+    return run
+
+
+def changed(values, **entries):
+    return [
+        entries.get(f"_{index}", value)
+        for index, value in enumerate(np.asarray(values, dtype=object).tolist())
+    ]
+
+
+def source_of(subject, folder, values):
+    return (
+        subject.raster(
+            folder / f"{len(list(folder.iterdir()))}.tif", np.reshape(values, (6, 6)), kind=gdal.GDT_Float64
+        )
+        if subject.has("grid")
+        else subject.layer(values)
+    )

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, limits
 from .. import compat, fits
 from .. import parameters as p
 from ..base import Algorithm
@@ -14,6 +14,7 @@ from ..cases import covariate_fields, read_field
 from ..job import Job
 from ..layers.ground import Ground
 from ..layers.tables import Column
+from ..layers.vector import has_polygons
 from ..neighbours import build_graph, neighbour_parameters
 
 
@@ -58,7 +59,9 @@ class CompareModels(Algorithm):
     def execute(self, job: Job) -> None:
         from ...ear_plugin.models.comparison import compare_models
 
-        features, values, covariates = read_field(job)
+        source = job.get("Source", "INPUT")
+        limit = limits.AREAS if source is not None and has_polygons(source) else limits.POINTS
+        features, values, covariates = read_field(job, limit)
         found = compare_models(
             values,
             Ground.of(features).project(features.points),
@@ -82,7 +85,5 @@ class CompareModels(Algorithm):
             [Column("model", list(found.scores), "text"), *columns],
             f"{job.text('FIELD')} model scores",
         )
-        job.outputs.results.update(
-            R_HAT=max(float(fit.r_hat) for fit in found.fits), ESS=min(float(fit.ess) for fit in found.fits)
-        )
+        fits.write_convergence(job, found.fits)
         fits.write_report(job, found.sections)

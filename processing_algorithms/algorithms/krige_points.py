@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, limits
 from .. import compat, fits, surfaces
 from .. import parameters as p
 from ..base import Algorithm
@@ -17,7 +17,9 @@ from ..families import family_options, family_parameters
 from ..job import Job
 from ..kriged_maps import KrigedMaps, Places
 from ..layers.ground import Ground
+from ..layers.raster import by_name
 from ..regions import joint_outputs, joint_parameters
+from ..tiling import probes
 
 
 class KrigePoints(Algorithm):
@@ -85,15 +87,21 @@ class KrigePoints(Algorithm):
 
     def execute(self, job: Job) -> None:
         from ...ear_plugin.models.checks import negative_warning
+        from ...ear_plugin.rasters.screening import raster_warnings
 
         field, exposure = job.text("FIELD"), job.text("EXPOSURE")
-        features = job.features("INPUT", only=[field, exposure], monitor=job.monitor.span(0, 0.05))
+        features = job.features(
+            "INPUT", only=[field, exposure], limit=limits.POINTS, monitor=job.monitor.span(0, 0.05)
+        )
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
         values = features.numbers(field)[features.located]
         places = Places(job, features.crs, Ground.of(features))
         canvas = Canvas.around(job, features, places.ground, cells=float(np.clip(10 * len(values), 4e4, 1e6)))
         maps = KrigedMaps(job, places, canvas, field, surfaces.needs_precision(values))
         covariates = places.covariates(features.points)
+        for name, raster in by_name(job.rasters["COVARIATE_RASTERS"]).items():
+            for warning in raster_warnings(probes(raster), f"The covariate {name}"):
+                job.warn(warning)
         for name, column in covariates.items():
             if np.isnan(column).any():
                 job.warn(

@@ -60,9 +60,13 @@ class Neighbours(Algorithm):
         first, second, weights = graph.links
         if job.outputs.wants("OUTPUT_WEIGHTS"):
             everyone = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)
-            ear_plugin.write_weights(
-                everyone, job.outputs.file("OUTPUT_WEIGHTS"), ids, id_field=field or "ROW_NUMBER"
-            )
+            path = job.outputs.file("OUTPUT_WEIGHTS")
+            ear_plugin.write_weights(everyone, path, ids if field else None, id_field=field or "ROW")
+            if field and any(len(word.split()) > 1 for word in (field, *ids)):
+                job.warn(
+                    f"A weights file cannot hold spaces, so those in {field} became underscores. EAR Spatial "
+                    "reads it back, but GeoDa will not match the ids. For GeoDa, use whole numbers."
+                )
         ends = [QgsPointXY(x, y) for x, y in features.points.tolist()]
         lines = ((QgsGeometry.fromPolylineXY([ends[a], ends[b]]), list[Any]()) for a, b in zip(first, second))
         columns = [

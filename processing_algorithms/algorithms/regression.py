@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, limits
 from .. import compat, fits, surfaces
 from .. import parameters as p
 from ..base import Algorithm
@@ -56,7 +56,7 @@ class Regression(Algorithm):
     def execute(self, job: Job) -> None:
         from ...ear_plugin.models.exploration import regression
 
-        features, cases = read_cases(job)
+        features, cases = read_cases(job, limits.EAR_REGRESSION if job.choice("MODEL") == "ear" else None)
         found = regression(
             cases,
             build_graph(job, features, job.monitor.span(0.03, 0.2)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, limits
 from .. import compat
 from .. import parameters as p
 from ..base import Algorithm
@@ -36,7 +36,9 @@ class SimulateAreas(Algorithm):
         yield p.vector_output("OUTPUT", "Simulated areas", "The input with a field per realisation.")
 
     def execute(self, job: Job) -> None:
-        features, process = job.features("INPUT", monitor=job.monitor.span(0, 0.1)), read_process(job)
+        process = read_process(job)
+        limit = limits.SIMULATED_AREAS if process.model in catalogue.AREA_MODELS.entries else None
+        features = job.features("INPUT", limit=limit, monitor=job.monitor.span(0, 0.1))
         sampler = process.on_graph(
             build_graph(job, features, job.monitor.span(0.1, 0.3)), job.monitor.span(0.3, 0.7)
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, limits
 from .. import compat, fits
 from .. import parameters as p
 from ..base import Algorithm
@@ -60,7 +60,7 @@ class SmoothAreas(Algorithm):
         yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
-        features, values, covariates = read_field(job)
+        features, values, covariates = read_field(job, limits.AREAS)
         exposure = features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
             values,

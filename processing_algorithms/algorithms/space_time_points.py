@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
+from ...ear_plugin import limits
 from .. import compat, fits, series, surfaces
 from .. import parameters as p
 from ..base import Algorithm
 from ..canvas import Canvas, canvas_parameters, read_targets, targets_output
 from ..job import Job
 from ..layers.ground import Ground
+from ..layers.times import Axis
 
 _RASTERS = (
     "OUTPUT",
@@ -55,11 +57,13 @@ class SpaceTimePoints(Algorithm):
 
     def execute(self, job: Job) -> None:
         field, time = job.text("FIELD"), job.text("TIME_FIELD")
-        features = job.features("INPUT", only=[field, time], monitor=job.monitor.span(0, 0.03))
+        features = job.features(
+            "INPUT", only=[field, time], limit=limits.STATION_ROWS, monitor=job.monitor.span(0, 0.03)
+        )
         job.subject, ground, rows = f"{field} in {features.name}", Ground.of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
-        panel = series.Panel(job, places.ravel(), [stamps[row] for row in rows], len(stations))
+        panel = series.Panel(job, places.ravel(), *Axis.read([stamps[row] for row in rows]), len(stations))
         if len(panel.repeats()):
             job.warn(
                 f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats "

@@ -14,8 +14,10 @@ from .. import fits, series, surfaces
 from .. import parameters as p
 from ..base import Algorithm
 from ..job import Job
+from ..layers.band_times import band_times
 from ..layers.raster import RasterSource
 from ..layers.times import Axis
+from ..tiling import refuse_classes
 
 
 class SpaceTimeRaster(Algorithm):
@@ -41,7 +43,7 @@ class SpaceTimeRaster(Algorithm):
             "TIMES",
             "Times",
             "Years or dates, one per band, with commas between. By default they are read from "
-            "the band names.",
+            "the file's time coordinate or the band names.",
         )
         yield from series.series_parameters("surface")
         yield from series.trend_outputs()
@@ -54,6 +56,9 @@ class SpaceTimeRaster(Algorithm):
         job.subject, bands = source.name, np.array(source.bands)
         check_stack_size(len(bands), source.grid.shape[0] * source.grid.shape[1])
         axis, times = _times(job, source)
+        if axis.doubt:
+            job.warn(axis.doubt)
+        refuse_classes(job, source, source.bands[0])
         order, values = np.argsort(times), np.empty((len(bands), *source.grid.shape))
         for layer, band in zip(values, job.monitor.span(0, 0.05).each(bands[order].tolist())):
             layer[:] = source.read(band)
@@ -71,9 +76,12 @@ class SpaceTimeRaster(Algorithm):
 def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:
     text, count = job.text("TIMES").strip(), len(source.bands)
     if not text:
-        named = Axis.from_names([source.description(band) for band in source.bands])
+        named = band_times(source) or Axis.from_names([source.description(band) for band in source.bands])
         if named is None:
-            job.say("The band names hold no times, so the bands are taken in order, one unit of time apart.")
+            job.warn(
+                "The bands have no times, so they are taken in order, one unit of time apart. If their steps "
+                "are uneven, give the times."
+            )
         return named or Axis.read(range(1, count + 1))
     axis, times = Axis.read(text.split(next((mark for mark in ";,\n" if mark in text), None)))
     if len(times) != count or len(np.unique(times[~np.isnan(times)])) != count:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from osgeo import gdal
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
@@ -16,13 +17,25 @@ from .ground import Ground, near_longitude
 MOST_CELLS = 100_000_000
 
 
+class ControlPoint(NamedTuple):
+    x: float
+    y: float
+    z: float
+    column: float
+    row: float
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """``transform`` is GDAL's: x = t0 + t1 column + t2 row, and y = t3 + t4 column + t5 row."""
+    """``transform`` is GDAL's: x = t0 + t1 column + t2 row, and y = t3 + t4 column + t5 row.
+
+    Where ``control`` points place the raster instead, it is only the nearest such transform to theirs.
+    """
 
     transform: tuple[float, ...]
     shape: tuple[int, int]
     crs: Any
+    control: tuple[ControlPoint, ...] = ()
 
     @classmethod
     def covering(
@@ -60,13 +73,32 @@ class Grid:
         return slice(0, self.shape[0]), slice(0, self.shape[1])
 
     def part(self, window: Window) -> Grid:
-        x, y = self.places(np.array([[window[1].start, window[0].start]]))[0]
-        t = self.transform
+        (rows, columns), t = window, self.transform
+        x, y = self._matrix @ [1, columns.start, rows.start]
         return Grid(
             (x, t[1], t[2], y, t[4], t[5]),
-            (window[0].stop - window[0].start, window[1].stop - window[1].start),
+            (rows.stop - rows.start, columns.stop - columns.start),
             self.crs,
+            tuple(p._replace(column=p.column - columns.start, row=p.row - rows.start) for p in self.control),
         )
+
+    def georeference(self, dataset: Any, projection: str, shift: float = 0.0) -> None:
+        """Place a GDAL dataset as this grid is placed, or ``shift`` further along x."""
+        if self.control:
+            dataset.SetGCPs(
+                [gdal.GCP(*map(float, p._replace(x=p.x + shift))) for p in self.control], projection
+            )
+        else:
+            dataset.SetGeoTransform((self.transform[0] + shift, *self.transform[1:]))
+            dataset.SetProjection(projection)
+
+    def _through_control(self, points: Array, *, to_cells: bool) -> Array:
+        """By the polynomial with which QGIS draws such a raster."""
+        dataset = gdal.GetDriverByName("MEM").Create("", 1, 1, 0)
+        self.georeference(dataset, "")
+        polynomial = gdal.Transformer(dataset, None, ["METHOD=GCP_POLYNOMIAL"])
+        moved = polynomial.TransformPoints(to_cells, points.tolist())[0] if len(points) else []
+        return np.reshape(moved, (-1, 3))[:, :2]
 
     @cached_property
     def _matrix(self) -> Array:
@@ -74,6 +106,8 @@ class Grid:
 
     def places(self, cells: Array) -> Array:
         """Coordinates of rows of (column, row), counted from the raster's corner."""
+        if self.control:
+            return self._through_control(cells, to_cells=False)
         return self._matrix[:, 0] + cells @ self._matrix[:, 1:].T
 
     def centres(self) -> Array:
@@ -90,6 +124,8 @@ class Grid:
                 if Ground.around(self.middle, self.crs).centre
                 else points
             )
+        if self.control:
+            return self._through_control(points, to_cells=True)
         return (points - self._matrix[:, 0]) @ np.linalg.inv(self._matrix[:, 1:]).T
 
     def frame(self) -> Array:
@@ -103,6 +139,7 @@ class Grid:
         return (
             self.shape == other.shape
             and self.crs == other.crs
+            and self.control == other.control
             and np.allclose(self.transform, other.transform, 0, tolerance)
         )
 

@@ -47,9 +47,23 @@ class Ground:
 
     @classmethod
     def of(cls, features: Features) -> Ground:
-        """The plane for a layer, with a warning where its CRS is absent or cannot be right."""
+        """The plane for a layer, with a warning where its CRS is absent or its coordinates look wrong."""
+        from ...ear_plugin.lattices.proximity import strays
+
         points, crs, name = features.points, features.crs, features.name
         ground = cls.around(points, crs)
+        far = strays(ground.project(points))
+        if far.any():
+            rows = np.flatnonzero(far)
+            ids = features.located_ids
+            named = [f"feature {ids[row]} at {points[row, 0]:g}, {points[row, 1]:g}" for row in rows[:5]]
+            features.warn(
+                f"{len(rows)} feature(s) of {name} lie far from all the rest: {'; '.join(named)}. They are "
+                "left out of the default extent and distances. If their coordinates are wrong, correct or "
+                "remove them."
+            )
+            points = points[~far]
+            ground = cls.around(points, crs)
         if not crs.isValid():
             features.warn(
                 f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and "
@@ -99,7 +113,10 @@ def near_longitude(points: Array, middle: float) -> Array:
 def _lies_outside(points: Array, crs: Any) -> bool:
     area = crs.bounds()
     longitude, latitude = reproject(
-        np.median(points, axis=0)[None], crs, QgsCoordinateReferenceSystem("EPSG:4326")
+        np.median(points, axis=0)[None],
+        crs,
+        QgsCoordinateReferenceSystem("EPSG:4326"),
+        QgsCoordinateTransformContext(),
     )[0]
     like_degrees = (
         np.all(np.abs(points) <= [180, 90]) and np.ptp(points, axis=0).max() < 5 and np.any(points % 1)
@@ -112,16 +129,19 @@ def _lies_outside(points: Array, crs: Any) -> bool:
     )
 
 
-def transformer(source: Any, target: Any) -> Any:
-    """None where nothing is to be done, as when either CRS is unknown."""
+def transformer(source: Any, target: Any, datums: Any) -> Any:
+    """None where nothing is to be done, as when either CRS is unknown.
+
+    ``datums`` is the project's choice of datum transformations.
+    """
     if not source.isValid() or not target.isValid() or source == target:
         return None
-    return QgsCoordinateTransform(source, target, QgsCoordinateTransformContext())
+    return QgsCoordinateTransform(source, target, datums)
 
 
-def reproject(points: Array, source: Any, target: Any) -> Array:
+def reproject(points: Array, source: Any, target: Any, datums: Any) -> Array:
     """NaN for points that have no place in the target CRS."""
-    transform = transformer(source, target)
+    transform = transformer(source, target, datums)
     if transform is None or not len(points):
         return points
     return np.concatenate([_move(points[run], transform) for run in slices(len(points), 50000)])

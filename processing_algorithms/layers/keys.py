@@ -1,4 +1,4 @@
-"""Matches the ids of a table's rows to those of a layer's features."""
+"""Tells which ids or categories are the same, though spelled a little differently."""
 
 from __future__ import annotations
 
@@ -23,7 +23,19 @@ def exact_key(value: Any) -> str:
 
 def _loose_key(key: str) -> str:
     """Without case, spacing, leading zeros or a trailing .0."""
-    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", " ".join(unicodedata.normalize("NFKC", key).casefold().split()))
+    return re.sub(r"^0*(\d+)(\.0*)?$", r"\1", _folded(key))
+
+
+def _folded(word: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", word).casefold().split())
+
+
+def usual_spellings(words: Sequence[str]) -> dict[str, str]:
+    """For each word, the commonest of those that differ from it only in case or spacing."""
+    counts, usual = Counter(words), dict[str, str]()
+    for word in sorted(counts, key=lambda word: (-counts[word], word)):
+        usual.setdefault(_folded(word), word)
+    return {word: usual[_folded(word)] for word in counts}
 
 
 def match_keys(own: Sequence[str], others: Sequence[str]) -> Array:

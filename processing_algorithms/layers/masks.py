@@ -17,7 +17,7 @@ from .vector import Features, straightened
 
 def shapes_in(features: Features, crs: Any) -> list[Any]:
     """Straight-edged copies of the located polygons, in another CRS."""
-    transform = transformer(features.crs, crs)
+    transform = transformer(features.crs, crs, features.datums)
     shapes = [QgsGeometry(straightened(features.geometries[row])) for row in features.located]
     try:
         for shape in shapes if transform is not None else []:
@@ -50,8 +50,7 @@ class Mask:
             feature.SetGeometry(ogr.CreateGeometryFromWkb(shape))
             layer.CreateFeature(feature)
         image = gdal.GetDriverByName("MEM").Create("", grid.shape[1], grid.shape[0], 1, gdal.GDT_Byte)
-        image.SetProjection(plane.ExportToWkt())
         for turn in (0, -360, 360) if grid.crs.isGeographic() else (0,):
-            image.SetGeoTransform((grid.transform[0] + turn, *grid.transform[1:]))
+            grid.georeference(image, plane.ExportToWkt(), turn)
             gdal.RasterizeLayer(image, [1], layer, burn_values=[1])
         return np.frombuffer(image.ReadRaster(), np.uint8).reshape(grid.shape) > 0

@@ -12,6 +12,7 @@ from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", ".", "inf", "-inf"}
+_COUNTER_NAME = re.compile(r"(ogc_|src_|poly_?|object_?|[fgo])?f?id_?\d*|cat|row(_?num\w*)?", re.IGNORECASE)
 _SPACED = re.compile(r"[-+]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?")
 
 
@@ -86,3 +87,29 @@ def parse_numbers(values: Sequence[Any]) -> Array:
         numbers[row] = comma if "comma" in evidence else point
     numbers[np.isinf(numbers)] = np.nan
     return numbers
+
+
+def thousands_suspects(numbers: Array) -> Array:
+    """The rows that look like whole numbers written with a thousands point: 1.116 beside 987.
+
+    Real decimals seldom mix whole numbers in the hundreds with far smaller ones that have three decimals.
+    """
+    sizes, none = np.abs(np.nan_to_num(numbers)), np.zeros(0, dtype=int)
+    rows = np.flatnonzero(sizes % 1)
+    if not len(rows) or sizes[rows].min() < 1 or sizes.max() >= 1000:
+        return none
+    thousandths, largest_whole = 1000 * sizes[rows], np.delete(sizes, rows).max(initial=0)
+    if np.abs(thousandths - thousandths.round()).max() > 1e-6 or np.mean(thousandths.round() % 10 > 0) < 0.5:
+        return none
+    # Eighths and thirds also have three decimals, and are often whole.
+    are_fractions = len(np.unique(sizes[rows] % 1)) > 1 and any(
+        np.abs(sizes * parts - (sizes * parts).round()).max() < 0.0006 * parts for parts in range(3, 17)
+    )
+    return rows if largest_whole >= max(100, 3 * np.median(sizes[rows])) and not are_fractions else none
+
+
+def is_row_counter(name: str, numbers: Array) -> bool:
+    """Whether these are distinct whole numbers with no gaps or, under a name such as fid, with some."""
+    if len(numbers) < 5 or np.any(numbers % 1 != 0) or len(np.unique(numbers)) < len(numbers):
+        return False
+    return bool(np.ptp(numbers) == len(numbers) - 1 or _COUNTER_NAME.fullmatch(name))

@@ -5,56 +5,62 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Callable
+from typing import Any, Callable, NamedTuple
 
 from qgis import core
 
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import QUIET, Monitor
+from ...ear_plugin.staging import Staging
 from .. import compat
+from .destinations import TEMPORARY, Destination
 from .grid import Grid
+from .origins import Origin
 from .raster_writer import RasterWriter
-from .staging import Staging
+from .refresh import Change
 from .styles import Look, Style, dress_on_load
 from .tables import Column, renamed
 from .vector import Features
-from .vector_writer import Row, fill, for_geopackage
-
-_TEMPORARY = "TEMPORARY_OUTPUT"
+from .vector_writer import Row, fill, for_geopackage, make_features
 
 
-def _address(value: Any) -> str:
-    if isinstance(value, core.QgsProcessingOutputLayerDefinition):
-        value = value.sink
-    if isinstance(value, core.QgsProperty):
-        value = value.valueAsString(core.QgsExpressionContext())[0]
-    return str(compat.plain(value) or "")
+class _File(NamedTuple):
+    final: str
+    staged: Path
 
 
 class Outputs:
-    def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any) -> None:
-        self.algorithm, self.parameters, self.context = algorithm, dict(parameters), context
+    """``origins`` are those of the run's inputs, which no output may replace."""
+
+    def __init__(
+        self, algorithm: Any, parameters: dict[str, Any], context: Any, origins: list[Origin]
+    ) -> None:
+        self.algorithm, self.context, self._origins = algorithm, context, origins
         self.results: dict[str, Any] = {}
         self.looks: dict[str, Look] = {}
-        self._staging = Staging()
-        self._paths: dict[str, tuple[str, Path]] = {}
+        self._parameters, self._destinations = parameters, dict[str, Destination]()
+        self._staging = Staging(path for origin in origins for path in origin.files())
+        self._files: dict[str, _File] = {}
         self._writers: dict[str, RasterWriter] = {}
+        self._last: list[Callable[[], None]] = []
+        """The writes that cannot be staged, and so wait until nothing else can fail."""
 
     def __enter__(self) -> None:
         before = set(self.context.layersToLoadOnCompletion())
         try:
             for definition in self.algorithm.destinationParameterDefinitions():
-                key = definition.name()
-                if key not in self.parameters and definition.createByDefault():
-                    self.parameters[key] = _TEMPORARY
-                if self.wants(key):
-                    self._reserve(key)
+                key, default = definition.name(), TEMPORARY if definition.createByDefault() else None
+                value = self._parameters.get(key, default)
+                self._destinations[key] = Destination.read(value, definition.type(), self.context)
+            for key in filter(self.wants, self._destinations):
+                self._reserve(key)
         except InputError:
-            self._staging.discard()
+            self._tidy(set(self.context.layersToLoadOnCompletion()) - before)
             raise
         self._announced = set(self.context.layersToLoadOnCompletion()) - before
 
     def __exit__(self, failure: Any, *details: Any) -> None:
+        unwritten = self._announced
         try:
             for key, writer in self._writers.items():
                 writer.close()
@@ -62,77 +68,76 @@ class Outputs:
                     self.looks[key], styles=[("", self.looks[key].styles[0][1], writer.sample)]
                 )
             if failure is None:
-                self._staging.commit()
+                with self._staging.committed():
+                    for write in self._last:
+                        write()
+                unwritten = unwritten - set(map(str, self.results.values()))
                 for key, look in self.looks.items():
-                    dress_on_load(self.context, self.results[key], look)
+                    dress_on_load(
+                        self.context, self.results[key], look, rename=not self._destinations[key].is_named
+                    )
         finally:
-            self._staging.discard()
-            unwritten = self._announced - set(map(str, self.results.values() if failure is None else []))
-            if unwritten:
-                loads = self.context.layersToLoadOnCompletion()
-                self.context.setLayersToLoadOnCompletion(
-                    {name: loads[name] for name in loads if name not in unwritten}
-                )
+            self._tidy(unwritten)
+
+    def _tidy(self, unwritten: set[str]) -> None:
+        """Remove the staged files, and tell QGIS not to load what was never written."""
+        self._staging.discard()
+        if unwritten:
+            loads = self.context.layersToLoadOnCompletion()
+            self.context.setLayersToLoadOnCompletion(
+                {name: loads[name] for name in loads if name not in unwritten}
+            )
+
+    @property
+    def changed(self) -> list[Change]:
+        """The layers on disk that the run wrote, which the project may already show."""
+        found = [(self._destinations[key], key, look) for key, look in self.looks.items()]
+        return [
+            Change(Path(self._files[key].final), None, look)
+            if key in self._files
+            else Change(Path(one.path), one.layer_name, None if one.appends else look)
+            for one, key, look in found
+            if key in self._files or one.path
+        ]
 
     def wants(self, key: str) -> bool:
-        return bool(_address(self.parameters.get(key)))
+        return key in self._destinations and bool(self._destinations[key].address)
 
     def _reserve(self, key: str) -> None:
-        kind, address = self.algorithm.parameterDefinition(key).type(), _address(self.parameters[key])
-        # Memory layers and database tables are not files; the provider's name comes before a colon.
-        if kind == "sink" and (
-            address == _TEMPORARY or (address.find(":") > 1 and address.split(":")[0].isalnum())
-        ):
+        kind, destination = self.algorithm.parameterDefinition(key).type(), self._destinations[key]
+        if kind == "sink" and not destination.replaces_file:
+            destination.check(self._origins)
             return
         getter = (
             self.algorithm.parameterAsFileOutput
             if kind == "fileDestination"
             else self.algorithm.parameterAsOutputLayer
         )
-        if kind == "sink" and not Path(address).suffix:
-            raise InputError(f"The output {address} has no file extension. Add one, such as .gpkg.")
-        final = getter(self.parameters, key, self.context)
+        if kind == "sink" and not Path(destination.path).suffix:
+            raise InputError(f"The output {destination.path} has no file extension. Add one, such as .gpkg.")
+        final = getter({key: destination.definition()}, key, self.context)
         if kind == "rasterDestination" and Path(final).suffix.lower() not in (".tif", ".tiff"):
             raise InputError(f"Rasters are written as GeoTIFF. Give {final} the extension .tif.")
-        if Path(final).resolve() in self._input_files():
+        if any(
+            one.path and not one.replaces_file and Path(one.path).resolve() == Path(final).resolve()
+            for one in self._destinations.values()
+        ):
             raise InputError(
-                f"The output {final} is also an input, which would be lost. Choose another output path."
+                f"One output replaces {final}, and another is a layer in it. Name a layer for both."
             )
-        self._paths[key] = (final, self._staging.reserve(Path(final).absolute()))
-
-    def _input_files(self) -> set[Path]:
-        files = set()
-        for definition in self.algorithm.parameterDefinitions():
-            value = self.parameters.get(definition.name())
-            if definition.type() not in ("source", "raster", "multilayer", "file"):
-                continue
-            for item in value if isinstance(value, list) else [value]:
-                if isinstance(item, core.QgsProcessingFeatureSourceDefinition):
-                    item = item.source.staticValue()
-                if isinstance(item, str):
-                    item = core.QgsProcessingUtils.mapLayerFromString(item, self.context, False) or item
-                if isinstance(item, core.QgsMapLayer):
-                    registry = core.QgsProviderRegistry.instance()
-                    item = registry.decodeUri(item.providerType(), item.source()).get("path")
-                if isinstance(item, str) and item:
-                    files.add(Path(item.split("|")[0]).resolve())
-        return files
+        self._files[key] = _File(final, self._staging.reserve(Path(final)))
 
     def _imply(self, key: str) -> None:
         """An output that another option calls for is temporary, and is loaded if the rest are."""
         if not self.wants(key):
-            loads = self._announced and self.context.project()
-            self.parameters[key] = (
-                core.QgsProcessingOutputLayerDefinition(_TEMPORARY, self.context.project())
-                if loads
-                else _TEMPORARY
-            )
+            project = next(filter(None, (one.project for one in self._destinations.values())), None)
+            self._destinations[key] = Destination(TEMPORARY, project)
             self._reserve(key)
 
     def file(self, key: str) -> Path:
         """Where to write a file output."""
-        self.results[key] = self._paths[key][0]
-        return self._paths[key][1]
+        self.results[key] = self._files[key].final
+        return self._files[key].staged
 
     def raster(
         self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ("",)
@@ -185,19 +190,41 @@ class Outputs:
         name: str,
         monitor: Monitor = QUIET,
     ) -> None:
+        self._imply(key)
+        destination = self._destinations[key]
         fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
-        if fields.lookupField("fid") >= 0 and ".gpkg" in _address(self.parameters.get(key)).lower():
+        if (
+            fields.lookupField("fid") >= 0
+            and ".gpkg" in destination.address.lower()
+            and not destination.appends
+        ):
             rows = list(rows)
             fields = for_geopackage(fields, rows)
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
-        self._imply(key)
-        parameters = {key: str(self._paths[key][1]) if key in self._paths else self.parameters[key]}
-        sink, address = self.algorithm.parameterAsSink(parameters, key, self.context, fields, wkb_type, crs)
-        if sink is None:
-            raise InputError(f"The output {key} cannot be created. Choose another destination.")
-        fill(sink, fields, rows, columns, monitor, is_csv=address.lower().endswith(".csv"))
-        self.results[key] = self._paths[key][0] if key in self._paths else address
+
+        def write(definition: Any, phase: Monitor) -> None:
+            try:
+                sink, address = self.algorithm.parameterAsSink(
+                    {key: definition}, key, self.context, fields, wkb_type, crs
+                )
+            except core.QgsProcessingException as error:
+                raise InputError(f"{error}. Choose another destination.") from None
+            fill(sink, make_features(fields, rows, columns, phase, is_csv=destination.is_csv))
+            self.results.setdefault(key, address)
+
+        def append() -> None:
+            features = list(make_features(fields, rows, columns, QUIET, is_csv=destination.is_csv))
+            self.results[key] = destination.append(features, fields, crs, self.context, key)
+
+        if key in self._files:
+            write(destination.staged(self.file(key)), monitor)
+        elif destination.is_in_memory:
+            write(destination.definition(), monitor)
+        elif destination.appends and destination.path:
+            self._last.append(append)
+        else:
+            self._last.append(lambda: write(destination.definition(), QUIET))
         self.looks[key] = Look(
             name, [(column.name, column.style, column.values) for column in columns if column.style]
         )

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 from osgeo import gdal
-from qgis.core import QgsProcessingException, QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
+from qgis.core import QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
-from .grid import Grid
+from .grid import ControlPoint, Grid
 from .ground import reproject
+from .origins import open_raster, variables_advice
 
 _BLOCK = 1024
 
@@ -20,22 +21,21 @@ _BLOCK = 1024
 class RasterSource:
     """What a worker thread needs of a raster layer."""
 
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: Any, datums: Any) -> None:
         provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
-        self.name, self.path = layer.name(), layer.source()
+        self.name, self._datums = layer.name(), datums
         self._ranges = {band: [(r.min(), r.max()) for r in provider.userNoDataValues(band)] for band in bands}
         self._ignored = {
             band
             for band in bands
             if provider.sourceHasNoDataValue(band) and not provider.useSourceNoDataValue(band)
         }
-        self._dataset = gdal.Open(self.path if layer.providerType() == "gdal" else _export(layer))
+        self._dataset = open_raster(layer.source() if layer.providerType() == "gdal" else _export(layer))
         if self._dataset is None:
-            raise QgsProcessingException(f"GDAL cannot read {self.name}. Export it as a GeoTIFF first.")
-        transform = self._dataset.GetGeoTransform(can_return_null=True) or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
-        self.grid = Grid(
-            tuple(transform), (self._dataset.RasterYSize, self._dataset.RasterXSize), layer.crs()
-        )
+            raise InputError(f"GDAL cannot read {self.name}. Export it as a GeoTIFF first.")
+        if not self._dataset.RasterCount:
+            raise InputError(variables_advice(layer.source()) or f"{self.name} has no bands. Choose another.")
+        self.grid = _grid_of(self._dataset, layer.crs(), self.name)
         self._lock = threading.Lock()
 
     @property
@@ -50,6 +50,15 @@ class RasterSource:
 
     def description(self, band: int) -> str:
         return self._dataset.GetRasterBand(band).GetDescription()
+
+    def metadata(self, band: int) -> dict[str, str]:
+        """The file's, with the band's own laid over it."""
+        return {**self._dataset.GetMetadata(), **self._band(band).GetMetadata()}
+
+    def has_classes(self, band: int) -> bool:
+        """Whether the file gives each value a colour or a name, as maps of classes do."""
+        source = self._band(band)
+        return source.GetColorTable() is not None or bool(source.GetCategoryNames())
 
     def is_precise(self, band: int) -> bool:
         """Whether single precision cannot hold this band's values."""
@@ -68,8 +77,13 @@ class RasterSource:
             source = self._band(band)
             values = self._fetch(source, rows, columns)
             missing = np.isinf(values)
-            if source.GetMaskFlags() != gdal.GMF_ALL_VALID and band not in self._ignored:
+            flags, code = source.GetMaskFlags(), source.GetNoDataValue()
+            if flags != gdal.GMF_ALL_VALID and not (flags & gdal.GMF_NODATA and band in self._ignored):
                 missing |= self._fetch(source.GetMaskBand(), rows, columns) == 0
+            # A mask of the file's own takes the place of the one that GDAL would make from the NoData value.
+            if code is not None and band not in self._ignored:
+                with np.errstate(over="ignore"):
+                    missing |= values == (np.float32(code) if source.DataType == gdal.GDT_Float32 else code)
             for alpha in set(range(1, self._dataset.RasterCount + 1)) - {band, *self.bands}:
                 missing |= self._fetch(self._band(alpha), rows, columns) == 0
             scale, offset = source.GetScale() or 1.0, source.GetOffset() or 0.0
@@ -98,7 +112,7 @@ class RasterSource:
 
     def sample(self, points: Array, crs: Any) -> Array:
         """The first band's value in the cell under each point; NaN outside."""
-        cells = self.grid.cells(reproject(points, crs, self.grid.crs))
+        cells = self.grid.cells(reproject(points, crs, self.grid.crs, self._datums))
         limits = np.array(self.grid.shape[::-1])
         inside = np.flatnonzero(((cells >= 0) & (cells <= limits)).all(axis=1))
         indices = np.minimum(cells[inside].astype(np.int64), limits - 1)
@@ -119,10 +133,29 @@ class RasterSource:
         return self.sample(part.centres(), grid.crs).reshape(part.shape)
 
 
+def _grid_of(dataset: Any, crs: Any, name: str) -> Grid:
+    shape, transform = (
+        (dataset.RasterYSize, dataset.RasterXSize),
+        dataset.GetGeoTransform(can_return_null=True),
+    )
+    if transform is not None and transform != (0, 1, 0, 0, 0, 1):
+        return Grid(tuple(transform), shape, crs)
+    control = tuple(ControlPoint(p.GCPX, p.GCPY, p.GCPZ, p.GCPPixel, p.GCPLine) for p in dataset.GetGCPs())
+    nearest = gdal.GCPsToGeoTransform(dataset.GetGCPs(), True) if len(control) >= 3 else None
+    if nearest is not None:
+        return Grid(tuple(nearest), shape, crs, control)
+    if control or dataset.GetMetadata("RPC") or dataset.GetMetadata("GEOLOCATION"):
+        raise InputError(
+            f"{name} is placed by a sensor model, by arrays of coordinates or by too few control points, and "
+            "not on a grid. Run Warp (reproject) on it first."
+        )
+    return Grid(tuple(transform or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)), shape, crs)
+
+
 def _export(layer: Any) -> str:
     provider, pipe = layer.dataProvider(), QgsRasterPipe()
     if not provider.xSize():
-        raise QgsProcessingException(
+        raise InputError(
             f"{layer.name()} is a picture from a web service, not a grid of values. Use a raster file."
         )
     path = QgsProcessingUtils.generateTempFilename("input.tif")
@@ -146,7 +179,9 @@ def snapshot_rasters(
             layers = algorithm.parameterAsLayerList(parameters, key, context) if parameters.get(key) else []
         else:
             continue
-        sources[key] = [RasterSource(layer) for layer in layers if layer is not None]
+        sources[key] = [
+            RasterSource(layer, context.transformContext()) for layer in layers if layer is not None
+        ]
     return sources
 
 

@@ -27,9 +27,7 @@ class RasterWriter:
         )
         if self._dataset is None:
             raise OSError(gdal.GetLastErrorMsg())
-        self._dataset.SetGeoTransform(grid.transform)
-        if grid.crs.isValid():
-            self._dataset.SetProjection(grid.crs.toWkt(type(grid.crs).WktVariant.WKT_PREFERRED_GDAL))
+        grid.georeference(self._dataset, grid.crs.toWkt(type(grid.crs).WktVariant.WKT_PREFERRED_GDAL))
         for number, description in enumerate(bands, 1):
             self._dataset.GetRasterBand(number).SetNoDataValue(np.nan)
             self._dataset.GetRasterBand(number).SetDescription(description)

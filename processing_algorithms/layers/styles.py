@@ -15,6 +15,8 @@ from qgis.PyQt.QtGui import QColor
 from ...ear_plugin.arrays import Array
 from .. import compat
 
+OUR_STYLES = "ear_spatial/styles"
+"""The property of a layer that names the styles which a run gave it."""
 _DIVERGING = ("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b")
 _COLOURS = {
     "mean": ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"),
@@ -136,7 +138,8 @@ def dress(layer: Any, look: Look) -> None:
     if look.finish is not None:
         look.finish(layer)
     manager, shown = layer.styleManager(), []
-    initial = manager.currentStyle()
+    # A layer that the project already had keeps the user's styles, and loses those of the last run.
+    stale = set(layer.customProperty(OUR_STYLES) or (manager.styles() if len(manager.styles()) == 1 else []))
     for field, style, sample in sorted(look.styles, key=lambda entry: not entry[1].first):
         values = np.asarray(sample, dtype=float)
         values, kind = values[np.isfinite(values)], style.kind
@@ -155,10 +158,17 @@ def dress(layer: Any, look: Look) -> None:
             manager.addStyleFromLayer(style.name)
             manager.setCurrentStyle(style.name)
             layer.setRenderer(_vector_renderer(layer, field, kind, values))
+            if look.finish is not None:
+                look.finish(layer)
             shown.append(style.name)
     if shown:
         manager.setCurrentStyle(shown[0])
-        manager.removeStyle(initial)
+        for name in stale - set(shown):
+            manager.removeStyle(name)
+    # Each style keeps its own copy of a layer's properties.
+    for name in [*manager.styles(), manager.currentStyle()]:
+        manager.setCurrentStyle(name)
+        layer.setCustomProperty(OUR_STYLES, shown or [name])
     layer.triggerRepaint()
 
 
@@ -178,7 +188,7 @@ class _Dresser(core.QgsProcessingLayerPostProcessorInterface):
 _DRESSERS: list[_Dresser] = []
 
 
-def dress_on_load(context: Any, address: str, look: Look) -> None:
+def dress_on_load(context: Any, address: str, look: Look, *, rename: bool) -> None:
     if not context.willLoadLayerOnCompletion(address):
         return
     for spent in [dresser for dresser in _DRESSERS if sip.isdeleted(dresser)]:
@@ -186,4 +196,5 @@ def dress_on_load(context: Any, address: str, look: Look) -> None:
     dresser, details = _Dresser(look), context.layerToLoadOnCompletionDetails(address)
     _DRESSERS.append(dresser)
     details.setPostProcessor(dresser)
-    details.name, details.forceName = look.name, True
+    if rename:
+        details.name, details.forceName = look.name, True

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import struct
+from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Callable
 
@@ -13,34 +15,40 @@ from qgis.core import QgsFeatureRequest, QgsGeometry, QgsWkbTypes
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import listing
+from ...ear_plugin.limits import Limit
 from ...ear_plugin.progress import Monitor
 from .. import compat
-from .numbers import is_blank, looks_numeric, parse_numbers
+from .keys import usual_spellings
+from .numbers import is_blank, is_missing, is_row_counter, looks_numeric, parse_numbers, thousands_suspects
+from .text_faults import encoding_advice, is_garbled
 
 if TYPE_CHECKING:
     from ...ear_plugin.lattices.outlines import Outlines
     from .ground import Ground
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What reading a layer needs of the run: its log, its progress and the datum transformations."""
+
+    say: Callable[[str], None]
+    warn: Callable[[str], None]
+    monitor: Monitor
+    datums: Any
+
+
 class Features:
     """``located`` are the rows that have a geometry, and ``points`` their positions in the layer's CRS."""
 
-    def __init__(
-        self,
-        source: Any,
-        only: list[str] | None,
-        say: Callable[[str], None],
-        warn: Callable[[str], None],
-        monitor: Monitor,
-        *,
-        by_id: bool = False,
-    ) -> None:
+    def __init__(self, source: Any, only: list[str] | None, reading: Reading, *, by_id: bool = False) -> None:
+        self.datums, monitor = reading.datums, reading.monitor
         self.name = source.sourceName()
         self.crs = source.sourceCrs()
         self.fields = source.fields()
         self.wkb_type = source.wkbType()
-        self.say, self.warn = say, warn
-        self.has_polygons = QgsWkbTypes.geometryType(self.wkb_type) == compat.POLYGON_GEOMETRY
+        self.say, self.warn = reading.say, reading.warn
+        self.has_polygons = has_polygons(source)
         self.ids: list[int] = []
         self.rows: list[list[Any]] = []
         self.geometries: list[Any] = []
@@ -133,7 +141,8 @@ class Features:
         if index < 0:
             raise InputError(
                 f"The layer {self.name} has no field {name!r}. Its fields are: "
-                f"{', '.join(self.fields.names())}."
+                + ", ".join(self.fields.names()).replace("\0", "")
+                + "."
             )
         return index
 
@@ -150,7 +159,36 @@ class Features:
             raise InputError(f"In the field {name}, feature {self.ids[error.row or 0]}: {error}") from None
         if np.isnan(numbers).any():
             self.say(f"{np.isnan(numbers).sum()} feature(s) of {self.name} have a missing value in {name}.")
-        return numbers
+        if is_row_counter(name, numbers):
+            self.warn(
+                f"The field {name} of {self.name} looks like a row number or an id, not a measurement. Check "
+                "that it is the field you meant."
+            )
+        return self._settle_thousands(name, column, numbers)
+
+    def _settle_thousands(self, name: str, column: list[Any], numbers: Array) -> Array:
+        rows = thousands_suspects(numbers)
+        texts = [value.strip() for value in column if isinstance(value, str) and "." in value.strip(". ")]
+        if not len(rows) or any(not re.fullmatch(r"[-+−]?\d+\.\d{3}", text) for text in texts):
+            return numbers
+        whole = np.unique(np.abs(np.delete(numbers, rows)))
+        example = (
+            f"The field {name} has {numbers[rows[0]]:.3f} (feature {self.ids[rows[0]]}) beside "
+            f"{np.nanmax(whole):g}"
+        )
+        remedy = "remove the separators, or add the CSV file with 'Decimal separator is comma' ticked"
+        # One or two large whole numbers could as well be codes for 'missing'.
+        if np.count_nonzero(whole >= 10) < 3 or any("," in str(column[row]) for row in rows[:100]):
+            self.warn(f"{example}. It was read as a decimal. If the point marks thousands, {remedy}.")
+            return numbers
+        if not texts:
+            raise InputError(
+                f"{example}, so its point seems to mark thousands. If so, {remedy} and field types not "
+                "detected. If they are decimals, use a copy of the field multiplied by ten."
+            )
+        self.warn(f"{example}, so its point was read as marking thousands. If not, make it a number field.")
+        has_point = np.array([isinstance(value, str) and "." in value for value in column])
+        return np.where(has_point, (1000 * numbers).round(), numbers)
 
     def values(self, name: str) -> Array | None:
         """The numbers of the located rows, or None if no field is named."""
@@ -165,9 +203,7 @@ class Features:
                 covariates[name] = self.numbers(name)[rows]
                 missing = np.isnan(covariates[name])
             else:
-                covariates[name] = np.array(
-                    ["" if is_blank(value) else str(value).strip() for value in column]
-                )[rows]
+                covariates[name] = self._categories(name, column)[rows]
                 missing = covariates[name] == ""
             if missing.any():
                 self.warn(
@@ -175,6 +211,41 @@ class Features:
                     "the output, without a result."
                 )
         return covariates
+
+    def _categories(self, name: str, column: list[Any]) -> Array:
+        words = ["" if is_blank(value) else str(value).strip() for value in column]
+        usual = usual_spellings(words)
+        merged = [f"{word!r} as {usual[word]!r}" for word in usual if word != usual[word]]
+        if merged:
+            self.warn(f"In {name}, spellings that differ in case or spacing were merged: {listing(merged)}.")
+        garbled = next(filter(is_garbled, usual), None)
+        if garbled:
+            self.warn(f"In {name}, different categories may have run together. {encoding_advice(garbled)}")
+        return np.array([usual[word] for word in words])
+
+
+def has_polygons(source: Any) -> bool:
+    return QgsWkbTypes.geometryType(source.wkbType()) == compat.POLYGON_GEOMETRY
+
+
+def check_count(source: Any, limit: Limit, counting: Sequence[str], monitor: Monitor) -> None:
+    """Refuse a layer that is too large, without holding any of it.
+
+    The features are gone through only if their number is unknown, or only those with values count.
+    """
+    total, indices = source.featureCount(), [source.fields().lookupField(name) for name in counting]
+    if 0 <= total <= limit.most or min(indices, default=0) < 0:
+        return
+    if total < 0 or counting:
+        request, total = QgsFeatureRequest().setSubsetOfAttributes(indices), 0
+        for seen, feature in enumerate(source.getFeatures(request, compat.KEEP_INVALID)):
+            if seen % 1000 == 0:
+                monitor.check()
+            total += not any(is_missing(compat.plain(feature[index])) for index in indices)
+            if total > limit.most:
+                limit = replace(limit, what=f"or more {limit.what}")
+                break
+    limit.check(total)
 
 
 def straightened(geometry: Any) -> Any:

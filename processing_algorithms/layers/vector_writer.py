@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from qgis import core
@@ -29,9 +29,9 @@ def for_geopackage(fields: Any, rows: Sequence[Row]) -> Any:
     return result
 
 
-def fill(
-    sink: Any, fields: Any, rows: Iterable[Row], columns: Sequence[Column], monitor: Monitor, *, is_csv: bool
-) -> None:
+def make_features(
+    fields: Any, rows: Iterable[Row], columns: Sequence[Column], monitor: Monitor, *, is_csv: bool
+) -> Iterator[Any]:
     cells = [column.cells() for column in columns]
     if is_csv:
         cells = [
@@ -44,6 +44,12 @@ def fill(
         feature.setAttributes([*own, *new])
         if geometry is not None:
             feature.setGeometry(geometry)
+        yield feature
+
+
+def fill(sink: Any, features: Iterable[Any]) -> None:
+    for number, feature in enumerate(features, 1):
         if not sink.addFeature(feature):
-            raise InputError(f"Row {done + 1} could not be written ({sink.lastError()}). Try a GeoPackage.")
-    sink.flushBuffer()
+            raise InputError(f"Row {number} could not be written ({sink.lastError()}). Try a GeoPackage.")
+    if not sink.flushBuffer() and sink.lastError():
+        raise InputError(f"The rows could not be written ({sink.lastError()}). Try a GeoPackage.")

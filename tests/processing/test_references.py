@@ -1,10 +1,9 @@
 """Exact values from spdep 1.2-7, spatialreg and gstat 2.1-0."""
 
-import libpysal
 import numpy as np
 import pytest
 from qgis import core
-from toolbox import SQUARES, Run, data, make_layer, point_texts, square
+from toolbox import Run, data, make_layer, point_texts
 
 pytestmark = pytest.mark.usefixtures("plugin")
 COLUMBUS = {"INPUT": data("columbus.gpkg"), "FIELD": "CRIME"}
@@ -18,24 +17,6 @@ def test_link_counts(name, queen, rook):
     for rule, count in enumerate((queen, rook)):
         run = Run("neighbours", INPUT=data(f"{name}.gpkg"), NEIGHBOURS=rule)
         assert run["LINKS"] == run.layer().featureCount() == count
-
-
-@pytest.mark.parametrize("suffix", ["gal", "gwt"])
-def test_weights_files_read_back(tmp_path, suffix):
-    path = str(tmp_path / f"weights.{suffix}")
-    layer = make_layer([*SQUARES, square(900, 900)], code=range(100, 137))
-    run = Run("neighbours", INPUT=layer, ID_FIELD="code", OUTPUT_WEIGHTS=path)
-    assert (run["ISLAND_COUNT"], run["COMPONENTS"], run.cells("code", "OUTPUT_ISLANDS")) == (1, 2, [136])
-    weights = libpysal.io.open(path).read()
-    assert (
-        weights.n == 37
-        and weights.s0 == 2 * run["LINKS"]
-        and sorted(weights.neighbors["100"]) == ["101", "106", "107"]
-    )
-    assert (
-        Run("neighbours", INPUT=layer, NEIGHBOURS=4, WEIGHTS_FILE=path, ISLANDS=1)["LINKS"]
-        == run["LINKS"] + 1
-    )
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin
+from ear_spatial.ear_plugin.models import propagation
 from ear_spatial.processing_algorithms import compat
 from ear_spatial.processing_algorithms.layers import styles
 from ear_spatial.processing_algorithms.samples import load_samples
 from qgis import core
 from qgis.PyQt.QtCore import QCoreApplication
+from qgis.PyQt.QtWidgets import QDialog
 from simulation import clouds, ear_grid
 from subjects import SUBJECTS
 from toolbox import POINTS, ROOT, SQUARES, VALUES, Log, Run, data, make_layer, make_raster, square
@@ -65,6 +67,82 @@ def run_model(name, **inputs):
     keys = {d.description(): d.name() for d in model.destinationParameterDefinitions()}
     results = processing.run(model, {**inputs, **dict.fromkeys(keys.values(), NEW)})
     return {label: results[key] for label, key in keys.items()}
+
+
+@pytest.mark.parametrize("name", ["hot_spots", "kriged_zones"])
+def test_example_models_validate(name):
+    model = core.QgsProcessingModelAlgorithm()
+    assert model.fromFile(str(ROOT / "resources" / "models" / f"{name}.model3"))
+    assert model.validate() == (True, [])
+
+
+def test_no_released_algorithm_gains_a_mandatory_parameter(plugin):
+    """The modeller would mark every saved model that uses it as invalid."""
+    released = json.loads((ROOT / "tests" / "data" / "released.json").read_text(encoding="utf-8"))
+    for algorithm in plugin.provider.algorithms():
+        for definition in algorithm.parameterDefinitions() if algorithm.name() in released else []:
+            assert definition.name() in released[algorithm.name()] or definition.flags() & compat.OPTIONAL
+
+
+def test_a_model_names_its_own_outputs():
+    import processing
+
+    model, project = core.QgsProcessingModelAlgorithm(), core.QgsProject.instance()
+    model.fromFile(str(ROOT / "resources" / "models" / "hot_spots.model3"))
+    outputs = {d.name(): NEW for d in model.destinationParameterDefinitions()}
+    inputs = {"areas": make_layer(SQUARES, v=VALUES.round(), n=[99.0] * 36), "cases": "v", "population": "n"}
+    try:
+        processing.runAndLoadResults(model, {**inputs, **outputs})
+        assert project.mapLayersByName("rates")[0].renderer().classAttribute() == "ear_rr"
+        assert project.mapLayersByName("hotspots")[0].featureCount() == 0
+    finally:
+        project.clear()
+
+
+def test_qgis_4_is_offered_geotiff_alone(plugin):
+    pairs = plugin.provider.supportedOutputRasterLayerFormatAndExtensions()
+    assert pairs == [("GTiff", "tif"), ("GTiff", "tiff")]
+    assert "supportsQt6" not in (ROOT / "metadata.txt").read_text()
+
+
+def test_trend_fields_follow_the_table_or_else_the_areas(plugin, monkeypatch):
+    """As on QGIS 4, which has no Python field chooser to extend."""
+    from processing.gui import wrappers
+
+    monkeypatch.delattr(wrappers, "TableFieldWidgetWrapper", raising=False)
+    project, context = core.QgsProject.instance(), core.QgsProcessingContext()
+    context.setProject(project)
+    areas, table = make_layer(SQUARES, id=range(36), v=VALUES), make_layer([None], kind="None", year=[1])
+    project.addMapLayers([areas, table])
+    algorithm, dialog = plugin.provider.algorithm("spacetimeareas"), QDialog()
+    made = {
+        key: wrappers.WidgetWrapperFactory.create_wrapper(algorithm.parameterDefinition(key), dialog)
+        for key in ("INPUT", "TABLE", "FIELD", "WIDE_FIELDS")
+    }
+    widgets = {key: wrapper.createWrappedWidget(context) for key, wrapper in made.items()}
+    made["TABLE"].setParameterValue(None, context)
+    for wrapper in made.values():
+        wrapper.postInitialize(list(made.values()))
+    try:
+        made["INPUT"].setParameterValue(areas.id(), context)
+        made["FIELD"].setParameterValue("v", context)
+        made["WIDE_FIELDS"].setParameterValue(["id", "v"], context)
+        assert [made[key].parameterValue() for key in ("FIELD", "WIDE_FIELDS")] == ["v", ["id", "v"]]
+        for chosen, names in ((table.id(), ["year"]), (None, ["id", "v"])):
+            made["TABLE"].setParameterValue(chosen, context)
+            assert list(filter(None, map(widgets["FIELD"].itemText, range(9)))) == names
+    finally:
+        project.clear()
+
+
+def test_results_say_whether_a_fit_converged_and_how_it_scored(monkeypatch):
+    run = Run("smoothareas", INPUT=make_layer(SQUARES, v=VALUES), FIELD="v", OUTPUT_REPORT=NEW)
+    assert run["CONVERGED"] is True and f"(RMSE) is {run['RMSE']:.3g}" in run.report
+    assert f"covered {run['COVERAGE']:.1%}" in run.report and f"CRPS is {run['CRPS']:.3g}" in run.report
+    monkeypatch.setattr(propagation, "MOST_ROUNDS", 2)
+    binary = make_layer(POINTS, v=1.0 * (VALUES > 20))
+    run = Run("krigepoints", INPUT=binary, FIELD="v", FAMILY=3, ANISOTROPY=False, PIXEL_SIZE=100)
+    assert (run["CONVERGED"], run["R_HAT"]) == (False, np.inf) and "did not settle" in run.log.warnings[-1]
 
 
 def test_hot_spot_model():

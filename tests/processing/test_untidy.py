@@ -14,7 +14,7 @@ from ear_spatial.processing_algorithms import compat
 from osgeo import gdal
 from qgis import core
 from qgis.PyQt.QtCore import QDate, QDateTime, QTime
-from subjects import SUBJECTS, YEARS, degrees
+from subjects import YEARS, Table, changed, degrees, refused, same, source_of
 from toolbox import (
     CORNERS,
     PLACES,
@@ -28,50 +28,8 @@ from toolbox import (
     square,
 )
 
-TABLE = []
-NEW = "TEMPORARY_OUTPUT"
-
-
-def row(tags, *, only=None):
-    def register(check):
-        TABLE.extend(
-            pytest.param(check, s, id=f"{check.__name__}-{s.name}")
-            for s in SUBJECTS
-            if s.has(tags) and (only is None or s.name in only)
-        )
-        return check
-
-    return register
-
-
-def refused(subject, words, source=None, **parameters):
-    with pytest.raises(core.QgsProcessingException) as caught:
-        subject.run(source, log=(log := Log()), **parameters)
-    message = "\n".join([str(caught.value), *log.errors])
-    assert all(word in message for word in words) and "Traceback" not in message, message
-
-
-def same(subject, source, reference=None, tolerance=1e-5, **parameters):
-    run = subject.run(source, **parameters)
-    np.testing.assert_allclose(subject.answer(run), subject.answer(subject.run(reference)), rtol=tolerance)
-    return run
-
-
-def changed(values, **entries):
-    return [
-        entries.get(f"_{index}", value)
-        for index, value in enumerate(np.asarray(values, dtype=object).tolist())
-    ]
-
-
-def source_of(subject, folder, values):
-    return (
-        subject.raster(
-            folder / f"{len(list(folder.iterdir()))}.tif", np.reshape(values, (6, 6)), kind=gdal.GDT_Float64
-        )
-        if subject.has("grid")
-        else subject.layer(values)
-    )
+TABLE, NEW = Table(), "TEMPORARY_OUTPUT"
+row = TABLE.row
 
 
 # Values

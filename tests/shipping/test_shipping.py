@@ -3,6 +3,7 @@
 import configparser
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -61,6 +62,13 @@ def test_static_check_for_qgis_4():
         call(sys.executable, "-m", "flake8", "--select=QGS", "--extend-ignore=QGS105,QGS2", *SOURCE, cwd=ROOT)
         == ""
     )
+
+
+def test_nothing_needs_more_than_the_oldest_libraries():
+    """The calls that have caught us out. ``scripts/test_libraries.sh`` is the full test."""
+    newer = r"query\w*\(.*workers=|quantile\(.*method=|spines\[\[|make_valid|Nelder-Mead|= np\.ndarray\["
+    paths = [path for folder in SOURCE[1:] for path in (ROOT / folder).rglob("*.py")]
+    assert [p.name for p in paths if re.search(newer, p.read_text(encoding="utf-8"))] == ["portable.py"]
 
 
 def test_the_desktop(archive, tmp_path):
