@@ -41,9 +41,12 @@ def valid_shape(shape: Any) -> Any:
         from shapely.validation import make_valid
     except ImportError:
         # Shapely 1.7. Its usual repair, buffer(0), drops one half of a bow tie, and so a neighbour.
+        from shapely.geometry import LineString
         from shapely.ops import polygonize, unary_union
 
-        edges = unary_union([ring for part in shape.geoms for ring in (part.exterior, *part.interiors)])
+        edges = unary_union(
+            [LineString(ring.coords) for part in shape.geoms for ring in (part.exterior, *part.interiors)]
+        )
         faces = [face for face in polygonize(edges) if _covers(shape, face.representative_point())]
         return unary_union(faces) if faces else edges
     return make_valid(shape)
