@@ -44,7 +44,7 @@ class Job:
         self.origins = origins
         self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
         self.outputs = Outputs(
-            algorithm, parameters, context, [one for many in origins.values() for one in many]
+            algorithm, parameters, context, [one for many in origins.values() for one in many], self.warn
         )
         self.warnings: list[str] = []
         self.subject = ""
@@ -143,6 +143,7 @@ class Job:
         self._advice += header_advice(source)
         if source.fields().isEmpty() or source.featureCount() <= 0:
             self._advice += filter(None, (origin.why_unreadable() for origin in self.origins[key]))
+            self._advice += [warning for origin in self.origins[key] for warning in dropped_rows(origin, 0)]
         monitor = monitor or self.monitor.silent()
         if limit is not None:
             check_count(source, limit, counting, monitor.silent())

@@ -26,8 +26,8 @@ _RULES = Catalogue.of(
 )
 _WEIGHTINGS = Catalogue.of("weighting", uniform="Uniform", linear="Linear", reciprocal="Reciprocal")
 _ISLANDS = Catalogue.of("islands", keep="Keep separate", link="Link to nearest")
-# What libpysal, spdep, ArcGIS and our first release put in a header where there is no id field.
-_NO_FIELD = ("", "unknown", "na", "none", "row", "row_number")
+# What GeoDa, libpysal, spdep, ArcGIS and our first release put in a header for "no id field".
+_NO_FIELD = ("", "unknown", "na", "none", "null", "ogc_fid", "row", "row_number")
 UNITS = "In the layer's units, or in metres for longitude and latitude."
 
 
@@ -146,7 +146,8 @@ def _id_field(file: WeightsFile, features: Features) -> str | None:
 
     named, names = (file.id_field or "").casefold(), features.fields.names()
     for name in names:
-        if site_key(name).casefold() == named:
+        is_named = site_key(name).casefold() == named
+        if is_named and (named not in _NO_FIELD or len(set(features.column(name))) == len(features)):
             return name
     if named in _NO_FIELD and possible_starts(file):
         return None

@@ -78,7 +78,7 @@ def parse(path: str | Path) -> WeightsFile:
         ids, links = _parse_lists(lines, int(count), name)
     layer, field = (header[2], header[-1]) if len(header) >= 4 else ("", None)
     is_own = layer in (_OWN_BY_FIELD, _OWN_BY_ROW)
-    if field == _GEODA_ROWS and layer != _OWN_BY_FIELD:
+    if layer == _OWN_BY_ROW:
         field = None
     return WeightsFile(name, int(count), ids, links, field, is_own, suffix == ".gwt")
 

@@ -37,23 +37,34 @@ def undeclared_nodata(grids: Sequence[Array]) -> float | None:
     for code in (0.0, first.min(), first.max()) if len(first) else ():
         sides = (first == code) * 1 + (second == code)
         inside, across, elsewhere = (steps[sides == count] for count in (2, 1, 0))
-        # Eight edges take a few cells in a row, which chance does not give. Class maps have few steps at all.
-        if len(inside) < 8 or not len(across) or np.count_nonzero(elsewhere) <= len(elsewhere) / 4:
+        changes = elsewhere[elsewhere > 0]
+        # Eight edges take a few cells in a row, which chance does not give.
+        if min(len(inside), len(changes)) < 8 or not len(across):
             continue
-        is_amid = first.min() < code < first.max() and np.mean(elsewhere > 0) > 0.99 and np.any(first % 1)
-        if is_amid or np.median(across) > 2 * np.quantile(elsewhere, 0.9):
+        is_amid = (
+            first.min() < code < first.max() and len(changes) > 0.99 * len(elsewhere) and np.any(first % 1)
+        )
+        if is_amid or np.median(across) > 2 * np.quantile(changes, 0.9):
             return float(code)
     return None
 
 
 def _looks_like_classes(grids: Sequence[Array], *, listed: bool = False) -> bool:
-    """Whether these are a few whole numbers in flat patches. If ``listed`` in a table, either will do."""
+    """Whether these are whole numbers in flat patches, which do not climb from one value to the next.
+
+    If they are ``listed`` in a table, either sign will do.
+    """
     first, second = _neighbour_pairs(grids)
-    if not len(first) or np.any(first % 1):
-        return False
+    if np.any(first % 1) or np.all(first == second):
+        return listed and not np.any(first % 1)
+    codes, ranks = np.unique([first, second], return_inverse=True)
+    leaps = np.abs(np.diff(ranks.reshape(2, -1), axis=0))[0, first != second]
+    # A quantity takes consecutive numbers, and moves by a small part of its range. Codes meet at random.
+    climbs = np.median(np.diff(codes)) == 1 and np.mean(leaps <= max(len(codes) / 6, 1)) > 0.75
+    is_flat = np.mean(first == second) > 0.5
     # CORINE, among the longest legends in common use, has 44 classes.
-    are_few, are_flat = len(np.unique(first)) <= 50, np.mean(first == second) > 0.7
-    return bool(are_few or are_flat) if listed else bool(are_few and are_flat)
+    are_codes = len(codes) <= 50 and not climbs
+    return bool(is_flat or are_codes if listed else is_flat and are_codes)
 
 
 def check_not_classes(grids: Sequence[Array]) -> list[str]:

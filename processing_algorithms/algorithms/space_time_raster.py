@@ -76,7 +76,9 @@ class SpaceTimeRaster(Algorithm):
 def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:
     text, count = job.text("TIMES").strip(), len(source.bands)
     if not text:
-        named = band_times(source) or Axis.from_names([source.description(band) for band in source.bands])
+        named = band_times(source, job.warn) or Axis.from_names(
+            [source.description(band) for band in source.bands]
+        )
         if named is None:
             job.warn(
                 "The bands have no times, so they are taken in order, one unit of time apart. If their steps "

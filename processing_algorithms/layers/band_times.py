@@ -5,6 +5,7 @@ from __future__ import annotations
 import calendar
 import re
 from datetime import datetime, timedelta
+from typing import Callable
 
 import numpy as np
 
@@ -19,17 +20,9 @@ _UNITS = re.compile(
     r"(?:[T\s]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?))?)?)?",
     re.IGNORECASE,
 )
-_SECONDS = {
-    "mil": 1e-3,
-    "s": 1,
-    "sec": 1,
-    "min": 60,
-    "h": 3600,
-    "hr": 3600,
-    "hou": 3600,
-    "d": 86400,
-    "day": 86400,
-}
+# By the first three letters of the unit.
+_SECONDS = {"nan": 1e-9, "mic": 1e-6, "mil": 1e-3, "s": 1, "sec": 1, "min": 60, "wee": 7 * 86400}
+_SECONDS |= {**dict.fromkeys(("h", "hr", "hou"), 3600), **dict.fromkeys(("d", "day"), 86400)}
 _MONTHS_IN = {"mon": 1, "yea": 12, "yr": 12}
 _NO_LEAP = [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]
 # The calendars of climate models, in which every year has the same months.
@@ -40,8 +33,8 @@ _MONTH_LENGTHS = {
 }
 
 
-def band_times(source: RasterSource) -> tuple[Axis, Array] | None:
-    """None if the file has no time coordinate."""
+def band_times(source: RasterSource, warn: Callable[[str], None]) -> tuple[Axis, Array] | None:
+    """None if the file has no time coordinate that can be read."""
     bands = [source.metadata(band) for band in source.bands]
     first = bands[0]
     if all("GRIB_VALID_TIME" in band for band in bands):
@@ -60,23 +53,31 @@ def band_times(source: RasterSource) -> tuple[Axis, Array] | None:
         is_time = (
             "since" in units or first.get(f"{name}#axis") == "T" or re.search("time|year|date", name.lower())
         )
-        if len(varying) > 1 or not is_time:
+        if len(varying) > 1:
             raise InputError(
                 f"The bands run over {' and '.join(varying)}, not over time alone. Keep one band per time, "
-                "with Rearrange bands, or give the times."
+                "with Rearrange bands."
             )
+        if not is_time:
+            warn(f"The bands run over {name}, which is not marked as a time. Check that it is one.")
+            return None
         stamps = [band.get(_DIMENSION + name, "") for band in bands]
     try:
         numbers = [float(stamp) for stamp in stamps]
-        axis, times = Axis.read(_moments(numbers, units, kind) if "since" in units else numbers)
+        axis, times = Axis.read(
+            _moments(numbers, units, kind) if " since " in units or " as " in units else numbers
+        )
     except (ValueError, OverflowError, KeyError):
-        raise InputError(f"The time coordinate, in {units!r}, cannot be read. Give the times.") from None
+        warn(f"The time coordinate, in {units!r}, cannot be read.")
+        return None
     if len(np.unique(times[~np.isnan(times)])) < len(bands):
         raise InputError("Several bands have the same time. Keep one band per time, with Rearrange bands.")
     return axis, times
 
 
 def _moments(numbers: list[float], units: str, kind: str) -> list[datetime]:
+    if units.startswith("day as %Y%m%d"):
+        return [datetime.strptime(str(int(x)), "%Y%m%d") + timedelta(days=x % 1) for x in numbers]
     match = _UNITS.match(units)
     if match is None:
         raise ValueError(units)

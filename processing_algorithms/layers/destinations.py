@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from qgis import core
 
 from ...ear_plugin.errors import InputError
 from .origins import Origin, evaluated
-from .vector_writer import fill
+from .vector_writer import Schema, fill
 
 TEMPORARY = "TEMPORARY_OUTPUT"
+_ONE_LAYER = (".shp", ".dbf", ".csv", ".geojson", ".json", ".fgb", ".tab", ".mif")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Destination:
     """The layer's name there, as a model gives one."""
     options: dict[str, Any] = field(default_factory=dict)
     remapping: Any = None
-    """How fields map to those of the layer that is appended to."""
+    """How fields map to those of the layer that is appended to; None unless there is one."""
     path: str = ""
     """The file of a vector output, if it has one."""
     layer_name: str | None = None
@@ -46,14 +48,16 @@ class Destination:
             )
         path, layer_name = _file_and_layer(address) if kind == "sink" else ("", None)
         options = dict(given.createOptions)
+        # Appending to a file that is not there yet makes it, as the first run of a batch needs.
+        appends = given.useRemapping() and (not path or Path(path).exists())
         return cls(
             address,
             given.destinationProject,
             given.destinationName,
             options,
-            given.remappingDefinition() if given.useRemapping() else None,
+            given.remappingDefinition() if appends else None,
             path,
-            layer_name or (options.get("layerName") if _holds_layers(path) else None),
+            layer_name or (options.get("layerName") if _is_database(path) else None),
         )
 
     @property
@@ -70,8 +74,7 @@ class Destination:
 
     @property
     def appends(self) -> bool:
-        """Appending to a file that is not there yet makes it, as the first run of a batch needs."""
-        return self.remapping is not None and (not self.path or Path(self.path).exists())
+        return self.remapping is not None
 
     @property
     def replaces_file(self) -> bool:
@@ -79,15 +82,7 @@ class Destination:
 
     def definition(self) -> Any:
         """For QGIS to create, and to load if asked."""
-        address = self.path or self.address
-        if self.layer_name:
-            uri = core.QgsDataSourceUri(
-                self.address.removeprefix("ogr:") if "dbname=" in self.address else ""
-            )
-            uri.setDatabase(self.path)
-            uri.setDataSource("", self.layer_name, uri.geometryColumn() or "geom")
-            address = f"ogr:{uri.uri()}"
-        definition = core.QgsProcessingOutputLayerDefinition(address, self.project)
+        definition = core.QgsProcessingOutputLayerDefinition(self.path or self.address, self.project)
         definition.destinationName, definition.createOptions = self.name, self.options
         if self.appends:
             definition.setRemappingDefinition(self.remapping)
@@ -99,6 +94,15 @@ class Destination:
         definition.createOptions = self.options
         return definition
 
+    def clashes_with(self, other: Destination) -> bool:
+        """Whether writing either would undo the other."""
+        if not (self.path and other.path) or Path(self.path).resolve() != Path(other.path).resolve():
+            return False
+        same_layer = str(self.layer_name).casefold() == str(other.layer_name).casefold()
+        return (
+            self.replaces_file or other.replaces_file or (same_layer and not (self.appends and other.appends))
+        )
+
     def check(self, inputs: list[Origin]) -> None:
         """Refuse now a layer within a file that could not be written, or that an input would be lost to."""
         if not self.path:
@@ -109,14 +113,52 @@ class Destination:
         if self.appends:
             self._existing()
             return
-        for origin in inputs:
-            if origin.path is not None and path.exists() and origin.path.samefile(path):
-                own = origin.parts.get("layerName") or next(iter(_layer_names(self.path)), "")
-                if own.casefold() == str(self.layer_name).casefold():
+        names = [name.casefold() for name in _layer_names(self.path)] if path.exists() else []
+        for origin in inputs if str(self.layer_name).casefold() in names else []:
+            if any(file.exists() and file.samefile(path) for file in origin.files()):
+                # A virtual layer may read any layer of the file.
+                is_direct = origin.path is not None and origin.path.samefile(path)
+                read = [(origin.parts.get("layerName") or names[0]).casefold()] if is_direct else names
+                if str(self.layer_name).casefold() in read:
                     raise InputError(
                         f"The output layer {self.layer_name} in {path} is also an input, which would be "
                         "lost. Choose another name."
                     )
+
+    def write_layer(self, features: list[Any], schema: Schema, context: Any, key: str) -> str:
+        """Replace one layer of the file, and keep the others. Returns its address."""
+        if Path(self.path).exists() and _is_database(self.path):
+            # The old layer goes as the new one is begun, so whatever would fail must do so on a trial first.
+            with tempfile.TemporaryDirectory() as folder:
+                self._write(Path(folder) / Path(self.path).name, features, schema, context)
+        self._write(Path(self.path), features, schema, context)
+        return self._announced(f"{self.path}|layername={self.layer_name}", str(self.layer_name), context, key)
+
+    def _write(self, path: Path, features: list[Any], schema: Schema, context: Any) -> None:
+        files, options = core.QgsVectorFileWriter, core.QgsVectorFileWriter.SaveVectorOptions()
+        options.driverName, options.layerName = files.driverForExtension(path.suffix), self.layer_name
+        options.fileEncoding = self.options.get("fileEncoding", "UTF-8")
+        if path.exists():
+            options.actionOnExistingFile = files.ActionOnExistingFile.CreateOrOverwriteLayer
+        writer = files.create(str(path), *schema, context.transformContext(), options)
+        is_written = not writer.hasError() and writer.addFeatures(features)
+        cause = writer.errorMessage().strip()
+        # Closed now: a traceback would keep it open after the file has gone.
+        del writer
+        if not is_written:
+            raise InputError(f"{self.address} cannot be written ({cause}). Choose another destination.")
+
+    def _announced(self, address: str, name: str, context: Any, key: str) -> str:
+        if self.project is not None:
+            details = core.QgsProcessingContext.LayerDetails(self.name or name, self.project, key)
+            context.addLayerToLoadOnCompletion(address, details)
+        return address
+
+    def homeless(self, fields: Any) -> list[str]:
+        """The fields that an append with no mapping would drop."""
+        if self.remapping.fieldMap():
+            return []
+        return sorted(set(fields.names()) - set(_namesakes(self._existing(), fields).values()))
 
     def _existing(self) -> Any:
         """The layer to append to: the one named, else the file's namesake, else its only one."""
@@ -132,27 +174,25 @@ class Destination:
             self.path if is_plain else f"{self.path}|layername={wanted}", wanted, "ogr"
         )
 
-    def append(self, features: list[Any], fields: Any, crs: Any, context: Any, key: str) -> str:
+    def append(self, features: list[Any], schema: Schema, context: Any, key: str) -> str:
         """Add them in one call, which a GeoPackage takes whole or not at all. Returns the address."""
         layer, remapping = self._existing(), core.QgsRemappingSinkDefinition(self.remapping)
         if "fileEncoding" in self.options and not Path(self.path).with_suffix(".cpg").exists():
             layer.setProviderEncoding(self.options["fileEncoding"])
         keys = {layer.fields().at(index).name() for index in layer.primaryKeyAttributes()}
         by_name = {
-            name: core.QgsProperty.fromField(name)
-            for name in layer.fields().names()
-            if fields.lookupField(name) >= 0
+            old: core.QgsProperty.fromField(new) for old, new in _namesakes(layer, schema.fields).items()
         }
         # The layer numbers its own rows. Without a mapping, fields go to their namesakes.
         remapping.setFieldMap(
             {name: rule for name, rule in (remapping.fieldMap() or by_name).items() if name not in keys}
         )
-        remapping.setSourceCrs(crs)
+        remapping.setSourceCrs(schema.crs)
         remapping.setDestinationCrs(layer.crs())
         remapping.setDestinationWkbType(layer.wkbType())
         remapping.setDestinationFields(layer.fields())
         store, expressions = core.QgsFeatureStore(), core.QgsExpressionContext(context.expressionContext())
-        expressions.setFields(fields)
+        expressions.setFields(schema.fields)
         sink = core.QgsRemappingProxyFeatureSink(remapping, store)
         sink.setExpressionContext(expressions)
         sink.setTransformContext(context.transformContext())
@@ -163,13 +203,18 @@ class Destination:
                 f"The rows could not be appended to {layer.source()} ({provider.lastError()}). Check that "
                 "its fields and its kind of geometry suit them."
             )
-        if self.project is not None:
-            details = core.QgsProcessingContext.LayerDetails(self.name or layer.name(), self.project, key)
-            context.addLayerToLoadOnCompletion(layer.source(), details)
-        return layer.source()
+        return self._announced(layer.source(), layer.name(), context, key)
 
 
-def _holds_layers(path: str) -> bool:
+def _namesakes(layer: Any, fields: Any) -> dict[str, str]:
+    """For fields of an existing layer, the new ones of the same name, or cut short by a shapefile."""
+    new = {name.casefold(): name for name in fields.names()}
+    if layer.storageType() == "ESRI Shapefile":
+        new = {**{name[:10]: new[name] for name in reversed(new)}, **new}
+    return {old: new[old.casefold()] for old in layer.fields().names() if old.casefold() in new}
+
+
+def _is_database(path: str) -> bool:
     return path.lower().endswith((".gpkg", ".sqlite"))
 
 
@@ -184,7 +229,7 @@ def _file_and_layer(address: str) -> tuple[str, str | None]:
         uri = core.QgsDataSourceUri(path)
         path, layer_name = (uri.database(), uri.table()) if uri.database() else (path, layer_name)
         layer_name = layer_name or Path(path).stem
-    return path, layer_name.split("|")[0] if layer_name and _holds_layers(path) else None
+    return path, layer_name.split("|")[0] if layer_name and not path.lower().endswith(_ONE_LAYER) else None
 
 
 def _layer_names(path: str) -> list[str]:

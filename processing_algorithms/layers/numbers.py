@@ -92,20 +92,24 @@ def parse_numbers(values: Sequence[Any]) -> Array:
 def thousands_suspects(numbers: Array) -> Array:
     """The rows that look like whole numbers written with a thousands point: 1.116 beside 987.
 
-    Real decimals seldom mix whole numbers in the hundreds with far smaller ones that have three decimals.
+    Such numbers crowd both sides of 1,000, while none above it has lost a digit. Real decimals that reach
+    from near 1 into the high hundreds are seldom whole there, and carry fewer decimals as they grow.
     """
     sizes, none = np.abs(np.nan_to_num(numbers)), np.zeros(0, dtype=int)
     rows = np.flatnonzero(sizes % 1)
-    if not len(rows) or sizes[rows].min() < 1 or sizes.max() >= 1000:
+    if not len(rows) or not 1 <= sizes[rows].min() < 3 or sizes.max() >= 1000:
         return none
     thousandths, largest_whole = 1000 * sizes[rows], np.delete(sizes, rows).max(initial=0)
-    if np.abs(thousandths - thousandths.round()).max() > 1e-6 or np.mean(thousandths.round() % 10 > 0) < 0.5:
+    if np.abs(thousandths - thousandths.round()).max() > 1e-6 or largest_whole < 500:
         return none
+    # Nine in ten whole numbers end in a digit other than 0.
+    has_third, is_large = thousandths.round() % 10 > 0, sizes[rows] >= 10
+    keeps_digits = has_third.mean() >= 0.5 and (is_large.sum() < 2 or has_third[is_large].mean() >= 0.5)
     # Eighths and thirds also have three decimals, and are often whole.
     are_fractions = len(np.unique(sizes[rows] % 1)) > 1 and any(
         np.abs(sizes * parts - (sizes * parts).round()).max() < 0.0006 * parts for parts in range(3, 17)
     )
-    return rows if largest_whole >= max(100, 3 * np.median(sizes[rows])) and not are_fractions else none
+    return rows if keeps_digits and not are_fractions and np.median(sizes[rows]) < largest_whole / 3 else none
 
 
 def is_row_counter(name: str, numbers: Array) -> bool:

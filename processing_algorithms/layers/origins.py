@@ -26,6 +26,8 @@ class Origin:
 
     provider: str
     address: str
+    others: tuple[Origin, ...] = ()
+    """The layers that a virtual layer or a join draws on."""
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -49,7 +51,7 @@ class Origin:
             listed = set(dataset.GetFileList() or []) - found if dataset is not None else set()
             found |= listed
             pending += filter(_has_parts, listed)
-        return {Path(name) for name in found}
+        return {Path(name) for name in found}.union(*(other.files() for other in self.others))
 
     def why_unreadable(self) -> str:
         """Advice where the file shows a known fault; otherwise nothing."""
@@ -94,7 +96,14 @@ def _origin(item: Any, kind: str, context: Any) -> Origin | None:
     if isinstance(item, str) and item and kind != "file":
         item = core.QgsProcessingUtils.mapLayerFromString(item, context, False) or item
     if isinstance(item, core.QgsMapLayer):
-        return Origin(item.providerType(), item.source())
+        ids = [one.layerId() for one in item.dependencies()]
+        ids += [join.joinLayerId() for join in getattr(item, "vectorJoins", list)()]
+        others = filter(
+            None, (core.QgsProcessingUtils.mapLayerFromString(one, context, False) for one in ids)
+        )
+        return Origin(
+            item.providerType(), item.source(), tuple(Origin(x.providerType(), x.source()) for x in others)
+        )
     if not isinstance(item, str) or not item:
         return None
     provider, _, address = item.partition("://")

@@ -10,6 +10,7 @@ from typing import Any, Callable, NamedTuple
 from qgis import core
 
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import listing
 from ...ear_plugin.progress import QUIET, Monitor
 from ...ear_plugin.staging import Staging
 from .. import compat
@@ -21,7 +22,7 @@ from .refresh import Change
 from .styles import Look, Style, dress_on_load
 from .tables import Column, renamed
 from .vector import Features
-from .vector_writer import Row, fill, for_geopackage, make_features
+from .vector_writer import Row, Schema, fill, for_geopackage, make_features
 
 
 class _File(NamedTuple):
@@ -33,9 +34,15 @@ class Outputs:
     """``origins`` are those of the run's inputs, which no output may replace."""
 
     def __init__(
-        self, algorithm: Any, parameters: dict[str, Any], context: Any, origins: list[Origin]
+        self,
+        algorithm: Any,
+        parameters: dict[str, Any],
+        context: Any,
+        origins: list[Origin],
+        warn: Callable[[str], None],
     ) -> None:
         self.algorithm, self.context, self._origins = algorithm, context, origins
+        self._warn = warn
         self.results: dict[str, Any] = {}
         self.looks: dict[str, Look] = {}
         self._parameters, self._destinations = parameters, dict[str, Destination]()
@@ -105,6 +112,12 @@ class Outputs:
 
     def _reserve(self, key: str) -> None:
         kind, destination = self.algorithm.parameterDefinition(key).type(), self._destinations[key]
+        if any(
+            destination.clashes_with(one) for one in self._destinations.values() if one is not destination
+        ):
+            raise InputError(
+                f"Two outputs have the path {destination.path}. Give each its own file or layer."
+            )
         if kind == "sink" and not destination.replaces_file:
             destination.check(self._origins)
             return
@@ -118,13 +131,6 @@ class Outputs:
         final = getter({key: destination.definition()}, key, self.context)
         if kind == "rasterDestination" and Path(final).suffix.lower() not in (".tif", ".tiff"):
             raise InputError(f"Rasters are written as GeoTIFF. Give {final} the extension .tif.")
-        if any(
-            one.path and not one.replaces_file and Path(one.path).resolve() == Path(final).resolve()
-            for one in self._destinations.values()
-        ):
-            raise InputError(
-                f"One output replaces {final}, and another is a layer in it. Name a layer for both."
-            )
         self._files[key] = _File(final, self._staging.reserve(Path(final)))
 
     def _imply(self, key: str) -> None:
@@ -213,18 +219,31 @@ class Outputs:
             fill(sink, make_features(fields, rows, columns, phase, is_csv=destination.is_csv))
             self.results.setdefault(key, address)
 
-        def append() -> None:
+        def write_in_file() -> None:
             features = list(make_features(fields, rows, columns, QUIET, is_csv=destination.is_csv))
-            self.results[key] = destination.append(features, fields, crs, self.context, key)
+            deliver = destination.append if destination.appends else destination.write_layer
+            self.results[key] = deliver(features, Schema(fields, wkb_type, crs), self.context, key)
 
+        if destination.appends and destination.path:
+            self._check_append(destination, fields, columns)
         if key in self._files:
             write(destination.staged(self.file(key)), monitor)
         elif destination.is_in_memory:
             write(destination.definition(), monitor)
-        elif destination.appends and destination.path:
-            self._last.append(append)
         else:
-            self._last.append(lambda: write(destination.definition(), QUIET))
+            self._last.append(
+                write_in_file if destination.path else lambda: write(destination.definition(), QUIET)
+            )
         self.looks[key] = Look(
             name, [(column.name, column.style, column.values) for column in columns if column.style]
         )
+
+    def _check_append(self, destination: Destination, fields: Any, columns: Sequence[Column]) -> None:
+        homeless = destination.homeless(fields)
+        if all(column.name in homeless for column in columns):
+            raise InputError(
+                f"{destination.address} has no field for any result, such as {columns[0].name}. Add those "
+                "fields to it, or map them to its own."
+            )
+        if homeless:
+            self._warn(f"{destination.address} has no field for {listing(homeless)}, which was not appended.")

@@ -16,9 +16,15 @@ _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _GAP = r"[-_ ./]?"
 _LETTERED = {
     kind: [re.compile(form, re.IGNORECASE) for form in (_YEAR + _GAP + part, part + _GAP + _YEAR)]
-    for kind, part in (("week", rf"(?:week|wk|kw|w){_GAP}(?P<part>\d\d?)"), ("quarter", r"q(?P<part>[1-4])"))
+    for kind, part in (
+        ("week", rf"(?<![a-z])(?:week|wk|kw|w){_GAP}(?P<part>\d\d?)"),
+        ("month", r"(?<![a-z])m(?P<part>0?[1-9]|1[0-2])"),
+        ("quarter", r"(?<![a-z])q(?P<part>[1-4])"),
+        ("quarter first", r"(?P<part>[1-4])q"),
+    )
 }
-_NAMED_MONTH = re.compile(rf"({'|'.join(MONTHS)})[a-z]*[-_ ./']?(\d\d)", re.IGNORECASE)
+_MONTH_ENDS = "uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
+_NAMED_MONTH = re.compile(rf"({'|'.join(MONTHS)})(?:{_MONTH_ENDS})?[-_ ./']?(\d\d)", re.IGNORECASE)
 _CODE = re.compile(_YEAR + r"(?P<mark>[-_./]?)(?P<part>\d\d?)")
 _PATTERNS_IN_NAMES = [
     re.compile(rf"(?<!\d)(?:{pattern})(?![-_./]?\d)", re.IGNORECASE)
@@ -47,7 +53,7 @@ def read_periods(words: Sequence[str]) -> Periods | None:
             matches = _all_match(form, words)
             if matches:
                 pairs = [(int(match["year"]), int(match["part"])) for match in matches]
-                return _weeks(pairs) if kind == "week" else _quarters(pairs)
+                return {"week": _weeks, "month": _months}.get(kind, _quarters)(pairs)
     named = _all_match(_NAMED_MONTH, words)
     if named:
         return _named_months(named)
@@ -61,7 +67,9 @@ def periods_in_names(names: Sequence[str]) -> list[str]:
     """The period within each name, such as cases_2020Q1; nothing unless all have one."""
     for pattern in _PATTERNS_IN_NAMES:
         found = [match[0] for match in map(pattern.search, names) if match]
-        if len(found) == len(names):
+        # In pm10_2001 and q1_2001, what never changes is part of the name.
+        parts = {tuple(re.findall(r"(?<!\d)\d\d?(?!\d)", word)) for word in found}
+        if len(found) == len(names) and (len(parts) > 1 or _NAMED_MONTH.fullmatch(found[0])):
             return found
     return []
 
@@ -78,7 +86,7 @@ def _quarters(pairs: list[tuple[int, int]], doubt: str = "") -> Periods:
     return _months([(year, 3 * quarter - 2) for year, quarter in pairs], doubt)
 
 
-def _weeks(pairs: list[tuple[int, int]]) -> Periods:
+def _weeks(pairs: list[tuple[int, int]], doubt: str = "") -> Periods:
     """ISO weeks begin on Monday and epidemiological (MMWR) weeks on Sunday; both put 4 January in week 1.
 
     They differ in which years have a week 53, and that is the only sign of which is meant.
@@ -94,7 +102,7 @@ def _weeks(pairs: list[tuple[int, int]]) -> Periods:
             pair for pair, day in zip(pairs, starts) if not firsts[pair[0]] <= day < firsts[pair[0] + 1]
         ]
         if not absent:
-            return Periods(starts, are_weeks=True)
+            return Periods(starts, are_weeks=True, doubt=doubt)
     raise InputError(
         f"{absent[0][0]} has no week {absent[0][1]}, in ISO or in epidemiological weeks. Give each week's "
         "first day as YYYY-MM-DD instead."
@@ -102,10 +110,11 @@ def _weeks(pairs: list[tuple[int, int]]) -> Periods:
 
 
 def _named_months(matches: list[re.Match[str]]) -> Periods:
-    """As a spreadsheet shows a month. The number could be a day, if it changes more often than the month."""
+    """As a spreadsheet shows a month. The number could be a day, if as years they leave long gaps."""
     months = [MONTHS.index(match[1].lower()) + 1 for match in matches]
     years = with_centuries([match[2] for match in matches])
-    could_be_days = len(set(years)) > len(set(months)) and all(1 <= year % 100 <= 31 for year in years)
+    longest_gap = np.diff(np.sort(12 * np.array(years) + months)).max(initial=0)
+    could_be_days = longest_gap > 6 and all(1 <= year % 100 <= 31 for year in years)
     doubt = (
         f"Times such as {matches[0][0]!r} were read as a month and a year. If they are days, write them as "
         "YYYY-MM-DD."
@@ -127,12 +136,20 @@ def _numbered(codes: list[re.Match[str]]) -> Periods | None:
     """A year and a count within it, as 202243 or 2022-10."""
     pairs = [(int(code["year"]), int(code["part"])) for code in codes]
     parts, example, is_bare = [part for _, part in pairs], codes[0][0], not codes[0]["mark"]
-    if _are_quarters(pairs):
+    are_short = all(len(code["part"]) == 1 for code in codes)
+    if are_short and _are_quarters(pairs):
         return _quarters(pairs, f"Times such as {example} were read as quarters. {_HOW_TO_SETTLE}")
-    if not 1 <= min(parts) <= max(parts) <= 53 or (is_bare and all(len(code[0]) == 5 for code in codes)):
+    if min(parts) == 0 and 52 <= max(parts) <= 53:
+        raise InputError(
+            f"Times such as {example} look like weeks, but have a week 0, which ends the year before. "
+            "Give each week's first day as YYYY-MM-DD instead."
+        )
+    if not 1 <= min(parts) <= max(parts) <= 53 or (is_bare and are_short):
         return None
     if max(parts) > 12:
-        return _weeks(pairs)
+        stops_short = max(parts) < 51 and len({year for year, _ in pairs}) > 1
+        doubt = f"Times such as {example} were read as weeks, though no year has more than {max(parts)}. "
+        return _weeks(pairs, doubt + "If they are other periods, give their dates." if stops_short else "")
     doubt = f"Times such as {example} could be weeks or months, and were read as months. {_HOW_TO_SETTLE}"
     return _months(pairs, doubt if is_bare and not _turns_the_year(pairs, 12) else "")
 

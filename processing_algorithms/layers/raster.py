@@ -58,7 +58,11 @@ class RasterSource:
     def has_classes(self, band: int) -> bool:
         """Whether the file gives each value a colour or a name, as maps of classes do."""
         source = self._band(band)
-        return source.GetColorTable() is not None or bool(source.GetCategoryNames())
+        table = source.GetDefaultRAT()
+        kinds = [] if table is None else list(map(table.GetTypeOfCol, range(table.GetColumnCount())))
+        return (
+            source.GetColorTable() is not None or bool(source.GetCategoryNames()) or gdal.GFT_String in kinds
+        )
 
     def is_precise(self, band: int) -> bool:
         """Whether single precision cannot hold this band's values."""

@@ -12,7 +12,7 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QMetaObject, QObject, Qt, QThread, pyqtSlot
 
 from .origins import Origin
-from .styles import OUR_STYLES, Look, dress
+from .styles import Look, dress, wears_our_style
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +64,23 @@ def _reload(layer: Any, change: Change) -> None:
     # As GDAL closes the old raster it saves that one's statistics, beside the new one.
     sidecar = change.path.with_name(change.path.name + ".aux.xml")
     own = sidecar.read_bytes() if sidecar.exists() else None
+    style, is_ours = core.QgsMapLayerStyle(), wears_our_style(layer)
+    style.readFromLayer(layer)
+    bands = range(1, layer.bandCount() + 1) if isinstance(layer, core.QgsRasterLayer) else []
+    declared = {band: layer.dataProvider().userNoDataValues(band) for band in bands}
     layer.dataProvider().reloadData()
     with suppress(OSError):
         sidecar.unlink(missing_ok=True) if own is None else sidecar.write_bytes(own)
     layer.setDataSource(
         layer.source(), layer.name(), layer.providerType(), core.QgsDataProvider.ProviderOptions()
     )
-    if change.look is not None and layer.customProperty(OUR_STYLES):
+    if bands:
+        # A raster with a new provider forgets its opacity, and the NoData values that the user declared.
+        style.writeToLayer(layer)
+        for band in set(bands) & set(range(layer.bandCount() + 1)):
+            layer.dataProvider().setUserNoDataValue(band, declared[band])
+    is_named = Origin(layer.providerType(), layer.source()).parts.get("layerName") or not change.layer_name
+    if change.look is not None and is_ours and is_named:
         with suppress(Exception):  # The old colours then stay, on the new values.
             dress(layer, change.look)
     layer.triggerRepaint()

@@ -15,8 +15,8 @@ from qgis.PyQt.QtGui import QColor
 from ...ear_plugin.arrays import Array
 from .. import compat
 
-OUR_STYLES = "ear_spatial/styles"
-"""The property of a layer that names the styles which a run gave it."""
+# The properties of a layer that name the styles which a run gave it, and describe the current one as given.
+_OUR_STYLES, _AS_GIVEN = "ear_spatial/styles", "ear_spatial/as_given"
 _DIVERGING = ("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b")
 _COLOURS = {
     "mean": ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"),
@@ -134,12 +134,32 @@ def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
     return renderer
 
 
+def _fingerprint(layer: Any) -> str:
+    """Of the colours and the classes, which change when the user restyles the layer."""
+    renderer = layer.renderer()
+    if isinstance(layer, core.QgsRasterLayer):
+        return str([(label, colour.name()) for label, colour in renderer.legendSymbologyItems()])
+    return str(
+        [
+            (item.label(), item.symbol().color().name())
+            for item in renderer.legendSymbolItems()
+            if item.symbol()
+        ]
+    )
+
+
+def wears_our_style(layer: Any) -> bool:
+    return layer.renderer() is not None and layer.customProperty(_AS_GIVEN) == _fingerprint(layer)
+
+
 def dress(layer: Any, look: Look) -> None:
+    if layer.customProperty(_OUR_STYLES) and layer.renderer() is not None and not wears_our_style(layer):
+        layer.styleManager().addStyleFromLayer("As you styled it")
     if look.finish is not None:
         look.finish(layer)
     manager, shown = layer.styleManager(), []
     # A layer that the project already had keeps the user's styles, and loses those of the last run.
-    stale = set(layer.customProperty(OUR_STYLES) or (manager.styles() if len(manager.styles()) == 1 else []))
+    stale = set(layer.customProperty(_OUR_STYLES) or (manager.styles() if len(manager.styles()) == 1 else []))
     for field, style, sample in sorted(look.styles, key=lambda entry: not entry[1].first):
         values = np.asarray(sample, dtype=float)
         values, kind = values[np.isfinite(values)], style.kind
@@ -153,11 +173,15 @@ def dress(layer: Any, look: Look) -> None:
             # colour.
             kind = "rising" if values[0] > 0 else "falling"
         if values.size and isinstance(layer, core.QgsRasterLayer):
+            opacity = layer.opacity()
             layer.setRenderer(_raster_renderer(layer, kind, values))
+            layer.setOpacity(opacity)
+            layer.setCustomProperty(_AS_GIVEN, _fingerprint(layer))
         elif values.size and layer.isSpatial():
             manager.addStyleFromLayer(style.name)
             manager.setCurrentStyle(style.name)
             layer.setRenderer(_vector_renderer(layer, field, kind, values))
+            layer.setCustomProperty(_AS_GIVEN, _fingerprint(layer))
             if look.finish is not None:
                 look.finish(layer)
             shown.append(style.name)
@@ -168,7 +192,7 @@ def dress(layer: Any, look: Look) -> None:
     # Each style keeps its own copy of a layer's properties.
     for name in [*manager.styles(), manager.currentStyle()]:
         manager.setCurrentStyle(name)
-        layer.setCustomProperty(OUR_STYLES, shown or [name])
+        layer.setCustomProperty(_OUR_STYLES, shown or sorted(stale))
     layer.triggerRepaint()
 
 

@@ -92,7 +92,8 @@ def _count_rows(path: Path, options: dict[str, str]) -> tuple[int, int]:
         encoding = codecs.lookup(options.get("encoding", "utf-8")).name
     except LookupError:
         encoding = "latin-1"
-    delimiter = options.get("delimiter", ",").replace("\\t", "\t")[:1] or ","
+    delimiters = options.get("delimiter", ",").replace("\\t", "\t") or ","
+    as_first = str.maketrans(dict.fromkeys(delimiters, delimiters[0]))
     skipped = int(options["skiplines"]) if options.get("skiplines", "").isdecimal() else 0
     header = options.get("useheader", "yes").lower() not in ("no", "n", "false", "0")
     is_quoted = options.get("type", "csv") == "csv" and options.get("quote", '"') == '"'
@@ -105,8 +106,9 @@ def _count_rows(path: Path, options: dict[str, str]) -> tuple[int, int]:
             return 0, 0
         try:
             records = csv.reader(
-                file,
-                delimiter=delimiter,
+                (line.translate(as_first) for line in file) if len(delimiters) > 1 else file,
+                delimiter=delimiters[0],
+                skipinitialspace=delimiters[0] != " ",
                 quoting=csv.QUOTE_MINIMAL if is_quoted else csv.QUOTE_NONE,
                 strict=True,
             )
@@ -114,5 +116,5 @@ def _count_rows(path: Path, options: dict[str, str]) -> tuple[int, int]:
         except (csv.Error, UnicodeError):
             # A quote is never closed, or a field is huge, so each line is taken for a row.
             file.seek(start)
-            rows = sum(bool(line.strip(delimiter + " \n\0")) for line in file)
+            rows = sum(bool(line.strip(delimiters + " \n\0")) for line in file)
         return rows - header, len(file.newlines) if isinstance(file.newlines, tuple) else 1

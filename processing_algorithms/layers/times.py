@@ -22,11 +22,11 @@ _DATE_IN_NAME = re.compile(r"(?<!\d)\d{4}([-_./]?)\d\d\1\d\d(?!\d)|(?<!\d)\d{4}[
 
 
 def _seasons(names: Sequence[str]) -> list[int]:
-    """The first years of names that all span two, such as 2008/09; otherwise nothing."""
-    matches = [
-        match for match in map(_SEASON.search, names) if match and (int(match[1]) + 1) % 100 == int(match[2])
-    ]
-    return [int(match[1]) for match in matches] if len(matches) == len(names) > 1 else []
+    """The first years of names that all span the same few, such as 2008/09 or 2000-04; otherwise nothing."""
+    matches = [match for match in map(_SEASON.search, names) if match]
+    spans = {(int(match[2]) - int(match[1])) % 100 for match in matches}
+    is_span = len(matches) == len(names) > 1 and len(spans) == 1 and 1 <= min(spans) <= 30
+    return [int(match[1]) for match in matches] if is_span else []
 
 
 @dataclass(frozen=True)

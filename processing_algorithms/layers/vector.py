@@ -169,16 +169,19 @@ class Features:
     def _settle_thousands(self, name: str, column: list[Any], numbers: Array) -> Array:
         rows = thousands_suspects(numbers)
         texts = [value.strip() for value in column if isinstance(value, str) and "." in value.strip(". ")]
-        if not len(rows) or any(not re.fullmatch(r"[-+−]?\d+\.\d{3}", text) for text in texts):
+        if not len(rows) or any(not re.fullmatch(r"[-+−]?[1-9]\d?\d?\.\d{3}", text) for text in texts):
             return numbers
-        whole = np.unique(np.abs(np.delete(numbers, rows)))
+        has_point = np.array([isinstance(value, str) and "." in value for value in column])
+        whole = np.unique(np.abs(np.nan_to_num(numbers[~has_point & (numbers % 1 == 0)])))
+        if whole.max(initial=0) < 500:
+            return numbers
         example = (
             f"The field {name} has {numbers[rows[0]]:.3f} (feature {self.ids[rows[0]]}) beside "
             f"{np.nanmax(whole):g}"
         )
         remedy = "remove the separators, or add the CSV file with 'Decimal separator is comma' ticked"
         # One or two large whole numbers could as well be codes for 'missing'.
-        if np.count_nonzero(whole >= 10) < 3 or any("," in str(column[row]) for row in rows[:100]):
+        if np.count_nonzero(whole >= 100) < 3 or any("," in str(column[row]) for row in rows[:100]):
             self.warn(f"{example}. It was read as a decimal. If the point marks thousands, {remedy}.")
             return numbers
         if not texts:
@@ -187,7 +190,6 @@ class Features:
                 "detected. If they are decimals, use a copy of the field multiplied by ten."
             )
         self.warn(f"{example}, so its point was read as marking thousands. If not, make it a number field.")
-        has_point = np.array([isinstance(value, str) and "." in value for value in column])
         return np.where(has_point, (1000 * numbers).round(), numbers)
 
     def values(self, name: str) -> Array | None:

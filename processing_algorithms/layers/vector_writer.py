@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from qgis import core
 
@@ -13,6 +13,12 @@ from .tables import Column, as_text_cell
 
 Row = tuple[Any, list[Any]]
 """A geometry, or None, and the values of the feature's own fields."""
+
+
+class Schema(NamedTuple):
+    fields: Any
+    wkb_type: Any
+    crs: Any
 
 
 def for_geopackage(fields: Any, rows: Sequence[Row]) -> Any:

@@ -47,15 +47,22 @@ def a_point_that_marks_thousands(s, folder):
     texts = [f"{value:,.0f}".replace(",", ".") for value in whole]
     assert "read as marking thousands" in warned(same(s, s.layer(texts), s.layer(whole)))
     refused(s, ["mark thousands", "feature"], s.layer(list(map(float, texts))))
+    decimals = changed((VALUES / 13).round(3), _1=600.0, _2=700.0, _3=800.0)
+    assert "thousands" not in warned(s.run(s.layer([f"{value:.3f}" for value in decimals])))
     assert "read as a decimal" in warned(s.run(s.layer(changed((VALUES / 7).round(3), _3=999.0))))
 
 
-@given(st.integers(0, 1000), st.sampled_from(["decimals", "figures", "eighths", "thirds"]))
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(["decimals", "figures", "four figures", "percentages", "eighths", "thirds"]),
+)
 def test_real_decimals_are_not_thousands(seed, kind):
     values = 1 + np.random.default_rng(seed).lognormal(3, 1.2, 200).clip(0, 990)
     forms = {
         "decimals": values.round(2),
         "figures": [float(f"{value:.3g}") for value in values],
+        "four figures": [float(f"{value:.4g}") for value in values],
+        "percentages": (100 * np.minimum(values.round() / np.arange(9, 209), 1)).round(3),
         "eighths": (8 * values).round() / 8,
         "thirds": ((3 * values).round() / 3).round(3),
     }
@@ -258,10 +265,16 @@ def stripes_of_an_undeclared_zero(s, folder):
 def test_real_zeros_are_not_nodata():
     rng = np.random.default_rng(0)
     field = ear_grid(rng, (80, 80))
-    for values in (np.maximum(field, 0) ** 2, rng.poisson(np.exp(2 * field)) * 1.0, (30 * field).round()):
+    for values in (
+        np.maximum(field, 0) ** 2,
+        rng.poisson(np.exp(2 * field)) * 1.0,
+        (30 * field).round(),
+        (100 + field).round(),
+    ):
         assert raster_warnings([values]) == []
-    field[::9] = 0
-    assert "patches of 0" in raster_warnings([field])[0]
+    for values in (field, (100 + field).round()):
+        values[::9] = 0
+        assert "patches of 0" in raster_warnings([values])[0]
 
 
 @row("grid")
@@ -281,7 +294,7 @@ def a_map_of_classes(s, folder):
     classes = 10.0 * np.digitize(SMOOTH, [0, 70, 90])
     classes[5, 5] = 0
     refused(s, ["colour table", "classes"], paletted("classes.tif", classes))
-    assert "taken for quantities" in warned(s.run(paletted("index.tif", (3 * SMOOTH - 120).round())))
+    assert "taken for quantities" in warned(s.run(paletted("index.tif", (SMOOTH / 2).round())))
     assert "as a map of classes does" in warned(s.run(s.raster(folder / "plain.tif", classes, nodata=0)))
 
 

@@ -43,6 +43,12 @@ QUARTERS = "2020-04-01 2020-07-01 2020-10-01 2021-01-01"
         (["Q2 2020", "Q3 2020", "Q4 2020", "Q1 2021"], QUARTERS, False),
         ([20202, 20203, 20204, 20211], QUARTERS, True),
         ([2020.2, 2020.3, 2020.4, 2021.1], QUARTERS, True),
+        (["2020-01", "2020-04", "2021-01"], "2020-01-01 2020-04-01 2021-01-01", False),
+        (["2020M10", "2020M11", "2020M12", "2021M01"], AUTUMN, False),
+        (["2Q2020", "3Q2020", "4Q2020", "1Q2021"], QUARTERS, False),
+        (["2000-04", "2005-09", "2010-14"], "2000 2005 2010", False),
+        (["Jun 15", "Aug 14", "Sep 16"], "2015-06-01 2014-08-01 2016-09-01", True),
+        ([202035, 202036, 202101], "2020-08-24 2020-08-31 2021-01-04", True),
         ([2020.25, 2020.5, 2020.75, 2021.0], "2020.25 2020.5 2020.75 2021", False),
         ([2020.5, 2021.5, 2022.5], "2020.5 2021.5 2022.5", False),
     ],
@@ -54,7 +60,11 @@ def test_periods(values, labels, is_doubtful):
 
 @pytest.mark.parametrize(
     "values, words",
-    [([2020.1, 2020.2, 2020.9, 2020.11], "January and October"), ([202252, 202253], "2022 has no week 53")],
+    [
+        ([2020.1, 2020.2, 2020.9, 2020.11], "January and October"),
+        ([202252, 202253], "2022 has no week 53"),
+        ([202252, 202300, 202301], "week 0"),
+    ],
 )
 def test_periods_that_cannot_be_read(values, words):
     with pytest.raises(InputError, match=words):
@@ -66,6 +76,9 @@ def test_periods_that_cannot_be_read(values, words):
     [
         ("n_2022W51 n_2022W52 n_2023W01", WEEKS),
         ("gdp2020Q2 gdp2020Q3 gdp2020Q4 gdp2021Q1", QUARTERS),
+        ("flow10_2001 flow10_2002 flow10_2003", "2001 2002 2003"),
+        ("q1_2001 q1_2002 q1_2003", "2001 2002 2003"),
+        ("married90 married00 married10", "1990 2000 2010"),
         ("Oct-20 Nov-20 Dec-20 Jan-21", AUTUMN),
         ("t2020.10 t2020.11 t2020.12 t2021.01", AUTUMN),
     ],
@@ -142,6 +155,8 @@ def test_a_netcdf_file_with_uneven_years(tmp_path):
             "gregorian",
             "1948-01-01 1948-01-02 1948-01-04",
         ),
+        ([0, 1, 3], "weeks since 2000-01-03", "standard", "2000-01-03 2000-01-10 2000-01-24"),
+        ([20201231, 20210101, 20210103], "day as %Y%m%d.%f", "", "2020-12-31 2021-01-01 2021-01-03"),
         ([1990, 1995, 2005], "year", "", "1990 1995 2005"),
     ],
 )
@@ -150,7 +165,10 @@ def test_calendars_and_units(tmp_path, times, units, calendar, labels):
 
 
 def test_bands_that_are_not_times(tmp_path):
-    refused(STACK, ["run over depth"], netcdf(tmp_path / "a.nc", [0, 5, 20], "m", dimension="depth"))
+    assert (
+        "run over depth" in STACK.run(netcdf(tmp_path / "a.nc", [0, 5, 20], "m", dimension="depth")).log.text
+    )
+    assert "cannot be read" in STACK.run(netcdf(tmp_path / "c.nc", [0, 5, 20], "eons since 1970")).log.text
     refused(
         STACK,
         ["level", "not over time alone"],

@@ -69,6 +69,12 @@ def test_row_standardised_links(tmp_path, expected):
     assert run["MORAN_I"] == expected and "plain links" in run.log.text
 
 
+def test_geodas_name_for_row_numbers_may_be_a_real_field(tmp_path, expected):
+    path = gwt(tmp_path, "0 80 wells ogc_fid")
+    for layer in (wells(), wells(np.argsort(LEVELS), "ogc_fid")):
+        assert moran(layer, WEIGHTS_FILE=path)["MORAN_I"] == expected
+
+
 def test_an_absent_id_field_is_refused_until_one_is_named(tmp_path, expected):
     layer, path = wells(np.argsort(LEVELS), "well"), gwt(tmp_path, "0 80 wells ID")
     with pytest.raises(core.QgsProcessingException, match="the field ID, which layer lacks.*perhaps well"):

@@ -78,6 +78,41 @@ def test_an_append_is_refused_early_and_a_cancel_adds_nothing(package):
     assert counts(package) == {"links": 110, "results": 36}
 
 
+def test_results_with_no_field_to_go_to(package, tmp_path):
+    refused(AREAS, ["no field for any result"], OUTPUT=appending(f"{package}|layername=links"))
+    assert "no field for ear_exceed" in AREAS.run(OUTPUT=appending(package), THRESHOLD=20).log.warnings[0]
+    for _ in range(2):
+        run = AREAS.run(
+            AREAS.layer(columns={"population_2020": VALUES}), OUTPUT=appending(tmp_path / "a.shp")
+        )
+    assert run.column("population").tolist() == [*VALUES] * 2
+
+
+def test_layers_that_clash_or_fail_lose_nothing(package, tmp_path, project):
+    target = f"{package}|layername=results"
+    for other in (target, str(package)):
+        refused(AREAS, ["Two outputs"], OUTPUT=target, OUTPUT_PARAMETERS=other)
+    refused(AREAS, ["cannot be written"], AREAS.layer(columns={"V": VALUES}), OUTPUT=target)
+    project.addMapLayer(core.QgsVectorLayer(target, "areas"))
+    virtual = core.QgsVectorLayer("?query=select * from areas", "virtual", "virtual")
+    for output in (target, str(package)):
+        refused(AREAS, ["also an input"], virtual, OUTPUT=output)
+    assert counts(package) == {"links": 110, "results": 36}
+    project.addMapLayer(core.QgsVectorLayer(AREAS.run(OUTPUT=str(tmp_path / "b.gpkg"))["OUTPUT"]))
+    AREAS.run(OUTPUT=f"{tmp_path / 'b.gpkg'}|layername=second")
+    outputs = {
+        key: appending(f"{tmp_path / 'c.gpkg'}|layername={key}") for key in ("OUTPUT", "OUTPUT_PARAMETERS")
+    }
+    AREAS.run(**outputs)
+    assert counts(tmp_path / "b.gpkg") == {"b": 36, "second": 36} and len(counts(tmp_path / "c.gpkg")) == 2
+
+
+def test_a_sheet_of_a_workbook(tmp_path):
+    for sheet in ("first", "second"):
+        AREAS.run(OUTPUT_PARAMETERS=f"{tmp_path / 'book.xlsx'}|layername={sheet}")
+    assert list(counts(tmp_path / "book.xlsx")) == ["first", "second"]
+
+
 def test_a_named_layer_leaves_the_others_and_the_input(package):
     named = Definition(str(package))
     named.createOptions = {"layerName": "again"}
@@ -169,6 +204,26 @@ def test_running_again_onto_a_loaded_raster(tmp_path, project, plugin, how):
     provider = layer.dataProvider()
     assert provider.sample(core.QgsPointXY(50, 50), 1)[0] > 100 and layer.renderer().classificationMin() > 100
     assert provider.bandStatistics(1).mean > 100
+
+
+def test_running_again_keeps_what_the_user_styled(tmp_path, project):
+    raster = {"INPUT": make_raster(tmp_path / "in.tif", VALUES.reshape(6, 6)), "OUTPUT_SD": None}
+    raster["OUTPUT"], areas = (
+        str(tmp_path / "a.tif"),
+        AREAS.parameters(AREAS.layer(), OUTPUT=str(tmp_path / "a.shp")),
+    )
+    load("smoothraster", **raster), load("smoothareas", **areas)
+    image, polygons = (project.mapLayersByName(name)[0] for name in ("in estimate", "v smoothed"))
+    image.setRenderer(core.QgsSingleBandGrayRenderer(image.dataProvider(), 1))
+    image.setOpacity(0.5)
+    image.dataProvider().setUserNoDataValue(1, [core.QgsRasterRange(1, 2)])
+    polygons.setRenderer(core.QgsFeatureRenderer.defaultRenderer(polygons.geometryType()))
+    Run("smoothraster", **raster), Run("smoothareas", **areas)
+    assert (image.renderer().type(), image.opacity()) == ("singlebandgray", 0.5)
+    assert len(image.dataProvider().userNoDataValues(1)) == 1 and polygons.renderer().type() == "singleSymbol"
+    load("smoothareas", **areas)
+    polygons.styleManager().setCurrentStyle("As you styled it")
+    assert polygons.renderer().type() == "singleSymbol"
 
 
 def test_old_overviews_and_masks_do_not_outlive_their_raster(tmp_path):
