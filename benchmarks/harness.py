@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from ear_spatial.ear_plugin import Monitor, Settings
-from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
+from ear_spatial.ear_plugin.results.predictions import NormalPrediction
+from ear_spatial.ear_plugin.results.scores import Scores
 
 
 def timed(function, *arguments, **options):

@@ -7,7 +7,7 @@ from pathlib import Path
 import headless
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.processing_algorithms.layers.ground import Ground
+from ear_spatial.processing_algorithms.layers.local_plane import Ground
 from harness import alone, main, score, timed
 from scipy import fft
 from simulation import ear_variances, rms, trend_stack
@@ -27,9 +27,9 @@ def _best_slopes(stack):
         + departure * 0.5 ** np.abs(times[:, None] - times)
         + 0.36 * np.eye(len(times))
     )
-    waves = fft.dctn(stack, axes=(1, 2), norm="ortho").reshape(len(times), -1).T[..., None]
+    rotated = fft.dctn(stack, axes=(1, 2), norm="ortho").reshape(len(times), -1).T[..., None]
     return fft.idctn(
-        (slope[:, 0] * (times @ np.linalg.solve(covariance, waves))).reshape(shape), norm="ortho"
+        (slope[:, 0] * (times @ np.linalg.solve(covariance, rotated))).reshape(shape), norm="ortho"
     )
 
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
+from numpy.typing import ArrayLike as ArrayLike
 
 if TYPE_CHECKING:
     from typing_extensions import TypeAlias
 
 # With no type arguments, which NumPy accepts only from 1.22.
 Array: TypeAlias = np.ndarray
+Numbers = Union[Array, float]
+Rows = Union[Array, slice]
+Index = Union[int, Rows, tuple[Union[int, Rows], ...]]
 Window = tuple[slice, slice]
 """Rows and columns of a grid."""
 Values = Mapping[str, Any]
@@ -42,10 +46,8 @@ def some_of(count: int, most: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
 
 
-def as_floats(values: Any, *, copy: bool = True) -> Array:
-    """Floats in which masked and infinite entries are NaN. Without ``copy``, a clean array is returned as it
-    is.
-    """
+def as_floats(values: object, *, copy: bool = True) -> Array:
+    """Floats in which masked and infinite entries are NaN. Without ``copy``, a clean array is kept."""
     if not copy and type(values) is np.ndarray and values.dtype == float and not np.isinf(values).any():
         return values
     floats = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)

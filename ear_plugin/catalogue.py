@@ -67,19 +67,10 @@ POINT_MODELS = Catalogue(
     },
 )
 # Listed by name, so that a new point model goes at the end and moves no option.
-ALL_MODELS = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries}).only(
-    "ear",
-    "intrinsic_ear",
-    "matern",
-    "exponential",
-    "spherical",
-    "gaussian",
-    "leroux",
-    "bym2",
-    "proper_car",
-    "sar",
-)
-GRID_MODELS = ALL_MODELS.only(*(name for name in ALL_MODELS.entries if name not in ("proper_car", "sar")))
+_FOR_GRIDS = ("ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "leroux", "bym2")
+_EVERY_MODEL = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries})
+ALL_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS, "proper_car", "sar")
+GRID_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS)
 REGRESSIONS = Catalogue.of("model", sar="SAR error", car="CAR", ear="EAR")
 VARIOGRAMS = Catalogue.of(
     "model",
@@ -99,11 +90,10 @@ FAMILIES = Catalogue(
         "binomial": ("Binomial", "likelihoods.binomial:Binomial"),
         "binary": ("Binary", "likelihoods.binomial:Binary"),
         "negative_binomial": ("Negative binomial", "likelihoods.negative_binomial:NegativeBinomial"),
-        "hurdle_poisson": ("Hurdle Poisson", "likelihoods.truncated_poisson:TruncatedPoisson"),
+        "hurdle_poisson": ("Hurdle Poisson", "likelihoods.hurdle:HurdlePoisson"),
         "gamma": ("Gamma", "likelihoods.gamma:Gamma"),
     },
 )
-TIME_FAMILIES = FAMILIES.only("gaussian", "poisson", "binomial")
 STRUCTURES = Catalogue.of("structure", varying="Spatially varying trend", separable="Separable")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of("transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from .arrays import ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,10 +13,10 @@ class Series:
     """``kind`` is line, guide (a dashed line), points, bars, or band (from ``y`` up to ``upper``)."""
 
     kind: str
-    x: Any
-    y: Any
+    x: ArrayLike
+    y: ArrayLike
     label: str = ""
-    upper: Any = None
+    upper: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)

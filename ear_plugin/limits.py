@@ -42,3 +42,13 @@ STATION_PAIRS = Limit(400_000_000, "stations² × times", "Use fewer stations, o
 STATION_ROWS = Limit(
     STATIONS.most * TIMES.most, "measurements", "Average the times, or split the stations by region."
 )
+
+
+def check_stack(times: int, places: int) -> None:
+    TIMES.check(times)
+    STACK.check(times * places)
+
+
+def check_realisations(places: int, count: int) -> None:
+    JOINT_PLACES.check(places)
+    JOINT_VALUES.check(places * count)

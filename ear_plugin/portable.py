@@ -11,6 +11,9 @@ from scipy import optimize
 
 from .arrays import Array
 
+Shape = Any
+"""A Shapely geometry. Shapely has no type stubs."""
+
 _SCIPY = tuple(int(part) for part in scipy.__version__.split(".")[:2])
 ALL_CORES = {"workers" if _SCIPY >= (1, 6) else "n_jobs": -1}
 """The keyword that spreads a k-d tree's queries over the cores."""
@@ -18,7 +21,7 @@ ALL_CORES = {"workers" if _SCIPY >= (1, 6) else "n_jobs": -1}
 
 def simplex_minimum(
     loss: Callable[[Array], float], start: Sequence[float], bounds: Array, **options: float
-) -> Any:
+) -> optimize.OptimizeResult:
     """Nelder and Mead's search within ``bounds``, which has a row of low and high for each parameter.
 
     SciPy takes bounds only from 1.7. Searching over u, with x = low + (high − low) sin² u, needs none, and
@@ -35,7 +38,7 @@ def simplex_minimum(
     return found
 
 
-def valid_shape(shape: Any) -> Any:
+def valid_shape(shape: Shape) -> Shape:
     """A valid Shapely geometry that covers the same ground as an invalid multipolygon."""
     try:
         from shapely.validation import make_valid
@@ -52,10 +55,10 @@ def valid_shape(shape: Any) -> Any:
     return make_valid(shape)
 
 
-def _covers(shape: Any, point: Any) -> bool:
+def _covers(shape: Shape, point: Shape) -> bool:
     """By the even-odd rule, which needs no valid rings."""
 
-    def crossings(ring: Any) -> int:
+    def crossings(ring: Shape) -> int:
         x, y = (np.array(ring.coords)[:, :2] - [point.x, point.y]).T
         straddles = (y[:-1] > 0) != (y[1:] > 0)
         return int(np.sum(straddles & ((x[:-1] * y[1:] - x[1:] * y[:-1]) * np.diff(y) > 0)))

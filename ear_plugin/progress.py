@@ -32,6 +32,9 @@ class Monitor:
         width = self.end - self.start
         return replace(self, start=self.start + start * width, end=self.start + end * width)
 
+    def split(self, count: int) -> list[Monitor]:
+        return [self.span(index / count, (index + 1) / count) for index in range(count)]
+
     def silent(self) -> Monitor:
         """A monitor that only cancels."""
         return Monitor(is_cancelled=self.is_cancelled)

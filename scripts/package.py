@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SHIPPED = (
     "__init__.py",
     "metadata.txt",
+    "py.typed",
     "LICENSE",
     "README.md",
     "docs/**/*.*",

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -37,15 +37,14 @@ class Autocorrelation:
     geary: Statistic
     residuals: Array
     lagged: Array
+    warnings: Sequence[str] = ()
 
     def section(self) -> Section:
         moran, shown = self.moran, spread_evenly(len(self.residuals), 5000)
         pattern = "alike" if moran.value > moran.expected else "unlike"
-        verdict = (
-            f"Neighbours are more {pattern} than chance explains"
-            if moran.p < 0.05
-            else "There is no clear sign that neighbours are alike"
-        )
+        verdict = "There is no clear sign that neighbours are alike"
+        if moran.p < 0.05:
+            verdict = f"Neighbours are more {pattern} than chance explains"
         text = [
             f"{verdict}: Moran's I is {figure(moran.value)} (p = {figure(moran.p, 2)}).",
             "Alike neighbours raise I and lower C. The p-values are two-sided.",
@@ -61,15 +60,11 @@ class Autocorrelation:
             Series("guide", ends, np.polyval(np.polyfit(x, y, 1), ends)),
         ]
         header = ("Statistic", "Value", "Expected", "Variance", "p, analytic", "p, by permutation")
-        return Section(
-            "Are neighbours alike?",
-            text,
-            [header, *rows],
-            [Chart("Moran scatter plot", "Value, in SDs", "Its neighbours", cloud)],
-        )
+        chart = Chart("Moran scatter plot", "Value, in SDs", "Its neighbours", cloud)
+        return Section("Are neighbours alike?", text, [header, *rows], [chart])
 
 
-def _under_randomisation(z: Array, weights: Any) -> list[tuple[float, float]]:
+def _under_randomisation(z: Array, weights: sparse.spmatrix) -> list[tuple[float, float]]:
     n, both = float(len(z)), weights + weights.T
     s0, s1, s2 = weights.sum(), both.multiply(both).sum() / 2, np.square(both.sum(axis=1)).sum()
     k = n * np.sum(z**4) / (z @ z) ** 2
@@ -84,7 +79,7 @@ def _under_randomisation(z: Array, weights: Any) -> list[tuple[float, float]]:
     return [(-1 / (n - 1), moran / below / (n - 1) - 1 / (n - 1) ** 2), (1.0, geary / below / n)]
 
 
-def _of_residuals(form: Any, span: Array) -> tuple[float, float]:
+def _of_residuals(form: sparse.spmatrix, span: Array) -> tuple[float, float]:
     """The moments of e′Ae / e′e for normal errors, with the orthonormal ``span`` projected out."""
     free, moved = len(span) - span.shape[1], form @ span
     trace = form.diagonal().sum() - np.sum(span * moved)
@@ -96,16 +91,12 @@ def measure(
     values: Array,
     matrix: Array,
     graph: Graph,
-    *,
     row_standardise: bool = True,
     permutations: int = 999,
     seed: int = 1,
     monitor: Monitor = QUIET,
 ) -> Autocorrelation:
-    """Of the residuals of ``values`` on ``matrix``.
-
-    Permuted residuals are regressed again (Freedman and Lane 1983).
-    """
+    """Of the residuals on ``matrix``. Permuted ones are regressed again (Freedman and Lane 1983)."""
     if not graph.link_count:
         raise InputError(
             "No place with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
@@ -127,15 +118,11 @@ def measure(
         above += (
             statistics(rng.permuted(np.tile(residuals, (run.stop - run.start, 1)), axis=1).T) >= found
         ).sum(axis=1)
-    chances = (
-        np.minimum(2 * (np.minimum(above, permutations - above) + 1) / (permutations + 1), 1)
-        if permutations
-        else [np.nan] * 2
-    )
+    tails = (np.minimum(above, permutations - above) + 1) / (permutations + 1)
+    chances = np.minimum(2 * tails, 1) if permutations else [np.nan] * 2
+    is_plain = matrix.shape[1] == 1
     moments = (
-        _under_randomisation(residuals, weights)
-        if matrix.shape[1] == 1
-        else [_of_residuals(form, span) for form in forms]
+        _under_randomisation(residuals, weights) if is_plain else [_of_residuals(x, span) for x in forms]
     )
     if min(variance for _, variance in moments) < 1e-14:
         raise InputError(

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Callable
+from functools import partial
+from itertools import product
+from typing import Callable
 
 import numpy as np
 from scipy import optimize, sparse
@@ -28,7 +30,7 @@ class Errors:
     """A model of the errors: the bounds of each of its parameters, and Q at their values."""
 
     bounds: dict[str, tuple[float, float]]
-    at: Callable[[Any], Precision]
+    at: Callable[[Array], Precision]
 
 
 def independent(size: int) -> Errors:
@@ -36,21 +38,17 @@ def independent(size: int) -> Errors:
 
 
 def autoregression(graph: Graph, *, simultaneous: bool, row_standardise: bool) -> Errors:
-    """SAR: Q = (I − ρW)′(I − ρW).
-
-    CAR: Q = I − ρW, or D − ρW with the weights as given, if row-standardised.
-    """
+    """SAR: Q = (I − ρW)′(I − ρW). CAR: Q = I − ρW or, if row-standardised, D − ρW with W as given."""
     scales = np.where(graph.degrees > 0, graph.degrees, 1) if row_standardise else np.ones(graph.size)
     weights, identity = sparse.diags(1 / scales) @ graph.weights, sparse.identity(graph.size)
     similar = sparse.diags(scales**-0.5) @ graph.weights @ sparse.diags(scales**-0.5)
     start = np.random.default_rng(0).random(graph.size)
-    low, high = (
-        np.linalg.eigvalsh(similar.toarray())[[0, -1]]
-        if graph.size < 1000
-        else np.sort(eigsh(similar, 2, which="BE", v0=start, tol=1e-5)[0])
-    )
+    if graph.size < 1000:
+        low, high = np.linalg.eigvalsh(similar.toarray())[[0, -1]]
+    else:
+        low, high = np.sort(eigsh(similar, 2, which="BE", v0=start, tol=1e-5)[0])
 
-    def at(parameters: Any) -> Precision:
+    def at(parameters: Array) -> Precision:
         filtered = (identity - parameters[0] * weights).tocsc()
         log_det = np.log(np.abs(splu(filtered, "MMD_AT_PLUS_A", diag_pivot_thresh=0).U.diagonal())).sum()
         matrix = filtered.T @ filtered if simultaneous else sparse.diags(scales) @ filtered
@@ -64,7 +62,7 @@ def autoregression(graph: Graph, *, simultaneous: bool, row_standardise: bool) -
 def extended(basis: GraphBasis) -> Errors:
     """EAR: Q = ((1 − ψ) I + ψ L)^θ."""
 
-    def at(parameters: Any) -> Precision:
+    def at(parameters: Array) -> Precision:
         psi, theta = parameters
         strengths = (1 - psi + psi * basis.eigenvalues) ** theta
         return Precision(
@@ -98,7 +96,7 @@ def maximise(response: Array, matrix: Array, errors: Errors, monitor: Monitor) -
     bounds = np.reshape(list(errors.bounds.values()), (-1, 2))
     calls = 0
 
-    def profile(parameters: Any, standard_errors: Array | None = None) -> Maximum:
+    def profile(parameters: Array, standard_errors: Array | None = None) -> Maximum:
         nonlocal calls
         calls += 1
         monitor.update(calls / (calls + 20))
@@ -107,42 +105,26 @@ def maximise(response: Array, matrix: Array, errors: Errors, monitor: Monitor) -
         inverse = np.linalg.inv(gram[1:, 1:])
         variance = float(gram[0, 0] - gram[0, 1:] @ inverse @ gram[1:, 0]) / len(columns)
         height = float(precision.log_det - len(columns) * (np.log(2 * np.pi * variance) + 1)) / 2
-        return Maximum(
-            height,
-            np.array(parameters),
-            np.array(standard_errors),
-            inverse @ gram[1:, 0],
-            variance * inverse,
-            variance,
-            precision,
-        )
+        errors_and_coefficients = np.array(standard_errors), inverse @ gram[1:, 0], variance * inverse
+        return Maximum(height, np.array(parameters), *errors_and_coefficients, variance, precision)
 
-    def loss(parameters: Any) -> float:
+    def loss(parameters: Array) -> float:
         return -profile(parameters).log_likelihood
 
     if not len(bounds):
-        return profile([], np.zeros(0))
+        return profile(np.zeros(0), np.zeros(0))
     if len(bounds) == 1:
-        best = np.array(
-            [
-                optimize.minimize_scalar(
-                    lambda x: loss([x]), bounds=bounds[0], method="bounded", options={"xatol": 1e-9}
-                ).x
-            ]
-        )
+        search = partial(optimize.minimize_scalar, method="bounded", options={"xatol": 1e-9})
+        best = np.array([search(lambda x: loss(np.array([x])), bounds=bounds[0]).x])
     else:
         tries = [simplex_minimum(loss, start, bounds, xatol=1e-6) for start in ([0.3, 2], [0.9, 1])]
         best = min(tries, key=lambda found: found.fun).x
     inside = np.flatnonzero(np.abs(bounds - best[:, None]).min(axis=1) > 3e-4)
     steps, spread = 1e-4 * np.eye(len(best))[inside], np.full(len(best), np.nan)
-    curvature = np.reshape(
-        [
-            (loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b)) / 4e-8
-            for a in steps
-            for b in steps
-        ],
-        (len(inside),) * 2,
-    )
+    curvature = np.zeros((len(inside),) * 2)
+    for (i, a), (j, b) in product(enumerate(steps), repeat=2):
+        curvature[i, j] = loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b)
+    curvature /= 4e-8
     if len(inside) and np.linalg.eigvalsh(curvature)[0] > 0:
         spread[inside] = np.sqrt(np.linalg.inv(curvature).diagonal())
     return profile(best, spread)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, Callable
@@ -13,7 +14,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices, spread_evenly
 from ..covariances import classical
 from ..errors import InputError
-from ..lattices.proximity import diagonal, without_strays
+from ..lattices.coordinates import diagonal, without_strays
 from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
@@ -34,10 +35,7 @@ _RISES: dict[
 
 @dataclass(frozen=True, eq=False)
 class Lags:
-    """A row for each bin that has pairs.
-
-    ``direction`` is in degrees from north, or NaN for all directions.
-    """
+    """A row for each bin with pairs. ``direction`` is in degrees from north, or NaN for all of them."""
 
     distance: Array
     pairs: Array
@@ -70,11 +68,8 @@ def bin_pairs(
             "The points need different places, and the lag width must give at most 10,000 bins. Use "
             "a wider lag."
         )
-    crowd = (
-        cKDTree(points)
-        .query_ball_point(points[spread_evenly(len(points), 300)], reach, return_length=True)
-        .mean()
-    )
+    probes = points[spread_evenly(len(points), 300)]
+    crowd = cKDTree(points).query_ball_point(probes, reach, return_length=True).mean()
     share = min(np.sqrt(2 * most / crowd / len(points)), 1)
     kept = np.random.default_rng(0).permutation(len(points))[: int(share * len(points))]
     kept = kept[np.argsort(points[kept, 0])]
@@ -103,13 +98,8 @@ def bin_pairs(
         sums = np.hstack([sums.reshape(3, directions, count).sum(axis=1), sums])
         angles = np.append(angles, np.repeat(180 * np.arange(directions) / directions, count))
     used = sums[0] > 0
-    return Lags(
-        sums[1, used] / sums[0, used],
-        sums[0, used].astype(int),
-        sums[2, used] / sums[0, used],
-        angles[used],
-        len(points),
-    )
+    pairs, distances, halves = sums[:, used]
+    return Lags(distances / pairs, pairs.astype(int), halves / pairs, angles[used], len(points))
 
 
 @dataclass(frozen=True)
@@ -136,10 +126,7 @@ class Curve:
 
 
 def fit_curve(lags: Lags, model: str) -> Curve:
-    """The weights are pairs / distance², as in gstat.
-
-    The nugget and the sill are solved for at each range.
-    """
+    """Weighted by pairs / distance², as in gstat. The nugget and sill are solved for at each range."""
     if len(lags.gamma) < 3 or not lags.gamma.any():
         raise InputError(
             "Fewer than 3 bins have pairs that differ. Use a longer maximum distance or a narrower lag."
@@ -149,25 +136,22 @@ def fit_curve(lags: Lags, model: str) -> Curve:
     roots = np.sqrt(lags.pairs) / np.maximum(lags.distance / last, 0.01)
     roots /= np.linalg.norm(roots)
 
-    def solve(logs: Any) -> Curve:
+    def solve(logs: Sequence[float]) -> Curve:
         reach, shape = np.exp(logs[0]) if ranges else 1.0, np.exp(logs[-1]) if shapes else np.nan
         sizes, misfit = optimize.nnls(
             np.column_stack([roots, roots * rise(lags.distance / last / reach, shape)]),
             roots * lags.gamma / top,
         )
-        return Curve(
-            model,
-            float(top * sizes[0]),
-            float(top * sizes[1]),
-            float(reach * last),
-            float(shape),
-            float(misfit),
-        )
+        nugget, partial_sill = (top * sizes).tolist()
+        return Curve(model, nugget, partial_sill, float(reach * last), float(shape), float(misfit))
 
-    bounds = [np.log(pair) for pair in (ranges, shapes) if pair]
-    if not bounds:
+    bounds = np.log([pair for pair in (ranges, shapes) if pair])
+    if not len(bounds):
         return solve([])
     start = min(
-        product(*(np.linspace(*pair, 17)[1:-1] for pair in bounds)), key=lambda logs: solve(logs).misfit
+        product(*(np.linspace(low, high, 17)[1:-1] for low, high in bounds)),
+        key=lambda logs: solve(logs).misfit,
     )
-    return solve(simplex_minimum(lambda logs: solve(logs).misfit, start, bounds, xatol=1e-7, fatol=1e-12).x)
+    return solve(
+        simplex_minimum(lambda logs: solve(list(logs)).misfit, start, bounds, xatol=1e-7, fatol=1e-12).x
+    )

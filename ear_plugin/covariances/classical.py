@@ -34,13 +34,8 @@ def spherical(h: Array) -> Array:
 
 def matern(h: Array, nu: float) -> Array:
     scaled = np.clip(np.sqrt(8 * nu) * h, 1e-12, 700)
-    logs = (
-        (1 - nu) * np.log(2)
-        - special.gammaln(nu)
-        + nu * np.log(scaled)
-        + np.log(special.kve(nu, scaled))
-        - scaled
-    )
+    constant = (1 - nu) * np.log(2) - special.gammaln(nu)
+    logs = constant + nu * np.log(scaled) + np.log(special.kve(nu, scaled)) - scaled
     return np.where(h == 0, 1.0, np.exp(np.minimum(logs, 0)))
 
 

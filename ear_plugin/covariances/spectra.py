@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -83,13 +82,13 @@ class LatticeModel:
     def is_bym2(self) -> bool:
         return self.intrinsic and self.theta == 1
 
-    def declare(self, space: Space, step: float, extent: float, prefix: str = "") -> Spectrum:
+    def declare(self, space: Space, step: float, extent: float, prefix: str = "") -> None:
         """Declare the shape parameters. ``step`` and ``extent`` are a link's and the map's length."""
         theta, psi, reach, kappa2 = (prefix + name for name in ("theta", "psi", "range", "kappa2"))
         if self.theta is None:
             space.add(theta, priors.lognormal(np.log(1.3 if self.intrinsic else 1.8), 0.4), bounds=(0, 20))
         else:
-            space.derive(theta, lambda values: self.theta, internal=True)
+            space.derive(theta, lambda values: self.theta or 1.0, internal=True)
         if self.intrinsic:
             space.derive(psi, lambda values: 1.0, internal=True)
         elif space.mentions(psi) or (self.theta is not None and not space.mentions(reach)):
@@ -106,7 +105,9 @@ class LatticeModel:
             space.derive(psi, lambda values: 1 / (1 + values[kappa2]))
         if not prefix and space.mentions("sigma"):
             space.add("sigma", priors.fixed(1.0))
-        return Spectrum(self, prefix, self.intrinsic or space.fixed.get(psi) == 1)
+
+    def spectrum(self, space: Space) -> Spectrum:
+        return Spectrum(self, "", self.intrinsic or space.fixed.get("psi") == 1)
 
 
 INTRINSIC_EAR = LatticeModel(intrinsic=True)
@@ -130,7 +131,7 @@ class Spectrum:
     patch_variance: float = 0.0
     """Of a patch's level. It is a constant, as a level says nothing about the field within the patch."""
 
-    def _get(self, values: Values, name: str) -> Any:
+    def _get(self, values: Values, name: str) -> Array:
         return np.asarray(values[self.prefix + name])[..., None]
 
     def shape(self, values: Values, eigenvalues: Array) -> Array:

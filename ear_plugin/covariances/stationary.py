@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Values, slices
+from ..arrays import Array, Numbers, Values, slices
 from ..inference import priors
 from ..inference.parameters import Space
 from .kernel import Correlation, Kernel, Shape
@@ -61,6 +61,22 @@ class Covariance:
 
     def between(self, first: Array, second: Array) -> Array:
         return self(first[:, None, 0] - second[:, 0], first[:, None, 1] - second[:, 1])
+
+
+class Pairs:
+    """The lag between each two of some points."""
+
+    def __init__(self, points: Array) -> None:
+        self.size = len(points)
+        self._upper = ~np.tri(self.size, dtype=bool)
+        self._dx, self._dy = (np.subtract.outer(axis, axis)[self._upper] for axis in points.T)
+
+    def matrix(self, covariance: Covariance, noise: Numbers) -> Array:
+        """The upper triangle of the observations' covariance."""
+        matrix = np.zeros((self.size, self.size))
+        matrix[self._upper] = covariance(self._dx, self._dy)
+        matrix.flat[:: self.size + 1] = covariance.variance + noise
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)

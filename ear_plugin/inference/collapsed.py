@@ -23,12 +23,12 @@ Extras = Callable[[np.random.Generator], Array]
 class State(NamedTuple):
     """The log density at some scores, and a way to draw what was integrated out there.
 
-    ``strain`` is the log of the mean squared whitened residual of ``size`` Gaussian observations.
+    ``log_misfit`` is the log of the mean squared whitened residual of ``size`` Gaussian observations.
     """
 
     density: float
     extras: Extras
-    strain: float = 0.0
+    log_misfit: float = 0.0
     size: float = 0.0
 
 
@@ -58,7 +58,7 @@ class _Pool:
     def evaluate(self, point: Array) -> State:
         state = self.target.evaluate(point)
         self.points.append(point)
-        self.heights.append((state.density, state.strain, state.size))
+        self.heights.append((state.density, state.log_misfit, state.size))
         return state
 
     def batch(self, count: int, monitor: Monitor) -> tuple[Array, Array, list[Extras]]:
@@ -68,7 +68,7 @@ class _Pool:
         return points, np.maximum(densities, -1e300) - self.proposal.log_density(points), list(extras)
 
     def adapt(self) -> None:
-        # Any proposal is valid, so one that cannot be improved simply stays.
+        # Every proposal is valid, so one that cannot be improved simply stays.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             self.proposal = self.proposal.refit(
                 np.array(self.points), np.array(self.heights), self.target.warp, self.rng
@@ -76,6 +76,7 @@ class _Pool:
 
     @property
     def batch_size(self) -> int:
+        """Twice the terms of a quadratic in the scores, and enough to spare to weigh the proposal by."""
         dimension = self.proposal.envelope.means.shape[1]
         return 20 + dimension * (dimension + 12)
 
@@ -99,14 +100,9 @@ def sample_metropolis(
         if attempt and weights.mean() ** 2 > 0.55 * np.mean(weights**2):
             break
     chains = _Chains(pool, points[rng.choice(len(points), CHAINS, replace=False, p=weights / weights.sum())])
+    name, first, rest = "collapsed Metropolis sampling", effort.ess * 3 // 4, monitor.span(0.24, 1)
     return run_chains(
-        "collapsed Metropolis sampling",
-        chains.step,
-        target.describe,
-        effort,
-        monitor.span(0.24, 1),
-        first_check=effort.ess * 3 // 4,
-        on_check=chains.retune,
+        name, chains.step, target.describe, effort, rest, first_check=first, on_check=chains.retune
     )
 
 
@@ -131,7 +127,7 @@ class _Chains:
     def step(self) -> Array:
         rng, proposal = self.pool.rng, self.pool.proposal
         self.steps += 1
-        hurdles = np.array([state.density for state in self.states]) - rng.standard_exponential(CHAINS)
+        thresholds = np.array([state.density for state in self.states]) - rng.standard_exponential(CHAINS)
         if self.steps % 16 == 0:
             offers = self.points + rng.standard_normal(self.points.shape) @ self.walk.T
             offered = proposal.log_density(offers)
@@ -140,12 +136,12 @@ class _Chains:
                 drawn = proposal.draw(50 * CHAINS, rng)
                 self.offers = list(zip(np.split(drawn, 50), np.split(proposal.log_density(drawn), 50)))
             offers, offered = self.offers.pop()
-            hurdles += offered - self.proposal_densities
+            thresholds += offered - self.proposal_densities
         self.stays += 1
         self.longest_stay = max(self.longest_stay, int(self.stays.max()))
         for chain, offer in enumerate(offers):
             state = self.pool.evaluate(offer)
-            if state.density > hurdles[chain]:
+            if state.density > thresholds[chain]:
                 self.stays[chain] = 0
                 self.points[chain] = offer
                 self.states[chain] = state
@@ -156,7 +152,7 @@ class _Chains:
 def sample_importance(
     target: Target, mode: Mode, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Posterior:
-    """Laplace's approximation corrected by adaptive importance sampling, for dear likelihoods.
+    """Laplace's approximation corrected by adaptive importance sampling, for costly likelihoods.
 
     Each draw is weighed against the proposal that made it, which had not yet seen it, so the weights are a
     fair test. As with a chain, up to the first half of the batches may be set aside as a warm-up.
@@ -172,13 +168,8 @@ def sample_importance(
         )
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
         batches.append(logs + pool.proposal.log_mass(rng))
-        weights = max(
-            (
-                Weights.from_log_ratios(np.concatenate(batches[start:]))
-                for start in range(len(batches) // 2 + 1)
-            ),
-            key=lambda one: one.effective_size,
-        )
+        after_warm_ups = (np.concatenate(batches[start:]) for start in range(len(batches) // 2 + 1))
+        weights = max(map(Weights.from_log_ratios, after_warm_ups), key=lambda one: one.effective_size)
         check = _check_weights(weights, effort)
         if check.passed:
             break
@@ -188,13 +179,10 @@ def sample_importance(
     scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
     size = max(1000, len(shares))
     picks = rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(size) + 0.5) / size))
-    return Posterior(
-        "a Laplace approximation corrected by importance sampling",
-        scores[:, picks],
-        {name: draws[:, picks] for name, draws in table.items()},
-        {name: diagnose_independent(draws[0], shares) for name, draws in table.items()},
-        (check,),
-    )
+    method = "a Laplace approximation corrected by importance sampling"
+    resampled = {name: draws[:, picks] for name, draws in table.items()}
+    diagnostics = {name: diagnose_independent(draws[0], shares) for name, draws in table.items()}
+    return Posterior(method, scores[:, picks], resampled, diagnostics, (check,))
 
 
 def _check_weights(weights: Weights, effort: Effort) -> Check:

@@ -1,7 +1,4 @@
-"""Convergence diagnostics of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
-
-Draws have a row for each chain.
-"""
+"""Convergence diagnostics of Vehtari et al. (2021). Draws have a row for each chain."""
 
 from __future__ import annotations
 
@@ -45,12 +42,8 @@ def diagnose(draws: Array) -> Diagnostics:
     scores = _normal_scores(split)
     folded = _normal_scores(np.abs(split - np.median(split)))
     tails = [effective_size((split <= cut).astype(float)) for cut in np.quantile(split, [0.05, 0.95])]
-    return Diagnostics(
-        max(_r_hat(scores), _r_hat(folded)),
-        effective_size(scores),
-        min(tails),
-        float(split.std() / np.sqrt(effective_size(split))),
-    )
+    mc_error = float(split.std() / np.sqrt(effective_size(split)))
+    return Diagnostics(max(_r_hat(scores), _r_hat(folded)), effective_size(scores), min(tails), mc_error)
 
 
 def effective_size(draws: Array) -> float:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Callable
+from typing import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Numbers, Values
 from ..errors import InputError
 from .prior_syntax import parse_priors
 from .priors import Prior
@@ -20,7 +20,7 @@ class Space:
     def __init__(self, priors: str = "") -> None:
         self._overrides = parse_priors(priors)
         self._offered: list[str] = []
-        self._rules: list[tuple[str, Callable[[dict[str, Any]], Any]]] = []
+        self._rules: list[tuple[str, Callable[[Values], Numbers]]] = []
         self._starts: list[float] = []
         self.free: dict[str, Prior] = {}
         self.fixed: dict[str, float] = {}
@@ -71,7 +71,7 @@ class Space:
             self.free[name] = prior
             self._starts.append(0.0 if given else start)
 
-    def derive(self, name: str, rule: Callable[[dict[str, Any]], Any], *, internal: bool = False) -> None:
+    def derive(self, name: str, rule: Callable[[Values], Numbers], *, internal: bool = False) -> None:
         """Declare a function of the parameters declared so far; it must accept arrays of draws."""
         self._rules.append((name, rule))
         if internal:
@@ -89,9 +89,9 @@ class Space:
     def start(self) -> Array:
         return np.array(self._starts)
 
-    def values(self, scores: Array) -> dict[str, Any]:
+    def values(self, scores: Array) -> Values:
         """Every parameter at the given scores, whose last axis runs over the free parameters."""
-        values: dict[str, Any] = dict(self.fixed)
+        values: dict[str, Numbers] = dict(self.fixed)
         for (name, prior), score in zip(self.free.items(), scores.T):
             values[name] = prior.quantile(score.T)
         for name, rule in self._rules:

@@ -50,11 +50,8 @@ class Proposal:
         size, dimension = 1 / np.sum(weights**2), points.shape[1]
         parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 3))
         shape, strength = self.covariance(), (dimension + 2) / size
-        fitted = Proposal(
-            np.full(parts, 1 / parts),
-            points[rng.choice(len(points), parts, replace=False, p=weights)],
-            np.tile(np.linalg.cholesky(shape), (parts, 1, 1)),
-        )
+        means = points[rng.choice(len(points), parts, replace=False, p=weights)]
+        fitted = Proposal(np.full(parts, 1 / parts), means, np.tile(np.linalg.cholesky(shape), (parts, 1, 1)))
         for _ in range(1 if parts == 1 else 6):
             log_parts = fitted._by_part(points)
             belonging = np.exp(log_parts - np.logaddexp.reduce(log_parts, axis=0)) * weights + 1e-300

@@ -23,17 +23,17 @@ _TRIES = 25
 """How many cheap candidates are screened for each draw."""
 
 
-def _penalty(strain: Array, count: Array | float) -> Array:
-    """What the Gaussian likelihood loses when all variances are too small by the factor exp(strain)."""
-    return count / 2 * (np.expm1(strain) - strain)
+def _penalty(log_misfit: Array, count: Array | float) -> Array:
+    """What the Gaussian likelihood loses when all variances are too small by the factor exp(log_misfit)."""
+    return count / 2 * (np.expm1(log_misfit) - log_misfit)
 
 
 @dataclass(frozen=True, eq=False)
 class Spline:
     """A quadratic plus a cubic radial spline, in whitened coordinates, for each of two smooth functions.
 
-    The posterior's narrowest ridge is that of the overall variance. It is known in closed form given the
-    strain, log(misfit / count), so the strain is one function and the height without that ridge the other.
+    The posterior's narrowest ridge is that of the overall variance. It is known in closed form given
+    log(misfit / count), so that is one function and the height without that ridge the other.
     """
 
     warp: Warp
@@ -41,54 +41,57 @@ class Spline:
     whitener: Array
     knots: Array
     coefficients: Array
-    bend: float
-    rim: float
+    bulk_depth: float
+    squared_radius: float
     count: float
-    summit: float
+    profile_gain: float
 
     @classmethod
     def through(cls, points: Array, states: Array, warp: Warp, typical: Array) -> Spline | None:
-        """``states`` has the log density, strain and count at each point. None if too few are usable."""
+        """``states`` has the log density, log misfit and count at each point. None if too few are usable."""
         points, states = (array[np.isfinite(states[:, 0])] for array in (points, states))
-        dimension, (heights, strains, counts) = points.shape[1], states.T
-        terms, bend = (dimension + 1) * (dimension + 2) // 2, 10.0 + 2 * dimension
+        dimension, (heights, log_misfits, counts) = points.shape[1], states.T
+        # Nearly all of a normal posterior lies within this depth of its peak. Deeper values are compressed.
+        terms, bulk_depth = (dimension + 1) * (dimension + 2) // 2, 10.0 + 2 * dimension
         if len(points) < terms + 3:
             return None
-        crests = heights + _penalty(strains, counts) + (points**2).sum(axis=1) / 2
+        profiled = heights + _penalty(log_misfits, counts) + (points**2).sum(axis=1) / 2
         features = warp(typical)
         strengths, axes = np.linalg.eigh(np.atleast_2d(np.cov(features.T)))
         centre = features.mean(axis=0)
         whitener = axes / np.sqrt(np.maximum(strengths, 1e-12 * strengths[-1] + 1e-100))
-        white, is_high = (warp(points) - centre) @ whitener, heights >= heights.max() - bend
+        white, is_high = (warp(points) - centre) @ whitener, heights >= heights.max() - bulk_depth
         radii, most = (white**2).sum(axis=1), min(_MOST_KNOTS, 20 * dimension**2 + 20)
         # The rare points that are far out and still high mark the tails, so they are always kept.
         kept = np.union1d(np.argsort(radii * is_high)[-most // 3 :], np.arange(len(points))[-2 * most // 3 :])
-        top = crests[is_high].max()
-        knots, levels = white[kept], np.arcsinh(np.minimum(top - crests[kept], 1e3) / bend)
-        basis, slack = _quadratic(knots), 0.002 + 20 * levels**4
+        top = profiled[is_high].max()
+        knots, levels = white[kept], np.arcsinh(np.minimum(top - profiled[kept], 1e3) / bulk_depth)
+        # High points are all but interpolated. Deep ones, which would make it ring, are only approached.
+        basis, smoothing = _quadratic(knots), 0.002 + 20 * levels**4
         system = np.block(
-            [[_cubed_distances(knots, knots) + np.diag(slack), basis], [basis.T, -1e-9 * np.eye(terms)]]
+            [[_cubed_distances(knots, knots) + np.diag(smoothing), basis], [basis.T, -1e-9 * np.eye(terms)]]
         )
         coefficients = np.linalg.solve(
-            system, np.vstack([np.column_stack([levels, strains[kept]]), np.zeros((terms, 2))])
+            system, np.vstack([np.column_stack([levels, log_misfits[kept]]), np.zeros((terms, 2))])
         )
-        rim = float(max(radii[is_high].max(), np.quantile(radii, 0.9)))
-        return cls(warp, centre, whitener, knots, coefficients, bend, rim, counts[0], top - heights.max())
+        squared_radius = float(max(radii[is_high].max(), np.quantile(radii, 0.9)))
+        gain = top - heights.max()
+        return cls(warp, centre, whitener, knots, coefficients, bulk_depth, squared_radius, counts[0], gain)
 
     def __call__(self, points: Array) -> Array:
         white, count = (self.warp(points) - self.centre) @ self.whitener, len(self.knots)
-        # A spline is wild beyond its knots, so there it takes the value at the rim and falls from that.
-        beyond = np.maximum((white**2).sum(axis=1) / self.rim, 1)
+        # A spline is wild beyond its knots, so there it takes the value at their edge and falls from that.
+        beyond = np.maximum((white**2).sum(axis=1) / self.squared_radius, 1)
         white /= np.sqrt(beyond)[:, None]
         radial = [
             _cubed_distances(white[run], self.knots) @ self.coefficients[:count]
             for run in slices(len(white), 64)
         ]
-        levels, strains = np.clip(
+        levels, log_misfits = np.clip(
             np.concatenate(radial) + _quadratic(white) @ self.coefficients[count:], -10, 10
         ).T
-        depths = self.bend * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.summit
-        depths = np.maximum(depths + _penalty(strains, self.count) + (points**2).sum(axis=1) / 2, -1)
+        depths = self.bulk_depth * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.profile_gain
+        depths = np.maximum(depths + _penalty(log_misfits, self.count) + (points**2).sum(axis=1) / 2, -1)
         # Past the bulk it falls at half the rate: a thin tail would trap a chain, and a thick one costs
         # little.
         return -np.minimum(depths, (depths + white.shape[1] / 2 + 2.5) / 2)

@@ -24,8 +24,8 @@ class Centred:
         self._counts = replace(
             model.counts, y=model.counts.y.astype(self._type), n=model.counts.n.astype(self._type)
         )
-        self._waves, self._matrix, self._baseline = (
-            x.astype(self._type) for x in (model.waves, model.matrix.T, model.baseline[model.seen])
+        self._rotated, self._matrix, self._baseline = (
+            x.astype(self._type) for x in (model.rotated, model.matrix.T, model.baseline[model.seen])
         )
         self._walk = 0.1 * np.eye(len(model.space.free))
         self._moves: list[Array] = []
@@ -60,22 +60,22 @@ class Centred:
 
     def step(self, chains: Chains, *, tuning: bool = False) -> None:
         model, rng, eta = self.model, self.rng, chains.eta.astype(self._type, copy=False)
-        waves = model.forward(eta)
+        rotated = model.forward(eta)
         total, noise = self._move_parameters(
-            chains, (waves - np.dot(chains.shifts.astype(self._type), self._waves)) ** 2, tuning
+            chains, (rotated - np.dot(chains.shifts.astype(self._type), self._rotated)) ** 2, tuning
         )
         if tuning:
             self._learn_shape(chains.scores)
-        weighted = (self._waves / total[:, None]).astype(float)
-        root = np.linalg.cholesky(weighted @ model.waves.T + model.precision)
-        white = np.linalg.solve(root, weighted @ waves[..., None]) + rng.standard_normal(
+        weighted = (self._rotated / total[:, None]).astype(float)
+        root = np.linalg.cholesky(weighted @ model.rotated.T + model.precision)
+        white = np.linalg.solve(root, weighted @ rotated[..., None]) + rng.standard_normal(
             (*chains.shifts.shape, 1)
         )
         chains.shifts = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
         shifts, gain = chains.shifts.astype(self._type), 1 - noise / total
-        smooth = gain * (waves - np.dot(shifts, self._waves)) + np.sqrt(gain * noise) * rng.standard_normal(
-            waves.shape, self._type
-        )
+        smooth = gain * (rotated - np.dot(shifts, self._rotated)) + np.sqrt(
+            gain * noise
+        ) * rng.standard_normal(rotated.shape, self._type)
         chains.eta = self._move_sites(eta, model.inverse(smooth) + np.dot(shifts, self._matrix), noise)
 
     def _learn_shape(self, scores: Array) -> None:
@@ -85,23 +85,19 @@ class Centred:
             self._walk = np.linalg.cholesky(steps.T @ steps / len(steps) + 0.1 * self._walk @ self._walk.T)
 
     def _move_sites(self, eta: Array, means: Array, noise: Array) -> Array:
-        """Independence Metropolis from a logistic curve on each peak; its tails are heavier than the
-        target's.
-        """
+        """Independence Metropolis from a logistic curve on each peak, whose tails are heavy enough."""
         rng, seen, counts = self.rng, self.model.seen, self._counts
-        moved = (
-            means
-            if isinstance(seen, slice)
-            else means + np.sqrt(noise) * rng.standard_normal(eta.shape, self._type)
-        )
+        moved = means
+        if not isinstance(seen, slice):
+            moved = means + np.sqrt(noise) * rng.standard_normal(eta.shape, self._type)
         prior, now = means[:, seen] + self._baseline, eta[:, seen] + self._baseline
-        centre, spread = counts.peak(prior, noise, None, 2)
+        centre, spread = counts.peak(prior, noise, 1.0, 2)
         spread *= 0.58
-        uniform, hurdle = rng.random((2, *now.shape), self._type)
+        uniform, threshold = rng.random((2, *now.shape), self._type)
         offers = centre + spread * np.log((uniform + 1e-8) / (1 - uniform))
         tail = np.exp(-np.abs(now - centre) / spread)
-        gain = counts.log_density(offers, None) - counts.log_density(now, None)
+        gain = counts.log_density(offers, 1.0) - counts.log_density(now, 1.0)
         gain += (now - offers) * (now + offers - 2 * prior) / (2 * noise)
-        taken = np.exp(gain) * tail > hurdle * (1 + tail) ** 2 * uniform * (1 - uniform)
+        taken = np.exp(gain) * tail > threshold * (1 + tail) ** 2 * uniform * (1 - uniform)
         moved[:, seen] = np.where(taken, offers, now) - self._baseline
         return moved

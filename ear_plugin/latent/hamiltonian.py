@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Values
 from .model import Chains, LatentModel
 
 _NUDGE = 1e-5
@@ -33,13 +33,8 @@ class Hamiltonian:
         slope[:, model.seen], curvature[:, model.seen] = model.counts.slopes(
             (chains.eta + model.baseline)[:, model.seen], k
         )
-        self._seen.append(
-            (
-                np.hstack([chains.scores, chains.shifts]),
-                np.array([slope, curvature]).mean(axis=1),
-                chains.eta.mean(axis=0),
-            )
-        )
+        few, slopes = np.hstack([chains.scores, chains.shifts]), np.array([slope, curvature]).mean(axis=1)
+        self._seen.append((few, slopes, chains.eta.mean(axis=0)))
 
     def retune(self) -> None:
         """Fit the stand-in and the masses to the draws since the last call."""
@@ -53,11 +48,8 @@ class Hamiltonian:
         few = few.reshape(-1, self._few)
         if len(self._seen) == 1:
             information = (model.matrix.T * curvature) @ model.matrix + model.precision
-            self._root = np.diag(
-                np.append(
-                    np.full(self._free, min(0.3, 3 / np.sqrt(len(slope)))), information.diagonal() ** -0.5
-                )
-            )
+            score_sds = np.full(self._free, min(0.3, 3 / np.sqrt(len(slope))))
+            self._root = np.diag(np.append(score_sds, information.diagonal() ** -0.5))
         else:
             spread = np.atleast_2d(np.cov(few.T))
             blend = self._few / (self._few + len(few) / 8)
@@ -67,20 +59,14 @@ class Hamiltonian:
         self._seen = []
         self._last: list[Array] = []
 
-    def _frame(self, scores: Array, shifts: Array) -> tuple[dict[str, Array], Array, Array, Array]:
-        """The values and the prior SDs at the scores and at each nudge of them, the stand-in's shrinkage, and
-        its pull.
-        """
+    def _frame(self, scores: Array, shifts: Array) -> tuple[Values, Array, Array, Array]:
+        """Values and prior SDs, at the scores and each nudge of them; the stand-in's shrinkage and pull."""
         values = self.model.space.values(scores + self._nudges)
         sds = np.sqrt(
             np.broadcast_to(self.model.variances(values), (self._free + 1, len(scores), len(self._pull)))
         )
-        return (
-            values,
-            sds,
-            1 / (1 + self._weight * sds[0] ** 2),
-            self._pull - self._weight * shifts @ self.model.waves,
-        )
+        shrink = 1 / (1 + self._weight * sds[0] ** 2)
+        return values, sds, shrink, self._pull - self._weight * shifts @ self.model.rotated
 
     def _evaluate(self, position: Array) -> tuple[Array, Array, Array]:
         """The log density, its gradient, and eta."""
@@ -92,27 +78,28 @@ class Hamiltonian:
         unit = sd * shrink * pull + root * white
         eta = shifts @ model.matrix.T + model.scale * model.inverse(sd * unit)
         k, seen = model.counts.shape(values), (eta + model.baseline)[:, model.seen]
-        varies = k is not None and k.ndim > 1
+        varies = k.ndim > 1
         likelihoods = model.counts.log_density(seen, k).sum(axis=-1)
         slope = np.zeros(eta.shape)
         slope[:, model.seen] = model.counts.slopes(seen, k[0] if varies else k)[0]
-        waves, prior = model.forward(slope * model.scale), shifts @ model.precision
+        rotated, prior = model.forward(slope * model.scale), shifts @ model.precision
         density = (likelihoods[0] if varies else likelihoods) + (
             (np.log(shrink) - unit**2).sum(axis=1) - (scores**2).sum(axis=1) - (prior * shifts).sum(axis=1)
         ) / 2
-        by_unit, bend = sd * waves - unit, weight * sd * shrink
-        by_sd = waves * unit + by_unit * (pull * shrink * (1 - 2 * sd * bend) - white * root * bend) - bend
+        by_unit, log_shrink_slope = sd * rotated - unit, weight * sd * shrink
+        unit_slope = pull * shrink * (1 - 2 * sd * log_shrink_slope) - white * root * log_shrink_slope
+        by_sd = rotated * unit + by_unit * unit_slope - log_shrink_slope
         by_scores = np.einsum("dcn,cn->cd", sds[1:] - sd, by_sd) / _NUDGE - scores
         if varies:
             by_scores += (likelihoods[1:] - likelihoods[0]).T / _NUDGE
-        by_shifts = slope @ model.matrix - (by_unit * bend) @ model.waves.T - prior
+        by_shifts = slope @ model.matrix - (by_unit * log_shrink_slope) @ model.rotated.T - prior
         return density, np.hstack([np.hstack([by_scores, by_shifts]) @ self._root, by_unit * root]), eta
 
     def _locate(self, chains: Chains) -> list[Array]:
         """The position of the chains, with what ``_evaluate`` gives there."""
         model = self.model
         _, sds, shrink, pull = self._frame(chains.scores, chains.shifts)
-        field = model.forward(chains.eta / model.scale) - chains.shifts @ model.waves
+        field = model.forward(chains.eta / model.scale) - chains.shifts @ model.rotated
         white = (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink)
         # A frequency with no variance has no effect, so its coordinate is simply drawn afresh.
         position = np.hstack(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Callable
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class LatentModel:
     precision: Array
 
     @cached_property
-    def waves(self) -> Array:
+    def rotated(self) -> Array:
         """The covariates in the basis, one to a row."""
         return self.forward(self.matrix.T / self.scale)
 
@@ -53,3 +53,10 @@ class Chains:
     scores: Array
     shifts: Array
     eta: Array
+
+
+class LatentDraws(NamedTuple):
+    """``KEPT`` draws of eta, as draw × site, and the scores that go with them."""
+
+    eta: Array
+    scores: Array

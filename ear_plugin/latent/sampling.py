@@ -12,7 +12,7 @@ from ..inference.posterior import CHAINS, Effort, Posterior, Table, run_chains
 from ..progress import Monitor
 from .centred import Centred
 from .hamiltonian import Hamiltonian
-from .model import Chains, LatentModel
+from .model import Chains, LatentDraws, LatentModel
 
 KEPT = 2000
 """How many draws of the latent values stand for their posterior."""
@@ -41,8 +41,7 @@ def sample_latent(
     effort: Effort,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> tuple[Posterior, Array, Array]:
-    """The posterior, then ``KEPT`` draws of eta with the scores that go with them."""
+) -> tuple[Posterior, LatentDraws]:
     with np.errstate(all="ignore"):
         chains = _start(model, rng)
         kernels = _warm_up(model, chains, effort, rng, monitor.span(0, 0.25))
@@ -74,7 +73,7 @@ def sample_latent(
         )
     etas, scores = (np.concatenate(part) for part in zip(*kept))
     rows = np.linspace(0, len(etas) - 1, KEPT).round().astype(int)
-    return posterior, etas[rows] + model.baseline, scores[rows]
+    return posterior, LatentDraws(etas[rows] + model.baseline, scores[rows])
 
 
 def _warm_up(
@@ -96,7 +95,7 @@ def _warm_up(
 
 def _is_informative(model: LatentModel, chains: Chains) -> bool:
     """Whether the data, more than the prior, fix each independent effect. Otherwise centring mixes slowly."""
-    curvature = model.counts.slopes((chains.eta + model.baseline)[:, model.seen], None)[1]
+    curvature = model.counts.slopes((chains.eta + model.baseline)[:, model.seen], 1.0)[1]
     share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
     return bool(share.mean() > 0.35)
 

@@ -17,10 +17,7 @@ from .graph import Graph
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """``rings`` gives each site's number of steps from the core.
-
-    The halo keeps the cut edges away from it.
-    """
+    """``rings`` gives each site's steps from the core, which the halo keeps clear of the cut edges."""
 
     sites: Array
     rings: Array
@@ -50,10 +47,7 @@ class Atlas:
         return np.argsort(self.graph.canonical_order)
 
     def cover(self, core_size: int, patch_size: int, monitor: Monitor) -> Iterator[Patch]:
-        """Patches whose cores cover the graph.
-
-        If they fit in 2 GB they are kept, and serve any later call.
-        """
+        """Patches whose cores cover the graph. If they fit in 2 GB they are kept for later calls."""
         if self._kept:
             yield from monitor.each(self._kept)
             return

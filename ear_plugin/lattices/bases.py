@@ -1,7 +1,4 @@
-"""Orthonormal eigenbases F of a lattice's Laplacian L = F diag(ξ) F′.
-
-Every transform acts on the last axis, which runs over sites or frequencies.
-"""
+"""Orthonormal eigenbases F of a lattice's Laplacian L = F diag(ξ) F′. Transforms act on the last axis."""
 
 from __future__ import annotations
 
@@ -43,10 +40,7 @@ class GraphBasis:
     def from_graph(
         cls, graph: Graph, *, normalised: bool = False, single: bool = False, monitor: Monitor = QUIET
     ) -> GraphBasis:
-        """Decompose L, or D^-½ L D^-½ if ``normalised``.
-
-        ``single`` precision is twice as quick, and ample for sampling.
-        """
+        """Decompose L, or D^-½ L D^-½ if ``normalised``. ``single`` precision is ample for sampling."""
         laplacian = graph.laplacian().toarray()
         if normalised:
             scale = np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5
@@ -87,10 +81,7 @@ class GraphBasis:
 
 
 class QuickProduct:
-    """A matrix times a few rows, in single precision.
-
-    Each strip is used for all the rows while it is in cache.
-    """
+    """A matrix times a few rows, in single precision. Each strip serves all the rows while in cache."""
 
     def __init__(self, matrix: Array) -> None:
         self._size, count = len(matrix), -(-matrix.size // 250_000)
@@ -135,8 +126,8 @@ class GridBasis:
         grid = sites.reshape(*sites.shape[:-1], *self.shape)
         if not self.torus:
             return fft.dctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(sites.shape)
-        waves = fft.fft2(grid, norm="ortho", workers=THREADS)
-        return (waves.real - waves.imag).reshape(sites.shape)
+        rotated = fft.fft2(grid, norm="ortho", workers=THREADS)
+        return (rotated.real - rotated.imag).reshape(sites.shape)
 
     def inverse(self, frequencies: Array) -> Array:
         if self.torus:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,28 +16,33 @@ from scipy.spatial import cKDTree
 from ..arrays import Array
 from ..progress import QUIET, Monitor
 from .graph import Graph, check_link_count
-from .outlines import Outlines
+from .outlines import Outlines, Shape
 
 
 def build_contiguity(
-    polygons: Sequence[Any], *, rook: bool = False, snap: float | None = None, monitor: Monitor = QUIET
+    polygons: Sequence[Shape] | Outlines,
+    *,
+    rook: bool = False,
+    snap: float | None = None,
+    monitor: Monitor = QUIET,
 ) -> Graph:
     """Link Shapely polygons that touch (queen) or share a stretch of border (``rook``).
 
     Gaps up to ``snap`` are closed; the default is a thousandth of a typical polygon's width.
+
+    >>> from shapely.geometry import box
+    >>> build_contiguity([box(0, 0, 1, 1), box(1, 0, 2, 1), box(2, 1, 3, 2)], rook=True).link_count
+    1
     """
-    return link_outlines(
-        Outlines.read(list(polygons), monitor.span(0, 0.4)), rook, snap, monitor.span(0.4, 1)
+    outlines = (
+        polygons if isinstance(polygons, Outlines) else Outlines.read(list(polygons), monitor.span(0, 0.3))
     )
-
-
-def link_outlines(outlines: Outlines, rook: bool, snap: float | None, monitor: Monitor = QUIET) -> Graph:
     areas, centres = outlines.areas_and_centres
-    shared, exposed = monitor.span(0, 0.3).wait_for(lambda: _exact_links(outlines, rook))
+    shared, exposed = monitor.span(0.3, 0.5).wait_for(lambda: _exact_links(outlines, rook))
     tolerance = 1e-3 * float(np.sqrt(np.median(areas))) if snap is None else snap
     shape = lru_cache(maxsize=20000)(outlines.shape)
     links = [np.column_stack(shared.nonzero())]
-    for first, second in monitor.span(0.3, 1).each(
+    for first, second in monitor.span(0.5, 1).each(
         _candidates(outlines, exposed, shared, tolerance).tolist()
     ):
         is_near = shape(first).distance(shape(second)) <= tolerance
@@ -82,7 +86,7 @@ def _candidates(outlines: Outlines, exposed: Array, shared: sparse.csr_matrix, s
     return unique[~np.asarray(shared[unique[:, 0], unique[:, 1]]).ravel()] if len(unique) else unique
 
 
-def _share_border(first: Any, second: Any, snap: float) -> bool:
+def _share_border(first: Shape, second: Shape, snap: float) -> bool:
     if snap == 0:
         return bool(first.intersection(second).length > 0)
     # Where only corners meet, the contact zone is a few snap distances across.

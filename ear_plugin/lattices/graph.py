@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import Array, ArrayLike
 from ..errors import InputError
+from .coordinates import diagonal, without_strays
 
 _PRIME = 2**31 - 1
 
@@ -26,7 +26,13 @@ class Graph:
 
     @classmethod
     def from_links(
-        cls, size: int, first: Any, second: Any, weights: Any = 1.0, *, centres: Array | None = None
+        cls,
+        size: int,
+        first: ArrayLike,
+        second: ArrayLike,
+        weights: ArrayLike = 1.0,
+        *,
+        centres: Array | None = None,
     ) -> Graph:
         """Link each ``first`` site to its ``second``. A link given twice keeps its larger weight."""
         first, second = np.asarray(first, dtype=np.int64), np.asarray(second, dtype=np.int64)
@@ -97,6 +103,12 @@ class Graph:
         return float(np.sqrt(np.median(squares * self.links[2]) * self.link_count / (2 * self.size))) or 1.0
 
     @cached_property
+    def extent(self) -> float:
+        """The length of the map's diagonal."""
+        length = np.sqrt(2 * self.size) if self.centres is None else diagonal(without_strays(self.centres))
+        return max(length, self.step)
+
+    @cached_property
     def canonical_order(self) -> Array:
         """An order of the sites that does not depend on how they were numbered.
 
@@ -111,7 +123,7 @@ class Graph:
         return np.argsort(colours, kind="stable")
 
     def link_lengths(self) -> Array:
-        centres = self._centres()
+        centres = self.known_centres()
         return np.linalg.norm(centres[self.links[0]] - centres[self.links[1]], axis=1)
 
     def laplacian(self) -> sparse.csr_matrix:
@@ -153,7 +165,7 @@ class Graph:
 
     def connected(self) -> Graph:
         """Join every island and separate component to its nearest site outside it."""
-        graph, centres = self, self._centres()
+        graph, centres = self, self.known_centres()
         tree = cKDTree(centres)
         typical = float(np.median(self.links[2])) if self.link_count else 1.0
         while graph.component_count > 1:
@@ -165,7 +177,7 @@ class Graph:
             graph = replace(graph, weights=graph.weights + bridges.weights)
         return graph
 
-    def _centres(self) -> Array:
+    def known_centres(self) -> Array:
         if self.centres is None:
             raise InputError("This needs the sites' positions. Build the graph with centres.")
         return self.centres

@@ -6,22 +6,18 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..portable import valid_shape
+from ..portable import Shape, valid_shape
 from ..progress import QUIET, Monitor
 
 
 @dataclass(frozen=True, eq=False)
 class Outlines:
-    """Ring r is ``corners[starts[r]:starts[r + 1]]``.
-
-    It belongs to polygon ``owners[r]``, perhaps as a hole.
-    """
+    """Ring r is ``corners[starts[r]:starts[r + 1]]``, and is a shell or a hole of polygon ``owners[r]``."""
 
     corners: Array
     starts: Array
@@ -29,7 +25,7 @@ class Outlines:
     is_hole: Array
 
     @classmethod
-    def read(cls, polygons: Sequence[Any], monitor: Monitor = QUIET) -> Outlines:
+    def read(cls, polygons: Sequence[Shape], monitor: Monitor = QUIET) -> Outlines:
         """``polygons`` are Shapely geometries or their well-known binary."""
         rings: list[tuple[int, bool, Array]] = []
         for owner, polygon in enumerate(polygons):
@@ -78,7 +74,7 @@ class Outlines:
         # A ring that crosses itself can have no net area, and so no usable centroid.
         return np.abs(areas), np.where((centres >= low) & (centres <= high), centres, (low + high) / 2)
 
-    def shape(self, owner: int) -> Any:
+    def shape(self, owner: int) -> Shape:
         """A valid Shapely copy of one polygon."""
         from shapely.geometry import MultiPolygon
 

@@ -2,58 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import ArrayLike
 from ..errors import InputError
 from ..portable import ALL_CORES
+from .coordinates import as_coordinates, without_strays
 from .graph import Graph, check_link_count
 
 
-def as_coordinates(coordinates: Any) -> Array:
-    points = np.asarray(coordinates, dtype=float)
-    if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
-        raise InputError("Coordinates must be finite, with a row of x and y for each point.")
-    return points
+def build_nearest(coordinates: ArrayLike, *, k: int = 6) -> Graph:
+    """Link each point to its ``k`` nearest; a link that either end asks for joins both.
 
-
-def nearest_distances(points: Array) -> Array:
-    """The distance from each distinct location to the nearest other one."""
-    distinct = np.unique(points[:, 0] + 1j * points[:, 1])
-    places = np.column_stack([distinct.real, distinct.imag])
-    return cKDTree(places, balanced_tree=False).query(places, 2, **ALL_CORES)[0][:, 1]
-
-
-def strays(points: Array) -> Array:
-    """Marks the few points that lie far from all the rest, as a GPS fix at 0, 0 does.
-
-    Going outwards from the median, they come after a tenfold leap in distance, which a sparse fringe does not
-    have. They are at most a twentieth of the distinct places, or a single one.
+    >>> build_nearest([[0, 0], [1, 0], [5, 0]], k=1).link_count
+    2
     """
-    places = np.unique(points[:, 0] + 1j * points[:, 1])
-    middle = complex(np.median(places.real), np.median(places.imag))
-    outermost = np.sort(np.abs(places - middle))[-max(len(places) // 20, 1) - 1 :]
-    leaps = np.flatnonzero(outermost[1:] > 10 * outermost[:-1])
-    if len(places) < 8 or not len(leaps):
-        return np.zeros(len(points), dtype=bool)
-    return np.hypot(*(points - [middle.real, middle.imag]).T) > 5 * outermost[leaps[0]]
-
-
-def without_strays(points: Array) -> Array:
-    """The points from which default extents, distances and priors are taken."""
-    return points[~strays(points)]
-
-
-def diagonal(points: Array) -> float:
-    """The length of the diagonal of the points' bounding box."""
-    return float(np.hypot(*np.ptp(points, axis=0)))
-
-
-def build_nearest(coordinates: Any, *, k: int = 6) -> Graph:
-    """Link each point to its ``k`` nearest; a link that either end asks for joins both."""
     points = as_coordinates(coordinates)
     if k < 1 or len(points) < 2:
         raise InputError(f"Nearest neighbours need k ≥ 1 and two points, not k = {k} and {len(points)}.")
@@ -69,9 +33,15 @@ def build_nearest(coordinates: Any, *, k: int = 6) -> Graph:
 
 
 def build_distance_band(
-    coordinates: Any, *, distance: float | None = None, weighting: str = "uniform"
+    coordinates: ArrayLike, *, distance: float | None = None, weighting: str = "uniform"
 ) -> Graph:
-    """Link all points within ``distance``: by default, just enough to leave no island but a stray."""
+    """Link all points within ``distance``: by default, just enough to leave no island but a stray.
+
+    ``coordinates`` is n × 2. ``weighting``: "uniform", "linear" or "reciprocal".
+
+    >>> build_distance_band([[0, 0], [1, 0], [5, 0]], distance=2).islands.tolist()
+    [2]
+    """
     points = as_coordinates(coordinates)
     tree = cKDTree(points)
     if distance is None:

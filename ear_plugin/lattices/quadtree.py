@@ -50,17 +50,8 @@ class Quadtree:
                 self._layers.append((rows, cKDTree(points[rows], balanced_tree=False)))
 
     def leaves(self, targets: cKDTree, monitor: Monitor) -> list[Leaf]:
-        side = 2.0 ** np.ceil(
-            np.log2(
-                np.ptp(
-                    np.vstack(
-                        [self.points.min(axis=0), self.points.max(axis=0), targets.mins, targets.maxes]
-                    ),
-                    axis=0,
-                ).max()
-                + 1
-            )
-        )
+        corners = np.vstack([self.points.min(axis=0), self.points.max(axis=0), targets.mins, targets.maxes])
+        side = 2.0 ** np.ceil(np.log2(np.ptp(corners, axis=0).max() + 1))
         # The half cell keeps the edges of the squares between the nodes of a raster.
         squares = np.floor(targets.mins / side - 1) + np.indices((4, 4)).reshape(2, -1).T
         leaves: list[Leaf] = []
@@ -73,7 +64,7 @@ class Quadtree:
                 centres, _REACH * side, p=np.inf, return_length=True, **ALL_CORES
             )
             is_leaf = (counts <= self.most) | (side < 1e-3)
-            for run in monitor.silent().each(list(slices(np.count_nonzero(is_leaf), 2000))):
+            for run in monitor.silent().each(list(slices(int(is_leaf.sum()), 2000))):
                 leaves += self._furnished(centres[is_leaf][run], side, counts[is_leaf][run])
             squares, side = (2 * squares[~is_leaf, None] + _CORNERS).reshape(-1, 2), side / 2
         return leaves
@@ -81,12 +72,10 @@ class Quadtree:
     def _furnished(self, centres: Array, side: float, counts: Array) -> list[Leaf]:
         """The fewer the data near a square, the more it takes from each level."""
         takes = (self.most * np.interp(counts / self.most, [0, 0.3, 1], [0.3, 0.12, 0.05])).astype(int)
-        found = [
-            rows[
-                tree.query(centres, list(range(1, min(takes.max(initial=1), len(rows)) + 1)), **ALL_CORES)[1]
-            ].astype(np.int32)
-            for rows, tree in self._layers
-        ]
+        found = []
+        for rows, tree in self._layers:
+            ranks = list(range(1, min(takes.max(initial=1), len(rows)) + 1))
+            found.append(rows[tree.query(centres, ranks, **ALL_CORES)[1]].astype(np.int32))
         return [
             Leaf(centre, side, np.concatenate([near[i, : takes[i]] for near in found]))
             for i, centre in enumerate(centres)

@@ -1,55 +1,57 @@
-"""y ~ Binomial(n, p) with logit p = eta, and its one-trial case."""
+"""y ~ Binomial(n, p) with logit p = eta or p = Φ(eta), and its one-trial case."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
-from ..errors import refuse_rows
+from ..arrays import Array, Numbers
+from ..errors import InputError, refuse_rows
 from .family import Family
 
 
 class Binomial(Family):
     own_effect = True
     effect: str | None = "odds ratio"
-    needs_exposure = True
+
+    def linked(self, link: str) -> Family:
+        return BinomialProbit() if link == "probit" else self
+
+    def without_exposure(self) -> list[str]:
+        raise InputError(
+            "The Binomial family needs the number of trials. Give it as the exposure, or use Binary "
+            "for 0 and 1."
+        )
 
     def check(self, y: Array, n: Array) -> list[str]:
-        refuse_rows(
-            (y > n) & (n > 0),
-            y,
-            "Cases cannot be above the number of trials",
-            "Check that the two fields are not swapped, or use Poisson.",
-        )
+        remedy = "Check that the two fields are not swapped, or use Poisson."
+        refuse_rows((y > n) & (n > 0), y, "Cases cannot be above the number of trials", remedy)
         refuse_rows(
             np.abs(n - n.round()) > 1e-6, n, "Trials must be whole numbers", "Round them, or use Poisson."
         )
         return super().check(y, n)
 
-    def log_density(self, y: Array, n: Array, eta: Array, k: Any) -> Array:
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         return y * eta - n * np.logaddexp(0, eta)
 
     def constant(self, y: Array, n: Array) -> Array:
         return -special.betaln(y + 1, n - y + 1) - np.log(n + 1)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Any) -> tuple[Array, Array]:
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         p = special.expit(eta)
         return y - n * p, n * p * (1 - p)
 
-    def variance(self, n: Array, eta: Array, k: Any) -> Array:
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         p = self.rate(n, eta)
         return n * p * (1 - p)
 
-    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
         return rng.binomial(np.ceil(n).astype(np.int64), np.nan_to_num(self.rate(n, eta))).astype(float)
 
     def rate(self, n: Array, eta: Array) -> Array:
         return special.expit(eta)
 
-    def guess(self, y: Any, n: Any) -> Any:
+    def guess(self, y: Array, n: Array) -> Array:
         return special.logit((y + 0.5) / (n + 1))
 
 
@@ -57,16 +59,39 @@ class Binary(Binomial):
     """One trial cannot tell an independent effect from chance, so there is none."""
 
     own_effect = False
-    needs_exposure = False
+
+    def linked(self, link: str) -> Family:
+        return BinaryProbit() if link == "probit" else self
+
+    def without_exposure(self) -> list[str]:
+        return []
 
     def check(self, y: Array, n: Array) -> list[str]:
-        refuse_rows(
-            (y < 0) | (y * (1 - y) > 0) | (y > 1),
-            y,
-            "Binary values must be 0 or 1",
-            "Recode them, or use another family.",
-        )
+        is_other = ~np.isin(np.nan_to_num(y), (0, 1))
+        refuse_rows(is_other, y, "Binary values must be 0 or 1", "Recode them, or use another family.")
         refuse_rows(
             np.abs(n - 1) > 0, n, "Binary values take no exposure", "Clear that field, or use Binomial."
         )
         return []
+
+
+class BinomialProbit(Binomial):
+    effect: str | None = None
+    link_note = " (probit)"
+
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
+        return y * special.log_ndtr(eta) + (n - y) * special.log_ndtr(-eta)
+
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        up, down = (np.sqrt(2 / np.pi) / special.erfcx(sign * eta / np.sqrt(2)) for sign in (-1, 1))
+        return y * up - (n - y) * down, y * up * (up + eta) + (n - y) * down * (down - eta)
+
+    def rate(self, n: Array, eta: Array) -> Array:
+        return special.ndtr(eta)
+
+    def guess(self, y: Array, n: Array) -> Array:
+        return special.ndtri((y + 0.5) / (n + 1))
+
+
+class BinaryProbit(Binary, BinomialProbit):
+    pass

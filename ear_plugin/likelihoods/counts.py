@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, Values
+from ..arrays import Array, Numbers, Values
 from ..inference.parameters import Space
 from .family import Family
 from .links import NODES, WEIGHTS
@@ -28,8 +27,20 @@ class Counts:
         if self.family.shape:
             space.add(*self.family.shape)
 
-    def shape(self, values: Values) -> Any:
-        return np.asarray(values[self.family.shape[0]])[..., None] if self.family.shape else None
+    def shape(self, values: Values) -> Array:
+        """The family's own parameter, with a last axis of length one."""
+        return np.asarray(values[self.family.shape[0]] if self.family.shape else 1.0)[..., None]
+
+    def parts(self) -> list[Counts]:
+        found = []
+        for family, rows, y in self.family.parts(self.y):
+            observed = self.observed.copy()
+            observed[self.observed] = rows
+            found.append(Counts(family, observed, y, self.n[rows]))
+        return found
+
+    def at(self, rows: Array) -> Counts:
+        return Counts(self.family, np.ones(len(rows), dtype=bool), self.y[rows], self.n[rows])
 
     @cached_property
     def overall(self) -> float:
@@ -40,13 +51,13 @@ class Counts:
     def _guess(self) -> Array:
         return self.family.guess(self.y, self.n)
 
-    def log_density(self, eta: Array, k: Any) -> Array:
+    def log_density(self, eta: Array, k: Numbers) -> Array:
         return self.family.log_density(self.y, self.n, eta, k)
 
-    def slopes(self, eta: Array, k: Any) -> tuple[Array, Array]:
+    def slopes(self, eta: Array, k: Numbers) -> tuple[Array, Array]:
         return self.family.slopes(self.y, self.n, eta, k)
 
-    def peak(self, mean: Any, variance: Any, k: Any, steps: int) -> tuple[Array, Array]:
+    def peak(self, mean: Numbers, variance: Numbers, k: Numbers, steps: int) -> tuple[Array, Array]:
         """The mode and the SD there of each likelihood times a normal prior, by Newton's method."""
         slope, curvature = self.slopes(self._guess, k)
         eta = (curvature * self._guess + slope + mean / variance) / (curvature + 1 / variance)
@@ -55,7 +66,7 @@ class Counts:
             eta += np.clip((slope + (mean - eta) / variance) / (curvature + 1 / variance), -1.5, 1.5)
         return eta, (curvature + 1 / variance) ** -0.5
 
-    def quadrature(self, mean: Any, variance: Any, k: Any) -> tuple[Array, Array]:
+    def quadrature(self, mean: Numbers, variance: Numbers, k: Numbers) -> tuple[Array, Array]:
         """Nodes about each peak, and log weights that integrate against the normal prior."""
         centre, spread = self.peak(mean, variance, k, 12)
         nodes = centre + spread * NODES[:, None]
@@ -63,7 +74,7 @@ class Counts:
             2 * variance
         ) + np.log(spread / np.sqrt(variance))
 
-    def tilted(self, mean: Any, variance: Any, k: Any) -> tuple[Array, Array]:
+    def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> tuple[Array, Array]:
         """The mean and variance of each latent value, given its observation and a normal prior."""
         nodes, logs = self.quadrature(mean, variance, k)
         weights = special.softmax(logs + self.log_density(nodes, k), axis=0)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Numbers
 from ..errors import refuse_rows
 from ..inference import priors
 from .family import Family
@@ -18,30 +16,26 @@ class Gamma(Family):
     shape = ("shape", priors.lognormal(np.log(5), 1.5))
 
     def check(self, y: Array, n: Array) -> list[str]:
-        refuse_rows(
-            y <= 0,
-            y,
-            "The gamma family cannot take zero or negative values",
-            "Use Gaussian, with a square root if there are zeros.",
-        )
+        remedy = "Use Gaussian, with a square root if there are zeros."
+        refuse_rows(y <= 0, y, "The gamma family cannot take zero or negative values", remedy)
         return []
 
-    def log_density(self, y: Array, n: Array, eta: Array, k: Any) -> Array:
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         ratio = np.log(y / n) - eta
         return k * (np.log(k) + ratio - np.exp(ratio)) - special.gammaln(k)
 
     def constant(self, y: Array, n: Array) -> Array:
         return -np.log(y)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Any) -> tuple[Array, Array]:
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         curvature = k * y / n * np.exp(-eta)
         return curvature - k, curvature
 
-    def variance(self, n: Array, eta: Array, k: Any) -> Array:
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return (n * np.exp(eta)) ** 2 / k
 
-    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
         return n * np.exp(eta) * rng.gamma(k, 1 / k, eta.shape)
 
-    def guess(self, y: Any, n: Any) -> Any:
+    def guess(self, y: Array, n: Array) -> Array:
         return np.log(y / n)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,10 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 class Link:
     """The identity, and the quadrature that the other links inherit."""
 
-    def to_data(self, latent: Any) -> Any:
+    def to_data(self, latent: Array) -> Array:
         return latent
 
-    def to_latent(self, data: Any) -> Any:
+    def to_latent(self, data: Array) -> Array:
         return data
 
     def moments(self, centre: Array, spread: Array) -> tuple[Array, Array]:
@@ -42,10 +41,10 @@ IDENTITY = Link()
 class LogLink(Link):
     factor: float = 1.0
 
-    def to_data(self, latent: Any) -> Any:
+    def to_data(self, latent: Array) -> Array:
         return self.factor * np.exp(latent)
 
-    def to_latent(self, data: Any) -> Any:
+    def to_latent(self, data: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(data, 0) / self.factor)
 
@@ -63,10 +62,10 @@ class PowerLink(Link):
     offset: float = 0.0
     divisor: float = 1.0
 
-    def to_data(self, latent: Any) -> Any:
+    def to_data(self, latent: Array) -> Array:
         return self.unit * np.maximum(self.offset + self.divisor * latent, 0) ** (1 / self.power)
 
-    def to_latent(self, data: Any) -> Any:
+    def to_latent(self, data: Array) -> Array:
         latent = ((np.maximum(data, 0) / self.unit) ** self.power - self.offset) / self.divisor
         return np.where(np.less(data, 0), -np.inf, latent)
 
@@ -76,10 +75,10 @@ class TableLink(Link):
     latent: Array
     data: Array
 
-    def to_data(self, latent: Any) -> Any:
+    def to_data(self, latent: Array) -> Array:
         return np.interp(latent, self.latent, self.data)
 
-    def to_latent(self, data: Any) -> Any:
+    def to_latent(self, data: Array) -> Array:
         return np.interp(data, self.data, self.latent, left=-np.inf, right=np.inf)
 
 

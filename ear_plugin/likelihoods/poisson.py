@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Numbers
 from .family import Family
 
 
@@ -16,7 +14,7 @@ def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
 
 
 class Poisson(Family):
-    own_effect = True
+    own_effect = counts_events = True
 
     def check(self, y: Array, n: Array) -> list[str]:
         super().check(np.where(y < 0, y, 0), n)
@@ -24,18 +22,18 @@ class Poisson(Family):
         advice = "They were accepted, but if they are rates, give the counts and an exposure instead."
         return [f"{fractional} count(s) are fractional. {advice}"] if fractional else []
 
-    def log_density(self, y: Array, n: Array, eta: Array, k: Any) -> Array:
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         return y * eta - n * np.exp(eta)
 
     def constant(self, y: Array, n: Array) -> Array:
         return y * np.log(n) - special.gammaln(y + 1)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Any) -> tuple[Array, Array]:
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         mean = n * np.exp(eta)
         return y - mean, mean
 
-    def variance(self, n: Array, eta: Array, k: Any) -> Array:
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return n * np.exp(eta)
 
-    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Any) -> Array:
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
         return draw_poisson(rng, n * np.exp(eta))

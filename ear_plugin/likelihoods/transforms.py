@@ -24,6 +24,9 @@ class Transform:
         return (self.link.to_latent(values + step) - self.link.to_latent(values)) / step
 
 
+NO_TRANSFORM = Transform("none", IDENTITY)
+
+
 def check_transform(kind: str, values: Array) -> None:
     if TRANSFORMS.check(kind) == "sqrt":
         refuse_rows(
@@ -31,24 +34,16 @@ def check_transform(kind: str, values: Array) -> None:
         )
     elif kind != "none":
         remedy = "Use the square root if there are zeros, a count family for counts, or no transform."
-        refuse_rows(
-            values <= 0,
-            values,
-            f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values",
-            remedy,
-        )
+        problem = f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values"
+        refuse_rows(values <= 0, values, problem, remedy)
 
 
 def choose_transform(
     kind: str, values: Array, evidence: Callable[[Array], tuple[float, Array | slice]]
 ) -> Transform:
-    """``evidence`` gives the log probability of transformed values, and the rows it counts.
-
-    Box-Cox maximises it over 0 ≤ λ ≤ 1.
-    """
-    check_transform(kind, values)
+    """Box-Cox maximises over 0 ≤ λ ≤ 1 the ``evidence``: a log probability, with the rows it counts."""
     if kind == "none":
-        return Transform("none", IDENTITY)
+        return NO_TRANSFORM
     if kind == "sqrt":
         return Transform("square root", PowerLink(0.5))
     if kind == "log":

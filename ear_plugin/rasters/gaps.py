@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array, Window, tiles
 from ..catalogue import GAP_MODELS
-from ..covariances.stationary import Layout, StationaryModel
-from ..lattices.proximity import diagonal
+from ..covariances.stationary import Layout
+from ..domains.points import Points
+from ..fitting.pipeline import fit_model
+from ..lattices.coordinates import diagonal
 from ..likelihoods.links import Link
-from ..models.checks import check_values
-from ..models.design import Design, Encoder
-from ..models.fields import Observations, fit_field
-from ..models.predictions import NormalPrediction
-from ..models.results import Fit, Settings
+from ..model.design import Design
+from ..model.domain import Model
+from ..model.observations import Observations
+from ..model.settings import Settings
+from ..model.terms import Field, covariate_terms
 from ..progress import Monitor
+from ..results.fit import Fit
+from ..results.predictions import NormalPrediction
 from ..solvers.algebra import Moments
 from ..solvers.conjugate import krige_grid
-from ..solvers.large_points import LocalPredictor, Recipe, Sites
+from ..solvers.large_points import LargePredictor, LocalModel, LocalPredictor
 from ..solvers.local_kriging import EXACT_POINTS
 from ..solvers.stencil import interior_variances
+from ..solvers.vecchia import Sites
 from .holes import Holes
 from .plan import Options, Tile
 from .source import Block, Source, grown, positions
@@ -42,7 +48,7 @@ class GappyGrid:
     design: Design
     link: Link
     noise: float
-    recipe: Recipe
+    local_model: LocalModel
     holes: Holes | None
     ready: LocalPredictor | None
     """The fit's own predictor, where the survey held every cell."""
@@ -53,37 +59,22 @@ class GappyGrid:
         size = options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
         survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
         points, sample = survey.points, survey.sample
-        check_values(sample.values)
+        observations = Observations.gaussian(sample.values, options.transform)
         holes = Holes(source, size, monitor.span(0.05, 0.07)) if options.holes_only else None
-        encoder = Encoder.learn(sample.covariates, sample.observed)
-        observations = Observations(
-            points,
-            encoder,
-            encoder.encode(sample.covariates, len(points)),
-            monitor,
-            local=True,
-            surrounded=survey.surrounded if len(survey.surrounded) else None,
+        layout = Layout(
+            source.frame, float(np.sqrt(abs(np.linalg.det(source.frame)))), diagonal(points @ source.frame.T)
         )
-        cell = float(np.sqrt(abs(np.linalg.det(source.frame))))
-        model = StationaryModel(
-            GAP_MODELS.load(options.model),
-            Layout(source.frame, cell, diagonal(points @ source.frame.T)),
-            min(source.shape) > 1,
-        )
-        field = fit_field(
-            sample.values,
-            observations,
-            model,
-            label=GAP_MODELS.label(options.model),
-            scales=options.scales,
-            transform=options.transform,
-            settings=settings.span(0.07, 1),
-        )
-        predictor, windows = field.predictor, tiles(source.shape, size)
-        if not isinstance(predictor, LocalPredictor):
-            raise TypeError("Rasters need the local predictor.")
+        surrounded = survey.surrounded if len(survey.surrounded) else np.arange(len(points))
+        terms = [
+            *covariate_terms(sample.covariates),
+            Field(options.model, min(source.shape) > 1, options.scales),
+        ]
+        domain = Points(points, layout, monitor, GAP_MODELS, surrounded)
+        fitted = fit_model(Model(observations, terms, domain), settings.span(0.07, 1))
+        part, windows = fitted.parts[0], tiles(source.shape, size)
+        predictor = cast(LargePredictor, part.surface.predictor).local
         facts = {
-            **field.fit.facts,
+            **fitted.fit.facts,
             "Data": f"{survey.count:,} cells with a value, of {source.shape[0] * source.shape[1]:,}",
         }
         if len(windows) > 1:
@@ -91,20 +82,10 @@ class GappyGrid:
         notes = ["A raster with NoData cannot wrap round, so its edges were left free."] * (
             options.boundary == "torus"
         )
-        fit = replace(field.fit, facts=facts).noting(notes)
+        fit = replace(fitted.fit, facts=facts).noting(notes)
         ready = predictor if len(points) == survey.count else None
-        return cls(
-            fit,
-            windows,
-            options,
-            survey,
-            field.design,
-            field.link,
-            field.noise,
-            predictor.recipe,
-            holes,
-            ready,
-        )
+        design, link, model = part.design, part.transform.link, predictor.local_model
+        return cls(fit, windows, options, survey, design, link, part.noise, model, holes, ready)
 
     def _columns(self, cells: Block) -> Array:
         matrix = self.design.encoder.encode(cells.covariates, cells.values.size)
@@ -113,16 +94,14 @@ class GappyGrid:
     def _predictor(self, block: Block, outer: Window, monitor: Monitor) -> LocalPredictor:
         if self.ready is not None:
             return self.ready
-        far = (
-            (self.survey.points < [outer[1].start, outer[0].start])
-            | (self.survey.points >= [outer[1].stop, outer[0].stop])
-        ).any(axis=1)
+        low, high = [outer[1].start, outer[0].start], [outer[1].stop, outer[0].stop]
+        far = np.flatnonzero(((self.survey.points < low) | (self.survey.points >= high)).any(axis=1))
         sites = Sites.arrange(
             np.vstack([positions(block.observed, outer), self.survey.points[far]]), monitor.span(0, 0.3)
         )
         columns = np.vstack([self._columns(block[block.observed]), self._columns(self.survey.sample[far])])
         return LocalPredictor(
-            self.recipe, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
+            self.local_model, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
         )
 
     def _krige(
@@ -135,7 +114,7 @@ class GappyGrid:
         monitor: Monitor,
     ) -> Moments:
         """Local kriging gives the variances, and conjugate gradients the means."""
-        regression, covariance = self.recipe.centre[1], predictor.covariance
+        regression, covariance = self.local_model.centre.regression, predictor.covariance
         targets = positions(wanted, inner) + [outer[1].start, outer[0].start]
         matrix = self.design.encoder.encode(block[inner][wanted].covariates, len(targets))
         columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
@@ -190,10 +169,5 @@ class GappyGrid:
         prediction = NormalPrediction.of_surface(
             surface.scattered(wanted), self.link, noise, self.options.uncertainty
         )
-        return Tile(
-            window,
-            replace(prediction, known=np.where(kept, own.values, np.nan))
-            if self.options.fill
-            else prediction,
-            unfilled,
-        )
+        known = np.where(kept, own.values, np.nan) if self.options.fill else None
+        return Tile(window, replace(prediction, known=known), unfilled)

@@ -16,9 +16,7 @@ def _label(block: Block) -> tuple[Array, int]:
 
 
 class Holes:
-    """A gap is a hole unless it reaches the raster's edge, or the outside of the study area, along rows and
-    columns.
-    """
+    """A gap is a hole unless its rows and columns lead to the raster's edge or out of the study area."""
 
     def __init__(self, source: Source, size: int, monitor: Monitor) -> None:
         self._offsets: dict[tuple[int, int], int] = {}

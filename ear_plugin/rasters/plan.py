@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ..arrays import Window
-from ..models.predictions import NormalPrediction
-from ..models.results import Fit
 from ..progress import Monitor
+from ..results.fit import Fit
+from ..results.predictions import Prediction
 from .source import Source
 
 
@@ -31,7 +31,7 @@ class Tile:
     """``unfilled`` counts the cells left as NoData, by reason."""
 
     window: Window
-    prediction: NormalPrediction
+    prediction: Prediction
     unfilled: dict[str, int]
 
 

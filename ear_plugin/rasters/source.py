@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array, Window, as_floats
+from ..arrays import Array, ArrayLike, Index, Window, as_floats
 from ..errors import InputError
+from ..model.design import Covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Block:
     def observed(self) -> Array:
         return self.covered & ~np.isnan(self.values)
 
-    def __getitem__(self, index: Any) -> Block:
+    def __getitem__(self, index: Index) -> Block:
         covariates = {name: column[index] for name, column in self.covariates.items()}
         return Block(self.values[index], covariates, None if self.inside is None else self.inside[index])
 
@@ -49,7 +50,13 @@ class Source(Protocol):
 
 
 class ArraySource:
-    def __init__(self, values: Any, covariates: Any, mask: Any, cell: tuple[float, float]) -> None:
+    def __init__(
+        self,
+        values: ArrayLike,
+        covariates: Covariates | None,
+        mask: ArrayLike | None,
+        cell: tuple[float, float],
+    ) -> None:
         columns = {name: as_floats(column, copy=False) for name, column in (covariates or {}).items()}
         self._all = Block(
             as_floats(values, copy=False), columns, None if mask is None else np.asarray(mask, dtype=bool)

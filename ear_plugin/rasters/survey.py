@@ -61,9 +61,5 @@ class Survey:
             name: np.concatenate([block.covariates[name] for block in blocks])
             for name in blocks[0].covariates
         }
-        return cls(
-            count,
-            np.concatenate(points),
-            Block(np.concatenate([block.values for block in blocks]), covariates),
-            np.flatnonzero(np.concatenate(inner)),
-        )
+        sample = Block(np.concatenate([block.values for block in blocks]), covariates)
+        return cls(count, np.concatenate(points), sample, np.flatnonzero(np.concatenate(inner)))

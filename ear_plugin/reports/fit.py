@@ -7,9 +7,9 @@ from scipy import ndimage, special
 
 from ..arrays import Array, spread_evenly
 from ..findings import Chart, Section, Series, figure
-from ..models.predictions import Scores, calibration_chart
-from ..models.results import Fit
 from ..progress import QUIET, Monitor
+from ..results.fit import Fit
+from ..results.scores import Scores, calibration_chart
 from .glossary import meaning
 from .page import render_page
 
@@ -36,19 +36,10 @@ def _matern(fit: Fit) -> list[tuple[str, str]]:
     for prefix, label in (("", "Matérn equivalent"), ("fine_", "Matérn equivalent, fine scale")):
         if prefix + "theta" in fit.draws:
             nu = float(np.median(fit.draws[prefix + "theta"])) - 1
-            reach = (
-                f"a range of {figure(np.median(fit.draws[prefix + 'range']))}"
-                if prefix + "range" in fit.draws
-                else "no limit to the range"
-            )
-            rows.append(
-                (
-                    label,
-                    f"ν = {nu:.2f}, with {reach}"
-                    if nu > 0
-                    else "none: with θ at or below 1 the field is rougher than any Matérn",
-                )
-            )
+            ranges = fit.draws.get(prefix + "range")
+            reach = "no limit to the range" if ranges is None else f"a range of {figure(np.median(ranges))}"
+            rough = "none: with θ at or below 1 the field is rougher than any Matérn"
+            rows.append((label, f"ν = {nu:.2f}, with {reach}" if nu > 0 else rough))
     return rows
 
 
@@ -102,11 +93,8 @@ def _parameters(fit: Fit, level: float) -> Section:
 
 def _density(draws: Array, low: float, high: float) -> tuple[Array, Array]:
     counts, edges = np.histogram(draws, 120, (low, high))
-    width = (
-        0.9
-        * min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
-        * min(draws.size, 1000) ** -0.2
-    )
+    spread = min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
+    width = 0.9 * spread * min(draws.size, 1000) ** -0.2  # Silverman's rule
     step = edges[1] - edges[0]
     return edges[:-1] + step / 2, ndimage.gaussian_filter1d(
         counts / draws.size / step, np.clip(width / step, 1, 20)

@@ -23,12 +23,7 @@ _MEANINGS = {
     "site_departure_sd": "Spread of the stations' own lasting departures",
     "trend": "Mean change per unit of time",
 }
-_PARTS = {
-    "fine_": "Fine scale",
-    "level_": "Level",
-    "trend_": "Trend",
-    "presence_": "Presence",
-}
+_PARTS = {"fine_": "Fine scale", "level_": "Level", "trend_": "Trend", "presence_": "Presence"}
 
 
 def meaning(name: str) -> str:

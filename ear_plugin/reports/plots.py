@@ -7,6 +7,8 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..findings import Chart
 
 _COLOURS = ("#1f6f8b", "#e07b39", "#5b9a4b", "#9b59a6", "#b5443c", "#7a6a53", "#3f4f9f")
@@ -46,13 +48,15 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
         if series.kind == "band":
             axes.fill_between(series.x, series.y, series.upper, alpha=0.2, linewidth=0, **style)
         elif series.kind == "points":
-            axes.plot(series.x, series.y, "o", markersize=4 if len(series.x) < 200 else 2, alpha=0.7, **style)
+            axes.plot(
+                series.x, series.y, "o", markersize=4 if np.size(series.x) < 200 else 2, alpha=0.7, **style
+            )
         elif series.kind == "bars":
             axes.vlines(series.x, 0, series.y, linewidth=4, **style)
         elif series.kind == "guide":
             axes.plot(series.x, series.y, "--", linewidth=1, **{**style, "color": "#666666"})
         else:
-            axes.plot(series.x, series.y, linewidth=0.6 if len(series.x) > 220 else 1.5, **style)
+            axes.plot(series.x, series.y, linewidth=0.6 if np.size(series.x) > 220 else 1.5, **style)
     axes.set_title(_plain(chart.title), fontsize=10, loc="left", y=1.06)
     axes.set_xlabel(_plain(chart.x_label), fontsize=8)
     axes.set_ylabel(_plain(chart.y_label), fontsize=8)

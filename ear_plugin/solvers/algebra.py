@@ -6,15 +6,17 @@ covariance of the observations, all that the likelihood needs of it is a ``Gram`
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array, Values
+from ..arrays import Array, Index, Numbers, Rows, Values
+from ..progress import Monitor
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +35,36 @@ class Gram:
         return sum(parts, Gram(0.0, np.zeros(()), 0))
 
 
-class Solver(Protocol):
-    @property
-    def name(self) -> str: ...
+class Solver(ABC):
+    name: str
+    is_costly = False
+    """Whether a likelihood evaluation costs too much for a Markov chain."""
+    is_large = False
+    """Whether the relaxed targets of effort apply."""
+    counted: Rows = slice(None)
+    """The observations that enter the likelihood."""
 
-    @property
-    def is_dear(self) -> bool:
-        """Whether a likelihood evaluation costs too much for a Markov chain."""
-
-    @property
-    def is_large(self) -> bool:
-        """Whether the relaxed targets apply."""
-
+    @abstractmethod
     def gram(self, values: Values) -> Gram: ...
+
+    def as_a(self, kind: type[Kind]) -> Kind:
+        if not isinstance(self, kind):
+            raise TypeError(f"{type(self).__name__} is no {kind.__name__}.")
+        return self
+
+
+class CavitySolver(Solver):
+    """It takes a known error for each observation, and so serves every family through stand-ins."""
+
+    @abstractmethod
+    def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
+        """Each observation, less its prior mean, as predicted from all the others."""
+
+
+AnySolver = TypeVar("AnySolver", bound=Solver, covariant=True)
+Kind = TypeVar("Kind", bound=Solver)
+SCORED_VALUES = 20000
+"""Enough values left out to know a coverage to a sixth of a percent."""
 
 
 def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
@@ -103,8 +122,23 @@ class Regression:
         return Moments(response - self.residuals(solved) / precision, 1 / precision)
 
 
-Draw = tuple[Values, Regression]
-"""One set of parameter values, with the coefficients' posterior there."""
+class Draw(NamedTuple):
+    """One set of parameter values, with the coefficients' posterior there."""
+
+    values: Values
+    regression: Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(Generic[AnySolver]):
+    """The Gaussian posterior of η given one draw. ``data`` is what the solver was given, with its errors."""
+
+    solver: AnySolver
+    draw: Draw
+    data: Moments
+
+    def of(self, kind: type[Kind]) -> Conditional[Kind]:
+        return Conditional(self.solver.as_a(kind), self.draw, self.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +146,17 @@ class Moments:
     mean: Array
     variance: Array
 
-    def __getitem__(self, index: Any) -> Moments:
+    @classmethod
+    def exact(cls, values: Array) -> Moments:
+        return cls(values, np.broadcast_to(0.0, values.shape))
+
+    def __getitem__(self, index: Index) -> Moments:
         return Moments(self.mean[index], self.variance[index])
 
-    def plus(self, mean: Any = 0.0, variance: Any = 0.0) -> Moments:
+    def reshape(self, shape: tuple[int, ...]) -> Moments:
+        return Moments(self.mean.reshape(shape), self.variance.reshape(shape))
+
+    def plus(self, mean: Numbers = 0.0, variance: Numbers = 0.0) -> Moments:
         return Moments(self.mean + mean, self.variance + variance)
 
     def scattered(self, where: Array) -> Moments:
@@ -134,16 +175,14 @@ class Moments:
         """The moments of an equal mixture, by the law of total variance."""
         remaining = iter(parts)
         first, count = next(remaining), 1
-        shift: Any = 0.0
+        shift: Numbers = 0.0
         second = first.variance
         for part in remaining:
             offset = part.mean - first.mean
             shift, second, count = shift + offset, second + part.variance + offset**2, count + 1
-        return (
-            first
-            if count == 1
-            else Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
-        )
+        if count == 1:
+            return first
+        return Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
 
 
 class Conditioned:
@@ -167,7 +206,7 @@ class Conditioned:
         """V⁻¹ times the columns."""
         return solve_lower(self.factor, self.white, transposed=True)
 
-    def predict(self, regression: Regression, cross: Array, variance: Any, design: Array) -> Moments:
+    def predict(self, regression: Regression, cross: Array, variance: Numbers, design: Array) -> Moments:
         """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own."""
         weights = cross @ self._inverse.T
         smoothed = weights @ self.white

@@ -9,8 +9,7 @@ from ..arrays import Array, slices
 from ..covariances.stationary import Covariance
 from ..errors import InputError
 from ..progress import THREADS, Monitor
-from .large_points import Sites
-from .vecchia import whitener
+from .vecchia import Sites, whitener
 
 _NEIGHBOURS = 12
 _TOLERANCE = 1e-4
@@ -21,29 +20,19 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
     height, width = residuals.shape
     size = [fft.next_fast_len(2 * length - 1, real=True) for length in residuals.shape]
     down, across = (np.fft.fftfreq(length, 1 / length).round() for length in size)
-    table = np.vstack(
-        [
-            covariance(*np.meshgrid(across, down[run]))
-            for run in monitor.span(0, 0.1).each(list(slices(size[0], 128)))
-        ]
-    )
+    runs = monitor.span(0, 0.1).each(list(slices(size[0], 128)))
+    table = np.vstack([covariance(*np.meshgrid(across, down[run])) for run in runs])
     spectrum = fft.rfft2(table, workers=THREADS).real
     sites = Sites.arrange(np.argwhere(~np.isnan(residuals))[:, ::-1].astype(float), monitor.silent())
     cells = (sites.points @ [1, width]).astype(int)
     factor = whitener(sites.points, covariance, _NEIGHBOURS, monitor.span(0.1, 0.6))
 
     def spread(weights: Array) -> Array:
-        waves = fft.fft(
-            fft.rfft(
-                np.bincount(cells, weights, residuals.size).reshape(height, width), size[1], workers=THREADS
-            ),
-            size[0],
-            axis=0,
-            workers=THREADS,
-        )
-        waves *= spectrum
+        grid = np.bincount(cells, weights, residuals.size).reshape(height, width)
+        rotated = fft.fft(fft.rfft(grid, size[1], workers=THREADS), size[0], axis=0, workers=THREADS)
+        rotated *= spectrum
         return fft.irfft(
-            fft.ifft(waves, axis=0, workers=THREADS, overwrite_x=True)[:height], size[1], workers=THREADS
+            fft.ifft(rotated, axis=0, workers=THREADS, overwrite_x=True)[:height], size[1], workers=THREADS
         )[:, :width].ravel()
 
     remainder = residuals.ravel()[cells]

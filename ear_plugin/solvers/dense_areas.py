@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..arrays import Array, Values
 from ..covariances.spectra import Frequencies, Spectrum
-from ..progress import QUIET, Monitor
-from .algebra import Conditioned, Draw, Gram, Moments, Regression
-from .spectral import floored_noise
+from ..progress import Monitor
+from .algebra import Conditioned, Draw, Gram, Moments
+from .spectral import AreaSolver, floored_noise
 
 
-class DenseAreaSolver:
+class DenseAreaSolver(AreaSolver):
     """The field's covariance is G diag(spectrum) G′, with ``loadings`` G. ``errors`` are known variances."""
 
     name = "exact, by a dense Cholesky factor"
-    is_large = False
 
     def __init__(
         self,
@@ -31,8 +28,8 @@ class DenseAreaSolver:
         self.loadings, self.frequencies, self.spectrum = loadings, frequencies, spectrum
         self.columns, self.observed, self.errors = np.nan_to_num(columns), observed, errors
         self.seen = loadings[observed]
-        self.is_dear = len(self.seen) ** 2 * len(loadings) > 520**3
-        self.draws = 16 if self.is_dear else 48
+        self.is_costly = len(self.seen) ** 2 * len(loadings) > 520**3
+        self.draws = 16 if self.is_costly else 48
 
     def _condition(self, values: Values) -> tuple[Conditioned, Array]:
         variances = self.spectrum.variances(values, self.frequencies)
@@ -44,10 +41,8 @@ class DenseAreaSolver:
     def gram(self, values: Values) -> Gram:
         return self._condition(values)[0].gram
 
-    def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
-        return [self._smooth(*draw) for draw in monitor.each(draws)]
-
-    def _smooth(self, values: Values, regression: Regression) -> tuple[Moments, Moments]:
+    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+        values, regression = draw
         if not len(self.seen):
             design = self.columns[:, 1:]
             own = self.loadings**2 @ self.spectrum.variances(values, self.frequencies)

@@ -12,7 +12,7 @@ from ..arrays import Array, Values, slices
 from ..covariances.spectra import Frequencies, Spectrum
 from ..lattices.bases import GridBasis
 from ..progress import QUIET, Monitor
-from .algebra import Gram, Moments, Regression
+from .algebra import Gram, Moments, Regression, Solver
 from .spectral import floored_noise
 
 _EXACT_CELLS = 2048
@@ -27,44 +27,49 @@ class Power:
     products: Array
 
     @classmethod
-    def from_waves(cls, basis: GridBasis, waves: Sequence[Array], monitor: Monitor = QUIET) -> Power:
-        """``waves`` are the response's and the covariates'; the intercept is added as column 1."""
+    def of(cls, basis: GridBasis, rotated: Sequence[Array], monitor: Monitor = QUIET) -> Power:
+        """``rotated`` are the response's and the covariates'; the intercept is added as column 1."""
         down, across = basis.axis_eigenvalues
-        exact = waves[0].size <= _EXACT_CELLS
+        exact = rotated[0].size <= _EXACT_CELLS
         lowest = np.float64(np.concatenate([down[1:], across[1:]]).min()).view(np.int64) >> _BIN_SHIFT
         highest = np.float64(down.max() + across.max()).view(np.int64) >> _BIN_SHIFT
-        count = waves[0].size if exact else int(highest - lowest) + 2
-        pairs = list(zip(*np.triu_indices(len(waves))))
+        count = rotated[0].size if exact else int(highest - lowest) + 2
+        pairs = list(zip(*np.triu_indices(len(rotated))))
 
         def tally(rows: slice) -> Array:
             eigenvalues = np.add.outer(down[rows], across).ravel()
             cells = slice(rows.start * len(across), rows.stop * len(across))
-            bins = (
-                np.arange(count)
-                if exact
-                else np.maximum((eigenvalues.view(np.int64) >> _BIN_SHIFT) - lowest + 1, 0)
-            )
-            weights = [None, eigenvalues, *(waves[i][cells] * waves[j][cells] for i, j in pairs)]
+            keys = (eigenvalues.view(np.int64) >> _BIN_SHIFT) - lowest + 1
+            bins = np.arange(count) if exact else np.maximum(keys, 0)
+            weights = [None, eigenvalues, *(rotated[i][cells] * rotated[j][cells] for i, j in pairs)]
             return np.array([np.bincount(bins, weight, count) for weight in weights])
 
         sums = np.sum(list(monitor.map(tally, list(slices(len(down), 2**17 // len(across))))), axis=0)
         sums = sums[:, sums[0] > 0]
-        products = np.zeros((len(waves) + 1, len(waves) + 1, sums.shape[1]))
+        products = np.zeros((len(rotated) + 1, len(rotated) + 1, sums.shape[1]))
         for (i, j), row in zip(pairs, sums[2:]):
             products[i + (i > 0), j + (j > 0)] = products[j + (j > 0), i + (i > 0)] = row
-        constant = np.insert([wave[0] for wave in waves], 1, np.sqrt(waves[0].size))
+        constant = np.insert([column[0] for column in rotated], 1, np.sqrt(rotated[0].size))
         products[..., 0] = np.outer(constant, constant)
         return cls(Frequencies(sums[1] / sums[0], sums[0]), products)
 
+    @classmethod
+    def pooled(cls, powers: Sequence[Power], *, own_levels: bool) -> Power:
+        """Of several grids of one shape. Their ``own_levels`` must not be taken for noise."""
+        one, products = powers[0].frequencies, np.sum([power.products for power in powers], axis=0)
+        if own_levels and len(powers) > 1:
+            products[..., 0] = np.diag(products[1, 1, 0] * (np.arange(len(products)) == 1))
+        return cls(Frequencies(one.eigenvalues, len(powers) * one.counts), products)
+
 
 @dataclass(frozen=True, eq=False)
-class GridSolver:
-    """The likelihood of one or more grids of one shape, taken as independent."""
+class GridSolver(Solver):
+    """The likelihood of one or more grids of one shape. ``rotated`` are the columns of the last."""
 
     spectrum: Spectrum
     power: Power
-    name: str = "exact, in the Fourier basis of the grid"
-    is_dear = is_large = False
+    rotated: list[Array]
+    name = "exact, in the Fourier basis of the grid"
 
     def gram(self, values: Values) -> Gram:
         frequencies = self.power.frequencies
@@ -108,7 +113,12 @@ class GridFilter:
         return found.ravel()
 
     def left_out(
-        self, basis: GridBasis, waves: Sequence[Array], regression: Regression, cells: Array, monitor: Monitor
+        self,
+        basis: GridBasis,
+        rotated: Sequence[Array],
+        regression: Regression,
+        cells: Array,
+        monitor: Monitor,
     ) -> Moments:
         """Each of some ``cells`` predicted from all the others, as an offset from its own value."""
         precision = self._each_frequency(
@@ -117,7 +127,7 @@ class GridFilter:
         if self.spectrum.intrinsic:
             # The field says nothing of the grid's mean, which the other cells must then supply.
             precision[0] = 0
-        solved = [basis.inverse(precision * wave)[cells] for wave in waves]
+        solved = [basis.inverse(precision * column)[cells] for column in rotated]
         solved.insert(1, np.full(len(cells), precision[0]))
         return regression.left_out(
             np.zeros(len(cells)), np.column_stack(solved), basis.diagonal(precision)[cells]
@@ -126,7 +136,7 @@ class GridFilter:
     def apply(
         self,
         basis: GridBasis,
-        waves: Sequence[Array],
+        rotated: Sequence[Array],
         regression: Regression,
         monitor: Monitor = QUIET,
         *,
@@ -139,14 +149,14 @@ class GridFilter:
         variance = basis.diagonal(gain)
         variance *= self.noise
         monitor.update(0.6)
-        mean = gain * waves[0]
+        mean = gain * rotated[0]
         level = 1 - gain[0]
         mean[0] += level * regression.coefficients[0] * np.sqrt(gain.size)
-        for wave, coefficient in zip(waves[1:], regression.coefficients[1:]):
-            mean += coefficient * (1 - gain) * wave
+        for column, coefficient in zip(rotated[1:], regression.coefficients[1:]):
+            mean += coefficient * (1 - gain) * column
         for direction in monitor.span(0.6, 0.9).each(list(regression.root.T)):
             if direction[1:].any():
-                blend = (1 - gain) * sum(share * wave for share, wave in zip(direction[1:], waves[1:]))
+                blend = (1 - gain) * sum(share * column for share, column in zip(direction[1:], rotated[1:]))
                 variance += (basis.inverse(blend) + level * direction[0]) ** 2
             else:
                 variance += (level * direction[0]) ** 2

@@ -8,12 +8,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
-from ..covariances.stationary import Covariance
+from ..covariances.stationary import Covariance, Pairs
 from ..lattices.ordering import coarseness, square_keys
 from ..lattices.quadtree import Quadtree
 from ..progress import Monitor
 from .algebra import Conditioned, Moments, Regression
-from .dense_points import Pairs
 
 EXACT_POINTS = 2000
 """Up to this many observations, all are used for every prediction."""
@@ -30,7 +29,7 @@ def pooling_side(covariance: Covariance, crowd: float, noise: float) -> float:
         covariance(0.4 * sides, 0 * sides), covariance(0 * sides, 0.4 * sides)
     )
     fits = change * np.maximum(crowd * sides**2, 1) < 0.15 * noise
-    return float(sides[max(np.argmin(np.append(fits, False)) - 1, 0)])
+    return float(sides[max(int(np.append(fits, False).argmin()) - 1, 0)])
 
 
 def _pooled(points: Array, columns: Array, noise: Array, side: float) -> tuple[Array, Array, Array]:
@@ -45,9 +44,7 @@ def _pooled(points: Array, columns: Array, noise: Array, side: float) -> tuple[A
 
 
 class LocalKriging:
-    """Where noise dominates, near observations are first averaged within squares of ``side``, which widens
-    the reach.
-    """
+    """Where noise dominates, observations are first averaged in squares of ``side``, to widen the reach."""
 
     def __init__(
         self,
@@ -74,23 +71,17 @@ class LocalKriging:
     def _blend(
         self, targets: Array, width: int, at: Callable[[Conditioned, Array, Array], Array], monitor: Monitor
     ) -> Array:
-        """``at`` takes the conditioning, the covariances with some targets and their indices, to ``width``
-        rows.
-        """
+        """``at`` takes the conditioning, some targets' covariances and their indices to ``width`` rows."""
         covariance, quadtree = self.covariance, self._quadtree
 
         def from_data(rows: Array, chosen: Array, phase: Monitor) -> Array:
             points = self.points[rows]
             conditioned = Conditioned(Pairs(points).matrix(covariance, self.noise[rows]), self.columns[rows])
             runs = [chosen[run] for run in slices(len(chosen), 2**18 // len(rows))]
-            return np.hstack(
-                [
-                    np.zeros((width, 0)),
-                    *phase.map(
-                        lambda run: at(conditioned, covariance.between(targets[run], points), run), runs
-                    ),
-                ]
+            parts = phase.map(
+                lambda run: at(conditioned, covariance.between(targets[run], points), run), runs
             )
+            return np.hstack([np.zeros((width, 0)), *parts])
 
         if not len(targets):
             return np.zeros((width, 0))
@@ -114,9 +105,5 @@ class LocalKriging:
 
     def spread(self, targets: Array, monitor: Monitor) -> Array:
         """The simple kriging of every column, as target × column."""
-        return self._blend(
-            targets,
-            self.columns.shape[1],
-            lambda conditioned, cross, _: (cross @ conditioned.solved).T,
-            monitor,
-        ).T
+        width = self.columns.shape[1]
+        return self._blend(targets, width, lambda given, cross, _: (cross @ given.solved).T, monitor).T

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +11,14 @@ from ..covariances.spectra import Frequencies, Spectrum
 from ..covariances.variances import noise_variance
 from ..errors import InputError
 from ..lattices.atlas import Atlas, Patch
-from ..progress import QUIET, Monitor
+from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
 from .dense_areas import DenseAreaSolver
-from .spectral import SpectralSolver
+from .spectral import AreaSolver, SpectralSolver
 
 
-class PatchSolver:
-    is_dear = is_large = True
+class PatchSolver(AreaSolver):
+    is_costly = is_large = True
     draws = 4
 
     def __init__(
@@ -29,7 +28,7 @@ class PatchSolver:
         self.whole = Frequencies(*atlas.spectrum)
         self.spectrum = replace(spectrum, whole=self.whole, patch_variance=float(columns[observed, 0].var()))
         cores = [(patch, observed[patch.sites] & (patch.rings == 0)) for patch in atlas.sample]
-        self.counted = np.concatenate([patch.sites[seen] for patch, seen in cores])
+        self.counted = (np.cumsum(observed) - 1)[np.concatenate([patch.sites[seen] for patch, seen in cores])]
         if len(self.counted) < 50:
             raise InputError(
                 "Too few of these many areas have a value. Krige the centroids of those that do."
@@ -62,15 +61,12 @@ class PatchSolver:
         halo = float(np.clip(3.5 * reach, 4, 9))
         return int((2.6 * halo + 6) ** 2), int((4.6 * halo + 6) ** 2)
 
-    def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
-        core_size, patch_size = self._sizes(draws[0][0])
-        sums, total = np.zeros((len(draws), 4, len(self.observed))), np.zeros(len(self.observed))
-        for patch in self.atlas.cover(core_size, patch_size, monitor):
+    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+        sums, total = np.zeros((4, len(self.observed))), np.zeros(len(self.observed))
+        for patch in self.atlas.cover(*self._sizes(draw.values), monitor):
             seen, weights = self.observed[patch.sites], patch.weights
             total[patch.sites] += weights
-            for index, (surface, left_out) in enumerate(
-                self._solver(patch, seen).smooth(draws, monitor.silent())
-            ):
-                sums[index][:2, patch.sites] += weights * [surface.mean, surface.variance]
-                sums[index][2:, patch.sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
-        return [(Moments(*part[:2]), Moments(*part[2:])[self.observed]) for part in sums / total]
+            surface, left_out = self._solver(patch, seen).smooth(draw, monitor.silent())
+            sums[:2, patch.sites] += weights * [surface.mean, surface.variance]
+            sums[2:, patch.sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
+        return Moments(*sums[:2] / total), Moments(*sums[2:] / total)[self.observed]

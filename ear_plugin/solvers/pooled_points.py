@@ -11,9 +11,11 @@ from ..arrays import Array, Values
 from ..covariances.stationary import StationaryModel
 from ..lattices.ordering import square_keys
 from ..progress import Monitor
-from .algebra import Draw, Gram, Moments
-from .large_points import Arrangement, LargePointSolver, LocalPredictor
+from .algebra import CavitySolver, Conditional, Draw, Gram, Moments, Solver
+from .large_points import LargePointSolver, LargePredictor
+from .point_solver import PointSolver
 from .replicates import Places, Replicates
+from .vecchia import Arrangement
 
 _FEWEST_POOLS = 1500
 
@@ -39,10 +41,10 @@ class Pools:
         return cls(Arrangement.of(places), Arrangement.of(pooled))
 
 
-class PooledPointSolver:
+class PooledPointSolver(PointSolver, CavitySolver):
     """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
 
-    is_dear = is_large = True
+    is_costly = is_large = True
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors
@@ -59,16 +61,21 @@ class PooledPointSolver:
         between = self.pools.centres.sites.sample[1].innovations(covariance, means.columns, means.errors)
         return between.gram + self._pooled.scatter(covariance, means)
 
-    def predictor(self, centre: Draw, draws: Sequence[Draw], monitor: Monitor) -> LocalPredictor:
+    def predictor(
+        self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor
+    ) -> LargePredictor:
         return self._unpooled.predictor(centre, draws, monitor)
 
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
         """From the surface at each place. These observations are noisy, so one may divide by the noise."""
-        predictor, labels = self.predictor(draw, [draw], monitor.silent()), self.pools.own.places.labels
+        predictor, labels = (
+            self.predictor(draw, [Conditional(self, draw, Moments.join([]))], monitor.silent()).local,
+            self.pools.own.places.labels,
+        )
         design = predictor.columns[:, 1:]
         surface = predictor.kriging.predict(predictor.sites.points, design, monitor)[labels]
         # Observations at one place may still differ in their covariates.
-        mean = surface.mean + (self.columns[:, 1:] - design[labels]) @ draw[1].coefficients
+        mean = surface.mean + (self.columns[:, 1:] - design[labels]) @ draw.regression.coefficients
         noise, response = predictor.covariance.noise + self.errors, self.columns[:, 0]
         unexplained = np.maximum(1 - surface.variance / noise, 1e-3)
         return Moments(response - (response - mean) / unexplained, noise / unexplained)

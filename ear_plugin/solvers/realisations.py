@@ -9,13 +9,11 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ..arrays import Array
-from ..covariances.stationary import Covariance
+from ..covariances.stationary import Covariance, Pairs
 from ..progress import Monitor
 from .algebra import Regression, cholesky
-from .dense_points import Pairs
-from .large_points import Sites
 from .local_kriging import LocalKriging
-from .vecchia import whitener
+from .vecchia import Sites, whitener
 
 _DENSE = 1500
 

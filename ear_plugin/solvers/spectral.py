@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import abstractmethod
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from ..arrays import Array, Values
 from ..covariances.spectra import Frequencies, Spectrum
 from ..covariances.variances import noise_variance
 from ..lattices.bases import Basis
-from ..progress import QUIET, Monitor
-from .algebra import Draw, Gram, Moments, Regression, cholesky, invert_lower
+from ..progress import Monitor
+from .algebra import CavitySolver, Draw, Gram, Moments, cholesky, invert_lower
 
 
 def floored_noise(values: Values, variances: Array) -> float:
@@ -19,11 +19,22 @@ def floored_noise(values: Values, variances: Array) -> float:
     return max(noise_variance(values), 1e-10 * float(np.median(variances[:: 1 + len(variances) // 64])))
 
 
-class SpectralSolver:
+class AreaSolver(CavitySolver):
+    draws: int
+    """Over how many draws of the parameters it is worth averaging."""
+
+    @abstractmethod
+    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+        """The surface at every site, and each observation's prediction from the others."""
+
+    def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
+        return self.smooth(draw, monitor)[1]
+
+
+class SpectralSolver(AreaSolver):
     """A missing response gets a free coefficient of its own, which removes it from the fit exactly."""
 
     name = "exact, in the eigenbasis of the neighbour graph"
-    is_dear = is_large = False
     draws = 64
 
     def __init__(
@@ -34,43 +45,42 @@ class SpectralSolver:
         gaps = np.flatnonzero(~observed)
         indicators = np.zeros((len(gaps), len(observed)))
         indicators[np.arange(len(gaps)), gaps] = 1
-        self.waves, self.gap_waves = basis.forward(self.columns.T), basis.forward(indicators)
+        self.rotated, self.rotated_gaps = basis.forward(self.columns.T), basis.forward(indicators)
 
     def _split(self, values: Values) -> tuple[Array, float]:
         variances = self.spectrum.variances(values, self.frequencies)
         return variances, floored_noise(values, variances)
 
     def _completed(self, total: Array) -> tuple[Array, Array, float]:
-        """The waves with each gap at its conditional mean, the gaps' whitened waves, and their log det."""
-        if not len(self.gap_waves):
-            return self.waves, self.gap_waves, 0.0
-        scaled = self.gap_waves / total
-        factor = cholesky(scaled @ self.gap_waves.T)
+        """The rotated columns with each gap at its conditional mean, the gaps' whitener, and its log det."""
+        if not len(self.rotated_gaps):
+            return self.rotated, self.rotated_gaps, 0.0
+        scaled = self.rotated_gaps / total
+        factor = cholesky(scaled @ self.rotated_gaps.T)
         inverse = invert_lower(factor)
-        fill = self.waves @ scaled.T @ inverse.T @ inverse
-        return self.waves - fill @ self.gap_waves, inverse, 2 * np.log(factor.diagonal()).sum()
+        fill = self.rotated @ scaled.T @ inverse.T @ inverse
+        return self.rotated - fill @ self.rotated_gaps, inverse, 2 * np.log(factor.diagonal()).sum()
 
     def gram(self, values: Values) -> Gram:
         total = np.add(*self._split(values))
-        waves, _, log_det = self._completed(total)
-        return Gram(np.log(total).sum() + log_det, waves / total @ waves.T, len(total) - len(self.gap_waves))
+        rotated, _, log_det = self._completed(total)
+        return Gram(
+            np.log(total).sum() + log_det, rotated / total @ rotated.T, len(total) - len(self.rotated_gaps)
+        )
 
-    def smooth(self, draws: Sequence[Draw], monitor: Monitor = QUIET) -> list[tuple[Moments, Moments]]:
-        return [self._smooth(*draw) for draw in monitor.each(draws)]
-
-    def _smooth(self, values: Values, regression: Regression) -> tuple[Moments, Moments]:
-        """The surface at every site, and each observation's prediction from the others."""
+    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+        values, regression = draw
         variances, noise = self._split(values)
         gain = variances / (variances + noise)
-        waves, inverse, _ = self._completed(variances + noise)
-        unexplained = self.columns - self.basis.inverse(gain * waves).T
+        rotated, inverse, _ = self._completed(variances + noise)
+        unexplained = self.columns - self.basis.inverse(gain * rotated).T
         variance = self.basis.diagonal(gain * noise) + regression.variance(unexplained[:, 1:])
         precision = 1 / (variances + noise)
         diagonal = self.basis.diagonal(precision)
-        if len(self.gap_waves):
-            white = inverse @ self.gap_waves
+        if len(self.rotated_gaps):
+            white = inverse @ self.rotated_gaps
             variance += (self.basis.inverse(gain * white) ** 2).sum(axis=0)
             diagonal -= (self.basis.inverse(precision * white) ** 2).sum(axis=0)
         surface = Moments(self.columns[:, 0] - regression.residuals(unexplained), variance)
-        seen, solved = self.observed, self.basis.inverse(precision * waves).T
+        seen, solved = self.observed, self.basis.inverse(precision * rotated).T
         return surface, regression.left_out(self.columns[seen, 0], solved[seen], diagonal[seen])

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ..arrays import Array
-from ..covariances.stationary import Covariance
+from ..covariances.stationary import Covariance, Pairs
 from .algebra import Regression, cholesky, solve_lower
-from .dense_points import Pairs
 
 
 def interior_variances(columns: Array, covariance: Covariance, regression: Regression) -> Array:
@@ -24,8 +23,8 @@ def interior_variances(columns: Array, covariance: Covariance, regression: Regre
         white = solve_lower(factor, covariance(*points.T.copy()))
         weights = solve_lower(factor, white, transposed=True)
         variance = max(covariance.variance - white @ white, 0)
-        rim = np.abs(points).max(axis=1) == reach
-        if covariance.noise * weights[rim] @ weights[rim] <= 5e-3 * variance:
+        outermost = np.abs(points).max(axis=1) == reach
+        if covariance.noise * weights[outermost] @ weights[outermost] <= 5e-3 * variance:
             smoothed = signal.fftconvolve(design, weights.reshape(side, side, 1), "same", axes=(0, 1))
             full = ndimage.minimum_filter(present, side, mode="constant")
             return np.where(full, variance + regression.variance(design - smoothed), np.nan)

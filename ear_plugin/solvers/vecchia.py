@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Callable
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, slices
+from ..arrays import Array, slices, spread_evenly
 from ..covariances.stationary import Covariance
-from ..lattices.ordering import earlier_neighbours, square_keys
-from ..progress import Monitor
+from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours, square_keys
+from ..progress import QUIET, Monitor
 from .algebra import Gram
+from .replicates import Places
+
+_LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
+"""An evaluation then takes tens of milliseconds, and more of either hardly moves a prediction."""
 
 _BLOCK = 1024
 
@@ -68,11 +73,8 @@ class Conditionals:
             between = covariance(*self._lags[index]) if table is None else table.take(self._slots[index])
             between[self._padding[index]] = 0
             sets = self.sets[:, self.runs[index]]
-            own = (
-                covariance.variance
-                + covariance.noise
-                + (np.zeros(sets.shape) if errors is None else errors[sets])
-            )
+            known = np.zeros(sets.shape) if errors is None else errors[sets]
+            own = covariance.variance + covariance.noise + known
             return keep(
                 _cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets])
             )
@@ -98,12 +100,8 @@ def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor
     rows = np.arange(len(points))
     neighbours = earlier_neighbours(points, rows, count, monitor.span(0, 0.4))
     runs = list(slices(len(rows), 16384))
-    weights = np.vstack(
-        [
-            Conditionals(points, rows[run], neighbours[run]).weights(covariance)
-            for run in monitor.span(0.4, 1).each(runs)
-        ]
-    )
+    parts = (Conditionals(points, rows[run], neighbours[run]) for run in monitor.span(0.4, 1).each(runs))
+    weights = np.vstack([part.weights(covariance) for part in parts])
     members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
     return sparse.csr_matrix(
         (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
@@ -136,3 +134,48 @@ def _cholesky(between: Array, own: Array, columns: Array) -> Array:
             column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j])
             column *= column[0] ** -0.5
     return factor
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Points in coarse-to-fine order: ``points`` is the given ones taken in ``order``."""
+
+    order: Array
+    points: Array
+    levels: Array
+
+    @classmethod
+    def arrange(cls, points: Array, monitor: Monitor = QUIET) -> Sites:
+        levels = coarseness(points, 0, monitor)
+        order = coarse_to_fine(points, levels)
+        return cls(order, points[order], levels[order])
+
+    def stratified(self, most: int) -> Array:
+        """At most so many rows, shared equally among the levels; those with few points are taken whole."""
+        counts = np.unique(-self.levels, return_counts=True)[1]
+        ranked = np.sort(counts)
+        quota = int(np.max((most - np.cumsum(ranked) + ranked) / np.arange(len(ranked), 0, -1)))
+        return np.concatenate(
+            [start + spread_evenly(count, quota) for start, count in zip(np.cumsum(counts) - counts, counts)]
+        )
+
+    @cached_property
+    def sample(self) -> tuple[Array, Conditionals]:
+        """The rows of the likelihood. The coarse levels, which alone tell of long ranges, count fully."""
+        rows = self.stratified(_LIKELIHOOD_ROWS)
+        return rows, Conditionals(
+            self.points, rows, earlier_neighbours(self.points, rows, _LIKELIHOOD_NEIGHBOURS)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The distinct ``places`` of some points, in the coarse-to-fine order of ``sites``."""
+
+    places: Places
+    sites: Sites
+
+    @classmethod
+    def of(cls, places: Places, monitor: Monitor = QUIET) -> Arrangement:
+        sites = Sites.arrange(places.points, monitor)
+        return cls(places.reordered(sites.order), sites)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -14,9 +14,8 @@ from ..covariances.spectra import EAR, Frequencies, Spectrum
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.atlas import Atlas
-from ..lattices.bases import GridBasis
+from ..lattices.bases import Basis, GridBasis
 from ..lattices.graph import Graph
-from ..models.area_field import AreaField
 from ..progress import QUIET
 
 PREFIXES = ("level_", "trend_", "")
@@ -26,26 +25,23 @@ PREFIXES = ("level_", "trend_", "")
 class Lattice:
     """``whole`` describes the full map where this is one part of it."""
 
-    basis: Any
+    basis: Basis
     frequencies: Frequencies
+    step: float
+    extent: float
     graph: Graph | None = None
     whole: Frequencies | None = None
-    lengths: tuple[float, float] = (1.0, 1.0)
-    """Of a step between neighbours, and of the map."""
     has_fixed_basis = True
 
     @classmethod
     def of_grid(cls, shape: tuple[int, int], aspect: float, cell: float = 1.0) -> Lattice:
         basis = GridBasis(shape, aspect=aspect)
-        return cls(
-            basis,
-            Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1])),
-            lengths=(cell, cell * float(np.hypot(*shape))),
-        )
+        frequencies = Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1]))
+        return cls(basis, frequencies, cell, cell * float(np.hypot(*shape)))
 
     def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
         for prefix in prefixes:
-            EAR.declare(space, *self.lengths, prefix)
+            EAR.declare(space, self.step, self.extent, prefix)
         space.add("common_sd", priors.exponential(scale))
 
     @cached_property
@@ -57,7 +53,7 @@ class Lattice:
             np.bincount(bins, eigenvalues) / np.bincount(bins), np.bincount(bins).astype(float)
         )
 
-    def at(self, values: Values) -> tuple[Any, Array]:
+    def at(self, values: Values) -> tuple[Basis, Array]:
         """The basis, and the variances of the level, the slope and the departures."""
         frequencies, variances = self.frequencies, np.zeros((3, len(self.frequencies.counts)))
         for row, prefix in zip(variances, PREFIXES):
@@ -73,13 +69,15 @@ class Lattice:
         variances[2, null] = frequencies.sizes[null] * (values["common_sd"] ** 2 + own)
         return self.basis, variances
 
+    @property
+    def _grid(self) -> GridBasis:
+        return cast(GridBasis, self.basis)
+
     def neighbours(self) -> Graph:
-        return self.graph or Graph.from_grid(self.basis.shape)
+        return self.graph or Graph.from_grid(self._grid.shape)
 
     def sampled(self, most: int) -> tuple[Array, Lattice]:
-        """Some frequencies, spread evenly over the logs of the eigenvalues' ranks, and the lattice of those
-        alone.
-        """
+        """Some frequencies, spread evenly over the logs of their ranks, and the lattice of those alone."""
         size = len(self.frequencies.counts)
         if size <= most or self.graph is not None:
             return np.arange(size), self
@@ -87,9 +85,8 @@ class Lattice:
             np.geomspace(1, size, most * 3 // 4).astype(int) - 1, spread_evenly(size, most // 2)
         )
         chosen = np.argsort(self.frequencies.eigenvalues)[ranks]
-        return chosen, _Sampled(
-            None, Frequencies(self.frequencies.eigenvalues[chosen], np.ones(len(chosen))), None, self._summary
-        )
+        frequencies = Frequencies(self.frequencies.eigenvalues[chosen], np.ones(len(chosen)))
+        return chosen, _Sampled(self.basis, frequencies, self.step, self.extent, whole=self._summary)
 
     def part(self, seen: Array, most: int) -> tuple[Array, Lattice]:
         """About ``most`` neighbouring sites with many values, and their lattice."""
@@ -98,34 +95,25 @@ class Lattice:
         if self.graph is not None:
             atlas = Atlas(self.graph, False, QUIET)
             patch = atlas.patch(max(atlas.cores(most), key=lambda core: seen[core].sum()), 0)
+            frequencies, graph = Frequencies.from_basis(patch.basis), self.graph.subgraph(patch.sites)
             return patch.sites, Lattice(
-                patch.basis,
-                Frequencies.from_basis(patch.basis),
-                self.graph.subgraph(patch.sites),
-                self._summary,
+                patch.basis, frequencies, self.step, self.extent, graph, self._summary
             )
-        shape = self.basis.shape
+        shape = self._grid.shape
         height = min(shape[0], max(int(np.sqrt(most)), most // shape[1]))
         width = min(shape[1], most // height)
         filled = ndimage.uniform_filter(seen.reshape(shape).astype(float), (height, width), mode="constant")
-        top, left = np.clip(
-            np.unravel_index(filled.argmax(), shape) - np.array([height, width]) // 2,
-            0,
-            np.subtract(shape, (height, width)),
-        )
+        middle, window = np.unravel_index(filled.argmax(), shape), np.array([height, width])
+        top, left = np.clip(middle - window // 2, 0, shape - window)
         sites = np.arange(len(seen)).reshape(shape)[top : top + height, left : left + width].ravel()
-        return sites, replace(Lattice.of_grid((height, width), self.basis.aspect), whole=self._summary)
-
-    @classmethod
-    def of_areas(cls, field: AreaField) -> Lattice:
-        return cls(field.basis, field.frequencies, field.graph, lengths=field.lengths)
+        return sites, replace(Lattice.of_grid((height, width), self._grid.aspect), whole=self._summary)
 
 
 class _Sampled(Lattice):
-    def at(self, values: Values) -> tuple[Any, Array]:
+    def at(self, values: Values) -> tuple[Basis, Array]:
         """These are frequencies of the whole grid, whose constant one has no level or slope of its own."""
         variances = super().at(values)[1]
         cells = self.frequencies.counts.sum() if self.whole is None else self.whole.counts.sum()
         variances[:2, self.frequencies.null] = 0
         variances[2, self.frequencies.null] += (cells - len(variances[2])) * values["common_sd"] ** 2
-        return None, variances
+        return self.basis, variances

@@ -10,62 +10,91 @@ from typing import Union
 import numpy as np
 
 from ..arrays import Array, Values
-from ..solvers.algebra import Gram
-from .cube import Clock, Cube
-from .gaps import Gaps
+from ..covariances.variances import noise_variance
+from ..solvers.algebra import Gram, Moments, Solver
+from .covariance import StackCovariance, TimeSteps
 from .lattice import Lattice
+from .missing import Missing
 from .stations import Stations
 
-Places = Union[Lattice, Stations]
+SpatialBasis = Union[Lattice, Stations]
 _SAMPLED_ENTRIES = 40000
 
 
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """``columns`` holds the response less its prior mean, then the covariates; zero where missing."""
+@dataclass(eq=False)
+class Stack(Solver):
+    """``columns`` is time × column × place, and zero where missing. ``baseline`` is the prior mean."""
 
-    clock: Clock
-    places: Places
+    steps: TimeSteps
+    places: SpatialBasis
     columns: Array
-    gaps: Gaps
-    name = "exact, frequency by frequency"
+    missing: Missing
+    baseline: Array
+    name = "frequency by frequency in the spatial eigenbasis"
+
+    def __post_init__(self) -> None:
+        # The parameters of the level and the slope are learned from the places, however long the record.
+        self.is_large = self.columns.shape[2] > 1000
+        self.is_costly = (
+            self.missing.work + self.missing.errors.size > 12000 or not self.places.has_fixed_basis
+        )
+
+    @classmethod
+    def of(
+        cls,
+        steps: TimeSteps,
+        places: SpatialBasis,
+        matrix: Array,
+        baseline: Array,
+        observed: Array,
+        data: Moments,
+    ) -> Stack:
+        data = data.reshape(observed.shape) if observed.all() else data.scattered(observed)
+        covariates = np.broadcast_to(matrix, (*matrix.shape[:2], observed.shape[1]))
+        columns = np.concatenate([(data.mean - baseline)[:, None], covariates], axis=1)
+        np.copyto(columns, 0, where=~observed[:, None])
+        errors = data.variance if observed.all() else np.where(observed, data.variance, np.inf)
+        return cls(steps, places, columns, Missing(errors), np.broadcast_to(baseline, observed.shape))
+
+    @cached_property
+    def observed(self) -> Array:
+        return np.isfinite(self.missing.errors)
+
+    def given(self, data: Moments) -> Stack:
+        return Stack.of(self.steps, self.places, self.columns[:, 1:], self.baseline, self.observed, data)
+
+    def part(self, most: int) -> tuple[Array, Stack]:
+        """About ``most`` places with many values: the numbers of their observations, and their stack."""
+        sites, places = self.places.part(self.observed.sum(axis=0), most)
+        before = np.cumsum(self.observed, dtype=np.int32).reshape(self.observed.shape) - 1
+        missing = Missing(self.missing.errors[:, sites])
+        stack = Stack(self.steps, places, self.columns[..., sites], missing, self.baseline[:, sites])
+        return before[:, sites][stack.observed], stack
 
     @cached_property
     def _floor(self) -> float:
         """The least noise variance, for series that lie exactly on straight lines."""
         return 1e-6 * float(self.columns[:, 0, :: 1 + self.columns.shape[2] // 1000].var())
 
-    def cube(self, values: Values, places: Places | None = None) -> Cube:
+    def covariance(self, values: Values, places: SpatialBasis | None = None) -> StackCovariance:
         basis, variances = (places or self.places).at(values)
         noise = (
-            math.hypot(values["noise_sd"] ** 2, self._floor, 1e-10 * variances.max() / variances.shape[1])
-            + self.gaps.shared
+            math.hypot(noise_variance(values), self._floor, 1e-10 * variances.max() / variances.shape[1])
+            + self.missing.shared
         )
-        return Cube(
-            self.clock, basis, variances, float(np.clip(values["autocorrelation"], 1e-12, 1 - 1e-7)), noise
+        return StackCovariance(
+            self.steps, basis, variances, float(np.clip(values["autocorrelation"], 1e-12, 1 - 1e-7)), noise
         )
 
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood is cheap enough to be sampled."""
-        return self.gaps.work <= 150000 and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
-
-    @property
-    def is_large(self) -> bool:
-        """The parameters of the level and the slope are learned from the places, however long the record."""
-        return self.columns.shape[2] > 1000
-
-    @property
-    def is_dear(self) -> bool:
-        return self.gaps.work + self.gaps.errors.size > 12000 or not self.places.has_fixed_basis
+        return self.missing.work <= 150000 and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
 
     @cached_property
-    def _sample(self) -> tuple[Array, Places] | None:
-        """A complete stack on a lattice is transformed once.
-
-        Of a large grid, a sample of the frequencies is used.
-        """
-        if self.gaps.count or not isinstance(self.places, Lattice):
+    def _sample(self) -> tuple[Array, SpatialBasis] | None:
+        """A complete stack on a lattice, rotated once. Of a large grid, only some frequencies are kept."""
+        if self.missing.count or not isinstance(self.places, Lattice):
             return None
         chosen, places = self.places.sampled(max(_SAMPLED_ENTRIES // len(self.columns), 400))
         return np.stack(
@@ -75,20 +104,16 @@ class Stack:
 
     def gram(self, values: Values) -> Gram:
         if self._sample is not None:
-            waves, places = self._sample
-            cube = self.cube(values, places)
-            return Gram(
-                cube.log_det, np.tensordot(waves, cube.solve(waves), ((0, 2), (0, 2))), waves[:, 0].size
-            )
-        cube, columns, log_det = self.cube(values), self.columns, 0.0
-        if self.gaps.count:
-            directions, log_det = self.gaps.directions(cube)
-            columns = self.gaps.complete_exactly(cube, columns, directions)
-        return Gram(
-            cube.log_det + log_det,
-            self.products(cube.inverse(columns)),
-            int(np.isfinite(self.gaps.errors).sum()),
-        )
+            rotated, places = self._sample
+            covariance = self.covariance(values, places)
+            products = np.tensordot(rotated, covariance.solve(rotated), ((0, 2), (0, 2)))
+            return Gram(covariance.log_det, products, rotated[:, 0].size)
+        covariance, columns, log_det = self.covariance(values), self.columns, 0.0
+        if self.missing.count:
+            directions, log_det = self.missing.directions(covariance)
+            columns = self.missing.complete_exactly(covariance, columns, directions)
+        products = self.products(covariance.inverse(columns))
+        return Gram(covariance.log_det + log_det, products, int(self.observed.sum()))
 
     def products(self, solved: Array) -> Array:
         """columns′ V⁻¹ columns, from V⁻¹ times the completed columns."""

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Callable
+from typing import Callable
 
 import numpy as np
 
 from ..arrays import Array, Values
-from ..covariances.stationary import Covariance, StationaryModel
+from ..covariances.stationary import Covariance, Pairs, StationaryModel
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
 from ..lattices.proximity import build_nearest
-from ..solvers.dense_points import Pairs
 from .lattice import PREFIXES
 
 _SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
@@ -59,7 +58,7 @@ class Stations:
             [[values["site_level_sd"] ** 2], [0], [values["site_departure_sd"] ** 2]]
         )
 
-    def at(self, values: Values) -> tuple[Any, Array]:
+    def at(self, values: Values) -> tuple[GraphBasis, Array]:
         basis, (fields, own) = self._shape(values)[1], self.sizes(values)
         return basis, fields * basis.eigenvalues + own
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from .. import compat, fits
-from .. import parameters as p
-from ..base import Algorithm
-from ..cases import covariate_fields, read_cases, row_standardise
-from ..job import Job
-from ..neighbours import build_graph, neighbour_parameters
+from ... import ear_plugin
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import covariate_fields, read_cases, row_standardise
+from ..inputs.graphs import build_graph, neighbour_parameters
+from ..outputs import fits
 
 
 class Autocorrelation(Algorithm):
@@ -41,12 +43,12 @@ class Autocorrelation(Algorithm):
             yield p.result(f"{stem}_VARIANCE", f"Variance of {name}")
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.models.exploration import autocorrelation
 
-        features, cases = read_cases(job)
-        found = autocorrelation(
-            cases,
+        features, values, covariates = read_cases(job)
+        found = ear_plugin.measure_autocorrelation(
+            values,
             build_graph(job, features, job.monitor.span(0.03, 0.3)),
+            covariates=covariates,
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             permutations=job.get("Int", "PERMUTATIONS"),
             seed=job.get("Int", "SEED"),
@@ -61,4 +63,4 @@ class Autocorrelation(Algorithm):
             GEARY_P=geary.p,
             GEARY_VARIANCE=geary.variance,
         )
-        fits.write_report(job, [found.section()])
+        fits.write_report(job, [found.section()], found.warnings)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
+from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
-from .. import compat, fits
-from .. import parameters as p
-from ..base import Algorithm
-from ..cases import covariate_fields, read_field
-from ..job import Job
-from ..layers.ground import Ground
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import covariate_fields, read_field
+from ..inputs.graphs import build_graph, neighbour_parameters
+from ..layers.local_plane import LocalPlane
 from ..layers.tables import Column
 from ..layers.vector import has_polygons
-from ..neighbours import build_graph, neighbour_parameters
+from ..outputs import fits
 
 
 class CompareModels(Algorithm):
@@ -57,15 +58,16 @@ class CompareModels(Algorithm):
         yield from fits.convergence_results()
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.models.comparison import compare_models
 
         source = job.get("Source", "INPUT")
         limit = limits.AREAS if source is not None and has_polygons(source) else limits.POINTS
         features, values, covariates = read_field(job, limit)
-        found = compare_models(
+        are_for_areas = (name not in catalogue.POINT_MODELS.entries for name in job.choices("MODELS"))
+        needs_graph = features.has_polygons or any(are_for_areas)
+        found = ear_plugin.compare_models(
+            LocalPlane.of(features).project(features.points),
             values,
-            Ground.of(features).project(features.points),
-            cache(lambda: build_graph(job, features, job.monitor.silent())),
+            graph=build_graph(job, features, job.monitor.silent()) if needs_graph else None,
             are_areas=features.has_polygons,
             models=job.choices("MODELS"),
             covariates=covariates,
@@ -74,8 +76,6 @@ class CompareModels(Algorithm):
             transform=job.choice("TRANSFORM"),
             settings=job.settings(0.03, 0.95),
         )
-        for warning in found.warnings:
-            job.warn(warning)
         columns = [
             Column(key, [getattr(scores, key) for scores in found.scores.values()])
             for key in ("rmse", "mae", "crps", "coverage")
@@ -86,4 +86,4 @@ class CompareModels(Algorithm):
             f"{job.text('FIELD')} model scores",
         )
         fits.write_convergence(job, found.fits)
-        fits.write_report(job, found.sections)
+        fits.write_report(job, found.sections, found.warnings)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from .. import fits, surfaces, tiling
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..outputs import fits, surfaces, tiling
 
 
 class FillGaps(Algorithm):

@@ -9,17 +9,18 @@ import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
-from .. import compat, fits, surfaces
-from .. import parameters as p
-from ..base import Algorithm
-from ..canvas import Canvas, canvas_parameters, targets_output
-from ..families import family_options, family_parameters
-from ..job import Job
-from ..kriged_maps import KrigedMaps, Places
-from ..layers.ground import Ground
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
+from ..layers.local_plane import LocalPlane
 from ..layers.raster import by_name
-from ..regions import joint_outputs, joint_parameters
-from ..tiling import probes
+from ..outputs import fits, surfaces
+from ..outputs.kriged_maps import KrigedMaps, Locator
+from ..outputs.rates import family_options, family_parameters
+from ..outputs.regions import joint_outputs, joint_parameters
+from ..outputs.tiling import probes
 
 
 class KrigePoints(Algorithm):
@@ -41,7 +42,7 @@ class KrigePoints(Algorithm):
         yield fits.transform()
         yield from family_parameters()
         yield surfaces.covariate_rasters()
-        yield from canvas_parameters()
+        yield from output_grid_parameters()
         yield from p.advanced(
             p.choice(
                 "MODEL",
@@ -86,7 +87,6 @@ class KrigePoints(Algorithm):
         yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.models.checks import negative_warning
         from ...ear_plugin.rasters.screening import raster_warnings
 
         field, exposure = job.text("FIELD"), job.text("EXPOSURE")
@@ -95,10 +95,12 @@ class KrigePoints(Algorithm):
         )
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
         values = features.numbers(field)[features.located]
-        places = Places(job, features.crs, Ground.of(features))
-        canvas = Canvas.around(job, features, places.ground, cells=float(np.clip(10 * len(values), 4e4, 1e6)))
-        maps = KrigedMaps(job, places, canvas, field, surfaces.needs_precision(values))
-        covariates = places.covariates(features.points)
+        locator = Locator(job, features.crs, LocalPlane.of(features))
+        output = OutputGrid.around(
+            job, features, locator.plane, cells=float(np.clip(10 * len(values), 4e4, 1e6))
+        )
+        maps = KrigedMaps(job, locator, output, field, surfaces.needs_precision(values))
+        covariates = locator.covariates(features.points)
         for name, raster in by_name(job.rasters["COVARIATE_RASTERS"]).items():
             for warning in raster_warnings(probes(raster), f"The covariate {name}"):
                 job.warn(warning)
@@ -109,7 +111,7 @@ class KrigePoints(Algorithm):
                     "were left out."
                 )
         kriging = ear_plugin.krige_points(
-            places.ground.project(features.points),
+            locator.plane.project(features.points),
             values,
             covariates=covariates,
             trend=job.choice("TREND"),
@@ -122,4 +124,4 @@ class KrigePoints(Algorithm):
             **family_options(job, features.values(exposure)),
         )
         negative = maps.write(kriging, job.monitor.span(0.6, 0.96))
-        fits.write_fit(job, kriging.fit.noting(negative_warning(np.nanmin(values), negative)))
+        fits.write_fit(job, kriging.fit.noting_negative(negative))

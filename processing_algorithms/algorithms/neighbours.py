@@ -10,12 +10,12 @@ from qgis.core import QgsFields, QgsGeometry, QgsPointXY
 
 from ... import ear_plugin
 from .. import compat
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.keys import exact_key
 from ..layers.tables import Column
-from ..neighbours import build_graph, neighbour_parameters
 
 
 class Neighbours(Algorithm):
@@ -61,7 +61,7 @@ class Neighbours(Algorithm):
         if job.outputs.wants("OUTPUT_WEIGHTS"):
             everyone = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)
             path = job.outputs.file("OUTPUT_WEIGHTS")
-            ear_plugin.write_weights(everyone, path, ids if field else None, id_field=field or "ROW")
+            ear_plugin.write_weights(everyone, path, list(ids) if field else None, id_field=field or "ROW")
             if field and any(len(word.split()) > 1 for word in (field, *ids)):
                 job.warn(
                     f"A weights file cannot hold spaces, so those in {field} became underscores. EAR Spatial "

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
+from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
-from .. import compat, fits, surfaces
-from .. import parameters as p
-from ..base import Algorithm
-from ..cases import covariate_fields, read_cases, row_standardise
-from ..job import Job
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import covariate_fields, read_cases, row_standardise
+from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.tables import Column
-from ..neighbours import build_graph, neighbour_parameters
+from ..outputs import fits, surfaces
 
 
 class Regression(Algorithm):
@@ -54,21 +54,21 @@ class Regression(Algorithm):
         )
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.models.exploration import regression
 
-        features, cases = read_cases(job, limits.EAR_REGRESSION if job.choice("MODEL") == "ear" else None)
-        found = regression(
-            cases,
+        features, values, covariates = read_cases(
+            job, limits.EAR_REGRESSION if job.choice("MODEL") == "ear" else None
+        )
+        found = ear_plugin.fit_regression(
+            values,
             build_graph(job, features, job.monitor.span(0.03, 0.2)),
+            covariates=covariates,
             model=job.choice("MODEL"),
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             level=job.get("Double", "LEVEL"),
             monitor=job.monitor.span(0.2, 0.9),
         )
-        observed = np.full(len(cases.used), np.nan)
-        observed[cases.used] = cases.values
         columns = [
-            *surfaces.prediction_columns(job, found.prediction, observed),
+            *surfaces.prediction_columns(job, found.prediction, values),
             Column("ear_fixed", found.fixed),
         ]
         job.outputs.features(
@@ -80,4 +80,4 @@ class Regression(Algorithm):
             AIC=found.maximum.aic,
         )
         fits.write_parameters(job, found.parameters)
-        fits.write_report(job, found.sections)
+        fits.write_report(job, found.sections, found.warnings)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...ear_plugin import catalogue
 from .. import compat
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.processes import process_parameters, read_process
 from ..layers.grid import Grid
 from ..layers.styles import Style
-from ..processes import process_parameters, read_process
 
 
 class Simulate(Algorithm):
@@ -53,11 +53,13 @@ class Simulate(Algorithm):
             job.get("ExtentCrs", "EXTENT"),
             most=min(25e6, 2e9 / count),
         )
-        sampler = process.on_grid(
+        fields = process.simulate_raster(
             grid.shape,
-            grid.transform[1],
-            torus=job.choice("BOUNDARY") == "torus",
-            monitor=job.monitor.span(0, 0.2),
+            cell=grid.transform[1],
+            boundary=job.choice("BOUNDARY"),
+            count=count,
+            seed=job.get("Int", "SEED"),
+            monitor=job.monitor,
         )
         writer = job.outputs.raster(
             "OUTPUT",
@@ -65,7 +67,5 @@ class Simulate(Algorithm):
             Style("mean", "Simulated raster"),
             bands=[f"Realisation {n + 1}" for n in range(count)],
         )
-        for band, field in enumerate(
-            process.draws(sampler, count, job.get("Int", "SEED"), job.monitor.span(0.2, 1)), 1
-        ):
+        for band, field in enumerate(fields, 1):
             writer.write(field, band=band)

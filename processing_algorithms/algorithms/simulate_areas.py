@@ -7,13 +7,13 @@ from typing import Any
 
 from ...ear_plugin import catalogue, limits
 from .. import compat
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.processes import process_parameters, read_process
 from ..layers.styles import Style
 from ..layers.tables import Column
-from ..neighbours import build_graph, neighbour_parameters
-from ..processes import process_parameters, read_process
 
 
 class SimulateAreas(Algorithm):
@@ -39,11 +39,11 @@ class SimulateAreas(Algorithm):
         process = read_process(job)
         limit = limits.SIMULATED_AREAS if process.model in catalogue.AREA_MODELS.entries else None
         features = job.features("INPUT", limit=limit, monitor=job.monitor.span(0, 0.1))
-        sampler = process.on_graph(
-            build_graph(job, features, job.monitor.span(0.1, 0.3)), job.monitor.span(0.3, 0.7)
-        )
-        first, *rest = process.draws(
-            sampler, job.get("Int", "REALISATIONS"), job.get("Int", "SEED"), job.monitor.span(0.7, 0.8)
+        first, *rest = process.simulate_areas(
+            build_graph(job, features, job.monitor.span(0.1, 0.3)),
+            count=job.get("Int", "REALISATIONS"),
+            seed=job.get("Int", "SEED"),
+            monitor=job.monitor.span(0.3, 0.8),
         )
         columns = [
             Column("ear_sim", first, style=Style("mean", "Simulated value")),

@@ -7,13 +7,14 @@ from typing import Any
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
-from .. import compat, fits
-from .. import parameters as p
-from ..base import Algorithm
-from ..cases import covariate_fields, read_field
-from ..families import family_options, family_parameters, outcome_columns
-from ..job import Job
-from ..neighbours import build_graph, neighbour_parameters
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import covariate_fields, read_field
+from ..inputs.graphs import build_graph, neighbour_parameters
+from ..outputs import fits
+from ..outputs.rates import family_options, family_parameters, outcome_columns
 
 
 class SmoothAreas(Algorithm):

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from ...ear_plugin import catalogue
-from .. import fits, surfaces, tiling
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..outputs import fits, surfaces, tiling
 
 
 class SmoothRaster(Algorithm):

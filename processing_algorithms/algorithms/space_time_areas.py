@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue
-from .. import compat, fits, series, surfaces
-from .. import parameters as p
-from ..area_series import read_area_series
-from ..base import Algorithm
-from ..families import family_options, family_parameters
-from ..job import Job
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.area_series import read_area_series
+from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.tables import Column
-from ..neighbours import build_graph, neighbour_parameters
+from ..outputs import fits, series, surfaces
+from ..outputs.rates import family_options, family_parameters
 
 
 class SpaceTimeAreas(Algorithm):
@@ -61,7 +61,7 @@ class SpaceTimeAreas(Algorithm):
             "Such as pop2010 and pop2020. The times are read from the names.",
             many=True,
         )
-        yield from family_parameters(catalogue.TIME_FAMILIES, p.either_field)
+        yield from family_parameters(field=p.either_field)
         yield from p.advanced(
             p.either_field(
                 "COVARIATES",
@@ -107,4 +107,4 @@ class SpaceTimeAreas(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, trends.fit, data.axis, data.times, data.values, trends.series.mean)
+        series.write_series_fit(job, trends.fit, data.axis, data.times, trends.series.mean)

@@ -10,13 +10,14 @@ import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin import limits
-from .. import compat, fits, series, surfaces
-from .. import parameters as p
-from ..base import Algorithm
-from ..canvas import Canvas, canvas_parameters, read_targets, targets_output
-from ..job import Job
-from ..layers.ground import Ground
-from ..layers.times import Axis
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
+from ..layers.local_plane import LocalPlane
+from ..layers.times import TimeAxis
+from ..outputs import fits, series, surfaces
 
 _RASTERS = (
     "OUTPUT",
@@ -49,7 +50,7 @@ class SpaceTimePoints(Algorithm):
         yield p.layer("INPUT", "Measurements", "A point per station and time.", compat.POINTS)
         yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
         yield p.field("TIME_FIELD", "Time", "Years, numbers or dates.")
-        yield from canvas_parameters()
+        yield from output_grid_parameters()
         yield from series.series_parameters("observation")
         yield from series.trend_outputs()
         yield from p.advanced(targets_output())
@@ -60,35 +61,37 @@ class SpaceTimePoints(Algorithm):
         features = job.features(
             "INPUT", only=[field, time], limit=limits.STATION_ROWS, monitor=job.monitor.span(0, 0.03)
         )
-        job.subject, ground, rows = f"{field} in {features.name}", Ground.of(features), features.located
+        job.subject, plane, rows = f"{field} in {features.name}", LocalPlane.of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
-        panel = series.Panel(job, places.ravel(), *Axis.read([stamps[row] for row in rows]), len(stations))
+        panel = series.Panel(
+            job, places.ravel(), *TimeAxis.read([stamps[row] for row in rows]), len(stations)
+        )
         if len(panel.repeats()):
             job.warn(
                 f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats "
                 "were averaged."
             )
         steps = len(panel.times) + job.get("Int", "FORECAST")
-        canvas = Canvas.around(job, features, ground, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
+        output = OutputGrid.around(job, features, plane, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
         targets = read_targets(job, features.crs)
         values = panel.arrange(features.numbers(field)[rows])
         kriging = ear_plugin.trend_points(
-            ground.project(stations), values, panel.times, **series.series_options(job, 0.03, 0.7)
+            plane.project(stations), values, panel.times, **series.series_options(job, 0.03, 0.7)
         )
         means = np.zeros(0)
         if any(map(job.outputs.wants, _RASTERS)):
-            where, centres = canvas.cells(canvas.grid.whole)
-            canvas.check_covered(where.sum())
-            trends = kriging.predict(ground.project(centres), monitor=job.monitor.span(0.7, 0.9))
+            where, centres = output.cells(output.grid.whole)
+            output.check_covered(where.sum())
+            trends = kriging.predict(plane.project(centres), monitor=job.monitor.span(0.7, 0.9))
             means = trends.series.mean
             series.write_trend_rasters(
-                job, trends, panel.axis, canvas.grid, field, surfaces.needs_precision(values), where
+                job, trends, panel.axis, output.grid, field, surfaces.needs_precision(values), where
             )
             surfaces.count_unfilled(job, {"they lie outside the study area": int((~where).sum())})
         if targets is not None:
             layer, points = targets
-            trends = kriging.predict(ground.project(points), monitor=job.monitor.span(0.9, 0.92))
+            trends = kriging.predict(plane.project(points), monitor=job.monitor.span(0.9, 0.92))
             means = np.append(means, trends.series.mean)
             constant = [
                 replace(column, values=np.tile(column.values, steps), style=None)
@@ -105,4 +108,4 @@ class SpaceTimePoints(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, values, means)
+        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, means)

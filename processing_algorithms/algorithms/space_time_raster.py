@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
+from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
-from .. import fits, series, surfaces
-from .. import parameters as p
-from ..base import Algorithm
-from ..job import Job
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
 from ..layers.band_times import band_times
 from ..layers.raster import RasterSource
-from ..layers.times import Axis
-from ..tiling import refuse_classes
+from ..layers.times import TimeAxis
+from ..outputs import fits, series, surfaces
+from ..outputs.tiling import refuse_classes
 
 
 class SpaceTimeRaster(Algorithm):
@@ -50,11 +51,10 @@ class SpaceTimeRaster(Algorithm):
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.spacetime.request import check_stack_size
 
         source = job.raster()
         job.subject, bands = source.name, np.array(source.bands)
-        check_stack_size(len(bands), source.grid.shape[0] * source.grid.shape[1])
+        limits.check_stack(len(bands), source.grid.shape[0] * source.grid.shape[1])
         axis, times = _times(job, source)
         if axis.doubt:
             job.warn(axis.doubt)
@@ -70,13 +70,13 @@ class SpaceTimeRaster(Algorithm):
             job, trends, axis, source.grid, source.name, source.is_precise(source.bands[0])
         )
         surfaces.count_unfilled(job, {"they never have a value": int(np.isnan(trends.trend.mean).sum())})
-        series.write_series_fit(job, trends.fit, axis, times[order], values, trends.series.mean)
+        series.write_series_fit(job, trends.fit, axis, times[order], trends.series.mean)
 
 
-def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:
+def _times(job: Job, source: RasterSource) -> tuple[TimeAxis, Array]:
     text, count = job.text("TIMES").strip(), len(source.bands)
     if not text:
-        named = band_times(source, job.warn) or Axis.from_names(
+        named = band_times(source, job.warn) or TimeAxis.from_names(
             [source.description(band) for band in source.bands]
         )
         if named is None:
@@ -84,8 +84,8 @@ def _times(job: Job, source: RasterSource) -> tuple[Axis, Array]:
                 "The bands have no times, so they are taken in order, one unit of time apart. If their steps "
                 "are uneven, give the times."
             )
-        return named or Axis.read(range(1, count + 1))
-    axis, times = Axis.read(text.split(next((mark for mark in ";,\n" if mark in text), None)))
+        return named or TimeAxis.read(range(1, count + 1))
+    axis, times = TimeAxis.read(text.split(next((mark for mark in ";,\n" if mark in text), None)))
     if len(times) != count or len(np.unique(times[~np.isnan(times)])) != count:
         raise InputError(
             f"There are {count} bands, but the times name {len(set(times))} different one(s). Give one "

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from ... import ear_plugin
 from ...ear_plugin import catalogue
-from .. import compat, fits
-from .. import parameters as p
-from ..base import Algorithm
-from ..cases import read_cases
-from ..job import Job
-from ..layers.ground import Ground
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import read_cases
+from ..inputs.graphs import UNITS
+from ..layers.local_plane import LocalPlane
 from ..layers.tables import Column
-from ..neighbours import UNITS
+from ..outputs import fits
 
 
 class Variogram(Algorithm):
@@ -69,18 +71,18 @@ class Variogram(Algorithm):
         )
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.models.exploration import variogram
 
-        features, cases = read_cases(job)
-        lags, curve, sections = variogram(
-            cases,
-            Ground.of(features).project(features.points),
-            width=job.number("LAG_WIDTH"),
-            reach=job.number("MAX_DISTANCE"),
+        features, values, _ = read_cases(job)
+        found = ear_plugin.fit_variogram(
+            LocalPlane.of(features).project(features.points),
+            values,
+            lag_width=job.number("LAG_WIDTH"),
+            max_distance=job.number("MAX_DISTANCE"),
             directions=job.get("Int", "DIRECTIONS"),
             model=job.choice("MODEL"),
             monitor=job.monitor.span(0.03, 0.95),
         )
+        lags, curve = found.lags, found.curve
         columns = [
             Column("distance", lags.distance),
             Column("pairs", lags.pairs, "int"),
@@ -91,4 +93,4 @@ class Variogram(Algorithm):
         job.outputs.results.update(
             NUGGET=curve.nugget, SILL=curve.sill, PARTIAL_SILL=curve.partial_sill, RANGE=curve.range
         )
-        fits.write_report(job, sections)
+        fits.write_report(job, found.sections, found.warnings)

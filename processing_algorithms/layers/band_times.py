@@ -12,7 +12,7 @@ import numpy as np
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from .raster import RasterSource
-from .times import Axis
+from .times import TimeAxis
 
 _DIMENSION = "NETCDF_DIM_"
 _UNITS = re.compile(
@@ -33,7 +33,7 @@ _MONTH_LENGTHS = {
 }
 
 
-def band_times(source: RasterSource, warn: Callable[[str], None]) -> tuple[Axis, Array] | None:
+def band_times(source: RasterSource, warn: Callable[[str], None]) -> tuple[TimeAxis, Array] | None:
     """None if the file has no time coordinate that can be read."""
     bands = [source.metadata(band) for band in source.bands]
     first = bands[0]
@@ -64,7 +64,7 @@ def band_times(source: RasterSource, warn: Callable[[str], None]) -> tuple[Axis,
         stamps = [band.get(_DIMENSION + name, "") for band in bands]
     try:
         numbers = [float(stamp) for stamp in stamps]
-        axis, times = Axis.read(
+        axis, times = TimeAxis.read(
             _moments(numbers, units, kind) if " since " in units or " as " in units else numbers
         )
     except (ValueError, OverflowError, KeyError):

@@ -12,7 +12,7 @@ from osgeo import gdal
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
-from .ground import Ground, near_longitude
+from .local_plane import LocalPlane, near_longitude
 
 MOST_CELLS = 100_000_000
 
@@ -121,7 +121,7 @@ class Grid:
         if self.crs.isGeographic():
             points = (
                 near_longitude(points, self.middle[0, 0])
-                if Ground.around(self.middle, self.crs).centre
+                if LocalPlane.around(self.middle, self.crs).centre
                 else points
             )
         if self.control:
@@ -131,7 +131,7 @@ class Grid:
     def frame(self) -> Array:
         """The ground covered by a step along a row and a step down a column, as the columns of a matrix."""
         steps = self.middle + np.vstack([[0, 0], self._matrix[:, 1:].T / 100])
-        ground = Ground.around(self.middle, self.crs).project(steps)
+        ground = LocalPlane.around(self.middle, self.crs).project(steps)
         return 100 * (ground[1:] - ground[0]).T
 
     def matches(self, other: Grid) -> bool:

@@ -11,7 +11,7 @@ from qgis.core import QgsCsException, QgsGeometry
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from .grid import Grid
-from .ground import transformer
+from .local_plane import transformer
 from .vector import Features, straightened
 
 

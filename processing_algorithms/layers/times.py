@@ -30,7 +30,7 @@ def _seasons(names: Sequence[str]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Axis:
+class TimeAxis:
     """``kind`` is number, year, month (counted in years), week, or date (in days or, if long, in years).
 
     ``doubt`` is a warning, where the times could have been read another way.
@@ -42,7 +42,7 @@ class Axis:
     doubt: str = ""
 
     @classmethod
-    def read(cls, values: Sequence[Any]) -> tuple[Axis, Array]:
+    def read(cls, values: Sequence[Any]) -> tuple[TimeAxis, Array]:
         """The axis, and each value's position on it; NaN where missing."""
         distinct = list({value: None for value in values if not is_missing(value)})
         if not distinct:
@@ -68,7 +68,7 @@ class Axis:
         return axis, np.array([lookup.get(value, np.nan) for value in values])
 
     @classmethod
-    def _of_moments(cls, moments: list[datetime], *, weekly: bool = False) -> tuple[Axis, Array]:
+    def _of_moments(cls, moments: list[datetime], *, weekly: bool = False) -> tuple[TimeAxis, Array]:
         days = np.array([(moment - _EPOCH) / timedelta(days=1) for moment in moments])
         if weekly:
             return cls("week", "week"), days / 7
@@ -82,7 +82,7 @@ class Axis:
         ), 1970 + days / _YEAR if is_long else days
 
     @classmethod
-    def from_names(cls, names: Sequence[str]) -> tuple[Axis, Array] | None:
+    def from_names(cls, names: Sequence[str]) -> tuple[TimeAxis, Array] | None:
         """From the dates or the numbers in the names of fields or bands; None unless each has its own."""
         dates = [_DATE_IN_NAME.search(name) for name in names]
         numbers = [re.findall(r"\d+", name) for name in names]

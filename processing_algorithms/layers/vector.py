@@ -25,7 +25,6 @@ from .text_faults import encoding_advice, is_garbled
 
 if TYPE_CHECKING:
     from ...ear_plugin.lattices.outlines import Outlines
-    from .ground import Ground
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ class Features:
     def points(self) -> Array:
         return np.reshape(self._positions, (-1, 2))[self.located]
 
-    def outlines(self, ground: Ground, monitor: Monitor) -> Outlines:
+    def outlines(self, project: Callable[[Array], Array], monitor: Monitor) -> Outlines:
         from ...ear_plugin.lattices.outlines import Outlines
 
         shapes = [
@@ -134,7 +133,7 @@ class Features:
             for row in monitor.span(0, 0.5).each(self.located.tolist())
         ]
         outlines = Outlines.read(shapes, monitor.span(0.5, 1))
-        return replace(outlines, corners=ground.project(outlines.corners))
+        return replace(outlines, corners=project(outlines.corners))
 
     def _index(self, name: str) -> int:
         index = self.fields.lookupField(name)

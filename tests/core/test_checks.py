@@ -6,14 +6,13 @@ import calibration
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.fitting import propagation, scoring
 from ear_spatial.ear_plugin.inference import collapsed, posterior
 from ear_spatial.ear_plugin.inference.mode import Mode
 from ear_spatial.ear_plugin.inference.pareto import Weights
-from ear_spatial.ear_plugin.models import propagation
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.reports import page
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
-from ear_spatial.ear_plugin.spacetime import learning
 from ear_spatial.ear_plugin.spacetime.stack import Stack
 from scipy import stats
 from simulation import trend_stack, triangulation
@@ -73,7 +72,7 @@ def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
 
 
 def test_importance_sampling(monkeypatch):
-    monkeypatch.setattr(SpectralSolver, "is_dear", True)
+    monkeypatch.setattr(SpectralSolver, "is_costly", True)
     assert_passed_without_chains(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
     monkeypatch.setattr(collapsed._Pool, "adapt", lambda self: None)
     monkeypatch.setattr(
@@ -99,9 +98,9 @@ def test_the_laplace_approximation_over_time(monkeypatch):
         return ear.trend_raster(values, range(8), structure="separable", settings=SHAPES).fit
 
     assert_passed_without_chains(fit(), "SD from their mode")
-    score = learning.score
-    monkeypatch.setattr(learning, "score", lambda *given: replace(step := score(*given), move=0 * step.move))
-    monkeypatch.setattr(learning, "MOST_STEPS", 5)
+    score = scoring.score
+    monkeypatch.setattr(scoring, "score", lambda *given: replace(step := score(*given), move=0 * step.move))
+    monkeypatch.setattr(scoring, "MOST_STEPS", 5)
     assert_failed(fit(), "Laplace approximation did not settle")
 
 

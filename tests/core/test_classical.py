@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from calibration import GRAPH
 from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.api.simulation import Process
 from ear_spatial.ear_plugin.classical import likelihood
 from ear_spatial.ear_plugin.classical.autocorrelation import measure
 from ear_spatial.ear_plugin.classical.variogram import Curve, Lags, bin_pairs, fit_curve
 from ear_spatial.ear_plugin.covariances import classical
 from ear_spatial.ear_plugin.lattices.bases import GraphBasis
-from ear_spatial.ear_plugin.models.simulation import Process
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers import realisations
 from scipy import spatial, stats

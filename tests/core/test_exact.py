@@ -115,8 +115,8 @@ def test_points_equal_dense_kriging():
     kriging = ear.krige_points(
         points, values, covariates={"x": x}, settings=ear.Settings("quick", priors=priors)
     )
-    solver = kriging._fields[0].predictor.solver
-    covariance, cells = solver.model.at(kriging.fit.space.values(np.zeros(0))), kriging._plane.cells(points)
+    solver = kriging._fitted.parts[0].surface.predictor.solver
+    covariance, cells = solver.model.at(kriging.fit.space.values(np.zeros(0))), kriging._lattice.cells(points)
     expected = dense_posterior(
         covariance.between(cells, cells), np.column_stack([np.ones(60), x]), values, covariance.noise
     )

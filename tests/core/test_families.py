@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import AREA_MODELS, FAMILIES
+from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.latent import sampling
 from ear_spatial.ear_plugin.latent.centred import Centred
-from ear_spatial.ear_plugin.likelihoods.presence import Presence
-from ear_spatial.ear_plugin.likelihoods.probit import BinomialProbit
-from ear_spatial.ear_plugin.models import area_field, count_areas, count_points
+from ear_spatial.ear_plugin.likelihoods.binomial import BinomialProbit
+from ear_spatial.ear_plugin.likelihoods.hurdle import Presence
 from scipy import special, stats
 from simulation import rms, triangulation, uniformity
 
@@ -26,9 +26,7 @@ DENSITIES = {
 
 @pytest.mark.parametrize("name", DENSITIES)
 def test_densities_slopes_and_draws(name):
-    family = {"probit": BinomialProbit(), "presence": Presence(probit=False)}.get(name) or FAMILIES.load(
-        name
-    )()
+    family = {"probit": BinomialProbit(), "presence": Presence("logit")}.get(name) or FAMILIES.load(name)()
     y, n, eta, density = np.ones(1), np.full(1, 4.0), np.linspace(-2, 1, 4), DENSITIES[name]
     np.testing.assert_allclose(
         family.log_density(y, n, eta, 3) + family.constant(y, n), density(y, n, eta), rtol=1e-9
@@ -84,7 +82,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
 
     hamiltonian = run(lambda *a: [sampling._tuned(*a)])
     centred = run(centred_only)
-    monkeypatch.setattr(count_areas, "EXACT_AREAS", 0)
+    monkeypatch.setattr(solver_choice, "SAMPLED_AREAS", 0)
     approximate = run(None)
     assert "expectation propagation" in approximate.fit.posterior.method
     for other in (centred, approximate):
@@ -98,21 +96,21 @@ def test_the_approximation_on_patches_agrees_with_mcmc(monkeypatch):
     values, graph, exposure = counts_on(560)
     options = {"family": "poisson", "exposure": exposure, "settings": ear.Settings("quick")}
     exact = ear.smooth_areas(values, graph, **options)
-    monkeypatch.setattr(count_areas, "EXACT_AREAS", 0)
-    monkeypatch.setattr(area_field, "DENSE_AREAS", 0)
+    monkeypatch.setattr(solver_choice, "SAMPLED_AREAS", 0)
+    monkeypatch.setattr(solver_choice, "DENSE_AREAS", 0)
     assert_close(ear.smooth_areas(values, graph, **options).prediction, exact.prediction, 0.15)
 
 
 @pytest.mark.parametrize("dense", [600, 0])
 def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense):
-    monkeypatch.setattr(count_points, "DENSE_POINTS", dense)
+    monkeypatch.setattr(solver_choice, "DENSE_POINTS", dense)
     rng = np.random.default_rng(1)
     points = rng.random((50, 2))
     values = rng.binomial(1, special.expit(5 * points[:, 0] - 2.5))
     settings = ear.Settings(priors="spatial_sd = 1.5; range = 0.6; theta = 2; intercept ~ normal(0, 1)")
     kriging = ear.krige_points(points, values, family="binary", anisotropy=False, settings=settings)
-    predictor, cells = kriging._fields[0].predictor, kriging._plane.cells(points)
-    covariance = predictor.solver.model.at(predictor.centre[0]) if dense else predictor.covariance
+    predictor, cells = kriging._fitted.parts[0].surface.predictor, kriging._lattice.cells(points)
+    covariance = predictor.solver.model.at(predictor.centre.values) if dense else predictor.local.covariance
     root = np.linalg.cholesky(covariance.between(cells, cells) + 1 + 1e-9 * np.eye(50))
     eta = np.zeros(50)
     draws = []

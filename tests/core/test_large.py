@@ -8,16 +8,16 @@ from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
+from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.lattices.ordering import earlier_neighbours
-from ear_spatial.ear_plugin.models import area_field, fields
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.rasters.holes import Holes
 from ear_spatial.ear_plugin.rasters.source import ArraySource
 from ear_spatial.ear_plugin.solvers.conjugate import krige_grid
 from ear_spatial.ear_plugin.solvers.dense_points import DensePointSolver
-from ear_spatial.ear_plugin.solvers.large_points import Arrangement, LargePointSolver
+from ear_spatial.ear_plugin.solvers.large_points import LargePointSolver
 from ear_spatial.ear_plugin.solvers.replicates import Places
-from ear_spatial.ear_plugin.solvers.vecchia import Conditionals
+from ear_spatial.ear_plugin.solvers.vecchia import Arrangement, Conditionals
 from scipy import ndimage
 from simulation import clouds, dense_posterior, ear_grid, rms, triangulation
 
@@ -68,7 +68,7 @@ def test_local_kriging(monkeypatch, noise, reach):
         ear_grid(rng, (200, 200), reach), points.T
     ) + noise * rng.standard_normal(2400)
     local = ear.krige_points(points, values, settings=fixed(noise, reach))
-    monkeypatch.setattr(fields, "EXACT_POINTS", 3000)
+    monkeypatch.setattr(solver_choice, "EXACT_POINTS", 3000)
     exact = ear.krige_points(points, values, settings=fixed(noise, reach))
     assert "local" in local.fit.facts["Solver"] and "dense" in exact.fit.facts["Solver"]
     found, expected = (kriging.predict(targets, uncertainty="surface") for kriging in (local, exact))
@@ -137,9 +137,9 @@ def test_patches_of_a_graph(monkeypatch, errors):
         if errors
         else {}
     )
-    monkeypatch.setattr(area_field, "DENSE_AREAS", 4000)
+    monkeypatch.setattr(solver_choice, "DENSE_AREAS", 4000)
     exact = ear.smooth_areas(values, graph, **options)
-    monkeypatch.setattr(area_field, "EIGEN_AREAS", 100)
+    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
     patched = ear.smooth_areas(values, graph, **options)
     assert "patches" in patched.fit.facts["Solver"]
     assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < (

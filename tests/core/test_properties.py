@@ -8,7 +8,8 @@ from ear_spatial.ear_plugin.catalogue import POINT_MODELS
 from ear_spatial.ear_plugin.covariances.kernel import Shape
 from ear_spatial.ear_plugin.inference.prior_syntax import DISTRIBUTIONS, parse_priors
 from ear_spatial.ear_plugin.likelihoods.links import LogLink, PowerLink
-from ear_spatial.ear_plugin.models.predictions import NormalPrediction, Scores
+from ear_spatial.ear_plugin.results.predictions import NormalPrediction
+from ear_spatial.ear_plugin.results.scores import Scores
 from ear_spatial.ear_plugin.solvers.algebra import Moments
 from hypothesis import given, settings
 from hypothesis import strategies as st

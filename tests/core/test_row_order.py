@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.models import area_field, count_areas, count_points, fields
+from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.solvers import local_kriging, pooled_points
 from ear_spatial.ear_plugin.spacetime.stack import Stack
 from hypothesis import given, settings
@@ -34,19 +34,19 @@ def worst_and_random(values, rng):
 
 POINT_SOLVERS = {
     "dense": ("gaussian", 40, "dense", {}),
-    "vecchia": ("gaussian", 150, "exact kriging", {(fields, "DENSE_POINTS"): 50}),
+    "vecchia": ("gaussian", 150, "exact kriging", {(solver_choice, "DENSE_POINTS"): 50}),
     "local": (
         "gaussian",
         300,
         "Vecchia",
-        {(fields, "DENSE_POINTS"): 50, (local_kriging, "EXACT_POINTS"): 50},
+        {(solver_choice, "DENSE_POINTS"): 50, (local_kriging, "EXACT_POINTS"): 50},
     ),
     "binary": ("binary", 40, "dense", {}),
     "pooled": (
         "binary",
         200,
         "pools",
-        {(count_points, "DENSE_POINTS"): 50, (pooled_points, "_FEWEST_POOLS"): 80},
+        {(solver_choice, "DENSE_POINTS"): 50, (pooled_points, "_FEWEST_POOLS"): 80},
     ),
 }
 
@@ -101,10 +101,10 @@ def test_children_in_villages_give_the_map_of_the_villages():
 AREA_SOLVERS = {
     "spectral": ("gaussian", 80, "eigenbasis", {}),
     "dense": ("errors", 80, "dense", {}),
-    "patches": ("gaussian", 900, "patches", {(area_field, "EIGEN_AREAS"): 100}),
-    "patches without centres": ("gaussian", 900, "patches", {(area_field, "EIGEN_AREAS"): 100}),
+    "patches": ("gaussian", 900, "patches", {(solver_choice, "EIGEN_AREAS"): 100}),
+    "patches without centres": ("gaussian", 900, "patches", {(solver_choice, "EIGEN_AREAS"): 100}),
     "chains": ("poisson", 60, "eigenbasis", {}),
-    "propagation": ("poisson", 80, "dense", {(count_areas, "EXACT_AREAS"): 10}),
+    "propagation": ("poisson", 80, "dense", {(solver_choice, "SAMPLED_AREAS"): 10}),
 }
 
 

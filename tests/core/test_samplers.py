@@ -4,9 +4,9 @@ import calibration
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.domains.gibbs import GibbsLattice
 from ear_spatial.ear_plugin.inference import posterior
 from ear_spatial.ear_plugin.inference.diagnostics import diagnose
-from ear_spatial.ear_plugin.models.gibbs import GibbsLattice
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
 from scipy import signal
 from simulation import matern_points, triangulation, uniformity
@@ -57,7 +57,7 @@ def test_importance_sampling_agrees_with_metropolis(monkeypatch):
     graph = triangulation(rng, 150)
     values = calibration.intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(150)
     chains = ear.smooth_areas(values, graph, model="ear").fit
-    monkeypatch.setattr(SpectralSolver, "is_dear", True)
+    monkeypatch.setattr(SpectralSolver, "is_costly", True)
     weighted = ear.smooth_areas(values, graph, model="ear", settings=ear.Settings("thorough")).fit
     assert chains.converged and weighted.converged and "importance" in weighted.posterior.method
     assert_agree(chains, weighted)

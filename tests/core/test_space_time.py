@@ -89,7 +89,7 @@ def test_stations_and_new_places_equal_the_dense_computation():
         uncertainty="surface",
         settings=ear.Settings("quick", priors=priors),
     )
-    cells = kriging._plane.cells(points)
+    cells = kriging._lattice.cells(points)
     shape = kriging._stations.model.at({"spatial_sd": 1, "range": 0.5, "theta": 2}).between(cells, cells)
     assert_equal(
         kriging.predict(points),

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from calibration import TIMES, intrinsic_field
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.models import area_field, fields
+from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.rasters import survey
-from ear_spatial.ear_plugin.rasters.api import make_plan
-from ear_spatial.ear_plugin.rasters.plan import Options
 from ear_spatial.ear_plugin.rasters.source import ArraySource
 from scipy import ndimage, special
 from simulation import dense_posterior, ear_grid, matrix_power, rms, trend_stack, triangulation
@@ -62,7 +60,7 @@ def test_patches_of_areas(monkeypatch, noise):
     values = intrinsic_field(rng, graph, 1, 1.5) + noise * rng.standard_normal(900)
     settings = fixed(f"theta = 1.5; sigma = 0.7; noise_sd = {noise}")
     exact = ear.smooth_areas(values, graph, settings=settings).fit.validation
-    monkeypatch.setattr(area_field, "EIGEN_AREAS", 100)
+    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
     patched = ear.smooth_areas(values, graph, settings=settings).fit
     assert "patches" in patched.facts["Solver"]
     # Predictions within a quarter of an SD move an RMSE by at most 3%.
@@ -106,8 +104,8 @@ def test_an_elevation_model_with_no_noise(model, theta, shape):
 def test_windows_of_an_intrinsic_field_keep_their_own_levels():
     rng = np.random.default_rng(4)
     values = np.linspace(0, 500, 4100) + ear_grid(rng, (12, 4100)) + 0.3 * rng.standard_normal((12, 4100))
-    options = Options(False, "intrinsic_ear", "surface", tile=2048)
-    fit = make_plan(ArraySource(values, None, None, (1, 1)), options, fixed("")).fit
+    source = ArraySource(values, None, None, (1, 1))
+    fit = ear.fit_tiles(source, model="intrinsic_ear", tile=2048, settings=fixed("")).fit
     assert fit.parameters()["noise_sd"].mean == pytest.approx(0.3, rel=0.1)
     assert fit.validation.coverage == pytest.approx(0.95, abs=0.015)
 
@@ -139,7 +137,7 @@ def test_many_points(monkeypatch, noise, copies):
     values += noise * rng.standard_normal(len(values))
     settings = fixed(f"theta = 2; range = 40; spatial_sd = 1; noise_sd = {noise}" + ISOTROPIC)
     exact = ear.krige_points(points, values, settings=settings).fit.validation
-    monkeypatch.setattr(fields, "EXACT_POINTS", 100)
+    monkeypatch.setattr(solver_choice, "EXACT_POINTS", 100)
     local = ear.krige_points(points, values, settings=settings).fit
     assert "Vecchia" in local.facts["Solver"]
     assert local.validation.rmse == pytest.approx(exact.rmse, rel=0.02)

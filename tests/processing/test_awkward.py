@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ear_spatial.processing_algorithms.layers.times import Axis
+from ear_spatial.processing_algorithms.layers.times import TimeAxis
 from simulation import rms
 from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, make_layer, make_raster, square
 
@@ -68,7 +68,7 @@ def test_straight_lines_in_fields_that_cross_a_century(tmp_path):
     ],
 )
 def test_times_in_names(names, labels):
-    axis, times = Axis.from_names(names.split())
+    axis, times = TimeAxis.from_names(names.split())
     assert [axis.label(time) for time in times] == labels.split()
 
 

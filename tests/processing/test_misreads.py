@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ear_spatial.ear_plugin import limits
-from ear_spatial.ear_plugin.lattices.proximity import strays
+from ear_spatial.ear_plugin.lattices.coordinates import strays
 from ear_spatial.ear_plugin.rasters.screening import raster_warnings
 from ear_spatial.processing_algorithms.layers import vector
 from ear_spatial.processing_algorithms.layers.numbers import thousands_suspects

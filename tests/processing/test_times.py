@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pytest
 from ear_spatial.ear_plugin import InputError
-from ear_spatial.processing_algorithms.layers.times import Axis
+from ear_spatial.processing_algorithms.layers.times import TimeAxis
 from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import gdal
@@ -54,7 +54,7 @@ QUARTERS = "2020-04-01 2020-07-01 2020-10-01 2021-01-01"
     ],
 )
 def test_periods(values, labels, is_doubtful):
-    axis, times = Axis.read(values)
+    axis, times = TimeAxis.read(values)
     assert ([axis.label(time) for time in times], bool(axis.doubt)) == (labels.split(), is_doubtful)
 
 
@@ -68,7 +68,7 @@ def test_periods(values, labels, is_doubtful):
 )
 def test_periods_that_cannot_be_read(values, words):
     with pytest.raises(InputError, match=words):
-        Axis.read(values)
+        TimeAxis.read(values)
 
 
 @pytest.mark.parametrize(
@@ -84,14 +84,14 @@ def test_periods_that_cannot_be_read(values, words):
     ],
 )
 def test_periods_in_names(names, labels):
-    axis, times = Axis.from_names(names.split())
+    axis, times = TimeAxis.from_names(names.split())
     assert [axis.label(time) for time in times] == labels.split()
 
 
 @given(st.dates(date(1950, 1, 1), date(2100, 1, 1)))
 def test_a_year_of_week_codes_is_evenly_spaced(first):
     weeks = [date.fromordinal(first.toordinal() + 7 * step).isocalendar() for step in range(60)]
-    assert set(np.diff(Axis.read([100 * year + week for year, week, _ in weeks])[1]).round(9)) == {1}
+    assert set(np.diff(TimeAxis.read([100 * year + week for year, week, _ in weeks])[1]).round(9)) == {1}
 
 
 @pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.has("time")], ids=lambda s: s.name)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin
-from ear_spatial.ear_plugin.models import propagation
+from ear_spatial.ear_plugin.fitting import propagation
 from ear_spatial.processing_algorithms import compat
 from ear_spatial.processing_algorithms.layers import styles
 from ear_spatial.processing_algorithms.samples import load_samples
@@ -222,18 +222,18 @@ RECIPES = re.findall(
 )
 
 
-@pytest.mark.parametrize("recipe", RECIPES, ids=range(len(RECIPES)))
-def test_documented_recipe(recipe, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("local_model", RECIPES, ids=range(len(RECIPES)))
+def test_documented_recipe(local_model, tmp_path, monkeypatch, capsys):
     import processing
 
     monkeypatch.chdir(tmp_path)
     load_samples(core.QgsProject.instance())
     make_raster("noisy.tif", np.random.default_rng(0).standard_normal((40, 40)))
     try:
-        exec(recipe, {"processing": processing, "QgsProject": core.QgsProject})
+        exec(local_model, {"processing": processing, "QgsProject": core.QgsProject})
     finally:
         core.QgsProject.instance().clear()
-    promised = re.findall(r"# prints (.*)", recipe)
+    promised = re.findall(r"# prints (.*)", local_model)
     assert promised and capsys.readouterr().out.splitlines() == promised
 
 

@@ -1,0 +1,33 @@
+"""The public API. The package hands out these names on first use."""
+
+from .api.areas import smooth_areas
+from .api.comparison import compare_models
+from .api.exploration import fit_variogram, measure_autocorrelation
+from .api.kriging import Kriging
+from .api.points import krige_points
+from .api.raster_files import process_raster_file
+from .api.rasters import fill_gaps, fit_tiles, smooth_raster
+from .api.regression import fit_regression
+from .api.series import TrendKriging, Trends, trend_areas, trend_points, trend_raster
+from .api.simulation import Process
+from .covariances.relatives import car_stencil, matern_equivalent
+from .errors import Cancelled, InputError
+from .lattices.contiguity import build_contiguity
+from .lattices.graph import Graph
+from .lattices.proximity import build_distance_band, build_nearest
+from .lattices.weights_files import read_weights, write_weights
+from .model.settings import Settings
+from .progress import Monitor
+from .rasters.source import Block
+from .reports.fit import render_report
+from .results.fit import Fit, Result
+from .results.predictions import Prediction
+
+__all__ = [
+    "Block", "Cancelled", "Fit", "Graph", "InputError", "Kriging", "Monitor", "Prediction", "Process",
+    "Result", "Settings", "TrendKriging", "Trends", "build_contiguity", "build_distance_band",
+    "build_nearest", "car_stencil", "compare_models", "fill_gaps", "fit_regression", "fit_tiles",
+    "fit_variogram", "krige_points", "matern_equivalent", "measure_autocorrelation", "process_raster_file",
+    "read_weights", "render_report", "smooth_areas", "smooth_raster", "trend_areas", "trend_points",
+    "trend_raster", "write_weights",
+]  # fmt: skip

@@ -1,0 +1,72 @@
+"""Smoothing of values on a neighbour graph."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import ArrayLike
+from ..catalogue import UNCERTAINTIES
+from ..domains.areas import Areas
+from ..fitting.pipeline import fit_model
+from ..lattices.graph import Graph
+from ..model.design import Covariates
+from ..model.domain import Model
+from ..model.observations import Observations
+from ..model.settings import DEFAULTS, Settings
+from ..model.terms import Field, covariate_terms
+from ..model.value_checks import per_place
+from ..results.fit import Result
+from ..results.predictions import NormalPrediction
+
+
+def smooth_areas(
+    values: ArrayLike,
+    graph: Graph,
+    *,
+    covariates: Covariates | None = None,
+    model: str = "intrinsic_ear",
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    rate_per: float = 1.0,
+    link: str = "logit",
+    standard_errors: ArrayLike | None = None,
+    transform: str = "none",
+    uncertainty: str = "surface",
+    settings: Settings = DEFAULTS,
+) -> Result:
+    """Smooth one value per area of ``graph``. NaN values are left out of the fit, and predicted.
+
+    ``values``, ``exposure``, ``standard_errors`` and each of ``covariates`` (numbers or words) have shape
+    (n,), and so has the prediction. ``model``: "intrinsic_ear", "ear", "leroux", "bym2", "proper_car" or
+    "sar". ``family``: "gaussian", "poisson", "binomial", "binary", "negative_binomial", "hurdle_poisson" or
+    "gamma"; all but the first predict a rate per ``rate_per`` units of exposure. ``link``: "logit" or
+    "probit". ``transform``: "none", "log", "sqrt" or "boxcox". ``uncertainty``: "surface" or "observation".
+    With standard errors, each area's independent part is real and belongs to the surface (Fay and Herriot
+    1979).
+
+    >>> graph = Graph.from_grid((3, 3))
+    >>> values = [1.2, 1.9, 3.1, 2.2, np.nan, 4.3, 3.0, 3.8, 5.1]
+    >>> smooth_areas(values, graph).prediction.mean[4].round().item()
+    3.0
+    """
+    UNCERTAINTIES.check(uncertainty)
+    data = per_place(values, graph.size, "values")
+    domain = Areas(graph, model, settings.monitor.silent(), family != "gaussian", standard_errors is not None)
+    read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
+    observations = read(data, covariates, exposure=exposure, standard_errors=standard_errors)
+    fitted = fit_model(Model(observations, [*covariate_terms(covariates), Field(model)], domain), settings)
+    known = observations.standard_errors
+    noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
+    prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)
+    if known is not None and uncertainty == "observation":
+        # The errors are known on the data's scale, so that is where they are added.
+        sampling = np.where(observations.observed, known, np.median(known[observations.observed]))
+        prediction = NormalPrediction(prediction.mean, np.hypot(prediction.sd, sampling))
+    fit = replace(fitted.fit, facts={**fitted.fit.facts, "Uncertainty": UNCERTAINTIES.label(uncertainty)})
+    return Result(
+        fit if observations.counts else fit.noting_negative(int(np.count_nonzero(prediction.mean < 0))),
+        prediction,
+    )

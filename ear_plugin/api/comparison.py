@@ -1,0 +1,177 @@
+"""Cross-validation of several models against a baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import cKDTree
+
+from ..arrays import Array, ArrayLike, as_floats
+from ..catalogue import ALL_MODELS, AREA_MODELS, POINT_MODELS
+from ..classical.cases import Cases
+from ..errors import InputError
+from ..findings import Section, figure
+from ..lattices.coordinates import as_coordinates
+from ..lattices.graph import Graph
+from ..lattices.proximity import build_nearest
+from ..likelihoods.transforms import check_transform
+from ..model.design import Covariates
+from ..model.settings import DEFAULTS, Settings
+from ..results.fit import Fit
+from ..results.predictions import NormalPrediction, Prediction
+from ..results.scores import Scores, calibration_chart
+from .areas import smooth_areas
+from .points import krige_points
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``scores`` is by label, with the baseline last."""
+
+    scores: dict[str, Scores]
+    fits: list[Fit]
+    sections: list[Section]
+    warnings: list[str]
+
+
+def _blocks(points: Array, count: int) -> list[Array]:
+    """Compact groups of nearly equal size."""
+    if count == 1:
+        return [np.arange(len(points))]
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    halves = np.split(order, [len(points) * (count // 2) // count])
+    shares = zip(halves, (count // 2, count - count // 2))
+    return [half[rows] for half, parts in shares for rows in _blocks(points[half], parts)]
+
+
+def _inverse_distance(points: Array, values: Array, targets: Array) -> Prediction:
+    """Power 2 on the nearest 12, with the spread of its own leave-one-out errors."""
+    tree, count = cKDTree(points), min(12, len(points) - 1)
+
+    def weigh(places: Array, skip: int) -> Array:
+        distances, found = tree.query(places, list(range(1 + skip, count + skip + 1)))
+        return np.average(values[found], axis=1, weights=np.maximum(distances / distances.max(), 1e-9) ** -2)
+
+    return NormalPrediction(
+        weigh(targets, 0), np.full(len(targets), np.sqrt(np.mean((weigh(points, 1) - values) ** 2)))
+    )
+
+
+def _least_squares(matrix: Array, values: Array, targets: Array) -> Prediction:
+    inverse = np.linalg.pinv(matrix)
+    coefficients = inverse @ (values - values.mean())
+    variance = np.sum((values - values.mean() - matrix @ coefficients) ** 2) / max(
+        len(values) - matrix.shape[1], 1
+    )
+    leverage = np.einsum("ij,jk,ik->i", targets, inverse @ inverse.T, targets)
+    return NormalPrediction(values.mean() + targets @ coefficients, np.sqrt(variance * (1 + leverage)))
+
+
+def compare_models(
+    coordinates: ArrayLike,
+    values: ArrayLike,
+    *,
+    graph: Graph | None = None,
+    are_areas: bool = False,
+    models: Sequence[str] = (),
+    covariates: Covariates | None = None,
+    folds: int = 5,
+    spatial_blocks: bool = False,
+    transform: str = "none",
+    settings: Settings = DEFAULTS,
+) -> Comparison:
+    """Cross-validate ``models`` of n ``values`` at ``coordinates`` (n × 2), fitting each afresh to each fold.
+
+    The models are those of ``krige_points`` and ``smooth_areas``; by default, three that suit points or
+    areas. Those of areas use ``graph``, or the six nearest neighbours. ``spatial_blocks`` hides compact
+    groups.
+
+    >>> xy = np.random.default_rng(0).random((30, 2))
+    >>> list(compare_models(xy, np.sin(4 * xy[:, 0]), models=["exponential"], folds=2).scores)
+    ['Exponential', 'Inverse distance weighting']
+    """
+    points = as_coordinates(coordinates)
+    cases, data = Cases.read(values, covariates, len(points)), as_floats(values)
+    check_transform(transform, data)
+    rows, rng = np.flatnonzero(cases.used), np.random.default_rng(settings.seed)
+    if not 2 <= folds <= len(rows):
+        raise InputError(f"The number of folds must be from 2 to the {len(rows)} values, not {folds}.")
+    units = np.arange(len(rows))
+    if spatial_blocks:
+        for label, block in enumerate(_blocks(points[rows], min(3 * folds, len(rows)))):
+            units[block] = label
+    fold_of = rng.permutation(units.max() + 1)[units] % folds
+    models = models or (
+        ("intrinsic_ear", "leroux", "bym2") if are_areas else ("ear", "exponential", "spherical")
+    )
+    fits: list[Fit] = []
+
+    def predict(model: str, hidden: Array, own: Settings) -> Scores:
+        given, held, found = data.copy(), rows[hidden], cases.values[hidden]
+        given[held] = np.nan
+        if model in AREA_MODELS.entries and (are_areas or model not in POINT_MODELS.entries):
+            smooth = partial(smooth_areas, covariates=covariates, model=model, transform=transform)
+            result = smooth(given, graph or build_nearest(points), uncertainty="observation", settings=own)
+            fits.append(result.fit)
+            return Scores.of(result.prediction, np.nan_to_num(data))[held]
+        kriging = krige_points(
+            points, given, covariates=covariates, model=model, transform=transform, settings=own
+        )
+        fits.append(kriging.fit)
+        there = {name: np.asanyarray(column)[held] for name, column in (covariates or {}).items()}
+        return Scores.of(kriging.predict(points[held], covariates=there), found)
+
+    def baseline(hidden: Array) -> Scores:
+        method, inputs = (_least_squares, cases.matrix) if are_areas else (_inverse_distance, points[rows])
+        return Scores.of(method(inputs[~hidden], cases.values[~hidden], inputs[hidden]), cases.values[hidden])
+
+    scores = {}
+    for model, phase in zip(models, settings.monitor.split(len(models))):
+        shares = [replace(settings, monitor=share) for share in phase.split(folds)]
+        by_fold = [predict(model, fold_of == fold, own) for fold, own in enumerate(shares)]
+        scores[ALL_MODELS.label(model)] = Scores.join(by_fold)
+    scores["Non-spatial model" if are_areas else "Inverse distance weighting"] = Scores.join(
+        [baseline(fold_of == fold) for fold in range(folds)]
+    )
+    # A category that only one fold holds cannot be predicted, so its rows are dropped for every model alike.
+    known = np.all([np.isfinite(one.crps_each) for one in scores.values()], axis=0)
+    scores = {label: one[known] for label, one in scores.items()}
+    design = (
+        f"{folds}-fold cross-validation{' in spatial blocks' if spatial_blocks else ''} of "
+        f"{known.sum():,} values. "
+        "Lower errors are better; CRPS also judges the intervals."
+    )
+    table = [
+        ("Model", "RMSE", "MAE", "CRPS", "95% coverage"),
+        *((label, s.rmse, s.mae, s.crps, f"{s.coverage:.1%}") for label, s in scores.items()),
+    ]
+    verdict = _verdict(scores, units[np.argsort(fold_of, kind="stable")][known])
+    unsettled = sum(not fit.converged for fit in fits)
+    warnings = cases.warnings
+    if unsettled:
+        warnings.append(f"{unsettled} of the {len(fits)} fits did not converge. Raise the effort.")
+    section = Section("Which model predicts best?", [verdict, design], table, [calibration_chart(scores)])
+    return Comparison(scores, fits, [section], warnings)
+
+
+def _verdict(scores: dict[str, Scores], units: Array) -> str:
+    """A paired test of the CRPS, over the units that were left out together."""
+    best, *others = sorted(scores, key=lambda label: scores[label].crps)
+    clear, unclear = list[str](), list[str]()
+    for label in others:
+        gaps = np.bincount(
+            np.unique(units, return_inverse=True)[1], scores[label].crps_each - scores[best].crps_each
+        )
+        gain = 1 - scores[best].crps / scores[label].crps
+        is_clear = gaps.mean() > stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps) and gain > 0.01
+        (clear if is_clear else unclear).append(f"{label} (by {gain:.0%})" if is_clear else label)
+    text = f"{best} has the lowest CRPS, {figure(scores[best].crps)}."
+    if clear:
+        text += f" It is clearly better than {', '.join(clear)}."
+    if unclear:
+        text += f" The difference from {', '.join(unclear)} is too small or too uncertain to matter."
+    return text

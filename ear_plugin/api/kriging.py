@@ -1,0 +1,149 @@
+"""A fitted model of scattered points: its predictions, its joint draws and its summaries of regions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, ArrayLike
+from ..catalogue import UNCERTAINTIES
+from ..domains.points import LatentLattice, PointSurface
+from ..errors import InputError
+from ..fitting.pipeline import Fitted, FittedPart
+from ..lattices.coordinates import as_coordinates
+from ..model.design import Covariates
+from ..model.value_checks import per_place
+from ..progress import QUIET, Monitor
+from ..results.fit import Fit
+from ..results.predictions import NormalPrediction, Prediction
+from ..results.regions import DRAWS, averaged_by
+from ..solvers.algebra import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """A fitted point model, which predicts at any ``targets`` (m × 2, with m values of each covariate)."""
+
+    fit: Fit
+    _lattice: LatentLattice
+    _fitted: Fitted[PointSurface]
+
+    def _each_part(
+        self, points: Array, covariates: Covariates | None, monitor: Monitor
+    ) -> Iterator[tuple[FittedPart[PointSurface], Array, Array, Monitor]]:
+        """With the targets that have every covariate, those encoded, and a share of the progress."""
+        for part, phase in zip(self._fitted.parts, monitor.split(len(self._fitted.parts))):
+            matrix = part.design.encoder.encode(self._lattice.with_trend(points, covariates), len(points))
+            usable = ~np.isnan(matrix).any(axis=1)
+            yield part, usable, matrix[usable], phase
+
+    def predict(
+        self,
+        targets: ArrayLike,
+        *,
+        covariates: Covariates | None = None,
+        exposure: ArrayLike | None = None,
+        uncertainty: str = "observation",
+        monitor: Monitor = QUIET,
+    ) -> Prediction:
+        """NaN where a covariate is missing. ``uncertainty``: "observation" or "surface".
+
+        For a non-Gaussian family it is a rate; a new observation has this ``exposure``, or the data's median.
+        """
+        UNCERTAINTIES.check(uncertainty)
+        points, latents, noises = as_coordinates(targets), [], []
+        for part, usable, matrix, phase in self._each_part(points, covariates, monitor):
+            surface, factors = part.surface.predict(self._lattice.cells(points[usable]), matrix, phase)
+            latents.append(surface.scattered(usable))
+            noises.append(np.full(len(points), part.noise))
+            noises[-1][usable] *= factors
+        sizes = np.zeros(len(points)) if exposure is None else per_place(exposure, len(points), "exposures")
+        sizes = np.where(sizes > 0, sizes, self._fitted.observations.typical_exposure)
+        return self._fitted.prediction(latents, uncertainty, noises=noises, exposure=sizes)
+
+    def simulate(
+        self,
+        targets: ArrayLike,
+        count: int,
+        *,
+        covariates: Covariates | None = None,
+        uncertainty: str = "observation",
+        seed: int = 1,
+        monitor: Monitor = QUIET,
+    ) -> Array:
+        """Maps that agree with the data, drawn jointly, as draw × target."""
+        rng = np.random.default_rng(seed)
+        latents = self._draws(targets, count, covariates, rng, monitor)
+        return self._on_data_scale(latents, UNCERTAINTIES.check(uncertainty), rng).T
+
+    def summarise(
+        self,
+        targets: ArrayLike,
+        regions: ArrayLike,
+        *,
+        threshold: float | None = None,
+        covariates: Covariates | None = None,
+        uncertainty: str = "observation",
+        seed: int = 1,
+        monitor: Monitor = QUIET,
+    ) -> tuple[Prediction, Prediction | None]:
+        """Each region's mean, and its share above ``threshold``. ``regions`` numbers the targets' from 0.
+
+        For Gaussian data ``uncertainty`` says whether the share is of the surface or of new observations.
+        """
+        rng, labels = np.random.default_rng(seed), np.asarray(regions, dtype=int)
+        latents, size = self._draws(targets, DRAWS, covariates, rng, monitor), labels.max(initial=-1) + 1
+        surface = self._on_data_scale(latents, "surface", rng)
+        if threshold is None:
+            return averaged_by(labels, size, surface), None
+        above = np.where(np.isnan(surface), np.nan, surface > threshold)
+        if UNCERTAINTIES.check(uncertainty) == "observation" and self._fitted.observations.counts is None:
+            link = self._fitted.parts[0].transform.link
+            above = NormalPrediction(latents[0].mean, np.sqrt(latents[0].variance), link).exceedance(
+                threshold
+            )
+        return averaged_by(labels, size, surface), averaged_by(labels, size, above)
+
+    def _draws(
+        self,
+        targets: ArrayLike,
+        count: int,
+        covariates: Covariates | None,
+        rng: np.random.Generator,
+        monitor: Monitor,
+    ) -> list[Moments]:
+        """For each part, the moments of a new η given each draw of the surface, as target × draw."""
+        points, found = as_coordinates(targets), []
+        if count < 1:
+            raise InputError(f"The number of realisations must be at least 1, not {count}.")
+        limits.check_realisations(len(points), count)
+        for part, usable, matrix, phase in self._each_part(points, covariates, monitor):
+            drawn, factors = part.surface.predictor.draws(
+                self._lattice.cells(points[usable]), matrix, count, rng, phase
+            )
+            latent, noise = np.full((len(points), count), np.nan), np.full((len(points), 1), part.noise)
+            latent[usable], noise[usable, 0] = (
+                drawn + part.design.baseline(matrix)[:, None],
+                part.noise * factors,
+            )
+            found.append(Moments(latent, noise))
+        return found
+
+    def _on_data_scale(self, latents: list[Moments], uncertainty: str, rng: np.random.Generator) -> Array:
+        fitted, is_new = self._fitted, uncertainty == "observation"
+        etas = [
+            x.mean + np.sqrt(x.variance) * rng.standard_normal(x.mean.shape) if is_new else x.mean
+            for x in latents
+        ]
+        if fitted.observations.counts is None:
+            noises = [0.0] if is_new else None
+            return fitted.prediction([Moments.exact(etas[0])], "surface", noises=noises).quantile(0.5)
+        n = np.full(1, fitted.observations.typical_exposure)
+        product = fitted.observations.rate_per * n ** (len(etas) - 1)
+        for part, eta in zip(fitted.estimates(etas), etas):
+            k = np.resize(part.shape, eta.shape[1])
+            product = product * (part.observe(rng, n, eta, k) if is_new else part.rate(n, eta))
+        return product

@@ -1,0 +1,110 @@
+"""Smooths or fills a raster file of any size through rasterio, on threads or on a Dask cluster."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Window
+from ..model.settings import DEFAULTS, Settings
+from ..progress import QUIET, Monitor
+from ..rasters.file_source import FileSource
+from ..rasters.plan import Plan
+from ..rasters.screening import check_not_classes, probe_windows
+from ..results.fit import Fit
+from ..staging import Staging
+from .rasters import fit_tiles
+
+
+def _work(plan: Plan, source: FileSource, window: Window, monitor: Monitor = QUIET) -> Array:
+    prediction = plan.predict(source, window, monitor).prediction
+    return np.array([prediction.mean, prediction.sd], dtype=source.dtype)
+
+
+def _on_cluster(client: Any, plan: Plan, source: FileSource, monitor: Monitor) -> Iterator[Array]:
+    """The plan is a task's result, not scattered data, so the scheduler can restore it after a crash."""
+    import cloudpickle
+    from distributed import TimeoutError as StillRunning
+
+    shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan), pure=False)
+    source, waiting, pending = replace(source, monitor=QUIET), deque(plan.windows), deque[Any]()
+    if not client.nthreads():
+        monitor.say("The cluster has no workers yet. The run waits for them.")
+    try:
+        while waiting or pending:
+            monitor.update(1 - (len(waiting) + len(pending)) / len(plan.windows))
+            # Counted afresh, as workers come and go. The spare tasks ask an adaptive cluster for more.
+            depth = 2 * sum(client.nthreads().values()) + 3
+            while waiting and len(pending) < depth:
+                pending.append(client.submit(_work, shared, source, waiting.popleft(), pure=False))
+            try:
+                pending[0].exception(timeout=0.2)
+            except StillRunning:
+                continue
+            yield pending.popleft().result()
+    finally:
+        client.cancel([shared, *pending])
+
+
+def _write(paths: list[Path], source: FileSource, windows: list[Window], tiles: Iterator[Array]) -> None:
+    import rasterio
+
+    height, width = source.shape
+    profile = {"height": height, "width": width, "count": 1, "dtype": source.dtype, **source.georeference}
+    with ExitStack() as files:
+        files.enter_context(rasterio.Env(GDAL_CACHEMAX=256 * 2**20))
+        profile.update(nodata=np.nan, tiled=True, BIGTIFF="IF_SAFER")
+        outputs = [files.enter_context(rasterio.open(path, "w", "GTiff", **profile)) for path in paths]
+        for layers, window in zip(tiles, windows):
+            for output, layer in zip(outputs, layers):
+                output.write(layer, 1, window=tuple((run.start, run.stop) for run in window))
+
+
+def process_raster_file(
+    source: str | Path,
+    mean_path: str | Path,
+    sd_path: str | Path | None = None,
+    *,
+    fill: bool = False,
+    band: int = 1,
+    covariates: Mapping[str, str | Path] | None = None,
+    transform: str = "none",
+    holes_only: bool = False,
+    tile: int | None = None,
+    client: Any = None,
+    settings: Settings = DEFAULTS,
+) -> Fit:
+    """Smooth a raster, or ``fill`` its gaps, into GeoTIFFs of the mean and the SD.
+
+    One model is fitted here. Its tiles then run on local threads, or on the workers of a Dask ``client``,
+    which need this package and the input paths. Existing outputs are replaced only on success.
+
+    >>> process_raster_file("cloudy.tif", "filled.tif", "sd.tif", fill=True)  # doctest: +SKIP
+    """
+    reader = FileSource.open(source, band, covariates or {}, settings.monitor.silent())
+    uncertainty = "observation" if fill else "surface"
+    notes = []
+    if reader.has_classes:
+        notes = check_not_classes([reader.read(window).values for window in probe_windows(reader.shape)])
+    staging = Staging(reader.files())
+    try:
+        staged = [staging.reserve(Path(path).resolve()) for path in (mean_path, sd_path) if path is not None]
+        fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
+        plan = fit(reader, uncertainty=uncertainty, settings=settings.span(0, 0.3))
+        monitor = settings.monitor.span(0.3, 1)
+        if client is None or len(plan.windows) == 1:
+            tiles = monitor.map(lambda window: _work(plan, reader, window, monitor.silent()), plan.windows)
+        else:
+            tiles = _on_cluster(client, plan, reader, monitor)
+        _write(staged, reader, plan.windows, tiles)
+        with staging.committed():
+            return plan.fit.noting(notes)
+    finally:
+        staging.discard()

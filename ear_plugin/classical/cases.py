@@ -1,0 +1,35 @@
+"""The complete cases that the classical analyses work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, ArrayLike
+from ..model.design import Covariates, Encoder, complete_rows, unexplained_spread
+from ..model.value_checks import check_values, per_place, value_warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """The places that have a value and every covariate."""
+
+    used: Array
+    values: Array
+    encoder: Encoder
+    matrix: Array
+
+    @classmethod
+    def read(cls, values: ArrayLike, covariates: Covariates | None, size: int) -> Cases:
+        data, covariates = per_place(values, size, "values"), covariates or {}
+        used = ~np.isnan(data) & complete_rows(covariates, size)
+        check_values(data[used])
+        encoder = Encoder.learn(covariates, used)
+        matrix = encoder.encode(covariates, size)[used]
+        unexplained_spread(data[used], matrix)
+        return cls(used, data[used], encoder, matrix)
+
+    @property
+    def warnings(self) -> list[str]:
+        return value_warnings(self.values)

@@ -1,0 +1,185 @@
+"""Scattered points, or the cells of a raster with gaps, in one or two stationary fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..catalogue import POINT_MODELS, SCALES, TRENDS, Catalogue
+from ..covariances.stationary import Layout, StationaryModel
+from ..covariances.variances import noise_variance
+from ..errors import InputError
+from ..inference.mode import Mode
+from ..inference.parameters import Space
+from ..inference.posterior import Posterior
+from ..lattices.coordinates import diagonal, nearest_distances, without_strays
+from ..model.design import Covariates, Design, unexplained_spread
+from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_effect
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..model.terms import Field
+from ..progress import Monitor
+from ..results.fit import Fit
+from ..solvers.algebra import Moments
+from ..solvers.point_solver import PointSolver, Predictor
+from ..solvers.pooled_points import Pools
+from ..solvers.replicates import Places
+from ..solvers.vecchia import Arrangement
+from . import solver_choice
+from .gibbs import GibbsLattice
+from .residuals import with_variogram
+
+_FEWEST_FOR_TWO_SCALES = 200
+"""Fewer values than this cannot tell a second field's five parameters from the first's."""
+_PARAMETER_DRAWS = 32
+"""Herded draws; more move a predictive SD by under a percent."""
+
+
+@dataclass(frozen=True, eq=False)
+class LatentLattice:
+    """The fine lattice on which the field at some points lives, and the trend's covariates there."""
+
+    origin: Array
+    layout: Layout
+    trend: str = "constant"
+
+    @classmethod
+    def around(cls, points: Array, trend: str = "constant") -> LatentLattice:
+        """The cell is a fraction of the distance between close points, whatever is later predicted."""
+        points = without_strays(points)
+        extent = diagonal(points)
+        if extent == 0:
+            raise InputError("All the points are in one place. Kriging needs at least two locations.")
+        distances = nearest_distances(points)
+        cell = max(float(np.median(distances)) / 32, extent * 1e-7)
+        layout = Layout(cell * np.eye(2), 2 * float(distances.mean()), extent)
+        return cls((points.min(axis=0) + points.max(axis=0)) / 2, layout, TRENDS.check(trend))
+
+    def cells(self, points: Array) -> Array:
+        return (points - self.origin) / self.layout.cell
+
+    def with_trend(self, points: Array, covariates: Covariates | None) -> Covariates:
+        terms: dict[str, Array] = {}
+        x, y = (points - self.origin).T
+        if self.trend != "constant":
+            terms.update(trend_x=x, trend_y=y)
+        if self.trend == "quadratic":
+            terms.update(trend_xx=x * x, trend_xy=x * y, trend_yy=y * y)
+        return {**(covariates or {}), **terms}
+
+
+@dataclass(eq=False)
+class PointSet:
+    """The observed points, in lattice cells, with the orderings that the solvers for large data need."""
+
+    cells: Array
+    monitor: Monitor
+    _pools: Pools | None = None
+
+    @cached_property
+    def places(self) -> Places:
+        return Places.of(self.cells)
+
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        return Arrangement.of(self.places, self.monitor)
+
+    def pools(self, errors: Array) -> Pools:
+        """Made for the first stand-ins and then kept, so that the likelihood keeps its form."""
+        self._pools = self._pools or Pools.around(self.places, float(np.mean(1 / errors)))
+        return self._pools
+
+
+@dataclass(frozen=True, eq=False)
+class PointSurface(Surface):
+    facts: dict[str, str]
+    domain: Points
+    eta: LinearPredictor
+    inferred: Inferred
+    predictor: Predictor
+
+    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
+        sites, surrounded = np.flatnonzero(self.eta.observed), self.domain.surrounded
+        rows, found = self.predictor.left_out(
+            np.arange(len(sites)) if surrounded is None else surrounded, monitor
+        )
+        return sites[rows], found.plus(self.inferred.design.baseline(self.eta.matrix[sites[rows]]))
+
+    def at_data(self, monitor: Monitor) -> Moments:
+        observed, posterior = self.eta.observed, self.inferred.posterior
+        surface = self.predict(self.domain.cells[observed], self.eta.matrix[observed], monitor)[0]
+        own = float(np.mean(noise_variance(posterior.draws)))
+        return with_own_effect(surface, self.inferred.gaussian.data, slice(None), own)
+
+    def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
+
+    def predict(self, targets: Array, matrix: Array, monitor: Monitor) -> tuple[Moments, Array]:
+        """η at targets with these encoded covariates, and the factor on the noise variance there."""
+        surface, factors = self.predictor.predict(targets, matrix, monitor)
+        return surface.plus(self.inferred.design.baseline(matrix)), factors
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Domain[PointSurface]):
+    """``cells`` are the positions on the latent lattice of ``layout``.
+
+    ``surrounded`` is given for the cells of a raster: the rows whose neighbours are all among them.
+    """
+
+    cells: Array
+    layout: Layout
+    monitor: Monitor
+    covariances: Catalogue = POINT_MODELS
+    surrounded: Array | None = None
+    gibbs: GibbsLattice | None = None
+    _sets: dict[int, PointSet] = field(default_factory=dict)
+    may_be_all_noise = False
+
+    def _model(self, term: Field) -> StationaryModel:
+        kernel = self.covariances.load(term.covariance) if self.gibbs is None else self.gibbs.model.kernel
+        return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two")
+
+    def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
+        """Priors are written for one model, so they settle an automatic choice. So do few data."""
+        if SCALES.check(eta.field.scales) != "auto":
+            return [eta.field]
+        one, two = (replace(eta.field, scales=scales) for scales in ("one", "two"))
+        if eta.counts is None and "fine_" in priors:
+            return [two]
+        is_settled = priors.strip() or eta.counts or eta.observed.sum() < _FEWEST_FOR_TWO_SCALES
+        return [one] if is_settled else [one, two]
+
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+        scale = 1.0 if response is None else unexplained_spread(response, eta.matrix[eta.observed])
+        self._model(eta.field).declare(space, scale, noise=eta.counts is None or eta.counts.family.own_effect)
+
+    def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:
+        # The halves of a hurdle model differ in their number of observations.
+        points = self._sets.setdefault(
+            len(data.mean), PointSet(self.cells[eta.observed], self.monitor.silent())
+        )
+        form = "torus" if self.gibbs else "scattered" if self.surrounded is None else "raster"
+        columns = design.stack(data.mean, eta.matrix[eta.observed])
+        return solver_choice.for_points(points, self._model(eta.field), space, columns, data.variance, form)
+
+    def sample(self, problem: Problem, settings: Settings, mode: Mode) -> Posterior:
+        return (self.gibbs.sample if self.gibbs else Problem.sample)(problem, settings, mode)
+
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
+        draws = list(inferred.conditionals(_PARAMETER_DRAWS, PointSolver, monitor.span(0, 0.1)))
+        centre = inferred.central(PointSolver)
+        predictor = centre.solver.predictor(centre.draw, draws, monitor.span(0.1, 1))
+        scales = "two scales" if eta.field.scales == "two" else "one scale"
+        shape = "anisotropic" if eta.field.anisotropy else "isotropic"
+        facts = {
+            "Model": f"{self.covariances.label(eta.field.covariance)}, {scales}, {shape}",
+            "Data": f"{eta.observed.sum():,} values",
+            "Solver": centre.solver.name,
+        }
+        if predictor.follows_roughness:
+            facts["Roughness"] = "varies over the map, and the uncertainty follows it"
+        return PointSurface(facts, self, eta, inferred, predictor)

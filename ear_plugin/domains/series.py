@@ -1,0 +1,175 @@
+"""Places followed over time: η(s, t) = Xβ + trend · t + level(s) + slope(s) · t + departure(s, t).
+
+The sites run over time, then place (Yuan 2011, chapter 7).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, spread_evenly
+from ..catalogue import STRUCTURES
+from ..covariances.variances import noise_variance
+from ..errors import InputError
+from ..inference import priors
+from ..inference.parameters import Space
+from ..model.design import Covariates, Design, Encoder
+from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_effect
+from ..progress import Monitor
+from ..results.fit import Fit
+from ..solvers.algebra import Moments
+from ..spacetime.covariance import LEVEL, TimeSteps
+from ..spacetime.smoothing import Smoother
+from ..spacetime.stack import SpatialBasis, Stack
+from .residuals import with_moran
+from .series_checks import with_autocorrelation
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesSurface(Surface):
+    """``outputs`` is output × place: η at each time, observed or forecast, then the level and the slope.
+
+    ``smoothers`` are at the central parameters and then, if the stack is small enough, at others.
+    """
+
+    facts: dict[str, str]
+    domain: Series
+    eta: LinearPredictor
+    design: Design
+    smoothers: list[Smoother]
+    outputs: Moments
+
+    def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
+        return self.smoothers[0].left_out(monitor)
+
+    def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        stack = self.smoothers[0].stack
+        fullest = int(stack.observed.sum(axis=1).argmax())
+        places = np.flatnonzero(stack.observed[fullest])
+        errors = (stack.columns[fullest, 0] + stack.baseline[fullest] - self.outputs.mean[fullest])[places]
+        fit = with_autocorrelation(fit, self.smoothers[0], monitor)
+        return with_moran(fit, stack.places.neighbours().subgraph(places), errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Domain[SeriesSurface]):
+    """``forecast`` steps follow the ``observed_times``. ``seed`` is for simulated variances."""
+
+    observed_times: Array
+    forecast: int
+    places: SpatialBasis
+    seed: int
+
+    @cached_property
+    def steps(self) -> TimeSteps:
+        times = self.observed_times
+        return TimeSteps(times - (times[0] + times[-1]) / 2, float(np.median(np.diff(times))))
+
+    @property
+    def later(self) -> Array:
+        """The times to forecast, from the middle of the record."""
+        return self.steps.times[-1] + self.steps.step * np.arange(1, self.forecast + 1)
+
+    @property
+    def times(self) -> Array:
+        return np.append(self.observed_times, self.later - self.steps.times[-1] + self.observed_times[-1])
+
+    def _by_time(self, sites: Array) -> Array:
+        return sites.reshape(len(self.observed_times), -1)
+
+    def encode(self, covariates: Covariates, observed: Array) -> tuple[Encoder, Array]:
+        """X as output × covariate × place, with one place for all if there are no covariates.
+
+        A forecast keeps the last covariates, and the level has their mean.
+        """
+        if "trend" in covariates:
+            raise InputError("The name trend is taken by the model's own trend. Rename that covariate.")
+        seen = self._by_time(observed)
+        size = seen.shape[1] if covariates else 1
+        columns = {"trend": np.repeat(self.steps.times, size), **covariates}
+        encoder = Encoder.learn(columns, observed if covariates else seen.sum(axis=1) > 0, least=0)
+        past = encoder.encode(columns, len(seen) * size).reshape(len(seen), size, -1).transpose(0, 2, 1)
+        scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
+        future = np.repeat(past[-1:], self.forecast, axis=0)
+        future[:, 1] = self.later[:, None] * scale + shift
+        with np.errstate(invalid="ignore"):
+            level = np.nansum(past, axis=0) / np.isfinite(past).sum(axis=0)
+        level[1], slope = shift, np.zeros(past.shape[1:])
+        slope[1] = scale
+        return encoder, np.concatenate([past, future, [level, slope]])
+
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+        """Priors in units of the spread between the places, and of that within them."""
+        # On a log scale, rates commonly differ by a factor of e between places and by a half over time.
+        between, within = 1.0, 0.4
+        if response is not None:
+            values = self._by_time(
+                response if eta.observed.all() else Moments.exact(response).scattered(eta.observed).mean
+            )
+            places = np.flatnonzero(self._by_time(eta.observed).any(axis=0))
+            sample = values[:, places[spread_evenly(len(places), 5000)]]
+            means, total = np.nanmean(sample, axis=0), float(np.nanstd(sample)) or float(response.std())
+            between, within = max(float(means.std()), 0.05 * total), float(np.nanstd(sample - means)) or total
+        prefixes = (
+            ["level_", "trend_", ""] if STRUCTURES.check(eta.field.structure) == "varying" else ["level_", ""]
+        )
+        # The slopes' prior lets them explain half of the spread within places.
+        scales = {"level_": between, "trend_": within / 2 / float(self.steps.times.std()), "": within}
+        for prefix in prefixes:
+            space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]), start=-0.4)
+        if eta.counts is None or eta.counts.family.own_effect:
+            space.add("noise_sd", priors.halfnormal(0.7 * within), start=0.4)
+        space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
+        self.places.declare(space, prefixes, within)
+
+    def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Stack:
+        if not eta.observed.all():
+            limits.STACK_WITH_GAPS.check(eta.observed.size)
+        matrix = eta.matrix[: len(self.observed_times)]
+        return Stack.of(
+            self.steps, self.places, matrix, design.prior_mean @ matrix, self._by_time(eta.observed), data
+        )
+
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> SeriesSurface:
+        stack, design, posterior = inferred.gaussian.solver.as_a(Stack), inferred.design, inferred.posterior
+        # As many sets of parameters as take about a second; a gap costs some ten solves.
+        count = int(min(1e6 / stack.observed.size / (10 if stack.missing.count else 1), 16))
+        rows = [
+            posterior.centre,
+            *(posterior.representatives(count) if count > 3 and inferred.gaussian.space.free else []),
+        ]
+        smoothers = [
+            Smoother.at(stack, design, inferred.gaussian.space.values(row), phase, exact=index == 0)
+            for index, (row, phase) in enumerate(zip(rows, monitor.span(0, 0.4).split(len(rows))))
+        ]
+        centre = smoothers[0]
+        unknown = centre.added(self.later, centre.unknowns(self.seed, monitor.span(0.4, 0.7)))
+
+        def at(one: Smoother) -> Moments:
+            found = one.outputs(
+                one.covariance.basis, one.covariance.variances, self.later, eta.matrix, monitor.silent()
+            )
+            found.mean[:] += design.prior_mean @ eta.matrix
+            found.variance[:] += np.where(np.isnan(eta.matrix.sum(axis=1)), np.nan, unknown)
+            return found
+
+        outputs, (steps, size) = (
+            Moments.mix(map(at, monitor.span(0.7, 1).each(smoothers[1:] or [centre]))),
+            stack.observed.shape,
+        )
+        if eta.counts is not None:
+            own = float(np.mean(noise_variance(posterior.draws)))
+            past = with_own_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
+            outputs.mean[:steps], outputs.variance[:steps] = past.mean, past.variance
+            outputs.variance[steps:LEVEL] += own
+        facts = {
+            "Model": STRUCTURES.label(eta.field.structure) + ", with AR(1) departures",
+            "Data": f"{eta.observed.sum():,} values at {size:,} places and {steps:,} times; "
+            f"{(~eta.observed).sum():,} gaps",
+            "Solver": stack.name,
+        }
+        return SeriesSurface(facts, self, eta, design, smoothers, outputs)

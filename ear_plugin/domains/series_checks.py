@@ -1,0 +1,65 @@
+"""The report's sections on time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, spread_evenly
+from ..findings import Chart, Section, Series
+from ..progress import Monitor
+from ..results.fit import Fit
+from ..results.predictions import Prediction
+from ..spacetime.smoothing import Smoother
+
+
+def with_autocorrelation(fit: Fit, smoother: Smoother, monitor: Monitor) -> Fit:
+    """Of the errors of one-step forecasts, which are independent if the model is right."""
+    covariance, missing, weights = smoother.covariance, smoother.stack.missing, smoother.residual_weights
+    if missing.count:
+        # A gap filled with its mean would be too smooth, so a draw of its error is added.
+        stacks, data = missing.simulate(covariance, np.random.default_rng(0), 1)
+        weights = weights + covariance.solve(
+            covariance.basis.forward(stacks - missing.complete(covariance, data, monitor, 3e-3))
+        )
+    chosen, length = spread_evenly(weights.shape[2], 200), min(len(weights), 150)
+    some, times = covariance.only(chosen), covariance.steps.times[:length]
+    rotated = (
+        some.explained(weights[..., chosen], some.variances, np.zeros(0))[:length, 0]
+        + covariance.noise * weights[:length, 0, chosen]
+    )
+    departures = covariance.steps.correlation(covariance.autocorrelation, times)[:, :length]
+    patterns = [np.ones((length, length)), np.outer(times, times), departures]
+    roots = np.linalg.cholesky(
+        np.tensordot(some.variances.T, patterns, 1) + covariance.noise * np.eye(length)
+    )
+    errors = np.linalg.solve(roots, rotated.T[..., None])[..., 0]
+    lags = np.arange(1, min(length - 1, 20) + 1)
+    found = np.array([np.mean(errors[:, lag:] * errors[:, :-lag]) for lag in lags]) / np.mean(errors**2)
+    band = 1.96 / np.sqrt(len(chosen) * (length - lags))
+    drawn = [Series("band", lags, -band, upper=band), Series("bars", lags, found)]
+    chart = Chart("Residual autocorrelation", "Lag, in time steps", "Correlation", drawn)
+    text = (
+        "If the model has caught the pattern in time, about 19 bars in 20 lie within the band; "
+        f"{np.sum(np.abs(found) <= band)} of {len(lags)} do."
+    )
+    notes = [
+        "The residuals are still correlated in time, as with a seasonal cycle. The intervals may be too "
+        "narrow; remove the cycle or add it as a covariate."
+    ]
+    fit = replace(fit, checks=(*fit.checks, Section("Is anything left in time?", [text], charts=[chart])))
+    return fit.noting(notes) if np.any(np.abs(found) > np.maximum(2 * band, 0.2)) else fit
+
+
+def sample_series(times: Array, observed: Array, sites: Array, series: Prediction) -> Section:
+    """``observed`` and ``series`` are time × site."""
+    curves = (series.mean, *series.interval())
+    charts = []
+    for site, values, mean, lower, upper in zip(sites, observed.T, *(curve.T for curve in curves)):
+        drawn = [Series("band", times, lower, upper=upper), Series("line", times, mean)]
+        charts.append(
+            Chart(f"Place {site + 1}", "", "", [*drawn, Series("points", times[: len(values)], values)])
+        )
+    text = "The data, the smoothed series and its 95% interval, from the steepest fall to the steepest rise."
+    return Section("Sample series", [text], charts=charts)

@@ -1,0 +1,60 @@
+"""The one place that picks a solver. Each is the quickest that is exact, or near enough, at that size.
+
+A complete grid has only ``GridSolver``, and a series only ``Stack``.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Array
+from ..covariances.spectra import Spectrum
+from ..covariances.stationary import StationaryModel
+from ..inference.parameters import Space
+from ..solvers.dense_areas import DenseAreaSolver
+from ..solvers.dense_points import DensePointSolver
+from ..solvers.large_points import LargePointSolver
+from ..solvers.local_kriging import EXACT_POINTS
+from ..solvers.patches import PatchSolver
+from ..solvers.pooled_points import PooledPointSolver
+from ..solvers.spectral import AreaSolver, SpectralSolver
+
+if TYPE_CHECKING:
+    from .areas import Areas
+    from .points import PointSet
+
+EIGEN_AREAS = 4000
+"""A dense eigenbasis of this many takes some ten seconds, once."""
+SAMPLED_AREAS = 2500
+"""Up to this many, counts are sampled in that basis within seconds."""
+DENSE_AREAS, DENSE_POINTS = 900, 600
+"""A dense factor of this many takes some ten milliseconds, for each of a thousand or more evaluations."""
+
+
+def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array, errors: Array) -> AreaSolver:
+    """``columns`` and the known error variances ``errors`` have a row for every area."""
+    size, gaps = len(observed), np.count_nonzero(~observed)
+    is_even = not errors.any() and not spectrum.model.normalised
+    # Each gap costs the spectral solver a column, as much as an observation costs the dense one.
+    if size <= EIGEN_AREAS and is_even and gaps < min(size / 3, DENSE_POINTS):
+        return SpectralSolver(areas.basis, areas.frequencies, spectrum, columns, observed)
+    if size <= EIGEN_AREAS and size - gaps <= DENSE_AREAS:
+        loadings = areas.basis.vectors * areas.scales[:, None]
+        return DenseAreaSolver(loadings, areas.frequencies, spectrum, columns, observed, errors)
+    return PatchSolver(areas.atlas, spectrum, columns, observed, errors)
+
+
+def for_points(
+    points: PointSet, model: StationaryModel, space: Space, columns: Array, errors: Array, form: str
+) -> DensePointSolver | LargePointSolver | PooledPointSolver:
+    """``form`` is "raster" for cells, which are kriged tile by tile, and "torus" for the Gibbs sampler."""
+    are_stand_ins = bool(errors.any())
+    # With every parameter fixed the factor is needed only once, so it can be larger.
+    most = DENSE_POINTS if space.free or are_stand_ins else EXACT_POINTS
+    if form == "torus" or (form != "raster" and len(points.places) <= most):
+        return DensePointSolver(model, points.cells, columns, errors)
+    if are_stand_ins:
+        return PooledPointSolver(model, points.pools(errors), columns, errors)
+    return LargePointSolver(model, points.arrangement, columns, errors, adaptive="spatial_sd" in space.free)

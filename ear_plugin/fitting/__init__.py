@@ -1,0 +1,1 @@
+"""The one way from a model to a fit, and the methods of inference along it."""

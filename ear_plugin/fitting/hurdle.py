@@ -1,0 +1,60 @@
+"""A hurdle model is two independent fits, of presence and of abundance, reported as one."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..inference.posterior import Posterior
+from ..model.settings import Settings
+from ..results.fit import Fit
+
+_PRESENCE, _HALVES = "presence_", ("Presence", "Abundance")
+
+
+def settings_for_each(count: int, settings: Settings) -> list[Settings]:
+    """Each part's share of the progress and of the priors."""
+    if count == 1:
+        return [settings]
+    statements = [statement.strip() for statement in re.split(r"[;\n]", settings.priors)]
+    own = ";".join(one.removeprefix(_PRESENCE) for one in statements if one.startswith(_PRESENCE))
+    rest = ";".join(one for one in statements if not one.startswith(_PRESENCE))
+    # Another seed, so that the halves' draws are independent.
+    presence = replace(settings.span(0, 0.5), priors=own, seed=settings.seed + 10**6)
+    return [presence, replace(settings.span(0.5, 1), priors=rest)]
+
+
+def join_fits(fits: list[Fit]) -> Fit:
+    """The halves are independent, so their draws pair up in any way."""
+    if len(fits) == 1:
+        return fits[0]
+    (presence, abundance), (first, second) = fits, (fit.posterior for fit in fits)
+    chains = min(len(first.scores), len(second.scores))
+    length = max(len(first.pooled), len(second.pooled)) // chains
+
+    def stretched(draws: Array) -> Array:
+        """To the longer half's length, and in one row unless both halves have chains."""
+        draws = draws.reshape(chains, draws.shape[0] * draws.shape[1] // chains, *draws.shape[2:])
+        return draws[:, np.arange(length) * draws.shape[1] // length]
+
+    draws = {**{_PRESENCE + name: x for name, x in first.draws.items()}, **second.draws}
+    posterior = Posterior(
+        " and ".join(dict.fromkeys([first.method, second.method])),
+        stretched(second.scores),
+        {name: stretched(x) for name, x in draws.items()},
+        {**{_PRESENCE + name: x for name, x in first.diagnostics.items()}, **second.diagnostics},
+        tuple(
+            replace(check, finding=f"{half}: {check.finding}", warning=f"{half}: {check.warning}")
+            for half, fit in zip(_HALVES, fits)
+            for check in fit.posterior.checks
+        ),
+    )
+    checks = [
+        replace(one, title=f"{half}: {one.title}") for half, fit in zip(_HALVES, fits) for one in fit.checks
+    ]
+    criteria = {name: presence.criteria[name] + value for name, value in abundance.criteria.items()}
+    notes = tuple(dict.fromkeys(presence.notes + abundance.notes))
+    return Fit(posterior, abundance.space, presence.facts, notes, None, tuple(checks), criteria)

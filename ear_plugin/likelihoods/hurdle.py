@@ -1,0 +1,88 @@
+"""A hurdle: whether a count is above zero, then the Poisson count given that it is (Mullahy 1986)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Numbers
+from ..errors import InputError
+from .binomial import Binary
+from .family import Family
+from .poisson import Poisson, draw_poisson
+
+_ONE = np.ones(1)
+_FEWEST_PRESENT = 5
+
+
+class Presence(Family):
+    """Binary, with the log of the exposure added to eta on the logit scale, which is 1.7 probits wide."""
+
+    def __init__(self, link: str) -> None:
+        self._binary, self._slope = Binary().linked(link), 1 / 1.7 if link == "probit" else 1.0
+        self.effect = self._binary.effect
+
+    def _shifted(self, n: Array, eta: Array) -> Array:
+        return eta + self._slope * np.log(n)
+
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
+        return self._binary.log_density(y, _ONE, self._shifted(n, eta), k)
+
+    def constant(self, y: Array, n: Array) -> Array:
+        return np.zeros(y.shape)
+
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return self._binary.slopes(y, _ONE, self._shifted(n, eta), k)
+
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
+        return self._binary.variance(_ONE, self._shifted(n, eta), k)
+
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
+        return self._binary.draw(rng, _ONE, self._shifted(n, eta), k)
+
+    def rate(self, n: Array, eta: Array) -> Array:
+        return self._binary.rate(_ONE, self._shifted(n, eta)) / n
+
+    def guess(self, y: Array, n: Array) -> Array:
+        return self._slope * np.log((y + 0.5) / n)
+
+
+class HurdlePoisson(Poisson):
+    """Its densities are those of the abundance half, a Poisson truncated at zero."""
+
+    def __init__(self, link: str = "logit") -> None:
+        self._presence = Presence(link)
+
+    def linked(self, link: str) -> Family:
+        return HurdlePoisson(link)
+
+    def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
+        present = y > 0
+        if present.sum() < _FEWEST_PRESENT or present.all():
+            raise InputError(
+                f"A hurdle model needs some zeros and at least {_FEWEST_PRESENT} counts above zero. "
+                "Use Poisson."
+            )
+        return [(self._presence, np.ones(len(y), dtype=bool), 1.0 * present), (self, present, y[present])]
+
+    def check(self, y: Array, n: Array) -> list[str]:
+        return Family.check(self, y, n)
+
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
+        return super().log_density(y, n, eta, k) - np.log(-np.expm1(-n * np.exp(eta)))
+
+    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return y - n * self.rate(n, eta), self.variance(n, eta, k)
+
+    def rate(self, n: Array, eta: Array) -> Array:
+        return np.exp(eta) / -np.expm1(-n * np.exp(eta))
+
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
+        mean = n * self.rate(n, eta)
+        return mean * np.maximum(1 + n * np.exp(eta) - mean, 0)
+
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
+        """The first event, which is known to happen, and then those in the time that is left."""
+        intensity = n * np.exp(eta)
+        return 1 + draw_poisson(
+            rng, np.maximum(intensity + np.log1p(rng.random(eta.shape) * np.expm1(-intensity)), 0)
+        )

@@ -1,0 +1,1 @@
+"""What a model is: observations with a likelihood, terms, and a domain."""

@@ -1,0 +1,53 @@
+"""A linear predictor with its priors, ready for any method of inference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+from ..arrays import Values
+from ..inference.parameters import Space
+from ..solvers.algebra import Moments
+from .design import Design
+from .domain import Domain, LinearPredictor, Surface
+from .problem import Problem
+
+_FLAT = 1e3
+"""In SDs of Gaussian data: a proper prior on the coefficients, so wide that it acts as a flat one."""
+_WEAK_INTERCEPT, _WEAK_EFFECT = 5.0, 2.5
+"""On the log or logit scale: enough to keep a fit finite if the data are separated (Gelman et al. 2008)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """``data`` are the Gaussian observations on the latent scale; None for the other families."""
+
+    domain: Domain[Surface]
+    eta: LinearPredictor
+    space: Space
+    design: Design
+    data: Moments | None
+
+    @classmethod
+    def declare(
+        cls, domain: Domain[Surface], eta: LinearPredictor, data: Moments | None, priors: str
+    ) -> Candidate:
+        space = Space(priors)
+        domain.declare(space, eta, None if data is None else data.mean)
+        if eta.counts is not None:
+            eta.counts.declare(space)
+            design = Design.declare(eta.encoder, space, eta.counts.overall, _WEAK_INTERCEPT, _WEAK_EFFECT)
+        elif data is not None:
+            width = _FLAT * float(data.mean.std())
+            design = Design.declare(eta.encoder, space, float(data.mean.mean()), width, width)
+        return cls(domain, eta, space, design, data)
+
+    def problem(
+        self, stand_ins: Moments | None = None, further: Callable[[Values], float] | None = None
+    ) -> Problem:
+        """The Gaussian problem of the data, or of stand-ins for them."""
+        data = stand_ins or self.data
+        if data is None:
+            raise TypeError("Counts need Gaussian stand-ins.")
+        solver = self.domain.solver(self.eta, self.space, self.design, data)
+        return Problem(self.space, self.design, solver, data, further)

@@ -1,0 +1,145 @@
+"""A model, and what its domain must provide for it to be fitted."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..inference.mode import Mode
+from ..inference.parameters import Space
+from ..inference.posterior import Posterior
+from ..latent.model import LatentDraws, LatentModel
+from ..likelihoods.counts import Counts
+from ..progress import QUIET, Monitor
+from ..results.fit import Fit
+from ..solvers.algebra import Conditional, Kind, Moments, Solver
+from .design import Covariates, Design, Encoder
+from .observations import Observations
+from .problem import Problem
+from .settings import Settings
+from .terms import Covariate, Field, Term
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPredictor:
+    """η = Xβ + field, seen at the ``observed`` sites: through ``counts`` or, if None, with Gaussian noise.
+
+    ``matrix`` is X, in whatever shape the domain's ``encode`` gave it.
+    """
+
+    field: Field
+    covariates: Covariates
+    encoder: Encoder
+    matrix: Array
+    observed: Array
+    counts: Counts | None
+
+
+@dataclass(frozen=True, eq=False)
+class Inferred:
+    """The parameters' posterior, with the way to that of η: a Gaussian ``problem``, or ``latent`` draws."""
+
+    posterior: Posterior
+    design: Design
+    problem: Problem | None
+    latent: LatentDraws | None = None
+
+    @property
+    def gaussian(self) -> Problem:
+        if self.problem is None:
+            raise TypeError("η was sampled, so there is no Gaussian problem.")
+        return self.problem
+
+    def conditionals(self, count: int, kind: type[Kind], monitor: Monitor) -> Iterator[Conditional[Kind]]:
+        """At ``count`` draws of the parameters that stand for them all. One draw is their centre."""
+        for scores in monitor.each(list(self.posterior.representatives(count))):
+            yield Conditional(
+                self.gaussian.solver.as_a(kind), self.gaussian.condition(scores), self.gaussian.data
+            )
+
+    def central(self, kind: type[Kind]) -> Conditional[Kind]:
+        return next(self.conditionals(1, kind, QUIET))
+
+
+class Surface(ABC):
+    """The posterior of η over a domain. Each kind has its own further ways to predict."""
+
+    facts: dict[str, str]
+    """What the report says of the model, the data and the solver."""
+
+    @abstractmethod
+    def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
+        """Some sites, and their Gaussian data as predicted from all the others; None if out of reach."""
+
+    def at_data(self, monitor: Monitor) -> Array | Moments | None:
+        """η at the observations, as draws or as moments, by which to judge a fit to counts."""
+        return None
+
+    @abstractmethod
+    def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        """With a section on any pattern that is left in the standardised residuals at some sites."""
+
+
+AnySurface = TypeVar("AnySurface", bound=Surface, covariant=True)
+
+
+class Domain(ABC, Generic[AnySurface]):
+    """Areas, points, a grid or a series. Each call is for one linear predictor, in the order below."""
+
+    may_be_all_noise = True
+    """Whether plain noise could explain the data as well as a rough field does, which makes a second mode."""
+
+    def encode(self, covariates: Covariates, observed: Array) -> tuple[Encoder, Array]:
+        encoder = Encoder.learn(covariates, observed)
+        return encoder, encoder.encode(covariates, len(observed))
+
+    def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
+        """The fields among which the evidence is to choose, the simplest first."""
+        return [eta.field]
+
+    @abstractmethod
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+        """Add the field's parameters, with priors scaled to any Gaussian ``response``."""
+
+    @abstractmethod
+    def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Solver:
+        """For Gaussian data, or stand-ins for counts: a value and a known error variance per observation."""
+
+    def latent_model(self, eta: LinearPredictor, space: Space, design: Design) -> LatentModel | None:
+        """The model in an eigenbasis, if η can be sampled in one."""
+        return None
+
+    def sample(self, problem: Problem, settings: Settings, mode: Mode) -> Posterior:
+        return problem.sample(settings, mode)
+
+    @abstractmethod
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> AnySurface: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Generic[AnySurface]):
+    """The observations see η, the sum of the terms, through their likelihood. One term is a ``Field``."""
+
+    observations: Observations
+    terms: Sequence[Term]
+    domain: Domain[AnySurface]
+
+    def linear_predictor(self, counts: Counts | None) -> LinearPredictor:
+        (field,) = (term for term in self.terms if isinstance(term, Field))
+        covariates = {term.name: term.values for term in self.terms if isinstance(term, Covariate)}
+        encoder, matrix = self.domain.encode(covariates, self.observations.observed)
+        observed = self.observations.observed if counts is None else counts.observed
+        return LinearPredictor(field, covariates, encoder, matrix, observed, counts)
+
+
+def with_own_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
+    """Add each site's independent effect, of variance ``own``, as far as its datum's error reveals it."""
+    share, gap = np.zeros((2, *surface.mean.shape))
+    share[observed] = own / np.maximum(own + data.variance, 1e-300)
+    gap[observed] = data.mean - surface.mean[observed]
+    return Moments(surface.mean + share * gap, (1 - share) ** 2 * surface.variance + (1 - share) * own)

@@ -1,0 +1,94 @@
+"""A Gaussian model ready to fit: parameters, coefficients and a solver for the likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array, Values
+from ..inference.collapsed import State, sample_importance, sample_metropolis
+from ..inference.mode import Mode, find_mode
+from ..inference.parameters import Space
+from ..inference.posterior import Posterior, Table
+from ..progress import Monitor
+from ..solvers.algebra import Draw, Moments, Regression, Solver
+from .design import Design
+from .settings import Settings
+
+
+def describe_rows(space: Space, design: Design, rows: Array) -> tuple[Array, Table]:
+    """Split rows of scores and standardised coefficients into the scores and all that is reported."""
+    scores, shifts = np.split(rows, [len(space.free)], axis=-1)
+    return scores, {**design.reported(shifts), **space.reported(scores)}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    space: Space
+    design: Design
+    solver: Solver
+    data: Moments
+    further: Callable[[Values], float] | None = None
+    """A further term of the log likelihood."""
+
+    def condition(self, scores: Array) -> Draw:
+        values, design = self.space.values(scores), self.design
+        return Draw(values, Regression.from_gram(self.solver.gram(values), design.precision, design.log_det))
+
+    def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
+        values, regression = self.condition(scores)
+        return regression.log_likelihood + (self.further(values) if self.further else 0), regression
+
+    def evaluate(self, scores: Array) -> State:
+        """Zero density wherever the parameters are too extreme for floating point."""
+        try:
+            with np.errstate(all="ignore"):
+                log_likelihood, regression = self.log_likelihood(scores)
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError):
+            return State(-np.inf, self._nothing)
+        if not np.isfinite(log_likelihood):
+            return State(-np.inf, self._nothing)
+        log_misfit = float(np.clip(np.log(max(regression.misfit, 1e-300) / regression.count), -10, 10))
+        return State(
+            log_likelihood - float(scores @ scores) / 2, regression.draw, log_misfit, regression.count
+        )
+
+    def _nothing(self, rng: np.random.Generator) -> Array:
+        return np.zeros(len(self.design.names))
+
+    def describe(self, rows: Array) -> tuple[Array, Table]:
+        return describe_rows(self.space, self.design, rows)
+
+    def warp(self, scores: Array) -> Array:
+        """A score stretches small SDs apart, though the likelihood hardly tells them apart."""
+        warped = scores.copy()
+        for index, (name, prior) in enumerate(self.space.free.items()):
+            if name.endswith("sd"):
+                warped[:, index] = np.arcsinh(
+                    2 * prior.quantile(np.clip(scores[:, index], -30, 30)) / prior.quantile(0.0)
+                )
+        return warped
+
+    def find_mode(self, monitor: Monitor, start: Array | None = None) -> Mode:
+        start = self.space.start if start is None else start
+        tolerance = 0.05 if self.solver.is_costly else 0.02
+        return find_mode(lambda scores: self.evaluate(scores).density, start, monitor, tolerance=tolerance)
+
+    def best_mode(self, monitor: Monitor, from_noise: bool) -> Mode:
+        """``from_noise`` adds a search that starts from large noise and small fields."""
+        starts = [self.space.start]
+        if from_noise and "noise_sd" in self.space.free and not self.solver.is_large:
+            starts.append(
+                np.array([1.0 if x == "noise_sd" else -1.0 * x.endswith("_sd") for x in self.space.free])
+            )
+        return max(map(self.find_mode, monitor.split(len(starts)), starts), key=lambda mode: mode.log_density)
+
+    def sample(self, settings: Settings, mode: Mode) -> Posterior:
+        # In more than eight dimensions an independence chain accepts too few offers.
+        sampler = (
+            sample_importance if self.solver.is_costly or len(self.space.free) > 8 else sample_metropolis
+        )
+        effort = settings.targets.relaxed if self.solver.is_large else settings.targets
+        return sampler(self, mode, effort, np.random.default_rng(settings.seed), settings.monitor)

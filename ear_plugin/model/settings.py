@@ -1,0 +1,40 @@
+"""The options that every fit takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .. import catalogue
+from ..errors import InputError
+from ..inference.posterior import EFFORTS, Effort
+from ..inference.prior_syntax import parse_priors
+from ..progress import QUIET, Monitor
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``effort`` is "quick", "standard" or "thorough".
+
+    ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``.
+    """
+
+    effort: str = "standard"
+    seed: int = 1
+    priors: str = ""
+    monitor: Monitor = QUIET
+
+    def __post_init__(self) -> None:
+        catalogue.EFFORTS.check(self.effort)
+        parse_priors(self.priors)
+        if self.seed < 0:
+            raise InputError(f"The seed must not be negative; it is {self.seed}.")
+
+    @property
+    def targets(self) -> Effort:
+        return EFFORTS[self.effort]
+
+    def span(self, start: float, end: float) -> Settings:
+        return replace(self, monitor=self.monitor.span(start, end))
+
+
+DEFAULTS = Settings()

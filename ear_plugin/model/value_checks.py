@@ -1,0 +1,65 @@
+"""Checks and warnings about the values to be fitted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, as_floats, spread_evenly
+from ..errors import InputError
+
+FEWEST = 5
+_SENTINELS = (-99, -999, -9999, -99999, -999.9, -9999.9, -32767, -32768, 999, 9999, 99999, 65535)
+
+
+def per_place(values: object, size: int, what: str) -> Array:
+    array = as_floats(values)
+    if array.shape != (size,):
+        raise InputError(
+            f"There are {array.size} {what} for {size} places. Give one for each, NaN if missing."
+        )
+    return array
+
+
+def check_values(values: Array) -> None:
+    """``values`` are those that enter the fit."""
+    if values.size < FEWEST:
+        raise InputError(
+            f"Too few values: {values.size} can be used and at least {FEWEST} are needed. "
+            "Check the selection, any filter, and missing values in the field and the covariates."
+        )
+    if values.min() == values.max():
+        raise InputError(
+            f"The values are constant (all {values.flat[0]:g}), so there is nothing to map. "
+            "Choose other data."
+        )
+
+
+def value_warnings(values: Array) -> list[str]:
+    """Name any extreme value that looks like a code for "missing"."""
+    sample = values[spread_evenly(values.size, 100000)]
+    warnings = []
+    for extreme in (values.min(), values.max()):
+        others, count = sample[sample != extreme], int(np.count_nonzero(values == extreme))
+        if extreme == 0 and not np.any(sample % 1):
+            continue
+        if not others.size or others.min() == others.max():
+            continue
+        gap = max(others.min() - extreme, extreme - others.max()) / np.ptp(others)
+        is_code = abs(extreme) > 1e30 or np.isclose(extreme, _SENTINELS, rtol=1e-6).any()
+        if (is_code and gap > (0.1 if count > 1 else 1)) or (count > 1 and gap > 3):
+            warnings.append(
+                f"The value {extreme:g} occurs {count} time(s), far from all others. It was fitted as a real "
+                "value. If it means 'missing', set it to NULL or NoData and run again."
+            )
+    return warnings
+
+
+def count_hint(values: Array, transform: str) -> list[str]:
+    """Small whole numbers that were fitted as Gaussian."""
+    if transform != "none" or values.min() < 0 or np.median(values) > 20 or np.any(values % 1):
+        return []
+    family = "Binary" if values.max() == 1 else "Poisson (with the population as the exposure)"
+    return [
+        f"The values look like counts, but were fitted as Gaussian. If they are counts, the {family} "
+        "family suits them better."
+    ]

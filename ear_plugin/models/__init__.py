@@ -1,1 +1,0 @@
-"""The models that users fit: each checks its input, picks a solver and summarises."""

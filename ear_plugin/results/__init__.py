@@ -1,0 +1,1 @@
+"""What a fit gives: parameters and checks, predictive distributions, and their scores."""

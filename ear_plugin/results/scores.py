@@ -1,0 +1,78 @@
+"""How well predictive distributions foresaw values that they had not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..findings import Chart, Series
+from ..likelihoods.links import IDENTITY
+from .predictions import NormalPrediction, Prediction
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Predictions of values that the model had not seen. ``coverage`` is that of 95% intervals."""
+
+    observed: Array
+    predicted: Array
+    crps_each: Array
+    ranks: Array
+
+    @classmethod
+    def of(cls, prediction: Prediction, observed: Array) -> Scores:
+        if isinstance(prediction, NormalPrediction) and prediction.link is IDENTITY:
+            spread = np.maximum(prediction.spread, 1e-12 * np.abs(observed).max())
+            z = (observed - prediction.centre) / spread
+            crps = spread * (
+                z * (2 * special.ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+            )
+            return cls(observed, prediction.mean, crps, special.ndtr(z))
+        crps, ranks = np.zeros(observed.shape), np.zeros(observed.shape)
+        for probability in (np.arange(200) + 0.5) / 200:
+            error = observed - prediction.quantile(probability)
+            crps += (probability - (error < 0)) * error / 100
+            ranks += (1 + np.sign(error)) / 400
+        return cls(observed, prediction.mean, crps, ranks)
+
+    def __getitem__(self, rows: Array) -> Scores:
+        return Scores(self.observed[rows], self.predicted[rows], self.crps_each[rows], self.ranks[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence[Scores]) -> Scores:
+        return cls(*map(np.concatenate, zip(*map(astuple, parts))))
+
+    @property
+    def standardised(self) -> Array:
+        """The errors as normal scores."""
+        return special.ndtri(np.clip(self.ranks, 1e-4, 1 - 1e-4))
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.observed - self.predicted) ** 2)))
+
+    @property
+    def mae(self) -> float:
+        return float(np.mean(np.abs(self.observed - self.predicted)))
+
+    @property
+    def crps(self) -> float:
+        return float(self.crps_each.mean())
+
+    @property
+    def coverage(self) -> float:
+        return float(np.mean(np.abs(self.ranks - 0.5) <= 0.475 + 1e-9))
+
+
+def calibration_chart(scores: dict[str, Scores]) -> Chart:
+    levels = np.linspace(0, 100, 21)
+    curves = [
+        Series("line", levels, [100 * np.mean(np.abs(one.ranks - 0.5) <= x / 200) for x in levels], label)
+        for label, one in scores.items()
+    ]
+    ideal = Series("guide", [0, 100], [0, 100])
+    return Chart("Do the intervals cover?", "Stated level, %", "Values covered, %", [ideal, *curves])

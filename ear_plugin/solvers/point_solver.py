@@ -1,0 +1,38 @@
+"""What every solver for points provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..progress import Monitor
+from .algebra import Conditional, Draw, Moments, Solver
+
+
+class Predictor(ABC):
+    """Targets are in lattice cells, ``design`` has their covariates, and the prior mean is left out."""
+
+    follows_roughness = False
+
+    @abstractmethod
+    def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
+        """The surface, and the factor on the noise variance there."""
+
+    @abstractmethod
+    def draws(
+        self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
+    ) -> tuple[Array, Array]:
+        """Joint draws of the surface, as target × draw, and the same factors."""
+
+    @abstractmethod
+    def left_out(self, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
+        """Some of the ``eligible`` observations, and the prediction of each from the others."""
+
+
+class PointSolver(Solver):
+    @abstractmethod
+    def predictor(self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor) -> Predictor:
+        """Averages over ``draws`` of the parameters, whose middle is ``centre``."""

@@ -1,0 +1,1 @@
+"""What every algorithm is built from: its base class, its parameters and one run of it."""

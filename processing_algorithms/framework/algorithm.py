@@ -1,0 +1,143 @@
+"""What all the algorithms share: their description, and turning failures into plain messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from numpy.linalg import LinAlgError
+from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputDefinition
+
+from ...ear_plugin.errors import Cancelled, InputError
+from ..compat import tr
+from ..dependencies import install_advice
+from ..layers.origins import find_origins
+from ..layers.raster import snapshot_rasters
+from ..layers.refresh import Change, refresh_project
+from ..resources import icon, icon_path
+from .job import Job
+
+GROUPS = {
+    "maps": "Smooth, interpolate and fill",
+    "time": "Change over time",
+    "explore": "Explore and compare",
+    "simulate": "Simulate",
+}
+
+
+class Algorithm(QgsProcessingAlgorithm):
+    """A subclass sets the five texts, and gives ``declare`` and ``execute``.
+
+    Its icon is named after ``key``.
+    """
+
+    key = ""
+    title = ""
+    section = "maps"
+    keywords = ""
+    guide = ""
+
+    def declare(self) -> Iterable[Any]:
+        """The definitions of the parameters and the plain results."""
+        raise NotImplementedError
+
+    def execute(self, job: Job) -> None:
+        raise NotImplementedError
+
+    def createInstance(self) -> Algorithm:
+        return type(self)()
+
+    def name(self) -> str:
+        return self.key
+
+    def displayName(self) -> str:
+        return tr(self.title)
+
+    def groupId(self) -> str:
+        return self.section
+
+    def group(self) -> str:
+        return tr(GROUPS[self.section])
+
+    def tags(self) -> list[str]:
+        return tr(self.keywords).split(",")
+
+    def shortDescription(self) -> str:
+        return tr(self.guide).split("\n")[0]
+
+    def shortHelpString(self) -> str:
+        return escape(tr(self.guide), quote=False)
+
+    def icon(self) -> Any:
+        return icon(self.key)
+
+    def svgIconPath(self) -> str:
+        return icon_path(self.key)
+
+    def initAlgorithm(self, configuration: Any = None) -> None:
+        for definition in self.declare():
+            if isinstance(definition, QgsProcessingOutputDefinition):
+                self.addOutput(definition)
+            else:
+                self.addParameter(definition)
+
+    def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
+        """QGIS says only that a layer could not be loaded, where its file shows why."""
+        is_valid, message = super().checkParameterValues(parameters, context)
+        if not is_valid:
+            origins = [one for many in find_origins(self, parameters, context).values() for one in many]
+            message = "\n".join([message, *filter(None, (origin.why_unreadable() for origin in origins))])
+        return is_valid, message
+
+    def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
+        # Layers belong to the main thread, so what is needed of them is copied here.
+        self._origins = find_origins(self, parameters, context)
+        self._changed: list[Change] = []
+        self._refusal: InputError | None = None
+        try:
+            self._rasters = snapshot_rasters(self, parameters, context)
+        except InputError as error:
+            # Raised later, as QGIS would show an error from here as a traceback.
+            self._rasters, self._refusal = {}, error
+        return True
+
+    def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
+        if self._refusal is not None:
+            raise QgsProcessingException(str(self._refusal))
+        job = Job(self, parameters, context, feedback, self._rasters, self._origins)
+        try:
+            with job.outputs:
+                self.execute(job)
+                job.monitor.update(1)
+                job.monitor.check()
+            self._changed = job.outputs.changed
+            return job.outputs.results
+        except InputError as error:
+            message = job.locate(error)
+        except Cancelled:
+            message = tr("The run was cancelled. Nothing was written.")
+        except LinAlgError:
+            message = tr(
+                "The equations cannot be solved for these data, as with no noise at all. Fix a small "
+                "noise_sd in the priors, or try another model."
+            )
+        except MemoryError:
+            message = tr(
+                "The computer ran out of memory. Use a smaller extent or selection, or larger pixels."
+            )
+        except OSError as error:
+            message = f"A file could not be read or written: {error}. Check the path and the free disk space."
+        except ImportError as error:
+            advice = install_advice(error.name)
+            if advice is None:
+                raise
+            message = advice
+        finally:
+            # QGIS keeps the algorithm, and an input left open could not be replaced or moved.
+            self._rasters.clear()
+        raise QgsProcessingException(message)
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        refresh_project(context.project(), self._changed)
+        return {}

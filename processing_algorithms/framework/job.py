@@ -1,0 +1,164 @@
+"""One run of an algorithm: its parameter values, its log and its outputs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import ear_plugin
+from ...ear_plugin.errors import InputError
+from ...ear_plugin.limits import Limit
+from ...ear_plugin.progress import Monitor
+from ..compat import plain
+from ..layers.origins import Origin
+from ..layers.outputs import Outputs
+from ..layers.raster import RasterSource
+from ..layers.text_faults import dropped_rows, header_advice
+from ..layers.vector import Features, Reading, check_count
+
+if TYPE_CHECKING:
+    from ...ear_plugin import Settings
+
+
+class Job:
+    def __init__(
+        self,
+        algorithm: Any,
+        parameters: dict[str, Any],
+        context: Any,
+        feedback: Any,
+        rasters: dict[str, list[RasterSource]],
+        origins: dict[str, list[Origin]],
+    ) -> None:
+        # QGIS reads a NumPy scalar from the console as zero.
+        parameters = {
+            key: value.item() if isinstance(value, np.generic) else value for key, value in parameters.items()
+        }
+        self.algorithm = algorithm
+        self.parameters = parameters
+        self.context = context
+        self.feedback = feedback
+        self.rasters = rasters
+        self.origins = origins
+        self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
+        self.outputs = Outputs(
+            algorithm, parameters, context, [one for many in origins.values() for one in many], self.warn
+        )
+        self.warnings: list[str] = []
+        self.subject = ""
+        """The layer and field that messages and titles are about."""
+        self.rows: list[int] = []
+        """The feature id of each row that the core was given."""
+        self._shown = (0.0, 0.0)
+        self._advice: list[str] = []
+        """On tables that look misread, which would explain whatever goes wrong next."""
+
+    def _show_progress(self, fraction: float) -> None:
+        now = time.monotonic()
+        if fraction > self._shown[0] and (fraction > self._shown[0] + 0.01 or now > self._shown[1] + 0.2):
+            self._shown = (fraction, now)
+            self.feedback.setProgress(100 * fraction)
+
+    def say(self, message: str) -> None:
+        self.feedback.pushInfo(message)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.feedback.pushWarning(message)
+
+    def locate(self, error: InputError) -> str:
+        where = (
+            f" (feature {self.rows[error.row]})"
+            if error.row is not None and error.row < len(self.rows)
+            else ""
+        )
+        return " ".join([f"{self.subject}{where}: {error}" if self.subject else str(error), *self._advice])
+
+    def get(self, kind: str, key: str) -> Any:
+        """The value that ``parameterAs<kind>`` gives."""
+        return getattr(self.algorithm, "parameterAs" + kind)(self.parameters, key, self.context)
+
+    def given(self, key: str) -> bool:
+        value = plain(self.parameters.get(key))
+        return value is not None and not (isinstance(value, (str, list)) and not value)
+
+    def number(self, key: str) -> float | None:
+        return (
+            self.get("Double", key)
+            if self.given(key)
+            else plain(self.algorithm.parameterDefinition(key).defaultValue())
+        )
+
+    def text(self, key: str) -> str:
+        return self.get("String", key) or ""
+
+    def fields(self, key: str) -> list[str]:
+        getter = "Strings" if hasattr(self.algorithm, "parameterAsStrings") else "Fields"
+        return list(dict.fromkeys(filter(None, self.get(getter, key)))) if self.given(key) else []
+
+    def choice(self, key: str) -> str:
+        """The core's name for the chosen option."""
+        return self.algorithm.parameterDefinition(key).metadata()["names"][self.get("Enum", key)]
+
+    def choices(self, key: str) -> list[str]:
+        names = self.algorithm.parameterDefinition(key).metadata()["names"]
+        return [names[index] for index in self.get("Enums", key)] if self.given(key) else []
+
+    def require(self, output: str, is_met: bool, what: str) -> None:
+        if self.outputs.wants(output) and not is_met:
+            raise InputError(
+                f"The output '{self.algorithm.parameterDefinition(output).description()}' needs {what}. "
+                "Give that, or skip the output."
+            )
+
+    def _unopened(self, key: str) -> InputError:
+        advice = " ".join(origin.why_unreadable() for origin in self.origins[key])
+        return InputError(f"The layer for {key} could not be opened. {advice or 'Check its path.'}")
+
+    def raster(self, key: str = "INPUT") -> RasterSource:
+        if not self.rasters[key]:
+            raise self._unopened(key)
+        return self.rasters[key][0]
+
+    def features(
+        self,
+        key: str,
+        *,
+        only: list[str] | None = None,
+        limit: Limit | None = None,
+        counting: Sequence[str] = (),
+        monitor: Monitor | None = None,
+    ) -> Features:
+        """Read a vector input.
+
+        ``only`` names the fields needed where the features are not written out again. ``limit`` is checked
+        first; it is on the features that have a value in every field of ``counting``.
+        """
+        source = self.get("Source", key)
+        if source is None:
+            raise self._unopened(key)
+        self._advice += header_advice(source)
+        if source.fields().isEmpty() or source.featureCount() <= 0:
+            self._advice += filter(None, (origin.why_unreadable() for origin in self.origins[key]))
+            self._advice += [warning for origin in self.origins[key] for warning in dropped_rows(origin, 0)]
+        monitor = monitor or self.monitor.silent()
+        if limit is not None:
+            check_count(source, limit, counting, monitor.silent())
+        # A selection comes in no fixed order, and the same seed must give the same result.
+        by_id = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)
+        reading = Reading(self.say, self.warn, monitor, self.context.transformContext())
+        features = Features(source, only, reading, by_id=by_id)
+        self.say(f"{len(features):,} feature(s) were read from {features.name}.")
+        for origin in self.origins[key]:
+            for warning in dropped_rows(origin, len(features)):
+                self.warn(warning)
+        return features
+
+    def settings(self, start: float, end: float) -> Settings:
+        return ear_plugin.Settings(
+            self.choice("EFFORT"), self.get("Int", "SEED"), self.text("PRIORS"), self.monitor.span(start, end)
+        )

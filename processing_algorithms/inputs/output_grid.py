@@ -1,0 +1,117 @@
+"""The output grid of an algorithm that starts from points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...ear_plugin.arrays import Array, Window
+from ...ear_plugin.errors import InputError
+from .. import compat
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.grid import MOST_CELLS, Grid
+from ..layers.local_plane import LocalPlane, near_longitude, reproject
+from ..layers.masks import Mask, shapes_in
+from ..layers.vector import Features
+from ..outputs.surfaces import mask
+
+
+def output_grid_parameters() -> tuple[Any, ...]:
+    return (
+        mask(),
+        p.number(
+            "PIXEL_SIZE",
+            "Pixel size",
+            "In the layer's units. By default, a round size that suits the data. It does not "
+            "change the model.",
+            least=0,
+        ),
+        *p.advanced(
+            p.extent(
+                "EXTENT", "Extent", "By default, the study area, or else the points with a small margin."
+            ),
+            p.layer(
+                "TARGETS",
+                "Target points",
+                "Also predict at exactly these places.",
+                compat.POINTS,
+                optional=True,
+            ),
+        ),
+    )
+
+
+def targets_output() -> Any:
+    return p.vector_output(
+        "OUTPUT_TARGETS", "Predictions at the target points", "Needs target points.", usual=False
+    )
+
+
+def read_mask(job: Job, crs: Any) -> Mask | None:
+    return Mask(shapes_in(job.features("MASK", only=[]), crs)) if job.given("MASK") else None
+
+
+def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
+    """The target layer, if there is one, and its located points in ``crs``."""
+    job.require("OUTPUT_TARGETS", job.given("TARGETS"), "target points")
+    if not job.given("TARGETS"):
+        return None
+    targets = job.features("TARGETS")
+    points = reproject(targets.points, targets.crs, crs, targets.datums)
+    if np.isnan(points).any():
+        raise InputError(
+            f"Some points of {targets.name} cannot be reprojected to {crs.authid()}. Check the CRS of "
+            "both layers."
+        )
+    return targets, points
+
+
+@dataclass(frozen=True, eq=False)
+class OutputGrid:
+    grid: Grid
+    mask: Mask | None
+
+    @classmethod
+    def around(
+        cls, job: Job, features: Features, plane: LocalPlane, *, cells: float, most: float = MOST_CELLS
+    ) -> OutputGrid:
+        from ...ear_plugin.lattices.coordinates import strays
+
+        crs, points = features.crs, plane.unwrap(features.points[~strays(plane.project(features.points))])
+        study = read_mask(job, crs)
+        if job.given("EXTENT"):
+            box = job.algorithm.parameterAsExtent(job.parameters, "EXTENT", job.context, crs)
+            low, high = np.array([[box.xMinimum(), box.yMinimum()], [box.xMaximum(), box.yMaximum()]])
+        elif study is not None:
+            corners = near_longitude(study.corners, points[:, 0].mean()) if plane.centre else study.corners
+            low, high = corners.min(axis=0), corners.max(axis=0)
+        else:
+            margin = 0.04 * np.ptp(points, axis=0).max() or 1.0
+            low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+            if plane.centre:
+                low[1], high[1] = max(low[1], -90), min(high[1], 90)
+        grid = Grid.covering(low, high, job.number("PIXEL_SIZE") or None, crs, cells=cells, most=most)
+        cell = grid.cells(features.points)
+        if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
+            job.warn(
+                "No point lies within the extent or study area, so the whole map is extrapolated. "
+                "Check their CRS."
+            )
+        job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
+        return cls(grid, study)
+
+    @staticmethod
+    def check_covered(count: int) -> None:
+        if not count:
+            raise InputError(
+                "The study area covers no cell of the grid. Check its CRS, the extent and the pixel size."
+            )
+
+    def cells(self, window: Window) -> tuple[Array, Array]:
+        """Which cells of a window are wanted, and their centres."""
+        part = self.grid.part(window)
+        where = np.ones(part.shape, dtype=bool) if self.mask is None else self.mask.inside(part)
+        return where, part.centres()[where.ravel()]

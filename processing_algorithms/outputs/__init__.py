@@ -1,0 +1,1 @@
+"""Steps that algorithms share to declare their outputs and fill them from a fit."""

@@ -1,0 +1,207 @@
+"""The parameters and outputs of every algorithm that fits a Bayesian model."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Callable
+
+import numpy as np
+
+from ...ear_plugin import catalogue
+from ...ear_plugin.errors import Cancelled
+from ...ear_plugin.findings import Section
+from ...ear_plugin.progress import Monitor
+from .. import compat
+from ..dependencies import install_advice
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.tables import Column, as_text_cell
+
+if TYPE_CHECKING:
+    from ...ear_plugin import Fit
+
+
+def seed() -> Any:
+    return p.number("SEED", "Random seed", "The same seed gives the same result.", 1, least=0)
+
+
+def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS) -> Any:
+    text = "For skewed, positive measurements. Results are converted back to the data's scale without bias."
+    return p.choice("TRANSFORM", "Transform", text, options)
+
+
+def sampling_parameters() -> tuple[Any, ...]:
+    return p.advanced(
+        p.choice(
+            "EFFORT",
+            "Effort",
+            "How precise the sampling must be before it stops.",
+            catalogue.EFFORTS,
+            "standard",
+        ),
+        seed(),
+        p.string(
+            "PRIORS",
+            "Priors",
+            "Fix a parameter or change its prior, as in: theta = 2; range ~ lognormal(6, 0.5). The report "
+            "lists the names.",
+        ),
+    )
+
+
+def summary_parameters() -> tuple[Any, ...]:
+    return (
+        p.number(
+            "THRESHOLD",
+            "Threshold",
+            "Also give the probability that the value is above this, such as a legal limit.",
+        ),
+        p.number(
+            "LEVEL",
+            "Interval level (%)",
+            "How much probability lies between the lower and upper limits.",
+            95.0,
+            least=2,
+            most=99.999,
+        ),
+    )
+
+
+def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
+    return p.advanced(
+        *summary_parameters(),
+        p.choice(
+            "UNCERTAINTY",
+            "Uncertainty describes",
+            "The underlying surface has no measurement noise. A new observation has, so its "
+            "interval is wider.",
+            catalogue.UNCERTAINTIES,
+            uncertainty,
+        ),
+        *sampling_parameters(),
+    )
+
+
+def report_output() -> Any:
+    return p.file_output(
+        "OUTPUT_REPORT", "Report", "One page on what was done and how far to trust it.", "HTML files (*.html)"
+    )
+
+
+def parameters_output() -> Any:
+    return p.vector_output(
+        "OUTPUT_PARAMETERS",
+        "Parameter table",
+        "Each parameter's estimate and interval.",
+        compat.TABLES,
+        usual=False,
+    )
+
+
+def fit_outputs() -> tuple[Any, ...]:
+    return (
+        report_output(),
+        *p.advanced(
+            parameters_output(),
+            p.file_output(
+                "OUTPUT_DRAWS",
+                "Parameter draws",
+                "Every posterior draw, for your own analysis.",
+                "CSV files (*.csv)",
+                usual=False,
+            ),
+        ),
+        *convergence_results(),
+        p.result("RMSE", "Root mean square error of values left out"),
+        p.result("CRPS", "CRPS of values left out"),
+        p.result("COVERAGE", "Share of values left out that their 95% intervals cover"),
+    )
+
+
+def convergence_results() -> tuple[Any, ...]:
+    return (
+        p.verdict("CONVERGED", "Whether the method passed its own checks"),
+        p.result("R_HAT", "Worst R-hat; without chains, 1 if converged and infinite if not"),
+        p.result("ESS", "Smallest effective sample size"),
+    )
+
+
+def write_convergence(job: Job, fits: Sequence[Fit]) -> None:
+    job.outputs.results.update(
+        CONVERGED=all(fit.converged for fit in fits),
+        R_HAT=max(float(fit.r_hat) for fit in fits),
+        ESS=min(float(fit.ess) for fit in fits),
+    )
+
+
+def criteria_results() -> tuple[Any, ...]:
+    return p.result("WAIC", "WAIC (not for Gaussian data)"), p.result("DIC", "DIC (not for Gaussian data)")
+
+
+def _title(job: Job) -> str:
+    return ": ".join(filter(None, [job.algorithm.displayName(), job.subject]))
+
+
+def _save_report(job: Job, render: Callable[[Monitor], str]) -> None:
+    """The fit is finished by now, so no failure to describe it may end the run."""
+    from ...ear_plugin.reports.page import UNDRAWN, render_page
+
+    if not job.outputs.wants("OUTPUT_REPORT"):
+        return
+    try:
+        text = render(job.monitor.span(0.96, 1))
+    except Cancelled:
+        raise
+    except Exception as error:
+        job.warn(f"The report could not be made ({error!r}). The other outputs are complete.")
+        text = render_page(_title(job), [], job.warnings)
+    job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8", errors="replace")
+    if UNDRAWN in text:
+        job.warn(f"{UNDRAWN}; the report says why. The other outputs are complete.")
+    if "<img" not in text and "Install Matplotlib" in text:
+        job.say(f"The report has no plots. {install_advice('matplotlib')}")
+
+
+def write_report(job: Job, sections: Sequence[Section], warnings: Sequence[str]) -> None:
+    from ...ear_plugin.reports.page import render_page
+
+    for warning in warnings:
+        job.warn(warning)
+    for section in sections[:1]:
+        job.say(" ".join(section.text))
+    _save_report(job, lambda monitor: render_page(_title(job), sections, job.warnings, monitor))
+
+
+def write_parameters(job: Job, rows: dict[str, Any]) -> None:
+    keys = ("mean", "sd", "lower", "upper", "r_hat", "ess")
+    columns = [Column(key, [getattr(row, key, np.nan) for row in rows.values()]) for key in keys]
+    job.outputs.table("OUTPUT_PARAMETERS", [Column("parameter", list(rows), "text"), *columns], "Parameters")
+
+
+def write_fit(job: Job, fit: Fit) -> None:
+    from ...ear_plugin.reports.fit import render_report
+
+    level = job.get("Double", "LEVEL")
+    shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
+    for name, fact in fit.facts.items():
+        job.say(f"{name}: {fact}")
+    for warning in fit.warnings:
+        job.warn(warning)
+    write_convergence(job, [fit])
+    job.outputs.results.update(fit.criteria)
+    if fit.validation is not None:
+        scores = fit.validation
+        job.outputs.results.update(RMSE=scores.rmse, CRPS=scores.crps, COVERAGE=scores.coverage)
+    write_parameters(job, fit.parameters(level))
+    if job.outputs.wants("OUTPUT_DRAWS"):
+        draws = np.stack(list(fit.draws.values()), axis=-1)
+        with job.outputs.file("OUTPUT_DRAWS").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["chain", "draw", *map(as_text_cell, fit.draws)])
+            writer.writerows(
+                [chain + 1, draw + 1, *draws[chain, draw].tolist()]
+                for chain, draw in np.ndindex(draws.shape[:2])
+            )
+    _save_report(job, lambda monitor: render_report(shown, title=_title(job), level=level, monitor=monitor))

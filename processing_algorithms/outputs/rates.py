@@ -1,0 +1,94 @@
+"""The parameters and fields that go with counts, rates and presence."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Callable
+
+import numpy as np
+
+from ...ear_plugin import catalogue
+from ...ear_plugin.arrays import Array
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.styles import Style
+from ..layers.tables import Column
+from .surfaces import prediction_columns
+
+if TYPE_CHECKING:
+    from ...ear_plugin import Prediction
+
+
+def family_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
+    kinds = "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials."
+    return (
+        p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES),
+        field(
+            "EXPOSURE",
+            "Population or exposure (for counts)",
+            "The population at risk, the expected count, the effort, or the number of trials.",
+            optional=True,
+        ),
+        *p.advanced(
+            p.number(
+                "RATE_PER",
+                "Give rates per",
+                "For counts: 1000 gives rates per thousand units of exposure.",
+                1.0,
+                least=0,
+            ),
+            p.choice(
+                "LINK",
+                "Link for probabilities",
+                "Logit gives odds ratios. The maps are much the same with either.",
+                catalogue.LINKS,
+            ),
+        ),
+    )
+
+
+def family_options(job: Job, exposure: Array | None) -> dict[str, Any]:
+    return {
+        "family": job.choice("FAMILY"),
+        "exposure": exposure,
+        "rate_per": job.get("Double", "RATE_PER"),
+        "link": job.choice("LINK"),
+    }
+
+
+def outcome_columns(
+    job: Job, prediction: Prediction, values: Array | None, exposure: Array | None
+) -> list[Column]:
+    """The usual fields and, for a non-Gaussian family, the raw rate and the relative risk."""
+    overall = getattr(prediction, "overall", None)
+    if overall is None:
+        return prediction_columns(job, prediction, values)
+    size = 1.0 if exposure is None else np.where(exposure > 0, exposure, np.nan)
+    raw = (
+        np.full(prediction.mean.shape, np.nan)
+        if values is None
+        else job.get("Double", "RATE_PER") * values / size
+    )
+    columns = prediction_columns(job, prediction, raw)
+    if job.number("THRESHOLD") is None:
+        columns.append(
+            Column(
+                "ear_exceed",
+                prediction.exceedance(overall),
+                style=Style("odds", "Probability above the overall rate"),
+            )
+        )
+    columns += [
+        Column("ear_raw", raw, style=Style("mean", "Raw rate")),
+        Column(
+            "ear_rr",
+            prediction.mean / overall,
+            style=Style("ratio", "Relative risk", first=exposure is not None),
+        ),
+        Column("ear_rr_lo", columns[2].values / overall),
+        Column("ear_rr_hi", columns[3].values / overall),
+    ]
+    kinds = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
+    return columns + [
+        Column(kinds[name][0], part, style=Style(kinds[name][1], name.capitalize()))
+        for name, part in prediction.components.items()
+    ]

@@ -1,0 +1,152 @@
+"""Writes predictions as fields or as rasters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Callable
+
+import numpy as np
+
+from ...ear_plugin.arrays import Array, Window
+from ...ear_plugin.catalogue import SCALES
+from .. import compat
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.grid import Grid
+from ..layers.raster_writer import RasterWriter
+from ..layers.styles import Style
+from ..layers.tables import Column
+
+if TYPE_CHECKING:
+    from ...ear_plugin import Prediction
+
+
+def mask() -> Any:
+    return p.layer(
+        "MASK",
+        "Study area",
+        "Cells outside these polygons are left as NoData.",
+        compat.POLYGONS,
+        optional=True,
+    )
+
+
+def covariate_rasters() -> Any:
+    return p.rasters(
+        "COVARIATE_RASTERS",
+        "Covariate rasters",
+        "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
+    )
+
+
+def scales() -> Any:
+    return p.choice(
+        "SCALES",
+        "Scales",
+        "Two adds fine detail to a broad pattern. Automatic does so if the data support it.",
+        SCALES,
+    )
+
+
+def raster_outputs() -> tuple[Any, ...]:
+    return (
+        p.raster_output("OUTPUT", "Estimate", "The posterior mean, on the scale of the data."),
+        p.raster_output("OUTPUT_SD", "Uncertainty (SD)", "The posterior standard deviation."),
+        *p.advanced(
+            p.raster_output(
+                "OUTPUT_LOWER", "Lower limit", "The lower end of the credible interval.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_UPPER", "Upper limit", "The upper end of the credible interval.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_EXCEEDANCE", "Probability above the threshold", "Needs a threshold.", usual=False
+            ),
+        ),
+    )
+
+
+def prediction_columns(job: Job, prediction: Prediction, observed: Array | None = None) -> list[Column]:
+    lower, upper = prediction.interval(job.get("Double", "LEVEL"))
+    columns = [
+        Column("ear_mean", prediction.mean, style=Style("mean", "Estimate")),
+        Column("ear_sd", prediction.sd, style=Style("sd", "Uncertainty (SD)")),
+        Column("ear_lower", lower),
+        Column("ear_upper", upper),
+        Column(
+            "ear_resid",
+            (np.nan if observed is None else observed) - prediction.mean,
+            style=Style("diverging", "Residual"),
+        ),
+    ]
+    threshold = job.number("THRESHOLD")
+    if threshold is not None:
+        columns.append(
+            Column(
+                "ear_exceed",
+                prediction.exceedance(threshold),
+                style=Style("probability", f"Probability above {threshold:g}"),
+            )
+        )
+    return columns
+
+
+class Surfaces:
+    """The rasters that the user asked for, written a window at a time."""
+
+    def __init__(
+        self, job: Job, grid: Grid, name: str, *, precise: bool = False, bands: Sequence[str] = ("",)
+    ) -> None:
+        self.job, self.grid, self.precise, self.bands = job, grid, precise, bands
+        self.writers: list[tuple[RasterWriter, Callable[[Prediction], Array]]] = []
+        level, threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
+        self.add("OUTPUT", Style("mean", f"{name} estimate"), lambda found: found.mean)
+        self.add("OUTPUT_SD", Style("sd", f"{name} uncertainty (SD)"), lambda found: found.sd)
+        self.add(
+            "OUTPUT_LOWER",
+            Style("mean", f"{name} lower {level:g}%"),
+            lambda found: found.quantile(0.5 - level / 200),
+        )
+        self.add(
+            "OUTPUT_UPPER",
+            Style("mean", f"{name} upper {level:g}%"),
+            lambda found: found.quantile(0.5 + level / 200),
+        )
+        if threshold is not None:
+            style = Style("probability", f"{name} probability above {threshold:g}")
+            self.add(
+                "OUTPUT_EXCEEDANCE",
+                style,
+                lambda found: found.exceedance(threshold),
+                implied=bool(self.writers),
+            )
+        job.require("OUTPUT_EXCEEDANCE", threshold is not None, "a threshold")
+
+    def add(
+        self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False
+    ) -> None:
+        if implied or self.job.outputs.wants(key):
+            self.writers.append(
+                (self.job.outputs.raster(key, self.grid, style, precise=self.precise, bands=self.bands), make)
+            )
+
+    def write(self, prediction: Prediction, window: Window | None = None, where: Array | None = None) -> None:
+        """``where`` marks the cells of the window that ``prediction`` is for, if not all."""
+        for writer, make in self.writers:
+            writer.write(self.job.monitor.silent().wait_for(partial(make, prediction)), window, where)
+
+
+def needs_precision(values: Array) -> bool:
+    """Whether single precision would blur the differences between these values, or lose their scale."""
+    low, high = (
+        (float(np.nanmin(values)), float(np.nanmax(values))) if np.isfinite(values).any() else (0.0, 1.0)
+    )
+    size = max(abs(low), abs(high))
+    return size > 1e3 * (high - low) or not 1e-25 < size < 1e25
+
+
+def count_unfilled(job: Job, unfilled: Mapping[str, int]) -> None:
+    for reason, count in unfilled.items():
+        if count:
+            (job.warn if "covariate" in reason else job.say)(f"{count:,} cells are NoData because {reason}.")

@@ -1,0 +1,91 @@
+"""Runs a raster model over a layer, tile by tile."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ... import ear_plugin
+from ...ear_plugin.arrays import Array, Window
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..inputs.output_grid import read_mask
+from ..layers.raster import RasterSource, by_name
+from . import fits, surfaces
+
+
+def raster_inputs(text: str) -> tuple[Any, ...]:
+    return (
+        p.raster("INPUT", "Raster", text),
+        p.band("BAND", "Band", "The band that holds the values."),
+        surfaces.covariate_rasters(),
+        surfaces.mask(),
+    )
+
+
+def tile_size() -> Any:
+    return p.number(
+        "TILE_SIZE",
+        "Tile size in cells",
+        "0 chooses for itself. Smaller tiles need less memory.",
+        0,
+        least=0,
+        most=4096,
+    )
+
+
+class LayerSource:
+    def __init__(self, job: Job) -> None:
+        self.raster, self.band = job.raster(), job.get("Int", "BAND")
+        self.grid, self.covariates = self.raster.grid, by_name(job.rasters["COVARIATE_RASTERS"])
+        self.shape, self.frame, self.mask = self.grid.shape, self.grid.frame(), read_mask(job, self.grid.crs)
+
+    def read(self, window: Window) -> ear_plugin.Block:
+
+        values = self.raster.read(self.band, window)
+        covariates = {name: source.aligned(self.grid, window) for name, source in self.covariates.items()}
+        return ear_plugin.Block(
+            values, covariates, None if self.mask is None else self.mask.inside(self.grid.part(window))
+        )
+
+
+def probes(raster: RasterSource, band: int = 1) -> list[Array]:
+    """Enough of a band to tell what kind of values it holds."""
+    from ...ear_plugin.rasters.screening import probe_windows
+
+    return [raster.read(band, window) for window in probe_windows(raster.grid.shape)]
+
+
+def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
+    from ...ear_plugin.rasters.screening import check_not_classes
+
+    for warning in check_not_classes(probes(raster, band)) if raster.has_classes(band) else []:
+        job.warn(warning)
+
+
+def run_tiles(job: Job, **choices: Any) -> None:
+    """``choices`` are the options in which smoothing and gap filling differ."""
+
+    source = LayerSource(job)
+    job.subject = source.raster.name
+    refuse_classes(job, source.raster, source.band)
+    rasters = surfaces.Surfaces(job, source.grid, job.subject, precise=source.raster.is_precise(source.band))
+    split = 0.7 if source.shape[0] * source.shape[1] < 2e6 else 0.3
+    plan = ear_plugin.fit_tiles(
+        source,
+        uncertainty=job.choice("UNCERTAINTY"),
+        transform=job.choice("TRANSFORM"),
+        tile=job.get("Int", "TILE_SIZE") or None,
+        settings=job.settings(0, split),
+        **choices,
+    )
+    unfilled, negative = Counter[str](), 0
+    for window, phase in zip(plan.windows, job.monitor.span(split, 0.96).split(len(plan.windows))):
+        tile = plan.predict(source, window, phase)
+        rasters.write(tile.prediction, window)
+        unfilled.update(tile.unfilled)
+        negative += int(np.count_nonzero(tile.prediction.mean < 0))
+    surfaces.count_unfilled(job, unfilled)
+    fits.write_fit(job, plan.fit.noting_negative(negative))

@@ -1,0 +1,42 @@
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+from ear_spatial import ear_plugin as ear
+
+CORE = Path(ear.__file__).parent
+RELEASED = """Cancelled Fit Graph InputError Kriging Monitor Prediction Result Settings TrendKriging Trends
+    build_contiguity build_distance_band build_nearest car_stencil fill_gaps krige_points matern_equivalent
+    process_raster_file read_weights render_report smooth_areas smooth_raster trend_areas trend_points
+    trend_raster write_weights"""
+WITH_EXAMPLES = [name for name in ear.__all__ if ">>>" in (getattr(ear, name).__doc__ or "")]
+
+
+def test_the_released_names_are_still_public():
+    assert set(RELEASED.split()) <= set(ear.__all__) == set(dir(ear))
+
+
+def test_every_computation_has_an_example():
+    computations = {name for name in ear.__all__ if ".api." in getattr(ear, name).__module__}
+    assert {name for name in computations if inspect.isfunction(getattr(ear, name))} <= set(WITH_EXAMPLES)
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_the_examples_give_what_they_show(name):
+    subject, runner = getattr(ear, name), doctest.DocTestRunner()
+    for example in doctest.DocTestFinder(recurse=False).find(subject):
+        runner.run(example)
+    assert runner.failures == 0
+
+
+def test_the_core_has_few_untyped_lines():
+    lines = [line for path in CORE.rglob("*.py") for line in path.read_text(encoding="utf-8").splitlines()]
+    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) <= 40
+
+
+def test_the_toolbox_fits_through_the_public_api():
+    inner = re.compile(r"ear_plugin\.(api|domains|fitting|inference|latent|solvers|spacetime)\b")
+    paths = (CORE.parent / "processing_algorithms").rglob("*.py")
+    assert [path.name for path in paths if inner.search(path.read_text(encoding="utf-8"))] == []
