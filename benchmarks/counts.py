@@ -3,7 +3,7 @@
 import numpy as np
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.inference.diagnostics import diagnose
-from harness import main, peer, restricted, timed
+from harness import RELEASE, alone, both_versions, main, peer, restricted, timed
 from osgeo import ogr
 from scipy import ndimage, special
 from simulation import ear_grid, rms, triangulation
@@ -52,13 +52,15 @@ def beside_nutpie(graph, values, exposure, efforts=("standard",)):
         )
 
 
+def read_counts(path, cases, exposure):
+    source = ogr.Open(path)
+    areas = list(source.GetLayer(0))
+    graph = ear.build_contiguity([bytes(area.geometry().ExportToWkb()) for area in areas])
+    return graph, *np.array([(area[cases], area[exposure]) for area in areas], dtype=float).T
+
+
 def nyc():
-    source = ogr.Open(restricted("nyc_injuries.gpkg"))
-    tracts = list(source.GetLayer(0))
-    graph = ear.build_contiguity([bytes(tract.geometry().ExportToWkb()) for tract in tracts])
-    cases, population = np.array(
-        [(tract["injuries"], tract["population"]) for tract in tracts], dtype=float
-    ).T
+    graph, cases, population = read_counts(restricted("nyc_injuries.gpkg"), "injuries", "population")
     yield from beside_nutpie(graph, cases, np.maximum(population, 10), ("standard", "thorough"))
 
 
@@ -83,25 +85,52 @@ def hard():
         yield from (f"{name}: {line}" for line in beside_nutpie(graph, *data))
 
 
-def _accuracy(prediction, truth):
-    lower, upper = prediction.interval()
+def _accuracy(mean, lower, upper, truth):
     return (
-        f"RMSE {rms(prediction.mean - truth):.3f}, coverage of the truth "
+        f"RMSE {rms(mean - truth):.3f}, coverage of the truth "
         f"{np.mean((lower < truth) & (truth < upper)):.1%}"
     )
 
 
-def many_areas():
+def _cases(count):
+    """The graph, the cases, the exposure and the true risk. The pattern spans as many areas at any count."""
     rng = np.random.default_rng(2)
-    graph, exposure = triangulation(rng, 30000), rng.lognormal(1.5, 0.5, 30000)
-    risk = np.exp(0.5 * smooth_surface(rng, graph.centres, 15) + 0.2 * rng.standard_normal(30000))
-    result, seconds = timed(
-        ear.smooth_areas, rng.poisson(exposure * risk), graph, family="poisson", exposure=exposure
+    graph, exposure = triangulation(rng, count), rng.lognormal(1.5, 0.5, count)
+    surface = smooth_surface(rng, graph.centres, 15 * np.sqrt(30000 / count))
+    risk = np.exp(0.5 * surface + 0.2 * rng.standard_normal(count))
+    return graph, rng.poisson(exposure * risk), exposure, risk
+
+
+def _beside_release(count):
+    graph, cases, exposure, risk = _cases(count)
+    first, second, _ = graph.links
+    runs = both_versions(
+        "poisson_areas", cases=cases, exposure=exposure, first=first, second=second, centres=graph.centres
     )
-    yield (
-        f"30,000 areas in {seconds:.0f} s; {_accuracy(result.prediction, risk)}; converged: "
-        f"{result.fit.converged}"
-    )
+    for name, run in zip(("now", RELEASE), runs):
+        accuracy = _accuracy(run["mean"], run["lower"], run["upper"], risk)
+        yield f"{name}: {count:,} areas in {run['seconds']:.1f} s; {accuracy}; converged: {run['converged']}"
+    yield f"{runs[1]['seconds'] / runs[0]['seconds']:.1f} times as fast"
+
+
+def counties():
+    yield from _beside_release(3100)
+
+
+def many_areas():
+    yield from _beside_release(30000)
+
+
+def _bym2(count):
+    graph, cases, exposure, risk = _cases(count)
+    result, seconds = timed(ear.smooth_areas, cases, graph, model="bym2", family="poisson", exposure=exposure)
+    accuracy = _accuracy(result.prediction.mean, *result.prediction.interval(), risk)
+    return f"{count:,} areas in {seconds:.0f} s; {accuracy}; converged: {result.fit.converged}"
+
+
+def tracts():
+    line, peak = alone(_bym2, 85000)
+    yield f"{line}; {peak:.2f} GB"
 
 
 def many_points():
@@ -110,11 +139,9 @@ def many_points():
     chance = special.expit(1.5 * smooth_surface(rng, points))
     kriging, seconds = timed(ear.krige_points, points[2000:], rng.binomial(1, chance[2000:]), family="binary")
     prediction, more = timed(kriging.predict, points[:2000], uncertainty="surface")
-    yield (
-        f"20,000 binary points in {seconds + more:.0f} s; {_accuracy(prediction, chance[:2000])}; "
-        f"converged: {kriging.fit.converged}"
-    )
+    accuracy = _accuracy(prediction.mean, *prediction.interval(), chance[:2000])
+    yield (f"20,000 binary points in {seconds + more:.0f} s; {accuracy}; converged: {kriging.fit.converged}")
 
 
 if __name__ == "__main__":
-    main(nyc, hard, many_areas, many_points)
+    main(nyc, hard, counties, many_areas, tracts, many_points)

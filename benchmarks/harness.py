@@ -14,6 +14,8 @@ from ear_spatial.ear_plugin import Monitor, Settings
 from ear_spatial.ear_plugin.results.predictions import NormalPrediction
 from ear_spatial.ear_plugin.results.scores import Scores
 
+ROOT, RELEASE = Path(__file__).resolve().parent.parent, "036cb62"
+
 
 def timed(function, *arguments, **options):
     start = time.perf_counter()
@@ -40,16 +42,30 @@ def alone(function, *arguments):
         return pool.submit(_with_peak, function, arguments).result()
 
 
-def peer(name, **arrays):
+def _exchange(python, name, path_to_add, arrays):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "exchange.npz"
         np.savez(path, **arrays)
         script = Path(__file__).parent / "peers" / f"{name}.py"
-        environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
-        subprocess.run(
-            [Path(os.environ["EAR_PEERS"]) / "bin" / "python", script, path], check=True, env=environment
-        )
+        subprocess.run([python, script, path], check=True, env={**os.environ, "PYTHONPATH": path_to_add})
         return dict(np.load(path))
+
+
+def peer(name, **arrays):
+    """The peers need a newer NumPy than QGIS allows, so they get an environment of their own."""
+    home = Path(os.environ["EAR_PEERS"])
+    if not (home / "bin" / "python").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin" / "pip", "install", "-q", "gpboost", "pymc", "nutpie"], check=True)
+    return _exchange(home / "bin" / "python", name, "", arrays)
+
+
+def both_versions(name, **arrays):
+    """What a script gives with this checkout, then with the first release."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", "--prefix=ear_spatial/", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        return [_exchange(sys.executable, name, path, arrays) for path in (os.environ["PYTHONPATH"], folder)]
 
 
 def restricted(name):

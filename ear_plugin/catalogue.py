@@ -103,3 +103,12 @@ TRENDS = Catalogue.of("trend", constant="Constant", linear="Linear", quadratic="
 SCALES = Catalogue.of("number of scales", auto="Automatic", one="One", two="Two")
 SAMPLERS = Catalogue.of("sampler", collapsed="Collapsed", gibbs="Gibbs with pseudo-observations")
 BOUNDARIES = Catalogue.of("boundary", free="Free", torus="Torus")
+INFERENCES = Catalogue.of(
+    "inference", auto="Automatic", mcmc="MCMC", laplace="Nested Laplace", ml="Maximum likelihood"
+)
+CRITERIA = Catalogue.of(
+    "criterion",
+    kl="Kullback–Leibler",
+    correlation="Matched correlation",
+    cmls="Conditional-mean least squares",
+)

@@ -24,6 +24,7 @@ AREAS = Limit(500_000, "areas", "Split the map by region.")
 REGIONS = Limit(10_000, "regions", "Summarise them in batches.")
 JOINT_PLACES = Limit(1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
 JOINT_VALUES = Limit(100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions.")
+FACTOR_ENTRIES = Limit(700_000_000, "numbers in the sparse factor", "Use fewer or nearer neighbours.")
 _SMALLER_STACK = "Clip the data, use larger pixels, or use fewer times."
 STACK = Limit(60_000_000, "places × times", _SMALLER_STACK)
 STACK_WITH_GAPS = Limit(15_000_000, "places × times, with gaps", _SMALLER_STACK)
@@ -36,6 +37,13 @@ SIMULATED_AREAS = Limit(8000, "areas for a lattice model", "Use the Matérn, whi
 EAR_REGRESSION = Limit(
     4000, "areas for an EAR regression", "Use SAR error or CAR, or Smooth areas with covariates."
 )
+GMRF_SITES = Limit(
+    3000, "sites for a dense covariance", "Fit on a smaller graph, and reuse the coefficients."
+)
+_APPROXIMATE = "Use Nested Laplace, or Automatic."
+MCMC_AREAS = Limit(8000, "areas for MCMC of this family", _APPROXIMATE)
+MCMC_PLACES = Limit(600, "distinct points for MCMC of this family", _APPROXIMATE)
+MCMC_POINTS = Limit(1000, "values at points for MCMC of this family", _APPROXIMATE)
 GIBBS_POINTS = Limit(2000, "points for the Gibbs sampler", "Use the collapsed sampler.")
 STATIONS = Limit(1500, "stations", "Average the points on a grid, and use the raster tool.")
 STATION_PAIRS = Limit(400_000_000, "stations² × times", "Use fewer stations, or average the times.")

@@ -71,6 +71,10 @@ def krige_points(
     lattice = settings.monitor.span(0, 0.01).wait_for(lambda: LatentLattice.around(used, trend))
     domain = Points(lattice.cells(points), lattice.layout, settings.monitor)
     if SAMPLERS.check(sampler) == "gibbs":
+        if settings.inference not in ("auto", "mcmc"):
+            raise InputError(
+                "The Gibbs sampler is MCMC. Choose that method of inference, or the collapsed sampler."
+            )
         torus = GibbsLattice.around(used, StationaryModel(POINT_MODELS.load(model), lattice.layout), scales)
         lattice, scales = replace(lattice, layout=torus.model.layout), "one"
         domain = Points(np.round(lattice.cells(points)), lattice.layout, settings.monitor, gibbs=torus)

@@ -33,11 +33,9 @@ class Frequencies:
         """``geometric`` scales an intrinsic CAR to a geometric mean variance of one (Riebler et al. 2016)."""
         gains: Array | float = 1.0
         if geometric:
-            null, sizes = basis.eigenvalues == 0, np.bincount(basis.labels)
+            null = basis.eigenvalues == 0
             variances = basis.diagonal(np.where(null, 0, 1 / (basis.eigenvalues + null)))
-            variances[sizes[basis.labels] == 1] = 1
-            logs = np.bincount(basis.labels, np.log(variances)) / sizes
-            gains = (np.bincount(basis.labels, variances) / sizes / np.exp(logs))[basis.labels]
+            gains = geometric_gains(variances, basis.labels)[basis.labels]
         return cls(basis.eigenvalues, np.ones(len(basis.labels)), basis.labels, gains)
 
     @cached_property
@@ -54,7 +52,17 @@ class Frequencies:
         """The number of sites in each frequency's component."""
         if self.labels is None:
             return np.full(len(self.counts), self.counts.sum())
-        return np.bincount(self.labels, self.counts)[self.labels]
+        return np.bincount(self.labels, self.counts).round()[self.labels]
+
+    @cached_property
+    def binned(self) -> Frequencies:
+        """A few eigenvalues, 60 to each factor of e, that normalise a spectrum as well as all of them do."""
+        bins = np.unique(np.round(60 * np.log(self.eigenvalues + 1e-300)), return_inverse=True)[1]
+        counts = np.bincount(bins, self.counts)
+        return Frequencies(
+            np.bincount(bins, self.counts * self.eigenvalues)[counts > 0] / counts[counts > 0],
+            counts[counts > 0],
+        )
 
     def component_means(self, variances: Array) -> Array:
         if self.labels is None or not self.labels.any():
@@ -67,6 +75,17 @@ class Frequencies:
         return sparse.csr_matrix(
             (self.counts * ~self.null / self.sizes, (self.labels, np.arange(len(self.counts))))
         )
+
+
+def geometric_gains(variances: Array, components: Array) -> Array:
+    """For each component, the arithmetic over the geometric mean of its sites' variances."""
+    sizes = np.bincount(components)
+    variances = np.where(sizes[components] == 1, 1, variances)
+    return (
+        np.bincount(components, variances)
+        / sizes
+        / np.exp(np.bincount(components, np.log(variances)) / sizes)
+    )
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..covariances.variances import declare_variances, noise_variance
 from ..errors import InputError
 from ..inference.parameters import Space
 from ..latent.model import LatentModel
-from ..lattices.atlas import Atlas
 from ..lattices.bases import GraphBasis, QuickProduct, site_scales
 from ..lattices.graph import Graph
 from ..model.design import Design, unexplained_spread
@@ -23,6 +22,8 @@ from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
+from ..solvers.patches import Patches
+from ..solvers.sparse_graph import SparseGraph
 from ..solvers.spectral import AreaSolver
 from . import solver_choice
 from .residuals import with_moran
@@ -30,7 +31,10 @@ from .residuals import with_moran
 
 @dataclass(frozen=True, eq=False)
 class AreaSurface(Surface):
-    """``latent`` is η in every area: its moments, or draw × area. It holds any real independent effect."""
+    """``latent`` is η in every area: its moments for Gaussian data, or else draws or components × area.
+
+    It holds any real independent effect.
+    """
 
     facts: dict[str, str]
     graph: Graph
@@ -42,9 +46,7 @@ class AreaSurface(Surface):
         return None if self.from_others is None else (np.flatnonzero(self.observed), self.from_others)
 
     def at_data(self, monitor: Monitor) -> Array | Moments:
-        return (
-            self.latent[self.observed] if isinstance(self.latent, Moments) else self.latent[:, self.observed]
-        )
+        return self.latent[:, self.observed]
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         return with_moran(fit, self.graph.subgraph(sites), residuals)
@@ -59,6 +61,7 @@ class Areas(Domain[AreaSurface]):
     monitor: Monitor
     for_counts: bool = False
     has_known_errors: bool = False
+    _patches: dict[int, Patches] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         limits.AREAS.check(self.graph.size)
@@ -87,8 +90,16 @@ class Areas(Domain[AreaSurface]):
         return Frequencies.from_basis(self.basis, geometric=self.model.is_bym2)
 
     @cached_property
-    def atlas(self) -> Atlas:
-        return Atlas(self.graph, self.model.normalised, self.monitor, True)
+    def sparse(self) -> SparseGraph:
+        return SparseGraph(self.graph, self.model.normalised, self.model.is_bym2, self.monitor.silent())
+
+    def patches(self, most: int, observed: Array) -> Patches:
+        """Kept for each round of stand-ins. The halves of a hurdle model differ in their number of values."""
+        if observed.sum() not in self._patches:
+            self._patches[observed.sum()] = Patches(
+                self.graph, self.model.normalised, most, observed, self.monitor.silent()
+            )
+        return self._patches[observed.sum()]
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
         if response is not None:
@@ -103,9 +114,12 @@ class Areas(Domain[AreaSurface]):
         columns, errors = design.stack(everywhere.mean, eta.matrix), np.nan_to_num(everywhere.variance)
         return solver_choice.for_areas(self, self.model.spectrum(space), columns, eta.observed, errors)
 
-    def latent_model(self, eta: LinearPredictor, space: Space, design: Design) -> LatentModel | None:
-        if eta.counts is None or self.graph.size > solver_choice.SAMPLED_AREAS:
+    def latent_model(
+        self, eta: LinearPredictor, space: Space, design: Design, insist: bool
+    ) -> LatentModel | None:
+        if eta.counts is None or (self.graph.size > solver_choice.SAMPLED_AREAS and not insist):
             return None
+        limits.MCMC_AREAS.check(self.graph.size)
         spectrum, matrix = self.model.spectrum(space), np.nan_to_num(eta.matrix)
         return LatentModel(
             eta.counts,
@@ -133,9 +147,11 @@ class Areas(Domain[AreaSurface]):
                 facts, graph, eta.observed, np.where(np.isnan(baseline), np.nan, inferred.latent.eta)
             )
         solver = inferred.gaussian.solver.as_a(AreaSolver)
+        # A rate's variance comes from the tails of the parameters, which more draws reach.
+        count = solver.draws * (1 if eta.counts is None or solver.is_costly else 4)
         surfaces, left_outs = [], []
-        for given in inferred.conditionals(solver.draws, AreaSolver, monitor):
-            surface, left_out = given.solver.smooth(given.draw, monitor.silent())
+        for given in inferred.conditionals(count, AreaSolver, monitor):
+            surface, left_out = given.solver.smooth(given.draw, monitor.silent(), given.data.third)
             surface = surface.plus(baseline)
             if eta.counts is not None or self.has_known_errors:
                 surface = with_own_effect(
@@ -144,4 +160,8 @@ class Areas(Domain[AreaSurface]):
             surfaces.append(surface)
             left_outs.append(left_out.plus(baseline[eta.observed]))
         facts["Solver"] = solver.name
+        if eta.counts is not None:
+            # With large data the components hardly differ, and one distribution stands for them all.
+            components = [Moments.mix(surfaces)] if solver.is_large else surfaces
+            return AreaSurface(facts, graph, eta.observed, Moments.stack(components))
         return AreaSurface(facts, graph, eta.observed, Moments.mix(surfaces), Moments.mix(left_outs))

@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, spread_evenly
 from ..catalogue import POINT_MODELS, SCALES, TRENDS, Catalogue
 from ..covariances.stationary import Layout, StationaryModel
-from ..covariances.variances import noise_variance
 from ..errors import InputError
 from ..inference.mode import Mode
 from ..inference.parameters import Space
@@ -23,7 +22,8 @@ from ..model.settings import Settings
 from ..model.terms import Field
 from ..progress import Monitor
 from ..results.fit import Fit
-from ..solvers.algebra import Moments
+from ..solvers.algebra import Conditional, Moments
+from ..solvers.dense_points import DensePointSolver
 from ..solvers.point_solver import PointSolver, Predictor
 from ..solvers.pooled_points import Pools
 from ..solvers.replicates import Places
@@ -36,6 +36,8 @@ _FEWEST_FOR_TWO_SCALES = 200
 """Fewer values than this cannot tell a second field's five parameters from the first's."""
 _PARAMETER_DRAWS = 32
 """Herded draws; more move a predictive SD by under a percent."""
+_LATENT_DRAWS = 1000
+"""Kriging from so many draws of η leaves a Monte Carlo error of 0.03 SD."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +110,12 @@ class PointSurface(Surface):
         )
         return sites[rows], found.plus(self.inferred.design.baseline(self.eta.matrix[sites[rows]]))
 
-    def at_data(self, monitor: Monitor) -> Moments:
-        observed, posterior = self.eta.observed, self.inferred.posterior
+    def at_data(self, monitor: Monitor) -> Array | Moments:
+        observed, inferred = self.eta.observed, self.inferred
+        if inferred.latent is not None:
+            return inferred.latent.eta
         surface = self.predict(self.domain.cells[observed], self.eta.matrix[observed], monitor)[0]
-        own = float(np.mean(noise_variance(posterior.draws)))
-        return with_own_effect(surface, self.inferred.gaussian.data, slice(None), own)
+        return with_own_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
@@ -170,8 +173,19 @@ class Points(Domain[PointSurface]):
         return (self.gibbs.sample if self.gibbs else Problem.sample)(problem, settings, mode)
 
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
-        draws = list(inferred.conditionals(_PARAMETER_DRAWS, PointSolver, monitor.span(0, 0.1)))
-        centre = inferred.central(PointSolver)
+        centre, draws = inferred.central(PointSolver), list[Conditional[PointSolver]]()
+        if inferred.latent is None:
+            draws += inferred.conditionals(_PARAMETER_DRAWS, PointSolver, monitor.span(0, 0.1))
+        else:
+            dense, matrix = centre.solver.as_a(DensePointSolver), eta.matrix[eta.observed]
+            rows = np.random.default_rng(0).permutation(
+                spread_evenly(len(inferred.latent.eta), _LATENT_DRAWS)
+            )
+            for row in monitor.span(0, 0.1).each(rows.tolist()):
+                drawn = inferred.latent.eta[row]
+                solver = dense.given_eta(inferred.design.stack(drawn, matrix))
+                draw = replace(inferred.gaussian, solver=solver).condition(inferred.latent.scores[row])
+                draws.append(Conditional(solver, draw, Moments(drawn, *np.zeros((2, len(drawn))))))
         predictor = centre.solver.predictor(centre.draw, draws, monitor.span(0.1, 1))
         scales = "two scales" if eta.field.scales == "two" else "one scale"
         shape = "anisotropic" if eta.field.anisotropy else "isotropic"

@@ -13,7 +13,6 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, spread_evenly
 from ..catalogue import STRUCTURES
-from ..covariances.variances import noise_variance
 from ..errors import InputError
 from ..inference import priors
 from ..inference.parameters import Space
@@ -140,10 +139,10 @@ class Series(Domain[SeriesSurface]):
         count = int(min(1e6 / stack.observed.size / (10 if stack.missing.count else 1), 16))
         rows = [
             posterior.centre,
-            *(posterior.representatives(count) if count > 3 and inferred.gaussian.space.free else []),
+            *(posterior.representatives(count) if count > 3 and posterior.pooled.std(axis=0).any() else []),
         ]
         smoothers = [
-            Smoother.at(stack, design, inferred.gaussian.space.values(row), phase, exact=index == 0)
+            Smoother.at(stack, design, inferred.space.values(row), phase, exact=index == 0)
             for index, (row, phase) in enumerate(zip(rows, monitor.span(0, 0.4).split(len(rows))))
         ]
         centre = smoothers[0]
@@ -162,7 +161,7 @@ class Series(Domain[SeriesSurface]):
             stack.observed.shape,
         )
         if eta.counts is not None:
-            own = float(np.mean(noise_variance(posterior.draws)))
+            own = inferred.noise
             past = with_own_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
             outputs.mean[:steps], outputs.variance[:steps] = past.mean, past.variance
             outputs.variance[steps:LEVEL] += own

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from ..covariances.spectra import Spectrum
 from ..covariances.stationary import StationaryModel
 from ..inference.parameters import Space
@@ -19,6 +19,8 @@ from ..solvers.large_points import LargePointSolver
 from ..solvers.local_kriging import EXACT_POINTS
 from ..solvers.patches import PatchSolver
 from ..solvers.pooled_points import PooledPointSolver
+from ..solvers.sparse_areas import LanczosSolver, SparseSolver
+from ..solvers.sparse_graph import SparseGraph
 from ..solvers.spectral import AreaSolver, SpectralSolver
 
 if TYPE_CHECKING:
@@ -31,19 +33,44 @@ SAMPLED_AREAS = 2500
 """Up to this many, counts are sampled in that basis within seconds."""
 DENSE_AREAS, DENSE_POINTS = 900, 600
 """A dense factor of this many takes some ten milliseconds, for each of a thousand or more evaluations."""
+FINE_LINKS, FITTED_LINKS, FIRST_ORDER_LINKS = 30_000, 130_000, 2_000_000
+"""A factor's cost goes by the links, of which a polygon has three. Up to the first two sizes a fine and a
+plain Markov fit take half a second; up to the last, a first-order model fits in a few GB."""
+LANCZOS_ENTRIES = 1_000_000
+"""Areas × columns. Its basis is some twenty-five times as large."""
 
 
 def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array, errors: Array) -> AreaSolver:
     """``columns`` and the known error variances ``errors`` have a row for every area."""
-    size, gaps = len(observed), np.count_nonzero(~observed)
-    is_even = not errors.any() and not spectrum.model.normalised
+    size, gaps, links, model = (
+        len(observed),
+        np.count_nonzero(~observed),
+        areas.graph.link_count,
+        spectrum.model,
+    )
+    is_even = not errors.any() and not model.normalised
     # Each gap costs the spectral solver a column, as much as an observation costs the dense one.
     if size <= EIGEN_AREAS and is_even and gaps < min(size / 3, DENSE_POINTS):
         return SpectralSolver(areas.basis, areas.frequencies, spectrum, columns, observed)
-    if size <= EIGEN_AREAS and size - gaps <= DENSE_AREAS:
+    if size <= EIGEN_AREAS and size - gaps <= (DENSE_AREAS // 2 if model.theta else DENSE_AREAS):
         loadings = areas.basis.vectors * areas.scales[:, None]
         return DenseAreaSolver(loadings, areas.frequencies, spectrum, columns, observed, errors)
-    return PatchSolver(areas.atlas, spectrum, columns, observed, errors)
+
+    def sparse(lattice: SparseGraph, spectrum: Spectrum, sites: Rows) -> AreaSolver:
+        is_complete = is_even and observed[sites].all() and columns[sites].size <= LANCZOS_ENTRIES
+        # Stand-ins take several times the factors. A rough field needs the fine fit most, and gets it
+        # cheaply.
+        fine = 4 if links <= (FINE_LINKS // 4 if areas.for_counts else FINE_LINKS) else 1
+        kind = LanczosSolver if is_complete else SparseSolver
+        return kind(
+            lattice, lattice.frequencies, spectrum, columns[sites], observed[sites], errors[sites], fine
+        )
+
+    most = FIRST_ORDER_LINKS // int(model.theta) ** 2 if model.theta else FITTED_LINKS
+    if links <= most or size <= EIGEN_AREAS:
+        return sparse(areas.sparse, spectrum, slice(None))
+    patches = areas.patches(max(size * FITTED_LINKS // links, EIGEN_AREAS // 2), observed)
+    return PatchSolver(patches, spectrum, columns, observed, errors, sparse)
 
 
 def for_points(

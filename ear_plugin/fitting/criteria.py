@@ -9,21 +9,23 @@ from scipy import special
 
 from ..arrays import Array, slices
 from ..findings import Section, figure
+from ..latent.sampling import KEPT
 from ..likelihoods.counts import Counts
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.rates import Estimate
-from ..solvers.algebra import Moments
 
 
 def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fit:
     """``estimate`` is at the observations. The criteria are those of Gelman, Hwang and Vehtari (2014)."""
     family, rng = counts.family, np.random.default_rng(0)
-    k = estimate.shape[::2]
+    # Sums over thousands of observations vary little between draws, and so need fewer.
+    size = 1000 if len(counts.y) <= 2500 else 250
+    k = estimate.shape[:: KEPT // size]
     waic = dic = freedom = 0.0
-    statistics = np.zeros((2, 3, 1000))
+    statistics = np.zeros((2, 3, size))
     for run in monitor.each(list(slices(len(counts.y), 500))):
-        y, n, eta = counts.y[run], counts.n[run], estimate.draws(run)[::2]
+        y, n, eta = counts.y[run], counts.n[run], estimate.draws(run, size=size)
         # Shuffled, so that the places are not all high or all low together in a draw from normal moments.
         eta = eta if isinstance(estimate.latent, np.ndarray) else rng.permuted(eta, axis=0)
         logs = family.log_density(y, n, eta, k) + family.constant(y, n)
@@ -60,8 +62,7 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fi
 
 
 def pearson_residuals(counts: Counts, estimate: Estimate) -> Array:
-    latent = estimate.latent
-    eta = latent.mean if isinstance(latent, Moments) else latent.mean(axis=0)
+    eta = estimate.mean
     variance = counts.family.variance(counts.n, eta, np.median(estimate.shape))
     return (counts.y - counts.n * counts.family.rate(counts.n, eta)) / np.sqrt(variance + 1e-300)
 
@@ -69,10 +70,15 @@ def pearson_residuals(counts: Counts, estimate: Estimate) -> Array:
 def with_ratios(fit: Fit, coefficients: list[str], effect: str | None) -> Fit:
     """Add exp(coefficient) for each covariate, as a parameter named after the family's kind of ratio."""
     draws, diagnostics = dict(fit.draws), dict(fit.posterior.diagnostics)
+    estimates = dict(fit.posterior.estimates)
     for name in coefficients[1:] if effect else []:
         if np.abs(draws[name]).max() < 300:
             ratio = draws[f"{name} ({effect})"] = np.exp(draws[name])
             diagnostics[f"{name} ({effect})"] = replace(
                 diagnostics[name], mc_error=float(ratio.std() / np.sqrt(diagnostics[name].ess))
             )
-    return replace(fit, posterior=replace(fit.posterior, draws=draws, diagnostics=diagnostics))
+            if name in estimates:
+                estimates[f"{name} ({effect})"] = float(np.exp(estimates[name]))
+    return replace(
+        fit, posterior=replace(fit.posterior, draws=draws, diagnostics=diagnostics, estimates=estimates)
+    )

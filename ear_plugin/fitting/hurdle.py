@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..inference.posterior import Posterior
 from ..model.settings import Settings
 from ..results.fit import Fit
 
+Entry = TypeVar("Entry")
 _PRESENCE, _HALVES = "presence_", ("Presence", "Abundance")
 
 
@@ -33,28 +35,34 @@ def join_fits(fits: list[Fit]) -> Fit:
         return fits[0]
     (presence, abundance), (first, second) = fits, (fit.posterior for fit in fits)
     chains = min(len(first.scores), len(second.scores))
-    length = max(len(first.pooled), len(second.pooled)) // chains
+    length = max(first.draws["intercept"].size, second.draws["intercept"].size) // chains
 
     def stretched(draws: Array) -> Array:
         """To the longer half's length, and in one row unless both halves have chains."""
         draws = draws.reshape(chains, draws.shape[0] * draws.shape[1] // chains, *draws.shape[2:])
         return draws[:, np.arange(length) * draws.shape[1] // length]
 
-    draws = {**{_PRESENCE + name: x for name, x in first.draws.items()}, **second.draws}
+    def both(own: dict[str, Entry], other: dict[str, Entry]) -> dict[str, Entry]:
+        return {**{_PRESENCE + name: x for name, x in own.items()}, **other}
+
     posterior = Posterior(
         " and ".join(dict.fromkeys([first.method, second.method])),
-        stretched(second.scores),
-        {name: stretched(x) for name, x in draws.items()},
-        {**{_PRESENCE + name: x for name, x in first.diagnostics.items()}, **second.diagnostics},
+        second.scores if second.estimates else stretched(second.scores),
+        {name: stretched(x) for name, x in both(first.draws, second.draws).items()},
+        both(first.diagnostics, second.diagnostics),
         tuple(
             replace(check, finding=f"{half}: {check.finding}", warning=f"{half}: {check.warning}")
             for half, fit in zip(_HALVES, fits)
             for check in fit.posterior.checks
         ),
+        both(first.estimates, second.estimates),
     )
     checks = [
         replace(one, title=f"{half}: {one.title}") for half, fit in zip(_HALVES, fits) for one in fit.checks
     ]
     criteria = {name: presence.criteria[name] + value for name, value in abundance.criteria.items()}
     notes = tuple(dict.fromkeys(presence.notes + abundance.notes))
-    return Fit(posterior, abundance.space, presence.facts, notes, None, tuple(checks), criteria)
+    facts = dict(presence.facts)
+    for name in {"Log likelihood", "AIC"} & set(facts) & set(abundance.facts):
+        facts[name] = f"{facts[name]} for presence, and {abundance.facts[name]} for abundance"
+    return Fit(posterior, abundance.space, facts, notes, None, tuple(checks), criteria)

@@ -1,4 +1,4 @@
-"""The one place that picks the method of inference."""
+"""The one place that picks the method of inference. ``docs/models.md`` has the choices as a table."""
 
 from __future__ import annotations
 
@@ -7,14 +7,24 @@ from functools import partial
 
 import numpy as np
 
+from .. import limits
+from ..catalogue import INFERENCES
+from ..errors import InputError
+from ..inference.mode import Mode
+from ..inference.nested_laplace import nested_laplace
+from ..inference.posterior import Posterior
+from ..inference.prior_syntax import parse_priors
+from ..latent.elliptical import sample_elliptical
 from ..latent.sampling import sample_latent
 from ..likelihoods.counts import Counts
 from ..model.candidate import Candidate
 from ..model.domain import Inferred
-from ..model.problem import describe_rows
+from ..model.problem import Problem, describe_rows
 from ..model.settings import Settings
+from ..solvers.point_solver import PointSolver
 from ..spacetime.stack import Stack
-from .propagation import first_cavity, propagate, site_terms, stand_ins
+from .maximum_likelihood import maximise
+from .propagation import Propagation, first_cavity, site_terms, stand_ins
 from .scoring import fit_by_scoring
 
 _EVIDENCE_FOR_MORE = 1.0
@@ -23,37 +33,88 @@ _EVIDENCE_FOR_MORE = 1.0
 
 def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, Inferred]:
     """Of several candidates, the one that Laplace's approximation to the evidence favours is fitted."""
-    first, monitor = candidates[0], settings.monitor
+    first, monitor, method = candidates[0], settings.monitor, settings.inference
+    given = [name for name, prior in parse_priors(settings.priors).items() if prior.kind != "fixed"]
+    if method == "ml" and given:
+        raise InputError(
+            f"Maximum likelihood takes no priors, but {given[0]} has one. Fix it with '=', remove it, or use "
+            "another method of inference."
+        )
     if first.eta.counts is not None:
         return first, _infer_counts(first, first.eta.counts, settings)
     problems = [candidate.problem() for candidate in candidates]
-    if isinstance(problems[0].solver, Stack) and not problems[0].solver.is_exact:
+    solver = problems[0].solver
+    if isinstance(solver, Stack) and not (solver.is_exact if method == "auto" else solver.has_likelihood):
+        _only_automatic(method, "a series with so many gaps or stations")
         return first, fit_by_scoring(problems[0], None, settings)
-    modes = [
-        problem.best_mode(phase, first.domain.may_be_all_noise)
-        for problem, phase in zip(problems, monitor.span(0, 0.35).split(len(problems)))
-    ]
+    phases = monitor.span(0, 0.35).split(len(problems))
+    modes = [one.best_mode(phase, first.domain.may_be_all_noise) for one, phase in zip(problems, phases)]
     best = int(
         np.argmax([mode.log_evidence - _EVIDENCE_FOR_MORE * extra for extra, mode in enumerate(modes)])
     )
-    posterior = first.domain.sample(problems[best], settings.span(0.35, 1), modes[best])
-    return candidates[best], Inferred(posterior, problems[best].design, problems[best])
+    problem, mode, rest = problems[best], modes[best], settings.span(0.35, 1)
+    if method == "ml":
+        profile = replace(problem, profiled=True)
+        start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position
+        return candidates[best], maximise(profile, start, problem, rest.span(0.5, 1))
+    if method == "laplace" or (method == "auto" and problem.solver.prefers_design):
+        return candidates[best], Inferred.of(_by_design(problem, mode, rest), problem)
+    return candidates[best], Inferred.of(first.domain.sample(problem, rest, mode), problem)
 
 
 def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> Inferred:
-    space, design = candidate.space, candidate.design
-    latent_model = candidate.domain.latent_model(candidate.eta, space, design)
-    if latent_model is not None:
-        rng = np.random.default_rng(settings.seed)
-        describe = partial(describe_rows, space, design)
-        posterior, latent = sample_latent(latent_model, describe, settings.targets, rng, settings.monitor)
-        return Inferred(posterior, design, None, latent)
+    space, design, method, monitor = candidate.space, candidate.design, settings.inference, settings.monitor
+    rng, insist = np.random.default_rng(settings.seed), method == "mcmc"
+    model = (
+        candidate.domain.latent_model(candidate.eta, space, design, insist)
+        if insist or method == "auto"
+        else None
+    )
+    if model is not None:
+        posterior, latent = sample_latent(
+            model, partial(describe_rows, space, design), settings.targets, rng, monitor
+        )
+        return Inferred(posterior, space, design, latent=latent)
     problem = candidate.problem(
         stand_ins(site_terms(counts, first_cavity(counts), counts.shape(space.values(space.start))))
     )
     if isinstance(problem.solver, Stack):
+        _only_automatic(method, "this family over time")
         return fit_by_scoring(problem, counts, settings)
-    problem, mode, check = propagate(candidate, counts, settings.monitor.span(0, 0.75))
-    posterior = problem.sample(settings.span(0.75, 1), mode).checked(check)
-    method = f"expectation propagation, an approximation, with {posterior.method}"
-    return Inferred(replace(posterior, method=method), design, problem)
+    if insist:
+        limits.MCMC_POINTS.check(len(counts.y))
+        limits.MCMC_PLACES.check(problem.solver.as_a(PointSolver).place_count)
+    found = Propagation.settle(
+        candidate, counts, monitor.span(0, 0.1 if insist else 0.6), profiled=method == "ml"
+    )
+    problem, mode, rest = found.problem, found.mode, settings.span(0.6, 1)
+    if insist:
+        guess = _by_design(found.marginal, mode, replace(settings.span(0.1, 0.2), effort="quick")).pooled
+        posterior, latent = sample_elliptical(
+            problem, counts, guess, settings.targets, rng, monitor.span(0.2, 1)
+        )
+        return Inferred(posterior, space, design, problem, latent)
+    if method == "ml":
+        inferred = replace(
+            maximise(found.marginal, mode.position, found.refined(mode.position), rest), refined=found.refined
+        )
+    elif method == "laplace" or not isinstance(problem.solver, PointSolver):
+        posterior = _by_design(found.marginal, mode, rest)
+        inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
+    else:
+        inferred = Inferred.of(problem.sample(rest, mode), problem)
+    name = f"expectation propagation, an approximation, with {inferred.posterior.method}"
+    return replace(inferred, posterior=replace(inferred.posterior.checked(found.check), method=name))
+
+
+def _by_design(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
+    rng, effort = np.random.default_rng(settings.seed), problem.effort(settings)
+    return nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
+
+
+def _only_automatic(method: str, what: str) -> None:
+    if method != "auto":
+        raise InputError(
+            f"{INFERENCES.label(method)} cannot fit {what}, whose likelihood is too costly to evaluate. Use "
+            "Automatic inference, which takes a Laplace approximation from the likelihood's slopes."
+        )

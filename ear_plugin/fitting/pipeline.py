@@ -10,8 +10,6 @@ import numpy as np
 
 from ..arrays import Array, Numbers, Rows, spread_evenly
 from ..catalogue import UNCERTAINTIES
-from ..covariances.variances import noise_variance
-from ..inference.parameters import Space
 from ..latent.sampling import KEPT
 from ..likelihoods.counts import Counts
 from ..likelihoods.transforms import NO_TRANSFORM, Transform, choose_transform
@@ -105,10 +103,13 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     if counts is None:
         transform = _choose_transform(model, etas[0], settings)
         data = _on_latent_scale(observations, transform)
-    candidates = [Candidate.declare(domain, one, data, settings.priors) for one in etas]
+    candidates = [Candidate.declare(domain, one, data, settings) for one in etas]
     chosen, inferred = infer(candidates, settings.span(0, 0.75))
     surface, posterior = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93)), inferred.posterior
-    fit, shape = Fit(posterior, chosen.space, surface.facts), _shape_draws(counts, chosen.space, inferred)
+    fit, shape = (
+        Fit(posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes),
+        _shape_draws(counts, inferred),
+    )
     sites, residuals = np.zeros(0, dtype=int), np.zeros(0)
     if counts is None:
         left_out = surface.left_out(monitor.span(0.93, 0.98))
@@ -125,13 +126,12 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
             fit = assess(fit, counts, estimate, monitor.span(0.95, 0.98))
             sites, residuals = np.flatnonzero(counts.observed), pearson_residuals(counts, estimate)
     fit = surface.checked(fit, sites, residuals, monitor.span(0.98, 1))
-    noise = float(np.mean(noise_variance(posterior.draws)))
-    return FittedPart(fit, chosen.eta, inferred.design, surface, transform, noise, shape)
+    return FittedPart(fit, chosen.eta, inferred.design, surface, transform, inferred.noise, shape)
 
 
 def _choose_transform(model: Model[AnySurface], eta: LinearPredictor, settings: Settings) -> Transform:
     def evidence(response: Array) -> tuple[float, Rows]:
-        problem = Candidate.declare(model.domain, eta, Moments.exact(response), settings.priors).problem()
+        problem = Candidate.declare(model.domain, eta, Moments.exact(response), settings).problem()
         return problem.find_mode(settings.monitor.silent()).log_density, problem.solver.counted
 
     observations = model.observations
@@ -148,9 +148,9 @@ def _on_latent_scale(observations: Observations, transform: Transform) -> Moment
     return Moments(transform.link.to_latent(values), (known * slopes) ** 2)
 
 
-def _shape_draws(counts: Counts | None, space: Space, inferred: Inferred) -> Array:
+def _shape_draws(counts: Counts | None, inferred: Inferred) -> Array:
     if counts is None:
         return np.ones((KEPT, 1))
     scores = inferred.posterior.pooled if inferred.latent is None else inferred.latent.scores
     scores = np.resize(scores[spread_evenly(len(scores), KEPT)], (KEPT, scores.shape[1]))
-    return np.broadcast_to(counts.shape(space.values(scores)), (KEPT, 1))
+    return np.broadcast_to(counts.shape(inferred.space.values(scores)), (KEPT, 1))

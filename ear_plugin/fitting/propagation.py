@@ -1,33 +1,37 @@
 """Expectation propagation (Minka 2001): each observation is replaced by a Gaussian one with the same effect.
 
-The Gaussian solvers then do the rest, at any size. The stand-ins are refined at the parameters' mode and
-held fixed while the parameters are sampled.
+The Gaussian solvers then do the rest, at any size. It takes the place of the inner Laplace approximation, as
+it matches moments instead of a mode, and so stays accurate where counts are few (Kuss and Rasmussen 2005).
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
 from scipy import interpolate, special
 
 from ..arrays import Array, Numbers, Values, spread_evenly
+from ..inference.collapsed import State
 from ..inference.diagnostics import Check
-from ..inference.mode import Mode
+from ..inference.mode import Mode, newton_step
 from ..likelihoods.counts import Counts
 from ..model.candidate import Candidate
 from ..model.problem import Problem
 from ..progress import Monitor
-from ..solvers.algebra import CavitySolver, Moments
+from ..solvers.algebra import CavitySolver, Draw, Moments, Regression
 
 MOST_ROUNDS = 30
 TOLERANCE = 0.03
 """The change per round, in SDs, below which the rounds stop: less than Monte Carlo error at an ESS of 400."""
+_FURTHER_ROUNDS = 2
+"""Away from the mode. Each cuts the error of the stand-ins about fivefold, and that of the evidence by 25."""
 
 
 def site_terms(counts: Counts, cavity: Moments, k: Numbers) -> Array:
     """Each stand-in's precision, and its precision times its value."""
-    mean, variance = counts.tilted(cavity.mean, cavity.variance, k)
+    _, mean, variance, _ = counts.tilted(cavity.mean, cavity.variance, k)
     precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
     return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
 
@@ -78,31 +82,112 @@ def shape_likelihood(counts: Counts, cavity: Moments, k: Numbers) -> Callable[[V
     return lambda values: float(curve(np.clip(np.log(counts.shape(values)[0]), logs[0], logs[-1])))
 
 
-def propagate(candidate: Candidate, counts: Counts, monitor: Monitor) -> tuple[Problem, Mode, Check]:
-    """The Gaussian problem of the settled stand-ins, and its mode."""
-    space, cavity = candidate.space, first_cavity(counts)
-    baseline, k = (
-        candidate.design.baseline(candidate.eta.matrix[counts.observed]),
-        counts.shape(space.values(space.start)),
-    )
-    terms, scores, change, damping = site_terms(counts, cavity, k), space.start, np.inf, 0.9
-    for done in range(MOST_ROUNDS):
-        phase = monitor.span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
-        problem = candidate.problem(stand_ins(terms), shape_likelihood(counts, cavity, k))
-        mode = problem.find_mode(phase.span(0, 0.5), scores)
-        if change < TOLERANCE or done == MOST_ROUNDS - 1:
-            break
-        draw, scores = problem.condition(mode.position), mode.position
-        found, k = (
-            problem.solver.as_a(CavitySolver).left_out(draw, phase.span(0.5, 1)),
-            counts.shape(draw.values),
+def _cavity(problem: Problem, draw: Draw, baseline: Array, monitor: Monitor) -> Moments:
+    """η at each observation, given all the others."""
+    found = problem.solver.as_a(CavitySolver).left_out(draw, monitor)
+    return Moments(found.mean + baseline, np.maximum(found.variance - problem.data.variance, 1e-8))
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """Stand-ins that have settled at the parameters' ``mode``, and their Gaussian ``problem``."""
+
+    candidate: Candidate
+    counts: Counts
+    problem: Problem
+    cavity: Moments
+    mode: Mode
+    check: Check
+    damping: float
+    monitor: Monitor
+
+    @classmethod
+    def settle(
+        cls, candidate: Candidate, counts: Counts, monitor: Monitor, *, profiled: bool = False
+    ) -> Propagation:
+        """The stand-ins and the mode are improved in turn. Large data get one step of Newton's a round."""
+        space, cavity, baseline = candidate.space, first_cavity(counts), candidate.baseline
+        scores, axes, k = space.start, None, counts.shape(space.values(space.start))
+        terms, change, damping, distance = site_terms(counts, cavity, k), np.inf, 0.9, 0.0
+        for done in range(MOST_ROUNDS):
+            phase = monitor.span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
+            problem = replace(
+                candidate.problem(stand_ins(terms), shape_likelihood(counts, cavity, k)), profiled=profiled
+            )
+            if problem.solver.is_large:
+                mode, distance = newton_step(problem.log_density, scores, axes)
+            else:
+                mode = problem.find_mode(phase.span(0, 0.5), scores)
+            # A step of Newton's from within two SDs lands on the mode.
+            if (change < TOLERANCE and distance < 2) or done == MOST_ROUNDS - 1:
+                break
+            draw, scores, axes = problem.condition(mode.position), mode.position, mode.axes
+            before, cavity, k = (
+                cavity,
+                _cavity(problem, draw, baseline, phase.span(0.5, 1)),
+                counts.shape(draw.values),
+            )
+            change, previous = cavity_change(before, cavity), change
+            # Updating all stand-ins at once can overshoot, which shorter steps cure.
+            damping = max(damping / 2, 0.25) if change > previous and distance < 2 else damping
+            terms += damping * (site_terms(counts, cavity, k) - terms)
+        return cls(candidate, counts, problem, cavity, mode, check_settled(change), damping, monitor.silent())
+
+    def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments]:
+        """After a fixed number of further rounds, which keeps the result smooth in the scores."""
+        problem = self.problem
+        for done in range(rounds + 1):
+            draw, data = problem.condition(scores), problem.data
+            cavity = _cavity(problem, draw, self.candidate.baseline, self.monitor)
+            if done < rounds:
+                terms = np.array([np.ones(len(data.mean)), data.mean]) / data.variance
+                terms += self.damping * (
+                    site_terms(self.counts, cavity, self.counts.shape(draw.values)) - terms
+                )
+                problem = replace(self.candidate.problem(stand_ins(terms)), profiled=problem.profiled)
+        return problem, draw, cavity
+
+    def log_evidence(self, scores: Array) -> tuple[float, Regression]:
+        """That of the stand-ins, with each one's probability given the rest replaced by its observation's.
+
+        This is stationary in the stand-ins, so those from the mode serve wherever the posterior is narrow.
+        """
+        if self.problem.solver.is_partial:
+            return self.problem.log_likelihood(scores)
+        problem, draw, cavity = self._at(scores, 0 if self.problem.solver.is_large else _FURTHER_ROUNDS)
+        own = self.counts.tilted(cavity.mean, cavity.variance, self.counts.shape(draw.values)).log_evidence
+        spread = cavity.variance + problem.data.variance
+        theirs = -(np.log(2 * np.pi * spread) + (problem.data.mean - cavity.mean) ** 2 / spread) / 2
+        return draw.regression.log_likelihood + float((own - theirs).sum()), draw.regression
+
+    def refined(self, scores: Array) -> Problem:
+        """For predictions. The stand-ins' errors get the skewness that their observations have.
+
+        A third derivative t of a log likelihood adds t Cov(η, ηⱼ)³ to the third cumulant of η, and that
+        covariance is the kriging weight times the error variance (Rue, Martino and Chopin 2009, 3.2.3).
+        """
+        problem, cavity = self.problem, self.cavity
+        if not problem.solver.is_large:
+            problem, _, cavity = self._at(scores, _FURTHER_ROUNDS)
+        tilted = self.counts.tilted(
+            cavity.mean, cavity.variance, self.counts.shape(problem.space.values(scores))
         )
-        before, cavity = (
-            cavity,
-            Moments(found.mean + baseline, np.maximum(found.variance - problem.data.variance, 1e-8)),
-        )
-        change, previous = cavity_change(before, cavity), change
-        # Updating all stand-ins at once can overshoot, which shorter steps cure.
-        damping = max(damping / 2, 0.25) if change > previous else damping
-        terms += damping * (site_terms(counts, cavity, k) - terms)
-    return problem, mode, check_settled(change)
+        thirds = tilted.third * (problem.data.variance / tilted.variance) ** 3
+        return replace(problem, data=replace(problem.data, third=thirds), profiled=False)
+
+    @property
+    def marginal(self) -> Problem:
+        """The problem whose likelihood is ``log_evidence``."""
+        return _Marginal(**vars(self.problem), evidence=self.log_evidence)
+
+
+@dataclass(frozen=True, eq=False)
+class _Marginal(Problem):
+    evidence: Callable[[Array], tuple[float, Regression]] | None = None
+
+    def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
+        return (self.evidence or super().log_likelihood)(scores)
+
+    def evaluate(self, scores: Array) -> State:
+        """The stand-ins' errors are known, so there is no overall variance for the misfit to set."""
+        return super().evaluate(scores)._replace(log_misfit=0.0, size=0.0)

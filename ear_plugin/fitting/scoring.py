@@ -51,7 +51,7 @@ def fit_by_scoring(problem: Problem, counts: Counts | None, settings: Settings) 
     method = "a Laplace approximation" if counts is None else "a Laplace fit with expectation propagation"
     method += f", on {part.columns.shape[2]:,} places, which takes the parameters' posterior to be normal"
     table = problem.describe(np.concatenate([drawn, shifts], axis=-1))
-    return Inferred(Posterior.of_independent_draws(method, *table, *checks), problem.design, problem)
+    return Inferred.of(Posterior.of_independent_draws(method, *table, *checks), problem)
 
 
 def _refined(problem: Problem, counts: Counts, values: Values, monitor: Monitor) -> tuple[Problem, Moments]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..progress import Monitor
-from .diagnostics import Check, diagnose_independent
+from .diagnostics import Check
 from .mode import Mode
 from .pareto import MOST_K, Weights
 from .posterior import CHAINS, SAMPLING_ADVICE, Effort, Posterior, Table, run_chains
@@ -42,7 +42,7 @@ class Target(Protocol):
 
 
 @dataclass
-class _Pool:
+class Pool:
     """Every evaluation so far, and the proposal learned from them."""
 
     target: Target
@@ -52,7 +52,7 @@ class _Pool:
     heights: list[tuple[float, float, float]] = field(default_factory=list)
 
     @classmethod
-    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> _Pool:
+    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> Pool:
         return cls(target, Screened(Proposal.around(mode.position, mode.axes)), rng)
 
     def evaluate(self, point: Array) -> State:
@@ -92,7 +92,7 @@ def sample_metropolis(
         return Posterior.of_independent_draws(
             "exact draws, as all covariance parameters are fixed", *target.describe(rows)
         )
-    pool = _Pool.around(target, mode, rng)
+    pool = Pool.around(target, mode, rng)
     for attempt in range(6):
         points, logs, _ = pool.batch(pool.batch_size, monitor.span(0.04 * attempt, 0.04 * (attempt + 1)))
         weights = np.exp(logs - logs.max()) + 1e-300
@@ -107,7 +107,7 @@ def sample_metropolis(
 
 
 class _Chains:
-    def __init__(self, pool: _Pool, starts: Array) -> None:
+    def __init__(self, pool: Pool, starts: Array) -> None:
         self.pool, self.points, self.steps = pool, starts, 0
         self.states = [pool.target.evaluate(start) for start in starts]
         self._reset()
@@ -159,7 +159,7 @@ def sample_importance(
     """
     if not len(mode.position):
         return sample_metropolis(target, mode, effort, rng, monitor)
-    pool = _Pool.around(target, mode, rng)
+    pool = Pool.around(target, mode, rng)
     rows: list[Array] = []
     batches: list[Array] = []
     for attempt in range(24 + effort.ess // 20):
@@ -177,12 +177,8 @@ def sample_importance(
     kept = weights.shares > 1e-12
     shares = weights.shares[kept] / weights.shares[kept].sum()
     scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
-    size = max(1000, len(shares))
-    picks = rng.permutation(np.searchsorted(np.cumsum(shares), (np.arange(size) + 0.5) / size))
     method = "a Laplace approximation corrected by importance sampling"
-    resampled = {name: draws[:, picks] for name, draws in table.items()}
-    diagnostics = {name: diagnose_independent(draws[0], shares) for name, draws in table.items()}
-    return Posterior(method, scores[:, picks], resampled, diagnostics, (check,))
+    return Posterior.of_weighted_draws(method, scores, table, shares, max(1000, len(shares)), rng, check)
 
 
 def _check_weights(weights: Weights, effort: Effort) -> Check:

@@ -13,6 +13,9 @@ from ..progress import QUIET, Monitor
 
 LogDensity = Callable[[Array], float]
 _STEP = 0.2
+"""In posterior SDs: wide enough for second differences to rise above rounding."""
+WIDEST = 1.5
+"""The largest variance of any direction, in units of the prior's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,30 +48,69 @@ def find_mode(
         return log_density(position)
 
     position, value = start, evaluate(start)
-    if not np.isfinite(value):
-        raise InputError(
-            "The model gives these data no probability at its starting values. If you fixed parameters, "
-            "free them or allow some noise."
-        )
+    _require_finite(value)
     if not len(start):
         return Mode(start, np.zeros((0, 0)), value)
     axes = 0.1 * np.eye(len(start))
     axes = axes / np.sqrt(np.maximum(np.abs(_slopes(evaluate, position, value, axes)[1]), 0.02))
     for _ in range(6):
         position, value, axes = _climb(evaluate, position, value, axes, tolerance)
-        gradient, curvature = _derivatives(evaluate, position, value, axes)
-        scales, directions = np.linalg.eigh(curvature)
-        rescale = directions / np.sqrt(np.maximum(np.abs(scales), 1e-3))
-        axes = _within_prior(axes @ rescale)
-        if np.sum((gradient @ rescale) ** 2) < 25 * tolerance and scales.max() < 100:
+        gradient, axes, sharpest = _rescaled(evaluate, position, value, axes)
+        if np.sum((gradient @ axes) ** 2) < 25 * tolerance and sharpest < 100:
             break
     return Mode(position, axes, value)
+
+
+def newton_step(log_density: LogDensity, position: Array, axes: Array | None) -> tuple[Mode, float]:
+    """One step of Newton's method, and how many SDs from the mode it began.
+
+    For a density that is changing.
+    """
+    value = log_density(position)
+    _require_finite(value)
+    if not len(position):
+        return Mode(position, np.zeros((0, 0)), value), 0.0
+    gradient, axes, _ = _rescaled(
+        log_density, position, value, 0.1 * np.eye(len(position)) if axes is None else axes
+    )
+    move, reached = _line_search(log_density, position, value, gradient, axes)
+    return Mode(position + move, axes, reached), float(np.linalg.norm(gradient @ axes))
+
+
+def _require_finite(value: float) -> None:
+    if not np.isfinite(value):
+        raise InputError(
+            "The model gives these data no probability at its starting values. If you fixed parameters, "
+            "free them or allow some noise."
+        )
+
+
+def _rescaled(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array, float]:
+    """The gradient, axes that suit the curvature here, and the largest curvature along the old ones."""
+    slopes, curvature = _derivatives(evaluate, position, value, axes)
+    scales, directions = np.linalg.eigh(curvature)
+    rescaled = _within_prior(axes @ (directions / np.sqrt(np.maximum(np.abs(scales), 1e-3))))
+    return np.linalg.solve(axes.T, slopes), rescaled, scales.max()
+
+
+def _line_search(
+    evaluate: LogDensity, position: Array, value: float, gradient: Array, axes: Array
+) -> tuple[Array, float]:
+    """Newton's move, of at most one prior SD, cut back until it gains (Armijo); and the value there."""
+    move = axes @ (axes.T @ gradient)
+    move /= max(1.0, np.abs(move).max())
+    for _ in range(12):
+        reached = evaluate(position + move)
+        if reached > value + 0.05 * gradient @ move:
+            return move, reached
+        move *= 0.35
+    return np.zeros(len(move)), value
 
 
 def _within_prior(axes: Array) -> Array:
     """Shorten any direction that is far wider than the prior."""
     variances, directions = np.linalg.eigh(axes @ axes.T)
-    return (directions * np.sqrt(np.clip(variances, 1e-14, 1.5))) @ directions.T
+    return (directions * np.sqrt(np.clip(variances, 1e-14, WIDEST))) @ directions.T
 
 
 def _slopes(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
@@ -100,14 +142,8 @@ def _climb(
 
     gradient, stalls = gradient_here(), 0
     for _ in range(100):
-        move = axes @ (axes.T @ gradient)
-        move /= max(1.0, np.abs(move).max())
-        for _ in range(12):
-            reached = evaluate(position + move)
-            if reached > value + 0.05 * gradient @ move:
-                break
-            move *= 0.35
-        else:
+        move, reached = _line_search(evaluate, position, value, gradient, axes)
+        if not move.any():
             break
         stalls = stalls + 1 if reached - value < tolerance else 0
         position, value, before = position + move, reached, gradient

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Callable
 
 import numpy as np
@@ -49,6 +49,8 @@ class Posterior:
     draws: Table
     diagnostics: dict[str, Diagnostics]
     checks: tuple[Check, ...]
+    estimates: dict[str, float] = field(default_factory=dict)
+    """Only for maximum likelihood. The scores are then the estimate's, and the draws give its errors."""
 
     @classmethod
     def of_chains(cls, method: str, scores: Array, draws: Table, target: Effort) -> Posterior:
@@ -66,6 +68,23 @@ class Posterior:
     def of_independent_draws(cls, method: str, scores: Array, draws: Table, *checks: Check) -> Posterior:
         diagnostics = {name: diagnose_independent(x[0]) for name, x in draws.items()}
         return cls(method, scores, draws, diagnostics, checks)
+
+    @classmethod
+    def of_weighted_draws(
+        cls,
+        method: str,
+        scores: Array,
+        draws: Table,
+        shares: Array,
+        size: int,
+        rng: np.random.Generator,
+        check: Check,
+    ) -> Posterior:
+        picks = rng.permutation(resample(shares, size))
+        diagnostics = {name: diagnose_independent(x[0], shares) for name, x in draws.items()}
+        return cls(
+            method, scores[:, picks], {name: x[:, picks] for name, x in draws.items()}, diagnostics, (check,)
+        )
 
     def checked(self, check: Check) -> Posterior:
         return replace(self, checks=(*self.checks, check))
@@ -109,6 +128,10 @@ class Posterior:
         white = centred @ axes / np.sqrt(np.maximum(variances, 1e-18))
         first, second = np.triu_indices(white.shape[1])
         features = np.hstack([white, 0.3 * white[:, first] * white[:, second]])
+        if count > 64:
+            # So many can match the shape as well: each score's distribution function, at its deciles.
+            deciles = np.quantile(self.pooled, [0.02, *np.arange(1, 10) / 10, 0.98], axis=0)
+            features = np.hstack([features, *(scores > level for level in deciles)])
         features -= weights @ features
         norms, total, chosen = (features**2).sum(axis=1), np.zeros(features.shape[1]), []
         for _ in range(min(count, len(scores))):
@@ -116,6 +139,11 @@ class Posterior:
             total += features[chosen[-1]]
             norms[chosen[-1]] = np.inf
         return scores[chosen]
+
+
+def resample(shares: Array, size: int) -> Array:
+    """Systematic resampling, which adds the least noise."""
+    return np.searchsorted(np.cumsum(shares), (np.arange(size) + 0.5) / size)
 
 
 def run_chains(

@@ -1,8 +1,8 @@
 """A proposal shaped by a cheap stand-in for the log posterior.
 
 Every evaluation of the posterior gives its height, which says far more than a weighted draw does. A spline
-through the heights so far follows the curved ridges that these posteriors have. The spline only proposes:
-samplers correct for it with the true density, so its errors cost time and never accuracy.
+through the heights so far follows the curved ridges that these posteriors have. Samplers correct for it
+with the true density, so there its errors cost only time. Nested Laplace measures them, and then trusts it.
 """
 
 from __future__ import annotations
@@ -78,7 +78,8 @@ class Spline:
         gain = top - heights.max()
         return cls(warp, centre, whitener, knots, coefficients, bulk_depth, squared_radius, counts[0], gain)
 
-    def __call__(self, points: Array) -> Array:
+    def depths(self, points: Array) -> Array:
+        """How far the log density lies below the highest that was seen."""
         white, count = (self.warp(points) - self.centre) @ self.whitener, len(self.knots)
         # A spline is wild beyond its knots, so there it takes the value at their edge and falls from that.
         beyond = np.maximum((white**2).sum(axis=1) / self.squared_radius, 1)
@@ -91,10 +92,12 @@ class Spline:
             np.concatenate(radial) + _quadratic(white) @ self.coefficients[count:], -10, 10
         ).T
         depths = self.bulk_depth * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.profile_gain
-        depths = np.maximum(depths + _penalty(log_misfits, self.count) + (points**2).sum(axis=1) / 2, -1)
-        # Past the bulk it falls at half the rate: a thin tail would trap a chain, and a thick one costs
-        # little.
-        return -np.minimum(depths, (depths + white.shape[1] / 2 + 2.5) / 2)
+        return np.maximum(depths + _penalty(log_misfits, self.count) + (points**2).sum(axis=1) / 2, -1)
+
+    def __call__(self, points: Array) -> Array:
+        """Past the bulk it falls at half the rate: thin tails trap a chain, and thick ones are cheap."""
+        depths = self.depths(points)
+        return -np.minimum(depths, (depths + points.shape[1] / 2 + 2.5) / 2)
 
 
 def _quadratic(points: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, sparse
 
 from ..arrays import Array
 from ..progress import QUIET, THREADS, Monitor
@@ -41,10 +41,7 @@ class GraphBasis:
         cls, graph: Graph, *, normalised: bool = False, single: bool = False, monitor: Monitor = QUIET
     ) -> GraphBasis:
         """Decompose L, or D^-½ L D^-½ if ``normalised``. ``single`` precision is ample for sampling."""
-        laplacian = graph.laplacian().toarray()
-        if normalised:
-            scale = np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5
-            laplacian *= np.outer(scale, scale)
+        laplacian = model_laplacian(graph, normalised).toarray()
 
         def decompose() -> GraphBasis:
             eigenvalues, vectors = np.zeros(graph.size), np.zeros_like(laplacian)
@@ -60,7 +57,6 @@ class GraphBasis:
                     found, vectors[block] = np.linalg.eigh(laplacian[block])
                 eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
             if normalised:
-                # An island is independent of the rest, whatever the strength of the dependence.
                 eigenvalues[graph.islands] = 1
             return cls(eigenvalues, vectors, graph.components)
 
@@ -92,6 +88,14 @@ class QuickProduct:
     def __call__(self, rows: Array) -> Array:
         product = self._strips @ rows.astype(np.float32)[..., None]
         return product.swapaxes(0, 1).reshape(len(rows), -1)[:, : self._size].astype(rows.dtype, copy=False)
+
+
+def model_laplacian(graph: Graph, normalised: bool) -> sparse.csr_matrix:
+    """L, or D^-½ L D^-½. In that, an island is independent of the rest however strong the dependence."""
+    if not normalised:
+        return graph.laplacian()
+    scale = sparse.diags(np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5)
+    return (scale @ graph.laplacian() @ scale + sparse.diags(1.0 * (graph.degrees == 0))).tocsr()
 
 
 def site_scales(graph: Graph, normalised: bool) -> Array:

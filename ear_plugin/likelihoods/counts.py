@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Array, Numbers, Values
 from ..inference.parameters import Space
 from .family import Family
 from .links import NODES, WEIGHTS
+
+
+class Tilted(NamedTuple):
+    """The log probability of each observation, and the first three cumulants of its latent value."""
+
+    log_evidence: Array
+    mean: Array
+    variance: Array
+    third: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +83,15 @@ class Counts:
             2 * variance
         ) + np.log(spread / np.sqrt(variance))
 
-    def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> tuple[Array, Array]:
-        """The mean and variance of each latent value, given its observation and a normal prior."""
+    def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> Tilted:
+        """Each latent value, given its observation and a normal prior."""
         nodes, logs = self.quadrature(mean, variance, k)
-        weights = special.softmax(logs + self.log_density(nodes, k), axis=0)
-        centre = (weights * nodes).sum(axis=0)
-        return centre, (weights * (nodes - centre) ** 2).sum(axis=0)
+        logs += self.log_density(nodes, k)
+        highest = logs.max(axis=0)
+        weights = np.exp(logs - highest)
+        total = weights.sum(axis=0)
+        centre = (weights * nodes).sum(axis=0) / total
+        nodes -= centre
+        weights *= nodes * nodes / total
+        evidence = highest + np.log(total) + self.family.constant(self.y, self.n)
+        return Tilted(evidence, centre, weights.sum(axis=0), (weights * nodes).sum(axis=0))

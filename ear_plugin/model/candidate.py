@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Callable
 
-from ..arrays import Values
+from ..arrays import Array, Values
 from ..inference.parameters import Space
 from ..solvers.algebra import Moments
 from .design import Design
 from .domain import Domain, LinearPredictor, Surface
 from .problem import Problem
+from .settings import Settings
 
 _FLAT = 1e3
 """In SDs of Gaussian data: a proper prior on the coefficients, so wide that it acts as a flat one."""
@@ -30,17 +31,23 @@ class Candidate:
 
     @classmethod
     def declare(
-        cls, domain: Domain[Surface], eta: LinearPredictor, data: Moments | None, priors: str
+        cls, domain: Domain[Surface], eta: LinearPredictor, data: Moments | None, settings: Settings
     ) -> Candidate:
-        space = Space(priors)
+        space, profiled = Space(settings.priors), settings.inference == "ml"
         domain.declare(space, eta, None if data is None else data.mean)
         if eta.counts is not None:
             eta.counts.declare(space)
-            design = Design.declare(eta.encoder, space, eta.counts.overall, _WEAK_INTERCEPT, _WEAK_EFFECT)
+            widths = (_FLAT / 10, _FLAT / 10) if profiled else (_WEAK_INTERCEPT, _WEAK_EFFECT)
+            design = Design.declare(eta.encoder, space, eta.counts.overall, *widths)
         elif data is not None:
             width = _FLAT * float(data.mean.std())
             design = Design.declare(eta.encoder, space, float(data.mean.mean()), width, width)
         return cls(domain, eta, space, design, data)
+
+    @property
+    def baseline(self) -> Array:
+        """The prior mean of η at the observations."""
+        return self.design.baseline(self.eta.matrix[self.eta.observed])
 
     def problem(
         self, stand_ins: Moments | None = None, further: Callable[[Values], float] | None = None

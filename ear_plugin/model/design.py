@@ -142,6 +142,7 @@ class Design:
     prior_mean: Array
     precision: Array
     log_det: float
+    free_count: int
 
     @classmethod
     def declare(
@@ -152,6 +153,7 @@ class Design:
         names = ["intercept", *(f"{n} (covariate)" if n in taken else n for n in encoder.names[1:])]
         rows, means = np.eye(len(names)), np.append(centre, np.zeros(len(names) - 1))
         sds = np.append(intercept_sd, np.full(len(names) - 1, effect_sd))
+        fixed = 0
         for index, name in enumerate(names):
             prior = space.override(name)
             if prior is None:
@@ -160,15 +162,15 @@ class Design:
                 raise InputError(
                     f"{name} is a coefficient. Fix it with '=' or give it a normal(mean, sd) prior."
                 )
+            fixed += prior.kind == "fixed"
             rows[index], means[index] = encoder.to_own_units[index], prior.arguments[0]
             sds[index] = (
                 prior.arguments[1] if prior.kind == "normal" else 1e-9 * sds[index] * rows[index, index]
             )
         space.check_all_used()
         root = rows / sds[:, None]
-        return cls(
-            encoder, names, np.linalg.solve(rows, means), root.T @ root, 2 * np.log(root.diagonal()).sum()
-        )
+        log_det = 2 * np.log(root.diagonal()).sum()
+        return cls(encoder, names, np.linalg.solve(rows, means), root.T @ root, log_det, len(names) - fixed)
 
     def baseline(self, matrix: Array) -> Array:
         """The prior mean at each row of an encoded matrix."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Callable, Generic, TypeVar
 
 import numpy as np
 
 from ..arrays import Array, Rows
+from ..covariances.variances import noise_variance
 from ..inference.mode import Mode
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
@@ -45,9 +46,20 @@ class Inferred:
     """The parameters' posterior, with the way to that of η: a Gaussian ``problem``, or ``latent`` draws."""
 
     posterior: Posterior
+    space: Space
     design: Design
-    problem: Problem | None
+    problem: Problem | None = None
     latent: LatentDraws | None = None
+    refined: Callable[[Array], Problem] | None = None
+    """The problem with stand-ins that suit some scores, where they are not the same for all."""
+    facts: dict[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, posterior: Posterior, problem: Problem, refined: Callable[[Array], Problem] | None = None
+    ) -> Inferred:
+        return cls(posterior, problem.space, problem.design, problem, refined=refined)
 
     @property
     def gaussian(self) -> Problem:
@@ -55,12 +67,16 @@ class Inferred:
             raise TypeError("η was sampled, so there is no Gaussian problem.")
         return self.problem
 
+    @property
+    def noise(self) -> float:
+        """The mean variance of the independent part."""
+        return float(np.mean(noise_variance(self.space.values(self.posterior.pooled))))
+
     def conditionals(self, count: int, kind: type[Kind], monitor: Monitor) -> Iterator[Conditional[Kind]]:
         """At ``count`` draws of the parameters that stand for them all. One draw is their centre."""
         for scores in monitor.each(list(self.posterior.representatives(count))):
-            yield Conditional(
-                self.gaussian.solver.as_a(kind), self.gaussian.condition(scores), self.gaussian.data
-            )
+            problem = self.refined(scores) if self.refined else self.gaussian
+            yield Conditional(problem.solver.as_a(kind), problem.condition(scores), problem.data)
 
     def central(self, kind: type[Kind]) -> Conditional[Kind]:
         return next(self.conditionals(1, kind, QUIET))
@@ -110,8 +126,10 @@ class Domain(ABC, Generic[AnySurface]):
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Solver:
         """For Gaussian data, or stand-ins for counts: a value and a known error variance per observation."""
 
-    def latent_model(self, eta: LinearPredictor, space: Space, design: Design) -> LatentModel | None:
-        """The model in an eigenbasis, if η can be sampled in one."""
+    def latent_model(
+        self, eta: LinearPredictor, space: Space, design: Design, insist: bool
+    ) -> LatentModel | None:
+        """The model in an eigenbasis, if η can be sampled in one: within seconds, unless we ``insist``."""
         return None
 
     def sample(self, problem: Problem, settings: Settings, mode: Mode) -> Posterior:
@@ -130,16 +148,21 @@ class Model(Generic[AnySurface]):
     domain: Domain[AnySurface]
 
     def linear_predictor(self, counts: Counts | None) -> LinearPredictor:
-        (field,) = (term for term in self.terms if isinstance(term, Field))
+        (spatial,) = (term for term in self.terms if isinstance(term, Field))
         covariates = {term.name: term.values for term in self.terms if isinstance(term, Covariate)}
         encoder, matrix = self.domain.encode(covariates, self.observations.observed)
         observed = self.observations.observed if counts is None else counts.observed
-        return LinearPredictor(field, covariates, encoder, matrix, observed, counts)
+        return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
 
 
 def with_own_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
     """Add each site's independent effect, of variance ``own``, as far as its datum's error reveals it."""
     share, gap = np.zeros((2, *surface.mean.shape))
-    share[observed] = own / np.maximum(own + data.variance, 1e-300)
-    gap[observed] = data.mean - surface.mean[observed]
-    return Moments(surface.mean + share * gap, (1 - share) ** 2 * surface.variance + (1 - share) * own)
+    total = np.maximum(own + data.variance, 1e-300)
+    share[observed], gap[observed] = own / total, data.mean - surface.mean[observed]
+    third = None if surface.third is None else (1 - share) ** 3 * surface.third
+    if third is not None and data.third is not None:
+        # The weight of a site's own datum grows by the share.
+        before = (1 - share[observed]) * surface.variance[observed] / total
+        third[observed] += ((before + share[observed]) ** 3 - before**3) * data.third
+    return Moments(surface.mean + share * gap, (1 - share) ** 2 * surface.variance + (1 - share) * own, third)

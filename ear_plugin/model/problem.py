@@ -11,7 +11,7 @@ from ..arrays import Array, Values
 from ..inference.collapsed import State, sample_importance, sample_metropolis
 from ..inference.mode import Mode, find_mode
 from ..inference.parameters import Space
-from ..inference.posterior import Posterior, Table
+from ..inference.posterior import Effort, Posterior, Table
 from ..progress import Monitor
 from ..solvers.algebra import Draw, Moments, Regression, Solver
 from .design import Design
@@ -32,10 +32,13 @@ class Problem:
     data: Moments
     further: Callable[[Values], float] | None = None
     """A further term of the log likelihood."""
+    profiled: bool = False
+    """For maximum likelihood: the coefficients are held at their estimate, and priors are ignored."""
 
     def condition(self, scores: Array) -> Draw:
         values, design = self.space.values(scores), self.design
-        return Draw(values, Regression.from_gram(self.solver.gram(values), design.precision, design.log_det))
+        regression = Regression.from_gram(self.solver.gram(values), design.precision, design.log_det)
+        return Draw(values, regression.profiled(design.log_det) if self.profiled else regression)
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
         values, regression = self.condition(scores)
@@ -50,10 +53,13 @@ class Problem:
             return State(-np.inf, self._nothing)
         if not np.isfinite(log_likelihood):
             return State(-np.inf, self._nothing)
+        # A trace of the prior stops a search from drifting off where the likelihood is flat.
+        density = log_likelihood - (1e-3 if self.profiled else 1) * float(scores @ scores) / 2
         log_misfit = float(np.clip(np.log(max(regression.misfit, 1e-300) / regression.count), -10, 10))
-        return State(
-            log_likelihood - float(scores @ scores) / 2, regression.draw, log_misfit, regression.count
-        )
+        return State(density, regression.draw, log_misfit, regression.count)
+
+    def log_density(self, scores: Array) -> float:
+        return self.evaluate(scores).density
 
     def _nothing(self, rng: np.random.Generator) -> Array:
         return np.zeros(len(self.design.names))
@@ -74,7 +80,7 @@ class Problem:
     def find_mode(self, monitor: Monitor, start: Array | None = None) -> Mode:
         start = self.space.start if start is None else start
         tolerance = 0.05 if self.solver.is_costly else 0.02
-        return find_mode(lambda scores: self.evaluate(scores).density, start, monitor, tolerance=tolerance)
+        return find_mode(self.log_density, start, monitor, tolerance=tolerance)
 
     def best_mode(self, monitor: Monitor, from_noise: bool) -> Mode:
         """``from_noise`` adds a search that starts from large noise and small fields."""
@@ -85,10 +91,13 @@ class Problem:
             )
         return max(map(self.find_mode, monitor.split(len(starts)), starts), key=lambda mode: mode.log_density)
 
+    def effort(self, settings: Settings) -> Effort:
+        return settings.targets.relaxed if self.solver.is_large else settings.targets
+
     def sample(self, settings: Settings, mode: Mode) -> Posterior:
         # In more than eight dimensions an independence chain accepts too few offers.
-        sampler = (
-            sample_importance if self.solver.is_costly or len(self.space.free) > 8 else sample_metropolis
+        is_slow = settings.inference != "mcmc" and (self.solver.is_costly or len(self.space.free) > 8)
+        sampler = sample_importance if is_slow else sample_metropolis
+        return sampler(
+            self, mode, self.effort(settings), np.random.default_rng(settings.seed), settings.monitor
         )
-        effort = settings.targets.relaxed if self.solver.is_large else settings.targets
-        return sampler(self, mode, effort, np.random.default_rng(settings.seed), settings.monitor)

@@ -15,6 +15,7 @@ from ..progress import QUIET, Monitor
 class Settings:
     """``effort`` is "quick", "standard" or "thorough".
 
+    ``inference`` is "auto", "mcmc", "laplace" (nested Laplace) or "ml" (maximum likelihood).
     ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``.
     """
 
@@ -22,9 +23,11 @@ class Settings:
     seed: int = 1
     priors: str = ""
     monitor: Monitor = QUIET
+    inference: str = "auto"
 
     def __post_init__(self) -> None:
         catalogue.EFFORTS.check(self.effort)
+        catalogue.INFERENCES.check(self.inference)
         parse_priors(self.priors)
         if self.seed < 0:
             raise InputError(f"The seed must not be negative; it is {self.seed}.")

@@ -26,18 +26,18 @@ def render_report(
         *([_validation(fit.validation)] if fit.validation is not None else []),
         _parameters(fit, level),
         *fit.checks,
-        *_plots(fit),
+        *([] if fit.posterior.estimates else _plots(fit)),
     ]
     return render_page(title, sections, fit.warnings, monitor)
 
 
 def _matern(fit: Fit) -> list[tuple[str, str]]:
-    rows = []
+    rows, middles = [], fit.posterior.estimates or {name: np.median(x) for name, x in fit.draws.items()}
     for prefix, label in (("", "Matérn equivalent"), ("fine_", "Matérn equivalent, fine scale")):
         if prefix + "theta" in fit.draws:
-            nu = float(np.median(fit.draws[prefix + "theta"])) - 1
-            ranges = fit.draws.get(prefix + "range")
-            reach = "no limit to the range" if ranges is None else f"a range of {figure(np.median(ranges))}"
+            nu = middles[prefix + "theta"] - 1
+            length = middles.get(prefix + "range")
+            reach = "no limit to the range" if length is None else f"a range of {figure(length)}"
             rough = "none: with θ at or below 1 the field is rougher than any Matérn"
             rows.append((label, f"ν = {nu:.2f}, with {reach}" if nu > 0 else rough))
     return rows
@@ -75,19 +75,18 @@ def _validation(scores: Scores) -> Section:
 
 
 def _parameters(fit: Fit, level: float) -> Section:
-    mixing = ("R-hat", "ESS") if fit.posterior.has_chains else ()
-    rows: list[tuple[object, ...]] = [
-        ("Parameter", "Mean", "SD", f"{level:g}% interval", *mixing, "MC error", "Meaning")
-    ]
+    is_bayesian, has_chains = not fit.posterior.estimates, fit.posterior.has_chains
+    names = ("Mean", "SD") if is_bayesian else ("Estimate", "Standard error")
+    sampling = ("R-hat", "ESS", "MC error") if has_chains else ("MC error",) if is_bayesian else ()
+    rows: list[tuple[object, ...]] = [("Parameter", *names, f"{level:g}% interval", *sampling, "Meaning")]
     for name, row in fit.parameters(level).items():
-        if row.sd == 0:
-            rows.append((name, row.mean, "fixed", "", *("" for _ in mixing), "", meaning(name)))
+        if not row.sd > 0:
+            spread = "fixed" if row.sd == 0 else "unknown"
+            rows.append((name, row.mean, spread, "", *("" for _ in sampling), meaning(name)))
             continue
         interval = f"{figure(row.lower, 4)} to {figure(row.upper, 4)}"
-        checks = (f"{row.r_hat:.3f}", f"{row.ess:,.0f}") if mixing else ()
-        rows.append(
-            (name, row.mean, figure(row.sd), interval, *checks, figure(row.mc_error, 2), meaning(name))
-        )
+        checks = {"R-hat": f"{row.r_hat:.3f}", "ESS": f"{row.ess:,.0f}", "MC error": figure(row.mc_error, 2)}
+        rows.append((name, row.mean, figure(row.sd), interval, *map(checks.get, sampling), meaning(name)))
     return Section("Parameters", rows=rows)
 
 

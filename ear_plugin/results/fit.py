@@ -84,6 +84,7 @@ class Fit:
             check = self.posterior.diagnostics[name]
             lower, upper = np.quantile(draws, [tail, 1 - tail]).tolist()
             mean, sd = (lower, 0.0) if lower == upper else (float(draws.mean()), float(draws.std()))
+            mean = self.posterior.estimates.get(name, mean)
             r_hat = check.r_hat if self.posterior.has_chains else self.r_hat
             summaries[name] = Summary(mean, sd, lower, upper, r_hat, float(check.ess), check.mc_error)
         return summaries

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Callable
+from functools import cached_property
+from typing import Callable, cast
 
 import numpy as np
 from scipy import special
@@ -19,11 +20,34 @@ from .predictions import Prediction
 _FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
+def _bent(scores: Array, bends: Array) -> Array:
+    """z + b √(1 + z²), standardised.
+
+    Like a skew-normal it has normal tails, but its quantiles are explicit.
+    """
+    hump = WEIGHTS @ np.hypot(1, NODES)
+    return (scores + bends * (np.hypot(1, scores) - hump)) / np.sqrt(1 + bends**2 * (2 - hump**2))
+
+
+_BENDS = np.linspace(-0.8, 0.8, 33)
+_SKEWNESS = WEIGHTS @ _bent(NODES[:, None], _BENDS) ** 3
+
+
+def at_scores(moments: Moments, scores: Array) -> Array:
+    """The quantiles that go with some normal scores, which are broadcast against the moments."""
+    standard = scores
+    if moments.third is not None:
+        skewness = moments.third / np.maximum(moments.variance, 1e-200) ** 1.5
+        standard = _bent(standard, np.interp(skewness, _SKEWNESS, _BENDS))
+    return moments.mean + standard * np.sqrt(moments.variance)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """``latent`` is draws × places, or normal moments. ``noise`` is the variance of a new place's own effect.
+    """``latent`` is draw × place, or moments: by place, or as component × place for an equal mixture.
 
-    ``shape`` has a draw of the family's parameter for each draw of the latent values.
+    ``shape`` has a draw of the family's parameter for each draw of the latent values. ``noise`` is the
+    variance of a new place's own effect.
     """
 
     family: Family
@@ -31,12 +55,26 @@ class Estimate:
     shape: Array
     noise: float = 0.0
 
-    def draws(self, places: Rows, seed: int = 0) -> Array:
-        """For normal moments, the same quantiles everywhere, so that a map of any summary is smooth."""
-        if not isinstance(self.latent, Moments):
-            return self.latent[:, places].astype(float)
-        scores = np.random.default_rng(seed).permutation(special.ndtri((np.arange(KEPT) + 0.5) / KEPT))
-        return self.latent.mean[places] + scores[:, None] * np.sqrt(self.latent.variance[places])
+    @cached_property
+    def _components(self) -> Moments | None:
+        latent = self.latent
+        return latent.reshape(np.atleast_2d(latent.mean).shape) if isinstance(latent, Moments) else None
+
+    @property
+    def mean(self) -> Array:
+        """Of the latent values."""
+        return np.atleast_2d(self.latent.mean if isinstance(self.latent, Moments) else self.latent).mean(
+            axis=0
+        )
+
+    def draws(self, places: Rows, seed: int = 0, size: int = KEPT) -> Array:
+        """For moments, the same quantiles everywhere, so that a map of any summary is smooth."""
+        if self._components is None:
+            return np.asarray(self.latent)[:: KEPT // size, places].astype(float)
+        order, count = np.random.default_rng(seed).permutation(size), len(self._components.mean)
+        # The components take turns along the quantiles, so that each has its share of the tails.
+        components = self._components[:, places][order % count if count > 1 else 0]
+        return at_scores(components, special.ndtri((order[:, None] + 0.5) / size))
 
     def rate(self, n: Array, eta: Array) -> Array:
         """Averaged over the independent effect of a new place."""
@@ -52,10 +90,10 @@ class Estimate:
     def moments(self, places: slice, n: Array, observation: bool) -> Array:
         """The mean and mean square of the rate, or of a new observation over its exposure."""
         k: Numbers = self.shape
-        if isinstance(self.latent, Moments):
-            spread = np.sqrt(self.latent.variance[places] + observation * self.noise)
-            eta = self.latent.mean[places] + NODES[:, None] * spread
-            weights = WEIGHTS
+        if self._components is not None:
+            components, count = self._components[:, places], len(self._components.mean)
+            eta = at_scores(components.plus(variance=observation * self.noise), NODES[:, None, None])
+            eta, weights = eta.reshape(len(NODES) * count, len(n)), np.repeat(WEIGHTS / count, count)
             k = 1 / np.mean(1 / k)
         else:
             eta, weights = self.draws(places), np.full(KEPT, 1 / KEPT)
@@ -112,11 +150,36 @@ class RatePrediction(Prediction):
         presence, abundance = self._part_moments()[:, 0]
         return {"presence": presence * self.exposure, "abundance": self.factor * abundance}
 
+    @cached_property
+    def _sole(self) -> Moments | None:
+        """The one latent distribution at each place, if the rate simply rises with it."""
+        latent = self.parts[0].latent
+        is_sole = isinstance(latent, Moments) and latent.mean.size == len(self.exposure)
+        return (
+            cast(Moments, latent).reshape((-1,))
+            if is_sole and len(self.parts) == 1 and not self.observation
+            else None
+        )
+
+    def _ranked(self, latent: Moments, ranks: Array) -> Array:
+        """The draw of each rank, without making the others."""
+        return self.factor * self.parts[0].rate(
+            self.exposure, at_scores(latent, special.ndtri((ranks + 0.5) / KEPT))
+        )
+
     def quantile(self, probability: float) -> Array:
         rank = min(int(probability * KEPT), KEPT - 1)
+        if self._sole is not None:
+            return self._ranked(self._sole, np.array(rank))
         return self._by_run(lambda run: np.partition(self._draws(run), rank, axis=0)[rank])
 
     def exceedance(self, threshold: float) -> Array:
-        return np.where(
-            np.isnan(self.mean), np.nan, self._by_run(lambda run: (self._draws(run) > threshold).mean(axis=0))
-        )
+        if self._sole is None:
+            shares = self._by_run(lambda run: (self._draws(run) > threshold).mean(axis=0))
+        else:
+            below = np.zeros(len(self.exposure))
+            for step in 2 ** np.arange(KEPT.bit_length())[::-1]:
+                tried = np.minimum(below + step, KEPT)
+                below = np.where(self._ranked(self._sole, tried - 1) > threshold, below, tried)
+            shares = 1 - below / KEPT
+        return np.where(np.isnan(self.mean), np.nan, shares)

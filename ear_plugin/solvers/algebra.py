@@ -7,10 +7,10 @@ covariance of the observations, all that the likelihood needs of it is a ``Gram`
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Callable, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,6 +41,10 @@ class Solver(ABC):
     """Whether a likelihood evaluation costs too much for a Markov chain."""
     is_large = False
     """Whether the relaxed targets of effort apply."""
+    prefers_design = False
+    """Whether sampling would take minutes where a design of points about the mode does as well."""
+    is_partial = False
+    """Whether the likelihood is that of a sample of the data, or of pooled data."""
     counted: Rows = slice(None)
     """The observations that enter the likelihood."""
 
@@ -103,6 +107,11 @@ class Regression:
         deviance = gram.count * np.log(2 * np.pi) + log_det + misfit
         return cls(float(-deviance / 2), root @ white, root, misfit, gram.count)
 
+    def profiled(self, log_det_precision: float) -> Regression:
+        """With the coefficients held at their estimate instead of integrated out."""
+        occam = np.log(self.root.diagonal()).sum() + log_det_precision / 2
+        return replace(self, log_likelihood=self.log_likelihood - occam, root=np.zeros(self.root.shape))
+
     def draw(self, rng: np.random.Generator) -> Array:
         return self.coefficients + self.root @ rng.standard_normal(len(self.root))
 
@@ -143,46 +152,70 @@ class Conditional(Generic[AnySolver]):
 
 @dataclass(frozen=True, eq=False)
 class Moments:
+    """``third`` is the third cumulant, where skewness is followed."""
+
     mean: Array
     variance: Array
+    third: Array | None = None
 
     @classmethod
     def exact(cls, values: Array) -> Moments:
         return cls(values, np.broadcast_to(0.0, values.shape))
 
+    def _each(self, change: Callable[[Array], Array]) -> Moments:
+        return Moments(
+            change(self.mean), change(self.variance), None if self.third is None else change(self.third)
+        )
+
     def __getitem__(self, index: Index) -> Moments:
-        return Moments(self.mean[index], self.variance[index])
+        return self._each(lambda x: x[index])
 
     def reshape(self, shape: tuple[int, ...]) -> Moments:
-        return Moments(self.mean.reshape(shape), self.variance.reshape(shape))
+        return self._each(lambda x: x.reshape(shape))
 
     def plus(self, mean: Numbers = 0.0, variance: Numbers = 0.0) -> Moments:
-        return Moments(self.mean + mean, self.variance + variance)
+        return Moments(self.mean + mean, self.variance + variance, self.third)
 
     def scattered(self, where: Array) -> Moments:
         """These moments where ``where`` is true, and NaN elsewhere."""
-        mean, variance = np.full(where.shape, np.nan), np.full(where.shape, np.nan)
-        mean[where], variance[where] = self.mean, self.variance
-        return Moments(mean, variance)
+
+        def spread(x: Array) -> Array:
+            found = np.full(where.shape, np.nan)
+            found[where] = x
+            return found
+
+        return self._each(spread)
 
     @staticmethod
     def join(parts: Iterable[Moments]) -> Moments:
-        listed = [Moments(np.zeros(0), np.zeros(0)), *parts]
-        return Moments(np.concatenate([p.mean for p in listed]), np.concatenate([p.variance for p in listed]))
+        listed = list(parts) or [Moments.exact(np.zeros(0))]
+        thirds = [part.third for part in listed if part.third is not None]
+        mean, variance = (
+            np.concatenate([p.mean for p in listed]),
+            np.concatenate([p.variance for p in listed]),
+        )
+        return Moments(mean, variance, np.concatenate(thirds) if thirds else None)
+
+    @staticmethod
+    def stack(parts: Sequence[Moments]) -> Moments:
+        return Moments.join(parts).reshape((len(parts), len(parts[0].mean)))
 
     @staticmethod
     def mix(parts: Iterable[Moments]) -> Moments:
-        """The moments of an equal mixture, by the law of total variance."""
+        """The moments of an equal mixture, by the law of total cumulance."""
         remaining = iter(parts)
         first, count = next(remaining), 1
-        shift: Numbers = 0.0
-        second = first.variance
+        shift, second, third = np.zeros(()), first.variance, first.third
         for part in remaining:
             offset = part.mean - first.mean
             shift, second, count = shift + offset, second + part.variance + offset**2, count + 1
+            if third is not None and part.third is not None:
+                third = third + part.third + offset * (3 * part.variance + offset**2)
         if count == 1:
             return first
-        return Moments(first.mean + shift / count, second / count - (shift / count) ** 2)
+        shift, second = shift / count, second / count
+        third = None if third is None else third / count - shift * (3 * second - 2 * shift**2)
+        return Moments(first.mean + shift, second - shift**2, third)
 
 
 class Conditioned:
@@ -206,15 +239,29 @@ class Conditioned:
         """V⁻¹ times the columns."""
         return solve_lower(self.factor, self.white, transposed=True)
 
-    def predict(self, regression: Regression, cross: Array, variance: Numbers, design: Array) -> Moments:
-        """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own."""
+    def predict(
+        self,
+        regression: Regression,
+        cross: Array,
+        variance: Numbers,
+        design: Array,
+        thirds: Array | None = None,
+    ) -> Moments:
+        """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own.
+
+        Errors with third cumulants ``thirds`` pass them on by the cubes of their kriging weights.
+        """
         weights = cross @ self._inverse.T
         smoothed = weights @ self.white
-        return Moments(
-            design @ regression.coefficients + regression.residuals(smoothed),
-            np.maximum(variance - np.einsum("ij,ij->i", weights, weights), 0)
-            + regression.variance(design - smoothed[:, 1:]),
+        unexplained, third = design - smoothed[:, 1:], None if thirds is None else np.zeros(len(design))
+        if thirds is not None and thirds.any():
+            by_coefficients = unexplained @ regression.root @ (self.solved[:, 1:] @ regression.root).T
+            kriging = weights @ self._inverse + by_coefficients
+            third = (kriging * kriging * kriging) @ thirds
+        spread = np.maximum(variance - np.einsum("ij,ij->i", weights, weights), 0) + regression.variance(
+            unexplained
         )
+        return Moments(design @ regression.coefficients + regression.residuals(smoothed), spread, third)
 
     @property
     def inverse_diagonal(self) -> Array:

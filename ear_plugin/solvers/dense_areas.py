@@ -30,8 +30,15 @@ class DenseAreaSolver(AreaSolver):
         self.seen = loadings[observed]
         self.is_costly = len(self.seen) ** 2 * len(loadings) > 520**3
         self.draws = 16 if self.is_costly else 48
+        self._last: tuple[Values, tuple[Conditioned, Array]] | None = None
 
     def _condition(self, values: Values) -> tuple[Conditioned, Array]:
+        """The last is kept, as a likelihood is often followed by a smoothing at the same values."""
+        if self._last is None or self._last[0] is not values:
+            self._last = values, self._conditioned(values)
+        return self._last[1]
+
+    def _conditioned(self, values: Values) -> tuple[Conditioned, Array]:
         variances = self.spectrum.variances(values, self.frequencies)
         root = self.seen * np.sqrt(variances)
         covariance = root @ root.T
@@ -41,15 +48,14 @@ class DenseAreaSolver(AreaSolver):
     def gram(self, values: Values) -> Gram:
         return self._condition(values)[0].gram
 
-    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+    def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
+        return self._condition(draw.values)[0].left_out(draw.regression)
+
+    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
         values, regression = draw
-        if not len(self.seen):
-            design = self.columns[:, 1:]
-            own = self.loadings**2 @ self.spectrum.variances(values, self.frequencies)
-            return Moments(design @ regression.coefficients, own + regression.variance(design)), Moments.join(
-                []
-            )
         conditioned, variances = self._condition(values)
         cross = self.loadings * variances @ self.seen.T
-        surface = conditioned.predict(regression, cross, self.loadings**2 @ variances, self.columns[:, 1:])
+        surface = conditioned.predict(
+            regression, cross, self.loadings**2 @ variances, self.columns[:, 1:], thirds
+        )
         return surface, conditioned.left_out(regression)

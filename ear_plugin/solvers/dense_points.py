@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class DensePointSolver(PointSolver, CavitySolver):
     """``points`` are in lattice cells; ``errors`` are known variances on top of the nugget."""
 
     name = "exact, by a dense Cholesky factor"
+    sees_eta = False
 
     def __init__(
         self, model: StationaryModel, points: Array, columns: Array, errors: Array | float = 0.0
@@ -31,8 +33,22 @@ class DensePointSolver(PointSolver, CavitySolver):
         self.model, self.points, self.columns, self.errors = model, points, columns, errors
         self._replicates = Replicates(Places.of(points), columns, errors)
         self.places = self._replicates.places.points
+        self.place_count = len(self.places)
         self.is_costly = len(self.places) > (100 if model.two_scales else 300)
         self._pairs = Pairs(self.places)
+
+    def given_eta(self, columns: Array) -> DensePointSolver:
+        """The same places, with η itself as the data."""
+        other = copy(self)
+        other.columns, other.errors, other.sees_eta = columns, 0.0, True
+        other._replicates = Replicates(self._replicates.places, columns, 0.0)
+        return other
+
+    def covariance(self, values: Values) -> Array:
+        """Of η between the observations, apart from the covariates."""
+        covariance, labels = self.model.at(values), self._replicates.places.labels
+        upper = self._pairs.matrix(covariance, 0.0)
+        return (upper + np.triu(upper, 1).T)[np.ix_(labels, labels)] + covariance.noise * np.eye(len(labels))
 
     def _condition(self, covariance: Covariance, means: PlaceMeans | None = None) -> Conditioned:
         means = means or self._replicates.means(covariance)
@@ -56,14 +72,17 @@ class DensePointSolver(PointSolver, CavitySolver):
         )
         return draw.regression.left_out(self.columns[:, 0], solved, diagonal)
 
-    def krige(self, draw: Draw, targets: Array, design: Array, monitor: Monitor) -> Moments:
+    def krige(
+        self, draw: Draw, targets: Array, design: Array, monitor: Monitor, thirds: Array | None = None
+    ) -> Moments:
         """The surface at one set of parameter values."""
         covariance = self.model.at(draw.values)
         conditioned = self._condition(covariance)
+        by_place = None if thirds is None else self._replicates.thirds(covariance, thirds)
 
         def at(run: slice) -> Moments:
             cross = covariance.between(targets[run], self.places)
-            return conditioned.predict(draw.regression, cross, covariance.variance, design[run])
+            return conditioned.predict(draw.regression, cross, covariance.variance, design[run], by_place)
 
         return Moments.join(monitor.map(at, list(slices(len(targets), 2**18 // len(self.places)))))
 
@@ -85,7 +104,13 @@ class DensePredictor(Predictor):
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
         # Each set of parameters costs a factor of the targets' covariance, so many targets get few.
-        chosen, parts = self.mixture[: min(count, int(np.clip(3e5 / (len(targets) + 1), 4, 16)))], []
+        # But where η was sampled, each holds just one draw of it, and so all are needed.
+        most = (
+            len(self.mixture)
+            if self.mixture[0].solver.sees_eta
+            else int(np.clip(3e5 / (len(targets) + 1), 4, 16))
+        )
+        chosen, parts = self.mixture[: min(count, most)], []
         for index, (one, phase) in enumerate(zip(chosen, monitor.split(len(chosen)))):
             solver, share = one.solver, len(range(index, count, len(chosen)))
             data = (solver.points, solver.columns, np.broadcast_to(solver.errors, len(solver.points)))
@@ -104,7 +129,7 @@ class DensePredictor(Predictor):
         krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.places), 2000))
         if len(self.mixture) == 1 or len(targets) <= 1.5 * most:
             return Moments.mix(
-                one.solver.krige(one.draw, targets, design, monitor.silent())
+                one.solver.krige(one.draw, targets, design, monitor.silent(), one.data.third)
                 for one in monitor.each(self.mixture)
             )
         central = krige(self.centre, targets, design, monitor.span(0, 0.4))
@@ -113,6 +138,8 @@ class DensePredictor(Predictor):
         floor = 1e-3 * central.variance.mean() + 1e-300
         shift = mixed.mean - central.mean[probes]
         ratio = (mixed.variance + floor) / (central.variance[probes] + floor)
-        shift, ratio = Interpolator(targets[probes], np.array([shift, ratio]))(targets, monitor.span(0.95, 1))
+        skewness = [] if mixed.third is None else [mixed.third / (mixed.variance + floor) ** 1.5]
+        between = Interpolator(targets[probes], np.array([shift, ratio, *skewness]))
+        shift, ratio, *skewness = between(targets, monitor.span(0.95, 1))
         variance = np.maximum((central.variance + floor) * ratio - floor, central.variance / 2)
-        return Moments(central.mean + shift, variance)
+        return Moments(central.mean + shift, variance, skewness[0] * variance**1.5 if skewness else None)

@@ -31,7 +31,7 @@ _VALIDATION_NEIGHBOURS = 60
 class LargePointSolver(PointSolver):
     """``columns`` and ``errors`` are in the order in which the points were given."""
 
-    is_costly = True
+    is_costly = is_partial = True
 
     def __init__(
         self,
@@ -44,7 +44,8 @@ class LargePointSolver(PointSolver):
     ) -> None:
         self.model, self.sites, self.adaptive = model, arrangement.sites, adaptive
         self.replicates = Replicates(arrangement.places, columns, errors)
-        self.is_large = len(arrangement.places) > EXACT_POINTS
+        self.place_count = len(arrangement.places)
+        self.is_large = self.place_count > EXACT_POINTS
         self.counted = self.replicates.rows_at(self.sites.sample[0])
         self.name = (
             f"a Vecchia likelihood on {len(self.sites.sample[0]):,} places from all spacings, and "

@@ -1,72 +1,112 @@
-"""Many areas: a likelihood from a sample of patches, and predictions blended over patches that cover all."""
+"""Maps too large for one sparse factor: the likelihood of a sample, and predictions blended over patches."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Callable
 
 import numpy as np
 
-from ..arrays import Array, Values
+from ..arrays import Array, Values, spread_evenly
 from ..covariances.spectra import Frequencies, Spectrum
-from ..covariances.variances import noise_variance
-from ..errors import InputError
-from ..lattices.atlas import Atlas, Patch
+from ..lattices.bases import site_scales
+from ..lattices.graph import Graph
+from ..lattices.partition import compact_groups, rings_around
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
-from .dense_areas import DenseAreaSolver
-from .spectral import AreaSolver, SpectralSolver
+from .sparse_areas import SparseSolver
+from .sparse_graph import SparseGraph
+from .spectral import AreaSolver
+
+_SAMPLED_BLOCKS = 4
+"""From across the map. Smaller blocks would be more representative, but their cut edges lower θ."""
+_CORE_SHARE = 0.7
+"""The rest of a patch is its halo: some fifteen rings of polygons, past which the data hardly tell."""
+
+
+class Patches:
+    """Parts of a graph, of ``most`` sites or so. ``observed`` marks the sites that have data."""
+
+    def __init__(self, graph: Graph, normalised: bool, most: int, observed: Array, monitor: Monitor) -> None:
+        self._graph, self._normalised, self._most, self._monitor = graph, normalised, most, monitor
+        blocks = compact_groups(graph, most // _SAMPLED_BLOCKS, monitor)
+        counts = np.array([observed[block].sum() for block in blocks])
+        # Evenly among the values, so that a part of the map with none is passed over.
+        chosen = np.unique(
+            np.repeat(np.arange(len(blocks)), counts)[spread_evenly(counts.sum(), _SAMPLED_BLOCKS)]
+        )
+        self.sampled = np.concatenate([blocks[index] for index in chosen])
+        self.sample = self._part(self.sampled)
+
+    def _part(self, sites: Array) -> SparseGraph:
+        part = SparseGraph(self._graph.subgraph(sites), self._normalised, False, self._monitor)
+        part.scales = site_scales(self._graph, self._normalised)[sites]
+        return part
+
+    @cached_property
+    def cover(self) -> list[tuple[Array, Array, SparseGraph]]:
+        """Each patch's sites, their weights, and its graph.
+
+        The weights reach zero halfway through the halo.
+        """
+        found = []
+        for core in compact_groups(self._graph, int(_CORE_SHARE * self._most), self._monitor):
+            rings = rings_around(self._graph, core, self._most)
+            steps, sites = np.repeat(np.arange(len(rings)), list(map(len, rings))), np.concatenate(rings)
+            found.append((sites, np.maximum(1 - 2 * steps / len(rings), 0) ** 2, self._part(sites)))
+        return found
+
+    @cached_property
+    def whole(self) -> Frequencies:
+        """The sample gives all but the lowest twentieth, which by Weyl's law are evenly spaced on a map."""
+        nodes, size = self.sample.frequencies.binned, self._graph.size
+        shares = np.cumsum(nodes.shares) / nodes.shares.sum()
+        cut = int(np.searchsorted(shares, 0.05))
+        edges = np.unique(np.geomspace(1, max(size * shares[cut], 2), 100).round())
+        lowest = nodes.eigenvalues[cut] * np.sqrt(edges[:-1] * (edges[1:] - 1)) / edges[-1]
+        counts = np.append(np.diff(edges), size * np.diff(shares[cut:]))
+        return Frequencies(np.append(lowest, nodes.eigenvalues[cut + 1 :]), counts)
 
 
 class PatchSolver(AreaSolver):
-    is_costly = is_large = True
-    draws = 4
+    """``choose`` makes the solver of the sample from its graph, its spectrum and its sites."""
+
+    is_large = is_partial = True
+    draws = 1
 
     def __init__(
-        self, atlas: Atlas, spectrum: Spectrum, columns: Array, observed: Array, errors: Array
+        self,
+        patches: Patches,
+        spectrum: Spectrum,
+        columns: Array,
+        observed: Array,
+        errors: Array,
+        choose: Callable[[SparseGraph, Spectrum, Array], AreaSolver],
     ) -> None:
-        self.atlas, self.columns, self.observed, self.errors = atlas, columns, observed, errors
-        self.whole = Frequencies(*atlas.spectrum)
-        self.spectrum = replace(spectrum, whole=self.whole, patch_variance=float(columns[observed, 0].var()))
-        cores = [(patch, observed[patch.sites] & (patch.rings == 0)) for patch in atlas.sample]
-        self.counted = (np.cumsum(observed) - 1)[np.concatenate([patch.sites[seen] for patch, seen in cores])]
-        if len(self.counted) < 50:
-            raise InputError(
-                "Too few of these many areas have a value. Krige the centroids of those that do."
-            )
-        self._parts = [self._solver(patch, seen) for patch, seen in cores if seen.any()]
-        self.name = (
-            f"overlapping patches of the graph, with the parameters estimated on {len(self.counted):,} areas"
+        self.patches, self.columns, self.observed, self.errors = patches, columns, observed, errors
+        self.spectrum = replace(
+            spectrum, whole=patches.whole, patch_variance=float(columns[observed, 0].var())
         )
-
-    def _solver(self, patch: Patch, seen: Array) -> SpectralSolver | DenseAreaSolver:
-        frequencies = Frequencies.from_basis(patch.basis)
-        columns = self.columns[patch.sites]
-        errors = self.errors[patch.sites]
-        if not errors.any() and not self.atlas.normalised and seen.mean() > 0.7:
-            return SpectralSolver(patch.basis, frequencies, self.spectrum, columns, seen)
-        return DenseAreaSolver(
-            patch.basis.vectors * patch.scales[:, None], frequencies, self.spectrum, columns, seen, errors
+        self._sample = choose(patches.sample, self.spectrum, patches.sampled)
+        self.is_costly, self.prefers_design = self._sample.is_costly, self._sample.prefers_design
+        self.counted = (np.cumsum(observed) - 1)[patches.sampled[observed[patches.sampled]]]
+        self.name = (
+            f"sparse factors of overlapping patches, with the parameters from {len(self.counted):,} areas"
         )
 
     def gram(self, values: Values) -> Gram:
-        return Gram.total(part.gram(values) for part in self._parts)
+        return self._sample.gram(values)
 
-    def _sizes(self, values: Values) -> tuple[int, int]:
-        """The sizes of a core and a patch. The harder the smoothing, the farther it reaches."""
-        variances = self.spectrum.variances(values, self.whole)
-        noise = 1 / np.mean(
-            self.observed / (noise_variance(values) + self.errors + 1e-9 * np.median(variances))
-        )
-        reach = (np.pi * max(self.whole.shares @ (variances / (variances + noise)), 1e-6)) ** -0.5
-        halo = float(np.clip(3.5 * reach, 4, 9))
-        return int((2.6 * halo + 6) ** 2), int((4.6 * halo + 6) ** 2)
-
-    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
         sums, total = np.zeros((4, len(self.observed))), np.zeros(len(self.observed))
-        for patch in self.atlas.cover(*self._sizes(draw.values), monitor):
-            seen, weights = self.observed[patch.sites], patch.weights
-            total[patch.sites] += weights
-            surface, left_out = self._solver(patch, seen).smooth(draw, monitor.silent())
-            sums[:2, patch.sites] += weights * [surface.mean, surface.variance]
-            sums[2:, patch.sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
+        for sites, weights, part in monitor.each(self.patches.cover):
+            seen = self.observed[sites]
+            solver = SparseSolver(
+                part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites], 0
+            )
+            surface, left_out = solver.smooth(draw, monitor.silent())
+            total[sites] += weights
+            sums[:2, sites] += weights * [surface.mean, surface.variance]
+            sums[2:, sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
         return Moments(*sums[:2] / total), Moments(*sums[2:] / total)[self.observed]

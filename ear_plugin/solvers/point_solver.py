@@ -33,6 +33,8 @@ class Predictor(ABC):
 
 
 class PointSolver(Solver):
+    place_count: int
+
     @abstractmethod
     def predictor(self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor) -> Predictor:
         """Averages over ``draws`` of the parameters, whose middle is ``centre``."""

@@ -44,11 +44,12 @@ class Pools:
 class PooledPointSolver(PointSolver, CavitySolver):
     """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
 
-    is_costly = is_large = True
+    is_costly = is_large = is_partial = True
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors
         self._unpooled = LargePointSolver(model, pools.own, columns, errors, adaptive=False)
+        self.place_count = self._unpooled.place_count
         self._pooled = Replicates(pools.centres.places, columns, errors)
         self.name = (
             f"a Vecchia likelihood on {len(pools.centres.places):,} pools of nearby values, and local "

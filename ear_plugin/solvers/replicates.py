@@ -84,6 +84,11 @@ class Replicates:
         log_det = np.log(total[counted]).sum() - np.log(own).sum()
         return Gram(log_det, (own * within.T) @ within, len(own) - len(total[counted]))
 
+    def thirds(self, covariance: Covariance, thirds: Array) -> Array:
+        """The third cumulants of the means' errors, from those of the observations'."""
+        own, total = self._precisions(covariance)
+        return np.bincount(self.places.labels, own**3 * thirds) / total**3
+
     def rows_at(self, places: Array | slice) -> Array:
         """The observations made at some places."""
         is_chosen = np.zeros(len(self.places), dtype=bool)

@@ -24,8 +24,11 @@ class AreaSolver(CavitySolver):
     """Over how many draws of the parameters it is worth averaging."""
 
     @abstractmethod
-    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
-        """The surface at every site, and each observation's prediction from the others."""
+    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
+        """The surface at every site, and each observation's prediction from the others.
+
+        ``thirds`` are the third cumulants of the observations' errors.
+        """
 
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
         return self.smooth(draw, monitor)[1]
@@ -68,7 +71,7 @@ class SpectralSolver(AreaSolver):
             np.log(total).sum() + log_det, rotated / total @ rotated.T, len(total) - len(self.rotated_gaps)
         )
 
-    def smooth(self, draw: Draw, monitor: Monitor) -> tuple[Moments, Moments]:
+    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
         values, regression = draw
         variances, noise = self._split(values)
         gain = variances / (variances + noise)

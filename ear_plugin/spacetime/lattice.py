@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -13,9 +12,9 @@ from ..arrays import Array, Values, spread_evenly
 from ..covariances.spectra import EAR, Frequencies, Spectrum
 from ..inference import priors
 from ..inference.parameters import Space
-from ..lattices.atlas import Atlas
-from ..lattices.bases import Basis, GridBasis
+from ..lattices.bases import Basis, GraphBasis, GridBasis
 from ..lattices.graph import Graph
+from ..lattices.partition import compact_groups
 from ..progress import QUIET
 
 PREFIXES = ("level_", "trend_", "")
@@ -43,15 +42,6 @@ class Lattice:
         for prefix in prefixes:
             EAR.declare(space, self.step, self.extent, prefix)
         space.add("common_sd", priors.exponential(scale))
-
-    @cached_property
-    def _summary(self) -> Frequencies:
-        """A few eigenvalues that normalise a spectrum as well as all of them do."""
-        eigenvalues = self.frequencies.eigenvalues
-        bins = np.unique(np.round(60 * np.log(eigenvalues + 1e-300)), return_inverse=True)[1]
-        return Frequencies(
-            np.bincount(bins, eigenvalues) / np.bincount(bins), np.bincount(bins).astype(float)
-        )
 
     def at(self, values: Values) -> tuple[Basis, Array]:
         """The basis, and the variances of the level, the slope and the departures."""
@@ -86,18 +76,20 @@ class Lattice:
         )
         chosen = np.argsort(self.frequencies.eigenvalues)[ranks]
         frequencies = Frequencies(self.frequencies.eigenvalues[chosen], np.ones(len(chosen)))
-        return chosen, _Sampled(self.basis, frequencies, self.step, self.extent, whole=self._summary)
+        return chosen, _Sampled(
+            self.basis, frequencies, self.step, self.extent, whole=self.frequencies.binned
+        )
 
     def part(self, seen: Array, most: int) -> tuple[Array, Lattice]:
         """About ``most`` neighbouring sites with many values, and their lattice."""
         if len(seen) <= 1.3 * most:
             return np.arange(len(seen)), self
         if self.graph is not None:
-            atlas = Atlas(self.graph, False, QUIET)
-            patch = atlas.patch(max(atlas.cores(most), key=lambda core: seen[core].sum()), 0)
-            frequencies, graph = Frequencies.from_basis(patch.basis), self.graph.subgraph(patch.sites)
-            return patch.sites, Lattice(
-                patch.basis, frequencies, self.step, self.extent, graph, self._summary
+            sites = max(compact_groups(self.graph, most, QUIET), key=lambda group: seen[group].sum())
+            graph = self.graph.subgraph(sites)
+            basis = GraphBasis.from_graph(graph)
+            return sites, Lattice(
+                basis, Frequencies.from_basis(basis), self.step, self.extent, graph, self.frequencies.binned
             )
         shape = self._grid.shape
         height = min(shape[0], max(int(np.sqrt(most)), most // shape[1]))
@@ -106,7 +98,9 @@ class Lattice:
         middle, window = np.unravel_index(filled.argmax(), shape), np.array([height, width])
         top, left = np.clip(middle - window // 2, 0, shape - window)
         sites = np.arange(len(seen)).reshape(shape)[top : top + height, left : left + width].ravel()
-        return sites, replace(Lattice.of_grid((height, width), self._grid.aspect), whole=self._summary)
+        return sites, replace(
+            Lattice.of_grid((height, width), self._grid.aspect), whole=self.frequencies.binned
+        )
 
 
 class _Sampled(Lattice):

@@ -34,6 +34,7 @@ class Stack(Solver):
 
     def __post_init__(self) -> None:
         # The parameters of the level and the slope are learned from the places, however long the record.
+        self.is_partial = self.columns.shape[2] > 400 and self.missing.errors.size > _SAMPLED_ENTRIES
         self.is_large = self.columns.shape[2] > 1000
         self.is_costly = (
             self.missing.work + self.missing.errors.size > 12000 or not self.places.has_fixed_basis
@@ -90,6 +91,11 @@ class Stack(Solver):
     def is_exact(self) -> bool:
         """Whether the likelihood is cheap enough to be sampled."""
         return self.missing.work <= 150000 and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether an evaluation takes under a tenth of a second, so that any method ends within minutes."""
+        return self.missing.work <= 3e6 and (self.places.has_fixed_basis or self.columns.shape[2] <= 600)
 
     @cached_property
     def _sample(self) -> tuple[Array, SpatialBasis] | None:

@@ -160,5 +160,9 @@ class Job:
 
     def settings(self, start: float, end: float) -> Settings:
         return ear_plugin.Settings(
-            self.choice("EFFORT"), self.get("Int", "SEED"), self.text("PRIORS"), self.monitor.span(start, end)
+            self.choice("EFFORT"),
+            self.get("Int", "SEED"),
+            self.text("PRIORS"),
+            self.monitor.span(start, end),
+            self.choice("INFERENCE"),
         )

@@ -85,12 +85,19 @@ def flag(key: str, label: str, text: str, default: bool) -> Any:
 
 
 def choice(
-    key: str, label: str, text: str, options: Catalogue, default: str | None = None, *, many: bool = False
+    key: str,
+    label: str,
+    text: str,
+    options: Catalogue,
+    default: str | None = None,
+    *,
+    many: bool = False,
+    optional: bool = False,
 ) -> Any:
     names = list(options.entries)
     labels = [tr(options.label(name)) for name in names]
     start = None if many else names.index(default or names[0])
-    definition = core.QgsProcessingParameterEnum(key, tr(label), labels, many, start, many)
+    definition = core.QgsProcessingParameterEnum(key, tr(label), labels, many, start, many or optional)
     definition.setMetadata({"names": names})
     return _helped(definition, text)
 

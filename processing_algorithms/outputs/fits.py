@@ -41,6 +41,14 @@ def sampling_parameters() -> tuple[Any, ...]:
             catalogue.EFFORTS,
             "standard",
         ),
+        p.choice(
+            "INFERENCE",
+            "Method of inference",
+            "Automatic samples where that takes seconds, and otherwise approximates. Maximum likelihood "
+            "uses no priors, and its maps leave out the uncertainty of the covariance.",
+            catalogue.INFERENCES,
+            optional=True,
+        ),
         seed(),
         p.string(
             "PRIORS",

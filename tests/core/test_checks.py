@@ -60,7 +60,7 @@ class Normal:
 
 def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
     """However small the ESS that is asked for."""
-    monkeypatch.setattr(collapsed._Pool, "adapt", lambda self: None)
+    monkeypatch.setattr(collapsed.Pool, "adapt", lambda self: None)
 
     def sample(width):
         mode, effort = Mode(np.zeros(8), width * np.eye(8), 0), posterior.Effort(1.01, 1, 100)
@@ -74,7 +74,7 @@ def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
 def test_importance_sampling(monkeypatch):
     monkeypatch.setattr(SpectralSolver, "is_costly", True)
     assert_passed_without_chains(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
-    monkeypatch.setattr(collapsed._Pool, "adapt", lambda self: None)
+    monkeypatch.setattr(collapsed.Pool, "adapt", lambda self: None)
     monkeypatch.setattr(
         collapsed.Proposal,
         "around",

@@ -41,8 +41,11 @@ def covariance_of(sampler):
 def test_simulated_lattices_have_the_stated_covariance(model, psi, theta):
     process = Process(model, 0.8, 2.5, 1.5, None, 0)
     samplers = {
-        GRAPH: process.on_graph(GRAPH),
-        **{ear.Graph.from_grid((4, 5), torus=t): process.on_grid((4, 5), 1, torus=t) for t in (False, True)},
+        GRAPH: process._on_graph(GRAPH, QUIET),
+        **{
+            ear.Graph.from_grid((4, 5), torus=t): process._on_grid((4, 5), 1, torus=t, monitor=QUIET)
+            for t in (False, True)
+        },
     }
     for graph, sampler in samplers.items():
         precision = (1 - psi) * np.eye(graph.size) + psi * graph.laplacian().toarray()
@@ -57,8 +60,10 @@ def test_simulated_covariances(model, monkeypatch):
     expected = 2.25 * (
         matern(distances, 3, 1.5) if model == "matern" else getattr(classical, model)(distances / 3)
     )
-    np.testing.assert_allclose(covariance_of(process.on_grid((6, 7), 1, torus=False)), expected, atol=5e-3)
-    np.testing.assert_allclose(covariance_of(process.on_graph(graph)), expected, atol=0.1)
+    np.testing.assert_allclose(
+        covariance_of(process._on_grid((6, 7), 1, torus=False, monitor=QUIET)), expected, atol=5e-3
+    )
+    np.testing.assert_allclose(covariance_of(process._on_graph(graph, QUIET)), expected, atol=0.1)
 
 
 @pytest.mark.parametrize("theta", [1, 2, 3])
@@ -67,7 +72,9 @@ def test_a_whole_theta_is_a_power_of_the_car_precision(theta):
     power = np.linalg.matrix_power(0.2 * np.eye(81) + 0.8 * graph.laplacian().toarray(), theta)
     np.testing.assert_allclose(np.pad(ear.car_stencil(0.8, theta), 4 - theta).ravel(), power[40], atol=1e-12)
     np.testing.assert_allclose(
-        np.linalg.inv(covariance_of(Process("ear", 0.8, theta, 1, None, 0).on_graph(graph))), power, atol=1e-7
+        np.linalg.inv(covariance_of(Process("ear", 0.8, theta, 1, None, 0)._on_graph(graph, QUIET))),
+        power,
+        atol=1e-7,
     )
 
 
@@ -93,9 +100,7 @@ def test_moments_of_residual_tests_hold_in_simulation():
 
 
 def test_ear_likelihood_is_the_dense_one_and_a_maximum():
-    values = next(
-        Process("ear", 0.8, 2, 1, None, 0).draws(Process("ear", 0.8, 2, 1, None, 0).on_graph(GRAPH), 1, 1)
-    )
+    values = next(Process("ear", 0.8, 2, 1, None, 0).simulate_areas(GRAPH))
     found = likelihood.maximise(
         values, np.ones((40, 1)), likelihood.extended(GraphBasis.from_graph(GRAPH)), QUIET
     )

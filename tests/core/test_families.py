@@ -92,7 +92,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
             assert other.fit.parameters()[name].mean == pytest.approx(row.mean, abs=0.3 * row.sd)
 
 
-def test_the_approximation_on_patches_agrees_with_mcmc(monkeypatch):
+def test_the_approximation_on_a_sparse_factor_agrees_with_mcmc(monkeypatch):
     values, graph, exposure = counts_on(560)
     options = {"family": "poisson", "exposure": exposure, "settings": ear.Settings("quick")}
     exact = ear.smooth_areas(values, graph, **options)

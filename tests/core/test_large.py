@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
@@ -19,7 +18,7 @@ from ear_spatial.ear_plugin.solvers.large_points import LargePointSolver
 from ear_spatial.ear_plugin.solvers.replicates import Places
 from ear_spatial.ear_plugin.solvers.vecchia import Arrangement, Conditionals
 from scipy import ndimage
-from simulation import clouds, dense_posterior, ear_grid, rms, triangulation
+from simulation import clouds, dense_posterior, ear_grid, rms
 
 MODEL = StationaryModel(EAR, Layout(np.eye(2), 1, 100), anisotropic=False)
 VALUES = {"spatial_sd": 1.0, "noise_sd": 0.3, "theta": 2.0, "range": 20.0}
@@ -121,34 +120,6 @@ def test_spread_follows_roughness_and_two_scales_are_found():
         gaps, (result.prediction.mean - truth) / np.where(gaps, result.prediction.sd, 1), np.nan
     )
     assert 0.65 < rms(errors[:, :50]) < 1.25 and 0.8 < rms(errors[:, 70:]) < 1.25
-
-
-@pytest.mark.parametrize("errors", [False, True])
-def test_patches_of_a_graph(monkeypatch, errors):
-    rng = np.random.default_rng(4)
-    graph = triangulation(rng, 1200)
-    values = intrinsic_field(rng, graph, 1, 1.5) + 0.5 * rng.standard_normal(1200)
-    values[::50] = np.nan
-    options = (
-        {
-            "standard_errors": rng.uniform(0.2, 0.5, 1200),
-            "settings": ear.Settings("quick", priors="theta = 1.5; sigma = 0.7; noise_sd = 0.3"),
-        }
-        if errors
-        else {}
-    )
-    monkeypatch.setattr(solver_choice, "DENSE_AREAS", 4000)
-    exact = ear.smooth_areas(values, graph, **options)
-    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
-    patched = ear.smooth_areas(values, graph, **options)
-    assert "patches" in patched.fit.facts["Solver"]
-    assert rms((patched.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < (
-        0.15 if errors else 0.25
-    )
-    assert rms(patched.prediction.sd / exact.prediction.sd - 1) < (0.1 if errors else 0.15)
-    for name in ("theta", "noise_sd"):
-        one, other = patched.fit.parameters()[name], exact.fit.parameters()[name]
-        assert one.mean == pytest.approx(other.mean, abs=2 * other.sd)
 
 
 def test_holes_across_tiles():

@@ -3,6 +3,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
 
@@ -26,7 +27,7 @@ def test_every_computation_has_an_example():
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_give_what_they_show(name):
     subject, runner = getattr(ear, name), doctest.DocTestRunner()
-    for example in doctest.DocTestFinder(recurse=False).find(subject):
+    for example in doctest.DocTestFinder(recurse=False).find(subject, extraglobs={"np": np}):
         runner.run(example)
     assert runner.failures == 0
 
