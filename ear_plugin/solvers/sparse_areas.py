@@ -93,14 +93,14 @@ class SparseSolver(AreaSolver):
 
     def _third(self, found: _Conditioned, covariances: Array, variances: Array, thirds: Array) -> Array:
         """From each site's own datum and those within the pattern of Q; the others weigh far less."""
-        scales, dissection, pulls = self.lattice.scales, found.powers.dissection, np.zeros(len(variances))
+        scales, near = self.lattice.scales, found.powers.filtered_covariances(found.filter, covariances)
+        pulls = np.zeros(len(variances))
         pulls[self.observed] = thirds * (found.weights / scales**2)[self.observed] ** 3
-        carried, i, j = scales * (1 - found.white * found.weights), dissection.rows, dissection.columns
-        cubes = (i != j) * (
-            carried[i] * scales[j] * (covariances - (found.downdate * found.level)[i] * found.level[j])
-        ) ** 3
+        carried, i, j = 1 - found.white * found.weights, near.row, near.col
+        between = scales[i] * scales[j] * (near.data - (found.downdate * found.level)[i] * found.level[j])
+        cubes = between**3
         others = np.bincount(i, cubes * pulls[j], len(pulls)) + np.bincount(j, cubes * pulls[i], len(pulls))
-        return others + pulls * (variances / (1 - found.white * found.weights)) ** 3
+        return carried**3 * others + pulls * (variances / carried) ** 3
 
 
 class _Conditioned:

@@ -28,11 +28,11 @@ class Powers:
         self, laplacian: sparse.csr_matrix, centres: Array | None, degree: int, monitor: Monitor
     ) -> None:
         self._laplacian, self._identity = laplacian, sparse.identity(laplacian.shape[0], format="csr")
-        powers, pattern = [self._identity], self._identity.astype(bool)
+        powers, self._patterns = [self._identity], [self._identity.astype(bool)]
         for _ in monitor.each(range(degree)):
             powers.append(powers[-1] @ laplacian)
-            pattern = pattern + pattern @ laplacian.astype(bool)
-        self.dissection = Dissection(pattern, centres, monitor)
+            self._patterns.append(self._patterns[-1] + self._patterns[-1] @ laplacian.astype(bool))
+        self.dissection = Dissection(self._patterns[-1], centres, monitor)
         self.values = np.array([self.dissection.values(power) for power in powers])
 
     @cached_property
@@ -44,22 +44,32 @@ class Powers:
         )
         return [i.multiply(j), i.multiply(right) + left.multiply(j), left.multiply(right)]
 
-    def sandwich(self, filter: tuple[float, float], diagonal: Array) -> Array:
-        """The values of P W P, where ``filter`` is the a and b of P = a I + b L."""
-        a, b = filter
+    def sandwich(self, terms: tuple[float, float], diagonal: Array) -> Array:
+        """The values of P W P, where ``terms`` are the a and b of P = a I + b L."""
+        a, b = terms
         if b:
             return np.dot([a * a, a * b, b * b], [one @ diagonal for one in self._sandwiches])
         found = np.zeros(self.values.shape[1])
         found[self.dissection.diagonal] = a * a * diagonal
         return found
 
-    def filtered_variances(self, filter: tuple[float, float], covariances: Array) -> Array:
+    def filtered_variances(self, terms: tuple[float, float], covariances: Array) -> Array:
         """The diagonal of P Σ P, from the values of Σ."""
-        a, b = filter
+        a, b = terms
         if not b:
             return a * a * covariances[self.dissection.diagonal]
         both_ways = covariances * np.where(self.dissection.rows == self.dissection.columns, 1, 2)
         return np.dot([a * a, a * b, b * b], [one.T @ both_ways for one in self._sandwiches])
+
+    def filtered_covariances(self, terms: tuple[float, float], covariances: Array) -> sparse.coo_matrix:
+        """P Σ P above the diagonal, between the sites that are near enough for the values of Σ to give it."""
+        (a, b), ends = terms, (self.dissection.rows, self.dissection.columns)
+        half = sparse.csr_matrix((covariances / (1 + (ends[0] == ends[1])), ends), self._identity.shape)
+        found = half + half.T
+        if b:
+            moving, near = a * self._identity + b * self._laplacian, self._patterns[-3]
+            found = (moving @ found @ moving).multiply(near)
+        return sparse.triu(found, 1, format="coo")
 
 
 class SparseGraph:

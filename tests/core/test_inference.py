@@ -1,6 +1,11 @@
 """Each method of inference beside an answer that is known another way."""
 
+import re
+import sys
+from ast import literal_eval
 from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -244,3 +249,15 @@ def test_every_family_works_on_every_domain(family):
     if kind.shape:
         row = trends.fit.parameters(99.9)[kind.shape[0]]
         assert row.lower < 8 < row.upper < 100
+
+
+def test_the_new_family_of_the_contributors_page(monkeypatch):
+    """Its file and its line are all that is added."""
+    page = (Path(ear.__file__).parent.parent / "docs" / "contributing.md").read_text(encoding="utf-8")
+    source, line = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    module = ModuleType(f"{ear.__name__}.likelihoods.geometric")
+    module.__package__ = f"{ear.__name__}.likelihoods"
+    exec(source, vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    monkeypatch.setitem(catalogue.FAMILIES.entries, *literal_eval(f"{{{line}}}").popitem())
+    test_every_family_works_on_every_domain("geometric")

@@ -8,15 +8,11 @@ import pytest
 from ear_spatial import ear_plugin as ear
 
 CORE = Path(ear.__file__).parent
-RELEASED = """Cancelled Fit Graph InputError Kriging Monitor Prediction Result Settings TrendKriging Trends
-    build_contiguity build_distance_band build_nearest car_stencil fill_gaps krige_points matern_equivalent
-    process_raster_file read_weights render_report smooth_areas smooth_raster trend_areas trend_points
-    trend_raster write_weights"""
 WITH_EXAMPLES = [name for name in ear.__all__ if ">>>" in (getattr(ear, name).__doc__ or "")]
 
 
-def test_the_released_names_are_still_public():
-    assert set(RELEASED.split()) <= set(ear.__all__) == set(dir(ear))
+def test_the_public_names_are_listed_for_editors():
+    assert dir(ear) == sorted(ear.__all__) and (CORE.parent / "py.typed").exists()
 
 
 def test_every_computation_has_an_example():

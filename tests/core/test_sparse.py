@@ -121,6 +121,22 @@ def test_a_fractional_theta_is_within_three_hundredths(monkeypatch, theta, error
     assert rms(found.prediction.sd / dense.prediction.sd - 1) < 0.03
 
 
+@pytest.mark.parametrize("model", ["intrinsic_ear", "proper_car"])
+@pytest.mark.parametrize("theta", [0.7, 1.4])
+def test_skewness_through_a_sparse_factor(monkeypatch, model, theta):
+    rng = np.random.default_rng(4)
+    graph = triangulation(rng, 200).connected()
+    cases = rng.poisson(2 * np.exp(intrinsic_field(rng, graph, 1, 1)))
+    shape = f"theta = {theta}; noise_sd = 0.3" if model == "intrinsic_ear" else f"psi = {theta / 2}"
+    chosen = ear.Settings(priors=f"spatial_sd = 1; {shape}", inference="laplace")
+    runs = both_ways(monkeypatch, cases, graph, model=model, family="poisson", settings=chosen)
+    found, dense = (run.prediction.parts[0].latent for run in runs)
+    # Only the nearest data are counted, which may lose a fifth of it.
+    assert rms((found.third - dense.third) / dense.variance**1.5) < 0.2 * rms(
+        dense.third / dense.variance**1.5
+    )
+
+
 @pytest.mark.parametrize("gaps", [False, True])
 def test_patches_of_a_graph(monkeypatch, gaps):
     rng = np.random.default_rng(4)
