@@ -144,6 +144,6 @@ class Kriging:
         n = np.full(1, fitted.observations.typical_exposure)
         product = fitted.observations.rate_per * n ** (len(etas) - 1)
         for part, eta in zip(fitted.estimates(etas), etas):
-            k = np.resize(part.shape, eta.shape[1])
+            k = np.resize(part.hyperparameter, eta.shape[1])
             product = product * (part.observe(rng, n, eta, k) if is_new else part.rate(n, eta))
         return product

@@ -34,7 +34,7 @@ class Shape:
 class Kernel:
     """``smoothness`` names the shape parameter, if any, and gives its prior.
 
-    ``reach`` is the distance at which the correlation has all but gone, as a multiple of the range.
+    ``reach`` is the distance at which the correlation is down to about 0.13, as a multiple of the range.
     An ``intrinsic`` kernel has no range to estimate. A ``periodic`` one lives on a torus.
     """
 

@@ -1,4 +1,4 @@
-"""A sparse stand-in for the spectrum x^−θ of an EAR field whose θ is not whole.
+"""A Markov approximation to the spectrum x^−θ of an EAR field whose θ is not whole.
 
 With x the eigenvalues of a sparse matrix M, a spectrum of the form
 
@@ -33,7 +33,7 @@ class Rational:
     white: float
 
     def precision(self, x: Array) -> Array:
-        """Of z."""
+        """The spectrum of the precision of z: Π (x + pole) Π (x + zero) / scale."""
         return (x[:, None] + np.append(self.poles, self.zeros)).prod(axis=1) / self.scale
 
     def smooth_part(self, x: Array) -> Array:
@@ -41,7 +41,7 @@ class Rational:
 
     @classmethod
     def fit(cls, theta: float, x: Array, counts: Array, noise: float, zeros: int) -> Rational:
-        """To x^−θ, seen through ``noise``. Each of ``x`` stands for ``counts`` frequencies.
+        """The g for which g + ``noise`` is nearest to x^−θ + ``noise``, over ``counts`` frequencies at x.
 
         The whole part of θ takes poles at 0. The rest takes one pole, and one more with each of the
         ``zeros``.

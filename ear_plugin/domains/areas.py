@@ -18,7 +18,7 @@ from ..latent.model import LatentModel
 from ..lattices.bases import GraphBasis, QuickProduct, site_scales
 from ..lattices.graph import Graph
 from ..model.design import Design, unexplained_spread
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_effect
+from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
@@ -105,8 +105,10 @@ class Areas(Domain[AreaSurface]):
         if response is not None:
             declare_variances(space, unexplained_spread(response, eta.matrix[eta.observed]))
         elif eta.counts is not None:
-            own_effect = self.model.is_bym2 or (self.model.unstructured and eta.counts.family.own_effect)
-            declare_variances(space, 1.0, noise=own_effect, as_share=self.model.is_bym2)
+            has_iid_effect = self.model.is_bym2 or (
+                self.model.unstructured and eta.counts.family.has_iid_effect
+            )
+            declare_variances(space, 1.0, noise=has_iid_effect, as_share=self.model.is_bym2)
         self.model.declare(space, self.graph.step, self.graph.extent)
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> AreaSolver:
@@ -114,10 +116,8 @@ class Areas(Domain[AreaSurface]):
         columns, errors = design.stack(everywhere.mean, eta.matrix), np.nan_to_num(everywhere.variance)
         return solver_choice.for_areas(self, self.model.spectrum(space), columns, eta.observed, errors)
 
-    def latent_model(
-        self, eta: LinearPredictor, space: Space, design: Design, insist: bool
-    ) -> LatentModel | None:
-        if eta.counts is None or (self.graph.size > solver_choice.SAMPLED_AREAS and not insist):
+    def latent_model(self, eta: LinearPredictor, space: Space, design: Design) -> LatentModel | None:
+        if eta.counts is None:
             return None
         limits.MCMC_AREAS.check(self.graph.size)
         spectrum, matrix = self.model.spectrum(space), np.nan_to_num(eta.matrix)
@@ -154,7 +154,7 @@ class Areas(Domain[AreaSurface]):
             surface, left_out = given.solver.smooth(given.draw, monitor.silent(), given.data.third)
             surface = surface.plus(baseline)
             if eta.counts is not None or self.has_known_errors:
-                surface = with_own_effect(
+                surface = with_iid_effect(
                     surface, given.data, eta.observed, noise_variance(given.draw.values)
                 )
             surfaces.append(surface)

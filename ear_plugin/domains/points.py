@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Callable
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..lattices.coordinates import diagonal, nearest_distances, without_strays
 from ..model.design import Covariates, Design, unexplained_spread
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_effect
+from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.terms import Field
@@ -35,7 +36,7 @@ from .residuals import with_variogram
 _FEWEST_FOR_TWO_SCALES = 200
 """Fewer values than this cannot tell a second field's five parameters from the first's."""
 _PARAMETER_DRAWS = 32
-"""Herded draws; more move a predictive SD by under a percent."""
+"""Herded, so that even these few have the mean and covariance of all the draws."""
 _LATENT_DRAWS = 1000
 """Kriging from so many draws of η leaves a Monte Carlo error of 0.03 SD."""
 
@@ -115,7 +116,7 @@ class PointSurface(Surface):
         if inferred.latent is not None:
             return inferred.latent.eta
         surface = self.predict(self.domain.cells[observed], self.eta.matrix[observed], monitor)[0]
-        return with_own_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
+        return with_iid_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
@@ -158,7 +159,9 @@ class Points(Domain[PointSurface]):
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
         scale = 1.0 if response is None else unexplained_spread(response, eta.matrix[eta.observed])
-        self._model(eta.field).declare(space, scale, noise=eta.counts is None or eta.counts.family.own_effect)
+        self._model(eta.field).declare(
+            space, scale, noise=eta.counts is None or eta.counts.family.has_iid_effect
+        )
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:
         # The halves of a hurdle model differ in their number of observations.
@@ -169,8 +172,8 @@ class Points(Domain[PointSurface]):
         columns = design.stack(data.mean, eta.matrix[eta.observed])
         return solver_choice.for_points(points, self._model(eta.field), space, columns, data.variance, form)
 
-    def sample(self, problem: Problem, settings: Settings, mode: Mode) -> Posterior:
-        return (self.gibbs.sample if self.gibbs else Problem.sample)(problem, settings, mode)
+    def own_sampler(self) -> Callable[[Problem, Settings, Mode], Posterior] | None:
+        return self.gibbs.sample if self.gibbs else None
 
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
         centre, draws = inferred.central(PointSolver), list[Conditional[PointSolver]]()

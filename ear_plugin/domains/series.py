@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..inference import priors
 from ..inference.parameters import Space
 from ..model.design import Covariates, Design, Encoder
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_own_effect
+from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
@@ -120,7 +120,7 @@ class Series(Domain[SeriesSurface]):
         scales = {"level_": between, "trend_": within / 2 / float(self.steps.times.std()), "": within}
         for prefix in prefixes:
             space.add(prefix + "spatial_sd", priors.exponential(scales[prefix]), start=-0.4)
-        if eta.counts is None or eta.counts.family.own_effect:
+        if eta.counts is None or eta.counts.family.has_iid_effect:
             space.add("noise_sd", priors.halfnormal(0.7 * within), start=0.4)
         space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
         self.places.declare(space, prefixes, within)
@@ -162,7 +162,7 @@ class Series(Domain[SeriesSurface]):
         )
         if eta.counts is not None:
             own = inferred.noise
-            past = with_own_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
+            past = with_iid_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
             outputs.mean[:steps], outputs.variance[:steps] = past.mean, past.variance
             outputs.variance[steps:LEVEL] += own
         facts = {

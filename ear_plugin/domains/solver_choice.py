@@ -21,6 +21,7 @@ from ..solvers.patches import PatchSolver
 from ..solvers.pooled_points import PooledPointSolver
 from ..solvers.sparse_areas import LanczosSolver, SparseSolver
 from ..solvers.sparse_graph import SparseGraph
+from ..solvers.sparse_posterior import SparseModel
 from ..solvers.spectral import AreaSolver, SpectralSolver
 
 if TYPE_CHECKING:
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
 
 EIGEN_AREAS = 4000
 """A dense eigenbasis of this many takes some ten seconds, once."""
-SAMPLED_AREAS = 2500
-"""Up to this many, counts are sampled in that basis within seconds."""
 DENSE_AREAS, DENSE_POINTS = 900, 600
 """A dense factor of this many takes some ten milliseconds, for each of a thousand or more evaluations."""
 FINE_LINKS, FITTED_LINKS, FIRST_ORDER_LINKS = 30_000, 130_000, 2_000_000
@@ -62,9 +61,8 @@ def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array,
         # cheaply.
         fine = 4 if links <= (FINE_LINKS // 4 if areas.for_counts else FINE_LINKS) else 1
         kind = LanczosSolver if is_complete else SparseSolver
-        return kind(
-            lattice, lattice.frequencies, spectrum, columns[sites], observed[sites], errors[sites], fine
-        )
+        data = np.nan_to_num(columns[sites]), observed[sites], errors[sites]
+        return kind(SparseModel(lattice, lattice.frequencies, spectrum, *data, fine))
 
     most = FIRST_ORDER_LINKS // int(model.theta) ** 2 if model.theta else FITTED_LINKS
     if links <= most or size <= EIGEN_AREAS:

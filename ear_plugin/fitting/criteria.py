@@ -21,7 +21,7 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fi
     family, rng = counts.family, np.random.default_rng(0)
     # Sums over thousands of observations vary little between draws, and so need fewer.
     size = 1000 if len(counts.y) <= 2500 else 250
-    k = estimate.shape[:: KEPT // size]
+    k = estimate.hyperparameter[:: KEPT // size]
     waic = dic = freedom = 0.0
     statistics = np.zeros((2, 3, size))
     for run in monitor.each(list(slices(len(counts.y), 500))):
@@ -63,7 +63,7 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fi
 
 def pearson_residuals(counts: Counts, estimate: Estimate) -> Array:
     eta = estimate.mean
-    variance = counts.family.variance(counts.n, eta, np.median(estimate.shape))
+    variance = counts.family.variance(counts.n, eta, np.median(estimate.hyperparameter))
     return (counts.y - counts.n * counts.family.rate(counts.n, eta)) / np.sqrt(variance + 1e-300)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import limits
 from ..catalogue import INFERENCES
 from ..errors import InputError
+from ..inference.collapsed import sample_importance, sample_metropolis
 from ..inference.mode import Mode
 from ..inference.nested_laplace import nested_laplace
 from ..inference.posterior import Posterior
@@ -27,6 +28,8 @@ from .maximum_likelihood import maximise
 from .propagation import Propagation, first_cavity, site_terms, stand_ins
 from .scoring import fit_by_scoring
 
+SAMPLED_AREAS = 2500
+"""Up to this many, counts are sampled exactly within seconds."""
 _EVIDENCE_FOR_MORE = 1.0
 """The log Bayes factor by which a richer field must win: where Kass and Raftery's "positive" begins."""
 
@@ -58,25 +61,24 @@ def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, I
         start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position
         return candidates[best], maximise(profile, start, problem, rest.span(0.5, 1))
     if method == "laplace" or (method == "auto" and problem.solver.prefers_design):
-        return candidates[best], Inferred.of(_by_design(problem, mode, rest), problem)
-    return candidates[best], Inferred.of(first.domain.sample(problem, rest, mode), problem)
+        return candidates[best], Inferred.of(_nested_laplace(problem, mode, rest), problem)
+    return candidates[best], Inferred.of(
+        (first.domain.own_sampler() or _collapsed)(problem, rest, mode), problem
+    )
 
 
 def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> Inferred:
     space, design, method, monitor = candidate.space, candidate.design, settings.inference, settings.monitor
     rng, insist = np.random.default_rng(settings.seed), method == "mcmc"
-    model = (
-        candidate.domain.latent_model(candidate.eta, space, design, insist)
-        if insist or method == "auto"
-        else None
-    )
+    may_sample = insist or (method == "auto" and len(counts.observed) <= SAMPLED_AREAS)
+    model = candidate.domain.latent_model(candidate.eta, space, design) if may_sample else None
     if model is not None:
         posterior, latent = sample_latent(
             model, partial(describe_rows, space, design), settings.targets, rng, monitor
         )
         return Inferred(posterior, space, design, latent=latent)
     problem = candidate.problem(
-        stand_ins(site_terms(counts, first_cavity(counts), counts.shape(space.values(space.start))))
+        stand_ins(site_terms(counts, first_cavity(counts), counts.hyperparameter(space.values(space.start))))
     )
     if isinstance(problem.solver, Stack):
         _only_automatic(method, "this family over time")
@@ -89,7 +91,7 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
     )
     problem, mode, rest = found.problem, found.mode, settings.span(0.6, 1)
     if insist:
-        guess = _by_design(found.marginal, mode, replace(settings.span(0.1, 0.2), effort="quick")).pooled
+        guess = _nested_laplace(found.marginal, mode, replace(settings.span(0.1, 0.2), effort="quick")).pooled
         posterior, latent = sample_elliptical(
             problem, counts, guess, settings.targets, rng, monitor.span(0.2, 1)
         )
@@ -99,15 +101,24 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
             maximise(found.marginal, mode.position, found.refined(mode.position), rest), refined=found.refined
         )
     elif method == "laplace" or not isinstance(problem.solver, PointSolver):
-        posterior = _by_design(found.marginal, mode, rest)
+        posterior = _nested_laplace(found.marginal, mode, rest)
         inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
     else:
-        inferred = Inferred.of(problem.sample(rest, mode), problem)
+        inferred = Inferred.of(_collapsed(problem, rest, mode), problem)
     name = f"expectation propagation, an approximation, with {inferred.posterior.method}"
     return replace(inferred, posterior=replace(inferred.posterior.checked(found.check), method=name))
 
 
-def _by_design(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
+def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
+    # In more than eight dimensions an independence chain accepts too few offers.
+    is_slow = settings.inference != "mcmc" and (problem.solver.is_costly or len(problem.space.free) > 8)
+    sampler = sample_importance if is_slow else sample_metropolis
+    return sampler(
+        problem, mode, problem.effort(settings), np.random.default_rng(settings.seed), settings.monitor
+    )
+
+
+def _nested_laplace(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
     rng, effort = np.random.default_rng(settings.seed), problem.effort(settings)
     return nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
 

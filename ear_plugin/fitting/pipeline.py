@@ -38,7 +38,7 @@ class FittedPart(Generic[AnySurface]):
     surface: AnySurface
     transform: Transform
     noise: float
-    shape: Array
+    hyperparameter: Array
     """Draws of the family's own parameter, as a column."""
 
 
@@ -71,7 +71,7 @@ class Fitted(Generic[AnySurface]):
 
     def estimates(self, latents: Sequence[Array | Moments], noises: Sequence[Numbers] = ()) -> list[Estimate]:
         return [
-            Estimate(part.eta.counts.family, latent, part.shape, float(np.max(noise, initial=0)))
+            Estimate(part.eta.counts.family, latent, part.hyperparameter, float(np.max(noise, initial=0)))
             for part, latent, noise in zip(self.parts, latents, noises or [part.noise for part in self.parts])
             if part.eta.counts is not None
         ]
@@ -106,9 +106,9 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     candidates = [Candidate.declare(domain, one, data, settings) for one in etas]
     chosen, inferred = infer(candidates, settings.span(0, 0.75))
     surface, posterior = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93)), inferred.posterior
-    fit, shape = (
+    fit, hyperparameter = (
         Fit(posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes),
-        _shape_draws(counts, inferred),
+        _hyperparameter_draws(counts, inferred),
     )
     sites, residuals = np.zeros(0, dtype=int), np.zeros(0)
     if counts is None:
@@ -122,11 +122,11 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
         fit = with_ratios(fit, inferred.design.names, counts.family.effect)
         latent = surface.at_data(monitor.span(0.93, 0.95))
         if latent is not None:
-            estimate = Estimate(counts.family, latent, shape)
+            estimate = Estimate(counts.family, latent, hyperparameter)
             fit = assess(fit, counts, estimate, monitor.span(0.95, 0.98))
             sites, residuals = np.flatnonzero(counts.observed), pearson_residuals(counts, estimate)
     fit = surface.checked(fit, sites, residuals, monitor.span(0.98, 1))
-    return FittedPart(fit, chosen.eta, inferred.design, surface, transform, inferred.noise, shape)
+    return FittedPart(fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter)
 
 
 def _choose_transform(model: Model[AnySurface], eta: LinearPredictor, settings: Settings) -> Transform:
@@ -148,9 +148,9 @@ def _on_latent_scale(observations: Observations, transform: Transform) -> Moment
     return Moments(transform.link.to_latent(values), (known * slopes) ** 2)
 
 
-def _shape_draws(counts: Counts | None, inferred: Inferred) -> Array:
+def _hyperparameter_draws(counts: Counts | None, inferred: Inferred) -> Array:
     if counts is None:
         return np.ones((KEPT, 1))
     scores = inferred.posterior.pooled if inferred.latent is None else inferred.latent.scores
     scores = np.resize(scores[spread_evenly(len(scores), KEPT)], (KEPT, scores.shape[1]))
-    return np.broadcast_to(counts.shape(inferred.space.values(scores)), (KEPT, 1))
+    return np.broadcast_to(counts.hyperparameter(inferred.space.values(scores)), (KEPT, 1))

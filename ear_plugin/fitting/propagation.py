@@ -1,5 +1,6 @@
 """Expectation propagation (Minka 2001): each observation is replaced by a Gaussian one with the same effect.
 
+These *stand-ins* are its site approximations. A *cavity* is the posterior of one η without its own datum.
 The Gaussian solvers then do the rest, at any size. It takes the place of the inner Laplace approximation, as
 it matches moments instead of a mode, and so stays accurate where counts are few (Kuss and Rasmussen 2005).
 """
@@ -66,20 +67,22 @@ def check_settled(change: float) -> Check:
     )
 
 
-def shape_likelihood(counts: Counts, cavity: Moments, k: Numbers) -> Callable[[Values], float] | None:
+def hyperparameter_likelihood(
+    counts: Counts, cavity: Moments, k: Numbers
+) -> Callable[[Values], float] | None:
     """What the data say about the family's own parameter, which the stand-ins do not carry."""
-    if counts.family.shape is None:
+    if counts.family.hyperparameter is None:
         return None
     rows = np.lexsort((cavity.mean, counts.n, counts.y))[spread_evenly(len(counts.y), 4000)]
     some = counts.at(rows)
     logs = np.log(k) + np.sinh(np.linspace(-2.5, 2.5, 41))
 
-    def at(shape: float) -> float:
-        nodes, weights = some.quadrature(cavity.mean[rows], cavity.variance[rows], shape)
-        return float(special.logsumexp(weights + some.log_density(nodes, shape), axis=0).sum())
+    def at(value: float) -> float:
+        nodes, weights = some.quadrature(cavity.mean[rows], cavity.variance[rows], value)
+        return float(special.logsumexp(weights + some.log_density(nodes, value), axis=0).sum())
 
-    curve = interpolate.CubicSpline(logs, [at(shape) for shape in np.exp(logs)])
-    return lambda values: float(curve(np.clip(np.log(counts.shape(values)[0]), logs[0], logs[-1])))
+    curve = interpolate.CubicSpline(logs, [at(value) for value in np.exp(logs)])
+    return lambda values: float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), logs[0], logs[-1])))
 
 
 def _cavity(problem: Problem, draw: Draw, baseline: Array, monitor: Monitor) -> Moments:
@@ -107,12 +110,13 @@ class Propagation:
     ) -> Propagation:
         """The stand-ins and the mode are improved in turn. Large data get one step of Newton's a round."""
         space, cavity, baseline = candidate.space, first_cavity(counts), candidate.baseline
-        scores, axes, k = space.start, None, counts.shape(space.values(space.start))
+        scores, axes, k = space.start, None, counts.hyperparameter(space.values(space.start))
         terms, change, damping, distance = site_terms(counts, cavity, k), np.inf, 0.9, 0.0
         for done in range(MOST_ROUNDS):
             phase = monitor.span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
             problem = replace(
-                candidate.problem(stand_ins(terms), shape_likelihood(counts, cavity, k)), profiled=profiled
+                candidate.problem(stand_ins(terms), hyperparameter_likelihood(counts, cavity, k)),
+                profiled=profiled,
             )
             if problem.solver.is_large:
                 mode, distance = newton_step(problem.log_density, scores, axes)
@@ -125,7 +129,7 @@ class Propagation:
             before, cavity, k = (
                 cavity,
                 _cavity(problem, draw, baseline, phase.span(0.5, 1)),
-                counts.shape(draw.values),
+                counts.hyperparameter(draw.values),
             )
             change, previous = cavity_change(before, cavity), change
             # Updating all stand-ins at once can overshoot, which shorter steps cure.
@@ -142,20 +146,22 @@ class Propagation:
             if done < rounds:
                 terms = np.array([np.ones(len(data.mean)), data.mean]) / data.variance
                 terms += self.damping * (
-                    site_terms(self.counts, cavity, self.counts.shape(draw.values)) - terms
+                    site_terms(self.counts, cavity, self.counts.hyperparameter(draw.values)) - terms
                 )
                 problem = replace(self.candidate.problem(stand_ins(terms)), profiled=problem.profiled)
         return problem, draw, cavity
 
     def log_evidence(self, scores: Array) -> tuple[float, Regression]:
-        """That of the stand-ins, with each one's probability given the rest replaced by its observation's.
+        """log p(stand-ins) + Σ log p(observation | the rest) − Σ log p(stand-in | the rest).
 
         This is stationary in the stand-ins, so those from the mode serve wherever the posterior is narrow.
         """
         if self.problem.solver.is_partial:
             return self.problem.log_likelihood(scores)
         problem, draw, cavity = self._at(scores, 0 if self.problem.solver.is_large else _FURTHER_ROUNDS)
-        own = self.counts.tilted(cavity.mean, cavity.variance, self.counts.shape(draw.values)).log_evidence
+        own = self.counts.tilted(
+            cavity.mean, cavity.variance, self.counts.hyperparameter(draw.values)
+        ).log_evidence
         spread = cavity.variance + problem.data.variance
         theirs = -(np.log(2 * np.pi * spread) + (problem.data.mean - cavity.mean) ** 2 / spread) / 2
         return draw.regression.log_likelihood + float((own - theirs).sum()), draw.regression
@@ -170,7 +176,7 @@ class Propagation:
         if not problem.solver.is_large:
             problem, _, cavity = self._at(scores, _FURTHER_ROUNDS)
         tilted = self.counts.tilted(
-            cavity.mean, cavity.variance, self.counts.shape(problem.space.values(scores))
+            cavity.mean, cavity.variance, self.counts.hyperparameter(problem.space.values(scores))
         )
         thirds = tilted.third * (problem.data.variance / tilted.variance) ** 3
         return replace(problem, data=replace(problem.data, third=thirds), profiled=False)

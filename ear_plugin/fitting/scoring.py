@@ -16,7 +16,7 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..progress import Monitor
 from ..solvers.algebra import Moments
-from ..spacetime.score import score
+from ..spacetime.score import scoring_step
 from ..spacetime.smoothing import Smoother
 from ..spacetime.stack import Stack
 from . import propagation
@@ -25,7 +25,7 @@ _PART_ENTRIES = 40000
 """The parameters are learned on a part of the map with about this many values, in some ten seconds."""
 MOST_STEPS = 60
 _NEAR_MODE = 0.4
-"""In SDs, over all the parameters together: about the error of a score from eight simulations in one."""
+"""In SDs, over all the parameters together: about the error of a gradient from eight simulations in one."""
 _DRAWS = 4000
 
 
@@ -57,7 +57,7 @@ def fit_by_scoring(problem: Problem, counts: Counts | None, settings: Settings) 
 def _refined(problem: Problem, counts: Counts, values: Values, monitor: Monitor) -> tuple[Problem, Moments]:
     """After one round of expectation propagation. All cavities share the variance that even errors give."""
     stack, data = problem.solver.as_a(Stack), problem.data
-    own, k = noise_variance(values), counts.shape(values)
+    own, k = noise_variance(values), counts.hyperparameter(values)
     smoother, seen = Smoother.at(stack, problem.design, values, monitor, exact=False), stack.observed
     even = 1 / np.mean(1 / stack.missing.errors)
     covariance = replace(smoother.covariance, noise=own + even)
@@ -65,11 +65,11 @@ def _refined(problem: Problem, counts: Counts, values: Values, monitor: Monitor)
     variance = max(1 / np.mean(probe * covariance.solve(probe)) - even, own, 1e-8)
     weights = covariance.basis.inverse(smoother.residual_weights[:, 0])[seen]
     cavity = Moments(data.mean - weights * (variance + data.variance), np.full(len(weights), variance))
-    data, further = (
+    data, family_likelihood = (
         propagation.stand_ins(propagation.site_terms(counts, cavity, k)),
-        propagation.shape_likelihood(counts, cavity, k),
+        propagation.hyperparameter_likelihood(counts, cavity, k),
     )
-    return replace(problem, solver=stack.given(data), data=data, further=further), cavity
+    return replace(problem, solver=stack.given(data), data=data, family_likelihood=family_likelihood), cavity
 
 
 def _find_mode(problem: Problem, counts: Counts | None, settings: Settings) -> tuple[Array, Array, Check]:
@@ -80,7 +80,7 @@ def _find_mode(problem: Problem, counts: Counts | None, settings: Settings) -> t
         phase = settings.monitor.span(1 - 0.88**done, 1 - 0.88 ** (done + 1))
         if counts is not None:
             problem = _refined(problem, counts, space.values(scores), phase.silent())[0]
-        step = score(problem, scores, settings.seed, phase)
+        step = scoring_step(problem, scores, settings.seed, phase)
         # Halving the pace on each reversal stops the steps from swinging across the mode.
         pace = pace / 2 if step.move @ np.linalg.solve(step.covariance, last) < 0 else min(1.5 * pace, 1)
         scores, last, remaining = scores + pace * step.move, step.move, float(np.sqrt(step.distance))

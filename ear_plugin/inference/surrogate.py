@@ -1,4 +1,4 @@
-"""A proposal shaped by a cheap stand-in for the log posterior.
+"""A proposal shaped by a cheap surrogate for the log posterior.
 
 Every evaluation of the posterior gives its height, which says far more than a weighted draw does. A spline
 through the heights so far follows the curved ridges that these posteriors have. Samplers correct for it

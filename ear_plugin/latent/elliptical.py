@@ -36,7 +36,7 @@ class _Gaussian:
     density: float
     mean: Array
     root: Array
-    shape: Array
+    hyperparameter: Array
 
 
 class _Chain:
@@ -57,13 +57,17 @@ class _Chain:
         cross, white = solve_lower(factor, joint[:size]), solve_lower(factor, self.response)
         density = -np.log(factor.diagonal()).sum() - (white @ white + scores @ scores) / 2
         return _Gaussian(
-            scores, density, white @ cross, cholesky(joint - cross.T @ cross), self.counts.shape(values)
+            scores,
+            density,
+            white @ cross,
+            cholesky(joint - cross.T @ cross),
+            self.counts.hyperparameter(values),
         )
 
     def _log_ratio(self, gaussian: _Gaussian, offsets: Array) -> float:
         eta = (gaussian.mean + offsets)[: self.size]
         theirs = -((self.response - eta) ** 2 / self.problem.data.variance).sum() / 2
-        return self.counts.log_density(eta + self.baseline, gaussian.shape).sum() - theirs
+        return self.counts.log_density(eta + self.baseline, gaussian.hyperparameter).sum() - theirs
 
     def step(self, offer: Array, log_proposal_ratio: float) -> Array:
         """η, then the coefficients."""

@@ -29,8 +29,8 @@ class Hamiltonian:
     def _record(self, chains: Chains) -> None:
         model = self.model
         slope, curvature = np.zeros((2, *chains.eta.shape))
-        k = model.counts.shape(model.space.values(chains.scores))
-        slope[:, model.seen], curvature[:, model.seen] = model.counts.slopes(
+        k = model.counts.hyperparameter(model.space.values(chains.scores))
+        slope[:, model.seen], curvature[:, model.seen] = model.counts.derivatives(
             (chains.eta + model.baseline)[:, model.seen], k
         )
         few, slopes = np.hstack([chains.scores, chains.shifts]), np.array([slope, curvature]).mean(axis=1)
@@ -77,11 +77,11 @@ class Hamiltonian:
         sd, root = sds[0], np.sqrt(shrink)
         unit = sd * shrink * pull + root * white
         eta = shifts @ model.matrix.T + model.scale * model.inverse(sd * unit)
-        k, seen = model.counts.shape(values), (eta + model.baseline)[:, model.seen]
+        k, seen = model.counts.hyperparameter(values), (eta + model.baseline)[:, model.seen]
         varies = k.ndim > 1
         likelihoods = model.counts.log_density(seen, k).sum(axis=-1)
         slope = np.zeros(eta.shape)
-        slope[:, model.seen] = model.counts.slopes(seen, k[0] if varies else k)[0]
+        slope[:, model.seen] = model.counts.derivatives(seen, k[0] if varies else k)[0]
         rotated, prior = model.forward(slope * model.scale), shifts @ model.precision
         density = (likelihoods[0] if varies else likelihoods) + (
             (np.log(shrink) - unit**2).sum(axis=1) - (scores**2).sum(axis=1) - (prior * shifts).sum(axis=1)

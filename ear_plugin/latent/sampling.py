@@ -16,6 +16,10 @@ from .model import Chains, LatentDraws, LatentModel
 
 KEPT = 2000
 """How many draws of the latent values stand for their posterior."""
+_LEAST_WARM_UP_ESS = 13
+"""One effective draw in twenty of the warm-up's last 260. A slower chain gives way to the Hamiltonian."""
+_LEAST_DATA_SHARE = 0.35
+"""Of an independent effect's precision. A centred chain's autocorrelation grows as this share falls."""
 
 
 def _start(model: LatentModel, rng: np.random.Generator) -> Chains:
@@ -23,7 +27,7 @@ def _start(model: LatentModel, rng: np.random.Generator) -> Chains:
     values = model.space.values(scores)
     variances = np.broadcast_to(model.variances(values), (CHAINS, len(model.baseline)))
     local, sds = model.counts.peak(
-        model.baseline[model.seen], 0.5, model.counts.shape(model.space.values(model.space.start)), 8
+        model.baseline[model.seen], 0.5, model.counts.hyperparameter(model.space.values(model.space.start)), 8
     )
     eta = np.zeros(len(model.baseline))
     eta[model.seen] = local - model.baseline[model.seen]
@@ -80,7 +84,7 @@ def _warm_up(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> list[Centred | Hamiltonian]:
     space = model.space
-    if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.shape:
+    if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.hyperparameter:
         centred, trace = Centred(model, rng), []
         for done in monitor.span(0, 0.3).each(range(150)):
             centred.step(chains, tuning=done < 85)
@@ -88,16 +92,16 @@ def _warm_up(
             if done % 10 == 0 and done >= 30 and not _is_informative(model, chains):
                 break
         else:
-            if min(map(effective_size, np.transpose(trace[85:]))) > 13:
+            if min(map(effective_size, np.transpose(trace[85:]))) > _LEAST_WARM_UP_ESS:
                 return [centred]
     return [_tuned(model, chains, effort, rng, monitor.span(0.3, 1))]
 
 
 def _is_informative(model: LatentModel, chains: Chains) -> bool:
     """Whether the data, more than the prior, fix each independent effect. Otherwise centring mixes slowly."""
-    curvature = model.counts.slopes((chains.eta + model.baseline)[:, model.seen], 1.0)[1]
+    curvature = model.counts.derivatives((chains.eta + model.baseline)[:, model.seen], 1.0)[1]
     share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
-    return bool(share.mean() > 0.35)
+    return bool(share.mean() > _LEAST_DATA_SHARE)
 
 
 def _tuned(

@@ -11,7 +11,7 @@ from .family import Family
 
 
 class Binomial(Family):
-    own_effect = True
+    has_iid_effect = True
     effect: str | None = "odds ratio"
 
     def linked(self, link: str) -> Family:
@@ -37,7 +37,7 @@ class Binomial(Family):
     def constant(self, y: Array, n: Array) -> Array:
         return -special.betaln(y + 1, n - y + 1) - np.log(n + 1)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         p = special.expit(eta)
         return y - n * p, n * p * (1 - p)
 
@@ -58,7 +58,7 @@ class Binomial(Family):
 class Binary(Binomial):
     """One trial cannot tell an independent effect from chance, so there is none."""
 
-    own_effect = False
+    has_iid_effect = False
 
     def linked(self, link: str) -> Family:
         return BinaryProbit() if link == "probit" else self
@@ -82,7 +82,7 @@ class BinomialProbit(Binomial):
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         return y * special.log_ndtr(eta) + (n - y) * special.log_ndtr(-eta)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         up, down = (np.sqrt(2 / np.pi) / special.erfcx(sign * eta / np.sqrt(2)) for sign in (-1, 1))
         return y * up - (n - y) * down, y * up * (up + eta) + (n - y) * down * (down - eta)
 

@@ -25,7 +25,10 @@ class Tilted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """``y`` and ``n`` are for the places marked ``observed``. Latent values run along the last axis."""
+    """The data of any non-Gaussian family, whole numbers or not, at the places marked ``observed``.
+
+    Latent values run along the last axis.
+    """
 
     family: Family
     observed: Array
@@ -33,12 +36,14 @@ class Counts:
     n: Array
 
     def declare(self, space: Space) -> None:
-        if self.family.shape:
-            space.add(*self.family.shape)
+        if self.family.hyperparameter:
+            space.add(*self.family.hyperparameter)
 
-    def shape(self, values: Values) -> Array:
+    def hyperparameter(self, values: Values) -> Array:
         """The family's own parameter, with a last axis of length one."""
-        return np.asarray(values[self.family.shape[0]] if self.family.shape else 1.0)[..., None]
+        return np.asarray(values[self.family.hyperparameter[0]] if self.family.hyperparameter else 1.0)[
+            ..., None
+        ]
 
     def parts(self) -> list[Counts]:
         found = []
@@ -63,20 +68,20 @@ class Counts:
     def log_density(self, eta: Array, k: Numbers) -> Array:
         return self.family.log_density(self.y, self.n, eta, k)
 
-    def slopes(self, eta: Array, k: Numbers) -> tuple[Array, Array]:
-        return self.family.slopes(self.y, self.n, eta, k)
+    def derivatives(self, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return self.family.derivatives(self.y, self.n, eta, k)
 
     def peak(self, mean: Numbers, variance: Numbers, k: Numbers, steps: int) -> tuple[Array, Array]:
         """The mode and the SD there of each likelihood times a normal prior, by Newton's method."""
-        slope, curvature = self.slopes(self._guess, k)
+        slope, curvature = self.derivatives(self._guess, k)
         eta = (curvature * self._guess + slope + mean / variance) / (curvature + 1 / variance)
         for _ in range(steps):
-            slope, curvature = self.slopes(eta, k)
+            slope, curvature = self.derivatives(eta, k)
             eta += np.clip((slope + (mean - eta) / variance) / (curvature + 1 / variance), -1.5, 1.5)
         return eta, (curvature + 1 / variance) ** -0.5
 
     def quadrature(self, mean: Numbers, variance: Numbers, k: Numbers) -> tuple[Array, Array]:
-        """Nodes about each peak, and log weights that integrate against the normal prior."""
+        """Adaptive Gauss–Hermite: nodes at each peak plus z SDs, and log weights for the normal prior."""
         centre, spread = self.peak(mean, variance, k, 12)
         nodes = centre + spread * NODES[:, None]
         return nodes, (np.log(WEIGHTS) + NODES**2 / 2)[:, None] - (nodes - mean) ** 2 / (

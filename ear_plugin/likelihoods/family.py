@@ -14,14 +14,15 @@ from ..inference.priors import Prior
 class Family(ABC):
     """y is the observation, n its exposure or trials, eta the latent value and k the family's own parameter.
 
-    k is the one that ``shape`` declares, or else 1.
-    ``own_effect`` adds an independent latent effect per place, for families with no dispersion of their own.
-    ``effect`` names the exponential of a coefficient, where that has a meaning.
+    k is the one that ``hyperparameter`` declares, or else 1.
+    ``has_iid_effect`` adds an independent latent effect per place, for families with no dispersion of their
+    own. ``effect`` names the exponential of a coefficient, where that has a meaning. ``check`` refuses all
+    but whole numbers from 0 up, unless it is overridden.
     """
 
-    own_effect = False
+    has_iid_effect = False
     effect: str | None = "rate ratio"
-    shape: tuple[str, Prior] | None = None
+    hyperparameter: tuple[str, Prior] | None = None
     counts_events = False
     """Whether the mean is in proportion to the exposure, so that a map without one misleads."""
     link_note = ""
@@ -59,7 +60,7 @@ class Family(ABC):
     def constant(self, y: Array, n: Array) -> Array: ...
 
     @abstractmethod
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         """The first derivative of the log density in eta, and minus the second."""
 
     @abstractmethod

@@ -13,7 +13,8 @@ from .family import Family
 
 class Gamma(Family):
     effect: str | None = "ratio of means"
-    shape = ("shape", priors.lognormal(np.log(5), 1.5))
+    # With 95% between 0.26 and 95: from extreme dispersion to nearly none.
+    hyperparameter = ("shape", priors.lognormal(np.log(5), 1.5))
 
     def check(self, y: Array, n: Array) -> list[str]:
         remedy = "Use Gaussian, with a square root if there are zeros."
@@ -27,7 +28,7 @@ class Gamma(Family):
     def constant(self, y: Array, n: Array) -> Array:
         return -np.log(y)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         curvature = k * y / n * np.exp(-eta)
         return curvature - k, curvature
 

@@ -30,8 +30,8 @@ class Presence(Family):
     def constant(self, y: Array, n: Array) -> Array:
         return np.zeros(y.shape)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
-        return self._binary.slopes(y, _ONE, self._shifted(n, eta), k)
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return self._binary.derivatives(y, _ONE, self._shifted(n, eta), k)
 
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return self._binary.variance(_ONE, self._shifted(n, eta), k)
@@ -70,7 +70,7 @@ class HurdlePoisson(Poisson):
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         return super().log_density(y, n, eta, k) - np.log(-np.expm1(-n * np.exp(eta)))
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         return y - n * self.rate(n, eta), self.variance(n, eta, k)
 
     def rate(self, n: Array, eta: Array) -> Array:

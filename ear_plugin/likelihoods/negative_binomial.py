@@ -13,7 +13,8 @@ from .poisson import draw_poisson
 
 class NegativeBinomial(Family):
     counts_events = True
-    shape = ("dispersion", priors.lognormal(np.log(5), 1.5))
+    # With 95% between 0.26 and 95: from extreme dispersion to nearly none.
+    hyperparameter = ("dispersion", priors.lognormal(np.log(5), 1.5))
 
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
         rising = special.gammaln(y + k) - special.gammaln(k)
@@ -22,7 +23,7 @@ class NegativeBinomial(Family):
     def constant(self, y: Array, n: Array) -> Array:
         return y * np.log(n) - special.gammaln(y + 1)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         share = 1 / (1 + k / (n * np.exp(eta)))
         return y - (y + k) * share, (y + k) * share * (1 - share)
 

@@ -14,7 +14,7 @@ def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
 
 
 class Poisson(Family):
-    own_effect = counts_events = True
+    has_iid_effect = counts_events = True
 
     def check(self, y: Array, n: Array) -> list[str]:
         super().check(np.where(y < 0, y, 0), n)
@@ -28,7 +28,7 @@ class Poisson(Family):
     def constant(self, y: Array, n: Array) -> Array:
         return y * np.log(n) - special.gammaln(y + 1)
 
-    def slopes(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         mean = n * np.exp(eta)
         return y - mean, mean
 

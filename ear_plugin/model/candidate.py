@@ -50,11 +50,11 @@ class Candidate:
         return self.design.baseline(self.eta.matrix[self.eta.observed])
 
     def problem(
-        self, stand_ins: Moments | None = None, further: Callable[[Values], float] | None = None
+        self, stand_ins: Moments | None = None, family_likelihood: Callable[[Values], float] | None = None
     ) -> Problem:
         """The Gaussian problem of the data, or of stand-ins for them."""
         data = stand_ins or self.data
         if data is None:
             raise TypeError("Counts need Gaussian stand-ins.")
         solver = self.domain.solver(self.eta, self.space, self.design, data)
-        return Problem(self.space, self.design, solver, data, further)
+        return Problem(self.space, self.design, solver, data, family_likelihood)

@@ -126,14 +126,13 @@ class Domain(ABC, Generic[AnySurface]):
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Solver:
         """For Gaussian data, or stand-ins for counts: a value and a known error variance per observation."""
 
-    def latent_model(
-        self, eta: LinearPredictor, space: Space, design: Design, insist: bool
-    ) -> LatentModel | None:
-        """The model in an eigenbasis, if η can be sampled in one: within seconds, unless we ``insist``."""
+    def latent_model(self, eta: LinearPredictor, space: Space, design: Design) -> LatentModel | None:
+        """The model in an eigenbasis, if η can be sampled in one."""
         return None
 
-    def sample(self, problem: Problem, settings: Settings, mode: Mode) -> Posterior:
-        return problem.sample(settings, mode)
+    def own_sampler(self) -> Callable[[Problem, Settings, Mode], Posterior] | None:
+        """One that the user asked for, in place of the collapsed samplers."""
+        return None
 
     @abstractmethod
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> AnySurface: ...
@@ -155,8 +154,12 @@ class Model(Generic[AnySurface]):
         return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
 
 
-def with_own_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
-    """Add each site's independent effect, of variance ``own``, as far as its datum's error reveals it."""
+def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
+    """Add each site's independent effect, of variance τ² = ``own``, given a datum y with error variance v.
+
+    With w = τ² / (τ² + v), a surface of mean m and variance s² becomes m + w (y − m) and (1 − w)² s² + (1 −
+    w) τ².
+    """
     share, gap = np.zeros((2, *surface.mean.shape))
     total = np.maximum(own + data.variance, 1e-300)
     share[observed], gap[observed] = own / total, data.mean - surface.mean[observed]

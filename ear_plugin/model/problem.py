@@ -8,10 +8,10 @@ from typing import Callable
 import numpy as np
 
 from ..arrays import Array, Values
-from ..inference.collapsed import State, sample_importance, sample_metropolis
+from ..inference.collapsed import State
 from ..inference.mode import Mode, find_mode
 from ..inference.parameters import Space
-from ..inference.posterior import Effort, Posterior, Table
+from ..inference.posterior import Effort, Table
 from ..progress import Monitor
 from ..solvers.algebra import Draw, Moments, Regression, Solver
 from .design import Design
@@ -30,8 +30,8 @@ class Problem:
     design: Design
     solver: Solver
     data: Moments
-    further: Callable[[Values], float] | None = None
-    """A further term of the log likelihood."""
+    family_likelihood: Callable[[Values], float] | None = None
+    """The log likelihood of the family's hyperparameter, which stand-ins do not carry."""
     profiled: bool = False
     """For maximum likelihood: the coefficients are held at their estimate, and priors are ignored."""
 
@@ -42,7 +42,9 @@ class Problem:
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
         values, regression = self.condition(scores)
-        return regression.log_likelihood + (self.further(values) if self.further else 0), regression
+        return regression.log_likelihood + (
+            self.family_likelihood(values) if self.family_likelihood else 0
+        ), regression
 
     def evaluate(self, scores: Array) -> State:
         """Zero density wherever the parameters are too extreme for floating point."""
@@ -93,11 +95,3 @@ class Problem:
 
     def effort(self, settings: Settings) -> Effort:
         return settings.targets.relaxed if self.solver.is_large else settings.targets
-
-    def sample(self, settings: Settings, mode: Mode) -> Posterior:
-        # In more than eight dimensions an independence chain accepts too few offers.
-        is_slow = settings.inference != "mcmc" and (self.solver.is_costly or len(self.space.free) > 8)
-        sampler = sample_importance if is_slow else sample_metropolis
-        return sampler(
-            self, mode, self.effort(settings), np.random.default_rng(settings.seed), settings.monitor
-        )

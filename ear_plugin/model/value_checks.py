@@ -35,7 +35,7 @@ def check_values(values: Array) -> None:
 
 
 def value_warnings(values: Array) -> list[str]:
-    """Name any extreme value that looks like a code for "missing"."""
+    """Name any extreme that looks like a code for "missing", among measurements, counts or exposures."""
     sample = values[spread_evenly(values.size, 100000)]
     warnings = []
     for extreme in (values.min(), values.max()):
@@ -46,6 +46,7 @@ def value_warnings(values: Array) -> list[str]:
             continue
         gap = max(others.min() - extreme, extreme - others.max()) / np.ptp(others)
         is_code = abs(extreme) > 1e30 or np.isclose(extreme, _SENTINELS, rtol=1e-6).any()
+        # The gap is in units of the other values' range. A known code, or a repeat, needs less of one.
         if (is_code and gap > (0.1 if count > 1 else 1)) or (count > 1 and gap > 3):
             warnings.append(
                 f"The value {extreme:g} occurs {count} time(s), far from all others. It was fitted as a real "

@@ -46,13 +46,13 @@ def at_scores(moments: Moments, scores: Array) -> Array:
 class Estimate:
     """``latent`` is draw × place, or moments: by place, or as component × place for an equal mixture.
 
-    ``shape`` has a draw of the family's parameter for each draw of the latent values. ``noise`` is the
-    variance of a new place's own effect.
+    ``hyperparameter`` has a draw of the family's parameter for each draw of the latent values. ``noise`` is
+    the variance of a new place's own effect.
     """
 
     family: Family
     latent: Array | Moments
-    shape: Array
+    hyperparameter: Array
     noise: float = 0.0
 
     @cached_property
@@ -89,7 +89,7 @@ class Estimate:
 
     def moments(self, places: slice, n: Array, observation: bool) -> Array:
         """The mean and mean square of the rate, or of a new observation over its exposure."""
-        k: Numbers = self.shape
+        k: Numbers = self.hyperparameter
         if self._components is not None:
             components, count = self._components[:, places], len(self._components.mean)
             eta = at_scores(components.plus(variance=observation * self.noise), NODES[:, None, None])
@@ -128,7 +128,7 @@ class RatePrediction(Prediction):
             eta = part.draws(places, index)
             if self.observation:
                 own = np.sqrt(part.noise) * np.random.default_rng(9).standard_normal((KEPT, 1))
-                product = product * part.observe(rng, n, eta + own, part.shape)
+                product = product * part.observe(rng, n, eta + own, part.hyperparameter)
             else:
                 product = product * part.rate(n, eta)
         return np.asarray(product)

@@ -15,8 +15,8 @@ from ..lattices.graph import Graph
 from ..lattices.partition import compact_groups, rings_around
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
-from .sparse_areas import SparseSolver
 from .sparse_graph import SparseGraph
+from .sparse_posterior import SparseModel, SparsePosterior
 from .spectral import AreaSolver
 
 _SAMPLED_BLOCKS = 4
@@ -84,7 +84,12 @@ class PatchSolver(AreaSolver):
         errors: Array,
         choose: Callable[[SparseGraph, Spectrum, Array], AreaSolver],
     ) -> None:
-        self.patches, self.columns, self.observed, self.errors = patches, columns, observed, errors
+        self.patches, self.columns, self.observed, self.errors = (
+            patches,
+            np.nan_to_num(columns),
+            observed,
+            errors,
+        )
         self.spectrum = replace(
             spectrum, whole=patches.whole, patch_variance=float(columns[observed, 0].var())
         )
@@ -99,14 +104,21 @@ class PatchSolver(AreaSolver):
         return self._sample.gram(values)
 
     def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
-        sums, total = np.zeros((4, len(self.observed))), np.zeros(len(self.observed))
+        sums, (third, total) = np.zeros((4, len(self.observed))), np.zeros((2, len(self.observed)))
         for sites, weights, part in monitor.each(self.patches.cover):
             seen = self.observed[sites]
-            solver = SparseSolver(
-                part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites], 0
+            model = SparseModel(
+                part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites]
             )
-            surface, left_out = solver.smooth(draw, monitor.silent())
+            own = None if thirds is None else thirds[(np.cumsum(self.observed) - 1)[sites[seen]]]
+            surface, left_out = SparsePosterior(model, draw.values, monitor).smooth(
+                draw.regression, own, monitor
+            )
             total[sites] += weights
+            third[sites] += 0 if surface.third is None else weights * surface.third
             sums[:2, sites] += weights * [surface.mean, surface.variance]
             sums[2:, sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
-        return Moments(*sums[:2] / total), Moments(*sums[2:] / total)[self.observed]
+        mean, variance = sums[:2] / total
+        return Moments(mean, variance, None if thirds is None else third / total), Moments(*sums[2:] / total)[
+            self.observed
+        ]

@@ -19,6 +19,11 @@ from ..portable import ALL_CORES
 from ..progress import Monitor
 
 FEWEST = 100
+"""Fewer squared errors than this leave their mean uncertain by over 14%."""
+_PRIOR_ERRORS = 200
+"""The overall factor is shrunk to 1 as if by this many errors, which is a prior SD of 10%."""
+_LEAST_DEVIANCE_GAIN = 3
+"""Local scaling must gain this much, a little over what AIC asks of one parameter."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,10 @@ class Rule:
 
     @classmethod
     def learn(cls, points: Array, squares: Array, variance: float) -> Rule:
-        overall = (squares.sum() + 200) / (len(squares) + 200)
+        overall = (squares.sum() + _PRIOR_ERRORS) / (len(squares) + _PRIOR_ERRORS)
         probes, tree = spread_evenly(len(points), 4000), cKDTree(points, balanced_tree=False)
         best = cls(variance, overall, 0, 0.0)
-        least = np.log(overall) + squares[probes].mean() / overall - 3 / len(probes)
+        least = np.log(overall) + squares[probes].mean() / overall - _LEAST_DEVIANCE_GAIN / len(probes)
         for count in (n for n in (16, 32, 64, 128) if n < len(points) / 3):
             local = _local_means(tree, squares, points[probes], count, skip=1)
             for trust in (0.25, 0.5, 0.7, 0.85, 0.95, 0.99):

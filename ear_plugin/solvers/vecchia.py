@@ -17,7 +17,7 @@ from .algebra import Gram
 from .replicates import Places
 
 _LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
-"""An evaluation then takes tens of milliseconds, and more of either hardly moves a prediction."""
+"""An evaluation then takes tens of milliseconds, whatever the size of the data."""
 
 _BLOCK = 1024
 

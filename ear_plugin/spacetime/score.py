@@ -1,7 +1,7 @@
 """The parameters' mode and curvature where the likelihood's determinant is out of reach.
 
-The score is a quadratic form of the data less its mean over simulated data, and the curvature is the
-average information (Gilmour, Thompson and Cullis 1995). Both need only solves.
+The likelihood's gradient is a quadratic form of the data less its mean over simulated data, and the curvature
+is the average information (Gilmour, Thompson and Cullis 1995). Both need only solves.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ def regress(products: Array, design: Design) -> Regression:
     return Regression.from_gram(Gram(0.0, (products + products.T) / 2, 1), design.precision, design.log_det)
 
 
-def score(problem: Problem, scores: Array, seed: int, monitor: Monitor) -> Step:
+def scoring_step(problem: Problem, scores: Array, seed: int, monitor: Monitor) -> Step:
     stack, space, design = problem.solver.as_a(Stack), problem.space, problem.design
     missing, covariance, width = stack.missing, stack.covariance(space.values(scores)), stack.columns.shape[1]
     seen = np.isfinite(missing.errors)[:, None]
@@ -63,10 +63,12 @@ def score(problem: Problem, scores: Array, seed: int, monitor: Monitor) -> Step:
     moved = np.stack(changes, axis=1) * seen
     information = np.tensordot(moved, projected(solve(moved, monitor.span(0.5, 1))), ((0, 2), (0, 2))) / 2
     information = (information + information.T) / 2 + np.eye(len(scores))
-    if problem.further is not None:
+    if problem.family_likelihood is not None:
         # The family's own parameter is declared last, and the stand-ins say nothing of it.
         step = 0.05 * np.eye(len(scores))[-1]
-        low, middle, high = (problem.further(space.values(scores + side * step)) for side in (-1, 0, 1))
+        low, middle, high = (
+            problem.family_likelihood(space.values(scores + side * step)) for side in (-1, 0, 1)
+        )
         gradient[-1] += (high - low) / 0.1
         information[-1, -1] += abs(2 * middle - low - high) / 0.05**2
     # Levenberg's damping, just enough that no score moves by more than 0.6 of its prior SD.

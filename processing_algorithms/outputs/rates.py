@@ -69,6 +69,7 @@ def outcome_columns(
         else job.get("Double", "RATE_PER") * values / size
     )
     columns = prediction_columns(job, prediction, raw)
+    limits = {column.name: column.values for column in columns}
     if job.number("THRESHOLD") is None:
         columns.append(
             Column(
@@ -84,8 +85,8 @@ def outcome_columns(
             prediction.mean / overall,
             style=Style("ratio", "Relative risk", first=exposure is not None),
         ),
-        Column("ear_rr_lo", columns[2].values / overall),
-        Column("ear_rr_hi", columns[3].values / overall),
+        Column("ear_rr_lo", limits["ear_lower"] / overall),
+        Column("ear_rr_hi", limits["ear_upper"] / overall),
     ]
     kinds = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
     return columns + [

@@ -98,8 +98,10 @@ def test_the_laplace_approximation_over_time(monkeypatch):
         return ear.trend_raster(values, range(8), structure="separable", settings=SHAPES).fit
 
     assert_passed_without_chains(fit(), "SD from their mode")
-    score = scoring.score
-    monkeypatch.setattr(scoring, "score", lambda *given: replace(step := score(*given), move=0 * step.move))
+    score = scoring.scoring_step
+    monkeypatch.setattr(
+        scoring, "scoring_step", lambda *given: replace(step := score(*given), move=0 * step.move)
+    )
     monkeypatch.setattr(scoring, "MOST_STEPS", 5)
     assert_failed(fit(), "Laplace approximation did not settle")
 

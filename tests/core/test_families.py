@@ -4,6 +4,7 @@ import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import AREA_MODELS, FAMILIES
 from ear_spatial.ear_plugin.domains import solver_choice
+from ear_spatial.ear_plugin.fitting import methods
 from ear_spatial.ear_plugin.latent import sampling
 from ear_spatial.ear_plugin.latent.centred import Centred
 from ear_spatial.ear_plugin.likelihoods.binomial import BinomialProbit
@@ -33,7 +34,7 @@ def test_densities_slopes_and_draws(name):
     )
     down, here, up = (density(y, n, eta + step) for step in (-1e-4, 0, 1e-4))
     np.testing.assert_allclose(
-        family.slopes(y, n, eta, 3), [(up - down) / 2e-4, (2 * here - up - down) / 1e-8], atol=1e-5
+        family.derivatives(y, n, eta, 3), [(up - down) / 2e-4, (2 * here - up - down) / 1e-8], atol=1e-5
     )
     draws = family.draw(np.random.default_rng(0), n, np.tile(eta, (100000, 1)), 3)
     assert np.all(np.abs(draws.mean(axis=0) - n * family.rate(n, eta)) < 4 * draws.std(axis=0) / 316)
@@ -82,7 +83,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
 
     hamiltonian = run(lambda *a: [sampling._tuned(*a)])
     centred = run(centred_only)
-    monkeypatch.setattr(solver_choice, "SAMPLED_AREAS", 0)
+    monkeypatch.setattr(methods, "SAMPLED_AREAS", 0)
     approximate = run(None)
     assert "expectation propagation" in approximate.fit.posterior.method
     for other in (centred, approximate):
@@ -96,7 +97,7 @@ def test_the_approximation_on_a_sparse_factor_agrees_with_mcmc(monkeypatch):
     values, graph, exposure = counts_on(560)
     options = {"family": "poisson", "exposure": exposure, "settings": ear.Settings("quick")}
     exact = ear.smooth_areas(values, graph, **options)
-    monkeypatch.setattr(solver_choice, "SAMPLED_AREAS", 0)
+    monkeypatch.setattr(methods, "SAMPLED_AREAS", 0)
     monkeypatch.setattr(solver_choice, "DENSE_AREAS", 0)
     assert_close(ear.smooth_areas(values, graph, **options).prediction, exact.prediction, 0.15)
 

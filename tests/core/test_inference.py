@@ -246,8 +246,8 @@ def test_every_family_works_on_every_domain(family):
     for found in (areas, points, trends.level):
         assert stats.spearmanr(found.mean, east)[0] > 0.7
     assert trends.fit.converged and abs(trends.trend.mean.mean() - 0.25) < 3 * trends.trend.sd.mean()
-    if kind.shape:
-        row = trends.fit.parameters(99.9)[kind.shape[0]]
+    if kind.hyperparameter:
+        row = trends.fit.parameters(99.9)[kind.hyperparameter[0]]
         assert row.lower < 8 < row.upper < 100
 
 

@@ -5,6 +5,7 @@ import pytest
 from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains import solver_choice
+from ear_spatial.ear_plugin.fitting import methods
 from ear_spatial.ear_plugin.solvers import local_kriging, pooled_points
 from ear_spatial.ear_plugin.spacetime.stack import Stack
 from hypothesis import given, settings
@@ -98,13 +99,21 @@ def test_children_in_villages_give_the_map_of_the_villages():
     assert rms((one.mean - other.mean) / other.sd) < 0.15 and rms(one.sd / other.sd - 1) < 0.15
 
 
+SPARSE = {(solver_choice, "EIGEN_AREAS"): 100}
 AREA_SOLVERS = {
+    "Lanczos": ("gaussian", 500, "sparse", SPARSE),
+    "sparse": ("errors", 500, "sparse", SPARSE),
     "spectral": ("gaussian", 80, "eigenbasis", {}),
     "dense": ("errors", 80, "dense", {}),
-    "patches": ("gaussian", 900, "patches", {(solver_choice, "EIGEN_AREAS"): 100}),
-    "patches without centres": ("gaussian", 900, "patches", {(solver_choice, "EIGEN_AREAS"): 100}),
+    "patches": ("gaussian", 900, "patches", {**SPARSE, (solver_choice, "FITTED_LINKS"): 1500}),
+    "patches without centres": (
+        "gaussian",
+        900,
+        "patches",
+        {**SPARSE, (solver_choice, "FITTED_LINKS"): 1500},
+    ),
     "chains": ("poisson", 60, "eigenbasis", {}),
-    "propagation": ("poisson", 80, "dense", {(solver_choice, "SAMPLED_AREAS"): 10}),
+    "propagation": ("poisson", 80, "dense", {(methods, "SAMPLED_AREAS"): 10}),
 }
 
 

@@ -54,15 +54,17 @@ def test_areas(noise, model, missing):
 
 
 @pytest.mark.parametrize("noise", [0.5, 0])
-def test_patches_of_areas(monkeypatch, noise):
+@pytest.mark.parametrize("solver, links", [("sparse", 9999), ("patches", 1800)])
+def test_many_areas(monkeypatch, noise, solver, links):
     rng = np.random.default_rng(1)
     graph = triangulation(rng, 900)
     values = intrinsic_field(rng, graph, 1, 1.5) + noise * rng.standard_normal(900)
     settings = fixed(f"theta = 1.5; sigma = 0.7; noise_sd = {noise}")
     exact = ear.smooth_areas(values, graph, settings=settings).fit.validation
     monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
+    monkeypatch.setattr(solver_choice, "FITTED_LINKS", links)
     patched = ear.smooth_areas(values, graph, settings=settings).fit
-    assert "patches" in patched.facts["Solver"]
+    assert solver in patched.facts["Solver"]
     # Predictions within a quarter of an SD move an RMSE by at most 3%.
     assert patched.validation.rmse == pytest.approx(exact.rmse, rel=0.03)
     assert patched.validation.crps == pytest.approx(exact.crps, rel=0.03)

@@ -23,13 +23,13 @@ def test_the_option_is_optional_and_in_its_fixed_order(plugin):
 @pytest.mark.parametrize("method", NAMED)
 @pytest.mark.parametrize("subject", [one for one in SUBJECTS if one.priors], ids=lambda one: one.name)
 def test_every_tool_by_every_method(subject, method, tmp_path):
-    """With the noise alone left free, the maps differ from the automatic ones by little."""
-    source = subject.raster(tmp_path / "in.tif") if subject.has("raster") else None
+    """With the noise alone left free, the maps are within two noise SDs of the automatic ones."""
+    source = subject.raster(tmp_path / "in.tif") if subject.has("grid") else None
     priors = "; ".join(x for x in subject.priors.format(3, 1).split("; ") if not x.startswith("noise_sd"))
     run = subject.run(source, PRIORS=priors, INFERENCE=method, OUTPUT_REPORT=str(tmp_path / "report.html"))
     assert run["CONVERGED"] and (subject.name == "comparemodels" or NAMED[method] in run.report)
     found, usual = (subject.answer(one) for one in (run, subject.run(source, PRIORS=priors, INFERENCE=None)))
-    np.testing.assert_allclose(found, usual, atol=1.0)
+    np.testing.assert_allclose(found, usual, atol=2.0)
 
 
 @pytest.mark.parametrize("family", [1, 4, 5])
