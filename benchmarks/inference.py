@@ -1,5 +1,7 @@
 """The approximations beside exact answers: θ through a sparse factor, and nested Laplace."""
 
+from unittest import mock
+
 import numpy as np
 from counts import read_counts, smooth_surface
 from ear_spatial import ear_plugin as ear
@@ -15,16 +17,16 @@ from harness import ROOT, main, restricted, timed
 from simulation import rms, triangulation
 
 
-def _exact_theta(areas, values, errors, start):
-    """The mode under the dense likelihood, by a step of Newton's method from nearby."""
+def _modes_of_theta(areas, values, errors, start):
+    """Under the sparse likelihood, and under the dense one by a step of Newton's method from there."""
     eta = Model(Observations.read(values, None), [Field("intrinsic_ear")], areas).linear_predictor(None)
     candidate = Candidate.declare(areas, eta, Moments(values, errors**2), ear.Settings())
-    usual = solver_choice.EIGEN_AREAS, solver_choice.DENSE_AREAS
-    solver_choice.EIGEN_AREAS = solver_choice.DENSE_AREAS = len(values)
-    problem = candidate.problem()
-    solver_choice.EIGEN_AREAS, solver_choice.DENSE_AREAS = usual
-    mode = newton_step(problem.log_density, start.centre, np.linalg.cholesky(np.cov(start.pooled.T)))[0]
-    return problem.space.values(mode.position)["theta"]
+    ours = candidate.problem()
+    mode = ours.find_mode(ear.Monitor(), start)
+    mode = newton_step(ours.log_density, mode.position, mode.axes)[0]
+    with mock.patch.multiple(solver_choice, EIGEN_AREAS=len(values), DENSE_AREAS=len(values)):
+        exact = newton_step(candidate.problem().log_density, mode.position, mode.axes)[0]
+    return [ours.space.values(one.position)["theta"] for one in (mode, exact)]
 
 
 def theta():
@@ -39,13 +41,11 @@ def theta():
             result, seconds = timed(
                 ear.smooth_areas, values, graph, standard_errors=errors if errors.any() else None
             )
-            found, exact = (
-                result.fit.parameters()["theta"],
-                _exact_theta(areas, values, errors, result.fit.posterior),
-            )
+            ours, exact = _modes_of_theta(areas, values, errors, result.fit.posterior.centre)
+            sd = result.fit.parameters()["theta"].sd
             yield (
-                f"true {true}, {name} errors: {found.mean:.3f} ({found.sd:.3f}) in {seconds:.0f} s; exact "
-                f"{exact:.3f}"
+                f"true {true}, {name} errors: mode {ours:.3f}, exact {exact:.3f}, SD {sd:.3f}; "
+                f"{seconds:.0f} s"
             )
 
 

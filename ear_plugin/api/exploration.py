@@ -11,6 +11,7 @@ from ..catalogue import VARIOGRAMS
 from ..classical.autocorrelation import Autocorrelation, measure
 from ..classical.cases import Cases
 from ..classical.variogram import Curve, Lags, bin_pairs, fit_curve
+from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
 from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
@@ -34,6 +35,10 @@ def measure_autocorrelation(
     >>> round(measure_autocorrelation(chequers, Graph.from_grid((4, 4))).moran.value)
     -1
     """
+    if permutations < 0:
+        raise InputError(
+            f"The number of permutations cannot be negative; it is {permutations}. Use 0 for none."
+        )
     cases = Cases.read(values, covariates, graph.size)
     graph = graph.subgraph(np.flatnonzero(cases.used))
     found = measure(cases.values, cases.matrix, graph, row_standardise, permutations, seed, monitor)
@@ -67,6 +72,8 @@ def fit_variogram(
     >>> round(fit_variogram(points, noise, model="spherical").curve.sill)
     4
     """
+    if directions < 1:
+        raise InputError(f"The number of directions must be at least 1, not {directions}.")
     points = as_coordinates(coordinates)
     cases = Cases.read(values, None, len(points))
     lags = bin_pairs(points[cases.used], cases.values, lag_width, max_distance, directions, monitor=monitor)

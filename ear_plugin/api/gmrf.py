@@ -52,7 +52,7 @@ def fit_gmrf(
     """
     CRITERIA.check(criterion)
     limits.GMRF_SITES.check(graph.size)
-    target = _checked(covariance, graph, order)
+    target, order = _checked(covariance, graph, order), int(order)
     basis, unit = GraphBasis.from_graph(graph, monitor=monitor.silent()), target.diagonal().mean()
     target, vectors, top = target / unit, basis.vectors, basis.eigenvalues.max()
     powers = np.einsum("ik,ik->k", vectors, target @ vectors)

@@ -46,6 +46,8 @@ class Process:
 
     def __post_init__(self) -> None:
         ALL_MODELS.check(self.model)
+        if not (0 <= self.psi <= 1 and self.sigma >= 0 and self.noise >= 0 and (self.range or 0) >= 0):
+            raise InputError("ψ must be from 0 to 1, and σ, the noise and the range cannot be negative.")
         if self.theta <= (1 if self.model == "matern" else 0):
             raise InputError(
                 f"θ must be above 0, and above 1 for the Matérn, where ν = θ − 1. It is {self.theta:g}."

@@ -21,8 +21,11 @@ from ..arrays import Array
 _PULL = 0.2
 """Towards the starting roots, on the log scale. Near a whole θ some of them do nothing, and unless they are
 held the fit, and so the likelihood, is not smooth in θ."""
+_VARIANCE_WEIGHT = 50.0
+"""On the log of the mean posterior variance, so that an error of 2% costs half a unit of log likelihood. The
+data cannot tell the white part from noise, so without this it could swell the intervals of a smooth field."""
 MOST_POLES = 6
-"""A precision of higher order is too ill-conditioned to factor, so a larger θ acts as this one."""
+"""A precision of higher order is too ill-conditioned to factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +43,16 @@ class Rational:
         return self.scale * (x[:, None] + self.zeros).prod(axis=1) / (x[:, None] + self.poles).prod(axis=1)
 
     @classmethod
-    def fit(cls, theta: float, x: Array, counts: Array, noise: float, zeros: int) -> Rational:
+    def fit(
+        cls, theta: float, x: Array, counts: Array, noise: float, zeros: int, order: int = MOST_POLES
+    ) -> Rational:
         """The g for which g + ``noise`` is nearest to x^−θ + ``noise``, over ``counts`` frequencies at x.
 
         The whole part of θ takes poles at 0. The rest takes one pole, and one more with each of the
         ``zeros``.
+        A θ above ``order`` is followed as nearly as that many poles can.
         """
-        theta = min(theta, MOST_POLES)
-        whole, fraction = divmod(theta, 1)
+        whole, fraction = divmod(theta, 1) if theta <= order else (order - 1, 0.99)
         if not fraction:
             return cls(1.0, np.zeros(int(whole)), np.zeros(0), 0.0)
         true, weights = x**-theta + noise, np.sqrt(counts / 2)
@@ -56,6 +61,8 @@ class Rational:
             _starting_values(whole, fraction, middle, zeros),
             np.repeat([-1.0, 1.0], [zeros + 1, zeros]),
         )
+        start[:2] -= (theta - whole - fraction) * middle
+        freedom = counts @ (x**-theta / true)
         pulls = _PULL * np.eye(len(start))[1:]
 
         def smooth(logs: Array) -> Array:
@@ -63,8 +70,10 @@ class Rational:
 
         def residuals(logs: Array) -> Array:
             """Their squares are twice the divergence at each frequency, to third order in the misfit."""
-            ratio = true / (smooth(logs) + np.exp(logs[1]) + noise)
-            return np.append(3 * weights * (np.cbrt(ratio) - 1), pulls @ (logs - start))
+            fitted = smooth(logs) + np.exp(logs[1])
+            divergences = 3 * weights * (np.cbrt(true / (fitted + noise)) - 1)
+            spread = _VARIANCE_WEIGHT * np.log(counts @ (fitted / (fitted + noise)) / freedom)
+            return np.concatenate([divergences, [spread], pulls @ (logs - start)])
 
         def slopes(logs: Array) -> Array:
             part, white, roots = smooth(logs), np.exp(logs[1]), np.exp(logs[2:])
@@ -72,7 +81,10 @@ class Rational:
                 [part, np.full(len(x), white), part[:, None] * signs * roots / (x[:, None] + roots)]
             )
             total = part + white + noise
-            return np.vstack([-(weights * np.cbrt(true / total) / total)[:, None] * by_logs, pulls])
+            spread = (
+                _VARIANCE_WEIGHT * (counts * noise / total**2) @ by_logs / (counts @ ((part + white) / total))
+            )
+            return np.vstack([-(weights * np.cbrt(true / total) / total)[:, None] * by_logs, spread, pulls])
 
         with np.errstate(all="ignore"):
             best = optimize.leastsq(residuals, start, Dfun=slopes, ftol=1e-14, xtol=1e-10, full_output=True)[

@@ -28,6 +28,12 @@ from ..solvers.spectral import AreaSolver
 from . import solver_choice
 from .residuals import with_moran
 
+_ROUGH = (
+    "The neighbour weights differ over ten-thousandfold. On so many areas EAR is then only roughly "
+    "approximated, "
+    "and the map may be off by an SD or more. Use more even weights, or BYM2 or Leroux, which are exact."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class AreaSurface(Surface):
@@ -41,6 +47,7 @@ class AreaSurface(Surface):
     observed: Array
     latent: Array | Moments
     from_others: Moments | None = None
+    is_rough: bool = False
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         return None if self.from_others is None else (np.flatnonzero(self.observed), self.from_others)
@@ -49,6 +56,8 @@ class AreaSurface(Surface):
         return self.latent[:, self.observed]
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        if self.is_rough:
+            fit = fit.noting([_ROUGH])
         return with_moran(fit, self.graph.subgraph(sites), residuals)
 
 
@@ -160,8 +169,14 @@ class Areas(Domain[AreaSurface]):
             surfaces.append(surface)
             left_outs.append(left_out.plus(baseline[eta.observed]))
         facts["Solver"] = solver.name
+        if given.draw.values["theta"] > solver.highest_theta:
+            facts["Solver"] += f", with θ taken as {solver.highest_theta:g}, the highest that it can factor"
+        is_fitted = solver.highest_theta < np.inf and not self.model.theta
+        is_rough = is_fitted and graph.unevenness >= 1e4
         if eta.counts is not None:
             # With large data the components hardly differ, and one distribution stands for them all.
             components = [Moments.mix(surfaces)] if solver.is_large else surfaces
-            return AreaSurface(facts, graph, eta.observed, Moments.stack(components))
-        return AreaSurface(facts, graph, eta.observed, Moments.mix(surfaces), Moments.mix(left_outs))
+            return AreaSurface(facts, graph, eta.observed, Moments.stack(components), None, is_rough)
+        return AreaSurface(
+            facts, graph, eta.observed, Moments.mix(surfaces), Moments.mix(left_outs), is_rough
+        )

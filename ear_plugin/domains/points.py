@@ -178,7 +178,9 @@ class Points(Domain[PointSurface]):
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
         centre, draws = inferred.central(PointSolver), list[Conditional[PointSolver]]()
         if inferred.latent is None:
-            draws += inferred.conditionals(_PARAMETER_DRAWS, PointSolver, monitor.span(0, 0.1))
+            # A rate's variance comes from the tails of the parameters, which more draws reach.
+            count = _PARAMETER_DRAWS * (4 if inferred.refined and not centre.solver.is_large else 1)
+            draws += inferred.conditionals(count, PointSolver, monitor.span(0, 0.1))
         else:
             dense, matrix = centre.solver.as_a(DensePointSolver), eta.matrix[eta.observed]
             rows = np.random.default_rng(0).permutation(

@@ -77,9 +77,8 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
             model, partial(describe_rows, space, design), settings.targets, rng, monitor
         )
         return Inferred(posterior, space, design, latent=latent)
-    problem = candidate.problem(
-        stand_ins(site_terms(counts, first_cavity(counts), counts.hyperparameter(space.values(space.start))))
-    )
+    k = counts.hyperparameter(space.values(space.start))
+    problem = candidate.problem(stand_ins(site_terms(counts, first_cavity(counts), k, tempered=True)))
     if isinstance(problem.solver, Stack):
         _only_automatic(method, "this family over time")
         return fit_by_scoring(problem, counts, settings)

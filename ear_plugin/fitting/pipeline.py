@@ -87,6 +87,8 @@ def fit_model(model: Model[AnySurface], settings: Settings) -> Fitted[AnySurface
     fit = join_fits([part.fit for part in parts]).noting(observations.notes)
     if observations.counts is None:
         facts = {**fit.facts, "Transform": parts[0].transform.label}
+        if "AIC" in facts and parts[0].transform is not NO_TRANSFORM:
+            facts["AIC"] += ", of the transformed values: compare it only under the same transform"
     else:
         rate = f"{observations.overall_rate:.4g} per {observations.rate_per:,.10g} unit(s) of exposure"
         facts = {"Family": observations.label, **fit.facts, "Overall rate": rate}

@@ -30,10 +30,17 @@ _FURTHER_ROUNDS = 2
 """Away from the mode. Each cuts the error of the stand-ins about fivefold, and that of the evidence by 25."""
 
 
-def site_terms(counts: Counts, cavity: Moments, k: Numbers) -> Array:
-    """Each stand-in's precision, and its precision times its value."""
+def site_terms(counts: Counts, cavity: Moments, k: Numbers, *, tempered: bool = False) -> Array:
+    """Each stand-in's precision, and its precision times its value.
+
+    Where a log likelihood is nearly straight, the value is far out and the precision tiny. Iterative solvers
+    cannot bear that, so for them it is ``tempered``: brought to within five SDs, at a precision of 0.05 at
+    most.
+    """
     _, mean, variance, _ = counts.tilted(cavity.mean, cavity.variance, k)
     precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
+    if tempered:
+        precision = np.maximum(precision, np.minimum(((mean - cavity.mean) / cavity.variance / 5) ** 2, 0.05))
     return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
 
 

@@ -66,7 +66,7 @@ def _refined(problem: Problem, counts: Counts, values: Values, monitor: Monitor)
     weights = covariance.basis.inverse(smoother.residual_weights[:, 0])[seen]
     cavity = Moments(data.mean - weights * (variance + data.variance), np.full(len(weights), variance))
     data, family_likelihood = (
-        propagation.stand_ins(propagation.site_terms(counts, cavity, k)),
+        propagation.stand_ins(propagation.site_terms(counts, cavity, k, tempered=True)),
         propagation.hyperparameter_likelihood(counts, cavity, k),
     )
     return replace(problem, solver=stack.given(data), data=data, family_likelihood=family_likelihood), cavity

@@ -6,6 +6,7 @@ points then test the spline, and join the design until it passes.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,8 @@ from .posterior import Effort, Posterior, resample
 MOST_ROUNDS = 12
 _ENCLOSING_DROP = 3.0
 """Of the log density, beyond its mean depth. Some 99% of a normal posterior lies above that."""
+_SAMPLING_MISPLACES = 1.6
+"""Over √ESS: the probability that independent draws misplace among sixteen equally likely cells."""
 _DRAWS = 4000
 """From the spline, which is cheap: their Monte Carlo error is a sixtieth of an SD."""
 
@@ -63,8 +66,7 @@ def nested_laplace(
         return sample_metropolis(target, mode, effort, rng, monitor)
     pool, dimension = Pool.around(target, mode, rng), len(mode.position)
     extras, is_enclosed = _lay_design(pool, mode, monitor.span(0, 0.4))
-    # Sampling at this effort would misplace about as much.
-    allowed, misplaced = 1.6 / np.sqrt(effort.ess), 1.0
+    allowed, misplaced = _SAMPLING_MISPLACES / np.sqrt(effort.ess), 1.0
     for done in range(MOST_ROUNDS):
         pool.adapt()
         if not is_large:
@@ -97,9 +99,25 @@ def nested_laplace(
         misplaced < allowed and is_enclosed, finding, f"Nested Laplace did not settle. {finding} {advice}"
     )
     method = f"nested Laplace, on a design of {len(extras)} points"
-    return Posterior.of_weighted_draws(
+    found = Posterior.of_weighted_draws(
         method, *target.describe(rows[None]), copies / _DRAWS, _DRAWS, rng, check
     )
+    # The draws are cheap and many, but worth no more than a sample that misplaces as much as the spline.
+    worth = min(
+        (_SAMPLING_MISPLACES / max(misplaced, 1e-9)) ** 2
+        / min(one.ess for one in found.diagnostics.values()),
+        1,
+    )
+    diagnostics = {
+        name: replace(
+            one,
+            ess_bulk=worth * one.ess_bulk,
+            ess_tail=worth * one.ess_tail,
+            mc_error=one.mc_error / np.sqrt(worth),
+        )
+        for name, one in found.diagnostics.items()
+    }
+    return replace(found, diagnostics=diagnostics)
 
 
 def _scouts(pool: Pool) -> Array:

@@ -103,6 +103,11 @@ class Graph:
         return float(np.sqrt(np.median(squares * self.links[2]) * self.link_count / (2 * self.size))) or 1.0
 
     @cached_property
+    def unevenness(self) -> float:
+        """The largest sum of a site's weights over a low one. Polygons that touch have about 5."""
+        return float(self.degrees.max() / np.quantile(self.degrees[self.degrees > 0], 0.05))
+
+    @cached_property
     def extent(self) -> float:
         """The length of the map's diagonal."""
         length = np.sqrt(2 * self.size) if self.centres is None else diagonal(without_strays(self.centres))

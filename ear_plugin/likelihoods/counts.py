@@ -36,8 +36,16 @@ class Counts:
     n: Array
 
     def declare(self, space: Space) -> None:
+        """A search starts where the family explains all the scatter about one rate.
+
+        From less scatter than that, a rough field takes up the rest and may never give it back.
+        """
         if self.family.hyperparameter:
-            space.add(*self.family.hyperparameter)
+            (name, prior), scores = self.family.hyperparameter, np.linspace(-3, 0, 13)
+            heights = [
+                self.log_density(np.array(self.overall), prior.quantile(x)).sum() - x**2 / 2 for x in scores
+            ]
+            space.add(name, prior, start=float(scores[np.argmax(heights)]))
 
     def hyperparameter(self, values: Values) -> Array:
         """The family's own parameter, with a last axis of length one."""

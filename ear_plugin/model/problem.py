@@ -17,6 +17,9 @@ from ..solvers.algebra import Draw, Moments, Regression, Solver
 from .design import Design
 from .settings import Settings
 
+_TINY_SCORE = -2.5
+"""Under its default prior, an SD with this score is about a two-hundredth of the data's."""
+
 
 def describe_rows(space: Space, design: Design, rows: Array) -> tuple[Array, Table]:
     """Split rows of scores and standardised coefficients into the scores and all that is reported."""
@@ -91,7 +94,19 @@ class Problem:
             starts.append(
                 np.array([1.0 if x == "noise_sd" else -1.0 * x.endswith("_sd") for x in self.space.free])
             )
-        return max(map(self.find_mode, monitor.split(len(starts)), starts), key=lambda mode: mode.log_density)
+        modes = map(self.find_mode, monitor.split(len(starts)), starts)
+        return self._off_the_plateau(max(modes, key=lambda mode: mode.log_density), monitor.silent())
+
+    def _off_the_plateau(self, mode: Mode, monitor: Monitor) -> Mode:
+        """A search can overshoot to an SD too small for the likelihood to feel, and stall there."""
+        for index, name in enumerate(self.space.free):
+            if name.endswith("sd") and mode.position[index] < _TINY_SCORE:
+                tries = np.tile(mode.position, (8, 1))
+                tries[:, index] = np.linspace(mode.position[index], _TINY_SCORE + 1, 9)[1:]
+                heights = [self.log_density(scores) for scores in monitor.each(list(tries))]
+                if max(heights) > mode.log_density + 1:
+                    mode = self.find_mode(monitor, tries[np.argmax(heights)])
+        return mode
 
     def effort(self, settings: Settings) -> Effort:
         return settings.targets.relaxed if self.solver.is_large else settings.targets

@@ -9,6 +9,7 @@ from typing import Callable
 import numpy as np
 
 from ..arrays import Array, Values, spread_evenly
+from ..covariances.rational import MOST_POLES
 from ..covariances.spectra import Frequencies, Spectrum
 from ..lattices.bases import site_scales
 from ..lattices.graph import Graph
@@ -74,6 +75,7 @@ class PatchSolver(AreaSolver):
 
     is_large = is_partial = True
     draws = 1
+    highest_theta = MOST_POLES
 
     def __init__(
         self,

@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Values
+from ..covariances.rational import MOST_POLES
 from ..covariances.spectra import Frequencies
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
-from .sparse_posterior import SparseModel, SparsePosterior
+from .sparse_posterior import SparseModel, SparsePosterior, capped
 from .spectral import AreaSolver, floored_noise
 
 
 class SparseSolver(AreaSolver):
     is_costly = prefers_design = True
+    highest_theta = MOST_POLES
 
     def __init__(self, model: SparseModel) -> None:
         self.model, size = model, len(model.observed)
@@ -51,6 +53,6 @@ class LanczosSolver(SparseSolver):
 
     def gram(self, values: Values) -> Gram:
         frequencies, rotated = self._ritz
-        total = self.model.spectrum.variances(values, frequencies)
+        total = self.model.spectrum.variances(capped(values), frequencies)
         total = total + floored_noise(values, total)
         return Gram(frequencies.counts @ np.log(total), rotated.T / total @ rotated, len(self.model.columns))

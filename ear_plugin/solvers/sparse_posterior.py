@@ -10,20 +10,26 @@ Each component's level, which an intrinsic Q leaves free, gets its variance by a
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Callable
 
 import numpy as np
 from numpy.polynomial.polynomial import polyfromroots
 
 from ..arrays import Array, Values
-from ..covariances.rational import Rational
+from ..covariances.rational import MOST_POLES, Rational
 from ..covariances.spectra import Frequencies, Spectrum
 from ..progress import Monitor
 from .algebra import Gram, Moments, Regression
 from .cholesky import SparseFactor
 from .sparse_graph import SparseGraph
 from .spectral import floored_noise
+
+_WORST_CONDITION = 1e14
+"""Rounding then moves a variance by about a percent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +46,16 @@ class SparseModel:
     """For a θ under this the fitted spectrum gets a zero: thrice the time, for a tenth of the error."""
 
 
+def capped(values: Values) -> Values:
+    return {**values, "theta": min(values["theta"], MOST_POLES)}
+
+
 class SparsePosterior:
     """Each column is taken as the data in turn. All is in units of the sites' scales."""
 
     def __init__(self, model: SparseModel, values: Values, monitor: Monitor) -> None:
         self.model, self.values, self.lattice = model, values, model.lattice
+        values = capped(values)
         lattice, spectrum, count = model.lattice, model.spectrum, len(model.lattice.sizes)
         self._map_frequencies = spectrum.whole or model.frequencies
         self._psi = 1.0 if spectrum.intrinsic else float(values["psi"])
@@ -57,16 +68,14 @@ class SparsePosterior:
             np.where(model.observed, floored_noise(values, variances) + model.errors, np.inf)
             / lattice.scales**2
         )
-        self._rational = rational = self._fit(noises / self._sigma2[lattice.sizes.argmax()])
-        self._white = rational.white * self._sigma2[lattice.labels]
-        self._weights = 1 / (noises + self._white)
-        # Q is the product of (root + ψ L) over these, times the unit. The last one is P's, if there is a
-        # zero.
-        self._roots = np.append(rational.poles, rational.zeros) + 1 - self._psi
-        self._unit = 1 / (rational.scale * self._sigma2)
-        self._filter = (self._roots[-1], self._psi) if len(rational.zeros) else (1.0, 0.0)
-        self._powers, self._has_data = lattice.powers(len(self._roots)), lattice.totals(model.observed) > 0
-        self._factor = SparseFactor(self._powers.dissection, self._posterior_precision(), monitor)
+        self._has_data = lattice.totals(model.observed) > 0
+        *better, last = self._fits(float(values["theta"]), noises / self._sigma2[lattice.sizes.argmax()])
+        for fit in better:
+            with suppress(np.linalg.LinAlgError):
+                self._factorise(fit(), noises, monitor)
+                break
+        else:
+            self._factorise(last(), noises, monitor)
 
         data = model.columns / lattice.scales[:, None]
         solved = self._factor.solve(
@@ -79,16 +88,39 @@ class SparsePosterior:
         # Sherman and Morrison, to give each level its variance v where Q gives it the precision q. With m its
         # posterior variance before, the determinant gains v + (1 − q v) m. This holds for v = 0 and q = 0
         # too.
-        v = (variances[:count] - rational.white * self._sigma2) / self._filter[0] ** 2
+        v = (variances[:count] - self._rational.white * self._sigma2) / self._filter[0] ** 2
         excess, m = 1 - self._roots.prod() * self._unit * v, lattice.totals(lattice.null * along_null)
         self._determinant_gains = np.where(lattice.has_null, v + excess * m, 1)
         self._downdates = lattice.has_null * excess / self._determinant_gains
 
-    def _fit(self, noises: Array) -> Rational:
-        nodes, theta = self._map_frequencies.binned, float(self.values["theta"])
+    def _fits(self, theta: float, noises: Array) -> list[Callable[[], Rational]]:
+        """From the closest to the best conditioned. A smooth field in much noise strains double precision."""
+        nodes = self._map_frequencies.binned
         x, counts = 1 - self._psi + self._psi * nodes.eigenvalues[~nodes.null], nodes.counts[~nodes.null]
-        noise = _even_noise(noises, x**-theta, counts) if theta % 1 and self.model.observed.any() else 1.0
-        return Rational.fit(theta, x, counts, noise, zeros=int(theta < self.model.fine_below))
+        noise = _even_noise(noises, x**-theta, counts) if theta != 1 and self.model.observed.any() else 1.0
+
+        def fit(zeros: int, order: int) -> Rational:
+            found = Rational.fit(theta, x, counts, noise, zeros, order)
+            # About the condition number of A: Q at the highest frequency, over P W P at the lowest.
+            condition = found.precision(x[-1:])[0] * (noise + found.white) / found.zeros.prod() ** 2
+            if order + zeros > 1 and not condition < _WORST_CONDITION:
+                raise np.linalg.LinAlgError("The precision is too ill-conditioned.")
+            return found
+
+        orders = range(math.ceil(theta), 0, -1)
+        fine = [partial(fit, 1, orders[0])] if theta < self.model.fine_below else []
+        return fine + [partial(fit, 0, order) for order in orders]
+
+    def _factorise(self, rational: Rational, noises: Array, monitor: Monitor) -> None:
+        self._rational, self._white = rational, rational.white * self._sigma2[self.lattice.labels]
+        self._weights = 1 / (noises + self._white)
+        # Q is the product of (root + ψ L) over these, times the unit. The last one is P's, if there is a
+        # zero.
+        self._roots = np.append(rational.poles, rational.zeros) + 1 - self._psi
+        self._unit = 1 / (rational.scale * self._sigma2)
+        self._filter = (self._roots[-1], self._psi) if len(rational.zeros) else (1.0, 0.0)
+        self._powers = self.lattice.powers(len(self._roots))
+        self._factor = SparseFactor(self._powers.dissection, self._posterior_precision(), monitor)
 
     def _posterior_precision(self) -> Array:
         powers, labels = self._powers, self.lattice.labels

@@ -22,6 +22,7 @@ def floored_noise(values: Values, variances: Array) -> float:
 class AreaSolver(CavitySolver):
     draws: int
     """Over how many draws of the parameters it is worth averaging."""
+    highest_theta = np.inf
 
     @abstractmethod
     def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:

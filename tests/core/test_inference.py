@@ -251,6 +251,31 @@ def test_every_family_works_on_every_domain(family):
         assert row.lower < 8 < row.upper < 100
 
 
+@pytest.mark.parametrize("shape", [0.3, 1])
+@pytest.mark.parametrize("way", ["laplace", "ml", "points", "time"])
+def test_widely_scattered_amounts_are_not_taken_for_a_rough_field(shape, way):
+    graph, rng = ear.Graph.from_grid((12, 12)), np.random.default_rng(0)
+    truth = np.exp(np.sin(graph.centres[:, 0] / 3) + np.cos(graph.centres[:, 1] / 2.5))
+    values = rng.gamma(shape, truth / shape, (4, 144))
+    options = {
+        "family": "gamma",
+        "settings": ear.Settings("quick", inference=way if way in ("laplace", "ml") else "auto"),
+    }
+    if way == "points":
+        result = ear.krige_points(graph.centres, values[0], anisotropy=False, **options)
+        prediction = result.predict(graph.centres, uncertainty="surface")
+    elif way == "time":
+        result = ear.trend_areas(values, range(4), graph, **options)
+        prediction = result.series
+    else:
+        result = ear.smooth_areas(values[0], graph, **options)
+        prediction = result.prediction
+    (lower, upper), found = prediction.interval(), result.fit.parameters()["shape"]
+    assert (
+        np.mean((lower < truth) & (truth < upper)) > 0.85 and abs(found.mean - shape) < 3 * found.sd < shape
+    )
+
+
 def test_the_new_family_of_the_contributors_page(monkeypatch):
     """Its file and its line are all that is added."""
     page = (Path(ear.__file__).parent.parent / "docs" / "contributing.md").read_text(encoding="utf-8")

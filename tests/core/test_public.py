@@ -37,3 +37,21 @@ def test_the_toolbox_fits_through_the_public_api():
     inner = re.compile(r"ear_plugin\.(api|domains|fitting|inference|latent|solvers|spacetime)\b")
     paths = (CORE.parent / "processing_algorithms").rglob("*.py")
     assert [path.name for path in paths if inner.search(path.read_text(encoding="utf-8"))] == []
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ear.Process(psi=1.5), "ψ must be"),
+        (lambda: ear.Process("matern", range=-3), "cannot be negative"),
+        (lambda: ear.fit_variogram(np.eye(9, 2), range(9), directions=0), "directions"),
+        (
+            lambda: ear.measure_autocorrelation(range(9), ear.Graph.from_grid((3, 3)), permutations=-1),
+            "permutations",
+        ),
+        (lambda: ear.Settings(inference="inla"), "auto, mcmc, laplace, ml"),
+    ],
+)
+def test_impossible_options_are_refused(call, message):
+    with pytest.raises(ear.InputError, match=message):
+        call()

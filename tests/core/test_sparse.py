@@ -153,6 +153,50 @@ def test_patches_of_a_graph(monkeypatch, gaps):
         assert one.mean == pytest.approx(other.mean, abs=2 * one.sd)
 
 
+@pytest.mark.parametrize("theta", [2.5, 3.3, 5.5])
+def test_the_intervals_of_a_smooth_field_in_much_noise(monkeypatch, theta):
+    rng = np.random.default_rng(4)
+    graph = triangulation(rng, 700).connected()
+    values = intrinsic_field(rng, graph, 1, theta) + rng.standard_normal(700)
+    chosen = ear.Settings("quick", priors=f"theta = {theta}; spatial_sd = 1; noise_sd = 1")
+    found, dense = both_ways(monkeypatch, values, graph, settings=chosen)
+    assert rms((found.prediction.mean - dense.prediction.mean) / dense.prediction.sd) < 0.25
+    assert rms(found.prediction.sd / dense.prediction.sd - 1) < 0.07
+
+
+def test_the_search_does_not_stall_at_no_noise(monkeypatch):
+    """A smooth surface with a hole and faint noise, on which the search overshoots."""
+    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
+    graph = ear.Graph.from_grid((66, 66))
+    x, y = graph.centres.T
+    truth = np.sin(x / 10) + np.cos(y / 8)
+    values = truth + 0.01 * np.random.default_rng(0).normal(size=graph.size)
+    values[(np.abs(x - 30) < 6) & (np.abs(y + 30) < 6)] = np.nan
+    monkeypatch.setattr(solver_choice, "FINE_LINKS", 0)
+    result = ear.smooth_areas(values, graph, settings=ear.Settings("quick"))
+    lower, upper = result.prediction.interval()
+    assert np.mean((lower < truth) & (truth < upper)) > 0.9
+    assert result.fit.parameters()["noise_sd"].mean == pytest.approx(0.01, rel=0.2)
+
+
+def test_what_a_sparse_factor_cannot_do_well_is_said(monkeypatch):
+    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
+    rng = np.random.default_rng(0)
+    graph, values = triangulation(rng, 300).connected(), rng.standard_normal(300)
+    uneven = ear.Graph.from_links(300, *graph.links[:2], 10 ** rng.uniform(0, 10, graph.link_count))
+    assert (
+        "ten-thousandfold" in ear.smooth_areas(values, uneven, settings=ear.Settings("quick")).fit.warnings[0]
+    )
+    six, nine = (
+        ear.smooth_areas(
+            values, graph, model="ear", settings=ear.Settings("quick", priors=f"theta = {theta}; psi = 0.3")
+        )
+        for theta in (6, 9)
+    )
+    assert "θ taken as 6" in nine.fit.facts["Solver"] and "taken as" not in six.fit.facts["Solver"]
+    np.testing.assert_allclose(nine.prediction.mean, six.prediction.mean)
+
+
 def test_a_factor_beyond_memory_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "FACTOR_ENTRIES", limits.Limit(1000, "numbers", "Use fewer neighbours."))
     with pytest.raises(ear.InputError, match="fewer neighbours"):
