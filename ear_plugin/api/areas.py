@@ -35,6 +35,7 @@ def smooth_areas(
     standard_errors: ArrayLike | None = None,
     transform: str = "none",
     uncertainty: str = "surface",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
     """Smooth one value per area of ``graph``. NaN values are left out of the fit, and predicted.
@@ -44,6 +45,7 @@ def smooth_areas(
     "sar". ``family``: "gaussian", "poisson", "binomial", "binary", "negative_binomial", "hurdle_poisson" or
     "gamma"; all but the first predict a rate per ``rate_per`` units of exposure. ``link``: "logit" or
     "probit". ``transform``: "none", "log", "sqrt" or "boxcox". ``uncertainty``: "surface" or "observation".
+    ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.
     With standard errors, each area's independent part is real and belongs to the surface (Fay and Herriot
     1979).
 
@@ -52,6 +54,7 @@ def smooth_areas(
     >>> smooth_areas(values, graph).prediction.mean[4].round().item()
     3.0
     """
+    settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
     data = per_place(values, graph.size, "values")
     domain = Areas(graph, model, settings.monitor.silent(), family != "gaussian", standard_errors is not None)

@@ -82,6 +82,7 @@ def compare_models(
     folds: int = 5,
     spatial_blocks: bool = False,
     transform: str = "none",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Comparison:
     """Cross-validate ``models`` of n ``values`` at ``coordinates`` (n × 2), fitting each afresh to each fold.
@@ -94,6 +95,7 @@ def compare_models(
     >>> list(compare_models(xy, np.sin(4 * xy[:, 0]), models=["exponential"], folds=2).scores)
     ['Exponential', 'Inverse distance weighting']
     """
+    settings = settings.using(inference)
     points = as_coordinates(coordinates)
     cases, data = Cases.read(values, covariates, len(points)), as_floats(values)
     check_transform(transform, data)

@@ -39,6 +39,7 @@ def krige_points(
     link: str = "logit",
     transform: str = "none",
     sampler: str = "collapsed",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Kriging:
     """Fit n ``values`` at planar ``coordinates`` (n × 2). NaN is left out; repeated places are replicates.
@@ -51,6 +52,7 @@ def krige_points(
     >>> krige_points(xy, 10 * xy[:, 0], anisotropy=False).predict([[0.5, 0.5]]).mean.round().item()
     5.0
     """
+    settings = settings.using(inference)
     points, notes = as_coordinates(coordinates), []
     limits.POINTS.check(len(points))
     data = per_place(values, len(points), "values")

@@ -79,6 +79,7 @@ def process_raster_file(
     holes_only: bool = False,
     tile: int | None = None,
     client: Any = None,
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Fit:
     """Smooth a raster, or ``fill`` its gaps, into GeoTIFFs of the mean and the SD.
@@ -88,6 +89,7 @@ def process_raster_file(
 
     >>> process_raster_file("cloudy.tif", "filled.tif", "sd.tif", fill=True)  # doctest: +SKIP
     """
+    settings = settings.using(inference)
     reader = FileSource.open(source, band, covariates or {}, settings.monitor.silent())
     uncertainty = "observation" if fill else "surface"
     notes = []

@@ -32,6 +32,7 @@ def fit_tiles(
     tile: int | None = None,
     transform: str = "none",
     uncertainty: str = "surface",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Plan:
     """Fit a raster of any size, to smooth it or to ``fill`` its gaps, ``tile`` cells square at a time.
@@ -44,6 +45,7 @@ def fit_tiles(
     >>> [plan.predict(source, window, DEFAULTS.monitor).prediction.mean.shape for window in plan.windows]
     [(32, 32), (32, 32), (8, 32), (8, 32)]
     """
+    settings = settings.using(inference)
     options = Options(fill, model, uncertainty, transform, boundary, scales, holes_only, tile)
     UNCERTAINTIES.check(options.uncertainty)
     BOUNDARIES.check(options.boundary)
@@ -88,6 +90,7 @@ def smooth_raster(
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",
     uncertainty: str = "surface",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
     """Remove the noise from a 2-D array. NaN cells, and those where ``mask`` is false, come back as NaN.
@@ -100,6 +103,7 @@ def smooth_raster(
     >>> smooth_raster(noisy).prediction.mean[10, 10].round().item()
     10.0
     """
+    settings = settings.using(inference)
     fit = partial(fit_tiles, model=model, boundary=boundary, transform=transform, uncertainty=uncertainty)
     return _whole(fit, ArraySource(values, covariates, mask, cell), settings)
 
@@ -114,6 +118,7 @@ def fill_gaps(
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",
     uncertainty: str = "observation",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
     """Predict the NaN cells of a 2-D array. The other cells keep their values, with an SD of 0.
@@ -126,6 +131,7 @@ def fill_gaps(
     >>> fill_gaps(values).prediction.mean[4, 4].round().item()
     4.0
     """
+    settings = settings.using(inference)
     fit = partial(fit_tiles, fill=True, scales=scales, holes_only=holes_only, transform=transform)
     return _whole(
         partial(fit, uncertainty=uncertainty), ArraySource(values, covariates, mask, cell), settings

@@ -131,6 +131,7 @@ def trend_areas(
     forecast: int = 0,
     transform: str = "none",
     uncertainty: str = "surface",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Trends:
     """Each area's level, trend and smoothed series, with ``forecast`` more steps.
@@ -144,6 +145,7 @@ def trend_areas(
     >>> trends.trend.mean[0].round().item()
     1.0
     """
+    settings = settings.using(inference)
     data, steps = _read_stack(values, times, forecast, transform)
     if data.shape[1] != graph.size:
         raise InputError(
@@ -171,6 +173,7 @@ def trend_raster(
     forecast: int = 0,
     transform: str = "none",
     uncertainty: str = "surface",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Trends:
     """As ``trend_areas``, for Gaussian ``values`` of time × row × column, and a ``cell`` of width and height.
@@ -181,6 +184,7 @@ def trend_raster(
     >>> trend_raster(values, range(5), structure="separable", forecast=2).series.mean.shape
     (7, 3, 4)
     """
+    settings = settings.using(inference)
     shape = np.shape(values)[1:]
     data, steps = _read_stack(values, times, forecast, transform)
     if len(shape) != 2 or data.shape[1] < 4:
@@ -242,6 +246,7 @@ def trend_points(
     forecast: int = 0,
     transform: str = "none",
     uncertainty: str = "observation",
+    inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> TrendKriging:
     """As ``trend_areas``, for Gaussian ``values`` of time × station at distinct ``coordinates`` (n × 2).
@@ -252,6 +257,7 @@ def trend_points(
     >>> kriging.predict([[0.5, 0.5]]).trend.mean.round().item()
     1.0
     """
+    settings = settings.using(inference)
     points = as_coordinates(coordinates)
     data, steps = _read_stack(values, times, forecast, transform)
     if data.shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):

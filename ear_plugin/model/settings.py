@@ -36,6 +36,10 @@ class Settings:
     def targets(self) -> Effort:
         return EFFORTS[self.effort]
 
+    def using(self, inference: str | None) -> Settings:
+        """Each fitting function also takes ``inference`` as a keyword, which then overrides this one."""
+        return self if inference is None else replace(self, inference=inference)
+
     def span(self, start: float, end: float) -> Settings:
         return replace(self, monitor=self.monitor.span(start, end))
 

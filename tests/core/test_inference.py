@@ -173,7 +173,7 @@ def test_gaussian_maximum_likelihood_matches_a_dense_search():
         )
 
     best = optimize.minimize(loss, [0, 2, 1, 0.8])
-    fit = ear.smooth_areas(values, graph, covariates={"x": x}, model="bym2", settings=ML).fit
+    fit = ear.smooth_areas(values, graph, covariates={"x": x}, model="bym2", inference="ml").fit
     assert float(fit.facts["Log likelihood"]) == pytest.approx(-best.fun, abs=0.005)
     for name, value, variance in zip(
         ("intercept", "x", "spatial_sd", "noise_sd"), best.x, best.hess_inv.diagonal()

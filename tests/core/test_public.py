@@ -55,3 +55,9 @@ def test_the_toolbox_fits_through_the_public_api():
 def test_impossible_options_are_refused(call, message):
     with pytest.raises(ear.InputError, match=message):
         call()
+
+
+def test_whatever_takes_settings_takes_inference():
+    functions = [getattr(ear, name) for name in ear.__all__ if inspect.isfunction(getattr(ear, name))]
+    fitting = [one for one in functions if "settings" in inspect.signature(one).parameters]
+    assert len(fitting) == 10 and all("inference" in inspect.signature(one).parameters for one in fitting)
