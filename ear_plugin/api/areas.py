@@ -57,7 +57,14 @@ def smooth_areas(
     settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
     data = per_place(values, graph.size, "values")
-    domain = Areas(graph, model, settings.monitor.silent(), family != "gaussian", standard_errors is not None)
+    domain = Areas(
+        graph,
+        model,
+        settings.monitor.silent(),
+        family != "gaussian",
+        standard_errors is not None,
+        settings.inference,
+    )
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     observations = read(data, covariates, exposure=exposure, standard_errors=standard_errors)
     fitted = fit_model(Model(observations, [*covariate_terms(covariates), Field(model)], domain), settings)

@@ -70,6 +70,7 @@ class Areas(Domain[AreaSurface]):
     monitor: Monitor
     for_counts: bool = False
     has_known_errors: bool = False
+    inference: str = "auto"
     _patches: dict[int, Patches] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -102,11 +103,11 @@ class Areas(Domain[AreaSurface]):
     def sparse(self) -> SparseGraph:
         return SparseGraph(self.graph, self.model.normalised, self.model.is_bym2, self.monitor.silent())
 
-    def patches(self, most: int, observed: Array) -> Patches:
+    def patches(self, sample: int, most: int, observed: Array) -> Patches:
         """Kept for each round of stand-ins. The halves of a hurdle model differ in their number of values."""
         if observed.sum() not in self._patches:
             self._patches[observed.sum()] = Patches(
-                self.graph, self.model.normalised, most, observed, self.monitor.silent()
+                self.graph, self.model.normalised, sample, most, observed, self.monitor.silent()
             )
         return self._patches[observed.sum()]
 

@@ -5,6 +5,7 @@ A complete grid has only ``GridSolver``, and a series only ``Stack``.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..solvers.dense_areas import DenseAreaSolver
 from ..solvers.dense_points import DensePointSolver
 from ..solvers.large_points import LargePointSolver
 from ..solvers.local_kriging import EXACT_POINTS
-from ..solvers.patches import PatchSolver
+from ..solvers.patches import PatchSolver, learn_from_sample
 from ..solvers.pooled_points import PooledPointSolver
 from ..solvers.sparse_areas import LanczosSolver, SparseSolver
 from ..solvers.sparse_graph import SparseGraph
@@ -35,6 +36,8 @@ DENSE_AREAS, DENSE_POINTS = 900, 600
 FINE_LINKS, FITTED_LINKS, FIRST_ORDER_LINKS = 30_000, 130_000, 2_000_000
 """A factor's cost goes by the links, of which a polygon has three. Up to the first two sizes a fine and a
 plain Markov fit take half a second; up to the last, a first-order model fits in a few GB."""
+SAMPLED_LINKS = 36_000
+"""Some 12,000 polygons pin the covariance down so well that more would hardly move the map."""
 LANCZOS_ENTRIES = 1_000_000
 """Areas × columns. Its basis is some twenty-five times as large."""
 
@@ -55,20 +58,29 @@ def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array,
         loadings = areas.basis.vectors * areas.scales[:, None]
         return DenseAreaSolver(loadings, areas.frequencies, spectrum, columns, observed, errors)
 
-    def sparse(lattice: SparseGraph, spectrum: Spectrum, sites: Rows) -> AreaSolver:
-        is_complete = is_even and observed[sites].all() and columns[sites].size <= LANCZOS_ENTRIES
+    def sparse(lattice: SparseGraph, spectrum: Spectrum, sites: Rows, seen: Array) -> AreaSolver:
+        is_complete = is_even and seen.all() and columns[sites].size <= LANCZOS_ENTRIES
         # Stand-ins take several times the factors. A rough field needs the fine fit most, and gets it
         # cheaply.
         fine = 4 if links <= (FINE_LINKS // 4 if areas.for_counts else FINE_LINKS) else 1
         kind = LanczosSolver if is_complete else SparseSolver
-        data = np.nan_to_num(columns[sites]), observed[sites], errors[sites]
+        data = np.nan_to_num(columns[sites]), seen, errors[sites]
         return kind(SparseModel(lattice, lattice.frequencies, spectrum, *data, fine))
 
     most = FIRST_ORDER_LINKS // int(model.theta) ** 2 if model.theta else FITTED_LINKS
-    if links <= most or size <= EIGEN_AREAS:
-        return sparse(areas.sparse, spectrum, slice(None))
-    patches = areas.patches(max(size * FITTED_LINKS // links, EIGEN_AREAS // 2), observed)
-    return PatchSolver(patches, spectrum, columns, observed, errors, sparse)
+    sample, patch = (max(size * count // links, EIGEN_AREAS // 2) for count in (SAMPLED_LINKS, FITTED_LINKS))
+    # A sample lowers θ a little, so it is small only where the time counts: in the many rounds of stand-ins.
+    is_hurried = areas.for_counts and areas.inference == "auto"
+    if links > most and size > EIGEN_AREAS:
+        patches = areas.patches(sample if is_hurried else patch, patch, observed)
+        return PatchSolver(patches, spectrum, columns, observed, errors, sparse)
+    solver = sparse(areas.sparse, spectrum, slice(None), observed)
+    if is_hurried and not model.theta and size > 1.5 * sample:
+        scaled = replace(spectrum, whole=areas.sparse.frequencies.binned)
+        learn_from_sample(
+            solver, areas.patches(sample, patch, observed), scaled, columns[:, 0], observed, sparse
+        )
+    return solver
 
 
 def for_points(

@@ -11,6 +11,7 @@ from .. import limits
 from ..catalogue import INFERENCES
 from ..errors import InputError
 from ..inference.collapsed import sample_importance, sample_metropolis
+from ..inference.diagnostics import diagnose_independent
 from ..inference.mode import Mode
 from ..inference.nested_laplace import nested_laplace
 from ..inference.posterior import Posterior
@@ -119,7 +120,14 @@ def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
 
 def _nested_laplace(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
     rng, effort = np.random.default_rng(settings.seed), problem.effort(settings)
-    return nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
+    found = nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
+    if problem.solver.on_sample is None:
+        return found
+    # A sample does for the covariance, but the coefficients get all the data that the solver can take.
+    regression = problem.condition(found.centre).regression
+    draws = problem.design.reported(np.array([[regression.draw(rng) for _ in found.pooled]]))
+    diagnostics = {name: diagnose_independent(x[0]) for name, x in draws.items()}
+    return replace(found, draws={**found.draws, **draws}, diagnostics={**found.diagnostics, **diagnostics})
 
 
 def _only_automatic(method: str, what: str) -> None:

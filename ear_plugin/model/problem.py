@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
@@ -44,7 +44,7 @@ class Problem:
         return Draw(values, regression.profiled(design.log_det) if self.profiled else regression)
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
-        values, regression = self.condition(scores)
+        values, regression = replace(self, solver=self.solver.on_sample or self.solver).condition(scores)
         return regression.log_likelihood + (
             self.family_likelihood(values) if self.family_likelihood else 0
         ), regression

@@ -45,6 +45,8 @@ class Solver(ABC):
     """Whether sampling would take minutes where a design of points about the mode does as well."""
     is_partial = False
     """Whether the likelihood is that of a sample of the data, or of pooled data."""
+    on_sample: Solver | None = None
+    """The solver of that sample, where this one's own likelihood would take too long to explore."""
     counted: Rows = slice(None)
     """The observations that enter the likelihood."""
 

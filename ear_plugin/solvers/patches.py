@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Callable
+from typing import Callable, cast
 
 import numpy as np
 
@@ -16,28 +16,40 @@ from ..lattices.graph import Graph
 from ..lattices.partition import compact_groups, rings_around
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
+from .sparse_areas import SparseSolver
 from .sparse_graph import SparseGraph
 from .sparse_posterior import SparseModel, SparsePosterior
 from .spectral import AreaSolver
 
 _SAMPLED_BLOCKS = 4
 """From across the map. Smaller blocks would be more representative, but their cut edges lower θ."""
+_SAMPLE_HALO = 0.25
+"""Some four rings about each block."""
 _CORE_SHARE = 0.7
 """The rest of a patch is its halo: some fifteen rings of polygons, past which the data hardly tell."""
 
 
 class Patches:
-    """Parts of a graph, of ``most`` sites or so. ``observed`` marks the sites that have data."""
+    """A ``sample`` of a graph, and patches that cover it, with about so many sites.
 
-    def __init__(self, graph: Graph, normalised: bool, most: int, observed: Array, monitor: Monitor) -> None:
+    ``observed`` marks the sites that have data.
+    """
+
+    def __init__(
+        self, graph: Graph, normalised: bool, sample: int, most: int, observed: Array, monitor: Monitor
+    ) -> None:
         self._graph, self._normalised, self._most, self._monitor = graph, normalised, most, monitor
-        blocks = compact_groups(graph, most // _SAMPLED_BLOCKS, monitor)
+        blocks = compact_groups(graph, sample // _SAMPLED_BLOCKS, monitor)
         counts = np.array([observed[block].sum() for block in blocks])
         # Evenly among the values, so that a part of the map with none is passed over.
         chosen = np.unique(
             np.repeat(np.arange(len(blocks)), counts)[spread_evenly(counts.sum(), _SAMPLED_BLOCKS)]
         )
-        self.sampled = np.concatenate([blocks[index] for index in chosen])
+        core = np.concatenate([blocks[index] for index in chosen])
+        # A halo with no data keeps the cut edges, which lower θ, away from small blocks.
+        rings = rings_around(graph, core, int(len(core) * (1 if sample == most else 1 + _SAMPLE_HALO)))
+        self.sampled = np.concatenate(rings)
+        self.seen = observed[self.sampled] & (np.arange(len(self.sampled)) < len(core))
         self.sample = self._part(self.sampled)
 
     def _part(self, sites: Array) -> SparseGraph:
@@ -70,10 +82,29 @@ class Patches:
         return Frequencies(np.append(lowest, nodes.eigenvalues[cut + 1 :]), counts)
 
 
-class PatchSolver(AreaSolver):
-    """``choose`` makes the solver of the sample from its graph, its spectrum and its sites."""
+Choice = Callable[[SparseGraph, Spectrum, Array, Array], AreaSolver]
+"""Makes a solver from a graph, its spectrum, its sites, and which of them have data that count."""
 
-    is_large = is_partial = True
+
+def learn_from_sample(
+    solver: AreaSolver, patches: Patches, spectrum: Spectrum, response: Array, observed: Array, choose: Choice
+) -> None:
+    """Each block of the sample has a level of its own, as free as the values are spread."""
+    spectrum = replace(
+        spectrum, whole=spectrum.whole or patches.whole, patch_variance=float(response[observed].var())
+    )
+    solver.on_sample, solver.is_partial = (
+        choose(patches.sample, spectrum, patches.sampled, patches.seen),
+        True,
+    )
+    solver.is_costly, solver.prefers_design = solver.on_sample.is_costly, solver.on_sample.prefers_design
+    solver.counted = (np.cumsum(observed) - 1)[patches.sampled[patches.seen]]
+    solver.name += f", with the covariance learned from {len(solver.counted):,} areas"
+
+
+class PatchSolver(AreaSolver):
+    name = "sparse factors of overlapping patches"
+    is_large = True
     draws = 1
     highest_theta = MOST_POLES
 
@@ -84,7 +115,7 @@ class PatchSolver(AreaSolver):
         columns: Array,
         observed: Array,
         errors: Array,
-        choose: Callable[[SparseGraph, Spectrum, Array], AreaSolver],
+        choose: Choice,
     ) -> None:
         self.patches, self.columns, self.observed, self.errors = (
             patches,
@@ -92,15 +123,9 @@ class PatchSolver(AreaSolver):
             observed,
             errors,
         )
-        self.spectrum = replace(
-            spectrum, whole=patches.whole, patch_variance=float(columns[observed, 0].var())
-        )
-        self._sample = choose(patches.sample, self.spectrum, patches.sampled)
-        self.is_costly, self.prefers_design = self._sample.is_costly, self._sample.prefers_design
-        self.counted = (np.cumsum(observed) - 1)[patches.sampled[observed[patches.sampled]]]
-        self.name = (
-            f"sparse factors of overlapping patches, with the parameters from {len(self.counted):,} areas"
-        )
+        learn_from_sample(self, patches, spectrum, columns[:, 0], observed, choose)
+        self._sample = cast(SparseSolver, self.on_sample)
+        self.spectrum = self._sample.model.spectrum
 
     def gram(self, values: Values) -> Gram:
         return self._sample.gram(values)

@@ -109,7 +109,7 @@ class SparsePosterior:
 
         orders = range(math.ceil(theta), 0, -1)
         fine = [partial(fit, 1, orders[0])] if theta < self.model.fine_below else []
-        return fine + [partial(fit, 0, order) for order in orders]
+        return [*fine, *(partial(fit, 0, order) for order in orders)]
 
     def _factorise(self, rational: Rational, noises: Array, monitor: Monitor) -> None:
         self._rational, self._white = rational, rational.white * self._sigma2[self.lattice.labels]

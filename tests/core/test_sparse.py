@@ -1,5 +1,7 @@
 """The sparse solvers beside the dense ones."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from calibration import intrinsic_field
@@ -7,6 +9,7 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin import limits
 from ear_spatial.ear_plugin.covariances.rational import Rational
 from ear_spatial.ear_plugin.domains import solver_choice
+from ear_spatial.ear_plugin.fitting import methods
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers.cholesky import Dissection, SparseFactor
 from ear_spatial.ear_plugin.solvers.sparse_graph import SparseGraph
@@ -151,6 +154,27 @@ def test_patches_of_a_graph(monkeypatch, gaps):
     for name in ("theta", "noise_sd"):
         one, other = patched.fit.parameters()[name], exact.fit.parameters()[name]
         assert one.mean == pytest.approx(other.mean, abs=2 * one.sd)
+
+
+def test_counts_take_the_covariance_from_a_sample_and_the_rest_from_all(monkeypatch):
+    rng = np.random.default_rng(4)
+    graph, x = triangulation(rng, 1500).connected(), rng.standard_normal(1500)
+    cases = rng.poisson(3 * np.exp(0.3 * x + intrinsic_field(rng, graph, 0.5, 1.2)))
+    monkeypatch.setattr(methods, "SAMPLED_AREAS", 0)
+    monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
+    monkeypatch.setattr(solver_choice, "SAMPLED_LINKS", 2400)
+    monkeypatch.setattr(solver_choice, "FINE_LINKS", 0)
+    fit = partial(
+        ear.smooth_areas, cases, graph, covariates={"x": x}, family="poisson", settings=ear.Settings("quick")
+    )
+    found, exact = fit(), fit(inference="laplace")
+    assert "learned from" in found.fit.facts["Solver"] and "learned" not in exact.fit.facts["Solver"]
+    assert rms((found.prediction.mean - exact.prediction.mean) / exact.prediction.sd) < 0.25
+    assert rms(found.prediction.sd / exact.prediction.sd - 1) < 0.15
+    one, other = found.fit.parameters()["x"], exact.fit.parameters()["x"]
+    assert one.mean == pytest.approx(other.mean, abs=0.3 * other.sd) and one.sd == pytest.approx(
+        other.sd, rel=0.15
+    )
 
 
 @pytest.mark.parametrize("theta", [2.5, 3.3, 5.5])
