@@ -7,7 +7,7 @@ from typing import Callable
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy import optimize, sparse, special
+from scipy import sparse, special
 from scipy.sparse.csgraph import shortest_path
 
 from .. import limits
@@ -17,6 +17,7 @@ from ..covariances.rational import MOST_POLES
 from ..errors import InputError
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
+from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
 
@@ -126,16 +127,10 @@ def _search(terms: Array, start: Array, loss: Callable[[Array], float], monitor:
         tried = terms @ (start + directions @ steps)
         return loss(tried) if tried.min() > 0 else np.inf
 
-    count = directions.shape[1]
-    options = {
-        "initial_simplex": 0.3 * np.eye(count + 1, count, -1),
-        "xatol": 1e-5,
-        "fatol": np.inf,
-        "maxiter": 2000,
-    }
-    return (
-        start + directions @ optimize.minimize(at, np.zeros(count), method="Nelder-Mead", options=options).x
-    )
+    # A step of 1 doubles the spectrum somewhere, so these bounds are wide.
+    bounds = np.tile([-100.0, 100.0], (directions.shape[1], 1))
+    found = simplex_minimum(at, [0.0] * len(bounds), bounds, xatol=1e-8, fatol=np.inf, maxiter=2000)
+    return start + directions @ found.x
 
 
 def _matched_correlation(

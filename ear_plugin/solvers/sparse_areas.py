@@ -11,7 +11,7 @@ from ..covariances.rational import MOST_POLES
 from ..covariances.spectra import Frequencies
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
-from .sparse_posterior import SparseModel, SparsePosterior, capped
+from .sparse_posterior import LEAST_NOISE, SparseModel, SparsePosterior, capped
 from .spectral import AreaSolver, floored_noise
 
 
@@ -53,6 +53,7 @@ class LanczosSolver(SparseSolver):
 
     def gram(self, values: Values) -> Gram:
         frequencies, rotated = self._ritz
-        total = self.model.spectrum.variances(capped(values), frequencies)
-        total = total + floored_noise(values, total)
+        model, values = self.model, capped(values)
+        noise = floored_noise(values, model.spectrum.variances(values, model.frequencies), LEAST_NOISE)
+        total = model.spectrum.variances(values, frequencies) + noise
         return Gram(frequencies.counts @ np.log(total), rotated.T / total @ rotated, len(self.model.columns))

@@ -28,6 +28,8 @@ from .cholesky import SparseFactor
 from .sparse_graph import SparseGraph
 from .spectral import floored_noise
 
+LEAST_NOISE = 1e-6
+"""Of a typical frequency's variance. With less, rounding spoils the predictions of values left out."""
 _WORST_CONDITION = 1e14
 """Rounding then moves a variance by about a percent."""
 
@@ -65,7 +67,7 @@ class SparsePosterior:
             :count
         ]
         noises = (
-            np.where(model.observed, floored_noise(values, variances) + model.errors, np.inf)
+            np.where(model.observed, floored_noise(values, variances, LEAST_NOISE) + model.errors, np.inf)
             / lattice.scales**2
         )
         self._has_data = lattice.totals(model.observed) > 0

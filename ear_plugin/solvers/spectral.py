@@ -14,9 +14,9 @@ from ..progress import Monitor
 from .algebra import CavitySolver, Draw, Gram, Moments, cholesky, invert_lower
 
 
-def floored_noise(values: Values, variances: Array) -> float:
+def floored_noise(values: Values, variances: Array, least: float = 1e-10) -> float:
     """The noise variance, kept above zero for the frequencies that an intrinsic field leaves out."""
-    return max(noise_variance(values), 1e-10 * float(np.median(variances[:: 1 + len(variances) // 64])))
+    return max(noise_variance(values), least * float(np.median(variances[:: 1 + len(variances) // 64])))
 
 
 class AreaSolver(CavitySolver):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains.gibbs import GibbsLattice
+from ear_spatial.ear_plugin.domains.points import Points
 from ear_spatial.ear_plugin.inference import posterior
 from ear_spatial.ear_plugin.inference.diagnostics import diagnose
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
@@ -44,9 +45,7 @@ def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):
     }
     monkeypatch.setitem(posterior.EFFORTS, "standard", replace(posterior.EFFORTS["standard"], cap=3000))
     gibbs = ear.krige_points(points, values, **options).fit
-    monkeypatch.setattr(
-        GibbsLattice, "sample", lambda self, problem, settings, mode: problem.sample(settings, mode)
-    )
+    monkeypatch.setattr(Points, "own_sampler", lambda self: None)
     collapsed = ear.krige_points(points, values, **options).fit
     assert "Gibbs" in gibbs.posterior.method and "collapsed" in collapsed.posterior.method
     assert_agree(gibbs, collapsed)

@@ -55,10 +55,12 @@ def test_areas(noise, model, missing):
 
 @pytest.mark.parametrize("noise", [0.5, 0])
 @pytest.mark.parametrize("solver, links", [("sparse", 9999), ("patches", 1800)])
-def test_many_areas(monkeypatch, noise, solver, links):
+@pytest.mark.parametrize("gaps", [0, 20])
+def test_many_areas(monkeypatch, noise, solver, links, gaps):
     rng = np.random.default_rng(1)
     graph = triangulation(rng, 900)
     values = intrinsic_field(rng, graph, 1, 1.5) + noise * rng.standard_normal(900)
+    values[:gaps] = np.nan
     settings = fixed(f"theta = 1.5; sigma = 0.7; noise_sd = {noise}")
     exact = ear.smooth_areas(values, graph, settings=settings).fit.validation
     monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
