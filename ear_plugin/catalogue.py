@@ -92,6 +92,8 @@ FAMILIES = Catalogue(
         "negative_binomial": ("Negative binomial", "likelihoods.negative_binomial:NegativeBinomial"),
         "hurdle_poisson": ("Hurdle Poisson", "likelihoods.hurdle:HurdlePoisson"),
         "gamma": ("Gamma", "likelihoods.gamma:Gamma"),
+        "hurdle_gamma": ("Hurdle gamma", "likelihoods.hurdle:HurdleGamma"),
+        "beta": ("Beta", "likelihoods.beta:Beta"),
     },
 )
 STRUCTURES = Catalogue.of("structure", varying="Spatially varying trend", separable="Separable")

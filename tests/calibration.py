@@ -62,6 +62,8 @@ FAMILIES = {
     "negative_binomial": ("negative_binomial", "logit", 3, {"dispersion": 4}),
     "hurdle_poisson": ("hurdle_poisson", "logit", 1, {"noise_sd": 0.4}),
     "gamma": ("gamma", "logit", None, {"shape": 4}),
+    "hurdle_gamma": ("hurdle_gamma", "logit", None, {"shape": 4}),
+    "beta": ("beta", "logit", None, {"precision": 20}),
 }
 
 
@@ -75,6 +77,9 @@ def family_areas(name, seed):
     if family in ("binomial", "binary"):
         rate = special.ndtr(eta) if link == "probit" else special.expit(eta)
         values = rng.binomial(size or 1, rate)
+    elif family == "beta":
+        rate = special.expit(eta)
+        values = rng.beta(truth["precision"] * rate, truth["precision"] * (1 - rate))
     elif family == "gamma":
         values = rng.gamma(truth["shape"], rate / truth["shape"])
     elif family == "negative_binomial":
@@ -88,8 +93,12 @@ def family_areas(name, seed):
         presence = special.expit(
             half["intercept"] + intrinsic_field(rng, GRAPH, half["spatial_sd"], half["theta"])
         )
-        values = rng.binomial(1, presence) * stats.poisson.ppf(rng.uniform(np.exp(-rate), 1), rate)
-        rate = presence * rate / -np.expm1(-rate)
+        if family == "hurdle_gamma":
+            values = rng.binomial(1, presence) * rng.gamma(truth["shape"], rate / truth["shape"])
+            rate = presence * rate
+        else:
+            values = rng.binomial(1, presence) * stats.poisson.ppf(rng.uniform(np.exp(-rate), 1), rate)
+            rate = presence * rate / -np.expm1(-rate)
         truth.update({"presence_" + key: value for key, value in half.items()})
         priors += "; presence_" + more.replace("; ", "; presence_")
     if np.ptp(values) == 0:

@@ -190,7 +190,7 @@ def trend_raster(
     if len(shape) != 2 or data.shape[1] < 4:
         raise InputError("The values must be an array of time × row × column, with at least 4 cells.")
     lattice = Lattice.of_grid((shape[0], shape[1]), cell[1] / cell[0], float(np.sqrt(cell[0] * cell[1])))
-    observations = Observations.read(data.ravel(), None, transform=transform)
+    observations = Observations.gaussian(data.ravel(), transform)
     model = Model(observations, [Field(structure=structure)], Series(steps, forecast, lattice, settings.seed))
     fitted = _fit(model, uncertainty, settings)
     fitted = replace(fitted, fit=fitted.fit.noting(stack_warnings(data.reshape(-1, *shape))))
@@ -274,7 +274,7 @@ def trend_points(
     lattice = LatentLattice.around(points)
     stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(points))
     observations, domain = (
-        Observations.read(data.ravel(), None, transform=transform),
+        Observations.gaussian(data.ravel(), transform),
         Series(steps, forecast, stations, settings.seed),
     )
     fitted = _fit(Model(observations, [Field(structure=structure)], domain), uncertainty, settings)

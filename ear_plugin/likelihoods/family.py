@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Numbers
 from ..errors import refuse_rows
 from ..inference.priors import Prior
+
+
+class Prepared(NamedTuple):
+    """Values on the family's own scale. Predictions times ``unit`` are on that of the data."""
+
+    values: Array
+    unit: float
+    notes: list[str]
 
 
 class Family(ABC):
@@ -38,6 +47,9 @@ class Family(ABC):
             "effort comes out higher. Unless all places have the same, give that as the exposure."
         )
         return [warning] if self.counts_events else []
+
+    def prepared(self, y: Array) -> Prepared:
+        return Prepared(y, 1.0, [])
 
     def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
         """For each linear predictor: its family, which observations it sees, and their values."""

@@ -17,7 +17,7 @@ class Gamma(Family):
     hyperparameter = ("shape", priors.lognormal(np.log(5), 1.5))
 
     def check(self, y: Array, n: Array) -> list[str]:
-        remedy = "Use Gaussian, with a square root if there are zeros."
+        remedy = "Use Hurdle gamma if there are zeros, or Gaussian for negative values."
         refuse_rows(y <= 0, y, "The gamma family cannot take zero or negative values", remedy)
         return []
 

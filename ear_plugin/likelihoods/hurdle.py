@@ -1,13 +1,14 @@
-"""A hurdle: whether a count is above zero, then the Poisson count given that it is (Mullahy 1986)."""
+"""Hurdles: whether a value is above zero, then the count or the amount given that it is (Mullahy 1986)."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..arrays import Array, Numbers
-from ..errors import InputError
+from ..errors import InputError, refuse_rows
 from .binomial import Binary
 from .family import Family
+from .gamma import Gamma
 from .poisson import Poisson, draw_poisson
 
 _ONE = np.ones(1)
@@ -46,23 +47,43 @@ class Presence(Family):
         return self._slope * np.log((y + 0.5) / n)
 
 
-class HurdlePoisson(Poisson):
-    """Its densities are those of the abundance half, a Poisson truncated at zero."""
+class _Hurdle(Family):
+    """Its own densities are those of the abundance half."""
+
+    without_zeros: str
+    """The family to advise if there are none."""
 
     def __init__(self, link: str = "logit") -> None:
         self._presence = Presence(link)
 
     def linked(self, link: str) -> Family:
-        return HurdlePoisson(link)
+        return type(self)(link)
 
     def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
         present = y > 0
         if present.sum() < _FEWEST_PRESENT or present.all():
             raise InputError(
-                f"A hurdle model needs some zeros and at least {_FEWEST_PRESENT} counts above zero. "
-                "Use Poisson."
+                f"A hurdle model needs some zeros and at least {_FEWEST_PRESENT} values above zero. "
+                f"Use {self.without_zeros if present.all() else 'Binary, for presence alone'}."
             )
         return [(self._presence, np.ones(len(y), dtype=bool), 1.0 * present), (self, present, y[present])]
+
+
+class HurdleGamma(_Hurdle, Gamma):
+    """For amounts that are often exactly zero, such as rain, catch and biomass."""
+
+    without_zeros = "Gamma"
+
+    def check(self, y: Array, n: Array) -> list[str]:
+        remedy = "Correct them, or set them to NULL if they mean 'missing'."
+        refuse_rows(y < 0, y, "Amounts cannot be negative", remedy)
+        return []
+
+
+class HurdlePoisson(_Hurdle, Poisson):
+    """The abundance is a Poisson count truncated at zero."""
+
+    without_zeros = "Poisson"
 
     def check(self, y: Array, n: Array) -> list[str]:
         return Family.check(self, y, n)

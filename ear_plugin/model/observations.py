@@ -14,7 +14,7 @@ from ..likelihoods.counts import Counts
 from ..likelihoods.family import Family
 from ..likelihoods.transforms import check_transform
 from .design import Covariates, complete_rows
-from .value_checks import check_values, count_hint, per_place, value_warnings
+from .value_checks import check_values, family_hint, per_place, value_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Observations:
             )
             observed &= ~np.isnan(known)
         found = cls.gaussian(values, transform, observed)
-        notes = (*found.notes, *count_hint(values[found.rows], transform))
+        notes = (*found.notes, *family_hint(values[found.rows], transform))
         return replace(found, standard_errors=known, notes=notes)
 
     @classmethod
@@ -100,7 +100,9 @@ class Observations:
             )
         observed = observed & (n > 0)
         check_values(values[observed] / n[observed])
-        found = cls(values, observed, (*notes, *value_warnings(values[observed])), rate_per=rate_per)
+        notes += value_warnings(values[observed])
+        values, unit, more = family.prepared(values)
+        found = cls(values, observed, (*notes, *more), rate_per=rate_per * unit)
         n = np.where(n > 0, n, np.median(n[observed]))
         return replace(found, family=family, label=label + family.link_note, exposure=n)
 

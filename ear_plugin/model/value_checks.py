@@ -8,6 +8,8 @@ from ..arrays import Array, as_floats, spread_evenly
 from ..errors import InputError
 
 FEWEST = 5
+_MANY_ZEROS = 0.1
+"""No continuous distribution puts this share of its values at one point."""
 _SENTINELS = (-99, -999, -9999, -99999, -999.9, -9999.9, -32767, -32768, 999, 9999, 99999, 65535)
 
 
@@ -55,12 +57,23 @@ def value_warnings(values: Array) -> list[str]:
     return warnings
 
 
-def count_hint(values: Array, transform: str) -> list[str]:
-    """Small whole numbers that were fitted as Gaussian."""
-    if transform != "none" or values.min() < 0 or np.median(values) > 20 or np.any(values % 1):
+def family_hint(values: Array, transform: str) -> list[str]:
+    """Name the family that suits values which were fitted as Gaussian, if another plainly does."""
+    low, high, zeros, is_whole = values.min(), values.max(), np.mean(values == 0), not np.any(values % 1)
+    if low < 0:
         return []
-    family = "Binary" if values.max() == 1 else "Poisson (with the population as the exposure)"
+    # Within two SDs of both limits, a normal model puts values beyond them.
+    top, reach = 1 if high <= 1 else 100, 2 * values.std()
+    is_squeezed = high <= top and values.mean() - reach < 0.1 * top and values.mean() + reach > 0.9 * top
+    if transform == "none" and is_whole and np.median(values) <= 20:
+        kind, family = "counts", "Binary" if high == 1 else "Poisson (with the population as the exposure)"
+    elif not is_whole and zeros >= _MANY_ZEROS and zeros * len(values) >= FEWEST:
+        kind, family = "amounts that are often zero", "Hurdle gamma"
+    elif transform == "none" and is_squeezed and min(low, top - high) < 0.02 * top and high > 0.9 * top:
+        kind, family = "proportions" if top == 1 else "percentages", "Beta"
+    else:
+        return []
     return [
-        f"The values look like counts, but were fitted as Gaussian. If they are counts, the {family} "
-        "family suits them better."
+        f"The values look like {kind}, but were fitted as Gaussian. If so, the {family} family suits "
+        "them better."
     ]

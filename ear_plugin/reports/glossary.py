@@ -10,6 +10,7 @@ _MEANINGS = {
     "share": "Share of that variance which is spatial",
     "sigma": "Scale σ of the precision matrix",
     "theta": "Smoothness θ: 1 is a rough CAR, 2 like a thin-plate spline",
+    "precision": "Precision of the Beta: the higher, the less the values scatter about their mean",
     "nu": "Matérn smoothness ν",
     "psi": "Strength ψ of the dependence between neighbours",
     "range": "Reach of the correlation, in map units (metres for longitude and latitude)",

@@ -76,10 +76,10 @@ class KrigePoints(Algorithm):
         yield from p.advanced(
             targets_output(),
             p.raster_output(
-                "OUTPUT_PRESENCE", "Probability of presence", "Needs the Hurdle Poisson family.", usual=False
+                "OUTPUT_PRESENCE", "Probability of presence", "Needs a hurdle family.", usual=False
             ),
             p.raster_output(
-                "OUTPUT_ABUNDANCE", "Abundance where present", "Needs the Hurdle Poisson family.", usual=False
+                "OUTPUT_ABUNDANCE", "Abundance where present", "Needs a hurdle family.", usual=False
             ),
         )
         yield from joint_outputs()

@@ -56,7 +56,11 @@ class KrigedMaps:
         job.require("OUTPUT_REGIONS", job.given("REGIONS"), "regions")
         job.require("OUTPUT_REALISATIONS", self.count > 0, "a number of realisations")
         for key, kind in (("presence", "probability"), ("abundance", "mean")):
-            job.require(f"OUTPUT_{key.upper()}", family == "hurdle_poisson", "the Hurdle Poisson family")
+            job.require(
+                f"OUTPUT_{key.upper()}",
+                family.startswith("hurdle"),
+                "the Hurdle Poisson or Hurdle gamma family",
+            )
             self.rasters.add(f"OUTPUT_{key.upper()}", Style(kind, f"{field} {key}"), partial(_component, key))
         if family != "gaussian" and job.choice("UNCERTAINTY") == "observation":
             (job.warn if family == "binary" else job.say)(

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def family_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
-    kinds = "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials."
+    kinds = (
+        "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, "
+        "Hurdle gamma for amounts that are often zero, Beta for proportions."
+    )
     return (
         p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES),
         field(

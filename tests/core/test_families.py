@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import calibration
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from ear_spatial.ear_plugin.latent.centred import Centred
 from ear_spatial.ear_plugin.likelihoods.binomial import BinomialProbit
 from ear_spatial.ear_plugin.likelihoods.hurdle import Presence
 from scipy import special, stats
-from simulation import rms, triangulation, uniformity
+from simulation import matern_points, rms, triangulation, uniformity
 
 DENSITIES = {
     "poisson": lambda y, n, eta: stats.poisson.logpmf(y, n * np.exp(eta)),
@@ -22,6 +25,7 @@ DENSITIES = {
     ),
     "presence": lambda y, n, eta: stats.bernoulli.logpmf(y, special.expit(eta + np.log(n))),
     "gamma": lambda y, n, eta: stats.gamma.logpdf(y, 3, scale=n * np.exp(eta) / 3),
+    "beta": lambda y, n, eta: stats.beta.logpdf(y, 3 * special.expit(eta), 3 * special.expit(-eta)),
 }
 
 
@@ -29,6 +33,7 @@ DENSITIES = {
 def test_densities_slopes_and_draws(name):
     family = {"probit": BinomialProbit(), "presence": Presence("logit")}.get(name) or FAMILIES.load(name)()
     y, n, eta, density = np.ones(1), np.full(1, 4.0), np.linspace(-2, 1, 4), DENSITIES[name]
+    y, n = (0.3 * y, n / n) if name == "beta" else (y, n)
     np.testing.assert_allclose(
         family.log_density(y, n, eta, 3) + family.constant(y, n), density(y, n, eta), rtol=1e-9
     )
@@ -102,13 +107,15 @@ def test_the_approximation_on_a_sparse_factor_agrees_with_mcmc(monkeypatch):
     assert_close(ear.smooth_areas(values, graph, **options).prediction, exact.prediction, 0.15)
 
 
-@pytest.mark.parametrize("dense", [600, 0])
-def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense):
+@pytest.mark.parametrize("dense, inference", [(600, "auto"), (0, "auto"), (600, "mcmc"), (600, "laplace")])
+def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense, inference):
     monkeypatch.setattr(solver_choice, "DENSE_POINTS", dense)
     rng = np.random.default_rng(1)
     points = rng.random((50, 2))
     values = rng.binomial(1, special.expit(5 * points[:, 0] - 2.5))
-    settings = ear.Settings(priors="spatial_sd = 1.5; range = 0.6; theta = 2; intercept ~ normal(0, 1)")
+    settings = ear.Settings(
+        priors="spatial_sd = 1.5; range = 0.6; theta = 2; intercept ~ normal(0, 1)", inference=inference
+    )
     kriging = ear.krige_points(points, values, family="binary", anisotropy=False, settings=settings)
     predictor, cells = kriging._fitted.parts[0].surface.predictor, kriging._lattice.cells(points)
     covariance = predictor.solver.model.at(predictor.centre.values) if dense else predictor.local.covariance
@@ -173,3 +180,62 @@ def test_points_recover_the_family_parameter(family, name):
     row, (lower, upper) = kriging.fit.parameters(99)[name], kriging.predict(points[:50]).interval()
     assert row.lower < 3 < row.upper < 6
     assert np.mean((lower <= values[:50]) & (values[:50] <= upper)) > 0.85
+
+
+def cover():
+    rng, graph = np.random.default_rng(0), triangulation(np.random.default_rng(0), 80)
+    mean = special.expit(calibration.intrinsic_field(rng, graph, 1.8, 1.5))
+    return rng.beta(15 * mean, 15 * (1 - mean)), graph
+
+
+def test_percentages_give_the_map_of_proportions_in_percent():
+    values, graph = cover()
+    shares, percent = (
+        ear.smooth_areas(unit * values, graph, family="beta", inference="ml") for unit in (1, 100)
+    )
+    np.testing.assert_allclose(percent.prediction.mean, 100 * shares.prediction.mean, rtol=1e-3)
+    lower, upper = percent.prediction.interval()
+    assert lower.min() > 0 and upper.max() < 100 and not any("percentages" in x for x in percent.fit.warnings)
+
+
+def test_what_beta_changes_or_cannot_take_is_said():
+    values, graph = cover()
+    fit = partial(ear.smooth_areas, graph=graph, family="beta", inference="ml")
+    assert "2 value(s) are exactly 0 or 1" in " ".join(fit(np.append([0, 1], values[2:])).fit.warnings)
+    assert "all were read as percentages" in " ".join(fit(np.append(7, values[1:])).fit.warnings)
+    with pytest.raises(ear.InputError, match="from 0 to 1, or percentages.*first being 140"):
+        fit(np.append(140, values[1:]))
+    with pytest.raises(ear.InputError, match="no exposure"):
+        fit(values, exposure=np.full(80, 5))
+    with pytest.raises(ear.InputError, match="needs some zeros.*Use Gamma"):
+        fit(values, family="hurdle_gamma")
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        (lambda x: x, "proportions.*Beta"),
+        (lambda x: 100 * x, "percentages.*Beta"),
+        (lambda x: np.maximum(40 * x - 15, 0), "often zero.*Hurdle gamma"),
+        (lambda x: 4 + 3 * x, None),
+        (lambda x: 0.4 + x / 5, None),
+        (lambda x: x - 0.5, None),
+    ],
+)
+def test_a_gaussian_run_names_the_family_that_suits(change, advice):
+    values, graph = cover()
+    hints = [
+        x for x in ear.smooth_areas(change(values), graph, inference="ml").fit.warnings if "suits them" in x
+    ]
+    assert re.search(advice, hints[0]) if advice else not hints
+
+
+def test_a_mostly_dry_day_is_never_negative_and_covers_the_wet_places():
+    rng = np.random.default_rng(2)
+    points, field = matern_points(rng, 500)
+    rain = 10 * np.maximum(field + 0.2 * rng.standard_normal(500) - np.quantile(field, 0.55), 0) ** 1.5
+    options = {"family": "hurdle_gamma", "anisotropy": False, "settings": ear.Settings("quick")}
+    found, truth = ear.krige_points(points[:150], rain[:150], **options).predict(points[150:]), rain[150:]
+    lower, upper = found.interval()
+    assert found.mean.min() >= 0 and lower.min() >= 0
+    assert np.mean(((lower <= truth) & (truth <= upper))[truth > 0]) > 0.85

@@ -237,8 +237,11 @@ def test_every_family_works_on_every_domain(family):
     """A rate that rises eastwards and over time is found to do so, whatever the likelihood."""
     rng, graph = np.random.default_rng(0), ear.Graph.from_grid((6, 10))
     east, kind = (graph.centres[:, 0] - 4.5) / 3, catalogue.FAMILIES.load(family)()
-    n, eta = np.full(60, 1.0 if family == "binary" else 5.0), east + 0.25 * (np.arange(6)[:, None] - 2.5)
-    values = kind.draw(rng, n, eta, 8.0) * (rng.random(eta.shape) < 0.8 if family == "hurdle_poisson" else 1)
+    n, eta = (
+        np.full(60, 1.0 if family in ("binary", "beta") else 5.0),
+        east + 0.25 * (np.arange(6)[:, None] - 2.5),
+    )
+    values = kind.draw(rng, n, eta, 8.0) * (rng.random(eta.shape) < 0.8 if "hurdle" in family else 1)
     options = {"family": family, "exposure": n, "settings": ear.Settings("quick")}
     areas = ear.smooth_areas(values[2], graph, **options).prediction
     points = ear.krige_points(graph.centres, values[2], anisotropy=False, **options).predict(graph.centres)

@@ -1,0 +1,78 @@
+"""Proportions with mean μ = expit(eta) and variance μ (1 − μ) / (1 + k) (Ferrari and Cribari-Neto 2004)."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, Numbers
+from ..errors import refuse_rows
+from ..inference import priors
+from .family import Family, Prepared
+
+_EDGE = 1e-12
+"""Keeps a mean off 0 and 1, where the density has no finite value."""
+
+
+class Beta(Family):
+    effect: str | None = "odds ratio"
+    # With 95% between 0.5 and 190: at a mean of a half, SDs from 0.4 down to 0.04.
+    hyperparameter = ("precision", priors.lognormal(np.log(10), 1.5))
+
+    def check(self, y: Array, n: Array) -> list[str]:
+        remedy = "Clear that field, or give the cases and the trials to Binomial."
+        refuse_rows(np.abs(n - 1) > 0, n, "Proportions take no exposure", remedy)
+        remedy = "Correct them, or use Gamma for amounts with no upper limit."
+        refuse_rows((y < 0) | (y > 100), y, "Values must be proportions from 0 to 1, or percentages", remedy)
+        return []
+
+    def prepared(self, y: Array) -> Prepared:
+        """Percentages become proportions, and 0 and 1 move inwards, as they have no density."""
+        unit, notes = 100.0 if np.any(y > 1) else 1.0, []
+        if unit > 1 and np.nanquantile(y, 0.9) <= 1:
+            notes.append(
+                f"{np.sum(y > 1)} value(s) are above 1, so all were read as percentages. If the rest are "
+                "proportions, correct those."
+            )
+        y = y / unit
+        margins = np.minimum(y, 1 - y)
+        if np.any(margins == 0):
+            # By half of one value's share, as Smithson and Verkuilen (2006) do, but never past another value.
+            margin = min(0.5 / np.count_nonzero(~np.isnan(y)), margins[margins > 0].min(initial=1) / 2)
+            notes.append(
+                f"{np.sum(margins == 0)} value(s) are exactly 0 or {unit:g}, which Beta cannot take, "
+                "and were "
+                f"moved inwards by {unit * margin:.2g}. If they are many, use Binomial or Hurdle gamma."
+            )
+            y = np.clip(y, margin, 1 - margin)
+        return Prepared(y, unit, notes)
+
+    def _shapes(self, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return k * np.maximum(special.expit(eta), _EDGE), k * np.maximum(special.expit(-eta), _EDGE)
+
+    def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
+        a, b = self._shapes(eta, k)
+        return a * np.log(y) + b * np.log1p(-y) - special.betaln(a, b)
+
+    def constant(self, y: Array, n: Array) -> Array:
+        return -np.log(y) - np.log1p(-y)
+
+    def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        """Far from its peak the log density can be slightly convex. There the curvature is taken as 0."""
+        a, b = self._shapes(eta, k)
+        gain = a * b / k
+        gradient = gain * (special.logit(y) - special.digamma(a) + special.digamma(b))
+        information = gain**2 * (special.polygamma(1, a) + special.polygamma(1, b))
+        return gradient, np.maximum(information - gradient * (b - a) / k, 0)
+
+    def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
+        return special.expit(eta) * special.expit(-eta) / (1 + k)
+
+    def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array:
+        return rng.beta(*self._shapes(np.nan_to_num(eta), k))
+
+    def rate(self, n: Array, eta: Array) -> Array:
+        return special.expit(eta)
+
+    def guess(self, y: Array, n: Array) -> Array:
+        return special.logit(y / n)
