@@ -40,14 +40,17 @@ def smooth_areas(
 ) -> Result:
     """Smooth one value per area of ``graph``. NaN values are left out of the fit, and predicted.
 
-    ``values``, ``exposure``, ``standard_errors`` and each of ``covariates`` (numbers or words) have shape
-    (n,), and so has the prediction. ``model``: "intrinsic_ear", "ear", "leroux", "bym2", "proper_car" or
-    "sar". ``family``: "gaussian", "poisson", "binomial", "binary", "negative_binomial", "hurdle_poisson",
-    "gamma", "hurdle_gamma" or "beta"; all but the first predict a rate per ``rate_per`` units of exposure.
-    ``link``: "logit" or "probit". ``transform``: "none", "log", "sqrt" or "boxcox". ``uncertainty``:
-    "surface" or "observation". ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of
-    ``settings``. With standard errors, each area's independent part is real and belongs to the surface (Fay
-    and Herriot 1979).
+    ``values``, ``exposure``, ``standard_errors``, each of ``covariates`` (numbers or words) and the
+    prediction have the shape (n,). With standard errors, each area's independent part is real and belongs to
+    the surface (Fay and Herriot 1979).
+
+    - ``model``: "intrinsic_ear", "ear", "leroux", "bym2", "proper_car" or "sar".
+    - ``family``: "gaussian", "poisson", "binomial", "binary", "negative_binomial", "hurdle_poisson", "gamma",
+      "hurdle_gamma" or "beta". All but the first predict a rate per ``rate_per`` units of exposure.
+    - ``link``: "logit" or "probit".
+    - ``transform``: "none", "log", "sqrt" or "boxcox".
+    - ``uncertainty``: "surface" or "observation".
+    - ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.
 
     >>> graph = Graph.from_grid((3, 3))
     >>> values = [1.2, 1.9, 3.1, 2.2, np.nan, 4.3, 3.0, 3.8, 5.1]

@@ -105,8 +105,7 @@ class LatticeModel:
         """Declare the shape parameters. ``step`` and ``extent`` are a link's and the map's length."""
         theta, psi, reach, kappa2 = (prefix + name for name in ("theta", "psi", "range", "kappa2"))
         if self.theta is None:
-            # With 95% from 0.6 to 2.8, or 0.8 to 3.9. Without a range to bend it, a spectrum fits less
-            # steeply.
+            # With 95% from 0.6 to 2.8, or 0.8 to 3.9. An intrinsic spectrum fits less steeply.
             space.add(theta, priors.lognormal(np.log(1.3 if self.intrinsic else 1.8), 0.4), bounds=(0, 20))
         else:
             space.derive(theta, lambda values: self.theta or 1.0, internal=True)

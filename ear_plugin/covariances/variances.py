@@ -36,8 +36,7 @@ def noise_variance(values: Values) -> float:
 def range_prior(spacing: float, extent: float) -> priors.Prior:
     """Log-normal, with most of its mass between a few spacings and the width of the data.
 
-    The median is a geometric mean of the two, near the extent: a seventh of it, or more, up to 3,000
-    spacings.
+    The median is a geometric mean of the two, near the extent: a seventh of it for 3,000 spacings.
     """
     return priors.lognormal(np.log(0.7 * extent**0.8 * spacing**0.2), 1.0)
 

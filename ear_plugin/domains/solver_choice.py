@@ -44,12 +44,8 @@ LANCZOS_ENTRIES = 1_000_000
 
 def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array, errors: Array) -> AreaSolver:
     """``columns`` and the known error variances ``errors`` have a row for every area."""
-    size, gaps, links, model = (
-        len(observed),
-        np.count_nonzero(~observed),
-        areas.graph.link_count,
-        spectrum.model,
-    )
+    size, gaps = len(observed), np.count_nonzero(~observed)
+    links, model = areas.graph.link_count, spectrum.model
     is_even = not errors.any() and not model.normalised
     # Each gap costs the spectral solver a column, as much as an observation costs the dense one.
     if size <= EIGEN_AREAS and is_even and gaps < min(size / 3, DENSE_POINTS):
@@ -60,8 +56,7 @@ def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array,
 
     def sparse(lattice: SparseGraph, spectrum: Spectrum, sites: Rows, seen: Array) -> AreaSolver:
         is_complete = is_even and seen.all() and columns[sites].size <= LANCZOS_ENTRIES
-        # Stand-ins take several times the factors. A rough field needs the fine fit most, and gets it
-        # cheaply.
+        # Counts need several times as many factors. Below θ = 1 the fine fit is most needed, and cheap.
         fine = 4 if links <= (FINE_LINKS // 4 if areas.for_counts else FINE_LINKS) else 1
         kind = LanczosSolver if is_complete else SparseSolver
         data = np.nan_to_num(columns[sites]), seen, errors[sites]

@@ -57,9 +57,8 @@ def maximise(profile: Problem, start: Array, plain: Problem, settings: Settings)
         count = len(scores) + plain.design.free_count
         facts.update({"Log likelihood": f"{height:,.3f}", "AIC": f"{2 * (count - height):,.3f}"})
     note = (
-        f"The likelihood is flat, or highest at a limit, for {', '.join(flat)}, so no standard error "
-        "is given. "
-        "The map takes the estimate as certain. Automatic inference allows for its uncertainty."
+        f"The likelihood is flat, or highest at a limit, for {', '.join(flat)}, so no standard error is "
+        "given. The map takes the estimate as certain. Automatic inference allows for its uncertainty."
     )
     inferred = Inferred.of(replace(posterior, draws=draws, estimates=estimates), plain)
     return replace(inferred, facts=facts, notes=(note,) if flat else ())

@@ -34,8 +34,7 @@ def site_terms(counts: Counts, cavity: Moments, k: Numbers, *, tempered: bool = 
     """Each stand-in's precision, and its precision times its value.
 
     Where a log likelihood is nearly straight, the value is far out and the precision tiny. Iterative solvers
-    cannot bear that, so for them it is ``tempered``: brought to within five SDs, at a precision of 0.05 at
-    most.
+    cannot bear that, so for them it is ``tempered``: brought to within five SDs, at a precision up to 0.05.
     """
     _, mean, variance, _ = counts.tilted(cavity.mean, cavity.variance, k)
     precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
@@ -88,7 +87,10 @@ def hyperparameter_likelihood(
         nodes, weights = some.quadrature(cavity.mean[rows], cavity.variance[rows], value)
         return float(special.logsumexp(weights + some.log_density(nodes, value), axis=0).sum())
 
-    curve = interpolate.CubicSpline(logs, [at(value) for value in np.exp(logs)])
+    with np.errstate(all="ignore"):
+        heights = np.nan_to_num([at(value) for value in np.exp(logs)], nan=-1e300, neginf=-1e300)
+    # Where an extreme value overflows, any great depth will do.
+    curve = interpolate.CubicSpline(logs, np.maximum(heights, heights.max() - 1e9))
     return lambda values: float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), logs[0], logs[-1])))
 
 
@@ -133,16 +135,14 @@ class Propagation:
             if (change < TOLERANCE and distance < 2) or done == MOST_ROUNDS - 1:
                 break
             draw, scores, axes = problem.condition(mode.position), mode.position, mode.axes
-            before, cavity, k = (
-                cavity,
-                _cavity(problem, draw, baseline, phase.span(0.5, 1)),
-                counts.hyperparameter(draw.values),
-            )
+            before, k = cavity, counts.hyperparameter(draw.values)
+            cavity = _cavity(problem, draw, baseline, phase.span(0.5, 1))
             change, previous = cavity_change(before, cavity), change
             # Updating all stand-ins at once can overshoot, which shorter steps cure.
             damping = max(damping / 2, 0.25) if change > previous and distance < 2 else damping
             terms += damping * (site_terms(counts, cavity, k) - terms)
-        return cls(candidate, counts, problem, cavity, mode, check_settled(change), damping, monitor.silent())
+        check = check_settled(change if distance < 2 else distance)
+        return cls(candidate, counts, problem, cavity, mode, check, damping, monitor.silent())
 
     def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments]:
         """After a fixed number of further rounds, which keeps the result smooth in the scores."""

@@ -125,8 +125,7 @@ def _scouts(pool: Pool) -> Array:
     envelope, dimension = pool.proposal.envelope, len(pool.points[0])
     offers = envelope.widened(1.6).draw(3000, pool.rng)
     heights = _log_density(pool, offers)
-    # Some 99.999% of a normal posterior lies within this depth, so the scouts can follow a ridge that goes
-    # on.
+    # Some 99.999% of a normal posterior lies within this depth, so scouts can follow a long ridge.
     offers = offers[heights > heights.max() - 10 - dimension]
     whitener = np.linalg.inv(np.linalg.cholesky(envelope.covariance())).T
     white, chosen = offers @ whitener, []

@@ -25,8 +25,7 @@ def pooling_side(covariance: Covariance, crowd: float, noise: float) -> float:
     ``crowd`` is the number of observations per lattice cell.
     """
     sides = 2.0 ** np.arange(-8, 24)
-    # A point lies 0.4 sides from its square's centre on average; 0.15 of the error variance adds 7% to its
-    # SD.
+    # A point lies 0.4 sides from its square's centre on average. The limit adds 7% to the mean's error SD.
     change = covariance.variance - np.minimum(
         covariance(0.4 * sides, 0 * sides), covariance(0 * sides, 0.4 * sides)
     )

@@ -88,8 +88,7 @@ class SparsePosterior:
         self._levels = lattice.totals(lattice.null[:, None] * self._z)
         self._covariance_with_level = self._filtered(along_null)
         # Sherman and Morrison, to give each level its variance v where Q gives it the precision q. With m its
-        # posterior variance before, the determinant gains v + (1 − q v) m. This holds for v = 0 and q = 0
-        # too.
+        # posterior variance before, the determinant gains v + (1 − q v) m. Either v or q may be 0.
         v = (variances[:count] - self._rational.white * self._sigma2) / self._filter[0] ** 2
         excess, m = 1 - self._roots.prod() * self._unit * v, lattice.totals(lattice.null * along_null)
         self._determinant_gains = np.where(lattice.has_null, v + excess * m, 1)
@@ -116,8 +115,7 @@ class SparsePosterior:
     def _factorise(self, rational: Rational, noises: Array, monitor: Monitor) -> None:
         self._rational, self._white = rational, rational.white * self._sigma2[self.lattice.labels]
         self._weights = 1 / (noises + self._white)
-        # Q is the product of (root + ψ L) over these, times the unit. The last one is P's, if there is a
-        # zero.
+        # Q is the product of (root + ψ L) over these, times the unit. With a zero, the last is P's.
         self._roots = np.append(rational.poles, rational.zeros) + 1 - self._psi
         self._unit = 1 / (rational.scale * self._sigma2)
         self._filter = (self._roots[-1], self._psi) if len(rational.zeros) else (1.0, 0.0)
