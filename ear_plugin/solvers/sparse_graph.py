@@ -201,5 +201,7 @@ def _quadrature(
     sums, spreads = np.append([size] * 3, log_dets), np.sqrt(np.minimum(nodes / mean, 1))
     # The sums are known to about twelve digits, and the ridge takes over where they say no more.
     system = np.vstack([rows * spreads, 1e-9 * np.eye(len(nodes))])
-    counts = spreads * optimize.nnls(system, np.append(sums, np.zeros(len(nodes))), 100 * len(nodes))[0]
+    # Not by nnls, whose method and arguments change with SciPy's version.
+    wanted = np.append(sums, np.zeros(len(nodes))) / size
+    counts = size * spreads * optimize.lsq_linear(system, wanted, (0, np.inf), "bvls", tol=1e-30).x
     return nodes[counts > 0], counts[counts > 0]
