@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
-from typing import Callable
 
 from .. import limits
 from ..arrays import ArrayLike, tiles
@@ -12,6 +10,7 @@ from ..catalogue import BOUNDARIES, GAP_MODELS, UNCERTAINTIES
 from ..errors import InputError
 from ..model.design import Covariates
 from ..model.settings import DEFAULTS, Settings
+from ..progress import Monitor
 from ..rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
 from ..rasters.gaps import GappyGrid
 from ..rasters.plan import Options, Plan
@@ -73,8 +72,7 @@ def _learn(source: Source, options: Options, settings: Settings) -> WholeGrid | 
     return GappyGrid.learn(source, options, settings)
 
 
-def _whole(fit: Callable[..., Plan], source: Source, settings: Settings) -> Result:
-    plan, monitor = fit(source, settings=settings.span(0, 0.7)), settings.monitor.span(0.7, 1)
+def _whole(plan: Plan, source: Source, monitor: Monitor) -> Result:
     parts = [plan.predict(source, *pair) for pair in zip(plan.windows, monitor.split(len(plan.windows)))]
     joined = JoinedPrediction(source.shape, [(tile.window, tile.prediction) for tile in parts])
     return Result(plan.fit, parts[0].prediction if len(parts) == 1 else joined)
@@ -103,9 +101,17 @@ def smooth_raster(
     >>> smooth_raster(noisy).prediction.mean[10, 10].round().item()
     10.0
     """
-    settings = settings.using(inference)
-    fit = partial(fit_tiles, model=model, boundary=boundary, transform=transform, uncertainty=uncertainty)
-    return _whole(fit, ArraySource(values, covariates, mask, cell), settings)
+    source = ArraySource(values, covariates, mask, cell)
+    plan = fit_tiles(
+        source,
+        model=model,
+        boundary=boundary,
+        transform=transform,
+        uncertainty=uncertainty,
+        inference=inference,
+        settings=settings.span(0, 0.7),
+    )
+    return _whole(plan, source, settings.monitor.span(0.7, 1))
 
 
 def fill_gaps(
@@ -131,8 +137,15 @@ def fill_gaps(
     >>> fill_gaps(values).prediction.mean[4, 4].round().item()
     4.0
     """
-    settings = settings.using(inference)
-    fit = partial(fit_tiles, fill=True, scales=scales, holes_only=holes_only, transform=transform)
-    return _whole(
-        partial(fit, uncertainty=uncertainty), ArraySource(values, covariates, mask, cell), settings
+    source = ArraySource(values, covariates, mask, cell)
+    plan = fit_tiles(
+        source,
+        fill=True,
+        scales=scales,
+        holes_only=holes_only,
+        transform=transform,
+        uncertainty=uncertainty,
+        inference=inference,
+        settings=settings.span(0, 0.7),
     )
+    return _whole(plan, source, settings.monitor.span(0.7, 1))

@@ -30,8 +30,8 @@ from .residuals import with_moran
 
 _ROUGH = (
     "The neighbour weights differ over ten-thousandfold. On so many areas EAR is then only roughly "
-    "approximated, "
-    "and the map may be off by an SD or more. Use more even weights, or BYM2 or Leroux, which are exact."
+    "approximated, and the map may be off by an SD or more. Use more even weights, or BYM2 or Leroux, which "
+    "are exact."
 )
 
 

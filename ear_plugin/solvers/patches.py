@@ -39,6 +39,7 @@ class Patches:
         self, graph: Graph, normalised: bool, sample: int, most: int, observed: Array, monitor: Monitor
     ) -> None:
         self._graph, self._normalised, self._most, self._monitor = graph, normalised, most, monitor
+        self._scales = site_scales(graph, normalised)
         blocks = compact_groups(graph, sample // _SAMPLED_BLOCKS, monitor)
         counts = np.array([observed[block].sum() for block in blocks])
         # Evenly among the values, so that a part of the map with none is passed over.
@@ -54,7 +55,7 @@ class Patches:
 
     def _part(self, sites: Array) -> SparseGraph:
         part = SparseGraph(self._graph.subgraph(sites), self._normalised, False, self._monitor)
-        part.scales = site_scales(self._graph, self._normalised)[sites]
+        part.scales = self._scales[sites]
         return part
 
     @cached_property
@@ -93,10 +94,8 @@ def learn_from_sample(
     spectrum = replace(
         spectrum, whole=spectrum.whole or patches.whole, patch_variance=float(response[observed].var())
     )
-    solver.on_sample, solver.is_partial = (
-        choose(patches.sample, spectrum, patches.sampled, patches.seen),
-        True,
-    )
+    solver.on_sample = choose(patches.sample, spectrum, patches.sampled, patches.seen)
+    solver.is_partial = True
     solver.is_costly, solver.prefers_design = solver.on_sample.is_costly, solver.on_sample.prefers_design
     solver.counted = (np.cumsum(observed) - 1)[patches.sampled[patches.seen]]
     solver.name += f", with the covariance learned from {len(solver.counted):,} areas"
@@ -132,12 +131,13 @@ class PatchSolver(AreaSolver):
 
     def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
         sums, (third, total) = np.zeros((4, len(self.observed))), np.zeros((2, len(self.observed)))
+        observation_at = np.cumsum(self.observed) - 1
         for sites, weights, part in monitor.each(self.patches.cover):
             seen = self.observed[sites]
             model = SparseModel(
                 part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites]
             )
-            own = None if thirds is None else thirds[(np.cumsum(self.observed) - 1)[sites[seen]]]
+            own = None if thirds is None else thirds[observation_at[sites[seen]]]
             surface, left_out = SparsePosterior(model, draw.values, monitor).smooth(
                 draw.regression, own, monitor
             )
@@ -146,6 +146,5 @@ class PatchSolver(AreaSolver):
             sums[:2, sites] += weights * [surface.mean, surface.variance]
             sums[2:, sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
         mean, variance = sums[:2] / total
-        return Moments(mean, variance, None if thirds is None else third / total), Moments(*sums[2:] / total)[
-            self.observed
-        ]
+        surface = Moments(mean, variance, None if thirds is None else third / total)
+        return surface, Moments(*sums[2:] / total)[self.observed]

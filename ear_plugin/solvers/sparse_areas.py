@@ -53,7 +53,7 @@ class LanczosSolver(SparseSolver):
 
     def gram(self, values: Values) -> Gram:
         frequencies, rotated = self._ritz
-        model, values = self.model, capped(values)
-        noise = floored_noise(values, model.spectrum.variances(values, model.frequencies), LEAST_NOISE)
-        total = model.spectrum.variances(values, frequencies) + noise
+        total = self.model.spectrum.variances(capped(values), frequencies)
+        # The floor is the map's, so it is taken from the model's own frequencies, which come first.
+        total = total + floored_noise(values, total[: len(self.model.frequencies.counts)], LEAST_NOISE)
         return Gram(frequencies.counts @ np.log(total), rotated.T / total @ rotated, len(self.model.columns))
