@@ -22,6 +22,8 @@ class Limit:
 POINTS = Limit(2_000_000, "points", "Split the layer by region, or average the points on a grid.")
 AREAS = Limit(500_000, "areas", "Split the map by region.")
 REGIONS = Limit(10_000, "regions", "Summarise them in batches.")
+GROUPS = Limit(500, "groups", "Merge some, or split the layer.")
+GROUP_ENTRIES = Limit(50_000_000, "values × groups", "Merge some groups, or thin or split the layer.")
 JOINT_PLACES = Limit(1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
 JOINT_VALUES = Limit(100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions.")
 FACTOR_ENTRIES = Limit(700_000_000, "numbers in the sparse factor", "Use fewer or nearer neighbours.")

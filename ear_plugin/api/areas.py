@@ -12,11 +12,11 @@ from ..catalogue import UNCERTAINTIES
 from ..domains.areas import Areas
 from ..fitting.pipeline import fit_model
 from ..lattices.graph import Graph
-from ..model.design import Covariates
 from ..model.domain import Model
+from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
-from ..model.terms import Field, covariate_terms
+from ..model.terms import Field, covariate_terms, group_terms
 from ..model.value_checks import per_place
 from ..results.fit import Result
 from ..results.predictions import NormalPrediction
@@ -35,6 +35,8 @@ def smooth_areas(
     standard_errors: ArrayLike | None = None,
     transform: str = "none",
     uncertainty: str = "surface",
+    group_field: ArrayLike | None = None,
+    curved_effects: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
@@ -50,6 +52,8 @@ def smooth_areas(
     - ``link``: "logit" or "probit".
     - ``transform``: "none", "log", "sqrt" or "boxcox".
     - ``uncertainty``: "surface" or "observation".
+    - ``group_field``: a label for each value. Each group gets a level of its own, which the map leaves out.
+    - ``curved_effects``: whether the numeric covariates act through curves instead of lines.
     - ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.
 
     >>> graph = Graph.from_grid((3, 3))
@@ -70,7 +74,12 @@ def smooth_areas(
     )
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     observations = read(data, covariates, exposure=exposure, standard_errors=standard_errors)
-    fitted = fit_model(Model(observations, [*covariate_terms(covariates), Field(model)], domain), settings)
+    terms = [
+        *covariate_terms(covariates, curved=curved_effects),
+        *group_terms(group_field, graph.size, covariates or {}),
+        Field(model),
+    ]
+    fitted = fit_model(Model(observations, terms, domain), settings)
     known = observations.standard_errors
     noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
     prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)

@@ -19,7 +19,7 @@ from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
 from ..lattices.proximity import build_nearest
 from ..likelihoods.transforms import check_transform
-from ..model.design import Covariates
+from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction, Prediction

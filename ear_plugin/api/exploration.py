@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
 from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
-from ..model.design import Covariates
+from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
 
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike
+from ..arrays import Array, ArrayLike, slices
 from ..catalogue import UNCERTAINTIES
 from ..domains.points import LatentLattice, PointSurface
 from ..errors import InputError
 from ..fitting.pipeline import Fitted, FittedPart
 from ..lattices.coordinates import as_coordinates
-from ..model.design import Covariates
+from ..model.effects import GroupLevels
+from ..model.encoder import Covariates, complete_rows
 from ..model.value_checks import per_place
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
@@ -22,10 +23,16 @@ from ..results.predictions import NormalPrediction, Prediction
 from ..results.regions import DRAWS, averaged_by
 from ..solvers.algebra import Moments
 
+_DESIGN_ENTRIES = 2**25
+"""Targets × coefficients that are encoded at once: a quarter of a GB."""
+
 
 @dataclass(frozen=True, eq=False)
 class Kriging:
-    """A fitted point model, which predicts at any ``targets`` (m × 2, with m values of each covariate)."""
+    """A fitted point model, which predicts at any ``targets`` (m × 2).
+
+    ``covariates`` has m values for each of the model's, its class rasters included.
+    """
 
     fit: Fit
     _lattice: LatentLattice
@@ -36,7 +43,10 @@ class Kriging:
     ) -> Iterator[tuple[FittedPart[PointSurface], Array, Array, Monitor]]:
         """With the targets that have every covariate, those encoded, and a share of the progress."""
         for part, phase in zip(self._fitted.parts, monitor.split(len(self._fitted.parts))):
-            matrix = part.design.encoder.encode(self._lattice.with_trend(points, covariates), len(points))
+            given = {**(covariates or {}), **self._lattice.trend_covariates(points)}
+            groups = {one.source for one in part.design.encoder.effects if isinstance(one, GroupLevels)}
+            given = {name: column for name, column in given.items() if name not in groups}
+            matrix = part.design.encoder.encode(given, len(points))
             usable = ~np.isnan(matrix).any(axis=1)
             yield part, usable, matrix[usable], phase
 
@@ -54,15 +64,22 @@ class Kriging:
         For a non-Gaussian family it is a rate; a new observation has this ``exposure``, or the data's median.
         """
         UNCERTAINTIES.check(uncertainty)
-        points, latents, noises = as_coordinates(targets), [], []
-        for part, usable, matrix, phase in self._each_part(points, covariates, monitor):
-            surface, factors = part.surface.predict(self._lattice.cells(points[usable]), matrix, phase)
-            latents.append(surface.scattered(usable))
-            noises.append(np.full(len(points), part.noise))
-            noises[-1][usable] *= factors
+        points, parts = as_coordinates(targets), self._fitted.parts
+        complete_rows(covariates or {}, len(points))
+        runs = list(slices(max(len(points), 1), _DESIGN_ENTRIES // len(parts[0].design.names)))
+        surfaces, noises = [list[Moments]() for _ in parts], np.ones((len(parts), len(points)))
+        for run, share in zip(runs, monitor.split(len(runs))):
+            here = {name: np.asanyarray(column).ravel()[run] for name, column in (covariates or {}).items()}
+            for index, (part, usable, matrix, phase) in enumerate(self._each_part(points[run], here, share)):
+                surface, factors = part.surface.predict(
+                    self._lattice.cells(points[run][usable]), matrix, phase
+                )
+                surfaces[index].append(surface.scattered(usable))
+                noises[index, run][usable] = factors
+        latents, noises = list(map(Moments.join, surfaces)), noises * [[part.noise] for part in parts]
         sizes = np.zeros(len(points)) if exposure is None else per_place(exposure, len(points), "exposures")
         sizes = np.where(sizes > 0, sizes, self._fitted.observations.typical_exposure)
-        return self._fitted.prediction(latents, uncertainty, noises=noises, exposure=sizes)
+        return self._fitted.prediction(latents, uncertainty, noises=list(noises), exposure=sizes)
 
     def simulate(
         self,

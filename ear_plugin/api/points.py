@@ -15,11 +15,11 @@ from ..domains.points import LatentLattice, Points
 from ..errors import InputError
 from ..fitting.pipeline import fit_model
 from ..lattices.coordinates import as_coordinates
-from ..model.design import Covariates, complete_rows
 from ..model.domain import Model
+from ..model.encoder import Covariates, complete_rows
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
-from ..model.terms import Field, covariate_terms
+from ..model.terms import Field, covariate_terms, group_terms, with_classes
 from ..model.value_checks import per_place
 from .kriging import Kriging
 
@@ -39,6 +39,9 @@ def krige_points(
     link: str = "logit",
     transform: str = "none",
     sampler: str = "collapsed",
+    group_field: ArrayLike | None = None,
+    curved_effects: bool = False,
+    class_rasters: Covariates | None = None,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Kriging:
@@ -46,7 +49,8 @@ def krige_points(
 
     ``trend``: "constant", "linear" or "quadratic". ``scales``: "auto", "one" or "two".
     ``model``: "ear", "intrinsic_ear", "matern", "exponential", "spherical" or "gaussian".
-    ``sampler``: "collapsed", or "gibbs" for that of Yuan (2011). The rest are as in ``smooth_areas``.
+    ``sampler``: "collapsed", or "gibbs" for that of Yuan (2011).
+    ``class_rasters``: covariates whose numbers are codes of categories. The rest are as in ``smooth_areas``.
 
     >>> xy = np.random.default_rng(0).random((30, 2))
     >>> krige_points(xy, 10 * xy[:, 0], anisotropy=False).predict([[0.5, 0.5]]).mean.round().item()
@@ -55,9 +59,9 @@ def krige_points(
     settings = settings.using(inference)
     points, notes = as_coordinates(coordinates), []
     limits.POINTS.check(len(points))
-    data = per_place(values, len(points), "values")
+    data, covariates = per_place(values, len(points), "values"), with_classes(covariates, class_rasters)
     if family == "gaussian":
-        copies = _copied_rows(points, np.where(complete_rows(covariates or {}, len(data)), data, np.nan))
+        copies = _copied_rows(points, np.where(complete_rows(covariates, len(data)), data, np.nan))
         data[copies] = np.nan
         if copies.any():
             notes.append(
@@ -77,10 +81,17 @@ def krige_points(
             raise InputError(
                 "The Gibbs sampler is MCMC. Choose that method of inference, or the collapsed sampler."
             )
+        if group_field is not None or curved_effects:
+            raise InputError("The Gibbs sampler has no groups or curves. Use the collapsed sampler.")
         torus = GibbsLattice.around(used, StationaryModel(POINT_MODELS.load(model), lattice.layout), scales)
         lattice, scales = replace(lattice, layout=torus.model.layout), "one"
         domain = Points(np.round(lattice.cells(points)), lattice.layout, settings.monitor, gibbs=torus)
-    terms = [*covariate_terms(lattice.with_trend(points, covariates)), Field(model, anisotropy, scales)]
+    terms = [
+        *covariate_terms(covariates, classes=class_rasters or {}, curved=curved_effects),
+        *covariate_terms(lattice.trend_covariates(points)),
+        *group_terms(group_field, len(points), covariates),
+        Field(model, anisotropy, scales),
+    ]
     fitted = fit_model(Model(observations, terms, domain), settings.span(0.01, 1))
     return Kriging(fitted.fit.noting(notes), lattice, fitted)
 

@@ -8,7 +8,7 @@ from .. import limits
 from ..arrays import ArrayLike, tiles
 from ..catalogue import BOUNDARIES, GAP_MODELS, UNCERTAINTIES
 from ..errors import InputError
-from ..model.design import Covariates
+from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
 from ..progress import Monitor
 from ..rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid

@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..findings import Section, figure
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
-from ..model.design import Covariates
+from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
 from ..results.fit import Summary
 from ..results.predictions import NormalPrediction, Prediction, tail_of

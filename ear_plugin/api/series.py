@@ -21,8 +21,8 @@ from ..errors import InputError
 from ..fitting.pipeline import Fitted, fit_model
 from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
-from ..model.design import Covariates
 from ..model.domain import Model
+from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Field, covariate_terms

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, ArrayLike
-from ..model.design import Covariates, Encoder, complete_rows, unexplained_spread
+from ..model.design import unexplained_spread
+from ..model.encoder import Covariates, Encoder, complete_rows
 from ..model.value_checks import check_values, per_place, value_warnings
 
 

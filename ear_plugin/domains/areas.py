@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,11 +17,11 @@ from ..inference.parameters import Space
 from ..latent.model import LatentModel
 from ..lattices.bases import GraphBasis, QuickProduct, site_scales
 from ..lattices.graph import Graph
-from ..model.design import Design, unexplained_spread
+from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..progress import Monitor
 from ..results.fit import Fit
-from ..solvers.algebra import Moments
+from ..solvers.algebra import Conditional, Moments
 from ..solvers.patches import Patches
 from ..solvers.sparse_graph import SparseGraph
 from ..solvers.spectral import AreaSolver
@@ -39,13 +39,14 @@ _ROUGH = (
 class AreaSurface(Surface):
     """``latent`` is η in every area: its moments for Gaussian data, or else draws or components × area.
 
-    It holds any real independent effect.
+    It holds any real independent effect. It leaves out the groups' levels, which ``with_levels`` has.
     """
 
     facts: dict[str, str]
     graph: Graph
     observed: Array
     latent: Array | Moments
+    with_levels: Array | Moments
     from_others: Moments | None = None
     is_rough: bool = False
 
@@ -53,7 +54,7 @@ class AreaSurface(Surface):
         return None if self.from_others is None else (np.flatnonzero(self.observed), self.from_others)
 
     def at_data(self, monitor: Monitor) -> Array | Moments:
-        return self.latent[:, self.observed]
+        return self.with_levels[:, self.observed]
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         if self.is_rough:
@@ -111,15 +112,17 @@ class Areas(Domain[AreaSurface]):
             )
         return self._patches[observed.sum()]
 
-    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
+        spread = eta.spread(response)
         if response is not None:
-            declare_variances(space, unexplained_spread(response, eta.matrix[eta.observed]))
+            declare_variances(space, spread)
         elif eta.counts is not None:
             has_iid_effect = self.model.is_bym2 or (
                 self.model.unstructured and eta.counts.family.has_iid_effect
             )
-            declare_variances(space, 1.0, noise=has_iid_effect, as_share=self.model.is_bym2)
+            declare_variances(space, spread, noise=has_iid_effect, as_share=self.model.is_bym2)
         self.model.declare(space, self.graph.step, self.graph.extent)
+        return spread
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> AreaSolver:
         everywhere = data.scattered(eta.observed)
@@ -140,7 +143,7 @@ class Areas(Domain[AreaSurface]):
             self.scales if self.model.normalised else 1.0,
             design.baseline(matrix),
             matrix,
-            design.precision,
+            design,
         )
 
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> AreaSurface:
@@ -152,23 +155,22 @@ class Areas(Domain[AreaSurface]):
             f"{len(graph.islands)} island(s)",
             "Solver": "exact, in the eigenbasis of the neighbour graph",
         }
+        levels = np.nan_to_num(eta.matrix) * eta.encoder.is_group if eta.encoder.is_group.any() else None
         if inferred.latent is not None:
-            return AreaSurface(
-                facts, graph, eta.observed, np.where(np.isnan(baseline), np.nan, inferred.latent.eta)
-            )
+            drawn = np.where(np.isnan(baseline), np.nan, inferred.latent.eta)
+            mapped = drawn if levels is None else drawn - inferred.latent.shifts @ levels.T
+            return AreaSurface(facts, graph, eta.observed, mapped, drawn)
         solver = inferred.gaussian.solver.as_a(AreaSolver)
         # A rate's variance comes from the tails of the parameters, which more draws reach.
         count = solver.draws * (1 if eta.counts is None or solver.is_costly else 4)
-        surfaces, left_outs = [], []
+        surfaces, wholes, left_outs = [], [], []
         for given in inferred.conditionals(count, AreaSolver, monitor):
-            surface, left_out = given.solver.smooth(given.draw, monitor.silent(), given.data.third)
-            surface = surface.plus(baseline)
-            if eta.counts is not None or self.has_known_errors:
-                surface = with_iid_effect(
-                    surface, given.data, eta.observed, noise_variance(given.draw.values)
-                )
+            surface, left_out = self._smooth(eta, given, baseline, levels)
             surfaces.append(surface)
-            left_outs.append(left_out.plus(baseline[eta.observed]))
+            wholes.append(
+                self._smooth(eta, given, baseline, None)[0] if levels is not None and eta.counts else surface
+            )
+            left_outs.append(left_out)
         facts["Solver"] = solver.name
         if given.draw.values["theta"] > solver.highest_theta:
             facts["Solver"] += f", with θ taken as {solver.highest_theta:g}, the highest that it can factor"
@@ -176,8 +178,28 @@ class Areas(Domain[AreaSurface]):
         is_rough = is_fitted and graph.unevenness >= 1e4
         if eta.counts is not None:
             # With large data the components hardly differ, and one distribution stands for them all.
-            components = [Moments.mix(surfaces)] if solver.is_large else surfaces
-            return AreaSurface(facts, graph, eta.observed, Moments.stack(components), None, is_rough)
-        return AreaSurface(
-            facts, graph, eta.observed, Moments.mix(surfaces), Moments.mix(left_outs), is_rough
-        )
+            mapped, whole = (
+                Moments.stack([Moments.mix(x)] if solver.is_large else x) for x in (surfaces, wholes)
+            )
+            return AreaSurface(facts, graph, eta.observed, mapped, whole, None, is_rough)
+        mapped = Moments.mix(surfaces)
+        return AreaSurface(facts, graph, eta.observed, mapped, mapped, Moments.mix(left_outs), is_rough)
+
+    def _smooth(
+        self, eta: LinearPredictor, given: Conditional[AreaSolver], baseline: Array, levels: Array | None
+    ) -> tuple[Moments, Moments]:
+        """η in every area, without the ``levels`` part of X; and each datum as predicted from the others."""
+        is_real, own = eta.counts is not None or self.has_known_errors, noise_variance(given.draw.values)
+        if is_real and levels is not None:
+            # An area's own effect takes a share w of its datum, level and all. The surface keeps a weight of
+            # 1 − w, so it must lose the level 1 / (1 − w) times.
+            levels = levels.copy()
+            levels[eta.observed] *= (1 + own / np.maximum(given.data.variance, 1e-8 * own + 1e-300))[:, None]
+            given = replace(
+                given, data=replace(given.data, variance=np.maximum(given.data.variance, 1e-8 * own))
+            )
+        surface, left_out = given.solver.smooth(given.draw, self.monitor.silent(), given.data.third, levels)
+        surface = surface.plus(baseline)
+        if is_real:
+            surface = with_iid_effect(surface, given.data, eta.observed, own)
+        return surface, left_out.plus(baseline[eta.observed])

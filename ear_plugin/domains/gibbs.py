@@ -21,7 +21,7 @@ from ..inference.mode import Mode
 from ..inference.posterior import CHAINS, Posterior, run_chains
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..solvers.algebra import Gram, Regression
+from ..solvers.algebra import Gram
 from ..solvers.dense_points import DensePointSolver
 
 
@@ -122,7 +122,7 @@ class _Chain:
 
         rest = np.column_stack([self.columns[:, 0] - self.field[self.nodes], self.columns[:, 1:]])
         gram = Gram(0.0, rest.T @ rest / self.noise, len(rest))
-        self.shifts = Regression.from_gram(gram, design.precision, design.log_det).draw(rng)
+        self.shifts = design.regress(gram, {}).draw(rng)
 
         power, misfit = np.abs(rotated) ** 2, np.sum((self._residuals() - self.field[self.nodes]) ** 2)
 

@@ -13,8 +13,9 @@ from ..covariances.variances import declare_variances
 from ..inference.parameters import Space
 from ..lattices.bases import GridBasis
 from ..lattices.graph import Graph
-from ..model.design import Covariates, Design, Encoder, unexplained_spread
+from ..model.design import Design, unexplained_spread
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface
+from ..model.encoder import Covariates, Encoder, Forms
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import SCORED_VALUES, Conditional, Moments
@@ -55,7 +56,9 @@ class GridSurface(Surface):
 
     def smooth(self, covariates: Covariates, monitor: Monitor, tile: Array | None = None) -> Moments:
         """η as row × column: of the fitted grid, or of one ``tile`` of the response in a larger raster."""
-        columns, solver = self.design.encoder.columns(covariates), self.centre.solver
+        # A class that the fitted windows lack is taken as an average one.
+        columns = [np.nan_to_num(x, copy=False) for x in self.design.encoder.columns(covariates)]
+        solver = self.centre.solver
         basis = self.basis if tile is None else GridBasis(tile.shape, aspect=self.basis.aspect)
         rotated = solver.rotated if tile is None else rotate(basis, self.design, tile.ravel(), columns)
         draws = self.draws if tile is None else [self.centre]
@@ -93,19 +96,20 @@ class Grids(Domain[GridSurface]):
     def _basis(self) -> GridBasis:
         return GridBasis(self.shape, BOUNDARIES.check(self.boundary) == "torus", self.cell[1] / self.cell[0])
 
-    def encode(self, covariates: Covariates, observed: Array) -> tuple[Encoder, Array]:
+    def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
         """X at the sample alone, as it would double the memory."""
-        encoder, rows = Encoder.learn(covariates, observed), self._sample
+        encoder, rows = Encoder.learn(covariates, observed, forms), self._sample
         return encoder, np.column_stack([np.ones(len(rows)), *(x[rows] for x in encoder.columns(covariates))])
 
-    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         values, (width, height) = np.asarray(response), self.cell
         sample = values[self._sample]
-        declare_variances(
-            space, unexplained_spread(sample, eta.matrix) if np.ptp(sample) else float(values.std())
-        )
+        fixed = eta.matrix[:, : eta.encoder.fixed_count]
+        spread = unexplained_spread(sample, fixed) if np.ptp(sample) else float(values.std())
+        declare_variances(space, spread)
         extent = float(np.hypot(self.shape[1] * width, self.shape[0] * height))
         RASTER_MODELS.load(eta.field.covariance).declare(space, float(np.sqrt(width * height)), extent)
+        return spread
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> GridSolver:
         spectrum, basis = RASTER_MODELS.load(eta.field.covariance).spectrum(space), self._basis

@@ -16,8 +16,9 @@ from ..inference.mode import Mode
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..lattices.coordinates import diagonal, nearest_distances, without_strays
-from ..model.design import Covariates, Design, unexplained_spread
+from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.encoder import Covariates
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.terms import Field
@@ -64,14 +65,14 @@ class LatentLattice:
     def cells(self, points: Array) -> Array:
         return (points - self.origin) / self.layout.cell
 
-    def with_trend(self, points: Array, covariates: Covariates | None) -> Covariates:
+    def trend_covariates(self, points: Array) -> Covariates:
         terms: dict[str, Array] = {}
         x, y = (points - self.origin).T
         if self.trend != "constant":
             terms.update(trend_x=x, trend_y=y)
         if self.trend == "quadratic":
             terms.update(trend_xx=x * x, trend_xy=x * y, trend_yy=y * y)
-        return {**(covariates or {}), **terms}
+        return terms
 
 
 @dataclass(eq=False)
@@ -157,11 +158,12 @@ class Points(Domain[PointSurface]):
         is_settled = priors.strip() or eta.counts or eta.observed.sum() < _FEWEST_FOR_TWO_SCALES
         return [one] if is_settled else [one, two]
 
-    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
-        scale = 1.0 if response is None else unexplained_spread(response, eta.matrix[eta.observed])
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
+        spread = eta.spread(response)
         self._model(eta.field).declare(
-            space, scale, noise=eta.counts is None or eta.counts.family.has_iid_effect
+            space, spread, noise=eta.counts is None or eta.counts.family.has_iid_effect
         )
+        return spread
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:
         # The halves of a hurdle model differ in their number of observations.
@@ -191,6 +193,11 @@ class Points(Domain[PointSurface]):
                 solver = dense.given_eta(inferred.design.stack(drawn, matrix))
                 draw = replace(inferred.gaussian, solver=solver).condition(inferred.latent.scores[row])
                 draws.append(Conditional(solver, draw, Moments(drawn, *np.zeros((2, len(drawn))))))
+        if eta.encoder.has_levels and centre.solver.is_partial:
+            # A sample does for the covariance, but may hold few or none of a category's values.
+            gram = centre.solver.whole_gram(centre.draw.values, monitor.silent())
+            regression = inferred.design.regress(gram, centre.draw.values)
+            centre = replace(centre, draw=centre.draw._replace(regression=regression))
         predictor = centre.solver.predictor(centre.draw, draws, monitor.span(0.1, 1))
         scales = "two scales" if eta.field.scales == "two" else "one scale"
         shape = "anisotropic" if eta.field.anisotropy else "isotropic"

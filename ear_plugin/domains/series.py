@@ -16,8 +16,9 @@ from ..catalogue import STRUCTURES
 from ..errors import InputError
 from ..inference import priors
 from ..inference.parameters import Space
-from ..model.design import Covariates, Design, Encoder
+from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.encoder import Covariates, Encoder, Forms
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
@@ -80,7 +81,7 @@ class Series(Domain[SeriesSurface]):
     def _by_time(self, sites: Array) -> Array:
         return sites.reshape(len(self.observed_times), -1)
 
-    def encode(self, covariates: Covariates, observed: Array) -> tuple[Encoder, Array]:
+    def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
         """X as output × covariate × place, with one place for all if there are no covariates.
 
         A forecast keeps the last covariates, and the level has their mean.
@@ -90,7 +91,7 @@ class Series(Domain[SeriesSurface]):
         seen = self._by_time(observed)
         size = seen.shape[1] if covariates else 1
         columns = {"trend": np.repeat(self.steps.times, size), **covariates}
-        encoder = Encoder.learn(columns, observed if covariates else seen.sum(axis=1) > 0, least=0)
+        encoder = Encoder.learn(columns, observed if covariates else seen.sum(axis=1) > 0, forms, least=0)
         past = encoder.encode(columns, len(seen) * size).reshape(len(seen), size, -1).transpose(0, 2, 1)
         scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
         future = np.repeat(past[-1:], self.forecast, axis=0)
@@ -101,7 +102,7 @@ class Series(Domain[SeriesSurface]):
         slope[1] = scale
         return encoder, np.concatenate([past, future, [level, slope]])
 
-    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         """Priors in units of the spread between the places, and of that within them."""
         # On a log scale, rates commonly differ by a factor of e between places and by a half over time.
         between, within = 1.0, 0.4
@@ -124,6 +125,7 @@ class Series(Domain[SeriesSurface]):
             space.add("noise_sd", priors.halfnormal(0.7 * within), start=0.4)
         space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
         self.places.declare(space, prefixes, within)
+        return within
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Stack:
         if not eta.observed.all():

@@ -24,6 +24,7 @@ from ..results.rates import Estimate, RatePrediction
 from ..results.scores import Scores
 from ..solvers.algebra import Moments
 from .criteria import assess, pearson_residuals, with_ratios
+from .curves import with_curves
 from .hurdle import join_fits, settings_for_each
 from .methods import infer
 
@@ -121,13 +122,18 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
             scores = Scores.of(prediction, observations.values[sites])
             fit, residuals = replace(fit, validation=scores), scores.standardised
     else:
-        fit = with_ratios(fit, inferred.design.names, counts.family.effect)
+        fit = with_ratios(fit, inferred.design.names[: eta.encoder.fixed_count], counts.family.effect)
         latent = surface.at_data(monitor.span(0.93, 0.95))
         if latent is not None:
             estimate = Estimate(counts.family, latent, hyperparameter)
             fit = assess(fit, counts, estimate, monitor.span(0.95, 0.98))
             sites, residuals = np.flatnonzero(counts.observed), pearson_residuals(counts, estimate)
-    fit = surface.checked(fit, sites, residuals, monitor.span(0.98, 1))
+    scale = (
+        "the scale of the link"
+        if counts
+        else f"the {'data' if transform is NO_TRANSFORM else 'transform'}'s scale"
+    )
+    fit = surface.checked(with_curves(fit, inferred.design, scale), sites, residuals, monitor.span(0.98, 1))
     return FittedPart(fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter)
 
 

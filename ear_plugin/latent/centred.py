@@ -67,7 +67,7 @@ class Centred:
         if tuning:
             self._learn_shape(chains.scores)
         weighted = (self._rotated / total[:, None]).astype(float)
-        root = np.linalg.cholesky(weighted @ model.rotated.T + model.precision)
+        root = np.linalg.cholesky(weighted @ model.rotated.T + model.design.precision)
         white = np.linalg.solve(root, weighted @ rotated[..., None]) + rng.standard_normal(
             (*chains.shifts.shape, 1)
         )

@@ -45,13 +45,14 @@ class _Chain:
         self.solver = problem.solver.as_a(DensePointSolver)
         self.response, matrix = self.solver.columns[:, 0], self.solver.columns[:, 1:]
         self.size, self.baseline = len(matrix), problem.data.mean - self.response
-        loadings = np.vstack([matrix, np.eye(matrix.shape[1])])
-        self.from_coefficients = loadings @ np.linalg.solve(problem.design.precision, loadings.T)
+        self.loadings = np.vstack([matrix, np.eye(matrix.shape[1])])
         self.gaussian = self._at(start)
-        self.white = rng.standard_normal(len(loadings))
+        self.white = rng.standard_normal(len(self.loadings))
 
     def _at(self, scores: Array) -> _Gaussian:
-        values, size, joint = self.problem.space.values(scores), self.size, self.from_coefficients.copy()
+        values, size, design = self.problem.space.values(scores), self.size, self.problem.design
+        loadings = self.loadings * design.scales(values)
+        joint = loadings @ np.linalg.solve(design.precision, loadings.T)
         joint[:size, :size] += self.solver.covariance(values)
         factor = cholesky(joint[:size, :size] + np.diag(self.problem.data.variance))
         cross, white = solve_lower(factor, joint[:size]), solve_lower(factor, self.response)
@@ -124,8 +125,8 @@ def sample_elliptical(
             ratios = proposal.log_density(now) - proposal.log_density(offers)
         drawn = np.array([chain.step(offer, ratio) for chain, offer, ratio in zip(chains, offers, ratios)])
         scores = np.array([chain.gaussian.scores for chain in chains])
-        kept.append(np.hstack([drawn[:, :size], scores]))
-        return np.hstack([scores, drawn[:, size:]])
+        kept.append(np.hstack([drawn[:, :size], scores, drawn[:, size:]]))
+        return kept[-1][:, size:]
 
     with np.errstate(all="ignore"):
         for _ in monitor.span(0, 0.05).each(range(_WARM_UP)):
@@ -135,4 +136,6 @@ def sample_elliptical(
         )
     rows = np.vstack(kept[-posterior.scores.shape[1] :])
     rows = rows[np.resize(spread_evenly(len(rows), KEPT), KEPT)]
-    return posterior, LatentDraws(rows[:, :size] + chains[0].baseline, rows[:, size:])
+    return posterior, LatentDraws(
+        rows[:, :size] + chains[0].baseline, *np.split(rows[:, size:], [dimension], axis=1)
+    )

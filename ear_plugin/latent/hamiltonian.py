@@ -16,7 +16,7 @@ _NUDGE = 1e-5
 
 
 class Hamiltonian:
-    """A position is a row of scores, then coefficients, then the standardised field."""
+    """A position is a row of scores, then coefficients over their scales, then the standardised field."""
 
     def __init__(self, model: LatentModel, chains: Chains, rng: np.random.Generator) -> None:
         self.model, self.rng, self.size = model, rng, 0.15
@@ -33,8 +33,14 @@ class Hamiltonian:
         slope[:, model.seen], curvature[:, model.seen] = model.counts.derivatives(
             (chains.eta + model.baseline)[:, model.seen], k
         )
-        few, slopes = np.hstack([chains.scores, chains.shifts]), np.array([slope, curvature]).mean(axis=1)
-        self._seen.append((few, slopes, chains.eta.mean(axis=0)))
+        slopes = np.array([slope, curvature]).mean(axis=1)
+        self._seen.append((self._few_of(chains), slopes, chains.eta.mean(axis=0)))
+
+    def _scales(self, scores: Array) -> Array:
+        return self.model.design.scales(self.model.space.values(scores))
+
+    def _few_of(self, chains: Chains) -> Array:
+        return np.hstack([chains.scores, chains.shifts / self._scales(chains.scores)])
 
     def retune(self) -> None:
         """Fit the stand-in and the masses to the draws since the last call."""
@@ -47,7 +53,8 @@ class Hamiltonian:
         )[0]
         few = few.reshape(-1, self._few)
         if len(self._seen) == 1:
-            information = (model.matrix.T * curvature) @ model.matrix + model.precision
+            scaled = model.matrix * self._scales(few[:, : self._free].mean(axis=0))
+            information = (scaled.T * curvature) @ scaled + model.design.precision
             score_sds = np.full(self._free, min(0.3, 3 / np.sqrt(len(slope))))
             self._root = np.diag(np.append(score_sds, information.diagonal() ** -0.5))
         else:
@@ -71,8 +78,11 @@ class Hamiltonian:
     def _evaluate(self, position: Array) -> tuple[Array, Array, Array]:
         """The log density, its gradient, and eta."""
         model, weight = self.model, self._weight
-        scores, shifts = position[:, : self._free], position[:, self._free : self._few]
-        white = position[:, self._few :]
+        scores, unscaled = position[:, : self._free], position[:, self._free : self._few]
+        white, is_scaled = position[:, self._few :], model.design.has_random_effects
+        scales = self._scales(scores + self._nudges) if is_scaled else np.ones(1)
+        scales = np.broadcast_to(scales, (self._free + 1, *unscaled.shape))
+        shifts = unscaled * scales[0]
         values, sds, shrink, pull = self._frame(scores, shifts)
         sd, root = sds[0], np.sqrt(shrink)
         unit = sd * shrink * pull + root * white
@@ -82,9 +92,9 @@ class Hamiltonian:
         likelihoods = model.counts.log_density(seen, k).sum(axis=-1)
         slope = np.zeros(eta.shape)
         slope[:, model.seen] = model.counts.derivatives(seen, k[0] if varies else k)[0]
-        rotated, prior = model.forward(slope * model.scale), shifts @ model.precision
+        rotated, prior = model.forward(slope * model.scale), unscaled @ model.design.precision
         density = (likelihoods[0] if varies else likelihoods) + (
-            (np.log(shrink) - unit**2).sum(axis=1) - (scores**2).sum(axis=1) - (prior * shifts).sum(axis=1)
+            (np.log(shrink) - unit**2).sum(axis=1) - (scores**2).sum(axis=1) - (prior * unscaled).sum(axis=1)
         ) / 2
         by_unit, log_shrink_slope = sd * rotated - unit, weight * sd * shrink
         unit_slope = pull * shrink * (1 - 2 * sd * log_shrink_slope) - white * root * log_shrink_slope
@@ -92,8 +102,11 @@ class Hamiltonian:
         by_scores = np.einsum("dcn,cn->cd", sds[1:] - sd, by_sd) / _NUDGE - scores
         if varies:
             by_scores += (likelihoods[1:] - likelihoods[0]).T / _NUDGE
-        by_shifts = slope @ model.matrix - (by_unit * log_shrink_slope) @ model.rotated.T - prior
-        return density, np.hstack([np.hstack([by_scores, by_shifts]) @ self._root, by_unit * root]), eta
+        by_shifts = slope @ model.matrix - (by_unit * log_shrink_slope) @ model.rotated.T
+        if is_scaled:
+            by_scores += np.einsum("dcp,cp->cd", scales[1:] - scales[0], by_shifts * unscaled) / _NUDGE
+        by_few = np.hstack([by_scores, by_shifts * scales[0] - prior])
+        return density, np.hstack([by_few @ self._root, by_unit * root]), eta
 
     def _locate(self, chains: Chains) -> list[Array]:
         """The position of the chains, with what ``_evaluate`` gives there."""
@@ -103,7 +116,7 @@ class Hamiltonian:
         white = (field / np.maximum(sds[0], 1e-100) - sds[0] * shrink * pull) / np.sqrt(shrink)
         # A frequency with no variance has no effect, so its coordinate is simply drawn afresh.
         position = np.hstack(
-            [chains.scores, chains.shifts, np.where(sds[0] > 0, white, self.rng.standard_normal(field.shape))]
+            [self._few_of(chains), np.where(sds[0] > 0, white, self.rng.standard_normal(field.shape))]
         )
         return [position, *self._evaluate(position)]
 
@@ -126,6 +139,8 @@ class Hamiltonian:
             np.where(taken, new.T, old.T).T for new, old in zip((position, density, gradient, eta), start)
         ]
         chains.scores, chains.shifts = np.split(self._last[0][:, :few], [self._free], axis=1)
+        if self.model.design.has_random_effects:
+            chains.shifts = chains.shifts * self._scales(chains.scores)
         chains.eta = self._last[-1]
         if tuning:
             self.size = min(self.size * np.exp((chance.mean() - 0.82) / np.sqrt(2 + len(self._seen))), 0.7)

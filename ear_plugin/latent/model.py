@@ -11,13 +11,14 @@ import numpy as np
 from ..arrays import Array, Values
 from ..inference.parameters import Space
 from ..likelihoods.counts import Counts
+from ..model.design import Design
 
 
 @dataclass(frozen=True, eq=False)
 class LatentModel:
     """eta = baseline + matrix β + scale × F u, with independent u of variance ``field`` plus the noise's.
 
-    ``forward`` and ``inverse`` apply F′ and F to each row. β has a normal prior of this ``precision``.
+    ``forward`` and ``inverse`` apply F′ and F to each row. The ``design`` has the prior of β.
     """
 
     counts: Counts
@@ -28,7 +29,7 @@ class LatentModel:
     scale: Array | float
     baseline: Array
     matrix: Array
-    precision: Array
+    design: Design
 
     @cached_property
     def rotated(self) -> Array:
@@ -56,7 +57,8 @@ class Chains:
 
 
 class LatentDraws(NamedTuple):
-    """``KEPT`` draws of eta, as draw × site, and the scores that go with them."""
+    """``KEPT`` draws of eta, as draw × site, and the scores and coefficients that go with them."""
 
     eta: Array
     scores: Array
+    shifts: Array

@@ -49,7 +49,7 @@ def sample_latent(
     with np.errstate(all="ignore"):
         chains = _start(model, rng)
         kernels = _warm_up(model, chains, effort, rng, monitor.span(0, 0.25))
-        kept: list[tuple[Array, Array]] = []
+        kept: list[tuple[Array, Array, Array]] = []
         done, stride = 0, 1
 
         def step() -> Array:
@@ -58,7 +58,7 @@ def sample_latent(
                 kernel.step(chains)
             done += 1
             if done % stride == 0:
-                kept.append((chains.eta.astype(np.float32), chains.scores))
+                kept.append((chains.eta.astype(np.float32), chains.scores, chains.shifts))
                 if len(kept) * CHAINS == 2 * KEPT:
                     del kept[::2]
                     stride *= 2
@@ -75,16 +75,17 @@ def sample_latent(
         posterior = run_chains(
             method, step, describe, effort, monitor.span(0.25, 1), first_check=first, on_check=on_check
         )
-    etas, scores = (np.concatenate(part) for part in zip(*kept))
+    etas, scores, shifts = (np.concatenate(part) for part in zip(*kept))
     rows = np.linspace(0, len(etas) - 1, KEPT).round().astype(int)
-    return posterior, LatentDraws(etas[rows] + model.baseline, scores[rows])
+    return posterior, LatentDraws(etas[rows] + model.baseline, scores[rows], shifts[rows])
 
 
 def _warm_up(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> list[Centred | Hamiltonian]:
     space = model.space
-    if np.all(model.noise(space.values(space.start)) > 0) and not model.counts.family.hyperparameter:
+    has_other_parameters = model.counts.family.hyperparameter or model.design.has_random_effects
+    if np.all(model.noise(space.values(space.start)) > 0) and not has_other_parameters:
         centred, trace = Centred(model, rng), []
         for done in monitor.span(0, 0.3).each(range(150)):
             centred.step(chains, tuning=done < 85)

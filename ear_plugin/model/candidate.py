@@ -34,14 +34,14 @@ class Candidate:
         cls, domain: Domain[Surface], eta: LinearPredictor, data: Moments | None, settings: Settings
     ) -> Candidate:
         space, profiled = Space(settings.priors), settings.inference == "ml"
-        domain.declare(space, eta, None if data is None else data.mean)
+        spread = domain.declare(space, eta, None if data is None else data.mean)
         if eta.counts is not None:
             eta.counts.declare(space)
             widths = (_FLAT / 10, _FLAT / 10) if profiled else (_WEAK_INTERCEPT, _WEAK_EFFECT)
-            design = Design.declare(eta.encoder, space, eta.counts.overall, *widths)
+            design = Design.declare(eta.encoder, space, eta.counts.overall, widths, spread)
         elif data is not None:
             width = _FLAT * float(data.mean.std())
-            design = Design.declare(eta.encoder, space, float(data.mean.mean()), width, width)
+            design = Design.declare(eta.encoder, space, float(data.mean.mean()), (width, width), spread)
         return cls(domain, eta, space, design, data)
 
     @property

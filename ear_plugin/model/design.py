@@ -1,141 +1,28 @@
-"""Covariates: categories, standardising, collinearity and the coefficients' priors."""
+"""The coefficients' prior: given for the fixed effects, and learned for the random ones."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, ArrayLike, as_floats, spread_evenly
+from ..arrays import Array, Values
 from ..errors import InputError
+from ..inference import priors
 from ..inference.parameters import Space
+from ..solvers.algebra import Gram, Regression
+from .encoder import Encoder
 
-Covariates = Mapping[str, ArrayLike]
-_MOST_CATEGORIES = 100
-
-
-@dataclass(frozen=True)
-class _Column:
-    source: str
-    level: str | None
-    centre: float
-    scale: float
-
-    @property
-    def name(self) -> str:
-        return self.source if self.level is None else f"{self.source}={self.level}"
-
-
-def _read(column: ArrayLike) -> Array:
-    """Floats with NaN, or for text, strings with "" where missing."""
-    array = np.asanyarray(column).ravel()
-    if array.dtype.kind == "O" and any(isinstance(entry, str) for entry in array) or array.dtype.kind in "US":
-        return np.array(["" if entry is None or entry != entry else str(entry).strip() for entry in array])
-    return as_floats(array)
-
-
-def complete_rows(covariates: Covariates, size: int) -> Array:
-    """Where every covariate has a value."""
-    complete = np.ones(size, dtype=bool)
-    for name, column in covariates.items():
-        array = _read(column)
-        if array.size != size:
-            raise InputError(
-                f"The covariate {name} has {array.size} values for {size} places. Give one each."
-            )
-        complete &= array != "" if array.dtype.kind == "U" else ~np.isnan(array)
-    return complete
-
-
-@dataclass(frozen=True, eq=False)
-class Encoder:
-    """Turns covariates into an intercept and standardised columns, for the data or for new places."""
-
-    terms: tuple[_Column, ...]
-    levels: dict[str, Array]
-
-    @classmethod
-    def learn(cls, covariates: Covariates, used: Array, *, least: int = 3) -> Encoder:
-        """``least`` is how many more values than coefficients there must be."""
-        terms, levels = [], {}
-        rows = np.flatnonzero(used) if covariates else used
-        for source, column in covariates.items():
-            array = _read(column)[rows]
-            if np.all(array == array[0]):
-                raise InputError(f"The covariate {source} is the same wherever there are data. Remove it.")
-            if array.dtype.kind != "U":
-                terms.append(_Column(source, None, float(array.mean()), float(array.std())))
-                continue
-            levels[source] = np.unique(array)
-            if len(levels[source]) > min(_MOST_CATEGORIES, len(array) / 2):
-                raise InputError(
-                    f"The text covariate {source} has {len(levels[source])} categories for "
-                    f"{len(array)} values, "
-                    "so it looks like a name or an id. Remove it or merge its categories."
-                )
-            terms += [
-                _Column(source, str(level), float(np.mean(array == level)), 1.0)
-                for level in levels[source][1:]
-            ]
-        encoder = cls(tuple(terms), levels)
-        if len(rows) < len(terms) + 1 + least:
-            raise InputError(f"{len(rows)} values are too few for {len(terms)} covariate effects. Use fewer.")
-        if terms:
-            sample = rows if levels else rows[spread_evenly(len(rows), 200000)]
-            encoder._refuse_collinear(
-                encoder.encode({k: _read(v)[sample] for k, v in covariates.items()}, len(sample))
-            )
-        return encoder
-
-    @property
-    def names(self) -> list[str]:
-        return ["intercept", *(term.name for term in self.terms)]
-
-    def columns(self, covariates: Covariates) -> list[Array]:
-        """The standardised columns, NaN where a covariate is missing or a category is new."""
-        absent = [term.source for term in self.terms if term.source not in covariates]
-        if absent:
-            raise InputError(f"The model uses the covariate {absent[0]}. Give it for the new places too.")
-        arrays = {source: _read(covariates[source]) for source in {term.source for term in self.terms}}
-        columns = []
-        for term in self.terms:
-            array = arrays[term.source]
-            if term.level is not None:
-                array = np.where(np.isin(array, self.levels[term.source]), array == term.level, np.nan)
-            columns.append((array - term.centre) / term.scale)
-        return columns
-
-    def encode(self, covariates: Covariates, size: int) -> Array:
-        complete_rows(covariates, size)
-        return np.column_stack([np.ones(size), *self.columns(covariates)])
-
-    @cached_property
-    def to_own_units(self) -> Array:
-        """The matrix that takes standardised coefficients to the covariates' own units."""
-        matrix = np.diag([1.0, *(1 / term.scale for term in self.terms)])
-        matrix[0, 1:] = [-term.centre / term.scale for term in self.terms]
-        return matrix
-
-    def _refuse_collinear(self, matrix: Array) -> None:
-        strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
-        if strengths[0] < 1e-9:
-            involved = [term.source for term, part in zip(self.terms, directions[:, 0]) if abs(part) > 1e-3]
-            if all(name.startswith("trend_") for name in involved):
-                raise InputError(
-                    "The points lie on a line, which cannot carry a trend in two directions. Set the "
-                    "trend to Constant."
-                )
-            raise InputError(
-                f"The covariates {' and '.join(dict.fromkeys(involved))} are collinear: one can be computed "
-                "from the rest. Remove one of them."
-            )
+_LEAST_SD = 1e-30
+"""Stands for an SD of zero, whose precision would be infinite."""
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """An encoder with a normal prior on the standardised coefficients."""
+    """An encoder with a normal prior on the standardised coefficients.
+
+    ``precision`` and its ``log_det`` are those of the coefficients over their ``scales``.
+    """
 
     encoder: Encoder
     names: list[str]
@@ -146,15 +33,22 @@ class Design:
 
     @classmethod
     def declare(
-        cls, encoder: Encoder, space: Space, centre: float, intercept_sd: float, effect_sd: float
+        cls, encoder: Encoder, space: Space, centre: float, widths: tuple[float, float], spread: float
     ) -> Design:
-        """Call this last, so that the model's parameters keep their names beside a covariate's."""
-        taken = set(space.values(space.start)) | {"intercept"}
+        """Call this last, so that the model's parameters keep their names beside a covariate's.
+
+        ``widths`` are the prior SDs of the intercept and of a fixed effect. A random effect is expected to be
+        half the ``spread`` that the fixed ones leave, and shrinks to nothing if the data do not need it.
+        """
+        for effect in encoder.effects:
+            if effect.sd_name is not None:
+                space.add(effect.sd_name, priors.exponential(spread / 2))
+        taken, count = set(space.values(space.start)) | {"intercept"}, encoder.fixed_count
         names = ["intercept", *(f"{n} (covariate)" if n in taken else n for n in encoder.names[1:])]
         rows, means = np.eye(len(names)), np.append(centre, np.zeros(len(names) - 1))
-        sds = np.append(intercept_sd, np.full(len(names) - 1, effect_sd))
+        sds = np.repeat([*widths, 1.0], [1, count - 1, len(names) - count])
         fixed = 0
-        for index, name in enumerate(names):
+        for index, name in enumerate(names[:count]):
             prior = space.override(name)
             if prior is None:
                 continue
@@ -170,7 +64,24 @@ class Design:
         space.check_all_used()
         root = rows / sds[:, None]
         log_det = 2 * np.log(root.diagonal()).sum()
-        return cls(encoder, names, np.linalg.solve(rows, means), root.T @ root, log_det, len(names) - fixed)
+        return cls(encoder, names, np.linalg.solve(rows, means), root.T @ root, log_det, count - fixed)
+
+    @property
+    def has_random_effects(self) -> bool:
+        return self.encoder.fixed_count < len(self.names)
+
+    def scales(self, values: Values) -> Array:
+        """Along a last axis: 1 for a fixed coefficient, and the SD for a random one."""
+        sds = [1.0, *(values[one.sd_name] if one.sd_name else 1.0 for one in self.encoder.owners)]
+        return np.maximum(np.stack(np.broadcast_arrays(*sds), axis=-1), _LEAST_SD)
+
+    def regress(self, gram: Gram, values: Values) -> Regression:
+        if not self.has_random_effects:
+            return Regression.from_gram(gram, self.precision, self.log_det)
+        scales = self.scales(values)
+        return Regression.from_gram(
+            gram, self.precision / np.outer(scales, scales), self.log_det - 2 * np.log(scales).sum()
+        )
 
     def baseline(self, matrix: Array) -> Array:
         """The prior mean at each row of an encoded matrix."""
@@ -187,7 +98,7 @@ class Design:
 
 
 def unexplained_spread(response: Array, matrix: Array) -> float:
-    """The SD of least-squares residuals, to which the default priors are scaled."""
+    """The SD of least-squares residuals on the fixed effects, to which the default priors are scaled."""
     centred = response - response.mean()
     residuals = centred - matrix @ np.linalg.lstsq(matrix, centred, rcond=None)[0]
     spread = float(np.sqrt(residuals @ residuals / max(len(response) - matrix.shape[1], 1)))

@@ -19,7 +19,8 @@ from ..likelihoods.counts import Counts
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Conditional, Kind, Moments, Solver
-from .design import Covariates, Design, Encoder
+from .design import Design, unexplained_spread
+from .encoder import Covariates, Encoder, Forms
 from .observations import Observations
 from .problem import Problem
 from .settings import Settings
@@ -39,6 +40,12 @@ class LinearPredictor:
     matrix: Array
     observed: Array
     counts: Counts | None
+
+    def spread(self, response: Array | None) -> float:
+        """The unit of the default priors: what the fixed effects leave of Gaussian data, or else 1."""
+        if response is None:
+            return 1.0
+        return unexplained_spread(response, self.matrix[self.observed, : self.encoder.fixed_count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +117,8 @@ class Domain(ABC, Generic[AnySurface]):
     may_be_all_noise = True
     """Whether plain noise could explain the data as well as a rough field does, which makes a second mode."""
 
-    def encode(self, covariates: Covariates, observed: Array) -> tuple[Encoder, Array]:
-        encoder = Encoder.learn(covariates, observed)
+    def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
+        encoder = Encoder.learn(covariates, observed, forms)
         return encoder, encoder.encode(covariates, len(observed))
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
@@ -119,8 +126,8 @@ class Domain(ABC, Generic[AnySurface]):
         return [eta.field]
 
     @abstractmethod
-    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> None:
-        """Add the field's parameters, with priors scaled to any Gaussian ``response``."""
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
+        """Add the field's parameters, with priors scaled to any Gaussian ``response``. Returns that scale."""
 
     @abstractmethod
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Solver:
@@ -149,7 +156,8 @@ class Model(Generic[AnySurface]):
     def linear_predictor(self, counts: Counts | None) -> LinearPredictor:
         (spatial,) = (term for term in self.terms if isinstance(term, Field))
         covariates = {term.name: term.values for term in self.terms if isinstance(term, Covariate)}
-        encoder, matrix = self.domain.encode(covariates, self.observations.observed)
+        forms = {term.name: term.form for term in self.terms if isinstance(term, Covariate)}
+        encoder, matrix = self.domain.encode(covariates, forms, self.observations.observed)
         observed = self.observations.observed if counts is None else counts.observed
         return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
 

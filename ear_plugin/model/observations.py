@@ -13,7 +13,7 @@ from ..errors import InputError, refuse_rows
 from ..likelihoods.counts import Counts
 from ..likelihoods.family import Family
 from ..likelihoods.transforms import check_transform
-from .design import Covariates, complete_rows
+from .encoder import Covariates, complete_rows
 from .value_checks import check_values, family_hint, per_place, value_warnings
 
 

@@ -36,12 +36,14 @@ class Problem:
     family_likelihood: Callable[[Values], float] | None = None
     """The log likelihood of the family's hyperparameter, which stand-ins do not carry."""
     profiled: bool = False
-    """For maximum likelihood: the coefficients are held at their estimate, and priors are ignored."""
+    """For maximum likelihood: the fixed effects are held at their estimate, and priors are ignored."""
 
     def condition(self, scores: Array) -> Draw:
         values, design = self.space.values(scores), self.design
-        regression = Regression.from_gram(self.solver.gram(values), design.precision, design.log_det)
-        return Draw(values, regression.profiled(design.log_det) if self.profiled else regression)
+        regression = design.regress(self.solver.gram(values), values)
+        if self.profiled:
+            regression = regression.profiled(design.encoder.fixed_count, design.log_det)
+        return Draw(values, regression)
 
     def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
         values, regression = replace(self, solver=self.solver.on_sample or self.solver).condition(scores)

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Union
 
 from ..arrays import ArrayLike
-from .design import Covariates
+from ..errors import InputError
+from .encoder import Covariates, as_labels
 
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A coefficient times a number at each site or, for words, a coefficient for each category."""
+    """``form`` is how it acts: as a "line" or a "curve", or by its "classes" or "groups".
+
+    Words are always classes or groups. ``effects.py`` has the columns of each form.
+    """
 
     name: str
     values: ArrayLike
+    form: str = "line"
 
 
 @dataclass(frozen=True)
@@ -33,5 +39,28 @@ class Field:
 Term = Union[Covariate, Field]
 
 
-def covariate_terms(covariates: Covariates | None) -> list[Term]:
-    return [Covariate(name, values) for name, values in (covariates or {}).items()]
+def covariate_terms(
+    covariates: Covariates | None, *, classes: Container[str] = (), curved: bool = False
+) -> list[Term]:
+    """``classes`` names those whose numbers are codes."""
+    return [
+        Covariate(name, values, "classes" if name in classes else "curve" if curved else "line")
+        for name, values in (covariates or {}).items()
+    ]
+
+
+def group_terms(labels: ArrayLike | None, size: int, taken: Container[str]) -> list[Term]:
+    """The values with no label form a group of their own. ``taken`` are the covariates' names."""
+    if labels is None:
+        return []
+    words = as_labels(labels)
+    if words.size != size:
+        raise InputError(f"There are {words.size} group labels for {size} places. Give one for each.")
+    return [Covariate("group (field)" if "group" in taken else "group", words, "groups")]
+
+
+def with_classes(covariates: Covariates | None, classes: Covariates | None) -> Covariates:
+    both = set(covariates or {}) & set(classes or {})
+    if both:
+        raise InputError(f"{both.pop()} is given both as a covariate and as classes. Remove one.")
+    return {**(covariates or {}), **(classes or {})}

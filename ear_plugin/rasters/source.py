@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, ArrayLike, Index, Window, as_floats
 from ..errors import InputError
-from ..model.design import Covariates
+from ..model.encoder import Covariates
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ _MEANINGS = {
     "common_sd": "Spread of the departures that all places share",
     "site_level_sd": "Spread of the stations' own levels",
     "site_departure_sd": "Spread of the stations' own lasting departures",
+    "group_sd": "Spread of the groups' own levels",
     "trend": "Mean change per unit of time",
 }
 _PARTS = {"fine_": "Fine scale", "level_": "Level", "trend_": "Trend", "presence_": "Presence"}
@@ -35,6 +36,10 @@ def meaning(name: str) -> str:
         rest = "spatial_sd" if rest == "sd" and prefix != "presence_" else rest
         if name.startswith(prefix) and rest in _MEANINGS:
             return f"{part}: {_MEANINGS[rest][0].lower()}{_MEANINGS[rest][1:]}"
+    if name.endswith("_curve_sd"):
+        return "Spread of this covariate's effect about a straight line"
+    if name.endswith("(level)"):
+        return "This group's own level, which the map leaves out"
     if name.endswith(("ratio)", "means)")):
         return "The factor by which one more unit, or this category, multiplies it"
     return "Difference from the first category" if "=" in name else "Effect of one more unit"

@@ -109,10 +109,12 @@ class Regression:
         deviance = gram.count * np.log(2 * np.pi) + log_det + misfit
         return cls(float(-deviance / 2), root @ white, root, misfit, gram.count)
 
-    def profiled(self, log_det_precision: float) -> Regression:
-        """With the coefficients held at their estimate instead of integrated out."""
-        occam = np.log(self.root.diagonal()).sum() + log_det_precision / 2
-        return replace(self, log_likelihood=self.log_likelihood - occam, root=np.zeros(self.root.shape))
+    def profiled(self, count: int, log_det_precision: float) -> Regression:
+        """With the first ``count`` coefficients held at their estimate instead of integrated out."""
+        axes, triangle = np.linalg.qr(self.root[:count].T, "complete")
+        occam = np.log(np.abs(triangle.diagonal())).sum() + log_det_precision / 2
+        root = self.root @ axes * (np.arange(len(axes)) >= count)
+        return replace(self, log_likelihood=self.log_likelihood - occam, root=root)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.coefficients + self.root @ rng.standard_normal(len(self.root))
@@ -122,6 +124,15 @@ class Regression:
 
     def variance(self, design: Array) -> Array:
         return ((design @ self.root) ** 2).sum(axis=-1)
+
+    def smoothed(self, response: Array, unexplained: Array, omitted: Array | None) -> Moments:
+        """The surface, from what the field leaves of each column, and the coefficients' part of its variance.
+
+        The ``omitted`` part of the design matrix is left out of it.
+        """
+        if omitted is not None:
+            unexplained = np.column_stack([unexplained[:, 0], unexplained[:, 1:] - omitted])
+        return Moments(response - self.residuals(unexplained), self.variance(unexplained[:, 1:]))
 
     def left_out(self, response: Array, solved: Array, diagonal: Array) -> Moments:
         """Each observation's prediction from the others, from V⁻¹ columns and the diagonal of V⁻¹.

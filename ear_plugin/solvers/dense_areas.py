@@ -51,11 +51,12 @@ class DenseAreaSolver(AreaSolver):
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
         return self._condition(draw.values)[0].left_out(draw.regression)
 
-    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
+    def smooth(
+        self, draw: Draw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
+    ) -> tuple[Moments, Moments]:
         values, regression = draw
         conditioned, variances = self._condition(values)
         cross = self.loadings * variances @ self.seen.T
-        surface = conditioned.predict(
-            regression, cross, self.loadings**2 @ variances, self.columns[:, 1:], thirds
-        )
+        design = self.columns[:, 1:] - (0 if omitted is None else omitted)
+        surface = conditioned.predict(regression, cross, self.loadings**2 @ variances, design, thirds)
         return surface, conditioned.left_out(regression)

@@ -19,7 +19,7 @@ from .point_solver import PointSolver, Predictor
 from .realisations import conditional_draws
 from .replicates import Replicates
 from .roughness import FEWEST, Roughness, Rule
-from .vecchia import Arrangement, Conditionals, Innovations, Sites
+from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Innovations, Sites
 
 _ROUGHNESS_ROWS = 120000
 _VALIDATED_ROWS = 3000
@@ -57,6 +57,17 @@ class LargePointSolver(PointSolver):
         means = self.replicates.means(covariance)
         between = conditionals.innovations(covariance, means.columns, means.errors).gram
         return between + self.replicates.scatter(covariance, means, rows)
+
+    def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
+        covariance, points = self.model.at(values), self.sites.points
+        means, rows = self.replicates.means(covariance), np.arange(len(points))
+        neighbours = earlier_neighbours(points, rows, LIKELIHOOD_NEIGHBOURS, monitor)
+        sets = (
+            Conditionals(points, rows[run], neighbours[run])
+            for run in monitor.each(list(slices(len(rows), 8192)))
+        )
+        between = Gram.total(one.innovations(covariance, means.columns, means.errors).gram for one in sets)
+        return between + self.replicates.scatter(covariance, means)
 
     def predictor(
         self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor

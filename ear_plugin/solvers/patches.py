@@ -129,7 +129,9 @@ class PatchSolver(AreaSolver):
     def gram(self, values: Values) -> Gram:
         return self._sample.gram(values)
 
-    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
+    def smooth(
+        self, draw: Draw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
+    ) -> tuple[Moments, Moments]:
         sums, (third, total) = np.zeros((4, len(self.observed))), np.zeros((2, len(self.observed)))
         observation_at = np.cumsum(self.observed) - 1
         for sites, weights, part in monitor.each(self.patches.cover):
@@ -139,7 +141,7 @@ class PatchSolver(AreaSolver):
             )
             own = None if thirds is None else thirds[observation_at[sites[seen]]]
             surface, left_out = SparsePosterior(model, draw.values, monitor).smooth(
-                draw.regression, own, monitor
+                draw.regression, own, None if omitted is None else omitted[sites], monitor
             )
             total[sites] += weights
             third[sites] += 0 if surface.third is None else weights * surface.third

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Values
 from ..progress import Monitor
-from .algebra import Conditional, Draw, Moments, Solver
+from .algebra import Conditional, Draw, Gram, Moments, Solver
 
 
 class Predictor(ABC):
@@ -34,6 +34,10 @@ class Predictor(ABC):
 
 class PointSolver(Solver):
     place_count: int
+
+    def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
+        """Of all the observations, even where ``gram`` takes a sample."""
+        return self.gram(values)
 
     @abstractmethod
     def predictor(self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor) -> Predictor:

@@ -38,8 +38,10 @@ class SparseSolver(AreaSolver):
     def gram(self, values: Values) -> Gram:
         return self._posterior(values).gram
 
-    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
-        return self._posterior(draw.values).smooth(draw.regression, thirds, monitor)
+    def smooth(
+        self, draw: Draw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
+    ) -> tuple[Moments, Moments]:
+        return self._posterior(draw.values).smooth(draw.regression, thirds, omitted, monitor)
 
 
 class LanczosSolver(SparseSolver):

@@ -161,7 +161,7 @@ class SparsePosterior:
         return Gram(log_det, squares, seen.sum())
 
     def smooth(
-        self, regression: Regression, thirds: Array | None, monitor: Monitor
+        self, regression: Regression, thirds: Array | None, omitted: Array | None, monitor: Monitor
     ) -> tuple[Moments, Moments]:
         """As ``AreaSolver.smooth``. The white part takes its ``share`` of each datum's miss."""
         model, labels, scales, weights = self.model, self.lattice.labels, self.lattice.scales, self._weights
@@ -185,13 +185,10 @@ class SparsePosterior:
             cubes = (scales[i] * scales[j] * (near.data - downdate[i] * self._covariance_with_level[j])) ** 3
             others = np.bincount(i, cubes * pulls[j], len(own)) + np.bincount(j, cubes * pulls[i], len(own))
             third = (1 - share) ** 3 * others + pulls * (own / (1 - share)) ** 3
-        mean, spread = (
-            model.columns[:, 0] - regression.residuals(unexplained),
-            regression.variance(unexplained[:, 1:]),
-        )
+        surface = regression.smoothed(model.columns[:, 0], unexplained, omitted)
         solved = (weights / scales)[:, None] * misses
         diagonal = weights * np.maximum(1 - weights * variance, 1e-13) / scales**2
-        return Moments(mean, own + spread, third), regression.left_out(
+        return Moments(surface.mean, own + surface.variance, third), regression.left_out(
             model.columns[seen, 0], solved[seen], diagonal[seen]
         )
 

@@ -25,10 +25,13 @@ class AreaSolver(CavitySolver):
     highest_theta = np.inf
 
     @abstractmethod
-    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
+    def smooth(
+        self, draw: Draw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
+    ) -> tuple[Moments, Moments]:
         """The surface at every site, and each observation's prediction from the others.
 
-        ``thirds`` are the third cumulants of the observations' errors.
+        ``thirds`` are the third cumulants of the observations' errors. The surface leaves out the
+        ``omitted`` part of the design matrix.
         """
 
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
@@ -72,19 +75,21 @@ class SpectralSolver(AreaSolver):
             np.log(total).sum() + log_det, rotated / total @ rotated.T, len(total) - len(self.rotated_gaps)
         )
 
-    def smooth(self, draw: Draw, monitor: Monitor, thirds: Array | None = None) -> tuple[Moments, Moments]:
+    def smooth(
+        self, draw: Draw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
+    ) -> tuple[Moments, Moments]:
         values, regression = draw
         variances, noise = self._split(values)
         gain = variances / (variances + noise)
         rotated, inverse, _ = self._completed(variances + noise)
         unexplained = self.columns - self.basis.inverse(gain * rotated).T
-        variance = self.basis.diagonal(gain * noise) + regression.variance(unexplained[:, 1:])
+        variance = self.basis.diagonal(gain * noise)
         precision = 1 / (variances + noise)
         diagonal = self.basis.diagonal(precision)
         if len(self.rotated_gaps):
             white = inverse @ self.rotated_gaps
             variance += (self.basis.inverse(gain * white) ** 2).sum(axis=0)
             diagonal -= (self.basis.inverse(precision * white) ** 2).sum(axis=0)
-        surface = Moments(self.columns[:, 0] - regression.residuals(unexplained), variance)
+        surface = regression.smoothed(self.columns[:, 0], unexplained, omitted).plus(variance=variance)
         seen, solved = self.observed, self.basis.inverse(precision * rotated).T
         return surface, regression.left_out(self.columns[seen, 0], solved[seen], diagonal[seen])

@@ -16,10 +16,12 @@ from ..progress import QUIET, Monitor
 from .algebra import Gram
 from .replicates import Places
 
-_LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
+LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
 """An evaluation then takes tens of milliseconds, whatever the size of the data."""
 
 _BLOCK = 1024
+_MOST_CARRIED = 6
+"""Up to this many columns ride through the factorisation. More are cheaper to weigh afterwards."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,13 @@ class Conditionals:
         return kept
 
     def innovations(self, covariance: Covariance, columns: Array, errors: Array) -> Innovations:
+        if columns.shape[1] > _MOST_CARRIED:
+            weights = self._factored(covariance, None, errors, _last_row_of_inverse).T
+            starts = np.arange(len(weights) + 1) * weights.shape[1]
+            matrix = (weights.ravel(), np.maximum(self.sets.T, 0).ravel(), starts)
+            return Innovations(
+                sparse.csr_matrix(matrix, (len(weights), len(columns))) @ columns, weights[:, -1] ** -2
+            )
         last = self._factored(
             covariance, columns, errors, lambda factor: factor[-1, len(factor) - 1 :].copy()
         )
@@ -164,7 +173,7 @@ class Sites:
         """The rows of the likelihood. The coarse levels, which alone tell of long ranges, count fully."""
         rows = self.stratified(_LIKELIHOOD_ROWS)
         return rows, Conditionals(
-            self.points, rows, earlier_neighbours(self.points, rows, _LIKELIHOOD_NEIGHBOURS)
+            self.points, rows, earlier_neighbours(self.points, rows, LIKELIHOOD_NEIGHBOURS)
         )
 
 

@@ -30,7 +30,7 @@ class Step:
 
 
 def regress(products: Array, design: Design) -> Regression:
-    return Regression.from_gram(Gram(0.0, (products + products.T) / 2, 1), design.precision, design.log_det)
+    return design.regress(Gram(0.0, (products + products.T) / 2, 1), {})
 
 
 def scoring_step(problem: Problem, scores: Array, seed: int, monitor: Monitor) -> Step:
