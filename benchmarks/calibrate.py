@@ -31,10 +31,20 @@ def families():
         yield _report(name, partial(calibration.family_areas, name))
 
 
+def censoring():
+    yield _report("measurements", calibration.censored_measurements)
+    yield _report("counts", calibration.hidden_counts)
+
+
+def terms():
+    for family in ("gaussian", "poisson"):
+        yield _report(family, partial(calibration.groups_and_curves, family))
+
+
 def space_time():
     yield _report("varying trend", partial(calibration.space_time, "varying", 0))
     yield _report("separable, with gaps", partial(calibration.space_time, "separable", 6))
 
 
 if __name__ == "__main__":
-    main(gaussian, families, space_time)
+    main(gaussian, families, censoring, terms, space_time)

@@ -98,7 +98,10 @@ FAMILIES = Catalogue(
 )
 STRUCTURES = Catalogue.of("structure", varying="Spatially varying trend", separable="Separable")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
-TRANSFORMS = Catalogue.of("transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox")
+TRANSFORMS = Catalogue.of(
+    "transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox", auto="Automatic"
+)
+OUTLIERS = Catalogue.of("treatment of outliers", auto="Automatic", trust="Trust every value")
 UNCERTAINTIES = Catalogue.of("uncertainty", surface="Underlying surface", observation="New observation")
 EFFORTS = Catalogue.of("effort", quick="Quick", standard="Standard", thorough="Thorough")
 TRENDS = Catalogue.of("trend", constant="Constant", linear="Linear", quadratic="Quadratic")

@@ -40,6 +40,7 @@ KEEP_INVALID = _first(
 NO_GEOMETRY = _first("Qgis.WkbType.NoGeometry", "QgsWkbTypes.Type.NoGeometry")
 LINE_STRING = _first("Qgis.WkbType.LineString", "QgsWkbTypes.Type.LineString")
 POINT_GEOMETRY = _first("Qgis.GeometryType.Point", "QgsWkbTypes.GeometryType.PointGeometry")
+LINE_GEOMETRY = _first("Qgis.GeometryType.Line", "QgsWkbTypes.GeometryType.LineGeometry")
 POLYGON_GEOMETRY = _first("Qgis.GeometryType.Polygon", "QgsWkbTypes.GeometryType.PolygonGeometry")
 FEATURE_SPAN = _first(
     "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",

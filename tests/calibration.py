@@ -9,6 +9,7 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
 from ear_spatial.ear_plugin.domains.points import LatentLattice
+from ear_spatial.ear_plugin.model.effects import Curve
 from scipy import special, stats
 from simulation import matrix_power, triangulation
 
@@ -149,3 +150,56 @@ def space_time(structure, gaps, seed):
         1 - found.trend.exceedance(truth["trend"] + slope[0])[0],
         1 - found.series.exceedance(surface[0, 0])[0, 0],
     ]
+
+
+def censored_measurements(seed):
+    """About a third lie below a detection limit, and the highest are off the scale."""
+    rng = np.random.default_rng(seed)
+    truth, priors = draw_truth(rng, {"spatial_sd": 1, "noise_sd": 0.5, "theta": 1.5})
+    surface = truth["intercept"] + intrinsic_field(rng, GRAPH, truth["spatial_sd"], truth["theta"])
+    values = surface + truth["noise_sd"] * rng.standard_normal(GRAPH.size)
+    texts = ["<0" if x < 0 else ">2.5" if x > 2.5 else x for x in values]
+    if np.count_nonzero((values > 0) & (values < 2.5)) < 5:
+        return censored_measurements(seed + 10**6)
+    result = ear.smooth_areas(texts, GRAPH, settings=ear.Settings("quick", seed, priors))
+    return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(surface[0])[0]]
+
+
+def hidden_counts(seed):
+    rng = np.random.default_rng(seed)
+    truth, priors = draw_truth(rng, {"spatial_sd": 0.7, "theta": 1.5, "noise_sd": 0.4})
+    eta = truth["intercept"] + intrinsic_field(rng, GRAPH, truth["spatial_sd"], truth["theta"])
+    rate = np.exp(eta + truth["noise_sd"] * rng.standard_normal(GRAPH.size))
+    texts = ["*" if 1 <= count <= 9 else count for count in rng.poisson(6 * rate).tolist()]
+    options = {"family": "poisson", "exposure": np.full(GRAPH.size, 6), "hidden_range": "1-9"}
+    if sum(text != "*" for text in texts) < 2:
+        return hidden_counts(seed + 10**6)
+    result = ear.smooth_areas(texts, GRAPH, **options, settings=ear.Settings("quick", seed, priors))
+    return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(rate[0])[0]]
+
+
+GROUPS, DEPTH = np.arange(GRAPH.size) % 5, np.random.default_rng(2).random(GRAPH.size)
+
+
+def groups_and_curves(family, seed):
+    rng, is_count = np.random.default_rng(seed), family == "poisson"
+    medians = {"spatial_sd": 0.7, "theta": 1.5, "noise_sd": 0.4, "group_sd": 0.5, "depth_curve_sd": 0.5}
+    truth, priors = draw_truth(rng, medians)
+    truth["depth"], levels = rng.normal(0, 0.5), rng.normal(0, truth["group_sd"], 5)
+    bends = np.column_stack(Curve.learn("depth", DEPTH).columns(DEPTH))
+    eta = truth["intercept"] + intrinsic_field(rng, GRAPH, truth["spatial_sd"], truth["theta"])
+    eta += truth["depth"] * DEPTH + bends @ rng.normal(0, truth["depth_curve_sd"], bends.shape[1])
+    own = truth["noise_sd"] * rng.standard_normal(GRAPH.size)
+    seen, mapped = eta + own + levels[GROUPS], np.exp(eta + own) if is_count else eta
+    result = ear.smooth_areas(
+        rng.poisson(6 * np.exp(seen)) if is_count else seen,
+        GRAPH,
+        family=family,
+        exposure=np.full(GRAPH.size, 6) if is_count else None,
+        covariates={"depth": DEPTH},
+        curved_effects=True,
+        group_field=GROUPS,
+        settings=ear.Settings("quick", seed, priors + "; depth ~ normal(0, 0.5)"),
+    )
+    truth["group=0 (level)"] = levels[0]
+    return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(mapped[0])[0]]

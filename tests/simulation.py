@@ -83,3 +83,9 @@ def trend_stack(rng, shape, steps, slope_sd=0.03):
             level + (step - (steps - 1) / 2) * slope + 0.4 * departure + 0.6 * rng.standard_normal(shape)
         )
     return stack, slope
+
+
+def landscape(rng, shape):
+    """Like an image of real ground: flat water, rough land, and cliffs between."""
+    regions = ear_grid(rng, shape, 40, 3)
+    return 60 + 25 * (regions > 0) + np.where(regions > -0.3, 15, 0.5) * ear_grid(rng, shape, 6, 1.3)

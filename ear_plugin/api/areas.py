@@ -17,13 +17,14 @@ from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Field, covariate_terms, group_terms
-from ..model.value_checks import per_place
+from ..model.value_checks import readings_at
 from ..results.fit import Result
 from ..results.predictions import NormalPrediction
+from ..text.readings import Readings
 
 
 def smooth_areas(
-    values: ArrayLike,
+    values: ArrayLike | Readings,
     graph: Graph,
     *,
     covariates: Covariates | None = None,
@@ -37,6 +38,10 @@ def smooth_areas(
     uncertainty: str = "surface",
     group_field: ArrayLike | None = None,
     curved_effects: bool = False,
+    qualifier_field: ArrayLike | None = None,
+    hidden_range: str = "",
+    outliers: str = "auto",
+    output_checks: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
@@ -50,10 +55,16 @@ def smooth_areas(
     - ``family``: "gaussian", "poisson", "binomial", "binary", "negative_binomial", "hurdle_poisson", "gamma",
       "hurdle_gamma" or "beta". All but the first predict a rate per ``rate_per`` units of exposure.
     - ``link``: "logit" or "probit".
-    - ``transform``: "none", "log", "sqrt" or "boxcox".
+    - ``transform``: "none", "log", "sqrt", "boxcox" or "auto".
     - ``uncertainty``: "surface" or "observation".
     - ``group_field``: a label for each value. Each group gets a level of its own, which the map leaves out.
     - ``curved_effects``: whether the numeric covariates act through curves instead of lines.
+    - ``values`` may be text, with limits and ranges such as "<0.5" and "1-9". ``qualifier_field`` has a flag
+    for
+      each, where "<", "U" or "ND" makes it an upper limit and ">" a lower one. ``hidden_range`` is what marks
+      such as "*" stand for.
+    - ``outliers``: "auto" sets wild values aside, and lists them in ``fit.extremes``; or "trust".
+    - ``output_checks``: whether ``fit.value_checks`` is to hold each value's prediction from the others.
     - ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.
 
     >>> graph = Graph.from_grid((3, 3))
@@ -63,7 +74,7 @@ def smooth_areas(
     """
     settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
-    data = per_place(values, graph.size, "values")
+    data = readings_at(graph.size, values, qualifier_field, hidden_range)
     domain = Areas(
         graph,
         model,
@@ -73,13 +84,15 @@ def smooth_areas(
         settings.inference,
     )
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
-    observations = read(data, covariates, exposure=exposure, standard_errors=standard_errors)
+    observations = read(
+        data, covariates, exposure=exposure, standard_errors=standard_errors, outliers=outliers
+    )
     terms = [
         *covariate_terms(covariates, curved=curved_effects),
         *group_terms(group_field, graph.size, covariates or {}),
         Field(model),
     ]
-    fitted = fit_model(Model(observations, terms, domain), settings)
+    fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
     known = observations.standard_errors
     noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
     prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)
@@ -87,6 +100,9 @@ def smooth_areas(
         # The errors are known on the data's scale, so that is where they are added.
         sampling = np.where(observations.observed, known, np.median(known[observations.observed]))
         prediction = NormalPrediction(prediction.mean, np.hypot(prediction.sd, sampling))
+        if transform == "auto":
+            latent = fitted.parts[0].surface.latent
+            prediction = fitted.prediction([latent], uncertainty, noises=[sampling**2])
     fit = replace(fitted.fit, facts={**fitted.fit.facts, "Uncertainty": UNCERTAINTIES.label(uncertainty)})
     return Result(
         fit if observations.counts else fit.noting_negative(int(np.count_nonzero(prediction.mean < 0))),

@@ -14,7 +14,7 @@ from ..arrays import Array, ArrayLike, as_floats
 from ..catalogue import ALL_MODELS, AREA_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
-from ..findings import Section, figure
+from ..findings import Section, figure, listing
 from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
 from ..lattices.proximity import build_nearest
@@ -82,6 +82,7 @@ def compare_models(
     folds: int = 5,
     spatial_blocks: bool = False,
     transform: str = "none",
+    outliers: str = "auto",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Comparison:
@@ -116,12 +117,20 @@ def compare_models(
         given, held, found = data.copy(), rows[hidden], cases.values[hidden]
         given[held] = np.nan
         if model in AREA_MODELS.entries and (are_areas or model not in POINT_MODELS.entries):
-            smooth = partial(smooth_areas, covariates=covariates, model=model, transform=transform)
+            smooth = partial(
+                smooth_areas, covariates=covariates, model=model, transform=transform, outliers=outliers
+            )
             result = smooth(given, graph or build_nearest(points), uncertainty="observation", settings=own)
             fits.append(result.fit)
             return Scores.of(result.prediction, np.nan_to_num(data))[held]
         kriging = krige_points(
-            points, given, covariates=covariates, model=model, transform=transform, settings=own
+            points,
+            given,
+            covariates=covariates,
+            model=model,
+            transform=transform,
+            outliers=outliers,
+            settings=own,
         )
         fits.append(kriging.fit)
         there = {name: np.asanyarray(column)[held] for name, column in (covariates or {}).items()}
@@ -154,6 +163,13 @@ def compare_models(
     verdict = _verdict(scores, units[np.argsort(fold_of, kind="stable")][known])
     unsettled = sum(not fit.converged for fit in fits)
     warnings = cases.warnings
+    wild = {one.index: one for fit in fits for one in fit.extremes if one.is_outlier}
+    if wild:
+        warnings.append(
+            f"The fits set aside {len(wild)} outlier(s), with the value(s) "
+            f"{listing([f'{one.value:.10g}' for one in wild.values()])}. They still count in the scores, "
+            "which they may dominate. Correct them, or set them to NULL."
+        )
     if unsettled:
         warnings.append(f"{unsettled} of the {len(fits)} fits did not converge. Raise the effort.")
     section = Section("Which model predicts best?", [verdict, design], table, [calibration_chart(scores)])

@@ -10,7 +10,8 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, ArrayLike, slices
 from ..catalogue import UNCERTAINTIES
-from ..domains.points import LatentLattice, PointSurface
+from ..domains.point_surface import PointSurface
+from ..domains.points import LatentLattice
 from ..errors import InputError
 from ..fitting.pipeline import Fitted, FittedPart
 from ..lattices.coordinates import as_coordinates

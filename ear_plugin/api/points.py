@@ -20,13 +20,14 @@ from ..model.encoder import Covariates, complete_rows
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Field, covariate_terms, group_terms, with_classes
-from ..model.value_checks import per_place
+from ..model.value_checks import readings_at
+from ..text.readings import Readings
 from .kriging import Kriging
 
 
 def krige_points(
     coordinates: ArrayLike,
-    values: ArrayLike,
+    values: ArrayLike | Readings,
     *,
     covariates: Covariates | None = None,
     trend: str = "constant",
@@ -41,6 +42,10 @@ def krige_points(
     sampler: str = "collapsed",
     group_field: ArrayLike | None = None,
     curved_effects: bool = False,
+    qualifier_field: ArrayLike | None = None,
+    hidden_range: str = "",
+    outliers: str = "auto",
+    output_checks: bool = False,
     class_rasters: Covariates | None = None,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -59,10 +64,15 @@ def krige_points(
     settings = settings.using(inference)
     points, notes = as_coordinates(coordinates), []
     limits.POINTS.check(len(points))
-    data, covariates = per_place(values, len(points), "values"), with_classes(covariates, class_rasters)
+    data, covariates = (
+        readings_at(len(points), values, qualifier_field, hidden_range),
+        with_classes(covariates, class_rasters),
+    )
     if family == "gaussian":
-        copies = _copied_rows(points, np.where(complete_rows(covariates, len(data)), data, np.nan))
-        data[copies] = np.nan
+        copies = _copied_rows(points, np.where(complete_rows(covariates, len(points)), data.measured, np.nan))
+        data = replace(
+            data, lower=np.where(copies, np.nan, data.lower), upper=np.where(copies, np.nan, data.upper)
+        )
         if copies.any():
             notes.append(
                 f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was "
@@ -71,7 +81,14 @@ def krige_points(
     elif sampler == "gibbs":
         raise InputError("The Gibbs sampler is only for Gaussian data. Use the collapsed sampler.")
     observations = Observations.read(
-        data, covariates, family=family, exposure=exposure, rate_per=rate_per, link=link, transform=transform
+        data,
+        covariates,
+        family=family,
+        exposure=exposure,
+        rate_per=rate_per,
+        link=link,
+        transform=transform,
+        outliers=outliers,
     )
     used = points[observations.observed]
     lattice = settings.monitor.span(0, 0.01).wait_for(lambda: LatentLattice.around(used, trend))
@@ -81,8 +98,10 @@ def krige_points(
             raise InputError(
                 "The Gibbs sampler is MCMC. Choose that method of inference, or the collapsed sampler."
             )
-        if group_field is not None or curved_effects:
-            raise InputError("The Gibbs sampler has no groups or curves. Use the collapsed sampler.")
+        if group_field is not None or curved_effects or observations.bounds is not None:
+            raise InputError(
+                "The Gibbs sampler takes no groups, curves or limits. Use the collapsed sampler."
+            )
         torus = GibbsLattice.around(used, StationaryModel(POINT_MODELS.load(model), lattice.layout), scales)
         lattice, scales = replace(lattice, layout=torus.model.layout), "one"
         domain = Points(np.round(lattice.cells(points)), lattice.layout, settings.monitor, gibbs=torus)
@@ -92,7 +111,7 @@ def krige_points(
         *group_terms(group_field, len(points), covariates),
         Field(model, anisotropy, scales),
     ]
-    fitted = fit_model(Model(observations, terms, domain), settings.span(0.01, 1))
+    fitted = fit_model(Model(observations, terms, domain), settings.span(0.01, 1), checks=output_checks)
     return Kriging(fitted.fit.noting(notes), lattice, fitted)
 
 

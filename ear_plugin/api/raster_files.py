@@ -17,7 +17,7 @@ from ..model.settings import DEFAULTS, Settings
 from ..progress import QUIET, Monitor
 from ..rasters.file_source import FileSource
 from ..rasters.plan import Plan
-from ..rasters.screening import check_not_classes, probe_windows
+from ..rasters.screening import check_not_classes, holds_classes, probe_windows
 from ..results.fit import Fit
 from ..staging import Staging
 from .rasters import fit_tiles
@@ -79,6 +79,9 @@ def process_raster_file(
     holes_only: bool = False,
     tile: int | None = None,
     client: Any = None,
+    outliers: str = "auto",
+    class_rasters: Mapping[str, str | Path] | None = None,
+    curved_effects: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Fit:
@@ -90,16 +93,20 @@ def process_raster_file(
     >>> process_raster_file("cloudy.tif", "filled.tif", "sd.tif", fill=True)  # doctest: +SKIP
     """
     settings = settings.using(inference)
-    reader = FileSource.open(source, band, covariates or {}, settings.monitor.silent())
+    reader = FileSource.open(
+        source, band, {**(covariates or {}), **(class_rasters or {})}, settings.monitor.silent()
+    )
     uncertainty = "observation" if fill else "surface"
-    notes = []
-    if reader.has_classes:
-        notes = check_not_classes([reader.read(window).values for window in probe_windows(reader.shape)])
+    is_listed = reader.has_classes or reader.paletted
+    probes = list(map(reader.read, probe_windows(reader.shape))) if is_listed else []
+    notes = check_not_classes([block.values for block in probes]) if reader.has_classes else []
+    paletted = [name for name in reader.paletted if holds_classes([x.covariates[name] for x in probes])]
     staging = Staging(reader.files())
     try:
         staged = [staging.reserve(Path(path).resolve()) for path in (mean_path, sd_path) if path is not None]
         fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
-        plan = fit(reader, uncertainty=uncertainty, settings=settings.span(0, 0.3))
+        fit = partial(fit, class_rasters=[*(class_rasters or {}), *paletted], curved_effects=curved_effects)
+        plan = fit(reader, outliers=outliers, uncertainty=uncertainty, settings=settings.span(0, 0.3))
         monitor = settings.monitor.span(0.3, 1)
         if client is None or len(plan.windows) == 1:
             tiles = monitor.map(lambda window: _work(plan, reader, window, monitor.silent()), plan.windows)

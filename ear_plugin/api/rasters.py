@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from .. import limits
-from ..arrays import ArrayLike, tiles
-from ..catalogue import BOUNDARIES, GAP_MODELS, UNCERTAINTIES
+from ..arrays import ArrayLike
+from ..catalogue import BOUNDARIES, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..errors import InputError
 from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
+from ..model.terms import with_classes
 from ..progress import Monitor
+from ..rasters.cleaning import Cleaning, CleanPlan, CleanSource
 from ..rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
 from ..rasters.gaps import GappyGrid
 from ..rasters.plan import Options, Plan
-from ..rasters.screening import screen
+from ..rasters.screening import little_noise, screen
 from ..rasters.source import ArraySource, Source
+from ..rasters.textured import TexturedGrid, sample_patches, transform_for_noise
 from ..results.fit import Result
 from ..results.predictions import JoinedPrediction
 
@@ -31,13 +35,17 @@ def fit_tiles(
     tile: int | None = None,
     transform: str = "none",
     uncertainty: str = "surface",
+    outliers: str = "auto",
+    class_rasters: Collection[str] = (),
+    curved_effects: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Plan:
     """Fit a raster of any size, to smooth it or to ``fill`` its gaps, ``tile`` cells square at a time.
 
     ``source`` has a ``shape``, a 2 × 2 ``frame`` from a step in column and row to one on the ground, and
-    ``read(window)``, which gives a ``Block``. The options are those of ``smooth_raster`` and ``fill_gaps``.
+    ``read(window)``, which gives a ``Block``. The options are those of ``smooth_raster`` and ``fill_gaps``,
+    but ``class_rasters`` only names those of the source's covariates that are codes.
 
     >>> source = ArraySource(np.random.default_rng(0).random((40, 64)), None, None, (1, 1))
     >>> plan = fit_tiles(source, tile=32)
@@ -45,31 +53,62 @@ def fit_tiles(
     [(32, 32), (32, 32), (8, 32), (8, 32)]
     """
     settings = settings.using(inference)
-    options = Options(fill, model, uncertainty, transform, boundary, scales, holes_only, tile)
+    options = Options(
+        fill,
+        model,
+        uncertainty,
+        transform,
+        boundary,
+        scales,
+        holes_only,
+        tile,
+        tuple(class_rasters),
+        curved_effects,
+    )
     UNCERTAINTIES.check(options.uncertainty)
     BOUNDARIES.check(options.boundary)
     GAP_MODELS.check(options.model)
     if options.tile is not None and not 32 <= options.tile <= 4096:
         raise InputError(f"A tile must be from 32 to 4,096 cells wide, not {options.tile}.")
     limits.CELLS.check(source.shape[0] * source.shape[1])
-    notes = screen(source, options.fill, settings.monitor.span(0, 0.01))
-    plan = _learn(source, options, settings.span(0.01, 1))
-    return replace(plan, fit=plan.fit.noting(notes))
+    notes = screen(source, fill, class_rasters, settings.monitor.span(0, 0.01))
+    trust, monitor = OUTLIERS.check(outliers) == "trust", settings.monitor.span(0.01, 0.08)
+    cleaning = Cleaning.scan(source, transform, trust, monitor)
+    clean = CleanSource(source, cleaning) if cleaning.is_needed else source
+    plan = _learn(clean, cleaning, options, settings.span(0.08, 1))
+    if cleaning.is_needed and not plan.fit.space.free:
+        # With every covariance parameter fixed, a run takes each value as given.
+        cleaning, clean = Cleaning.scan(source, transform, True, monitor.silent()), source
+        plan = _learn(source, cleaning, options, replace(settings, monitor=monitor.silent()))
+    notes = screen(clean, fill, class_rasters, monitor.silent()) if cleaning.codes else notes
+    fit = plan.fit.noting(notes + ([] if fill else little_noise(clean, plan.link, plan.noise)))
+    return (
+        CleanPlan(cleaning.told(fit, source.shape[1]), plan, cleaning)
+        if cleaning.is_needed
+        else replace(plan, fit=fit)
+    )
 
 
-def _learn(source: Source, options: Options, settings: Settings) -> WholeGrid | TiledGrid | GappyGrid:
-    height, width = source.shape
-    if not options.fill and options.tile is None and height * width <= WHOLE_CELLS:
-        block = source.read((slice(0, height), slice(0, width)))
-        if block.observed.all():
-            return WholeGrid.smooth(block, source, options, settings)
-        del block
-    elif not options.fill and all(
-        source.read(window).observed.all()
-        for window in settings.monitor.span(0, 0.2).each(tiles(source.shape, 2048))
+def _learn(
+    source: Source, cleaning: Cleaning, options: Options, settings: Settings
+) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid:
+    (height, width), options = source.shape, replace(options, ends=cleaning.ends)
+    if options.fill:
+        return GappyGrid.learn(source, options, settings)
+    patches = sample_patches(source, settings.monitor.silent())
+    if options.transform == "auto" and not settings.priors.strip():
+        options = replace(options, chosen=transform_for_noise(patches, cleaning.ends[0]))
+    textured = TexturedGrid.learn(source, patches, options, settings)
+    if textured is not None:
+        return textured
+    if not cleaning.is_complete:
+        return GappyGrid.learn(source, options, settings)
+    # A class or a curve takes some ten columns, each as large as the raster.
+    if options.tile is None and height * width <= WHOLE_CELLS / (
+        10 if options.classes or options.curved else 1
     ):
-        return TiledGrid.learn(source, options, settings.span(0.2, 1))
-    return GappyGrid.learn(source, options, settings)
+        return WholeGrid.smooth(source.read((slice(0, height), slice(0, width))), source, options, settings)
+    return TiledGrid.learn(source, options, settings)
 
 
 def _whole(plan: Plan, source: Source, monitor: Monitor) -> Result:
@@ -88,6 +127,9 @@ def smooth_raster(
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",
     uncertainty: str = "surface",
+    outliers: str = "auto",
+    class_rasters: Covariates | None = None,
+    curved_effects: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
@@ -95,19 +137,22 @@ def smooth_raster(
 
     The covariates and the mask have the same shape. ``cell`` is a cell's width and height, and the first row
     is the northernmost. ``model``: "ear", "intrinsic_ear", "leroux" or "bym2". ``boundary``: "free" or
-    "torus".
+    "torus". The other options are those of ``krige_points``.
 
     >>> noisy = np.arange(20) + np.random.default_rng(0).normal(0, 1, (20, 20))
     >>> smooth_raster(noisy).prediction.mean[10, 10].round().item()
     10.0
     """
-    source = ArraySource(values, covariates, mask, cell)
+    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell)
     plan = fit_tiles(
         source,
         model=model,
         boundary=boundary,
         transform=transform,
         uncertainty=uncertainty,
+        outliers=outliers,
+        class_rasters=class_rasters or (),
+        curved_effects=curved_effects,
         inference=inference,
         settings=settings.span(0, 0.7),
     )
@@ -124,6 +169,9 @@ def fill_gaps(
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",
     uncertainty: str = "observation",
+    outliers: str = "auto",
+    class_rasters: Covariates | None = None,
+    curved_effects: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
@@ -137,7 +185,7 @@ def fill_gaps(
     >>> fill_gaps(values).prediction.mean[4, 4].round().item()
     4.0
     """
-    source = ArraySource(values, covariates, mask, cell)
+    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell)
     plan = fit_tiles(
         source,
         fill=True,
@@ -145,6 +193,9 @@ def fill_gaps(
         holes_only=holes_only,
         transform=transform,
         uncertainty=uncertainty,
+        outliers=outliers,
+        class_rasters=class_rasters or (),
+        curved_effects=curved_effects,
         inference=inference,
         settings=settings.span(0, 0.7),
     )

@@ -40,7 +40,8 @@ from ..spacetime.stations import Stations
 class Trends:
     """``series`` is time × place, at ``times``. ``level`` is at the middle of the record.
 
-    ``trend`` is per unit of time, on the scale of any transform or link; for a hurdle, of the log rate.
+    ``trend`` is per unit of time, on the scale of any transform or link; for a hurdle, of the log rate. Under
+    an automatic transform it keeps the units of the data, at the middle of the record.
     """
 
     fit: Fit
@@ -72,6 +73,10 @@ def _read_stack(values: ArrayLike, times: ArrayLike, forecast: int, transform: s
     return data, steps
 
 
+def _place_and_time(size: int, index: int) -> str:
+    return f"place {index % size} at time {index // size}"
+
+
 def _fit(model: Model[SeriesSurface], uncertainty: str, settings: Settings) -> Fitted[SeriesSurface]:
     """With the report's sample series, from the steepest fall to the steepest rise."""
     fact = {"Uncertainty": UNCERTAINTIES.label(uncertainty)}
@@ -79,6 +84,7 @@ def _fit(model: Model[SeriesSurface], uncertainty: str, settings: Settings) -> F
     surface, fit = fitted.parts[-1].surface, replace(fitted.fit, facts={**fitted.fit.facts, **fact})
     values = data.values if data.exposure is None else data.rate_per * data.values / data.exposure
     values = values.reshape(len(surface.domain.observed_times), -1)
+    fit = replace(fit, naming=partial(_place_and_time, values.shape[1]))
     if not np.any(np.fmax.reduce(values) > np.fmin.reduce(values)):
         fit = fit.noting(["No place changes over time. Check that the fields or bands are the right ones."])
     present = np.flatnonzero(data.observed.reshape(values.shape).any(axis=0))
@@ -96,7 +102,17 @@ def _trends(
     slope = outputs[0][SLOPE]
     if exposure is None:
         series = fitted.prediction([outputs[0][SERIES]], uncertainty)
-        level = fitted.prediction([outputs[0][LEVEL]], "surface")
+        level, transform = fitted.prediction([outputs[0][LEVEL]], "surface"), fitted.parts[0].transform
+        if transform.reason and not transform.is_linear:
+            # By the delta method, with a step that spans the level's own uncertainty.
+            middle, step = (
+                outputs[0].mean[LEVEL],
+                np.sqrt(outputs[0].variance[LEVEL] + 1e-6 * fitted.parts[0].noise),
+            )
+            spread = np.full(middle.shape, np.sqrt(fitted.parts[0].noise))
+            up, down = (transform.link.moments(middle + side * step, spread)[0] for side in (1, -1))
+            gain = np.maximum((up - down) / (2 * step), 1e-100)
+            slope = Moments(gain * slope.mean, gain**2 * slope.variance)
     else:
         # A forecast keeps the last exposure. The series already holds the independent effects.
         sizes = exposure.reshape(len(domain.observed_times), -1)[:, places]
@@ -130,6 +146,7 @@ def trend_areas(
     link: str = "logit",
     forecast: int = 0,
     transform: str = "none",
+    outliers: str = "auto",
     uncertainty: str = "surface",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -155,7 +172,7 @@ def trend_areas(
     columns = {name: np.broadcast_to(x, data.shape).ravel() for name, x in (covariates or {}).items()}
     sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), data.shape).ravel()
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
-    observations = read(data.ravel(), columns, exposure=sizes)
+    observations = read(data.ravel(), columns, exposure=sizes, outliers=outliers)
     areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
     lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
     domain = Series(steps, forecast, lattice, settings.seed)
@@ -172,6 +189,7 @@ def trend_raster(
     cell: tuple[float, float] = (1.0, 1.0),
     forecast: int = 0,
     transform: str = "none",
+    outliers: str = "auto",
     uncertainty: str = "surface",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -190,7 +208,7 @@ def trend_raster(
     if len(shape) != 2 or data.shape[1] < 4:
         raise InputError("The values must be an array of time × row × column, with at least 4 cells.")
     lattice = Lattice.of_grid((shape[0], shape[1]), cell[1] / cell[0], float(np.sqrt(cell[0] * cell[1])))
-    observations = Observations.gaussian(data.ravel(), transform)
+    observations = Observations.gaussian(data.ravel(), transform, outliers)
     model = Model(observations, [Field(structure=structure)], Series(steps, forecast, lattice, settings.seed))
     fitted = _fit(model, uncertainty, settings)
     fitted = replace(fitted, fit=fitted.fit.noting(stack_warnings(data.reshape(-1, *shape))))
@@ -245,6 +263,7 @@ def trend_points(
     anisotropy: bool = True,
     forecast: int = 0,
     transform: str = "none",
+    outliers: str = "auto",
     uncertainty: str = "observation",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -274,10 +293,15 @@ def trend_points(
     lattice = LatentLattice.around(points)
     stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(points))
     observations, domain = (
-        Observations.gaussian(data.ravel(), transform),
+        Observations.gaussian(data.ravel(), transform, outliers),
         Series(steps, forecast, stations, settings.seed),
     )
     fitted = _fit(Model(observations, [Field(structure=structure)], domain), uncertainty, settings)
+    given = np.flatnonzero(np.tile(present, len(steps)))
+    extremes = tuple(replace(one, index=int(given[one.index])) for one in fitted.fit.extremes)
+    fitted = replace(
+        fitted, fit=replace(fitted.fit, extremes=extremes, naming=partial(_place_and_time, len(present)))
+    )
     centre, squares = fitted.parts[0].surface.smoothers[0], np.zeros(())
     carried = stations.elsewhere(centre.values, stations.points[:1])[1]
     for weights in centre.unknowns(settings.seed, settings.monitor.silent()):

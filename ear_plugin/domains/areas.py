@@ -17,6 +17,7 @@ from ..inference.parameters import Space
 from ..latent.model import LatentModel
 from ..lattices.bases import GraphBasis, QuickProduct, site_scales
 from ..lattices.graph import Graph
+from ..lattices.rings import graph_rings
 from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..progress import Monitor
@@ -72,7 +73,7 @@ class Areas(Domain[AreaSurface]):
     for_counts: bool = False
     has_known_errors: bool = False
     inference: str = "auto"
-    _patches: dict[int, Patches] = field(default_factory=dict)
+    _patches: dict[bytes, Patches] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         limits.AREAS.check(self.graph.size)
@@ -105,12 +106,16 @@ class Areas(Domain[AreaSurface]):
         return SparseGraph(self.graph, self.model.normalised, self.model.is_bym2, self.monitor.silent())
 
     def patches(self, sample: int, most: int, observed: Array) -> Patches:
-        """Kept for each round of stand-ins. The halves of a hurdle model differ in their number of values."""
-        if observed.sum() not in self._patches:
-            self._patches[observed.sum()] = Patches(
+        """Kept for each round of stand-ins. The halves of a hurdle model differ in their values."""
+        key = np.packbits(observed).tobytes()
+        if key not in self._patches:
+            self._patches[key] = Patches(
                 self.graph, self.model.normalised, sample, most, observed, self.monitor.silent()
             )
-        return self._patches[observed.sum()]
+        return self._patches[key]
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        return [np.where(observed[ring], ring, -1) for ring in graph_rings(self.graph, sites)]
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         spread = eta.spread(response)

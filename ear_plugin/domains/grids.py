@@ -13,6 +13,7 @@ from ..covariances.variances import declare_variances
 from ..inference.parameters import Space
 from ..lattices.bases import GridBasis
 from ..lattices.graph import Graph
+from ..lattices.rings import grid_rings
 from ..model.design import Design, unexplained_spread
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface
 from ..model.encoder import Covariates, Encoder, Forms
@@ -85,6 +86,7 @@ class Grids(Domain[GridSurface]):
     cell: tuple[float, float]
     boundary: str
     monitor: Monitor
+    judges_values = False
 
     @property
     def _sample(self) -> Array:
@@ -100,6 +102,9 @@ class Grids(Domain[GridSurface]):
         """X at the sample alone, as it would double the memory."""
         encoder, rows = Encoder.learn(covariates, observed, forms), self._sample
         return encoder, np.column_stack([np.ones(len(rows)), *(x[rows] for x in encoder.columns(covariates))])
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        return grid_rings(self.shape, sites)
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         values, (width, height) = np.asarray(response), self.cell

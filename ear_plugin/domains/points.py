@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Callable
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from ..arrays import Array, spread_evenly
+from ..arrays import Array, slices, some_of, spread_evenly
 from ..catalogue import POINT_MODELS, SCALES, TRENDS, Catalogue
 from ..covariances.stationary import Layout, StationaryModel
 from ..errors import InputError
@@ -17,22 +18,23 @@ from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..lattices.coordinates import diagonal, nearest_distances, without_strays
 from ..model.design import Design
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.domain import Domain, Inferred, LinearPredictor
 from ..model.encoder import Covariates
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.terms import Field
+from ..portable import ALL_CORES
 from ..progress import Monitor
-from ..results.fit import Fit
 from ..solvers.algebra import Conditional, Moments
 from ..solvers.dense_points import DensePointSolver
-from ..solvers.point_solver import PointSolver, Predictor
+from ..solvers.point_solver import PointSolver
 from ..solvers.pooled_points import Pools
 from ..solvers.replicates import Places
 from ..solvers.vecchia import Arrangement
 from . import solver_choice
+from .contours import across_contours
 from .gibbs import GibbsLattice
-from .residuals import with_variogram
+from .point_surface import PointSurface
 
 _FEWEST_FOR_TWO_SCALES = 200
 """Fewer values than this cannot tell a second field's five parameters from the first's."""
@@ -98,37 +100,6 @@ class PointSet:
 
 
 @dataclass(frozen=True, eq=False)
-class PointSurface(Surface):
-    facts: dict[str, str]
-    domain: Points
-    eta: LinearPredictor
-    inferred: Inferred
-    predictor: Predictor
-
-    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
-        sites, surrounded = np.flatnonzero(self.eta.observed), self.domain.surrounded
-        rows, found = self.predictor.left_out(
-            np.arange(len(sites)) if surrounded is None else surrounded, monitor
-        )
-        return sites[rows], found.plus(self.inferred.design.baseline(self.eta.matrix[sites[rows]]))
-
-    def at_data(self, monitor: Monitor) -> Array | Moments:
-        observed, inferred = self.eta.observed, self.inferred
-        if inferred.latent is not None:
-            return inferred.latent.eta
-        surface = self.predict(self.domain.cells[observed], self.eta.matrix[observed], monitor)[0]
-        return with_iid_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
-
-    def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
-        return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
-
-    def predict(self, targets: Array, matrix: Array, monitor: Monitor) -> tuple[Moments, Array]:
-        """η at targets with these encoded covariates, and the factor on the noise variance there."""
-        surface, factors = self.predictor.predict(targets, matrix, monitor)
-        return surface.plus(self.inferred.design.baseline(matrix)), factors
-
-
-@dataclass(frozen=True, eq=False)
 class Points(Domain[PointSurface]):
     """``cells`` are the positions on the latent lattice of ``layout``.
 
@@ -141,12 +112,29 @@ class Points(Domain[PointSurface]):
     covariances: Catalogue = POINT_MODELS
     surrounded: Array | None = None
     gibbs: GibbsLattice | None = None
-    _sets: dict[int, PointSet] = field(default_factory=dict)
+    _sets: dict[bytes, PointSet] = field(default_factory=dict)
     may_be_all_noise = False
+
+    @property
+    def takes_limits(self) -> bool:
+        return self.surrounded is None and self.gibbs is None
 
     def _model(self, term: Field) -> StationaryModel:
         kernel = self.covariances.load(term.covariance) if self.gibbs is None else self.gibbs.model.kernel
         return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two")
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        known = np.append(np.flatnonzero(observed), -1)
+        tree = cKDTree(self.cells[observed], balanced_tree=False)
+        runs = self.monitor.silent().each(list(slices(len(sites), 100_000)))
+        found = np.vstack([known[tree.query(self.cells[sites[run]], 15, **ALL_CORES)[1]] for run in runs])
+        # Among replicates a site need not come first.
+        order = np.argsort(found == sites[:, None], axis=1, kind="stable")[:, :-1]
+        return np.split(np.take_along_axis(found, order, axis=1), [1, 3, 6], axis=1)
+
+    def typical_sites(self, observed: Array, most: int) -> Array:
+        sites = np.flatnonzero(observed) if self.surrounded is None else self.surrounded
+        return sites[np.lexsort(self.cells[sites].T)][some_of(len(sites), most)]
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
         """Priors are written for one model, so they settle an automatic choice. So do few data."""
@@ -166,13 +154,27 @@ class Points(Domain[PointSurface]):
         return spread
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:
-        # The halves of a hurdle model differ in their number of observations.
+        # The halves of a hurdle model differ in their observations, as do fits with and without outliers.
         points = self._sets.setdefault(
-            len(data.mean), PointSet(self.cells[eta.observed], self.monitor.silent())
+            np.packbits(eta.observed).tobytes(), PointSet(self.cells[eta.observed], self.monitor.silent())
         )
-        form = "torus" if self.gibbs else "scattered" if self.surrounded is None else "raster"
+        form = "counts" if eta.counts else "scattered" if self.surrounded is None else "raster"
+        form = "torus" if self.gibbs else form
         columns = design.stack(data.mean, eta.matrix[eta.observed])
-        return solver_choice.for_points(points, self._model(eta.field), space, columns, data.variance, form)
+        model, errors = self._model(eta.field), data.variance
+        is_plain = form == "scattered" and space.free and not errors.any()
+        rows = across_contours(points.cells, data.mean) if is_plain else None
+        if rows is None:
+            return solver_choice.for_points(points, model, space, columns, errors, form)
+        solver = solver_choice.for_points(points, model, space, columns, errors, "contours")
+        apart = PointSet(points.cells[rows], points.monitor)
+        solver.learn_from(
+            solver_choice.for_points(apart, model, space, columns[rows], errors[rows], form), rows
+        )
+        solver.name += (
+            f", with the covariance learned from {len(rows):,} points that lie well apart on the contours"
+        )
+        return solver
 
     def own_sampler(self) -> Callable[[Problem, Settings, Mode], Posterior] | None:
         return self.gibbs.sample if self.gibbs else None

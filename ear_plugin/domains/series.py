@@ -19,6 +19,7 @@ from ..inference.parameters import Space
 from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
 from ..model.encoder import Covariates, Encoder, Forms
+from ..model.spikes import spikes_in_time
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
@@ -27,6 +28,9 @@ from ..spacetime.smoothing import Smoother
 from ..spacetime.stack import SpatialBasis, Stack
 from .residuals import with_moran
 from .series_checks import with_autocorrelation
+
+_SMALL_STACK = 20000
+"""Entries. Up to this many, a few gaps are handled exactly within seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,7 @@ class Series(Domain[SeriesSurface]):
     forecast: int
     places: SpatialBasis
     seed: int
+    judges_values = False
 
     @cached_property
     def steps(self) -> TimeSteps:
@@ -101,6 +106,25 @@ class Series(Domain[SeriesSurface]):
         level[1], slope = shift, np.zeros(past.shape[1:])
         slope[1] = scale
         return encoder, np.concatenate([past, future, [level, slope]])
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        """The same place one step away, and two; the places about it; and those places one step away."""
+        size = len(observed) // len(self.observed_times)
+        time, place = np.divmod(sites[:, None], size)
+        about = self.places.around(place[:, 0])
+
+        def at(lags: list[int], places: Array) -> Array:
+            found = np.hstack([np.where(places >= 0, (time + lag) * size + places, -1) for lag in lags])
+            found[(found < 0) | (found >= len(observed))] = -1
+            return np.where(observed[found], found, -1)
+
+        return [at([-1, 1], place), at([-2, 2], place), at([0], about), at([-1, 1], about)]
+
+    def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
+        return spikes_in_time(self._by_time(np.where(observed, values, np.nan)), self.places.around)
+
+    def prefers_complete(self, observed: Array) -> bool:
+        return observed.size > _SMALL_STACK and bool(observed.all())
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         """Priors in units of the spread between the places, and of that within them."""

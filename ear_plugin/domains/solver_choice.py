@@ -81,12 +81,13 @@ def for_areas(areas: Areas, spectrum: Spectrum, columns: Array, observed: Array,
 def for_points(
     points: PointSet, model: StationaryModel, space: Space, columns: Array, errors: Array, form: str
 ) -> DensePointSolver | LargePointSolver | PooledPointSolver:
-    """``form`` is "raster" for cells, which are kriged tile by tile, and "torus" for the Gibbs sampler."""
-    are_stand_ins = bool(errors.any())
-    # With every parameter fixed the factor is needed only once, so it can be larger.
-    most = DENSE_POINTS if space.free or are_stand_ins else EXACT_POINTS
+    """``form`` is "scattered", "counts", "contours", "raster" (kriged by tile) or "torus" (for Gibbs)."""
+    is_plain = not errors.any()
+    # With every parameter fixed and no stand-ins the factor is needed only once, so it can be larger.
+    most = EXACT_POINTS if is_plain and not space.free else DENSE_POINTS
     if form == "torus" or (form != "raster" and len(points.places) <= most):
         return DensePointSolver(model, points.cells, columns, errors)
-    if are_stand_ins:
+    if form == "counts":
         return PooledPointSolver(model, points.pools(errors), columns, errors)
-    return LargePointSolver(model, points.arrangement, columns, errors, adaptive="spatial_sd" in space.free)
+    adaptive = is_plain and form != "contours" and "spatial_sd" in space.free
+    return LargePointSolver(model, points.arrangement, columns, errors, adaptive=adaptive)

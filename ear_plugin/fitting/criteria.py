@@ -25,16 +25,20 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fi
     waic = dic = freedom = 0.0
     statistics = np.zeros((2, 3, size))
     for run in monitor.each(list(slices(len(counts.y), 500))):
-        y, n, eta = counts.y[run], counts.n[run], estimate.draws(run, size=size)
+        some, eta = counts.at(run), estimate.draws(run, size=size)
+        y, n = some.y, some.n
         # Shuffled, so that the places are not all high or all low together in a draw from normal moments.
         eta = eta if isinstance(estimate.latent, np.ndarray) else rng.permuted(eta, axis=0)
-        logs = family.log_density(y, n, eta, k) + family.constant(y, n)
-        central = family.log_density(y, n, eta.mean(axis=0), np.median(k)) + family.constant(y, n)
+        logs = some.log_density(eta, k) + some.constant
+        central = some.log_density(eta.mean(axis=0), np.median(k)) + some.constant
         freedom += logs.var(axis=0).sum()
         waic -= 2 * (special.logsumexp(logs, axis=0) - np.log(len(logs)) - logs.var(axis=0)).sum()
         dic -= (4 * logs.mean(axis=0) - 2 * central).sum()
         mean, variance = n * family.rate(n, eta), family.variance(n, eta, k) + 1e-300
-        for totals, data in zip(statistics, (np.broadcast_to(y, eta.shape), family.draw(rng, n, eta, k))):
+        seen, new = y + np.zeros(eta.shape), family.draw(rng, n, eta, k)
+        # A censored value adds the same to both sides.
+        seen[:, some.censored] = new[:, some.censored]
+        for totals, data in zip(statistics, (seen, new)):
             totals[0] += ((data - mean) ** 2 / variance).sum(axis=1)
             totals[1] += (data == 0).sum(axis=1)
             totals[2] = np.maximum(totals[2], data.max(axis=1))

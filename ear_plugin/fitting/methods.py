@@ -23,6 +23,7 @@ from ..model.candidate import Candidate
 from ..model.domain import Inferred
 from ..model.problem import Problem, describe_rows
 from ..model.settings import Settings
+from ..progress import Monitor
 from ..solvers.point_solver import PointSolver
 from ..spacetime.stack import Stack
 from .maximum_likelihood import maximise
@@ -31,6 +32,8 @@ from .scoring import fit_by_scoring
 
 SAMPLED_AREAS = 2500
 """Up to this many, counts are sampled exactly within seconds."""
+_MOST_FOR_A_CHAIN = 8
+"""Parameters. With more, an independence chain accepts too few offers, and a design has too many points."""
 _EVIDENCE_FOR_MORE = 1.0
 """The log Bayes factor by which a richer field must win: where Kass and Raftery's "positive" begins."""
 
@@ -46,17 +49,15 @@ def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, I
         )
     if first.eta.counts is not None:
         return first, _infer_counts(first, first.eta.counts, settings)
+    if first.censored is not None:
+        return _infer_censored(candidates, settings)
     problems = [candidate.problem() for candidate in candidates]
     solver = problems[0].solver
     if isinstance(solver, Stack) and not (solver.is_exact if method == "auto" else solver.has_likelihood):
         _only_automatic(method, "a series with so many gaps or stations")
         return first, fit_by_scoring(problems[0], None, settings)
-    phases = monitor.span(0, 0.35).split(len(problems))
-    modes = [one.best_mode(phase, first.domain.may_be_all_noise) for one, phase in zip(problems, phases)]
-    best = int(
-        np.argmax([mode.log_evidence - _EVIDENCE_FOR_MORE * extra for extra, mode in enumerate(modes)])
-    )
-    problem, mode, rest = problems[best], modes[best], settings.span(0.35, 1)
+    best, mode = _choose(problems, first.domain.may_be_all_noise, monitor.span(0, 0.35))
+    problem, rest = problems[best], settings.span(0.35, 1)
     if method == "ml":
         profile = replace(problem, profiled=True)
         start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position
@@ -66,6 +67,46 @@ def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, I
     return candidates[best], Inferred.of(
         (first.domain.own_sampler() or _collapsed)(problem, rest, mode), problem
     )
+
+
+def _choose(problems: list[Problem], from_noise: bool, monitor: Monitor) -> tuple[int, Mode]:
+    modes = [one.best_mode(phase, from_noise) for one, phase in zip(problems, monitor.split(len(problems)))]
+    best = int(
+        np.argmax([mode.log_evidence - _EVIDENCE_FOR_MORE * extra for extra, mode in enumerate(modes)])
+    )
+    return best, modes[best]
+
+
+def _propagated(inferred: Inferred, found: Propagation) -> Inferred:
+    name = f"expectation propagation, an approximation, with {inferred.posterior.method}"
+    return replace(inferred, posterior=replace(inferred.posterior.checked(found.check), method=name))
+
+
+def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, Inferred]:
+    """The fields are compared on the stand-ins of the first.
+
+    Predictions use those at the posterior's centre.
+    """
+    method, monitor, rest = settings.inference, settings.monitor, settings.span(0.5, 1)
+    found = Propagation.settle(candidates[0], monitor.span(0, 0.3), profiled=method == "ml")
+    if len(candidates) > 1:
+        best = _choose(
+            [one.problem(stand_ins(found.terms)) for one in candidates], False, monitor.span(0.3, 0.4)
+        )[0]
+        if best:
+            found = Propagation.settle(candidates[best], monitor.span(0.4, 0.5), profiled=method == "ml")
+    mode, has_few = found.mode, len(found.mode.position) <= _MOST_FOR_A_CHAIN
+    if method == "ml":
+        inferred = maximise(found.marginal, mode.position, found.refined(mode.position), rest)
+    else:
+        is_designed = method == "laplace" or (method == "auto" and has_few)
+        posterior = (
+            _nested_laplace(found.marginal, mode, rest)
+            if is_designed
+            else _collapsed(found.marginal, rest, mode)
+        )
+        inferred = Inferred.of(posterior, found.refined(posterior.centre))
+    return found.candidate, _propagated(inferred, found)
 
 
 def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> Inferred:
@@ -86,9 +127,7 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
     if insist:
         limits.MCMC_POINTS.check(len(counts.y))
         limits.MCMC_PLACES.check(problem.solver.as_a(PointSolver).place_count)
-    found = Propagation.settle(
-        candidate, counts, monitor.span(0, 0.1 if insist else 0.6), profiled=method == "ml"
-    )
+    found = Propagation.settle(candidate, monitor.span(0, 0.1 if insist else 0.6), profiled=method == "ml")
     problem, mode, rest = found.problem, found.mode, settings.span(0.6, 1)
     if insist:
         guess = _nested_laplace(found.marginal, mode, replace(settings.span(0.1, 0.2), effort="quick")).pooled
@@ -105,13 +144,13 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
         inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
     else:
         inferred = Inferred.of(_collapsed(problem, rest, mode), problem)
-    name = f"expectation propagation, an approximation, with {inferred.posterior.method}"
-    return replace(inferred, posterior=replace(inferred.posterior.checked(found.check), method=name))
+    return _propagated(inferred, found)
 
 
 def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
-    # In more than eight dimensions an independence chain accepts too few offers.
-    is_slow = settings.inference != "mcmc" and (problem.solver.is_costly or len(problem.space.free) > 8)
+    is_slow = settings.inference != "mcmc" and (
+        problem.solver.is_costly or len(problem.space.free) > _MOST_FOR_A_CHAIN
+    )
     sampler = sample_importance if is_slow else sample_metropolis
     return sampler(
         problem, mode, problem.effort(settings), np.random.default_rng(settings.seed), settings.monitor

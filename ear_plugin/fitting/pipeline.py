@@ -8,25 +8,29 @@ from typing import Generic
 
 import numpy as np
 
-from ..arrays import Array, Numbers, Rows, spread_evenly
+from ..arrays import Array, Numbers, spread_evenly
 from ..catalogue import UNCERTAINTIES
 from ..latent.sampling import KEPT
 from ..likelihoods.counts import Counts
-from ..likelihoods.transforms import NO_TRANSFORM, Transform, choose_transform
+from ..likelihoods.transforms import NO_TRANSFORM, Transform
 from ..model.candidate import Candidate
 from ..model.design import Design
 from ..model.domain import AnySurface, Inferred, LinearPredictor, Model
 from ..model.observations import Observations
 from ..model.settings import Settings
+from ..results.extremes import Extreme, ValueChecks
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction, Prediction
 from ..results.rates import Estimate, RatePrediction
-from ..results.scores import Scores
 from ..solvers.algebra import Moments
+from . import surprises
 from .criteria import assess, pearson_residuals, with_ratios
 from .curves import with_curves
 from .hurdle import join_fits, settings_for_each
 from .methods import infer
+from .outliers import Trial, find_extremes
+from .transform_choice import choose_transform
+from .validation import validate
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,9 @@ class FittedPart(Generic[AnySurface]):
     noise: float
     hyperparameter: Array
     """Draws of the family's own parameter, as a column."""
+    scored: Array
+    z: Array
+    """The standardised errors at the sites that were ``scored``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,21 +85,75 @@ class Fitted(Generic[AnySurface]):
         ]
 
 
-def fit_model(model: Model[AnySurface], settings: Settings) -> Fitted[AnySurface]:
-    observations = model.observations
+def fit_model(model: Model[AnySurface], settings: Settings, *, checks: bool = False) -> Fitted[AnySurface]:
+    """Set aside any outliers, and fit the rest. ``checks`` adds each value's prediction from the others."""
+    extremes = find_extremes(model, settings)
+    fitted = _fit_without(model, extremes, settings.span(0.02, 0.97 if checks else 1))
+    hidden = (
+        []
+        if extremes or model.observations.outliers == "trust"
+        else _shown_by_the_fit(model, fitted, settings)
+    )
+    if any(one.is_outlier for one in hidden):
+        fitted = _fit_without(model, hidden, replace(settings, monitor=settings.monitor.silent()))
+    fit = replace(fitted.fit, extremes=tuple(extremes or hidden))
+    return replace(
+        fitted, fit=replace(fit, value_checks=_check_values(model, fitted, settings)) if checks else fit
+    )
+
+
+def _shown_by_the_fit(
+    model: Model[AnySurface], fitted: Fitted[AnySurface], settings: Settings
+) -> list[Extreme]:
+    """In a smooth field, or beside strong covariates, only the model is sharp enough to see an outlier."""
+    part, observed = fitted.parts[0], model.observations.observed
+    if model.observations.counts or not model.domain.judges_values or len(part.scored) < observed.sum():
+        return []
+    return Trial(model, part.transform, settings).extremes(part.z[np.argsort(part.scored)])
+
+
+def _check_values(model: Model[AnySurface], fitted: Fitted[AnySurface], settings: Settings) -> ValueChecks:
+    observed, counts, parts = model.observations.observed, model.observations.counts, fitted.parts
+    sites, is_outlier = np.flatnonzero(observed), observed & ~fitted.observations.observed
+    model, settings = model.with_field(parts[0].eta.field), surprises.for_screening(settings)
+    centres = [part.fit.posterior.centre for part in parts]
+    if counts is None:
+        found = surprises.of_measurements(model, parts[0].transform, is_outlier, sites, settings, centres[0])
+    else:
+        each = list(zip(counts.parts(), settings_for_each(len(parts), settings), centres))
+        found = surprises.of_counts(model, each, is_outlier, sites)
+    predicted, z = np.full((2, len(observed)), np.nan)
+    predicted[sites], z[sites] = found
+    return ValueChecks(predicted, z, is_outlier)
+
+
+def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Settings) -> Fitted[AnySurface]:
+    observations, wild = model.observations, [one for one in extremes if one.is_outlier]
+    sites, predicted = np.array([one.index for one in wild], dtype=int), [one.predicted for one in wild]
+    is_plain = wild and observations.counts is None
+    if is_plain and model.domain.prefers_complete(observations.observed) and np.isfinite(predicted).all():
+        values = observations.values.copy()
+        values[sites] = predicted
+        observations = replace(observations, values=values)
+    elif wild:
+        observations = observations.without(sites)
+    model = replace(model, observations=observations)
     likelihoods: Sequence[Counts | None] = observations.counts.parts() if observations.counts else [None]
     parts = [
         _fit_part(model, counts, own)
         for counts, own in zip(likelihoods, settings_for_each(len(likelihoods), settings))
     ]
-    fit = join_fits([part.fit for part in parts]).noting(observations.notes)
+    fit, transform = join_fits([part.fit for part in parts]).noting(observations.warnings), parts[0].transform
     if observations.counts is None:
-        facts = {**fit.facts, "Transform": parts[0].transform.label}
-        if "AIC" in facts and parts[0].transform is not NO_TRANSFORM:
+        chosen = f". Chosen automatically, {transform.reason}" if transform.reason else ""
+        facts = {**fit.facts, "Transform": transform.label + chosen}
+        if "AIC" in facts and not transform.is_linear:
             facts["AIC"] += ", of the transformed values: compare it only under the same transform"
     else:
         rate = f"{observations.overall_rate:.4g} per {observations.rate_per:,.10g} unit(s) of exposure"
         facts = {"Family": observations.label, **fit.facts, "Overall rate": rate}
+    if observations.censored.any():
+        facts["Censored"] = f"{observations.censored.sum():,} values, known only to lie within their limits"
     lowest = float(observations.values[observations.rows].min())
     return Fitted(replace(fit, facts=facts, lowest_value=lowest), observations, parts)
 
@@ -102,58 +163,38 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     domain, observations, monitor = model.domain, model.observations, settings.monitor
     eta = model.linear_predictor(counts)
     etas = [replace(eta, field=field) for field in domain.candidates(eta, settings.priors)]
-    transform, data = NO_TRANSFORM, None
+    transform, data, censored = NO_TRANSFORM, None, None
     if counts is None:
-        transform = _choose_transform(model, etas[0], settings)
-        data = _on_latent_scale(observations, transform)
-    candidates = [Candidate.declare(domain, one, data, settings) for one in etas]
+        transform = choose_transform(model, etas[0], settings)
+        observations = observations.under(transform)
+        data, censored = observations.on_scale(transform)
+    candidates = [Candidate.declare(domain, one, data, settings, censored) for one in etas]
     chosen, inferred = infer(candidates, settings.span(0, 0.75))
-    surface, posterior = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93)), inferred.posterior
-    fit, hyperparameter = (
-        Fit(posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes),
-        _hyperparameter_draws(counts, inferred),
-    )
-    sites, residuals = np.zeros(0, dtype=int), np.zeros(0)
+    surface = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93))
+    fit = Fit(inferred.posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes)
+    hyperparameter, sites, z = _hyperparameter_draws(counts, inferred), np.zeros(0, dtype=int), np.zeros(0)
     if counts is None:
-        left_out = surface.left_out(monitor.span(0.93, 0.98))
-        if left_out is not None:
-            sites, predicted = left_out
-            prediction = NormalPrediction.of_surface(predicted, transform.link, 0.0, "observation")
-            scores = Scores.of(prediction, observations.values[sites])
-            fit, residuals = replace(fit, validation=scores), scores.standardised
+        fit, sites, z = validate(
+            fit, observations, transform, (chosen, inferred, surface), monitor.span(0.93, 0.98)
+        )
     else:
         fit = with_ratios(fit, inferred.design.names[: eta.encoder.fixed_count], counts.family.effect)
         latent = surface.at_data(monitor.span(0.93, 0.95))
         if latent is not None:
             estimate = Estimate(counts.family, latent, hyperparameter)
             fit = assess(fit, counts, estimate, monitor.span(0.95, 0.98))
-            sites, residuals = np.flatnonzero(counts.observed), pearson_residuals(counts, estimate)
-    scale = (
-        "the scale of the link"
-        if counts
-        else f"the {'data' if transform is NO_TRANSFORM else 'transform'}'s scale"
+            sites, z = (
+                np.delete(x, counts.censored)
+                for x in (np.flatnonzero(counts.observed), pearson_residuals(counts, estimate))
+            )
+    scale = "the link" if counts else "the data" if transform.is_linear else "the transform"
+    residuals = z if fit.validation is None else fit.validation.standardised
+    fit = surface.checked(
+        with_curves(fit, inferred.design, f"the scale of {scale}"), sites, residuals, monitor.span(0.98, 1)
     )
-    fit = surface.checked(with_curves(fit, inferred.design, scale), sites, residuals, monitor.span(0.98, 1))
-    return FittedPart(fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter)
-
-
-def _choose_transform(model: Model[AnySurface], eta: LinearPredictor, settings: Settings) -> Transform:
-    def evidence(response: Array) -> tuple[float, Rows]:
-        problem = Candidate.declare(model.domain, eta, Moments.exact(response), settings).problem()
-        return problem.find_mode(settings.monitor.silent()).log_density, problem.solver.counted
-
-    observations = model.observations
-    return choose_transform(observations.transform, observations.values[observations.rows], evidence)
-
-
-def _on_latent_scale(observations: Observations, transform: Transform) -> Moments:
-    values = observations.values[observations.rows]
-    if observations.standard_errors is None:
-        return Moments.exact(transform.link.to_latent(values))
-    known = observations.standard_errors[observations.rows]
-    # By the delta method. Within an error of zero a transform's slope is no guide, so it is taken there.
-    slopes = transform.slope(values if transform is NO_TRANSFORM else np.maximum(values, known))
-    return Moments(transform.link.to_latent(values), (known * slopes) ** 2)
+    return FittedPart(
+        fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter, sites, z
+    )
 
 
 def _hyperparameter_draws(counts: Counts | None, inferred: Inferred) -> Array:

@@ -13,12 +13,12 @@ from typing import Callable
 import numpy as np
 from scipy import interpolate, special
 
-from ..arrays import Array, Numbers, Values, spread_evenly
+from ..arrays import Array, Numbers, Rows, Values, spread_evenly
 from ..inference.collapsed import State
 from ..inference.diagnostics import Check
 from ..inference.mode import Mode, newton_step
 from ..likelihoods.counts import Counts
-from ..model.candidate import Candidate
+from ..model.candidate import Candidate, Inexact
 from ..model.problem import Problem
 from ..progress import Monitor
 from ..solvers.algebra import CavitySolver, Draw, Moments, Regression
@@ -30,14 +30,14 @@ _FURTHER_ROUNDS = 2
 """Away from the mode. Each cuts the error of the stand-ins about fivefold, and that of the evidence by 25."""
 
 
-def site_terms(counts: Counts, cavity: Moments, k: Numbers, *, tempered: bool = False) -> Array:
+def site_terms(data: Inexact, cavity: Moments, k: Numbers, *, tempered: bool = False) -> Array:
     """Each stand-in's precision, and its precision times its value.
 
     Where a log likelihood is nearly straight, the value is far out and the precision tiny. Iterative solvers
     cannot bear that, so for them it is ``tempered``: brought to within five SDs, at a precision up to 0.05.
     """
-    _, mean, variance, _ = counts.tilted(cavity.mean, cavity.variance, k)
-    precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4)
+    _, mean, variance, _ = data.tilted(cavity.mean, cavity.variance, k)
+    precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4 / data.unit)
     if tempered:
         precision = np.maximum(precision, np.minimum(((mean - cavity.mean) / cavity.variance / 5) ** 2, 0.05))
     return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
@@ -48,8 +48,8 @@ def stand_ins(terms: Array) -> Moments:
     return Moments(pull / precision, 1 / precision)
 
 
-def first_cavity(counts: Counts) -> Moments:
-    return Moments(np.full(len(counts.y), counts.overall), np.ones(len(counts.y)))
+def first_cavity(data: Inexact) -> Moments:
+    return Moments(*data.first_cavity())
 
 
 def cavity_change(before: Moments, after: Moments) -> float:
@@ -57,7 +57,7 @@ def cavity_change(before: Moments, after: Moments) -> float:
     squares = (after.mean - before.mean) ** 2 / after.variance + np.log(
         after.variance / before.variance
     ) ** 2 / 4
-    return float(np.sqrt(squares.mean()))
+    return float(np.sqrt(squares.sum() / max(len(squares), 1)))
 
 
 def check_settled(change: float) -> Check:
@@ -74,10 +74,10 @@ def check_settled(change: float) -> Check:
 
 
 def hyperparameter_likelihood(
-    counts: Counts, cavity: Moments, k: Numbers
+    counts: Inexact, cavity: Moments, k: Numbers
 ) -> Callable[[Values], float] | None:
     """What the data say about the family's own parameter, which the stand-ins do not carry."""
-    if counts.family.hyperparameter is None:
+    if not isinstance(counts, Counts) or counts.family.hyperparameter is None:
         return None
     rows = np.lexsort((cavity.mean, counts.n, counts.y))[spread_evenly(len(counts.y), 4000)]
     some = counts.at(rows)
@@ -94,18 +94,20 @@ def hyperparameter_likelihood(
     return lambda values: float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), logs[0], logs[-1])))
 
 
-def _cavity(problem: Problem, draw: Draw, baseline: Array, monitor: Monitor) -> Moments:
-    """η at each observation, given all the others."""
-    found = problem.solver.as_a(CavitySolver).left_out(draw, monitor)
-    return Moments(found.mean + baseline, np.maximum(found.variance - problem.data.variance, 1e-8))
+def _cavity(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
+    """At some observations, given all the others: η, and for Gaussian data any noise and known error."""
+    found = problem.solver.as_a(CavitySolver).left_out_at(draw, rows, monitor)
+    added = problem.data.variance[rows] - (0 if candidate.data is None else candidate.data.variance[rows])
+    least = 1e-8 * candidate.inexact.unit
+    return Moments(found.mean + candidate.baseline[rows], np.maximum(found.variance - added, least))
 
 
 @dataclass(frozen=True, eq=False)
 class Propagation:
-    """Stand-ins that have settled at the parameters' ``mode``, and their Gaussian ``problem``."""
+    """The ``terms`` of stand-ins that have settled at the ``mode``, and their Gaussian ``problem``."""
 
     candidate: Candidate
-    counts: Counts
+    terms: Array
     problem: Problem
     cavity: Moments
     mode: Mode
@@ -115,48 +117,66 @@ class Propagation:
 
     @classmethod
     def settle(
-        cls, candidate: Candidate, counts: Counts, monitor: Monitor, *, profiled: bool = False
+        cls, candidate: Candidate, monitor: Monitor, *, profiled: bool = False, held: Array | None = None
     ) -> Propagation:
-        """The stand-ins and the mode are improved in turn. Large data get one step of Newton's a round."""
-        space, cavity, baseline = candidate.space, first_cavity(counts), candidate.baseline
-        scores, axes, k = space.start, None, counts.hyperparameter(space.values(space.start))
-        terms, change, damping, distance = site_terms(counts, cavity, k), np.inf, 0.9, 0.0
+        """The stand-ins and the mode are improved in turn, unless the scores are ``held``.
+
+        Large data get one step of Newton's a round.
+        """
+        space, data = candidate.space, candidate.inexact
+        scores, axes, cavity = space.start if held is None else held, None, first_cavity(data)
+        k = data.hyperparameter(space.values(scores))
+        terms, change, damping, distance = site_terms(data, cavity, k), np.inf, 0.9, 0.0
         for done in range(MOST_ROUNDS):
             phase = monitor.span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
-            problem = replace(
-                candidate.problem(stand_ins(terms), hyperparameter_likelihood(counts, cavity, k)),
-                profiled=profiled,
-            )
-            if problem.solver.is_large:
+            own = None if held is not None else hyperparameter_likelihood(data, cavity, k)
+            problem = replace(candidate.problem(stand_ins(terms), own), profiled=profiled)
+            if held is not None:
+                mode = Mode(held, np.eye(len(held)), 0.0)
+            elif problem.solver.is_large:
                 mode, distance = newton_step(problem.log_density, scores, axes)
+            elif done == 0 and candidate.data is not None:
+                mode = problem.best_mode(phase.span(0, 0.5), candidate.domain.may_be_all_noise)
             else:
                 mode = problem.find_mode(phase.span(0, 0.5), scores)
             # A step of Newton's from within two SDs lands on the mode.
             if (change < TOLERANCE and distance < 2) or done == MOST_ROUNDS - 1:
                 break
             draw, scores, axes = problem.condition(mode.position), mode.position, mode.axes
-            before, k = cavity, counts.hyperparameter(draw.values)
-            cavity = _cavity(problem, draw, baseline, phase.span(0.5, 1))
+            before, k = cavity, data.hyperparameter(draw.values)
+            cavity = _cavity(candidate, problem, draw, data.rows, phase.span(0.5, 1))
             change, previous = cavity_change(before, cavity), change
             # Updating all stand-ins at once can overshoot, which shorter steps cure.
             damping = max(damping / 2, 0.25) if change > previous and distance < 2 else damping
-            terms += damping * (site_terms(counts, cavity, k) - terms)
+            terms = terms + damping * (site_terms(data, cavity, k) - terms)
         check = check_settled(change if distance < 2 else distance)
-        return cls(candidate, counts, problem, cavity, mode, check, damping, monitor.silent())
+        return cls(candidate, terms, problem, cavity, mode, check, damping, monitor.silent())
 
-    def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments]:
-        """After a fixed number of further rounds, which keeps the result smooth in the scores."""
-        problem = self.problem
+    def left_out(self, rows: Rows) -> Moments:
+        """The cavities of any observations, at the mode."""
+        draw = self.problem.condition(self.mode.position)
+        return _cavity(self.candidate, self.problem, draw, rows, self.monitor)
+
+    def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments, Moments]:
+        """With the cavities and the stand-ins, after a fixed number of rounds, which keeps them smooth."""
+        problem, terms, data = self.problem, self.terms, self.candidate.inexact
         for done in range(rounds + 1):
-            draw, data = problem.condition(scores), problem.data
-            cavity = _cavity(problem, draw, self.candidate.baseline, self.monitor)
+            draw = problem.condition(scores)
+            cavity = _cavity(self.candidate, problem, draw, data.rows, self.monitor)
             if done < rounds:
-                terms = np.array([np.ones(len(data.mean)), data.mean]) / data.variance
-                terms += self.damping * (
-                    site_terms(self.counts, cavity, self.counts.hyperparameter(draw.values)) - terms
+                terms = terms + self.damping * (
+                    site_terms(data, cavity, data.hyperparameter(draw.values)) - terms
                 )
                 problem = replace(self.candidate.problem(stand_ins(terms)), profiled=problem.profiled)
-        return problem, draw, cavity
+        return problem, draw, cavity, stand_ins(terms)
+
+    @property
+    def _rounds(self) -> int:
+        """Censored measurements leave most of the data exact, and so need fewer."""
+        solver = self.problem.solver
+        if self.candidate.data is not None:
+            return 0 if solver.is_costly else 1
+        return 0 if solver.is_large else _FURTHER_ROUNDS
 
     def log_evidence(self, scores: Array) -> tuple[float, Regression]:
         """log p(stand-ins) + Σ log p(observation | the rest) − Σ log p(stand-in | the rest).
@@ -165,25 +185,25 @@ class Propagation:
         """
         if self.problem.solver.is_partial:
             return self.problem.log_likelihood(scores)
-        problem, draw, cavity = self._at(scores, 0 if self.problem.solver.is_large else _FURTHER_ROUNDS)
-        own = self.counts.tilted(
-            cavity.mean, cavity.variance, self.counts.hyperparameter(draw.values)
-        ).log_evidence
-        spread = cavity.variance + problem.data.variance
-        theirs = -(np.log(2 * np.pi * spread) + (problem.data.mean - cavity.mean) ** 2 / spread) / 2
+        (_, draw, cavity, given), data = self._at(scores, self._rounds), self.candidate.inexact
+        own = data.tilted(cavity.mean, cavity.variance, data.hyperparameter(draw.values)).log_evidence
+        spread = cavity.variance + given.variance
+        theirs = -(np.log(2 * np.pi * spread) + (given.mean - cavity.mean) ** 2 / spread) / 2
         return draw.regression.log_likelihood + float((own - theirs).sum()), draw.regression
 
     def refined(self, scores: Array) -> Problem:
-        """For predictions. The stand-ins' errors get the skewness that their observations have.
+        """For predictions. The errors of stand-ins for counts get the skewness that their observations have.
 
         A third derivative t of a log likelihood adds t Cov(η, ηⱼ)³ to the third cumulant of η, and that
         covariance is the kriging weight times the error variance (Rue, Martino and Chopin 2009, 3.2.3).
         """
-        problem, cavity = self.problem, self.cavity
+        problem, cavity, counts = self.problem, self.cavity, self.candidate.eta.counts
         if not problem.solver.is_large:
-            problem, _, cavity = self._at(scores, _FURTHER_ROUNDS)
-        tilted = self.counts.tilted(
-            cavity.mean, cavity.variance, self.counts.hyperparameter(problem.space.values(scores))
+            problem, _, cavity, _ = self._at(scores, _FURTHER_ROUNDS)
+        if counts is None:
+            return replace(problem, profiled=False)
+        tilted = counts.tilted(
+            cavity.mean, cavity.variance, counts.hyperparameter(problem.space.values(scores))
         )
         thirds = tilted.third * (problem.data.variance / tilted.variance) ** 3
         return replace(problem, data=replace(problem.data, third=thirds), profiled=False)

@@ -23,6 +23,7 @@ DISTRIBUTIONS: dict[str, tuple[Callable[..., Prior], tuple[str, ...]]] = {
     "invgamma": (priors.invgamma, ("shape", "scale")),
 }
 _STATEMENT = re.compile(r"(.+)([=~])([^=~]+)")
+_UNITLESS = re.compile(r"(.*_)?(theta|nu|psi|range|anisotropy_ratio|anisotropy_angle|share|autocorrelation)")
 _CALL = re.compile(r"([A-Za-z_ -]+)\((.*)\)")
 
 
@@ -40,6 +41,12 @@ def parse_priors(text: str) -> dict[str, Prior]:
             priors.fixed(_number(right, statement)) if is_fixed else _distribution(right, statement)
         )
     return parsed
+
+
+def without_units(text: str) -> str:
+    """The statements that hold on any scale of the values."""
+    statements = filter(None, map(str.strip, re.split(r"[;\n]", text)))
+    return "; ".join(one for one in statements if _UNITLESS.fullmatch(next(iter(parse_priors(one)))))
 
 
 def _error(statement: str, remedy: str) -> InputError:

@@ -16,6 +16,7 @@ _EDGE = 1e-12
 
 class Beta(Family):
     effect: str | None = "odds ratio"
+    is_discrete = False
     # With 95% between 0.5 and 190: at a mean of a half, SDs from 0.4 down to 0.04.
     hyperparameter = ("precision", priors.lognormal(np.log(10), 1.5))
 
@@ -26,10 +27,10 @@ class Beta(Family):
         refuse_rows((y < 0) | (y > 100), y, "Values must be proportions from 0 to 1, or percentages", remedy)
         return []
 
-    def prepared(self, y: Array) -> Prepared:
+    def prepared(self, y: Array, are_percentages: bool) -> Prepared:
         """Percentages become proportions, and 0 and 1 move inwards, as they have no density."""
-        unit, notes = 100.0 if np.any(y > 1) else 1.0, []
-        if unit > 1 and np.nanquantile(y, 0.9) <= 1:
+        unit, notes = 100.0 if are_percentages or np.any(y > 1) else 1.0, []
+        if unit > 1 and not are_percentages and np.nanquantile(y, 0.9) <= 1:
             notes.append(
                 f"{np.sum(y > 1)} value(s) are above 1, so all were read as percentages. If the rest are "
                 "proportions, correct those."
@@ -64,6 +65,13 @@ class Beta(Family):
         gradient = gain * (special.logit(y) - special.digamma(a) + special.digamma(b))
         information = gain**2 * (special.polygamma(1, a) + special.polygamma(1, b))
         return gradient, np.maximum(information - gradient * (b - a) / k, 0)
+
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        a, b = self._shapes(eta, k)
+        return special.betainc(a, b, y), special.betainc(b, a, 1 - y)
+
+    def greatest(self, n: Array) -> Array:
+        return np.ones(n.shape)
 
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return special.expit(eta) * special.expit(-eta) / (1 + k)

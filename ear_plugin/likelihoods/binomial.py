@@ -7,6 +7,7 @@ from scipy import special
 
 from ..arrays import Array, Numbers
 from ..errors import InputError, refuse_rows
+from ..text.readings import Readings
 from .family import Family
 
 
@@ -41,6 +42,14 @@ class Binomial(Family):
         p = special.expit(eta)
         return y - n * p, n * p * (1 - p)
 
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return special.betainc(n - y, y + 1, self.rate(n, -eta)), special.betainc(
+            y + 1, n - y, self.rate(n, eta)
+        )
+
+    def greatest(self, n: Array) -> Array:
+        return n
+
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         p = self.rate(n, eta)
         return n * p * (1 - p)
@@ -65,6 +74,11 @@ class Binary(Binomial):
 
     def without_exposure(self) -> list[str]:
         return []
+
+    def typical(self, readings: Readings, n: Array) -> Array:
+        remedy = "Recode them as 0 or 1, or use another family."
+        refuse_rows(readings.censored, readings.typical, "Binary values cannot be limits or ranges", remedy)
+        return readings.lower
 
     def check(self, y: Array, n: Array) -> list[str]:
         is_other = ~np.isin(np.nan_to_num(y), (0, 1))

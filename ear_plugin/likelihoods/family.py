@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Numbers
-from ..errors import refuse_rows
+from ..errors import InputError, refuse_rows
 from ..inference.priors import Prior
+from ..text.readings import Readings
 
 
 class Prepared(NamedTuple):
@@ -35,6 +36,7 @@ class Family(ABC):
     counts_events = False
     """Whether the mean is in proportion to the exposure, so that a map without one misleads."""
     link_note = ""
+    is_discrete = True
 
     def linked(self, link: str) -> Family:
         """The family under the user's link for probabilities, if it has any."""
@@ -48,7 +50,39 @@ class Family(ABC):
         )
         return [warning] if self.counts_events else []
 
-    def prepared(self, y: Array) -> Prepared:
+    def typical(self, readings: Readings, n: Array) -> Array:
+        """The values, with a possible one near the middle of each range."""
+        censored = readings.censored
+        if not censored.any():
+            return readings.lower
+        # Shares may still be percentages here.
+        lower, upper = (
+            np.maximum(readings.lower, 0),
+            np.fmin(readings.upper, self.greatest(n) if self.is_discrete else np.inf),
+        )
+        if self.is_discrete:
+            lower, upper = np.ceil(lower), np.floor(upper)
+        is_empty = censored & (n > 0) & ((lower > upper) if self.is_discrete else (lower >= upper))
+        ends = np.where(np.isfinite(readings.upper), readings.upper, readings.lower).round(9) + 0.0
+        refuse_rows(is_empty, ends, "Some limits leave no possible value", "Correct them, or the exposure.")
+        middle = (lower + np.where(upper < np.inf, upper, lower)) / 2
+        return np.where(
+            censored, np.ceil(middle) if self.is_discrete else np.maximum(middle, 1e-9), readings.lower
+        )
+
+    def censoring_notes(self, readings: Readings) -> list[str]:
+        if (
+            self.is_discrete
+            and np.any(readings.upper == 0)
+            and np.any(readings.censored & (readings.lower <= 0))
+        ):
+            return [
+                "Some counts are shown as 0, but the hidden ones were allowed to be 0 as well. If a zero is "
+                "never hidden, start their range at 1, as in 1-9."
+            ]
+        return []
+
+    def prepared(self, y: Array, are_percentages: bool) -> Prepared:
         return Prepared(y, 1.0, [])
 
     def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
@@ -81,6 +115,13 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, n: Array, eta: Array, k: Numbers) -> Array: ...
+
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        """The probabilities of at most ``y`` and of more, for y from 0 to below ``greatest``."""
+        raise InputError("This family cannot take limits or ranges. Give numbers, or choose another family.")
+
+    def greatest(self, n: Array) -> Array:
+        return np.full(n.shape, np.inf)
 
     def rate(self, n: Array, eta: Array) -> Array:
         """The mean of y / n."""

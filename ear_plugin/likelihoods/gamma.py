@@ -13,6 +13,7 @@ from .family import Family
 
 class Gamma(Family):
     effect: str | None = "ratio of means"
+    is_discrete = False
     # With 95% between 0.26 and 95: from extreme dispersion to nearly none.
     hyperparameter = ("shape", priors.lognormal(np.log(5), 1.5))
 
@@ -31,6 +32,10 @@ class Gamma(Family):
     def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         curvature = k * y / n * np.exp(-eta)
         return curvature - k, curvature
+
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        scaled = k * y / n * np.exp(-eta)
+        return special.gammainc(k, scaled), special.gammaincc(k, scaled)
 
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return (n * np.exp(eta)) ** 2 / k

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Numbers
 from ..errors import InputError, refuse_rows
+from ..text.readings import Readings
 from .binomial import Binary
 from .family import Family
 from .gamma import Gamma
@@ -59,6 +60,12 @@ class _Hurdle(Family):
     def linked(self, link: str) -> Family:
         return type(self)(link)
 
+    def censoring_notes(self, readings: Readings) -> list[str]:
+        count = np.count_nonzero(readings.censored & (readings.lower <= 0))
+        return [
+            f"{count} value(s) below a limit were taken as present, though small, and not as zeros."
+        ] * bool(count)
+
     def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
         present = y > 0
         if present.sum() < _FEWEST_PRESENT or present.all():
@@ -93,6 +100,12 @@ class HurdlePoisson(_Hurdle, Poisson):
 
     def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         return y - n * self.rate(n, eta), self.variance(n, eta, k)
+
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        (below, above), present = super().tails(y, n, eta, k), -np.expm1(-n * np.exp(eta))
+        return np.where(
+            above < present / 2, 1 - above / present, (below - np.exp(-n * np.exp(eta))) / present
+        ), above / present
 
     def rate(self, n: Array, eta: Array) -> Array:
         return np.exp(eta) / -np.expm1(-n * np.exp(eta))

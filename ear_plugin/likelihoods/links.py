@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Array
 
@@ -68,6 +69,70 @@ class PowerLink(Link):
     def to_latent(self, data: Array) -> Array:
         latent = ((np.maximum(data, 0) / self.unit) ** self.power - self.offset) / self.divisor
         return np.where(np.less(data, 0), -np.inf, latent)
+
+
+@dataclass(frozen=True)
+class ShiftedLogLink(Link):
+    """latent = log(data + shift), and the data stop at zero."""
+
+    shift: float
+
+    def to_data(self, latent: Array) -> Array:
+        return np.maximum(np.exp(latent) - self.shift, 0)
+
+    def to_latent(self, data: Array) -> Array:
+        return np.where(np.less(data, 0), -np.inf, np.log(np.maximum(data, 0) + self.shift))
+
+    def moments(self, centre: Array, spread: Array) -> tuple[Array, Array]:
+        """From the partial moments of a log-normal."""
+        z = (centre - np.log(self.shift)) / np.maximum(spread, 1e-300)
+        chance, first, second = (
+            np.exp(k * centre + (k * spread) ** 2 / 2) * special.ndtr(z + k * spread) for k in range(3)
+        )
+        mean = np.maximum(first - self.shift * chance, 0)
+        return mean, np.sqrt(
+            np.maximum(second - 2 * self.shift * first + self.shift**2 * chance - mean**2, 0)
+        )
+
+
+@dataclass(frozen=True)
+class ClippedLink(Link):
+    """The identity, but the data stop at zero and at ``top``."""
+
+    top: float = np.inf
+
+    def to_data(self, latent: Array) -> Array:
+        return np.clip(latent, 0, self.top)
+
+    def to_latent(self, data: Array) -> Array:
+        return np.where(np.less(data, 0), -np.inf, np.where(np.greater(data, self.top), np.inf, data))
+
+    def moments(self, centre: Array, spread: Array) -> tuple[Array, Array]:
+        # Eight SDs from a limit, under 1e-15 of the probability lies beyond it.
+        near = (np.minimum(centre, self.top - centre) < 8 * spread) & (spread > 0)
+        mean, sd = self.to_data(centre), np.array(spread, dtype=float)
+        a, b = (np.clip((end - centre[near]) / sd[near], -40, 40) for end in (0, self.top))
+        below, above = special.ndtr(a), special.ndtr(-b)
+        at_a, at_b = np.exp(-(np.array([a, b]) ** 2) / 2) / np.sqrt(2 * np.pi)
+        first = a * below + b * above + at_a - at_b
+        second = a * a * below + b * b * above + 1 - below - above + a * at_a - b * at_b
+        mean[near] = self.to_data(centre[near] + sd[near] * first)
+        sd[near] *= np.sqrt(np.maximum(second - first**2, 0))
+        return mean, sd
+
+
+@dataclass(frozen=True)
+class AngularLink(Link):
+    """latent = arcsin √(data / top), which evens out the variance of shares."""
+
+    top: float
+
+    def to_data(self, latent: Array) -> Array:
+        return self.top * np.sin(np.clip(latent, 0, np.pi / 2)) ** 2
+
+    def to_latent(self, data: Array) -> Array:
+        inside = np.arcsin(np.sqrt(np.clip(data / self.top, 0, 1)))
+        return np.where(np.less(data, 0), -np.inf, np.where(np.greater(data, self.top), np.inf, inside))
 
 
 @dataclass(frozen=True, eq=False)

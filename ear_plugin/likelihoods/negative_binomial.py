@@ -27,6 +27,10 @@ class NegativeBinomial(Family):
         share = 1 / (1 + k / (n * np.exp(eta)))
         return y - (y + k) * share, (y + k) * share * (1 - share)
 
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        odds = n * np.exp(eta) / k
+        return special.betainc(k, y + 1, 1 / (1 + odds)), special.betainc(y + 1, k, 1 / (1 + 1 / odds))
+
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         mean = n * np.exp(eta)
         return mean + mean**2 / k

@@ -32,6 +32,9 @@ class Poisson(Family):
         mean = n * np.exp(eta)
         return y - mean, mean
 
+    def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
+        return special.gammaincc(y + 1, n * np.exp(eta)), special.gammainc(y + 1, n * np.exp(eta))
+
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return n * np.exp(eta)
 

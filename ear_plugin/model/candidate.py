@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Callable
+from functools import cached_property
+from typing import Callable, Union
 
 from ..arrays import Array, Values
 from ..inference.parameters import Space
+from ..likelihoods.censored import Censored
+from ..likelihoods.counts import Counts
 from ..solvers.algebra import Moments
 from .design import Design
 from .domain import Domain, LinearPredictor, Surface
 from .problem import Problem
 from .settings import Settings
 
+Inexact = Union[Counts, Censored]
+"""Observations that need Gaussian stand-ins: the ``rows`` of the data, whose variances go by ``unit``."""
 _FLAT = 1e3
 """In SDs of Gaussian data: a proper prior on the coefficients, so wide that it acts as a flat one."""
 _WEAK_INTERCEPT, _WEAK_EFFECT = 5.0, 2.5
@@ -21,17 +26,26 @@ _WEAK_INTERCEPT, _WEAK_EFFECT = 5.0, 2.5
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """``data`` are the Gaussian observations on the latent scale; None for the other families."""
+    """``data`` are the Gaussian observations on the latent scale, of which some may be ``censored``.
+
+    They are None for the other families.
+    """
 
     domain: Domain[Surface]
     eta: LinearPredictor
     space: Space
     design: Design
     data: Moments | None
+    censored: Censored | None = None
 
     @classmethod
     def declare(
-        cls, domain: Domain[Surface], eta: LinearPredictor, data: Moments | None, settings: Settings
+        cls,
+        domain: Domain[Surface],
+        eta: LinearPredictor,
+        data: Moments | None,
+        settings: Settings,
+        censored: Censored | None = None,
     ) -> Candidate:
         space, profiled = Space(settings.priors), settings.inference == "ml"
         spread = domain.declare(space, eta, None if data is None else data.mean)
@@ -42,9 +56,16 @@ class Candidate:
         elif data is not None:
             width = _FLAT * float(data.mean.std())
             design = Design.declare(eta.encoder, space, float(data.mean.mean()), (width, width), spread)
-        return cls(domain, eta, space, design, data)
+        return cls(domain, eta, space, design, data, censored)
 
     @property
+    def inexact(self) -> Inexact:
+        found = self.eta.counts or self.censored
+        if found is None:
+            raise TypeError("Plain Gaussian data need no stand-ins.")
+        return found
+
+    @cached_property
     def baseline(self) -> Array:
         """The prior mean of η at the observations."""
         return self.design.baseline(self.eta.matrix[self.eta.observed])
@@ -54,6 +75,10 @@ class Candidate:
     ) -> Problem:
         """The Gaussian problem of the data, or of stand-ins for them."""
         data = stand_ins or self.data
+        if stand_ins and self.data and self.censored:
+            data = Moments(self.data.mean.copy(), self.data.variance.copy())
+            data.mean[self.censored.rows] = stand_ins.mean
+            data.variance[self.censored.rows] += stand_ins.variance
         if data is None:
             raise TypeError("Counts need Gaussian stand-ins.")
         solver = self.domain.solver(self.eta, self.space, self.design, data)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Callable, Generic, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Rows
+from ..arrays import Array, Rows, some_of
 from ..covariances.variances import noise_variance
 from ..inference.mode import Mode
 from ..inference.parameters import Space
@@ -99,6 +99,10 @@ class Surface(ABC):
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         """Some sites, and their Gaussian data as predicted from all the others; None if out of reach."""
 
+    def validation_note(self) -> str:
+        """What the reader should know of how ``left_out`` went about it."""
+        return ""
+
     def at_data(self, monitor: Monitor) -> Array | Moments | None:
         """η at the observations, as draws or as moments, by which to judge a fit to counts."""
         return None
@@ -114,12 +118,40 @@ AnySurface = TypeVar("AnySurface", bound=Surface, covariant=True)
 class Domain(ABC, Generic[AnySurface]):
     """Areas, points, a grid or a series. Each call is for one linear predictor, in the order below."""
 
+    judges_values = True
+    """Whether each solver is a ``CavitySolver``, and so can predict any value from the others."""
     may_be_all_noise = True
     """Whether plain noise could explain the data as well as a rough field does, which makes a second mode."""
 
     def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
         encoder = Encoder.learn(covariates, observed, forms)
         return encoder, encoder.encode(covariates, len(observed))
+
+    @abstractmethod
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        """Rings of observed sites about each of ``sites``, as site × member with −1 for none.
+
+        All but the last ring are next to it.
+        """
+
+    def typical_sites(self, observed: Array, most: int) -> Array:
+        """Some observed sites on which to compare simple predictions."""
+        if observed.all():
+            return some_of(len(observed), most)
+        return np.flatnonzero(observed)[some_of(int(observed.sum()), most)]
+
+    def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
+        """Wild sites and what their neighbours predict, unless the model ``judges_values``."""
+        raise NotImplementedError
+
+    @property
+    def takes_limits(self) -> bool:
+        """Whether its maps can be made from censored values."""
+        return self.judges_values
+
+    def prefers_complete(self, observed: Array) -> bool:
+        """Whether one gap would cost so much that an outlier is better replaced by its prediction."""
+        return False
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
         """The fields among which the evidence is to choose, the simplest first."""
@@ -160,6 +192,9 @@ class Model(Generic[AnySurface]):
         encoder, matrix = self.domain.encode(covariates, forms, self.observations.observed)
         observed = self.observations.observed if counts is None else counts.observed
         return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
+
+    def with_field(self, chosen: Field) -> Model[AnySurface]:
+        return replace(self, terms=[chosen if isinstance(term, Field) else term for term in self.terms])
 
 
 def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:

@@ -8,13 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, ArrayLike, Rows
-from ..catalogue import FAMILIES, LINKS
+from ..catalogue import FAMILIES, LINKS, OUTLIERS
 from ..errors import InputError, refuse_rows
+from ..likelihoods.censored import Censored
 from ..likelihoods.counts import Counts
 from ..likelihoods.family import Family
-from ..likelihoods.transforms import check_transform
+from ..likelihoods.transforms import Transform, check_transform
+from ..solvers.algebra import Moments
+from ..text.readings import Readings
 from .encoder import Covariates, complete_rows
-from .value_checks import check_values, family_hint, per_place, value_warnings
+from .value_checks import FEWEST, check_values, family_hint, per_place, value_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,31 +25,42 @@ class Observations:
     """One of ``values`` for each site of a domain. Those marked ``observed`` enter the fit.
 
     Gaussian data have no ``family``, and may have a ``transform`` and known ``standard_errors``. The other
-    families have an ``exposure``, which is the median one where it is unknown.
+    families have an ``exposure``, which is the median one where it is unknown, and ``unit`` takes their
+    values back to the user's scale. If any value is censored, ``bounds`` has the two ends of every range, and
+    that value is merely typical of its range. Only a user with a choice of family gets ``hints`` at another.
     """
 
     values: Array
     observed: Array
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
     transform: str = "none"
+    outliers: str = "trust"
     standard_errors: Array | None = None
     family: Family | None = None
     label: str = "Gaussian"
     exposure: Array | None = None
     rate_per: float = 1.0
+    unit: float = 1.0
+    bounds: Array | None = None
+    hints: bool = False
+    ends: tuple[float, ...] = ()
+    """Where the values are a sample: the least and the greatest of all, which a transform must cope with."""
+    chosen: Transform | None = None
+    """An automatic transform, if it is settled already."""
 
     @classmethod
-    def gaussian(cls, values: Array, transform: str, observed: Array | None = None) -> Observations:
+    def gaussian(
+        cls, values: Array, transform: str, outliers: str = "trust", observed: Array | None = None
+    ) -> Observations:
         observed = ~np.isnan(values) if observed is None else observed
-        used = values if observed.all() else values[observed]
-        check_values(used)
+        check_values(values if observed.all() else values[observed])
         check_transform(transform, values if observed.all() else np.where(observed, values, np.nan))
-        return cls(values, observed, tuple(value_warnings(used)), transform)
+        return cls(values, observed, (), transform, OUTLIERS.check(outliers))
 
     @classmethod
     def read(
         cls,
-        values: Array,
+        values: Array | Readings,
         covariates: Covariates | None,
         *,
         family: str = "gaussian",
@@ -54,17 +68,22 @@ class Observations:
         rate_per: float = 1.0,
         link: str = "logit",
         transform: str = "none",
+        outliers: str = "trust",
         standard_errors: ArrayLike | None = None,
     ) -> Observations:
         """From the options of a public function. A value is used if its covariates are all there."""
+        readings = values if isinstance(values, Readings) else Readings(values, values)
+        values = readings.typical
         observed = ~np.isnan(values) & complete_rows(covariates or {}, len(values))
+        _check_censoring(readings[observed])
         if FAMILIES.check(family) != "gaussian":
-            if standard_errors is not None or transform != "none":
+            if standard_errors is not None or transform not in ("none", "auto"):
                 what = "A transform is" if standard_errors is None else "Standard errors are"
                 raise InputError(
                     f"{what} only for Gaussian data, not {FAMILIES.label(family)}. Clear that option."
                 )
-            return cls._of_family(values, observed, family, exposure, rate_per, link)
+            found = cls._of_family(readings, observed, family, exposure, rate_per, link)
+            return replace(found, notes=(*readings.notes, *found.notes), outliers=OUTLIERS.check(outliers))
         if exposure is not None:
             raise InputError(
                 "An exposure is for counts, but the family is Gaussian. Choose Poisson or Binomial, or clear "
@@ -78,33 +97,111 @@ class Observations:
                 known < 0, known, "Standard errors cannot be negative", "Correct them or set them to NULL."
             )
             observed &= ~np.isnan(known)
-        found = cls.gaussian(values, transform, observed)
-        notes = (*found.notes, *family_hint(values[found.rows], transform))
-        return replace(found, standard_errors=known, notes=notes)
+        bounds = np.array([readings.lower, readings.upper]) if readings.censored.any() else None
+        found = cls.gaussian(values, transform, outliers, observed)
+        return replace(found, standard_errors=known, notes=readings.notes, bounds=bounds, hints=True)
 
     @classmethod
     def _of_family(
-        cls, values: Array, observed: Array, name: str, exposure: ArrayLike | None, rate_per: float, link: str
+        cls,
+        readings: Readings,
+        observed: Array,
+        name: str,
+        exposure: ArrayLike | None,
+        rate_per: float,
+        link: str,
     ) -> Observations:
         family, label = FAMILIES.load(name)().linked(LINKS.check(link)), FAMILIES.label(name)
         if not rate_per > 0:
             raise InputError(f"The rate must be per a positive number, such as 1000, not {rate_per:g}.")
         notes = family.without_exposure() if exposure is None else []
-        n = np.ones(len(values)) if exposure is None else per_place(exposure, len(values), "exposures")
+        n = np.ones(len(observed)) if exposure is None else per_place(exposure, len(observed), "exposures")
         refuse_rows(n < 0, n, "The exposure cannot be negative", "Correct it, or set it to NULL.")
+        values, censored = family.typical(readings, n), readings.censored
         notes += family.check(values, n) + (value_warnings(n[n > 0]) if np.any(n > 0) else [])
-        if np.any((n == 0) & (values > 0)):
+        has_cases = (n == 0) & (readings.lower > 0)
+        if has_cases.any():
             notes.append(
-                f"{np.sum((n == 0) & (values > 0))} place(s) have cases but zero exposure (population). "
-                "They were left out of the fit; check them."
+                f"{has_cases.sum()} place(s) have cases but zero exposure (population). They were "
+                "left out of "
+                "the fit; check them."
             )
+        notes += family.censoring_notes(readings)
         observed = observed & (n > 0)
         check_values(values[observed] / n[observed])
-        notes += value_warnings(values[observed])
-        values, unit, more = family.prepared(values)
-        found = cls(values, observed, (*notes, *more), rate_per=rate_per * unit)
+        values, unit, more = family.prepared(values, readings.are_percentages)
+        found = cls(values, observed, (*notes, *more), rate_per=rate_per * unit, unit=unit)
+        bounds = (
+            np.where(censored, [readings.lower / unit, readings.upper / unit], values)
+            if censored.any()
+            else None
+        )
         n = np.where(n > 0, n, np.median(n[observed]))
-        return replace(found, family=family, label=label + family.link_note, exposure=n)
+        return replace(found, family=family, label=label + family.link_note, exposure=n, bounds=bounds)
+
+    @cached_property
+    def censored(self) -> Array:
+        return (
+            np.zeros(len(self.values), dtype=bool)
+            if self.bounds is None
+            else np.less(*self.bounds) & self.observed
+        )
+
+    @property
+    def measured(self) -> Array:
+        """The values that enter the fit as they are."""
+        return self.values[self.rows if self.bounds is None else self.observed & ~self.censored]
+
+    @property
+    def warnings(self) -> list[str]:
+        hints = (
+            family_hint(self.measured, self.transform) if self.hints and len(self.measured) >= FEWEST else []
+        )
+        return [
+            *self.notes,
+            *value_warnings(self.measured if self.unit == 1 else self.measured * self.unit),
+            *hints,
+        ]
+
+    def without(self, sites: Array) -> Observations:
+        observed = self.observed.copy()
+        observed[sites] = False
+        check_values(self.values[observed])
+        return replace(self, observed=observed)
+
+    def muting(self, sites: Array) -> Observations:
+        """For Gaussian data: those marked stay in the model but say nothing, so that it can predict them."""
+        values = np.where(sites, np.median(self.values[self.observed & ~sites]), self.values)
+        bounds = np.where(sites, [[-np.inf], [np.inf]], values if self.bounds is None else self.bounds)
+        return replace(self, values=values, bounds=bounds)
+
+    def under(self, transform: Transform) -> Observations:
+        """With the ends of the scale censored, if it asks for that, halfway to the nearest value."""
+        if not transform.censors_ends:
+            return self
+        least, most = transform.link.to_data(np.array([-np.inf, np.inf]))
+        values, is_free = self.values, self.observed & ~self.censored
+        inner = values[self.observed & (values > least) & (values < most)]
+        bounds = np.array([values, values]) if self.bounds is None else self.bounds.copy()
+        bounds[:, is_free & (values == least)] = [[-np.inf], [(least + inner.min()) / 2]]
+        bounds[:, is_free & (values == most)] = [[(most + inner.max()) / 2], [np.inf]]
+        return replace(self, bounds=bounds)
+
+    def on_scale(self, transform: Transform) -> tuple[Moments, Censored | None]:
+        """Gaussian data on the latent scale, with their known error variances; and the censored ones."""
+        values = self.values[self.rows]
+        data = Moments.exact(transform.link.to_latent(values))
+        if self.standard_errors is not None:
+            known = self.standard_errors[self.rows]
+            # By the delta method. Within an error of zero a transform's slope is no guide, so it is taken
+            # there.
+            slopes = 1.0 if transform.is_linear else transform.slope(np.maximum(values, known))
+            data = Moments(data.mean, (known * slopes) ** 2)
+        if self.bounds is None:
+            return data, None
+        rows = np.flatnonzero(self.censored[self.rows])
+        ends = transform.bounds(*self.bounds[:, self.censored])
+        return data, Censored(rows, *ends, data.mean[rows], float(data.mean.var()))
 
     @cached_property
     def rows(self) -> Rows:
@@ -115,7 +212,8 @@ class Observations:
     def counts(self) -> Counts | None:
         if self.family is None or self.exposure is None:
             return None
-        return Counts(self.family, self.observed, self.values[self.observed], self.exposure[self.observed])
+        seen, bounds = self.observed, None if self.bounds is None else self.bounds[:, self.observed]
+        return Counts(self.family, seen, self.values[seen], self.exposure[seen], bounds)
 
     @property
     def overall_rate(self) -> float:
@@ -126,3 +224,13 @@ class Observations:
     def typical_exposure(self) -> float:
         """The lower median, which is a whole number if the exposures are."""
         return 1.0 if self.exposure is None else float(np.sort(self.exposure)[(len(self.exposure) - 1) // 2])
+
+
+def _check_censoring(readings: Readings) -> None:
+    pinned = np.count_nonzero(np.isfinite(readings.upper - readings.lower))
+    if pinned < FEWEST <= len(readings.lower):
+        raise InputError(
+            f"All but {pinned} of the values are only known to be below or above a limit, and at "
+            f"least {FEWEST} "
+            "must be measured. Map whether each exceeds the limit instead, as Binary."
+        )

@@ -13,9 +13,8 @@ from ..fitting.pipeline import Fitted, fit_model
 from ..lattices.bases import GridBasis
 from ..likelihoods.links import Link
 from ..model.domain import Model
-from ..model.observations import Observations
 from ..model.settings import Settings
-from ..model.terms import Field, covariate_terms
+from ..model.terms import Field
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction
@@ -26,17 +25,17 @@ WHOLE_CELLS = 25_000_000
 _MOST_HALO = 512
 
 
-def _fit(blocks: list[Block], source: Source, options: Options, settings: Settings) -> Fitted[GridSurface]:
+def fit_blocks(
+    blocks: list[Block], source: Source, options: Options, settings: Settings
+) -> Fitted[GridSurface]:
     values = blocks[0].values if len(blocks) == 1 else np.stack([block.values for block in blocks])
     covariates = {
         name: np.stack([block.covariates[name] for block in blocks]) for name in blocks[0].covariates
     }
     (height, width), cell = blocks[0].values.shape, tuple(np.hypot(*source.frame))
     domain = Grids(len(blocks), (height, width), cell, options.boundary, settings.monitor)
-    observations = Observations.gaussian(values.ravel(), options.transform)
-    return fit_model(
-        Model(observations, [*covariate_terms(covariates), Field(options.model)], domain), settings
-    )
+    terms = [*options.terms(covariates), Field(options.model)]
+    return fit_model(Model(options.observations(values.ravel()), terms, domain), settings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +44,16 @@ class WholeGrid:
 
     fit: Fit
     tile: Tile
+    link: Link
+    noise: float
 
     @classmethod
     def smooth(cls, block: Block, source: Source, options: Options, settings: Settings) -> WholeGrid:
-        fitted = _fit([block], source, options, settings.span(0, 0.6))
+        fitted = fit_blocks([block], source, options, settings.span(0, 0.6))
         surface = fitted.parts[0].surface.smooth(block.covariates, settings.monitor.span(0.6, 1))
         fit, prediction = fitted.fit, fitted.prediction([surface], options.uncertainty)
-        return cls(fit, Tile((slice(0, source.shape[0]), slice(0, source.shape[1])), prediction, {}))
+        tile = Tile((slice(0, source.shape[0]), slice(0, source.shape[1])), prediction, {})
+        return cls(fit, tile, fitted.parts[0].transform.link, fitted.parts[0].noise)
 
     @property
     def windows(self) -> list[Window]:
@@ -87,7 +89,7 @@ class TiledGrid:
             (slice(top, top + sides[0]), slice(left, left + sides[1])) for top in tops for left in lefts
         ]
         blocks = list(map(source.read, samples))
-        fitted = _fit(blocks, source, options, settings)
+        fitted = fit_blocks(blocks, source, options, settings)
         part, halo, windows = fitted.parts[0], _reach(fitted.parts[0].surface), tiles(shape, size)
         facts = {
             **fitted.fit.facts,

@@ -65,6 +65,8 @@ class FileSource:
     dtype: str
     """The floating-point type that holds its values."""
     has_classes: bool
+    paletted: tuple[str, ...]
+    """The covariates that have a colour table."""
     monitor: Monitor = QUIET
 
     @classmethod
@@ -88,8 +90,10 @@ class FileSource:
                 raise InputError(
                     f"{path} is placed by a sensor model or by arrays of coordinates. Warp it first."
                 )
-            for other in covariates.values():
+            paletted = []
+            for name, other in covariates.items():
                 with _open(str(other)) as covariate:
+                    paletted += [name] * (covariate.colorinterp[0].name == "palette")
                     if "gcps" in georeference and _placement(covariate) != _placement(dataset):
                         raise InputError(
                             f"{path} is placed by control points, which {other} lacks. Warp it first."
@@ -107,6 +111,7 @@ class FileSource:
                 georeference,
                 np.result_type(dataset.dtypes[band - 1], np.float32).name,
                 dataset.colorinterp[band - 1].name == "palette",
+                tuple(paletted),
                 monitor,
             )
 

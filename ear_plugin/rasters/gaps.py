@@ -17,9 +17,8 @@ from ..lattices.coordinates import diagonal
 from ..likelihoods.links import Link
 from ..model.design import Design
 from ..model.domain import Model
-from ..model.observations import Observations
 from ..model.settings import Settings
-from ..model.terms import Field, covariate_terms
+from ..model.terms import Field
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction
@@ -57,16 +56,16 @@ class GappyGrid:
     def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
         monitor = settings.monitor
         size = options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
-        survey = Survey.take(source, options.transform, monitor.span(0, 0.05))
+        survey = Survey.take(source, monitor.span(0, 0.05))
         points, sample = survey.points, survey.sample
-        observations = Observations.gaussian(sample.values, options.transform)
+        observations = options.observations(sample.values)
         holes = Holes(source, size, monitor.span(0.05, 0.07)) if options.holes_only else None
         layout = Layout(
             source.frame, float(np.sqrt(abs(np.linalg.det(source.frame)))), diagonal(points @ source.frame.T)
         )
         surrounded = survey.surrounded if len(survey.surrounded) else np.arange(len(points))
         terms = [
-            *covariate_terms(sample.covariates),
+            *options.terms(sample.covariates),
             Field(options.model, min(source.shape) > 1, options.scales),
         ]
         domain = Points(points, layout, monitor, GAP_MODELS, surrounded)
@@ -88,7 +87,8 @@ class GappyGrid:
         return cls(fit, windows, options, survey, design, link, part.noise, model, holes, ready)
 
     def _columns(self, cells: Block) -> Array:
-        matrix = self.design.encoder.encode(cells.covariates, cells.values.size)
+        # A class that the survey missed is taken as an average one.
+        matrix = np.nan_to_num(self.design.encoder.encode(cells.covariates, cells.values.size))
         return self.design.stack(self.link.to_latent(cells.values), matrix)
 
     def _predictor(self, block: Block, outer: Window, monitor: Monitor) -> LocalPredictor:
@@ -144,14 +144,18 @@ class GappyGrid:
         inside = np.ones(own.values.shape, dtype=bool) if own.inside is None else own.inside
         kept = inside & ~np.isnan(own.values) & self.options.fill
         wanted = own.covered & ~kept if self.options.fill else own.observed.copy()
-        unfilled = {
-            "they lie outside the study area": int((~inside).sum()),
-            "a covariate has no value there": int((inside & ~own.covered & ~kept).sum()),
-        }
-        if not self.options.fill:
-            unfilled["they are NoData in the input; Fill gaps predicts them"] = int(
-                (own.covered & ~wanted).sum()
+        unfilled = own.unsmoothed()
+        if self.options.fill:
+            unfilled = {
+                "they lie outside the study area": int((~inside).sum()),
+                "a covariate has no value there": int((inside & ~own.covered & ~kept).sum()),
+            }
+        if self.options.classes:
+            is_new = np.isnan(self.design.encoder.encode(own[wanted].covariates, int(wanted.sum()))).any(
+                axis=1
             )
+            unfilled["a covariate has a class there that no value has"] = int(is_new.sum())
+            wanted[wanted] = ~is_new
         if self.holes is not None:
             open_gaps = wanted & ~self.holes.within(window, own)
             unfilled["they reach the edge, and only holes were to be filled"] = int(open_gaps.sum())

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
-from ..arrays import Window
+from ..arrays import Array, Window
+from ..likelihoods.links import Link
+from ..likelihoods.transforms import Transform
+from ..model.encoder import Covariates
+from ..model.observations import Observations
+from ..model.terms import Term, covariate_terms
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import Prediction
@@ -14,7 +19,11 @@ from .source import Source
 
 @dataclass(frozen=True)
 class Options:
-    """``fill`` predicts the gaps and keeps the values; otherwise it is the other way round."""
+    """``fill`` predicts the gaps and keeps the values; otherwise it is the other way round.
+
+    ``classes`` names the covariates that are codes. ``ends`` are the raster's least and greatest values, and
+    ``chosen`` is an automatic transform that is already settled.
+    """
 
     fill: bool
     model: str
@@ -24,6 +33,17 @@ class Options:
     scales: str = "auto"
     holes_only: bool = False
     tile: int | None = None
+    classes: tuple[str, ...] = ()
+    curved: bool = False
+    ends: tuple[float, ...] = ()
+    chosen: Transform | None = None
+
+    def observations(self, values: Array) -> Observations:
+        """Of a sample of the cells, from which any outliers are already gone."""
+        return replace(Observations.gaussian(values, self.transform), ends=self.ends, chosen=self.chosen)
+
+    def terms(self, covariates: Covariates) -> list[Term]:
+        return covariate_terms(covariates, classes=self.classes, curved=self.curved)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +58,13 @@ class Tile:
 class Plan(Protocol):
     @property
     def fit(self) -> Fit: ...
+
+    @property
+    def link(self) -> Link: ...
+
+    @property
+    def noise(self) -> float:
+        """Its variance, on the latent scale."""
 
     @property
     def windows(self) -> list[Window]: ...

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
 from ..arrays import Array, Window, some_of, tiles
 from ..errors import InputError
+from ..findings import figure
+from ..likelihoods.links import IDENTITY, ClippedLink, Link
 from ..progress import Monitor
 from .source import Source
 
@@ -67,9 +69,14 @@ def _looks_like_classes(grids: Sequence[Array], *, listed: bool = False) -> bool
     return bool(is_flat or are_codes if listed else is_flat and are_codes)
 
 
+def holds_classes(grids: Sequence[Array]) -> bool:
+    """Of a raster with a colour table or category names. Only many, varied values are quantities."""
+    return _looks_like_classes(grids, listed=True)
+
+
 def check_not_classes(grids: Sequence[Array]) -> list[str]:
-    """For a raster with a colour table or category names. Only many, varied values pass."""
-    if _looks_like_classes(grids, listed=True):
+    """For a raster with a colour table or category names."""
+    if holds_classes(grids):
         raise InputError(
             "The raster has a colour table or category names, so its values are classes. They cannot be "
             "averaged: the result would hold codes that do not exist. Use a majority filter or Sieve. If "
@@ -94,6 +101,7 @@ def raster_warnings(grids: Sequence[Array], name: str = "The raster") -> list[st
         return [
             f"{name} holds a few whole numbers in flat patches, as a map of classes does, but was treated as "
             "a quantity. If the numbers are codes, the result means nothing."
+            + (" Give it under Class rasters instead." if "covariate" in name else "")
         ]
     return []
 
@@ -109,7 +117,7 @@ def _remedy(code: float) -> str:
     )
 
 
-def screen(source: Source, fill: bool, monitor: Monitor) -> list[str]:
+def screen(source: Source, fill: bool, classes: Container[str], monitor: Monitor) -> list[str]:
     """Warnings on a raster and its covariates. A ``fill`` whose only gaps are undeclared is refused."""
     blocks = [source.read(window) for window in monitor.each(probe_windows(source.shape))]
     grids = [
@@ -117,7 +125,7 @@ def screen(source: Source, fill: bool, monitor: Monitor) -> list[str]:
         for block in blocks
     ]
     warnings = raster_warnings(grids)
-    for name in blocks[0].covariates:
+    for name in (name for name in blocks[0].covariates if name not in classes):
         warnings += raster_warnings([block.covariates[name] for block in blocks], f"The covariate {name}")
     everywhere = map(source.read, monitor.silent().each(tiles(source.shape, 1024)))
     if fill and not any(np.any(block.covered & ~block.observed) for block in everywhere):
@@ -129,3 +137,19 @@ def screen(source: Source, fill: bool, monitor: Monitor) -> list[str]:
             )
         warnings.append("No cell is NoData, so there was nothing to fill. Check the raster's NoData value.")
     return warnings
+
+
+def little_noise(source: Source, link: Link, noise: float) -> list[str]:
+    """Say so if the ``noise`` variance is under a twentieth of what sets neighbouring cells apart."""
+    blocks = map(source.read, probe_windows(source.shape))
+    first, second = _neighbour_pairs([link.to_latent(np.where(x.observed, x.values, np.nan)) for x in blocks])
+    semivariance = np.mean((first - second) ** 2) / 2 if len(first) else 0.0
+    scale = "" if link is IDENTITY or isinstance(link, ClippedLink) else " after the transform"
+    note = (
+        f"There is next to no noise to remove: its SD is about {figure(np.sqrt(noise), 2)}{scale}, where "
+        "neighbouring "
+        f"cells differ by {figure(np.sqrt(2 * semivariance), 2)}. The result is almost the input. If "
+        "you know "
+        "the noise to be larger, give noise_sd in the priors."
+    )
+    return [note] if noise < semivariance / 20 else []

@@ -33,6 +33,17 @@ class Block:
     def observed(self) -> Array:
         return self.covered & ~np.isnan(self.values)
 
+    def unsmoothed(self) -> dict[str, int]:
+        """The cells that a smoothing leaves as NoData, by reason."""
+        outside = 0 if self.inside is None else int(np.count_nonzero(~self.inside))
+        return {
+            "they lie outside the study area": outside,
+            "a covariate has no value there": int(np.count_nonzero(~self.covered)) - outside,
+            "they are NoData in the input; Fill gaps predicts them": int(
+                np.count_nonzero(self.covered & ~self.observed)
+            ),
+        }
+
     def __getitem__(self, index: Index) -> Block:
         covariates = {name: column[index] for name, column in self.covariates.items()}
         return Block(self.values[index], covariates, None if self.inside is None else self.inside[index])

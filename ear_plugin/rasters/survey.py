@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from ..arrays import Array, tiles
 from ..errors import InputError
-from ..likelihoods.transforms import check_transform
 from ..progress import Monitor
 from .source import Block, Source, positions
 
@@ -29,14 +28,9 @@ class Survey:
     surrounded: Array
 
     @classmethod
-    def take(cls, source: Source, transform: str, monitor: Monitor) -> Survey:
+    def take(cls, source: Source, monitor: Monitor) -> Survey:
         windows = tiles(source.shape, 1024)
-        counts = []
-        for window in monitor.span(0, 0.5).each(windows):
-            block = source.read(window)
-            counts.append(int(block.observed.sum()))
-            if transform != "none":
-                check_transform(transform, block.values[block.observed])
+        counts = [int(source.read(window).observed.sum()) for window in monitor.span(0, 0.5).each(windows)]
         count = sum(counts)
         if not count:
             raise InputError(

@@ -8,6 +8,7 @@ from scipy import ndimage, special
 from ..arrays import Array, spread_evenly
 from ..findings import Chart, Section, Series, figure
 from ..progress import QUIET, Monitor
+from ..results.extremes import section_for
 from ..results.fit import Fit
 from ..results.scores import Scores, calibration_chart
 from .glossary import meaning
@@ -22,8 +23,9 @@ def render_report(
     """The text of a self-contained HTML file."""
     sections = [
         Section("What was fitted", rows=[("", ""), *fit.facts.items(), *_matern(fit)]),
+        *([section_for(fit.extremes, fit.naming)] if fit.extremes else []),
         _convergence(fit),
-        *([_validation(fit.validation)] if fit.validation is not None else []),
+        *([_validation(fit.validation, fit.validation_note)] if fit.validation is not None else []),
         _parameters(fit, level),
         *fit.checks,
         *([] if fit.posterior.estimates else _plots(fit)),
@@ -51,7 +53,7 @@ def _convergence(fit: Fit) -> Section:
     return Section("Did it converge?", [text])
 
 
-def _validation(scores: Scores) -> Section:
+def _validation(scores: Scores, note: str) -> Section:
     spread = float(scores.observed.std())
     explained = 1 - (scores.rmse / spread) ** 2 if spread else 0.0
     text = [
@@ -62,6 +64,7 @@ def _validation(scores: Scores) -> Section:
         f"{scores.coverage:.1%} of "
         f"the values. The mean absolute error is {figure(scores.mae)} and the CRPS is {figure(scores.crps)}."
     ]
+    text += [note] if note else []
     if explained < 0.05:
         text.append("The neighbours say little about a value, so expect a nearly flat map.")
     shown = spread_evenly(len(scores.observed), 3000)

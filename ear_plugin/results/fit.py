@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..findings import Section
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
+from .extremes import Extreme, Naming, ValueChecks, by_index, warnings_for
 from .predictions import Prediction, tail_of
 from .scores import Scores
 
@@ -28,7 +29,10 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What was fitted and how far to trust it. ``facts`` describe it for the report."""
+    """What was fitted and how far to trust it. ``facts`` describe it for the report.
+
+    ``extremes`` are the outliers and hot spots. ``value_checks`` are there if they were asked for.
+    """
 
     posterior: Posterior
     space: Space
@@ -38,6 +42,10 @@ class Fit:
     checks: tuple[Section, ...] = ()
     criteria: dict[str, float] = field(default_factory=dict)
     lowest_value: float = -np.inf
+    extremes: tuple[Extreme, ...] = ()
+    value_checks: ValueChecks | None = None
+    naming: Naming = field(default=by_index)
+    validation_note: str = ""
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -60,7 +68,8 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = [*self.notes, *(check.warning for check in self.posterior.checks if not check.passed)]
+        warnings = [*warnings_for(self.extremes, self.naming), *self.notes]
+        warnings += [check.warning for check in self.posterior.checks if not check.passed]
         scores = self.validation
         if scores is not None and scores.coverage < 0.92 - 2 * np.sqrt(0.05 / len(scores.observed)):
             warnings.append(
@@ -95,8 +104,8 @@ class Fit:
     def noting_negative(self, count: int) -> Fit:
         """With a warning if ``count`` predictions are negative though no value was."""
         note = (
-            f"No value in the data is negative, but {count:,} predictions are. Try the Log or Square root "
-            "transform."
+            f"No value in the data is negative, but {count:,} predictions are. Try the Automatic, "
+            "Log or Square root transform."
         )
         return self.noting([note]) if count and self.lowest_value >= 0 else self
 

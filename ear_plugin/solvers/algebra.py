@@ -53,6 +53,11 @@ class Solver(ABC):
     @abstractmethod
     def gram(self, values: Values) -> Gram: ...
 
+    def learn_from(self, sample: Solver, rows: Array) -> None:
+        """Take the likelihood from the solver of a ``sample``, which has these ``rows`` of the data."""
+        self.on_sample, self.is_partial, self.counted = sample, True, rows[sample.counted]
+        self.is_costly, self.prefers_design = sample.is_costly, sample.prefers_design
+
     def as_a(self, kind: type[Kind]) -> Kind:
         if not isinstance(self, kind):
             raise TypeError(f"{type(self).__name__} is no {kind.__name__}.")
@@ -65,6 +70,10 @@ class CavitySolver(Solver):
     @abstractmethod
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
         """Each observation, less its prior mean, as predicted from all the others."""
+
+    def left_out_at(self, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
+        """The same for some of them, which may cost less."""
+        return self.left_out(draw, monitor)[rows]
 
 
 AnySolver = TypeVar("AnySolver", bound=Solver, covariant=True)
@@ -275,6 +284,10 @@ class Conditioned:
             unexplained
         )
         return Moments(design @ regression.coefficients + regression.residuals(smoothed), spread, third)
+
+    @property
+    def inverse(self) -> Array:
+        return self._inverse.T @ self._inverse
 
     @property
     def inverse_diagonal(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Values, slices
 from ..covariances.stationary import Covariance, Pairs, StationaryModel
+from ..lattices.footprint import radii_for
 from ..lattices.interpolation import Interpolator
 from ..lattices.ordering import coarse_to_fine, coarseness
 from ..progress import Monitor
@@ -72,6 +73,23 @@ class DensePointSolver(PointSolver, CavitySolver):
         )
         return draw.regression.left_out(self.columns[:, 0], solved, diagonal)
 
+    def beyond(self, draw: Draw, gaps: Array, monitor: Monitor) -> Moments:
+        """Each observation as predicted from the places beyond some radius of it, by ``radii_for``.
+
+        With P the precision, the errors in a hidden block B are P_BB⁻¹ (P y)_B, with covariance P_BB⁻¹.
+        """
+        covariance, regression, places = self.model.at(draw.values), draw.regression, self.places
+        found = self._condition(covariance)
+        loadings, weights = found.solved[:, 1:] @ regression.root, regression.residuals(found.solved)
+        precision, errors = found.inverse - loadings @ loadings.T, np.zeros((2, len(places)))
+        precision.flat[:: len(places) + 1] += 1e-10 * found.inverse_diagonal
+        for place, radius in enumerate(monitor.each(list(radii_for(places, np.arange(len(places)), gaps)))):
+            hidden = np.flatnonzero(np.hypot(*(places - places[place]).T) <= radius)
+            row = np.linalg.solve(precision[np.ix_(hidden, hidden)], 1.0 * (hidden == place))
+            errors[:, place] = row @ weights[hidden], row[hidden == place][0]
+        misses, variances = errors[:, self._replicates.places.labels]
+        return self._replicates.left_out(covariance, regression, slice(None), misses, variances, whole=True)
+
     def krige(
         self, draw: Draw, targets: Array, design: Array, monitor: Monitor, thirds: Array | None = None
     ) -> Moments:
@@ -96,7 +114,9 @@ class DensePredictor(Predictor):
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
         return self._surface(targets, design, monitor), np.ones(len(targets))
 
-    def left_out(self, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
+    def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
+        if gaps is not None:
+            return eligible, self.solver.beyond(self.centre, gaps, monitor)[eligible]
         parts = (one.solver.left_out(one.draw, monitor)[eligible] for one in monitor.each(self.mixture[:16]))
         return eligible, Moments.mix(parts)
 

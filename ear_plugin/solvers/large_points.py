@@ -8,27 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Values, slices, some_of, spread_evenly
+from ..arrays import Array, Rows, Values, slices, some_of, spread_evenly
 from ..covariances.stationary import Covariance, StationaryModel
+from ..lattices.footprint import radii_for
 from ..lattices.ordering import earlier_neighbours
-from ..portable import ALL_CORES
 from ..progress import Monitor
-from .algebra import Conditional, Draw, Gram, Moments, Solver
+from .algebra import CavitySolver, Conditional, Draw, Gram, Moments, Solver
 from .local_kriging import EXACT_POINTS, LocalKriging, pooling_side
 from .point_solver import PointSolver, Predictor
 from .realisations import conditional_draws
 from .replicates import Replicates
 from .roughness import FEWEST, Roughness, Rule
-from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Innovations, Sites
+from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Innovations, Sites, from_nearest
 
 _ROUGHNESS_ROWS = 120000
 _VALIDATED_ROWS = 3000
 """Enough to know a coverage to within half a percent."""
+_CAVITY_NEIGHBOURS = 30
+"""Half as many as for validation, at a quarter of the cost, as every observation may be needed."""
 _VALIDATION_NEIGHBOURS = 60
 """Even where noise dominates, the error from this many is within a percent of that from all."""
 
 
-class LargePointSolver(PointSolver):
+class LargePointSolver(PointSolver, CavitySolver):
     """``columns`` and ``errors`` are in the order in which the points were given."""
 
     is_costly = is_partial = True
@@ -68,6 +70,20 @@ class LargePointSolver(PointSolver):
         )
         between = Gram.total(one.innovations(covariance, means.columns, means.errors).gram for one in sets)
         return between + self.replicates.scatter(covariance, means)
+
+    def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
+        return self.left_out_at(draw, slice(None), monitor)
+
+    def left_out_at(self, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
+        covariance, labels = self.model.at(draw.values), self.replicates.places.labels[rows]
+        means, (places, copies) = self.replicates.means(covariance), np.unique(labels, return_inverse=True)
+        residuals = draw.regression.residuals(means.columns)[:, None]
+        found = from_nearest(
+            covariance, self.sites.points, residuals, means.errors, places, _CAVITY_NEIGHBOURS, monitor
+        )
+        return self.replicates.left_out(
+            covariance, draw.regression, rows, found.errors[copies], found.variance[copies]
+        )
 
     def predictor(
         self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor
@@ -163,15 +179,15 @@ class LocalPredictor:
         roughness = self.roughness.factors(targets, variances, monitor, left_out=left_out)
         return roughness * np.interp(np.log(variances), *self.local_model.inflation)
 
-    def left_out(self, rows: Array, monitor: Monitor) -> tuple[Innovations, Array]:
+    def left_out(self, rows: Array, radii: Array | None, monitor: Monitor) -> tuple[Innovations, Array]:
         """Some sites' errors of prediction from their nearest others, and the factors on their variances."""
-        points, count = self.sites.points, min(_VALIDATION_NEIGHBOURS + 1, len(self.sites.points))
-        others = cKDTree(points, balanced_tree=False).query(points[rows], count, **ALL_CORES)[1][:, 1:]
-        sets = (
-            Conditionals(points, rows[run], others[run]) for run in monitor.each(list(slices(len(rows), 500)))
+        points, residuals = (
+            self.sites.points,
+            self.local_model.centre.regression.residuals(self.columns)[:, None],
         )
-        parts = [one.innovations(self.covariance, self.columns, self.errors) for one in sets]
-        found = Innovations(np.vstack([x.white for x in parts]), np.concatenate([x.variance for x in parts]))
+        found = from_nearest(
+            self.covariance, points, residuals, self.errors, rows, _VALIDATION_NEIGHBOURS, monitor, radii
+        )
         return found, self._factors(points[rows], found.variance, monitor.silent(), left_out=True)
 
 
@@ -194,13 +210,14 @@ class LargePredictor(Predictor):
         )
         return mean + np.sqrt(factors)[:, None] * (found - mean), factors
 
-    def left_out(self, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
-        replicates, labels = self.replicates, self.replicates.places.labels
+    def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
+        replicates, labels, local = self.replicates, self.replicates.places.labels, self.local
         ranked = eligible[np.lexsort((replicates.columns[eligible, 0], labels[eligible]))]
         rows = ranked[some_of(len(ranked), _VALIDATED_ROWS)]
-        found, factors = self.local.left_out(labels[rows], monitor)
-        solved, diagonal = replicates.solved_by_row(
-            self.local.covariance, rows, found.white / np.sqrt(found.variance)[:, None], 1 / found.variance
+        radii = None if gaps is None else radii_for(local.sites.points, labels[rows], gaps)
+        found, factors = local.left_out(labels[rows], radii, monitor)
+        regression, known = local.local_model.centre.regression, replicates.errors[rows]
+        plain = replicates.left_out(
+            local.covariance, regression, rows, found.errors, found.variance, whole=gaps is not None
         )
-        errors = self.local.local_model.centre.regression.residuals(solved) / diagonal
-        return rows, Moments(replicates.columns[rows, 0] - errors, factors / diagonal)
+        return rows, Moments(plain.mean, known + factors * (plain.variance - known))

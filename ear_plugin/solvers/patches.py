@@ -94,11 +94,9 @@ def learn_from_sample(
     spectrum = replace(
         spectrum, whole=spectrum.whole or patches.whole, patch_variance=float(response[observed].var())
     )
-    solver.on_sample = choose(patches.sample, spectrum, patches.sampled, patches.seen)
-    solver.is_partial = True
-    solver.is_costly, solver.prefers_design = solver.on_sample.is_costly, solver.on_sample.prefers_design
-    solver.counted = (np.cumsum(observed) - 1)[patches.sampled[patches.seen]]
-    solver.name += f", with the covariance learned from {len(solver.counted):,} areas"
+    sample = choose(patches.sample, spectrum, patches.sampled, patches.seen)
+    solver.learn_from(sample, (np.cumsum(observed) - 1)[patches.sampled[patches.seen]])
+    solver.name += f", with the covariance learned from {patches.seen.sum():,} areas"
 
 
 class PatchSolver(AreaSolver):

@@ -28,8 +28,11 @@ class Predictor(ABC):
         """Joint draws of the surface, as target × draw, and the same factors."""
 
     @abstractmethod
-    def left_out(self, eligible: Array, monitor: Monitor) -> tuple[Array, Moments]:
-        """Some of the ``eligible`` observations, and the prediction of each from the others."""
+    def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
+        """Some of the ``eligible`` observations, and the prediction of each from the others.
+
+        With ``gaps``, near ones are hidden too, so that the nearest that remain are as far away as those.
+        """
 
 
 class PointSolver(Solver):

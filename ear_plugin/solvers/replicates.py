@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rows
 from ..covariances.stationary import Covariance
-from .algebra import Gram
+from .algebra import Gram, Moments, Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,3 +103,28 @@ class Replicates:
         own, within = own[rows], self.columns[rows] - self.means(covariance).columns[labels]
         share = own / total[labels]
         return own[:, None] * within + share[:, None] * solved, own * (1 - share) + share**2 * diagonal
+
+    def left_out(
+        self,
+        covariance: Covariance,
+        regression: Regression,
+        rows: Rows,
+        misses: Array,
+        variances: Array,
+        *,
+        whole: bool = False,
+    ) -> Moments:
+        """Some observations as predicted from the others, given the errors of predicting their places' means.
+
+        If the ``whole`` place is left out, its other observations are not used.
+        """
+        (own, total), labels = self._precisions(covariance), self.places.labels[rows]
+        own, total = own[rows], total[labels]
+        within = regression.residuals(self.columns[rows] - self.means(covariance).columns[labels])
+        if whole:
+            return Moments(self.columns[rows, 0] - within - misses, variances + 1 / own - 1 / total)
+        share = own / total
+        precision = own * (1 - share) + share**2 / variances
+        return Moments(
+            self.columns[rows, 0] - (own * within + share * misses / variances) / precision, 1 / precision
+        )

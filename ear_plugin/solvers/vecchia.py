@@ -8,10 +8,12 @@ from typing import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, spread_evenly
 from ..covariances.stationary import Covariance
 from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours, square_keys
+from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 from .algebra import Gram
 from .replicates import Places
@@ -20,6 +22,8 @@ LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
 """An evaluation then takes tens of milliseconds, whatever the size of the data."""
 
 _BLOCK = 1024
+_MOST_SKIPPED = 5000
+"""Neighbours within a radius, which keeps a search to some seconds."""
 _MOST_CARRIED = 6
 """Up to this many columns ride through the factorisation. More are cheaper to weigh afterwards."""
 
@@ -30,6 +34,11 @@ class Innovations:
 
     white: Array
     variance: Array
+
+    @property
+    def errors(self) -> Array:
+        """Those of the first column."""
+        return self.white[:, 0] * np.sqrt(self.variance)
 
     @property
     def gram(self) -> Gram:
@@ -102,6 +111,30 @@ class Conditionals:
     def weights(self, covariance: Covariance) -> Array:
         """For each row, the weights on the members of its set that give its whitened innovation."""
         return self._factored(covariance, None, None, _last_row_of_inverse).T
+
+
+def from_nearest(
+    covariance: Covariance,
+    points: Array,
+    columns: Array,
+    errors: Array,
+    rows: Array,
+    count: int,
+    monitor: Monitor,
+    radii: Array | None = None,
+) -> Innovations:
+    """Each of ``rows`` given the ``count`` nearest other points, or the nearest beyond its radius."""
+    tree, parts = cKDTree(points, balanced_tree=False), [Innovations(columns[:0], np.zeros(0))]
+    for run in monitor.each(list(slices(len(rows), 500))):
+        here = points[rows[run]]
+        skipped = np.ones(len(here), dtype=int)
+        if radii is not None:
+            skipped = np.clip(tree.query_ball_point(here, radii[run], return_length=True), 1, _MOST_SKIPPED)
+        found = tree.query(here, int(skipped.max()) + count, **ALL_CORES)[1]
+        others = np.take_along_axis(found, skipped[:, None] + np.arange(count), axis=1)
+        others[others == len(points)] = -1
+        parts.append(Conditionals(points, rows[run], others).innovations(covariance, columns, errors))
+    return Innovations(np.vstack([x.white for x in parts]), np.concatenate([x.variance for x in parts]))
 
 
 def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor) -> sparse.csr_matrix:

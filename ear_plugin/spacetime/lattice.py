@@ -15,6 +15,7 @@ from ..inference.parameters import Space
 from ..lattices.bases import Basis, GraphBasis, GridBasis
 from ..lattices.graph import Graph
 from ..lattices.partition import compact_groups
+from ..lattices.rings import graph_rings, grid_rings
 from ..progress import QUIET
 
 PREFIXES = ("level_", "trend_", "")
@@ -65,6 +66,12 @@ class Lattice:
 
     def neighbours(self) -> Graph:
         return self.graph or Graph.from_grid(self._grid.shape)
+
+    def around(self, sites: Array) -> Array:
+        """The places next to each, padded with −1."""
+        if self.graph is None:
+            return np.hstack(grid_rings(self._grid.shape, sites)[:2])
+        return graph_rings(self.graph, sites)[0]
 
     def sampled(self, most: int) -> tuple[Array, Lattice]:
         """Some frequencies, spread evenly over the logs of their ranks, and the lattice of those alone."""

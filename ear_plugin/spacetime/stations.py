@@ -15,6 +15,7 @@ from ..inference.parameters import Space
 from ..lattices.bases import GraphBasis
 from ..lattices.graph import Graph
 from ..lattices.proximity import build_nearest
+from ..lattices.rings import graph_rings
 from .lattice import PREFIXES
 
 _SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
@@ -71,6 +72,10 @@ class Stations:
 
     def neighbours(self) -> Graph:
         return build_nearest(self.points)
+
+    def around(self, sites: Array) -> Array:
+        """The places next to each, padded with −1."""
+        return graph_rings(self.neighbours(), sites)[0]
 
     def part(self, seen: Array, most: int) -> tuple[Array, Stations]:
         if len(seen) <= 1.3 * most:

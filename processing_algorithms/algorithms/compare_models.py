@@ -74,6 +74,7 @@ class CompareModels(Algorithm):
             folds=job.get("Int", "FOLDS"),
             spatial_blocks=job.get("Boolean", "SPATIAL_BLOCKS"),
             transform=job.choice("TRANSFORM"),
+            outliers=job.choice("OUTLIERS"),
             settings=job.settings(0.03, 0.95),
         )
         columns = [

@@ -9,18 +9,26 @@ import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
+from ...ear_plugin.errors import InputError
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
+from ..inputs.fields import covariate_fields
+from ..inputs.measurements import (
+    checks_output,
+    measurement_options,
+    measurement_parameters,
+    read_readings,
+    write_checks,
+)
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
 from ..layers.local_plane import LocalPlane
-from ..layers.raster import by_name
 from ..outputs import fits, surfaces
 from ..outputs.kriged_maps import KrigedMaps, Locator
 from ..outputs.rates import family_options, family_parameters
 from ..outputs.regions import joint_outputs, joint_parameters
-from ..outputs.tiling import probes
 
 
 class KrigePoints(Algorithm):
@@ -33,17 +41,35 @@ class KrigePoints(Algorithm):
         "Interpolates measurements at points to a raster, with a map of its uncertainty.\n"
         "Use it for samples, gauges or stations. There is no variogram to fit: the range, smoothness, noise "
         "and any preferred direction are learned from the data, and their uncertainty is in the result.\n"
-        "For skewed, positive values such as concentrations, choose the Log transform."
+        "Wild values are set aside and named, and limits such as <0.5 are understood. Lines, such as "
+        "contours, "
+        "count by their vertices."
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer("INPUT", "Points", "The measured places. Repeated places are fine.", compat.POINTS)
-        yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
+        yield p.layer(
+            "INPUT",
+            "Points",
+            "The measured places. Repeated places are fine. Lines count by their vertices.",
+            compat.POINTS,
+            compat.LINES,
+        )
+        yield p.field(
+            "FIELD",
+            "Value",
+            "The field to interpolate. Empty values are left out. Limits and ranges are fine.",
+        )
         yield fits.transform()
         yield from family_parameters()
-        yield surfaces.covariate_rasters()
+        yield covariate_rasters()
         yield from output_grid_parameters()
         yield from p.advanced(
+            class_rasters(),
+            covariate_fields(
+                "Fields that help explain the value, which the target points must have too. No "
+                "raster can then be made."
+            ),
+            *measurement_parameters(),
             p.choice(
                 "MODEL",
                 "Model",
@@ -75,6 +101,7 @@ class KrigePoints(Algorithm):
         yield from surfaces.raster_outputs()
         yield from p.advanced(
             targets_output(),
+            checks_output(),
             p.raster_output(
                 "OUTPUT_PRESENCE", "Probability of presence", "Needs a hurdle family.", usual=False
             ),
@@ -87,41 +114,41 @@ class KrigePoints(Algorithm):
         yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
-        from ...ear_plugin.rasters.screening import raster_warnings
-
-        field, exposure = job.text("FIELD"), job.text("EXPOSURE")
+        field, exposure, fields = job.text("FIELD"), job.text("EXPOSURE"), job.fields("COVARIATES")
+        needed = [field, exposure, job.text("QUALIFIER_FIELD"), job.text("GROUP_FIELD"), *fields]
         features = job.features(
-            "INPUT", only=[field, exposure], limit=limits.POINTS, monitor=job.monitor.span(0, 0.05)
-        )
+            "INPUT",
+            only=None if job.outputs.wants("OUTPUT_CHECKS") else needed,
+            limit=limits.POINTS,
+            monitor=job.monitor.span(0, 0.04),
+        ).by_vertex(limits.POINTS, job.monitor.span(0.04, 0.05))
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-        values = features.numbers(field)[features.located]
-        locator = Locator(job, features.crs, LocalPlane.of(features))
+        values, rasters = read_readings(job, features), CovariateRasters.read(job)
+        locator = Locator(job, features.crs, LocalPlane.of(features), rasters)
         output = OutputGrid.around(
-            job, features, locator.plane, cells=float(np.clip(10 * len(values), 4e4, 1e6))
+            job, features, locator.plane, cells=float(np.clip(10 * len(features.points), 4e4, 1e6))
         )
-        maps = KrigedMaps(job, locator, output, field, surfaces.needs_precision(values))
-        covariates = locator.covariates(features.points)
-        for name, raster in by_name(job.rasters["COVARIATE_RASTERS"]).items():
-            for warning in raster_warnings(probes(raster), f"The covariate {name}"):
-                job.warn(warning)
-        for name, column in covariates.items():
-            if np.isnan(column).any():
-                job.warn(
-                    f"{np.isnan(column).sum()} point(s) lie outside {name} or on its NoData, and "
-                    "were left out."
-                )
+        maps = KrigedMaps(job, locator, output, field, values.typical)
+        sampled = locator.at_the_data(features.points)
+        own = features.covariates(fields, features.located)
+        if set(own) & set(sampled):
+            raise InputError(
+                f"A field and a raster are both named {min(set(own) & set(sampled))}. Rename one."
+            )
         kriging = ear_plugin.krige_points(
             locator.plane.project(features.points),
             values,
-            covariates=covariates,
+            covariates={**own, **{name: x for name, x in sampled.items() if name not in rasters.classes}},
+            class_rasters={name: sampled[name] for name in rasters.classes},
             trend=job.choice("TREND"),
             model=job.choice("MODEL"),
             anisotropy=job.get("Boolean", "ANISOTROPY"),
             scales=job.choice("SCALES"),
-            transform=job.choice("TRANSFORM"),
             sampler=job.choice("SAMPLER"),
             settings=job.settings(0.05, 0.6),
             **family_options(job, features.values(exposure)),
+            **measurement_options(job, features),
         )
         negative = maps.write(kriging, job.monitor.span(0.6, 0.96))
+        write_checks(job, features, kriging.fit)
         fits.write_fit(job, kriging.fit.noting_negative(negative))

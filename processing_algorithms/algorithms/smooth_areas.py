@@ -11,8 +11,15 @@ from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
-from ..inputs.fields import covariate_fields, read_field
+from ..inputs.fields import covariate_fields, read_input
 from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.measurements import (
+    checks_output,
+    measurement_options,
+    measurement_parameters,
+    read_readings,
+    write_checks,
+)
 from ..outputs import fits
 from ..outputs.rates import family_options, family_parameters, outcome_columns
 
@@ -36,7 +43,9 @@ class SmoothAreas(Algorithm):
         yield p.layer(
             "INPUT", "Areas", "Polygons, or points that stand for them.", compat.POLYGONS, compat.POINTS
         )
-        yield p.field("FIELD", "Value", "The field to smooth. Empty values are predicted.")
+        yield p.field(
+            "FIELD", "Value", "The field to smooth. Empty values are predicted. Limits and ranges are fine."
+        )
         yield from family_parameters()
         yield covariate_fields()
         yield from p.advanced(
@@ -53,15 +62,19 @@ class SmoothAreas(Algorithm):
                 optional=True,
             ),
             fits.transform(),
+            *measurement_parameters(),
             *neighbour_parameters(),
         )
         yield from fits.fit_parameters("surface")
         yield p.vector_output("OUTPUT", "Smoothed areas", "The input with the estimates added.")
+        yield checks_output()
         yield from fits.fit_outputs()
         yield from fits.criteria_results()
 
     def execute(self, job: Job) -> None:
-        features, values, covariates = read_field(job, limits.AREAS)
+        features = read_input(job, limits.AREAS)
+        values = read_readings(job, features)
+        covariates = features.covariates(job.fields("COVARIATES"), features.located)
         exposure = features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
             values,
@@ -69,13 +82,14 @@ class SmoothAreas(Algorithm):
             covariates=covariates,
             model=job.choice("MODEL"),
             standard_errors=features.values(job.text("STANDARD_ERROR")),
-            transform=job.choice("TRANSFORM"),
             uncertainty=job.choice("UNCERTAINTY"),
             settings=job.settings(0.1, 0.9),
             **family_options(job, exposure),
+            **measurement_options(job, features),
         )
-        columns = outcome_columns(job, result.prediction, values, exposure)
+        columns = outcome_columns(job, result.prediction, values.measured, exposure)
         job.outputs.features(
             "OUTPUT", features, columns, f"{job.text('FIELD')} smoothed", job.monitor.span(0.9, 0.96)
         )
+        write_checks(job, features, result.fit)
         fits.write_fit(job, result.fit)

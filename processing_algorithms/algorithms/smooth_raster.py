@@ -19,7 +19,8 @@ class SmoothRaster(Algorithm):
     guide = (
         "Removes the noise from a raster, and maps how sure the result is.\n"
         "There is no window size to choose: the strength of the smoothing is learned from the data. "
-        "A raster with no noise comes back almost unchanged.\n"
+        "In imagery, flat ground is smoothed more than edges. A raster with no noise comes back almost "
+        "unchanged, and the log says so.\n"
         "NoData stays NoData; use Fill gaps to predict it. Rasters larger than memory are processed in tiles."
     )
 

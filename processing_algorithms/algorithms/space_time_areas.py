@@ -107,4 +107,6 @@ class SpaceTimeAreas(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, trends.fit, data.axis, data.times, trends.series.mean)
+        names = areas.column(job.text("ID_FIELD"))
+        places = len(areas.located), lambda place: f"area {names[areas.located[place]]}"
+        series.write_series_fit(job, trends.fit, data.axis, data.times, trends.series.mean, places)

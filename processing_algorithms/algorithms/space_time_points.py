@@ -88,7 +88,7 @@ class SpaceTimePoints(Algorithm):
             series.write_trend_rasters(
                 job, trends, panel.axis, output.grid, field, surfaces.needs_precision(values), where
             )
-            surfaces.count_unfilled(job, {"they lie outside the study area": int((~where).sum())})
+            surfaces.count_unfilled(job, {output.why_left_out: int((~where).sum())})
         if targets is not None:
             layer, points = targets
             trends = kriging.predict(plane.project(points), monitor=job.monitor.span(0.9, 0.92))
@@ -108,4 +108,5 @@ class SpaceTimePoints(Algorithm):
                 trends.times,
                 columns,
             )
-        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, means)
+        named = len(stations), lambda place: "the station at {:.10g}, {:.10g}".format(*stations[place])
+        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, means, named)

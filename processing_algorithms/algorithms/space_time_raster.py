@@ -70,7 +70,8 @@ class SpaceTimeRaster(Algorithm):
             job, trends, axis, source.grid, source.name, source.is_precise(source.bands[0])
         )
         surfaces.count_unfilled(job, {"they never have a value": int(np.isnan(trends.trend.mean).sum())})
-        series.write_series_fit(job, trends.fit, axis, times[order], trends.series.mean)
+        cells = values[0].size, source.grid.name_of
+        series.write_series_fit(job, trends.fit, axis, times[order], trends.series.mean, cells)
 
 
 def _times(job: Job, source: RasterSource) -> tuple[TimeAxis, Array]:

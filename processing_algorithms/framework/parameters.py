@@ -80,8 +80,8 @@ def number(
     return _helped(definition, text)
 
 
-def flag(key: str, label: str, text: str, default: bool) -> Any:
-    return _helped(core.QgsProcessingParameterBoolean(key, tr(label), default), text)
+def flag(key: str, label: str, text: str, default: bool, *, optional: bool = False) -> Any:
+    return _helped(core.QgsProcessingParameterBoolean(key, tr(label), default, optional), text)
 
 
 def choice(

@@ -21,14 +21,22 @@ def row_standardise() -> Any:
     )
 
 
+def read_input(job: Job, limit: Limit | None = None, counting: Sequence[str] = ()) -> Features:
+    features = job.features("INPUT", limit=limit, counting=counting, monitor=job.monitor.span(0, 0.03))
+    job.subject, job.rows = f"{job.text('FIELD')} in {features.name}", features.located_ids
+    return features
+
+
 def read_field(
     job: Job, limit: Limit | None = None, counting: Sequence[str] = ()
 ) -> tuple[Features, Any, dict[str, Any]]:
     """The layer, and the values and the covariates of its located features."""
-    features = job.features("INPUT", limit=limit, counting=counting, monitor=job.monitor.span(0, 0.03))
-    field = job.text("FIELD")
-    job.subject, job.rows = f"{field} in {features.name}", features.located_ids
-    return features, features.values(field), features.covariates(job.fields("COVARIATES"), features.located)
+    features = read_input(job, limit, counting)
+    return (
+        features,
+        features.values(job.text("FIELD")),
+        features.covariates(job.fields("COVARIATES"), features.located),
+    )
 
 
 def read_cases(job: Job, limit: Limit | None = None) -> tuple[Features, Any, dict[str, Any]]:

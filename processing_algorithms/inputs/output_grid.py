@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from ..layers.masks import Mask, shapes_in
 from ..layers.vector import Features
 from ..outputs.surfaces import mask
 
+if TYPE_CHECKING:
+    from ...ear_plugin.lattices.footprint import Footprint
+
 
 def output_grid_parameters() -> tuple[Any, ...]:
     return (
@@ -31,7 +34,9 @@ def output_grid_parameters() -> tuple[Any, ...]:
         ),
         *p.advanced(
             p.extent(
-                "EXTENT", "Extent", "By default, the study area, or else the points with a small margin."
+                "EXTENT",
+                "Extent",
+                "By default, the study area, or else the ground that the points cover, with a small margin.",
             ),
             p.layer(
                 "TARGETS",
@@ -71,14 +76,19 @@ def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
 
 @dataclass(frozen=True, eq=False)
 class OutputGrid:
+    """With no extent and no study area, the map keeps to the points' ``footprint`` on the ``plane``."""
+
     grid: Grid
     mask: Mask | None
+    plane: LocalPlane
+    footprint: Footprint | None
 
     @classmethod
     def around(
         cls, job: Job, features: Features, plane: LocalPlane, *, cells: float, most: float = MOST_CELLS
     ) -> OutputGrid:
         from ...ear_plugin.lattices.coordinates import strays
+        from ...ear_plugin.lattices.footprint import Footprint
 
         crs, points = features.crs, plane.unwrap(features.points[~strays(plane.project(features.points))])
         study = read_mask(job, crs)
@@ -101,7 +111,22 @@ class OutputGrid:
                 "Check their CRS."
             )
         job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
-        return cls(grid, study)
+        is_default = study is None and not job.given("EXTENT")
+        return cls(grid, study, plane, Footprint.of(plane.project(points)) if is_default else None)
+
+    @property
+    def why_left_out(self) -> str:
+        if self.footprint is None:
+            return "they lie outside the study area"
+        return "they lie beyond the ground that the points cover. To map them, give an extent or a study area"
+
+    def beyond(self, points: Array) -> Array:
+        """How far some points lie outside the footprint."""
+        return (
+            np.zeros(len(points))
+            if self.footprint is None
+            else self.footprint.beyond(self.plane.project(points))
+        )
 
     @staticmethod
     def check_covered(count: int) -> None:
@@ -114,4 +139,8 @@ class OutputGrid:
         """Which cells of a window are wanted, and their centres."""
         part = self.grid.part(window)
         where = np.ones(part.shape, dtype=bool) if self.mask is None else self.mask.inside(part)
-        return where, part.centres()[where.ravel()]
+        centres = part.centres()
+        if self.footprint is not None:
+            diagonal = float(np.hypot(*self.grid.frame().sum(axis=1)))
+            where = (self.beyond(centres) <= max(self.footprint.reach, diagonal)).reshape(part.shape)
+        return where, centres[where.ravel()]

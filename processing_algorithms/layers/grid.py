@@ -110,6 +110,12 @@ class Grid:
             return self._through_control(cells, to_cells=False)
         return self._matrix[:, 0] + cells @ self._matrix[:, 1:].T
 
+    def name_of(self, index: int) -> str:
+        """Where the cell at a flat index is, for a message."""
+        row, column = divmod(index, self.shape[1])
+        x, y = self.places(np.array([[column, row]]) + 0.5)[0]
+        return f"the cell at {x:.10g}, {y:.10g} (row {row}, column {column})"
+
     def centres(self) -> Array:
         return self.places(np.indices(self.shape)[::-1].reshape(2, -1).T + 0.5)
 

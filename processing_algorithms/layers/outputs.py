@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
+import numpy as np
 from qgis import core
 
 from ...ear_plugin.errors import InputError
@@ -173,7 +174,7 @@ class Outputs:
         self, key: str, features: Features, columns: Sequence[Column], name: str, monitor: Monitor
     ) -> None:
         """Every input feature and field, with ``columns`` given for the located ones."""
-        columns = [column.spread(features.located, len(features)) for column in columns]
+        columns = [column.spread(np.unique(features.located), len(features)) for column in columns]
         self.layer(
             key,
             features.fields,

@@ -23,7 +23,7 @@ class RasterSource:
 
     def __init__(self, layer: Any, datums: Any) -> None:
         provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
-        self.name, self._datums = layer.name(), datums
+        self.name, self.address, self._datums = layer.name(), layer.source(), datums
         self._ranges = {band: [(r.min(), r.max()) for r in provider.userNoDataValues(band)] for band in bands}
         self._ignored = {
             band

@@ -23,6 +23,7 @@ _COLOURS = {
     "sd": ("#fff7f3", "#fcc5c0", "#f768a1", "#ae017e", "#49006a"),
     "probability": ("#ffffe5", "#fee391", "#fe9929", "#cc4c02", "#662506"),
     "diverging": _DIVERGING,
+    "surprise": _DIVERGING,
     "ratio": _DIVERGING,
     "odds": _DIVERGING,
     "rising": ("#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"),
@@ -32,7 +33,7 @@ _COLOURS = {
 
 @dataclass(frozen=True)
 class Style:
-    """``kind`` is mean, sd or probability; or diverges about 0 (diverging), 1 (ratio) or ½ (odds)."""
+    """``kind`` is mean, sd or probability; or centres on 0 (diverging, surprise), 1 (ratio) or ½ (odds)."""
 
     kind: str
     name: str
@@ -71,6 +72,8 @@ def _breaks(kind: str, values: Array, count: int, *, by_quantile: bool) -> Array
     steps = np.linspace(0, 1, count)
     if kind in ("probability", "odds"):
         return np.array([0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]) if by_quantile else steps
+    if kind == "surprise":
+        return np.array([-4.0, -3, -2, -1, 1, 2, 3, 4])
     if kind == "diverging":
         return _rounded((2 * steps - 1) * (np.quantile(np.abs(values), 0.98) or 1.0))
     if kind == "ratio":

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 from qgis.core import QgsFeatureRequest, QgsVectorLayer
 
+from ...ear_plugin.text.numbers import is_missing, looks_numeric
 from .. import compat
-from .numbers import is_missing, looks_numeric
 from .origins import UTF16_ADVICE, Origin
 
 _UNNAMED = re.compile(r"field_?\d+", re.IGNORECASE)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.text.numbers import is_missing, looks_numeric, parse_numbers
 from .dates import are_compact_dates, crosses_a_century, read_dates, readings_of, with_centuries
-from .numbers import is_missing, looks_numeric, parse_numbers
 from .periods import periods_in_names, read_periods
 
 _EPOCH, _YEAR = datetime(1970, 1, 1), 365.25

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
@@ -18,9 +19,17 @@ from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import listing
 from ...ear_plugin.limits import Limit
 from ...ear_plugin.progress import Monitor
+from ...ear_plugin.text.numbers import (
+    is_blank,
+    is_missing,
+    is_row_counter,
+    looks_numeric,
+    parse_numbers,
+    thousands_suspects,
+)
+from ...ear_plugin.text.readings import Readings, read_values
 from .. import compat
 from .keys import usual_spellings
-from .numbers import is_blank, is_missing, is_row_counter, looks_numeric, parse_numbers, thousands_suspects
 from .text_faults import encoding_advice, is_garbled
 
 if TYPE_CHECKING:
@@ -38,7 +47,10 @@ class Reading:
 
 
 class Features:
-    """``located`` are the rows that have a geometry, and ``points`` their positions in the layer's CRS."""
+    """``located`` are the rows that have a geometry, and ``points`` their positions in the layer's CRS.
+
+    After ``by_vertex``, a line is located once for each of its vertices.
+    """
 
     def __init__(self, source: Any, only: list[str] | None, reading: Reading, *, by_id: bool = False) -> None:
         self.datums, monitor = reading.datums, reading.monitor
@@ -48,6 +60,7 @@ class Features:
         self.wkb_type = source.wkbType()
         self.say, self.warn = reading.say, reading.warn
         self.has_polygons = has_polygons(source)
+        self.has_lines = QgsWkbTypes.geometryType(self.wkb_type) == compat.LINE_GEOMETRY
         self.ids: list[int] = []
         self.rows: list[list[Any]] = []
         self.geometries: list[Any] = []
@@ -65,7 +78,7 @@ class Features:
             self.ids.append(feature.id())
             self.rows.append(feature.attributes())
             self._positions += self._position(geometry)
-            if only is None or self.has_polygons:
+            if only is None or self.has_polygons or self.has_lines:
                 self.geometries.append(geometry)
         if not self.ids:
             raise InputError(
@@ -83,6 +96,21 @@ class Features:
         fewer._positions = positions[rows].ravel().tolist()
         return fewer
 
+    def by_vertex(self, limit: Limit, monitor: Monitor) -> Features:
+        """A copy in which lines stand for their distinct vertices. Other layers are as they were."""
+        if not self.has_lines:
+            return self
+        lines = [straightened(self.geometries[row]) for row in self.located]
+        replace(limit, what="vertices").check(sum(line.constGet().nCoordinates() for line in lines))
+        vertices = [
+            list(dict.fromkeys((v.x(), v.y()) for v in line.vertices())) for line in monitor.each(lines)
+        ]
+        expanded = copy(self)
+        expanded.located = np.repeat(self.located, list(map(len, vertices)))
+        expanded.points = np.concatenate(vertices)
+        self.say(f"The {len(lines):,} line(s) were taken by their {len(expanded.points):,} vertices.")
+        return expanded
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -93,7 +121,9 @@ class Features:
                 return struct.unpack_from("<dd", data, 5)
         if geometry.isEmpty():
             return np.nan, np.nan
-        self._scattered += not self.has_polygons and geometry.constGet().nCoordinates() > 1
+        self._scattered += (
+            not (self.has_polygons or self.has_lines) and geometry.constGet().nCoordinates() > 1
+        )
         centre = geometry.centroid()
         point = geometry.boundingBox().center() if centre.isEmpty() else centre.asPoint()
         return point.x(), point.y()
@@ -151,21 +181,51 @@ class Features:
 
     def numbers(self, name: str) -> Array:
         """A value for every row, NaN where missing."""
-        column = self.column(name)
+        with self._about(name):
+            numbers = self._parsed(name, self.column(name))
+        self._describe(name, numbers)
+        return numbers
+
+    def readings(self, name: str, qualifier: str = "", hidden_range: str = "") -> Readings:
+        """The values of the located rows, which may be limits, ranges or marks."""
+        column, flags = self.column(name), self.column(qualifier) if qualifier else None
+        with self._about(name):
+            found = read_values(
+                np.array(column, dtype=object), flags, hidden_range, partial(self._parsed, name)
+            )
+        self._describe(name, found.lower)
+        return found[self.located]
+
+    def labels(self, name: str) -> Array:
+        """The located rows' values as words, with "" for none."""
+        column = [x.toString("yyyy-MM-dd") if hasattr(x, "toString") else x for x in self.column(name)]
+        words = self._categories(name, [f"{x:.15g}" if isinstance(x, float) else x for x in column])
+        if "" in words[self.located]:
+            self.warn(f"The features with no value in {name} were taken as one further group.")
+        return words[self.located]
+
+    @contextmanager
+    def _about(self, name: str) -> Iterator[None]:
         try:
-            numbers = parse_numbers(column)
+            yield
         except InputError as error:
-            raise InputError(f"In the field {name}, feature {self.ids[error.row or 0]}: {error}") from None
+            if error.row is None:
+                raise
+            raise InputError(f"In the field {name}, feature {self.ids[error.row]}: {error}") from None
+
+    def _parsed(self, name: str, column: Sequence[Any]) -> Array:
+        return self._settle_thousands(name, column, parse_numbers(column))
+
+    def _describe(self, name: str, numbers: Array) -> None:
         if np.isnan(numbers).any():
             self.say(f"{np.isnan(numbers).sum()} feature(s) of {self.name} have a missing value in {name}.")
-        if is_row_counter(name, numbers):
+        if np.isfinite(numbers).all() and is_row_counter(name, numbers):
             self.warn(
                 f"The field {name} of {self.name} looks like a row number or an id, not a measurement. Check "
                 "that it is the field you meant."
             )
-        return self._settle_thousands(name, column, numbers)
 
-    def _settle_thousands(self, name: str, column: list[Any], numbers: Array) -> Array:
+    def _settle_thousands(self, name: str, column: Sequence[Any], numbers: Array) -> Array:
         rows = thousands_suspects(numbers)
         texts = [value.strip() for value in column if isinstance(value, str) and "." in value.strip(". ")]
         if not len(rows) or any(not re.fullmatch(r"[-+−]?[1-9]\d?\d?\.\d{3}", text) for text in texts):

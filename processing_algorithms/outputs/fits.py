@@ -28,12 +28,26 @@ def seed() -> Any:
 
 
 def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS) -> Any:
-    text = "For skewed, positive measurements. Results are converted back to the data's scale without bias."
-    return p.choice("TRANSFORM", "Transform", text, options)
+    """Automatic is the default in the dialog only, as it changes what a script's coefficients would mean."""
+    text = (
+        "For skewed, positive measurements. Automatic takes whichever predicts best, and keeps a map "
+        "of values "
+        "that are never negative from going below zero. Results are converted back without bias."
+    )
+    definition = p.choice("TRANSFORM", "Transform", text, options)
+    definition.setGuiDefaultValueOverride(list(options.entries).index("auto"))
+    return definition
 
 
 def sampling_parameters() -> tuple[Any, ...]:
     return p.advanced(
+        p.choice(
+            "OUTLIERS",
+            "Outliers",
+            "Automatic sets aside and names any wild value that no neighbour supports. Hot spots stay.",
+            catalogue.OUTLIERS,
+            optional=True,
+        ),
         p.choice(
             "EFFORT",
             "Effort",
@@ -188,13 +202,17 @@ def write_parameters(job: Job, rows: dict[str, Any]) -> None:
     job.outputs.table("OUTPUT_PARAMETERS", [Column("parameter", list(rows), "text"), *columns], "Parameters")
 
 
-def write_fit(job: Job, fit: Fit) -> None:
+def write_fit(job: Job, fit: Fit, naming: Callable[[int], str] | None = None) -> None:
+    """``naming`` tells the user where the value at an index is; by default, by its feature."""
     from ...ear_plugin.reports.fit import render_report
 
     level = job.get("Double", "LEVEL")
+    fit = replace(fit, naming=naming or (lambda index: f"feature {job.rows[index]}"))
     shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
     for name, fact in fit.facts.items():
         job.say(f"{name}: {fact}")
+    if fit.validation_note:
+        job.say(f"Validation: {fit.validation_note}")
     for warning in fit.warnings:
         job.warn(warning)
     write_convergence(job, [fit])

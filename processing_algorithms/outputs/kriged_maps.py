@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,15 +15,19 @@ from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array, slices
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import Monitor
+from ...ear_plugin.text.numbers import looks_numeric
 from ..framework.job import Job
+from ..inputs.covariate_rasters import CovariateRasters, probes
 from ..inputs.output_grid import OutputGrid, read_targets
 from ..layers.local_plane import LocalPlane
-from ..layers.numbers import looks_numeric
-from ..layers.raster import by_name
 from ..layers.styles import Style
 from . import surfaces
 from .rates import outcome_columns
 from .regions import Regions
+
+_NO_COVARIATE = "a covariate has no value there, or a class that no point has"
+_OVERSHOOT = 0.1
+"""Of the data's range. A steady slope gives less than this across the default margin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +37,36 @@ class Locator:
     job: Job
     crs: Any
     plane: LocalPlane
+    rasters: CovariateRasters
 
     def covariates(self, points: Array) -> dict[str, Array]:
-        return {
-            name: source.sample(points, self.crs)
-            for name, source in by_name(self.job.rasters["COVARIATE_RASTERS"]).items()
-        }
+        return {name: source.sample(points, self.crs) for name, source in self.rasters.sources.items()}
 
-    def call(self, method: Any, points: Array, monitor: Monitor, **options: Any) -> Any:
+    def at_the_data(self, points: Array) -> dict[str, Array]:
+        """The same, with warnings about the rasters and about the points that they miss."""
+        from ...ear_plugin.rasters.screening import raster_warnings
+
+        found = self.covariates(points)
+        for name, raster in self.rasters.sources.items():
+            if name not in self.rasters.classes:
+                for warning in raster_warnings(probes(raster), f"The covariate {name}"):
+                    self.job.warn(warning)
+            missing = np.isnan(found[name]).sum()
+            if missing:
+                self.job.warn(f"{missing} point(s) lie outside {name} or on its NoData, and were left out.")
+        return found
+
+    def call(
+        self,
+        method: Any,
+        points: Array,
+        monitor: Monitor,
+        fields: Mapping[str, Array] | None = None,
+        **options: Any,
+    ) -> Any:
         return method(
             self.plane.project(points),
-            covariates=self.covariates(points),
+            covariates={**(fields or {}), **self.covariates(points)},
             uncertainty=self.job.choice("UNCERTAINTY"),
             monitor=monitor,
             **options,
@@ -48,10 +74,14 @@ class Locator:
 
 
 class KrigedMaps:
-    def __init__(self, job: Job, locator: Locator, output: OutputGrid, field: str, precise: bool) -> None:
+    """``values`` are the data's."""
 
-        self.job, self.locator, self.output, self.field, self.precise = job, locator, output, field, precise
-        self.rasters, self.negative = surfaces.Surfaces(job, output.grid, field, precise=precise), 0
+    def __init__(self, job: Job, locator: Locator, output: OutputGrid, field: str, values: Array) -> None:
+        self.job, self.locator, self.output, self.field, self.values = job, locator, output, field, values
+        self.precise, self.negative, fields = surfaces.needs_precision(values), 0, job.fields("COVARIATES")
+        self.targets = read_targets(job, locator.crs)
+        self.target_fields = self._read_fields(fields) if fields else {}
+        self.rasters = surfaces.Surfaces(job, output.grid, field, precise=self.precise, skipped=bool(fields))
         family, self.count = job.choice("FAMILY"), job.get("Int", "REALISATIONS")
         job.require("OUTPUT_REGIONS", job.given("REGIONS"), "regions")
         job.require("OUTPUT_REALISATIONS", self.count > 0, "a number of realisations")
@@ -69,8 +99,21 @@ class KrigedMaps:
             )
         if self.count:
             limits.check_realisations(output.grid.shape[0] * output.grid.shape[1], self.count)
-        self.targets = read_targets(job, locator.crs)
         self.regions = Regions.read(job, locator.crs) if job.given("REGIONS") else None
+
+    def _read_fields(self, names: list[str]) -> dict[str, Array]:
+        job = self.job
+        if self.targets is None or job.given("REGIONS") or job.get("Int", "REALISATIONS"):
+            raise InputError(
+                f"The covariate {names[0]} is a field, so it is known only at points. Give target "
+                "points that "
+                "have it too, and no regions or realisations; or give it as a raster."
+            )
+        if any(map(job.outputs.wants, ("OUTPUT", "OUTPUT_SD"))):
+            job.warn(
+                "No raster was made, as field covariates are known only at the points and the target points."
+            )
+        return self.targets[0].covariates(names, self.targets[0].located)
 
     def write(self, kriging: Any, monitor: Monitor) -> int:
         """Returns the number of negative predictions."""
@@ -87,35 +130,60 @@ class KrigedMaps:
 
     def _map(self, kriging: Any, monitor: Monitor) -> None:
         height, width = self.output.grid.shape
-        outside = empty = 0
+        unfilled = Counter[str]()
         for rows in slices(height, 2**21 // width):
             window = (rows, slice(0, width))
             where, points = self.output.cells(window)
             prediction = self.locator.call(
                 kriging.predict, points, monitor.span(rows.start / height, rows.stop / height)
             )
-            self.rasters.write(prediction, window, where)
-            outside += int(np.count_nonzero(~where))
-            empty += int(np.count_nonzero(np.isnan(prediction.mean)))
-            self.negative += int(np.count_nonzero(prediction.mean < 0))
-        self.output.check_covered(height * width - outside)
-        if outside + empty == height * width:
+            dropped = self._overshoots(kriging, points, prediction.mean)
+            self.rasters.write(prediction, window, where, dropped)
+            unfilled[self.output.why_left_out] += int(np.count_nonzero(~where) + dropped.sum())
+            unfilled[_NO_COVARIATE] += int(np.count_nonzero(np.isnan(prediction.mean)))
+            self.negative += int(np.count_nonzero(prediction.mean[~dropped] < 0))
+        self.output.check_covered(height * width - unfilled[self.output.why_left_out])
+        if sum(unfilled.values()) == height * width:
             raise InputError(
                 "No cell of the map has all the covariates. Use an extent that the covariate rasters cover."
             )
-        surfaces.count_unfilled(
-            self.job, {"they lie outside the study area": outside, "a covariate has no value there": empty}
-        )
+        surfaces.count_unfilled(self.job, unfilled)
+
+    def _overshoots(self, kriging: Any, points: Array, means: Array) -> Array:
+        """Where a default map runs on past the points and past their values, on an unchecked slope."""
+        is_explained = self.locator.rasters.sources or self.job.choice("TREND") != "constant"
+        if self.output.footprint is None or is_explained or self.job.choice("FAMILY") != "gaussian":
+            return np.zeros(len(means), dtype=bool)
+        kept = np.delete(self.values, [one.index for one in kriging.fit.extremes if one.is_outlier])
+        low, high = np.nanmin(kept), np.nanmax(kept)
+        margin = _OVERSHOOT * (high - low)
+        dropped = (means > high + margin) | (means < (low - margin if low < 0 else max(low - margin, 0)))
+        dropped[dropped] = self.output.beyond(points[dropped]) > 0
+        return dropped
 
     def _at_targets(self, kriging: Any, monitor: Monitor) -> None:
         if self.targets is None:
             return
         (layer, points), exposure = self.targets, self.job.text("EXPOSURE")
-        values, sizes = (
-            layer.values(name) if name in layer.fields.names() and looks_numeric(layer.column(name)) else None
-            for name in (self.field, exposure)
+        names, values = layer.fields.names(), None
+        sizes = (
+            layer.values(exposure) if exposure in names and looks_numeric(layer.column(exposure)) else None
         )
-        prediction = self.locator.call(kriging.predict, points, monitor.span(0, 0.8), exposure=sizes)
+        if self.field in names:
+            qualifier = self.job.text("QUALIFIER_FIELD")
+            # The targets' own values give only the residuals, so a field that is no measurement is passed
+            # over.
+            with suppress(InputError):
+                values = layer.readings(
+                    self.field, qualifier * (qualifier in names), self.job.text("HIDDEN_RANGE")
+                ).measured
+        prediction = self.locator.call(
+            kriging.predict, points, monitor.span(0, 0.8), self.target_fields, exposure=sizes
+        )
+        if np.isnan(prediction.mean).any():
+            self.job.warn(
+                f"{np.isnan(prediction.mean).sum():,} target point(s) have no result because {_NO_COVARIATE}."
+            )
         columns = outcome_columns(self.job, prediction, None if exposure and sizes is None else values, sizes)
         self.job.outputs.features(
             "OUTPUT_TARGETS", layer, columns, f"{self.field} at {layer.name}", monitor.span(0.8, 1)

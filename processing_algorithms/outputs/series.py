@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 from qgis.core import QgsFields
@@ -39,14 +39,14 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
         ),
         *p.advanced(
             p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
-            fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt")),
+            fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
         ),
         *fits.fit_parameters(uncertainty),
     )
 
 
 def series_options(job: Job, start: float, end: float) -> dict[str, Any]:
-    choices = {key.lower(): job.choice(key) for key in ("STRUCTURE", "TRANSFORM", "UNCERTAINTY")}
+    choices = {key.lower(): job.choice(key) for key in ("STRUCTURE", "TRANSFORM", "OUTLIERS", "UNCERTAINTY")}
     return {**choices, "forecast": job.get("Int", "FORECAST"), "settings": job.settings(start, end)}
 
 
@@ -176,16 +176,15 @@ def write_trend_rasters(
             job.outputs.raster(key, grid, style, precise=precise).write(column.values, where=where)
 
 
-def write_series_fit(job: Job, fit: Fit, axis: TimeAxis, times: Array, means: Array) -> None:
-
-    fit = fit.noting_negative(int(np.count_nonzero(means < 0)))
-    scale = (
-        " on the scale of the transform or link"
-        if "Family" in fit.facts or fit.facts["Transform"] != "none"
-        else ""
-    )
-    facts = {
-        **fit.facts,
-        "Time": f"{axis.label(times[0])} to {axis.label(times[-1])}; trends are per {axis.unit}{scale}",
-    }
-    fits.write_fit(job, replace(fit, facts=facts))
+def write_series_fit(
+    job: Job, fit: Fit, axis: TimeAxis, times: Array, means: Array, places: tuple[int, Callable[[int], str]]
+) -> None:
+    """``places`` are their number, and the way to name one."""
+    fit, (size, name) = fit.noting_negative(int(np.count_nonzero(means < 0))), places
+    is_plain = "Family" not in fit.facts and job.choice("TRANSFORM") in ("none", "auto")
+    scale = "" if is_plain else " on the scale of the transform or link"
+    if is_plain and not fit.facts["Transform"].startswith("none"):
+        scale = ", in the units of the data at the middle of the record"
+    span = f"{axis.label(times[0])} to {axis.label(times[-1])}; trends are per {axis.unit}{scale}"
+    fit = replace(fit, facts={**fit.facts, "Time": span})
+    fits.write_fit(job, fit, lambda index: f"{name(index % size)} in {axis.label(times[index // size])}")

@@ -32,14 +32,6 @@ def mask() -> Any:
     )
 
 
-def covariate_rasters() -> Any:
-    return p.rasters(
-        "COVARIATE_RASTERS",
-        "Covariate rasters",
-        "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
-    )
-
-
 def scales() -> Any:
     return p.choice(
         "SCALES",
@@ -93,12 +85,20 @@ def prediction_columns(job: Job, prediction: Prediction, observed: Array | None 
 
 
 class Surfaces:
-    """The rasters that the user asked for, written a window at a time."""
+    """The rasters that the user asked for, written a window at a time. If ``skipped``, there are none."""
 
     def __init__(
-        self, job: Job, grid: Grid, name: str, *, precise: bool = False, bands: Sequence[str] = ("",)
+        self,
+        job: Job,
+        grid: Grid,
+        name: str,
+        *,
+        precise: bool = False,
+        bands: Sequence[str] = ("",),
+        skipped: bool = False,
     ) -> None:
         self.job, self.grid, self.precise, self.bands = job, grid, precise, bands
+        self.skipped = skipped
         self.writers: list[tuple[RasterWriter, Callable[[Prediction], Array]]] = []
         level, threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
         self.add("OUTPUT", Style("mean", f"{name} estimate"), lambda found: found.mean)
@@ -126,15 +126,25 @@ class Surfaces:
     def add(
         self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False
     ) -> None:
-        if implied or self.job.outputs.wants(key):
+        if not self.skipped and (implied or self.job.outputs.wants(key)):
             self.writers.append(
                 (self.job.outputs.raster(key, self.grid, style, precise=self.precise, bands=self.bands), make)
             )
 
-    def write(self, prediction: Prediction, window: Window | None = None, where: Array | None = None) -> None:
-        """``where`` marks the cells of the window that ``prediction`` is for, if not all."""
+    def write(
+        self,
+        prediction: Prediction,
+        window: Window | None = None,
+        where: Array | None = None,
+        dropped: Array | None = None,
+    ) -> None:
+        """``where`` marks the cells of the window that ``prediction`` is for, if not all.
+
+        Of those, the ones marked ``dropped`` are NoData too.
+        """
         for writer, make in self.writers:
-            writer.write(self.job.monitor.silent().wait_for(partial(make, prediction)), window, where)
+            values = self.job.monitor.silent().wait_for(partial(make, prediction))
+            writer.write(values if dropped is None else np.where(dropped, np.nan, values), window, where)
 
 
 def needs_precision(values: Array) -> bool:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin.arrays import Array, Window
+from ...ear_plugin.arrays import Window
 from ..framework import parameters as p
 from ..framework.job import Job
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters, probes
+from ..inputs.measurements import curved_effects
 from ..inputs.output_grid import read_mask
-from ..layers.raster import RasterSource, by_name
+from ..layers.raster import RasterSource
 from . import fits, surfaces
 
 
@@ -20,8 +22,9 @@ def raster_inputs(text: str) -> tuple[Any, ...]:
     return (
         p.raster("INPUT", "Raster", text),
         p.band("BAND", "Band", "The band that holds the values."),
-        surfaces.covariate_rasters(),
+        covariate_rasters(),
         surfaces.mask(),
+        *p.advanced(class_rasters(), curved_effects()),
     )
 
 
@@ -39,23 +42,18 @@ def tile_size() -> Any:
 class LayerSource:
     def __init__(self, job: Job) -> None:
         self.raster, self.band = job.raster(), job.get("Int", "BAND")
-        self.grid, self.covariates = self.raster.grid, by_name(job.rasters["COVARIATE_RASTERS"])
+        self.grid, self.covariates = self.raster.grid, CovariateRasters.read(job)
         self.shape, self.frame, self.mask = self.grid.shape, self.grid.frame(), read_mask(job, self.grid.crs)
 
     def read(self, window: Window) -> ear_plugin.Block:
 
         values = self.raster.read(self.band, window)
-        covariates = {name: source.aligned(self.grid, window) for name, source in self.covariates.items()}
+        covariates = {
+            name: source.aligned(self.grid, window) for name, source in self.covariates.sources.items()
+        }
         return ear_plugin.Block(
             values, covariates, None if self.mask is None else self.mask.inside(self.grid.part(window))
         )
-
-
-def probes(raster: RasterSource, band: int = 1) -> list[Array]:
-    """Enough of a band to tell what kind of values it holds."""
-    from ...ear_plugin.rasters.screening import probe_windows
-
-    return [raster.read(band, window) for window in probe_windows(raster.grid.shape)]
 
 
 def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
@@ -77,6 +75,9 @@ def run_tiles(job: Job, **choices: Any) -> None:
         source,
         uncertainty=job.choice("UNCERTAINTY"),
         transform=job.choice("TRANSFORM"),
+        outliers=job.choice("OUTLIERS"),
+        class_rasters=source.covariates.classes,
+        curved_effects=job.get("Boolean", "CURVED_EFFECTS"),
         tile=job.get("Int", "TILE_SIZE") or None,
         settings=job.settings(0, split),
         **choices,
@@ -88,4 +89,4 @@ def run_tiles(job: Job, **choices: Any) -> None:
         unfilled.update(tile.unfilled)
         negative += int(np.count_nonzero(tile.prediction.mean < 0))
     surfaces.count_unfilled(job, unfilled)
-    fits.write_fit(job, plan.fit.noting_negative(negative))
+    fits.write_fit(job, plan.fit.noting_negative(negative), source.grid.name_of)

@@ -180,8 +180,8 @@ def test_ozone_stations():
     )
     assert (
         len(run.raster()) == 11
-        and 35 < run.raster().mean() < 75
-        and np.all(run.raster("OUTPUT_SD")[-1] > run.raster("OUTPUT_SD")[-2])
+        and 35 < np.nanmean(run.raster()) < 75
+        and np.nanmin(run.raster("OUTPUT_SD")[-1] - run.raster("OUTPUT_SD")[-2]) > 0
     )
 
 

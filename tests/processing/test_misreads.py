@@ -8,8 +8,8 @@ import pytest
 from ear_spatial.ear_plugin import limits
 from ear_spatial.ear_plugin.lattices.coordinates import strays
 from ear_spatial.ear_plugin.rasters.screening import raster_warnings
+from ear_spatial.ear_plugin.text.numbers import thousands_suspects
 from ear_spatial.processing_algorithms.layers import vector
-from ear_spatial.processing_algorithms.layers.numbers import thousands_suspects
 from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import gdal, ogr, osr

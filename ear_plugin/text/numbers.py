@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...ear_plugin.arrays import Array
-from ...ear_plugin.errors import InputError
+from ..arrays import Array
+from ..errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", ".", "inf", "-inf"}
 _COUNTER_NAME = re.compile(r"(ogc_|src_|poly_?|object_?|[fgo])?f?id_?\d*|cat|row(_?num\w*)?", re.IGNORECASE)
@@ -35,7 +35,7 @@ def is_blank(word: Any) -> bool:
 
 def _readings(text: str) -> tuple[float | None, float | None]:
     """The value with a decimal point, and with a decimal comma; None where that reading is impossible."""
-    text = text.strip().replace("−", "-")
+    text = text.strip().replace("−", "-").removesuffix("%").rstrip()
     if _SPACED.fullmatch(text):
         text = re.sub(r"[\s'’]", "", text)
         if re.search("[.,]", text):
@@ -47,10 +47,14 @@ def _readings(text: str) -> tuple[float | None, float | None]:
     )
 
 
+def is_number(text: str) -> bool:
+    return _readings(text) != (None, None)
+
+
 def looks_numeric(values: Sequence[Any]) -> bool:
     """Whether most entries are numbers, so that the rest are slips and not categories."""
     present = [value for value in values[:5000] if not is_missing(value)]
-    numeric = sum(not isinstance(value, str) or _readings(value) != (None, None) for value in present)
+    numeric = sum(not isinstance(value, str) or is_number(value) for value in present)
     return numeric >= 0.8 * len(present)
 
 
@@ -65,12 +69,12 @@ def parse_numbers(values: Sequence[Any]) -> Array:
         elif not is_missing(value):
             point, comma = _readings(str(value))
             if point is None and comma is None:
-                limit = (
-                    " For a detection limit, enter a value such as half the limit."
-                    if str(value).strip()[0] in "<>"
-                    else ""
-                )
-                raise InputError(f"{str(value)!r} is not a number. Correct it or set it to NULL.{limit}", row)
+                remedy = "Correct it or set it to NULL."
+                if str(value).strip()[0] in "<>≤≥":
+                    remedy = (
+                        "Limits are taken only as the value in Krige points and in Smooth areas and rates."
+                    )
+                raise InputError(f"{str(value)!r} is not a number. {remedy}", row)
             if point is not None and comma is not None and point != comma:
                 open_rows[row] = (point, comma)
             else:
@@ -86,7 +90,25 @@ def parse_numbers(values: Sequence[Any]) -> Array:
             )
         numbers[row] = comma if "comma" in evidence else point
     numbers[np.isinf(numbers)] = np.nan
+    _refuse_mixed_shares(values, numbers)
     return numbers
+
+
+def are_percentages(values: Sequence[object]) -> Array:
+    return np.array([isinstance(value, str) and value.rstrip().endswith("%") for value in values], dtype=bool)
+
+
+def _refuse_mixed_shares(values: Sequence[object], numbers: Array) -> None:
+    """A spreadsheet writes one share as 6.8% or as 0.068, by the format of its cell."""
+    signed = are_percentages(values)
+    bare = np.flatnonzero(~signed & (np.nan_to_num(numbers) != 0))
+    if signed.any() and len(bare) and np.abs(numbers[bare]).max() < 1 <= np.median(np.abs(numbers[signed])):
+        raise InputError(
+            f"{values[bare[0]]!r} has no percent sign, as {values[int(signed.argmax())]!r} has, so it "
+            "may be a "
+            "proportion. Write them all one way.",
+            int(bare[0]),
+        )
 
 
 def thousands_suspects(numbers: Array) -> Array:

@@ -1,0 +1,101 @@
+"""The posterior of a field at scattered points, and its validation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..arrays import Array, some_of
+from ..findings import figure
+from ..lattices.footprint import Footprint
+from ..model.domain import Inferred, LinearPredictor, Surface, with_iid_effect
+from ..progress import Monitor
+from ..results.fit import Fit
+from ..solvers.algebra import Moments
+from ..solvers.point_solver import Predictor
+from .residuals import with_variogram
+
+if TYPE_CHECKING:
+    from .points import Points
+
+_MATCHED = 300
+"""Places on the map, and values, whose mean variances are compared."""
+_STRETCHES = (1.0, 1.5, 2.25, 3.4, 5.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PointSurface(Surface):
+    facts: dict[str, str]
+    domain: Points
+    eta: LinearPredictor
+    inferred: Inferred
+    predictor: Predictor
+
+    def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
+        sites, surrounded = np.flatnonzero(self.eta.observed), self.domain.surrounded
+        eligible = np.arange(len(sites)) if surrounded is None else surrounded
+        gaps = None if self._uneven is None else self._matched_gaps(self._uneven, monitor.silent())
+        rows, found = self.predictor.left_out(eligible, gaps, monitor)
+        return sites[rows], found.plus(self.inferred.design.baseline(self.eta.matrix[sites[rows]]))
+
+    @cached_property
+    def _uneven(self) -> Footprint | None:
+        """The points' footprint, if they lie along tracks or in clusters."""
+        if self.domain.surrounded is not None:
+            return None
+        footprint = Footprint.of(self.domain.cells[self.eta.observed])
+        return footprint if footprint.is_uneven else None
+
+    def _matched_gaps(self, footprint: Footprint, monitor: Monitor) -> Array:
+        """The map's distances from the data, stretched until the values left out are as uncertain as it is.
+
+        A step along a track can tell far more than the same step across it.
+        """
+        probes, errors = (
+            footprint.probes[some_of(len(footprint.probes), _MATCHED)],
+            self.inferred.gaussian.data.variance,
+        )
+        matrix = np.tile(self.eta.matrix[self.eta.observed].mean(axis=0), (len(probes), 1))
+        surface, factors = self.predictor.predict(probes, matrix, monitor)
+        wanted, exact = np.mean(surface.variance + factors * self.inferred.noise), np.flatnonzero(errors == 0)
+        some = exact[np.lexsort(self.domain.cells[self.eta.observed][exact].T)][some_of(len(exact), _MATCHED)]
+        stretch, before = 1.0, np.inf
+        for trial in _STRETCHES if len(some) else ():
+            ratio = np.log(
+                self.predictor.left_out(some, trial * footprint.gaps, monitor)[1].variance.mean() / wanted
+            )
+            stretch, before = (trial, abs(ratio)) if abs(ratio) < before else (stretch, before)
+            if ratio > -0.1:
+                break
+        return stretch * footprint.gaps
+
+    def validation_note(self) -> str:
+        if self._uneven is None:
+            return ""
+        spacing, gap = (
+            figure(x * self.domain.layout.cell, 2) for x in (self._uneven.spacing, self._uneven.gap)
+        )
+        return (
+            "The points lie along tracks or in clusters, so a value's nearest neighbours tell more "
+            "of it than "
+            "any do of the map. They were hidden with it, to validate at the distances that the map predicts "
+            f"over. A point is typically {spacing} from the next, and the map {gap} from the nearest."
+        )
+
+    def at_data(self, monitor: Monitor) -> Array | Moments:
+        observed, inferred = self.eta.observed, self.inferred
+        if inferred.latent is not None:
+            return inferred.latent.eta
+        surface = self.predict(self.domain.cells[observed], self.eta.matrix[observed], monitor)[0]
+        return with_iid_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
+
+    def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
+
+    def predict(self, targets: Array, matrix: Array, monitor: Monitor) -> tuple[Moments, Array]:
+        """η at targets with these encoded covariates, and the factor on the noise variance there."""
+        surface, factors = self.predictor.predict(targets, matrix, monitor)
+        return surface.plus(self.inferred.design.baseline(matrix)), factors

@@ -1,0 +1,53 @@
+"""The sites about some sites, in rings. Each ring is site × member, with −1 for none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .graph import Graph
+
+_MOST_MEMBERS = 10
+"""Few polygons have more neighbours."""
+_STEPS = (
+    ((0, 1), (0, -1), (1, 0), (-1, 0)),
+    ((1, 1), (1, -1), (-1, 1), (-1, -1)),
+    ((0, 2), (0, -2), (2, 0), (-2, 0)),
+)
+
+
+def grid_rings(shape: tuple[int, int], sites: Array) -> list[Array]:
+    """The cells beside each, those at its corners, and those two steps away. Grids may be stacked."""
+    row, column = np.divmod(sites % (shape[0] * shape[1]), shape[1])
+    rings = []
+    for down, across in np.transpose(_STEPS, (0, 2, 1)):
+        rows, columns = row[:, None] + down, column[:, None] + across
+        inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+        rings.append(np.where(inside, sites[:, None] + down * shape[1] + across, -1))
+    return rings
+
+
+def _adjacent(graph: Graph, sites: Array) -> Array:
+    """Of many neighbours, those with the largest weights, and among equals the nearest."""
+    links = graph.weights[sites].tocoo()
+    lengths = np.zeros(links.nnz)
+    if graph.centres is not None:
+        lengths = np.hypot(*(graph.centres[sites[links.row]] - graph.centres[links.col]).T)
+    order = np.lexsort((lengths, -links.data, links.row))
+    rows, members = links.row[order], links.col[order]
+    ranks, table = (
+        np.arange(len(rows)) - np.searchsorted(rows, rows),
+        np.full((len(sites), _MOST_MEMBERS), -1),
+    )
+    table[rows[ranks < _MOST_MEMBERS], ranks[ranks < _MOST_MEMBERS]] = members[ranks < _MOST_MEMBERS]
+    return table
+
+
+def graph_rings(graph: Graph, sites: Array) -> list[Array]:
+    """The neighbours, and the nearest few of theirs."""
+    table = np.vstack([_adjacent(graph, np.arange(graph.size)), np.full(_MOST_MEMBERS, -1)])
+    first = table[sites]
+    second = table[first[:, :4], :4].reshape(len(sites), -1)
+    for inner in (sites, *first.T):
+        second[second == inner[:, None]] = -1
+    return [first, second]

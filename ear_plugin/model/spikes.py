@@ -1,0 +1,105 @@
+"""Wild values in rasters and series, which are too many for each to be judged by a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array, slices, some_of
+from ..likelihoods.transforms import log_for
+
+_WILD = 3.0
+"""Times the range of the neighbours. In white noise that is some eleven SDs from the mean."""
+_WILD_IN_LOGS = 1.5
+"""The same on a log scale, on which a high value must also stand out: some seven SDs."""
+_SUPPORT = 0.25
+"""A neighbour that jumps by this share as much, at the same time, shows that the event is real."""
+_SAMPLE = 20000
+
+
+def _ends(around: Array) -> tuple[Array, Array]:
+    return np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
+
+
+def middle_of(around: Array) -> Array:
+    """The median of each row's numbers; NaN if it has none."""
+    ordered, counts = np.sort(around, axis=1), np.count_nonzero(~np.isnan(around), axis=1)[:, None]
+    return np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), axis=1).mean(axis=1)
+
+
+def _typical_range(around: Array) -> float:
+    """The upper quartile, where the neighbours differ at all; infinite if they hardly ever do."""
+    low, high = _ends(around)
+    ranges = (high - low)[high > low]
+    return float(np.quantile(ranges, 0.75)) if len(ranges) >= 10 else np.inf
+
+
+@dataclass(frozen=True)
+class SpikeRule:
+    """The typical range of a value's neighbours: as it is, and after adding ``shift`` and taking logs.
+
+    ``shift`` is None for data that can be negative.
+    """
+
+    typical: float
+    shift: float | None
+    typical_in_logs: float
+
+    @classmethod
+    def learn(cls, around: Array) -> SpikeRule:
+        """From the neighbours of some values, as value × neighbour with NaN for none."""
+        known = around[~np.isnan(around)]
+        if not np.any(known > 0) or np.quantile(known, 0.02) < 0:
+            return cls(_typical_range(around), None, np.inf)
+        shift = getattr(log_for(np.maximum(known, 0)).link, "shift", 0.0)
+        return cls(_typical_range(around), shift, _typical_range(np.log(np.maximum(around, 0) + shift)))
+
+    @property
+    def least_jump(self) -> float:
+        return _WILD * self.typical
+
+    def is_wild(self, values: Array, around: Array) -> Array:
+        low, high = _ends(around)
+        limit = _WILD * np.maximum(high - low, self.typical)
+        is_high = values - high > limit
+        if self.shift is not None:
+            own, lowest, highest = np.log(np.maximum(np.array([values, low, high]) + self.shift, 1e-300))
+            is_high &= own - highest > _WILD_IN_LOGS * np.maximum(highest - lowest, self.typical_in_logs)
+        return (is_high | (low - values > limit)) & (np.count_nonzero(~np.isnan(around), axis=1) > 1)
+
+
+def leaps(values: Array, least: float) -> Array:
+    """The flat indices of the values that are far from both the one before and the one after, by row."""
+    is_far = ~np.isnan(values)
+    for run in slices(len(values) - 1, 1 + 2**20 // values.shape[1]):
+        is_step = ~(np.abs(values[run] - values[run.start + 1 : run.stop + 1]) <= least)
+        is_far[run] &= is_step
+        is_far[run.start + 1 : run.stop + 1] &= is_step
+    return np.flatnonzero(is_far)
+
+
+def spikes_in_time(values: Array, around: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The wild entries of time × place, and what the times about each predict.
+
+    An entry must stand out from its own series, and not be shared by the places ``around`` it.
+    """
+    steps, size = values.shape
+
+    def nearby(time: Array, place: Array) -> Array:
+        times = time[:, None] + [-2, -1, 1, 2]
+        return np.where(
+            (times >= 0) & (times < steps), values[np.clip(times, 0, steps - 1), place[:, None]], np.nan
+        )
+
+    rule = SpikeRule.learn(nearby(*np.divmod(some_of(values.size, _SAMPLE), size)))
+    time, place = np.divmod(leaps(values, rule.least_jump), size)
+    is_wild = rule.is_wild(values[time, place], nearby(time, place))
+    time, place = time[is_wild], place[is_wild]
+    predicted = middle_of(nearby(time, place))
+    is_alone = np.ones(len(time), dtype=bool)
+    for other in around(place).T if len(place) else ():
+        share = (values[time, other] - middle_of(nearby(time, other))) / (values[time, place] - predicted)
+        is_alone &= ~(share > _SUPPORT) | (other < 0)
+    return (time * size + place)[is_alone], predicted[is_alone]

@@ -1,0 +1,1 @@
+"""Values that are held as text. It needs no SciPy."""

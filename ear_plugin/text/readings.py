@@ -1,0 +1,168 @@
+"""Values that may be censored: limits such as <0.5, ranges such as 1-9, laboratory flags and marks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Callable, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, ArrayLike, Rows, as_floats
+from ..errors import InputError
+from ..findings import listing
+from .numbers import are_percentages, is_missing, is_number, parse_numbers
+
+_BELOW = {"<", "u", "uj", "ju", "nd", "n.d.", "lt", "bdl", "bld", "<dl", "<lod", "<loq", "<mdl", "<rl"}
+_ABOVE = {">", "gt"}
+_SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
+_LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
+_FLAGGED = re.compile(r"(.*\d)\s*(\+|UJ?|ND)")
+_RANGE = re.compile(r"(.*?[\d%])\s*(?:-|–|—|\.\.|to)\s*(.+)")
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Each value lies from ``lower`` to ``upper``, which are equal if it was measured and NaN if missing.
+
+    A strict limit is the nearest float inside it, so that a count of <10 ends at 9.
+    """
+
+    lower: Array
+    upper: Array
+    notes: tuple[str, ...] = ()
+    are_percentages: bool = False
+
+    def __getitem__(self, rows: Rows) -> Readings:
+        return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)
+
+    @property
+    def censored(self) -> Array:
+        return self.lower < self.upper
+
+    @property
+    def measured(self) -> Array:
+        """NaN where censored."""
+        return np.where(self.censored, np.nan, self.lower)
+
+    @property
+    def typical(self) -> Array:
+        """A number for every reading, to scale priors by and to start from: the middle of any range."""
+        if not self.censored.any():
+            return self.lower
+        ends = np.append(self.lower, self.upper)
+        has_floor = ends[np.isfinite(ends)].min(initial=0) >= 0
+        lower = np.where(self.lower > -np.inf, self.lower, 0.0 if has_floor else self.upper)
+        return (lower + np.where(self.upper < np.inf, self.upper, lower)) / 2
+
+
+class _Entry(NamedTuple):
+    """``sign`` is =, <, ≤, >, ≥, - for a range from ``first`` to ``second``, or * for a mark."""
+
+    sign: str
+    first: object = None
+    second: object = None
+
+
+def _split(value: object) -> _Entry:
+    if not isinstance(value, str) or is_missing(value) or is_number(value):
+        return _Entry("=", value)
+    text = value.strip()
+    if not re.search(r"\d", text):
+        return _Entry("*")
+    limit, flagged, span = (pattern.fullmatch(text) for pattern in (_LIMIT, _FLAGGED, _RANGE))
+    if limit and is_number(limit[2]):
+        return _Entry(_SIGNS.get(limit[1], limit[1]), limit[2])
+    if flagged and is_number(flagged[1]):
+        return _Entry("≥" if flagged[2] == "+" else "<", flagged[1])
+    if span and is_number(span[1]) and is_number(span[2]):
+        return _Entry("-", span[1] + "%" * (span[2].endswith("%") and "%" not in span[1]), span[2])
+    raise InputError(f"{value!r} is not a number, a limit such as <0.5 or a range such as 1-9. Correct it.")
+
+
+def _ends(signs: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    lower = np.select(
+        [signs == ">", (signs == "<") | (signs == "≤")], [np.nextafter(first, np.inf), -np.inf], first
+    )
+    cases = [signs == "<", (signs == ">") | (signs == "≥"), signs == "-"]
+    return lower, np.select(cases, [np.nextafter(first, -np.inf), np.inf, second], first)
+
+
+def _hidden(text: str) -> tuple[float, float]:
+    try:
+        sign, *numbers = _split(text)
+        lower, upper = _ends(np.array(sign), *parse_numbers(numbers))
+    except InputError:
+        lower = upper = np.zeros(())
+    if not lower < upper:
+        raise InputError(f"The hidden range {text!r} is not a range. Write it as 1-9, <0.5 or >100.")
+    return float(lower), float(upper)
+
+
+def _flag(qualifier: object) -> str:
+    flag = "" if is_missing(qualifier) else str(qualifier).strip().lower()
+    return "<" if flag in _BELOW else ">" if flag in _ABOVE else _SIGNS.get(flag, flag)
+
+
+def read_values(
+    values: ArrayLike | Readings,
+    qualifiers: ArrayLike | None = None,
+    hidden_range: str = "",
+    parse: Callable[[Sequence[object]], Array] = parse_numbers,
+) -> Readings:
+    """Marks, which are words or signs with no digit, stand for ``hidden_range``.
+
+    ``parse`` reads the numbers.
+    """
+    if isinstance(values, Readings):
+        return values
+    array = np.asanyarray(values)
+    is_plain = array.dtype.kind not in "OUS" and qualifiers is None and not hidden_range.strip()
+    if is_plain or array.ndim != 1:
+        numbers = as_floats(values)
+        return Readings(numbers, numbers)
+    cells = np.asanyarray(values, dtype=object).tolist()
+    entries, notes = [], []
+    for row, cell in enumerate(cells):
+        try:
+            entries.append(_split(cell))
+        except InputError as error:
+            raise InputError(str(error), row) from None
+    signs, firsts = np.array([entry.sign for entry in entries]), [entry.first for entry in entries]
+    first = parse(firsts)
+    second = parse([entry.second for entry in entries]) if "-" in signs else first
+    if qualifiers is not None:
+        flags = np.array([_flag(flag) for flag in np.asanyarray(qualifiers, dtype=object).ravel()])
+        if len(flags) != len(cells):
+            raise InputError(f"There are {len(flags)} qualifiers for {len(cells)} values. Give one for each.")
+        is_limit = np.isin(flags, list("<≤>≥"))
+        signs = np.where(is_limit & (signs == "="), flags, signs)
+        # A non-detect is often entered as 0 or left empty, and its limit is then unknown.
+        is_bare = np.isnan(first) | ((first == 0) & (signs == "<") & ~np.any(first < 0))
+        for row in np.flatnonzero(is_limit & is_bare & (signs != "*")):
+            signs[row], cells[row] = "*", np.asanyarray(qualifiers, dtype=object).ravel()[row]
+        others = sorted(set(np.char.upper(flags[~is_limit & ~np.isnan(first)]).tolist()) - {"", "="})
+        if others:
+            notes.append(
+                f"The qualifier(s) {listing(others)} mark no limit, so those values were taken as measured. "
+                "If one means 'rejected', filter those rows out."
+            )
+    lower, upper = _ends(signs, first, second)
+    marks, backwards = np.flatnonzero(signs == "*"), np.flatnonzero(lower > upper)
+    if len(backwards):
+        raise InputError(f"The range {cells[backwards[0]]!r} runs backwards. Correct it.", int(backwards[0]))
+    if hidden_range.strip():
+        lower[marks], upper[marks] = _hidden(hidden_range)
+        unused = (
+            "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
+        )
+        notes += [] if len(marks) else [unused]
+    elif len(marks):
+        raise InputError(
+            f"{cells[marks[0]]!r} is not a number, and {len(marks)} value(s) are such marks. A mark usually "
+            "hides a small value, so leaving it out would bias the map upwards. Give what the marks stand "
+            "for as the hidden range (HIDDEN_RANGE), such as 1-9 or <0.5. If it is a slip, correct it.",
+            int(marks[0]),
+        )
+    return Readings(lower, upper, tuple(notes), bool(are_percentages(firsts).any()))

@@ -1,0 +1,60 @@
+"""The rasters that help explain the values: quantities, and maps of classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...ear_plugin.arrays import Array
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.raster import RasterSource, by_name
+
+
+def covariate_rasters() -> Any:
+    return p.rasters(
+        "COVARIATE_RASTERS",
+        "Covariate rasters",
+        "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
+    )
+
+
+def class_rasters() -> Any:
+    return p.rasters(
+        "CLASS_RASTERS",
+        "Class rasters",
+        "Covariate rasters whose values are codes, such as land use. Each class gets its own level.",
+    )
+
+
+def probes(raster: RasterSource, band: int = 1) -> list[Array]:
+    """Enough of a band to tell what kind of values it holds."""
+    from ...ear_plugin.rasters.screening import probe_windows
+
+    return [raster.read(band, window) for window in probe_windows(raster.grid.shape)]
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateRasters:
+    """``classes`` names those of the ``sources`` that hold codes."""
+
+    sources: dict[str, RasterSource]
+    classes: list[str]
+
+    @classmethod
+    def read(cls, job: Job) -> CovariateRasters:
+        from ...ear_plugin.rasters.screening import holds_classes
+
+        declared = job.rasters["CLASS_RASTERS"]
+        # One that is ticked in both lists counts once, as classes.
+        others = [
+            x for x in job.rasters["COVARIATE_RASTERS"] if x.address not in {y.address for y in declared}
+        ]
+        sources, classes = by_name(others + declared), []
+        for name, source in sources.items():
+            if source not in declared and source.has_classes(1) and holds_classes(probes(source)):
+                job.say(f"{name} has a colour table or category names, so its values were taken as classes.")
+            elif source not in declared:
+                continue
+            classes.append(name)
+        return cls(sources, classes)

@@ -1,0 +1,92 @@
+"""What points and areas share about their values: limits, groups, curves, and the check of each value."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...ear_plugin.errors import InputError
+from ...ear_plugin.text.readings import Readings
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.styles import Style
+from ..layers.tables import Column
+from ..layers.vector import Features
+
+if TYPE_CHECKING:
+    from ...ear_plugin import Fit
+
+
+def curved_effects() -> Any:
+    text = (
+        "Lets each numeric covariate act through a smooth curve, which the report plots, instead of a line."
+    )
+    return p.flag("CURVED_EFFECTS", "Curved covariate effects", text, False, optional=True)
+
+
+def measurement_parameters() -> tuple[Any, ...]:
+    return p.advanced(
+        p.field(
+            "QUALIFIER_FIELD",
+            "Laboratory qualifier",
+            "A flag beside each value. U, ND or a less-than sign makes the value an upper limit, and a "
+            "greater-than sign a lower one.",
+            optional=True,
+        ),
+        p.string(
+            "HIDDEN_RANGE",
+            "Hidden range",
+            "What marks such as *, ND or Suppressed stand for: a range such as 1-9, or a limit with "
+            "its sign.",
+        ),
+        p.field(
+            "GROUP_FIELD",
+            "Group",
+            "The survey line, laboratory or instrument. Each gets a level of its own, which the map "
+            "leaves out.",
+            optional=True,
+        ),
+        curved_effects(),
+    )
+
+
+def checks_output() -> Any:
+    text = (
+        "The input with each value's prediction from the others, its z-score, and whether it was set aside."
+    )
+    return p.advanced(p.vector_output("OUTPUT_CHECKS", "Check of each value", text, usual=False))[0]
+
+
+def read_readings(job: Job, features: Features) -> Readings:
+    """The values of the located features."""
+    return features.readings(job.text("FIELD"), job.text("QUALIFIER_FIELD"), job.text("HIDDEN_RANGE"))
+
+
+def measurement_options(job: Job, features: Features) -> dict[str, Any]:
+    group = job.text("GROUP_FIELD")
+    if group and group in job.fields("COVARIATES"):
+        raise InputError(f"{group} is both the group and a covariate. Remove it from one of them.")
+    return {
+        "transform": job.choice("TRANSFORM"),
+        "outliers": job.choice("OUTLIERS"),
+        "group_field": features.labels(group) if group else None,
+        "curved_effects": job.get("Boolean", "CURVED_EFFECTS"),
+        "output_checks": job.outputs.wants("OUTPUT_CHECKS"),
+    }
+
+
+def write_checks(job: Job, features: Features, fit: Fit) -> None:
+    """A line gets the figures of its most surprising vertex."""
+    checks, rows = fit.value_checks, features.located
+    if checks is None:
+        return
+    order = np.lexsort((-np.nan_to_num(np.abs(checks.z)), ~checks.is_outlier, rows))
+    worst = order[np.unique(rows[order], return_index=True)[1]]
+    columns = [
+        Column("ear_pred", checks.predicted[worst], style=Style("mean", "Predicted from the others")),
+        Column("ear_z", checks.z[worst], style=Style("surprise", "Surprise (z-score)", first=True)),
+        Column("ear_flag", checks.is_outlier[worst].astype(int).tolist(), "int"),
+    ]
+    name = f"{job.text('FIELD')} checks"
+    job.outputs.features("OUTPUT_CHECKS", features, columns, name, job.monitor.silent())

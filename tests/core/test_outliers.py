@@ -1,0 +1,171 @@
+"""Wild values are set aside and named; hot spots, skewed data and clean data are left alone."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from calibration import intrinsic_field
+from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.domains.areas import Areas
+from ear_spatial.ear_plugin.fitting.outliers import find_extremes
+from ear_spatial.ear_plugin.model.domain import Model
+from ear_spatial.ear_plugin.model.observations import Observations
+from ear_spatial.ear_plugin.model.terms import Field
+from ear_spatial.ear_plugin.progress import QUIET
+from simulation import clouds, ear_grid, matern_points, rms, trend_stack, triangulation
+
+QUICK = ear.Settings("quick")
+GRAPH = triangulation(np.random.default_rng(0), 100)
+krige = partial(ear.krige_points, anisotropy=False, settings=QUICK)
+smooth = partial(ear.smooth_areas, graph=GRAPH, settings=QUICK)
+
+
+def acidity(seed, count=100, noise=0.1):
+    rng = np.random.default_rng(seed)
+    points, field = matern_points(rng, count, 0.5)
+    return points, 7 + 0.5 * field + noise * rng.standard_normal(count)
+
+
+def incomes(seed):
+    rng = np.random.default_rng(seed)
+    return 55000 + intrinsic_field(rng, GRAPH, 5000, 1.5) + 2000 * rng.standard_normal(100)
+
+
+def replaced(values, rows, new):
+    changed = np.array(values, dtype=float)
+    changed.flat[rows] = new
+    return changed
+
+
+def kinds(fit):
+    return {one.index: one.kind for one in fit.extremes}
+
+
+@pytest.mark.parametrize(("factor", "transform"), [(10, "none"), (0.1, "none"), (-1, "auto"), (1000, "log")])
+def test_a_typo_is_as_if_missing_and_is_named(factor, transform):
+    points, values = acidity(1)
+    wrong = krige(points, replaced(values, 7, factor * values[7]), transform=transform, output_checks=True)
+    without = krige(points, replaced(values, 7, np.nan), transform=transform)
+    assert (
+        kinds(wrong.fit) == {7: "outlier"}
+        and f"index 7 is {factor * values[7]:.10g}" in wrong.fit.warnings[0]
+    )
+    assert wrong.fit.extremes[0].predicted == pytest.approx(values[7], abs=0.6)
+    np.testing.assert_allclose(wrong.predict(points).mean, without.predict(points).mean, atol=0.03)
+    checks = wrong.fit.value_checks
+    assert np.flatnonzero(checks.is_outlier).tolist() == [7] == np.flatnonzero(np.abs(checks.z) > 5).tolist()
+
+
+@pytest.mark.parametrize("rows", [[3], [3, *GRAPH.weights[3].indices], list(range(0, 100, 3))])
+def test_codes_go_however_many_lie_together(rows):
+    values = replaced(replaced(incomes(1), rows, -666666666), 50, -999999999)
+    found = smooth(values)
+    assert set(kinds(found.fit)) == {*rows, 50} and "real value" not in "".join(found.fit.warnings)
+    np.testing.assert_allclose(
+        found.prediction.mean, smooth(np.where(values < 0, np.nan, values)).prediction.mean
+    )
+
+
+def test_a_gross_value_does_not_hide_a_lesser_one():
+    points, values = acidity(2)
+    assert kinds(krige(points, replaced(values, [7, 40], [7000, values[40] - 3])).fit) == {
+        7: "outlier",
+        40: "outlier",
+    }
+
+
+def test_the_model_sees_what_a_covariate_hides_from_the_neighbours():
+    (points, values), x = acidity(3), np.random.default_rng(0).standard_normal(100)
+    assert kinds(krige(points, replaced(values, 7, values[7] + 4) + 5 * x - 20, covariates={"x": x}).fit) == {
+        7: "outlier"
+    }
+
+
+def test_trusted_values_and_plain_kriging_keep_everything():
+    points, values = acidity(1)
+    values[7] *= 10
+    fixed = ear.Settings(priors="theta = 2; range = 0.5; spatial_sd = 0.5; noise_sd = 0.1")
+    for kriging in (krige(points, values, outliers="trust"), krige(points, values, settings=fixed)):
+        assert not kriging.fit.extremes and kriging.fit.facts["Data"] == "100 values"
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_plume_keeps_its_peak(size):
+    points, values = acidity(4)
+    rows = np.argsort(np.hypot(*(points - points[7]).T))[:size]
+    values[rows] += [300, 120, 40][:size]
+    found, trusted = (krige(points, values, outliers=choice) for choice in ("auto", "trust"))
+    assert set(kinds(found.fit).values()) == {"hot spot"} and "hot or cold spot" in found.fit.warnings[0]
+    np.testing.assert_allclose(found.predict(points).mean, trusted.predict(points).mean)
+
+
+@pytest.mark.parametrize("skew", [lambda x: x, lambda x: np.exp((x - 55000) / 3000)])
+def test_under_one_clean_simulation_in_twenty_names_an_outlier(skew):
+    """This is the screening alone, which is quick. ``benchmarks/measurements.py`` runs whole fits."""
+    areas = Areas(GRAPH, "intrinsic_ear", QUIET)
+    models = (
+        Model(Observations.gaussian(skew(incomes(seed)), "none", "auto"), [Field("intrinsic_ear")], areas)
+        for seed in range(100)
+    )
+    assert sum(bool(find_extremes(model, QUICK)) for model in models) < 5
+
+
+def test_checks_are_the_leave_one_out_predictions():
+    settings = ear.Settings(priors="theta = 1.5; spatial_sd = 5000; noise_sd = 2000")
+    values = incomes(2)
+    checks = smooth(values, settings=settings, output_checks=True).fit.value_checks
+    hidden = smooth(replaced(values, 5, np.nan), settings=settings, uncertainty="observation").prediction
+    assert checks.predicted[5] == pytest.approx(hidden.mean[5], rel=1e-6)
+    assert checks.z[5] == pytest.approx((values[5] - hidden.mean[5]) / hidden.sd[5], abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "hurdle_poisson"])
+def test_a_wild_count(family):
+    rng = np.random.default_rng(5)
+    exposure = rng.uniform(500, 2000, 100)
+    counts = rng.poisson(exposure * incomes(3) / 55000 / 100) * (
+        rng.random(100) > 0.2 * family.startswith("hurdle")
+    )
+    fit = smooth(replaced(counts, 7, 1200), family=family, exposure=exposure, output_checks=True).fit
+    assert kinds(fit) == {7: "outlier"} and 3 < fit.extremes[0].predicted < 30
+    assert fit.value_checks.z[7] > 5 and 0.7 < np.delete(fit.value_checks.z, 7).std() < 1.3
+
+
+def test_a_tiny_exposure_is_named_but_kept():
+    counts = np.random.default_rng(6).poisson(20, 100)
+    fit = smooth(counts, family="poisson", exposure=replaced(np.full(100, 4000), 7, 10)).fit
+    assert kinds(fit) == {7: "exposure"} and "100 values" in fit.facts["Data"]
+
+
+def test_spikes_in_a_raster_in_any_tile():
+    rng = np.random.default_rng(7)
+    clean = 7 + ear_grid(rng, (64, 64)) / 2 + 0.1 * rng.standard_normal((64, 64))
+    spiky = replaced(clean, [0, 31 * 64 + 32], [-9999, 70])
+    found, expected = (ear.smooth_raster(x, settings=QUICK) for x in (spiky, clean))
+    assert set(kinds(found.fit)) == {0, 31 * 64 + 32} and "row 31, column 32 is 70" in found.fit.warnings[0]
+    assert not expected.fit.extremes and np.abs(found.prediction.mean - expected.prediction.mean).max() < 0.2
+    assert ear.smooth_raster(spiky, outliers="trust", settings=QUICK).prediction.mean.min() < 0
+
+
+def test_a_spike_keeps_its_cell_but_fills_no_gap_and_a_code_is_a_gap():
+    rng = np.random.default_rng(8)
+    truth = 7 + ear_grid(rng, (40, 40)) / 2
+    values = np.where(clouds(rng, truth.shape, 0.2), np.nan, truth)
+    values[20:23, 19:22], values[2:5, 2:5] = truth[20:23, 19:22], -9999
+    values[21, 20], values[21, 21] = 70, np.nan
+    settings = ear.Settings("quick", 1, "theta = 2; anisotropy_ratio = 1; anisotropy_angle = 0")
+    found = ear.fill_gaps(values, settings=settings)
+    assert found.prediction.mean[21, 20] == 70 and "9 cells hold -9999" in "".join(found.fit.warnings)
+    assert np.abs(np.delete(found.prediction.mean - truth, 21 * 40 + 20)).max() < 1.5
+
+
+def test_a_spike_in_time_goes_and_a_shared_event_stays():
+    stack = 20 + trend_stack(np.random.default_rng(9), (5, 5), 10)[0]
+    event, shapes = stack.copy(), "theta = 2; level_theta = 2; psi = 1; level_psi = 1; autocorrelation = 0.5"
+    event[4, 1:3, 2] += 200
+    trend = partial(
+        ear.trend_raster, times=range(10), structure="separable", settings=ear.Settings("quick", 1, shapes)
+    )
+    found = trend(replaced(stack, 4 * 25 + 12, 200))
+    assert kinds(found.fit) == {112: "outlier"} and "place 12 at time 4" in found.fit.warnings[0]
+    assert rms(found.series.mean - stack) < 1 and not trend(event).fit.extremes
