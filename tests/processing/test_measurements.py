@@ -142,7 +142,7 @@ def test_lines_count_by_their_vertices():
     subject, heights = BY_NAME["krigepoints"], VALUES[:6]
     rows = PLACES.reshape(6, 6, 2)
     lines = ["MultiLineString((" + ", ".join(f"{x} {y}" for x, y in [*row, row[0]]) + "))" for row in rows]
-    run = subject.run(make_layer([*lines, None], v=[*heights, 1.0]), OUTPUT_CHECKS=NEW)
+    run = subject.run(make_layer([*lines, None], v=[*heights.tolist(), 1.0]), OUTPUT_CHECKS=NEW)
     np.testing.assert_allclose(
         run.raster(), subject.run(subject.layer(heights.repeat(6))).raster(), rtol=1e-5
     )
