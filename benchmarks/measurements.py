@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.results.scores import Scores
 from harness import main, restricted
@@ -21,7 +22,9 @@ def _table(path, field):
 
 
 def _raster(name):
-    return gdal.Open(restricted(name)).ReadAsArray().astype(float)
+    dataset = gdal.Open(restricted(name))
+    values = dataset.ReadAsArray().astype(float)
+    return np.where(values == dataset.GetRasterBand(1).GetNoDataValue(), np.nan, values)
 
 
 def _triple(scores):
@@ -157,10 +160,7 @@ def hidden_counts():
     for seed in range(REPEATS):
         rng = np.random.default_rng(seed)
         graph = triangulation(rng, 100)
-        rates, people = (
-            2e-4 * np.exp(0.3 * matern_points(np.random.default_rng(seed), 100)[1]),
-            rng.lognormal(10.7, 0.8, 100),
-        )
+        rates, people = 2e-4 * np.exp(intrinsic_field(rng, graph, 0.3, 1.5)), rng.lognormal(10.7, 0.8, 100)
         counts = rng.poisson(rates * people)
         smooth = partial(ear.smooth_areas, graph=graph, family="poisson", exposure=people, settings=QUICK)
         versions = (np.where(counts < 10, "<10", counts.astype(str)), np.where(counts < 10, np.nan, counts))

@@ -54,6 +54,15 @@ class AreaSurface(Surface):
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         return None if self.from_others is None else (np.flatnonzero(self.observed), self.from_others)
 
+    def show(self, sites: Array, own: Moments) -> None:
+        if not isinstance(self.latent, Moments):
+            scores = np.random.default_rng(0).standard_normal((len(self.latent), len(sites)))
+            self.latent[:, sites] = own.mean + np.sqrt(own.variance) * scores
+            return
+        self.latent.mean[..., sites], self.latent.variance[..., sites] = own.mean, own.variance
+        if self.latent.third is not None:
+            self.latent.third[..., sites] = 0
+
     def at_data(self, monitor: Monitor) -> Array | Moments:
         return self.with_levels[:, self.observed]
 

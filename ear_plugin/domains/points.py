@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Callable
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ..arrays import Array, slices, some_of, spread_evenly
+from ..arrays import Array, some_of, spread_evenly
 from ..catalogue import POINT_MODELS, SCALES, TRENDS, Catalogue
 from ..covariances.stationary import Layout, StationaryModel
 from ..errors import InputError
@@ -17,13 +16,13 @@ from ..inference.mode import Mode
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..lattices.coordinates import diagonal, nearest_distances, without_strays
+from ..lattices.rings import point_rings
 from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor
 from ..model.encoder import Covariates
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.terms import Field
-from ..portable import ALL_CORES
 from ..progress import Monitor
 from ..solvers.algebra import Conditional, Moments
 from ..solvers.dense_points import DensePointSolver
@@ -113,7 +112,7 @@ class Points(Domain[PointSurface]):
     surrounded: Array | None = None
     gibbs: GibbsLattice | None = None
     _sets: dict[bytes, PointSet] = field(default_factory=dict)
-    may_be_all_noise = False
+    may_be_all_noise = maps_each_site = False
 
     @property
     def takes_limits(self) -> bool:
@@ -124,13 +123,7 @@ class Points(Domain[PointSurface]):
         return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two")
 
     def neighbours(self, observed: Array, sites: Array) -> list[Array]:
-        known = np.append(np.flatnonzero(observed), -1)
-        tree = cKDTree(self.cells[observed], balanced_tree=False)
-        runs = self.monitor.silent().each(list(slices(len(sites), 100_000)))
-        found = np.vstack([known[tree.query(self.cells[sites[run]], 15, **ALL_CORES)[1]] for run in runs])
-        # Among replicates a site need not come first.
-        order = np.argsort(found == sites[:, None], axis=1, kind="stable")[:, :-1]
-        return np.split(np.take_along_axis(found, order, axis=1), [1, 3, 6], axis=1)
+        return point_rings(self.cells, observed, sites, self.monitor.silent())
 
     def typical_sites(self, observed: Array, most: int) -> Array:
         sites = np.flatnonzero(observed) if self.surrounded is None else self.surrounded

@@ -50,6 +50,9 @@ class SeriesSurface(Surface):
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         return self.smoothers[0].left_out(monitor)
 
+    def show(self, sites: Array, own: Moments) -> None:
+        self.outputs.mean.flat[sites], self.outputs.variance.flat[sites] = own.mean, own.variance
+
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         stack = self.smoothers[0].stack
         fullest = int(stack.observed.sum(axis=1).argmax())

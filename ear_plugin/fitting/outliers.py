@@ -20,6 +20,7 @@ from ..model.domain import Model, Surface
 from ..model.settings import Settings
 from ..model.spikes import middle_of
 from ..model.suspects import HALF_NORMAL_MEDIAN, LEAST_WILD, MOST_SUSPECTS, Suspects
+from ..model.terms import Covariate
 from ..model.value_checks import missing_codes
 from ..results.extremes import Extreme
 from . import surprises
@@ -59,7 +60,10 @@ class Trial:
 
     @cached_property
     def suspects(self) -> Suspects:
-        return Suspects(self.model.observations, self.model.domain, self.transform)
+        groups = (
+            np.asarray(x.values) for x in self.model.terms if isinstance(x, Covariate) and x.form == "groups"
+        )
+        return Suspects(self.model.observations, self.model.domain, self.transform, next(groups, None))
 
     @cached_property
     def _last_part(self) -> tuple[Counts | None, Settings]:
@@ -141,17 +145,29 @@ class Trial:
         log = suspects.log_scale(accused) if np.any(is_wild & (z > 0)) else None
         if log is not None:
             is_wild &= (z < 0) | (self._locally(self._judge(accused, log).z, accused) > suspects.wild)
-        is_hot = is_wild & self._supported(np.nan_to_num(z))
-        return [
-            (row, predicted[row], "hot spot" if is_hot[row] else "outlier")
-            for row in np.flatnonzero(is_wild | codes).tolist()
-        ]
+        # Beside a cliff, a value is like its ordinary neighbours on one side.
+        peers = suspects.peers(predicted)
+        is_wild &= ~(peers & ~accused[suspects.neighbours]).any(axis=1)
+        is_hot = is_wild & (self._supported(np.nan_to_num(z)) | peers.any(axis=1))
+        kinds = np.select([codes, is_hot], ["outlier", "hot spot"], _lone_kind(self.model))
+        return [(row, predicted[row], str(kinds[row])) for row in np.flatnonzero(is_wild | codes).tolist()]
+
+
+def _lone_kind(model: Model[Surface]) -> str:
+    """Cases that were counted in an area, or a mean whose error is known, may well be the finding."""
+    family, errors = model.observations.family, model.observations.standard_errors
+    is_fact = (
+        family.is_discrete
+        if family
+        else errors is not None and model.observations.transform in ("none", "auto")
+    )
+    return "isolated" if is_fact and model.domain.maps_each_site else "outlier"
 
 
 def _spikes(model: Model[Surface]) -> list[Extreme]:
     observations, family, values = model.observations, model.observations.family, model.observations.values
     exposure, unit = np.asarray(observations.exposure), observations.unit
-    codes = np.isin(values, missing_codes(observations.measured, known_only=True)) & observations.observed
+    codes = np.isin(values, missing_codes(observations.measured)) & observations.observed
     usable, coded = observations.observed & ~codes, np.flatnonzero(codes)
     sites, predicted = model.domain.spikes(values if family is None else values / exposure, usable)
     if family is not None:
@@ -165,6 +181,8 @@ def _spikes(model: Model[Surface]) -> list[Extreme]:
         own, beside = (middle_of(np.append(values, np.nan)[np.hstack(x)]) for x in (rings[:2], rings[2:]))
         sites, predicted = np.append(sites, coded), np.append(predicted, np.where(np.isnan(own), beside, own))
     return [
-        Extreme(*row)
-        for row in sorted(zip(sites.tolist(), (unit * values[sites]).tolist(), (unit * predicted).tolist()))
+        Extreme(
+            site, float(unit * values[site]), unit * value, "outlier" if codes[site] else _lone_kind(model)
+        )
+        for site, value in sorted(zip(sites.tolist(), predicted.tolist()))
     ]

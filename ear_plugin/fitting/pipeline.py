@@ -97,6 +97,9 @@ def fit_model(model: Model[AnySurface], settings: Settings, *, checks: bool = Fa
     if any(one.is_outlier for one in hidden):
         fitted = _fit_without(model, hidden, replace(settings, monitor=settings.monitor.silent()))
     fit = replace(fitted.fit, extremes=tuple(extremes or hidden))
+    alone = np.array([one.index for one in fit.extremes if one.kind == "isolated"], dtype=int)
+    if len(alone):
+        fitted.parts[-1].surface.show(alone, model.observations.alone(alone))
     return replace(
         fitted, fit=replace(fit, value_checks=_check_values(model, fitted, settings)) if checks else fit
     )

@@ -83,7 +83,7 @@ def _score(
     # A range has a probability and not a density. So has a value at the very end of the scale.
     logs = np.where(lower < upper, within.log_evidence, density)
     crps = Scores.of(NormalPrediction(mean, np.full(len(sites), np.sqrt(variance)), link), values).crps_each
-    return _Score(crps, -np.where(np.isfinite(logs), logs, 0))
+    return _Score(crps * ~is_hidden, -np.where(np.isfinite(logs), logs, 0))
 
 
 def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) -> Transform:

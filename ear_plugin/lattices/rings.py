@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import Array, slices
+from ..portable import ALL_CORES
+from ..progress import Monitor
 from .graph import Graph
 
 _MOST_MEMBERS = 10
 """Few polygons have more neighbours."""
+_BETWEEN = np.cos(np.radians(110))
+"""A point lies between two others if it sees them more than this angle apart."""
 _STEPS = (
     ((0, 1), (0, -1), (1, 0), (-1, 0)),
     ((1, 1), (1, -1), (-1, 1), (-1, -1)),
@@ -51,3 +56,28 @@ def graph_rings(graph: Graph, sites: Array) -> list[Array]:
     for inner in (sites, *first.T):
         second[second == inner[:, None]] = -1
     return [first, second]
+
+
+def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) -> list[Array]:
+    """The nearest observed point, the next two and the next three; then, of eight more, those that face the site
+    across empty ground, and the rest.
+    """
+    known, tree, parts = (
+        np.append(np.flatnonzero(observed), -1),
+        cKDTree(points[observed], balanced_tree=False),
+        [],
+    )
+    for run in monitor.each(list(slices(len(sites), 20000))):
+        found = known[tree.query(points[sites[run]], 15, **ALL_CORES)[1]]
+        # Among replicates a site need not come first.
+        found = np.take_along_axis(
+            found, np.argsort(found == sites[run, None], axis=1, kind="stable")[:, :-1], axis=1
+        )
+        offsets = (points[found] - points[sites[run], None]) @ [1, 1j]
+        back, onward = -offsets[:, None, :], offsets[:, 6:, None] - offsets[:, None, :]
+        turns = back * onward.conj()
+        is_hidden = ((turns.real < _BETWEEN * np.abs(turns)) & (found >= 0)[:, None]).any(axis=2)
+        far = found[:, 6:]
+        rings = [found[:, :6], np.where(is_hidden, -1, far), np.where(is_hidden, far, -1)]
+        parts.append(np.hstack(rings).astype(np.int32))
+    return np.split(np.vstack(parts), [1, 3, 6, 14], axis=1)

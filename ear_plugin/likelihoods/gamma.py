@@ -18,7 +18,10 @@ class Gamma(Family):
     hyperparameter = ("shape", priors.lognormal(np.log(5), 1.5))
 
     def check(self, y: Array, n: Array) -> list[str]:
-        remedy = "Use Hurdle gamma if there are zeros, or Gaussian for negative values."
+        remedy = (
+            "Use Hurdle gamma if there are zeros, or Gaussian for negative values. A code for 'missing' "
+            "should be NULL."
+        )
         refuse_rows(y <= 0, y, "The gamma family cannot take zero or negative values", remedy)
         return []
 

@@ -67,7 +67,8 @@ def check_transform(kind: str, values: Array) -> None:
         )
     elif kind not in ("none", "auto"):
         remedy = (
-            "Use Automatic or the square root if there are zeros, a count family for counts, or no transform."
+            "Use Automatic or the square root if there are zeros, a count family for counts, or no "
+            "transform. A code for 'missing' should be NULL."
         )
         problem = f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values"
         refuse_rows(values <= 0, values, problem, remedy)

@@ -99,6 +99,10 @@ class Surface(ABC):
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         """Some sites, and their Gaussian data as predicted from all the others; None if out of reach."""
 
+    def show(self, sites: Array, own: Moments) -> None:
+        """Put ``own`` in the place of η at some sites, where the domain ``maps_each_site``."""
+        raise NotImplementedError
+
     def validation_note(self) -> str:
         """What the reader should know of how ``left_out`` went about it."""
         return ""
@@ -118,6 +122,8 @@ AnySurface = TypeVar("AnySurface", bound=Surface, covariant=True)
 class Domain(ABC, Generic[AnySurface]):
     """Areas, points, a grid or a series. Each call is for one linear predictor, in the order below."""
 
+    maps_each_site = True
+    """Whether each observation has a result of its own, which can differ from all about it."""
     judges_values = True
     """Whether each solver is a ``CavitySolver``, and so can predict any value from the others."""
     may_be_all_noise = True

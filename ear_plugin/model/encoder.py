@@ -17,7 +17,7 @@ Forms = Mapping[str, str]
 """The ``form`` of each ``Covariate``, by its name."""
 
 
-def _read(column: ArrayLike) -> Array:
+def read_column(column: ArrayLike) -> Array:
     """Floats with NaN, or for text, strings with "" where missing."""
     array = np.asanyarray(column).ravel()
     if array.dtype.kind == "O" and any(isinstance(entry, str) for entry in array) or array.dtype.kind in "US":
@@ -27,7 +27,7 @@ def _read(column: ArrayLike) -> Array:
 
 def as_labels(column: ArrayLike) -> Array:
     """Words or numbers as words, with "" where missing."""
-    array = _read(column)
+    array = read_column(column)
     return array if array.dtype.kind == "U" else np.array(["" if x != x else f"{x:.15g}" for x in array])
 
 
@@ -35,7 +35,7 @@ def complete_rows(covariates: Covariates, size: int) -> Array:
     """Where every covariate has a value."""
     complete = np.ones(size, dtype=bool)
     for name, column in covariates.items():
-        array = _read(column)
+        array = read_column(column)
         if array.size != size:
             raise InputError(
                 f"The covariate {name} has {array.size} values for {size} places. Give one each."
@@ -69,7 +69,7 @@ class Encoder:
         """There must be ``least`` more values than fixed effects."""
         rows, effects = np.flatnonzero(used) if covariates else used, []
         for source, column in covariates.items():
-            effects += _effects(source, _read(column)[rows], (forms or {}).get(source, "line"))
+            effects += _effects(source, read_column(column)[rows], (forms or {}).get(source, "line"))
         fixed = cls(tuple(effect for effect in effects if effect.sd_name is None))
         if len(rows) < fixed.fixed_count + least:
             raise InputError(
@@ -78,7 +78,7 @@ class Encoder:
         if fixed.effects:
             sample = rows if fixed.has_levels else rows[spread_evenly(len(rows), 200000)]
             fixed._refuse_collinear(
-                fixed.encode({k: _read(v)[sample] for k, v in covariates.items()}, len(sample))
+                fixed.encode({k: read_column(v)[sample] for k, v in covariates.items()}, len(sample))
             )
         return cls((*fixed.effects, *(effect for effect in effects if effect.sd_name is not None)))
 
@@ -113,7 +113,7 @@ class Encoder:
         columns = []
         for effect in self.effects:
             if effect.source in covariates:
-                columns += effect.columns(_read(covariates[effect.source]))
+                columns += effect.columns(read_column(covariates[effect.source]))
             elif isinstance(effect, GroupLevels):
                 columns += [np.zeros(size)] * len(effect.names)
             else:

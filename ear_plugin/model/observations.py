@@ -16,7 +16,7 @@ from ..likelihoods.family import Family
 from ..likelihoods.transforms import Transform, check_transform
 from ..solvers.algebra import Moments
 from ..text.readings import Readings
-from .encoder import Covariates, complete_rows
+from .encoder import Covariates, complete_rows, read_column
 from .value_checks import FEWEST, check_values, family_hint, per_place, value_warnings
 
 
@@ -76,6 +76,9 @@ class Observations:
         values = readings.typical
         observed = ~np.isnan(values) & complete_rows(covariates or {}, len(values))
         _check_censoring(readings[observed])
+        readings = replace(
+            readings, notes=(*readings.notes, *_covariate_warnings(covariates or {}, observed))
+        )
         if FAMILIES.check(family) != "gaussian":
             if standard_errors is not None or transform not in ("none", "auto"):
                 what = "A transform is" if standard_errors is None else "Standard errors are"
@@ -96,6 +99,9 @@ class Observations:
             refuse_rows(
                 known < 0, known, "Standard errors cannot be negative", "Correct them or set them to NULL."
             )
+            # A laboratory gives no error for what it could not detect.
+            is_lacking = readings.censored & np.isnan(known)
+            known[is_lacking] = np.nanmedian(known) if np.isfinite(known).any() else np.nan
             observed &= ~np.isnan(known)
         bounds = np.array([readings.lower, readings.upper]) if readings.censored.any() else None
         found = cls.gaussian(values, transform, outliers, observed)
@@ -169,6 +175,17 @@ class Observations:
         check_values(self.values[observed])
         return replace(self, observed=observed)
 
+    def alone(self, sites: Array) -> Moments:
+        """η at some sites of a family or with known errors, from their own values and nothing else."""
+        if self.family is None:
+            return Moments(self.values[sites], np.asarray(self.standard_errors)[sites] ** 2)
+        y, n = self.values[sites], np.asarray(self.exposure)[sites]
+        # Under a prior so wide that it hardly counts, and with no more scatter than a Poisson count's.
+        found = Counts(self.family, np.ones(len(y), dtype=bool), y, n).tilted(
+            self.family.guess(y, n), 25.0, 1e6
+        )
+        return Moments(found.mean, found.variance)
+
     def muting(self, sites: Array) -> Observations:
         """For Gaussian data: those marked stay in the model but say nothing, so that it can predict them."""
         values = np.where(sites, np.median(self.values[self.observed & ~sites]), self.values)
@@ -234,3 +251,14 @@ def _check_censoring(readings: Readings) -> None:
             f"least {FEWEST} "
             "must be measured. Map whether each exceeds the limit instead, as Binary."
         )
+
+
+def _covariate_warnings(covariates: Covariates, observed: Array) -> list[str]:
+    numeric = {
+        name: x for name, x in zip(covariates, map(read_column, covariates.values())) if x.dtype.kind != "U"
+    }
+    return [
+        note
+        for name, x in numeric.items()
+        for note in value_warnings(x[observed], f" in the covariate {name}")
+    ]

@@ -70,14 +70,21 @@ class SpikeRule:
         return (is_high | (low - values > limit)) & (np.count_nonzero(~np.isnan(around), axis=1) > 1)
 
 
-def leaps(values: Array, least: float) -> Array:
-    """The flat indices of the values that are far from both the one before and the one after, by row."""
-    is_far = ~np.isnan(values)
+def leaps(values: Array, least: float, *, both: bool = True) -> Array:
+    """The flat indices of values far from those in the rows before and after: ``both``, or either."""
+    is_far = np.full(values.shape, both)
     for run in slices(len(values) - 1, 1 + 2**20 // values.shape[1]):
         is_step = ~(np.abs(values[run] - values[run.start + 1 : run.stop + 1]) <= least)
-        is_far[run] &= is_step
-        is_far[run.start + 1 : run.stop + 1] &= is_step
-    return np.flatnonzero(is_far)
+        for rows in (is_far[run], is_far[run.start + 1 : run.stop + 1]):
+            rows[:] = rows & is_step if both else rows | is_step
+    return np.flatnonzero(is_far & ~np.isnan(values))
+
+
+def _trimmed(around: Array) -> Array:
+    """Of four or more, without the one furthest from their median, as it may be wild too."""
+    offsets = np.nan_to_num(np.abs(around - middle_of(around)[:, None]))
+    is_furthest = np.arange(around.shape[1]) == offsets.argmax(axis=1)[:, None]
+    return np.where(is_furthest & (np.count_nonzero(~np.isnan(around), axis=1) > 3)[:, None], np.nan, around)
 
 
 def spikes_in_time(values: Array, around: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -88,14 +95,14 @@ def spikes_in_time(values: Array, around: Callable[[Array], Array]) -> tuple[Arr
     steps, size = values.shape
 
     def nearby(time: Array, place: Array) -> Array:
-        times = time[:, None] + [-2, -1, 1, 2]
+        times = time[:, None] + [-3, -2, -1, 1, 2, 3]
         return np.where(
             (times >= 0) & (times < steps), values[np.clip(times, 0, steps - 1), place[:, None]], np.nan
         )
 
     rule = SpikeRule.learn(nearby(*np.divmod(some_of(values.size, _SAMPLE), size)))
-    time, place = np.divmod(leaps(values, rule.least_jump), size)
-    is_wild = rule.is_wild(values[time, place], nearby(time, place))
+    time, place = np.divmod(leaps(values, rule.least_jump, both=False), size)
+    is_wild = rule.is_wild(values[time, place], _trimmed(nearby(time, place)))
     time, place = time[is_wild], place[is_wild]
     predicted = middle_of(nearby(time, place))
     is_alone = np.ones(len(time), dtype=bool)

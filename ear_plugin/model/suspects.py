@@ -13,7 +13,7 @@ from ..likelihoods.transforms import LOG, Transform, log_for
 from .domain import Domain, Surface
 from .observations import Observations
 from .spikes import middle_of
-from .value_checks import missing_codes
+from .value_checks import FEWEST, missing_codes, repeated_floor
 
 LEAST_WILD = 5.0
 """In SDs. Real errors have heavier tails than the normal, and values nearer than this do little harm."""
@@ -25,8 +25,12 @@ _FALSE_ALARMS = 0.01
 """The share of clean data sets in which some value may pass for wild."""
 _SUSPECT = 0.8
 """Of the z that is wild: the neighbours' median predicts less sharply than a model will."""
-_FEWEST = 10
-"""Among fewer values, none can be told to be wild from the rest alone."""
+_PEER = 0.75
+_SCATTERED = 0.2
+"""The share of their neighbours that have the same value, which is at least this in a patch of three."""
+_FEWEST = FEWEST + 1
+_FEWEST_IN_A_GROUP = 3
+"""So many tell its level apart from a slip."""
 _FEWEST_FOR_A_TAIL = 1000
 """Twenty values then lie beyond the 98th percentile, which is enough to see how the errors tail off."""
 _ODD_EXPOSURE = 10.0
@@ -40,6 +44,8 @@ class Suspects:
     observations: Observations
     domain: Domain[Surface]
     transform: Transform
+    groups: Array | None = None
+    """A label for every site of the domain."""
 
     @cached_property
     def sites(self) -> Array:
@@ -66,10 +72,19 @@ class Suspects:
 
     @cached_property
     def codes(self) -> Array:
-        """Marks the codes for "missing", which are wild however many lie together."""
+        """Marks the codes for "missing": a known one wherever it lies, and a floor if scattered."""
         is_measured = ~self.observations.censored[self.sites]
-        codes = missing_codes(self.values[is_measured], known_only=self.observations.family is not None)
-        return is_measured & np.isin(self.values, codes)
+        values = np.where(is_measured, self.values, np.nan)
+        codes = np.isin(values, missing_codes(values[is_measured]))
+        is_floor = np.isin(
+            values, [] if self.observations.family else repeated_floor(values[is_measured & ~codes])
+        )
+        if is_floor.any() and is_floor.mean() <= MOST_SUSPECTS:
+            beside = self.neighbours[is_floor]
+            codes |= is_floor & (
+                is_floor[beside[beside >= 0]].sum() < _SCATTERED * np.count_nonzero(beside >= 0)
+            )
+        return codes
 
     @cached_property
     def _exposure(self) -> Array:
@@ -95,6 +110,10 @@ class Suspects:
         latent = np.where(self.codes | np.isinf(latent), np.nan, latent)
         expected = self.around(latent)
         misses = np.nan_to_num(latent - np.where(np.isnan(expected), np.nanmedian(latent), expected))
+        if self.groups is not None:
+            labels, counts = np.unique(self.groups[self.sites], return_inverse=True, return_counts=True)[1:]
+            ordered, starts = misses[np.lexsort((misses, labels))], np.cumsum(counts) - counts
+            misses = misses - np.where(counts >= _FEWEST_IN_A_GROUP, ordered[starts + counts // 2], 0)[labels]
         sizes = np.abs(misses)
         if len(sizes) < _FEWEST or np.count_nonzero(sizes) < _FEWEST / 2:
             return np.zeros(len(sizes))
@@ -133,6 +152,15 @@ class Suspects:
             return np.zeros(len(self.sites), dtype=bool)
         oddness = np.log(np.median(self._exposure) / self._exposure)
         return oddness * np.sign(self._scores) > np.log(_ODD_EXPOSURE)
+
+    def peers(self, predicted: Array) -> Array:
+        """For each site, the neighbours whose values lie nearly as far from its prediction."""
+        size = self._exposure if self.observations.family else 1.0
+        values, predicted = np.where(self.codes, np.nan, self.values / size), predicted / size
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (np.append(values, np.nan)[self.neighbours] - predicted[:, None]) / (values - predicted)[
+                :, None
+            ] > _PEER
 
     def odd_rates(self) -> tuple[Array, Array]:
         """The rows that are wild only for their exposure, and what their neighbours' rates give."""

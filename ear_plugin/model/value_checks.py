@@ -70,22 +70,26 @@ def _far_ends(values: Array) -> list[tuple[float, int, bool]]:
         gap = max(others.min() - end, end - others.max()) / np.ptp(others)
         # The gap is in units of the other values' range. A known code, or a repeat, needs less of one.
         if (_is_code(end) and gap > (0.1 if count > 1 else 1)) or (count > 1 and gap > 3):
-            # A high value that is no known code may be a saturated instrument's, and one 999 may be real.
-            is_sure = gap > 1 and (end < others.min() or (_is_code(end) and count > 1))
-            found.append((float(end), count, bool(is_sure or (_is_code(end) and end < 0 <= others.min()))))
+            is_sure = _is_code(end) and (end < 0 <= others.min() or (gap > 1 and (end < 0 or count > 1)))
+            found.append((float(end), count, bool(is_sure)))
     return found
 
 
-def missing_codes(values: Array, *, known_only: bool = False) -> list[float]:
-    """The values that surely stand for "missing"."""
-    codes = [end for end, _, is_sure in _far_ends(values) if is_sure and (_is_code(end) or not known_only)]
-    return codes + missing_codes(values[~np.isin(values, codes)], known_only=True) if codes else []
+def missing_codes(values: Array) -> list[float]:
+    """The values that surely stand for "missing". One 999 may be real."""
+    codes = [end for end, _, is_sure in _far_ends(values) if is_sure]
+    return codes + missing_codes(values[~np.isin(values, codes)]) if codes else []
 
 
-def value_warnings(values: Array) -> list[str]:
+def repeated_floor(values: Array) -> list[float]:
+    """The least value, if it recurs far below the rest, as a 0 that stands for "missing" would."""
+    return [end for end, count, _ in _far_ends(values) if count > 1 and end == values.min()]
+
+
+def value_warnings(values: Array, where: str = "") -> list[str]:
     """Name any extreme that looks like a code for "missing", among measurements, counts or exposures."""
     return [
-        f"The value {end:.10g} occurs {count} time(s), far from all others. It was fitted as a real "
+        f"The value {end:.10g} occurs {count} time(s){where}, far from all others. It was fitted as a real "
         "value. If "
         "it means 'missing', set it to NULL or NoData and run again."
         for end, count, _ in _far_ends(values)

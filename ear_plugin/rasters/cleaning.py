@@ -58,9 +58,7 @@ class Cleaning:
             probes = list(map(source.read, probe_windows(source.shape)))
             sample = np.concatenate([block.values[block.observed] for block in probes])
             # A lone one is a spike like any other, and leaves no hole.
-            codes = tuple(
-                x for x in missing_codes(sample, known_only=True) if np.count_nonzero(sample == x) > 1
-            )
+            codes = tuple(x for x in missing_codes(sample) if np.count_nonzero(sample == x) > 1)
             grids = [_values(block, codes) for block in probes]
             rule = SpikeRule.learn(np.vstack([_around(grid, some_of(grid.size, 400)) for grid in grids]))
         spikes, ends, coded, is_complete = list[Extreme](), [], 0, True

@@ -26,6 +26,11 @@ _KINDS = {
         "outlier(s) were set aside, and the map is made without them",
         "Correct them or, if they are real, set Outliers to Trust every value.",
     ),
+    "isolated": _Wording(
+        "Shown in its own place only",
+        "outlier(s) were set aside, so that each is shown in its own place but informs no other",
+        "Correct them or, to let them inform their neighbours, set Outliers to Trust every value.",
+    ),
     "hot spot": _Wording(
         "Kept: a neighbour supports it",
         "extreme value(s) have a neighbour's support, and were kept as a hot or cold spot",
@@ -47,7 +52,8 @@ def by_index(index: int) -> str:
 class Extreme:
     """``index`` counts along the flattened values.
 
-    ``kind`` is "outlier", which was set aside; or, for one that was kept, "hot spot" or "exposure".
+    ``kind`` is "outlier" or "isolated", which were set aside; or, for one that was kept, "hot spot" or
+    "exposure".
     """
 
     index: int
@@ -57,7 +63,7 @@ class Extreme:
 
     @property
     def is_outlier(self) -> bool:
-        return self.kind == "outlier"
+        return self.kind in ("outlier", "isolated")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ from ..errors import InputError
 from ..findings import listing
 from .numbers import are_percentages, is_missing, is_number, parse_numbers
 
-_BELOW = {"<", "u", "uj", "ju", "nd", "n.d.", "lt", "bdl", "bld", "<dl", "<lod", "<loq", "<mdl", "<rl"}
-_ABOVE = {">", "gt"}
+_BELOW = re.compile(r"<.*|u\W?j?|ju|n\.?d\.?|lt|b[dqr]l|blq|bld|lo[dq]|no[nt].?detect\w*|below.*")
+_ABOVE = re.compile(r">.*|gt|tntc|above.*")
+_ABSENT = re.compile(r"-+|n/?s|not? (sampled|measured|analy[sz]ed|data|sample|value)|missing", re.IGNORECASE)
 _SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
 _LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
 _FLAGGED = re.compile(r"(.*\d)\s*(\+|UJ?|ND)")
@@ -51,10 +52,16 @@ class Readings:
         """A number for every reading, to scale priors by and to start from: the middle of any range."""
         if not self.censored.any():
             return self.lower
-        ends = np.append(self.lower, self.upper)
-        has_floor = ends[np.isfinite(ends)].min(initial=0) >= 0
-        lower = np.where(self.lower > -np.inf, self.lower, 0.0 if has_floor else self.upper)
-        return (lower + np.where(self.upper < np.inf, self.upper, lower)) / 2
+        ends, measured = np.append(self.lower, self.upper), np.sort(self.lower[self.lower == self.upper])
+        is_open, has_floor = self.lower == -np.inf, ends[np.isfinite(ends)].min(initial=0) >= 0
+        lower = np.where(is_open, 0.0 if has_floor else self.upper, self.lower)
+        middle = (lower + np.where(self.upper < np.inf, self.upper, lower)) / 2
+        # Under a loose limit, the values that were measured there are a better guide.
+        below = np.searchsorted(measured, self.upper[is_open])
+        middle[is_open] = np.where(
+            below > 2, np.fmin(np.append(measured, np.nan)[below // 2], middle[is_open]), middle[is_open]
+        )
+        return middle
 
 
 class _Entry(NamedTuple):
@@ -70,7 +77,7 @@ def _split(value: object) -> _Entry:
         return _Entry("=", value)
     text = value.strip()
     if not re.search(r"\d", text):
-        return _Entry("*")
+        return _Entry("=" if _ABSENT.fullmatch(text) else "*")
     limit, flagged, span = (pattern.fullmatch(text) for pattern in (_LIMIT, _FLAGGED, _RANGE))
     if limit and is_number(limit[2]):
         return _Entry(_SIGNS.get(limit[1], limit[1]), limit[2])
@@ -102,7 +109,7 @@ def _hidden(text: str) -> tuple[float, float]:
 
 def _flag(qualifier: object) -> str:
     flag = "" if is_missing(qualifier) else str(qualifier).strip().lower()
-    return "<" if flag in _BELOW else ">" if flag in _ABOVE else _SIGNS.get(flag, flag)
+    return _SIGNS.get(flag) or ("<" if _BELOW.fullmatch(flag) else ">" if _ABOVE.fullmatch(flag) else flag)
 
 
 def read_values(
@@ -157,7 +164,13 @@ def read_values(
         unused = (
             "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
         )
-        notes += [] if len(marks) else [unused]
+        kinds = sorted({str(cells[row]).strip().upper() for row in marks})
+        mixed = (
+            f"The marks {listing(kinds)} were all read as {hidden_range.strip()}. If some mean "
+            "something else, "
+            "write their own limits in their place, or empty those that were never measured."
+        )
+        notes += [mixed] if len(kinds) > 1 else [] if kinds else [unused]
     elif len(marks):
         raise InputError(
             f"{cells[marks[0]]!r} is not a number, and {len(marks)} value(s) are such marks. A mark usually "

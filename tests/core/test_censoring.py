@@ -50,7 +50,7 @@ def test_a_strict_limit_excludes_its_count():
 
 
 def test_qualifiers_and_marks():
-    values, flags = [0.5, 0.5, 9, 2, None, 0, "*"], ["U", "nd", ">", "J", "ND", "U", None]
+    values, flags = [0.5, 0.5, 9, 2, None, 0, "*"], ["U*", "< LOD", ">", "J", "Non-detect", "U", None]
     found = read_values(values, flags, "<0.2")
     np.testing.assert_allclose(found.lower, [-INF, -INF, 9, 2, -INF, -INF, -INF])
     np.testing.assert_allclose(found.upper, [0.5, 0.5, INF, 2, 0.2, 0.2, 0.2])
@@ -219,3 +219,17 @@ def test_small_percentages_stay_percentages():
     texts = [f"{x:.2f}%" for x in np.random.default_rng(0).uniform(0.2, 0.9, 40)]
     found = ear.smooth_areas(["<0.2%", *texts[1:]], calibration.GRAPH, family="beta", settings=QUICK)
     assert 0.4 < found.prediction.mean.mean() < 0.7 and found.fit.parameters()["intercept"].mean < -4
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_missing_values_stay_missing_beside_limits(family):
+    values = ["<3", None, "", "not sampled", *np.random.default_rng(0).poisson(9, 36).tolist()]
+    found = ear.smooth_areas(values, calibration.GRAPH, family=family, settings=QUICK)
+    assert found.fit.facts["Data"].startswith("37 values") and found.prediction.mean[1:4].min() > 6
+
+
+def test_marks_of_several_kinds_are_listed_and_a_limit_needs_no_standard_error():
+    assert "ND, TNTC were all read as <1" in read_values(["ND", "TNTC", 3], None, "<1").notes[0]
+    values, errors = ["<1", *np.random.default_rng(0).normal(3, 1, 39)], [np.nan, *[0.3] * 39]
+    found = ear.smooth_areas(values, calibration.GRAPH, standard_errors=errors, settings=QUICK)
+    assert found.prediction.mean[0] < 1.3

@@ -8,8 +8,10 @@ from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains.areas import Areas
 from ear_spatial.ear_plugin.fitting.outliers import find_extremes
+from ear_spatial.ear_plugin.lattices.rings import grid_rings
 from ear_spatial.ear_plugin.model.domain import Model
 from ear_spatial.ear_plugin.model.observations import Observations
+from ear_spatial.ear_plugin.model.spikes import spikes_in_time
 from ear_spatial.ear_plugin.model.terms import Field
 from ear_spatial.ear_plugin.progress import QUIET
 from simulation import clouds, ear_grid, matern_points, rms, trend_stack, triangulation
@@ -126,8 +128,13 @@ def test_a_wild_count(family):
     counts = rng.poisson(exposure * incomes(3) / 55000 / 100) * (
         rng.random(100) > 0.2 * family.startswith("hurdle")
     )
-    fit = smooth(replaced(counts, 7, 1200), family=family, exposure=exposure, output_checks=True).fit
-    assert kinds(fit) == {7: "outlier"} and 3 < fit.extremes[0].predicted < 30
+    found = smooth(replaced(counts, 7, 1200), family=family, exposure=exposure, output_checks=True)
+    fit, rates = found.fit, found.prediction.mean
+    assert kinds(fit) == {7: "isolated"} and 3 < fit.extremes[0].predicted < 30
+    assert (
+        1.1 > rates[7] / (1200 / exposure[7]) > (0.5 if family == "hurdle_poisson" else 0.9)
+        and np.delete(rates, 7).max() < 0.02
+    )
     assert fit.value_checks.z[7] > 5 and 0.7 < np.delete(fit.value_checks.z, 7).std() < 1.3
 
 
@@ -169,3 +176,41 @@ def test_a_spike_in_time_goes_and_a_shared_event_stays():
     found = trend(replaced(stack, 4 * 25 + 12, 200))
     assert kinds(found.fit) == {112: "outlier"} and "place 12 at time 4" in found.fit.warnings[0]
     assert rms(found.series.mean - stack) < 1 and not trend(event).fit.extremes
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cliff_loses_no_value(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((150, 2))
+    for low in (0 * points[:, 0], rng.normal(10, 0.3, 150)):
+        values = np.where(points[:, 0] > 0.4, rng.normal(88, 0.3, 150), low)
+        assert "outlier" not in kinds(krige(points, values).fit).values()
+
+
+def test_scattered_zeros_in_acidity_are_codes():
+    points, values = acidity(5)
+    assert kinds(krige(points, replaced(values, [3, 30, 60, 90], 0)).fit) == dict.fromkeys(
+        [3, 30, 60, 90], "outlier"
+    )
+
+
+def test_a_small_group_is_no_outlier():
+    (points, values), labs = acidity(6), np.where(np.arange(100) < 6, 2, np.arange(100) % 2)
+    assert not krige(points, values + 4 * (labs == 2), group_field=labs).fit.extremes
+
+
+def test_a_typo_among_nine_and_a_code_in_a_covariate_are_named():
+    points, values = acidity(7, 9)
+    assert kinds(krige(points, replaced(values, 2, 58.8)).fit) == {2: "outlier"}
+    x = replaced(np.random.default_rng(0).random(100), 4, -9999)
+    assert "-9999 occurs 1 time(s) in the covariate x" in "".join(
+        smooth(incomes(1), covariates={"x": x}).fit.warnings
+    )
+
+
+@pytest.mark.parametrize("times", [[4, 6], [8, 9]])
+def test_two_spikes_in_a_series_do_not_hide_each_other(times):
+    stack = 20 + trend_stack(np.random.default_rng(9), (5, 5), 12)[0].reshape(12, 25)
+    stack[times, 12] *= 10
+    sites, _ = spikes_in_time(stack, lambda places: np.hstack(grid_rings((5, 5), places)[:2]))
+    assert sites.tolist() == [25 * time + 12 for time in times]
