@@ -58,7 +58,7 @@ def clean():
 def _filled(name, **options):
     given, truth = _raster(f"{name}_train.tif"), _raster(f"{name}_truth.tif")
     found, gaps = ear.fill_gaps(given, **options), np.isnan(given) & ~np.isnan(truth)
-    return Scores.of(found.prediction, truth)[gaps], [found.fit]
+    return Scores.of(found.prediction, np.nan_to_num(truth))[gaps], [found.fit]
 
 
 def modis():

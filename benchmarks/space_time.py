@@ -7,7 +7,7 @@ from pathlib import Path
 import headless
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.processing_algorithms.layers.local_plane import Ground
+from ear_spatial.processing_algorithms.layers.local_plane import LocalPlane
 from harness import alone, main, score, timed
 from scipy import fft
 from simulation import ear_variances, rms, trend_stack
@@ -61,12 +61,14 @@ def _ozone():
     )
     values = np.full((len(days), len(places)), np.nan)
     values[steps, stations.ravel()] = [float(row["ozone"]) for row in rows]
-    return Ground(tuple(places.mean(axis=0))).project(places), values, days
+    return LocalPlane(tuple(places.mean(axis=0))).project(places), values, days
 
 
 def _compare(places, values, days, hidden):
     hidden, given = hidden & ~np.isnan(values), np.where(hidden, np.nan, values)
-    found, seconds = timed(lambda: ear.trend_points(places, given, days).predict(places).series)
+    found, seconds = timed(
+        lambda: ear.trend_points(places, given, days, time_unit="day").predict(places).series
+    )
     yield f"space-time: {score(found.mean[hidden], found.sd[hidden], values[hidden])} in {seconds:.0f} s"
     daily = [ear.krige_points(places, day, settings=ear.Settings("quick")).predict(places) for day in given]
     means, sds = np.swapaxes([(day.mean, day.sd) for day in daily], 0, 1)

@@ -9,8 +9,9 @@ from .api.points import krige_points
 from .api.raster_files import process_raster_file
 from .api.rasters import fill_gaps, fit_tiles, smooth_raster
 from .api.regression import fit_regression
-from .api.series import TrendKriging, Trends, trend_areas, trend_points, trend_raster
+from .api.series import trend_areas, trend_raster
 from .api.simulation import Process
+from .api.station_series import TrendKriging, trend_points
 from .covariances.relatives import car_stencil, matern_equivalent
 from .errors import Cancelled, InputError
 from .lattices.contiguity import build_contiguity
@@ -23,6 +24,7 @@ from .rasters.source import Block
 from .reports.fit import render_report
 from .results.fit import Fit, Result
 from .results.predictions import Prediction
+from .results.trends import Trends
 
 __all__ = [
     "Block", "Cancelled", "Fit", "Graph", "InputError", "Kriging", "Monitor", "Prediction", "Process",

@@ -96,7 +96,13 @@ FAMILIES = Catalogue(
         "beta": ("Beta", "likelihoods.beta:Beta"),
     },
 )
-STRUCTURES = Catalogue.of("structure", varying="Spatially varying trend", separable="Separable")
+STRUCTURES = Catalogue.of(
+    "structure", varying="Spatially varying trend", separable="Separable", walk="Random walk", smooth="Smooth"
+)
+SEASONS = Catalogue.of(
+    "season", auto="Automatic", none="None", yearly="Yearly", weekly="Weekly", daily="Daily"
+)
+TIME_UNITS = Catalogue.of("unit of time", year="Year", week="Week", day="Day", hour="Hour")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of(
     "transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox", auto="Automatic"

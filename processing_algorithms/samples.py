@@ -18,8 +18,13 @@ _SAMPLES = {
     "boston.gpkg": "Boston tracts",
     "nc_sids.gpkg": "North Carolina SIDS",
     "ozone_1987.csv": "Ozone in 1987",
+    "colorado.csv": "Colorado temperatures",
     "us_states.gpkg": "US states",
     "us_income.csv": "US income",
+}
+_POINTS = {
+    "ozone_1987.csv": "xField=lon&yField=lat&crs=EPSG:4326",
+    "colorado.csv": "xField=x&yField=y&crs=EPSG:32613",
 }
 
 
@@ -28,7 +33,7 @@ def sample_layer(name: str) -> Any:
     if path.suffix == ".tif":
         return QgsRasterLayer(str(path), _SAMPLES[name])
     if path.suffix == ".csv":
-        geometry = "xField=lon&yField=lat&crs=EPSG:4326" if "ozone" in name else "geomType=none"
+        geometry = _POINTS.get(name, "geomType=none")
         return QgsVectorLayer(
             f"{QUrl.fromLocalFile(str(path)).toString()}?type=csv&{geometry}", _SAMPLES[name], "delimitedtext"
         )

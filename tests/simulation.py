@@ -85,6 +85,15 @@ def trend_stack(rng, shape, steps, slope_sd=0.03):
     return stack, slope
 
 
+def seasonal_stack(rng, shape, steps):
+    """A monthly ``trend_stack`` with a yearly cycle; its slopes per year, its amplitude and its peak."""
+    stack, slope = trend_stack(rng, shape, steps, 0.005)
+    amplitude, peak = 3 + 0.5 * ear_grid(rng, shape, 30), 0.55 + 0.03 * ear_grid(rng, shape, 30)
+    for step, layer in enumerate(stack):
+        layer += amplitude * np.cos(2 * np.pi * (step / 12 - peak))
+    return stack, 12 * slope, amplitude, peak
+
+
 def landscape(rng, shape):
     """Like an image of real ground: flat water, rough land, and cliffs between."""
     regions = ear_grid(rng, shape, 40, 3)

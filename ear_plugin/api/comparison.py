@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..findings import Section, figure, listing
 from ..lattices.coordinates import as_coordinates
 from ..lattices.graph import Graph
+from ..lattices.partition import equal_blocks
 from ..lattices.proximity import build_nearest
 from ..likelihoods.transforms import check_transform
 from ..model.encoder import Covariates
@@ -36,16 +37,6 @@ class Comparison:
     fits: list[Fit]
     sections: list[Section]
     warnings: list[str]
-
-
-def _blocks(points: Array, count: int) -> list[Array]:
-    """Compact groups of nearly equal size."""
-    if count == 1:
-        return [np.arange(len(points))]
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    halves = np.split(order, [len(points) * (count // 2) // count])
-    shares = zip(halves, (count // 2, count - count // 2))
-    return [half[rows] for half, parts in shares for rows in _blocks(points[half], parts)]
 
 
 def _inverse_distance(points: Array, values: Array, targets: Array) -> Prediction:
@@ -105,7 +96,7 @@ def compare_models(
         raise InputError(f"The number of folds must be from 2 to the {len(rows)} values, not {folds}.")
     units = np.arange(len(rows))
     if spatial_blocks:
-        for label, block in enumerate(_blocks(points[rows], min(3 * folds, len(rows)))):
+        for label, block in enumerate(equal_blocks(points[rows], min(3 * folds, len(rows)))):
             units[block] = label
     fold_of = rng.permutation(units.max() + 1)[units] % folds
     models = models or (

@@ -1,4 +1,6 @@
-"""Places followed over time: η(s, t) = Xβ + trend · t + level(s) + slope(s) · t + departure(s, t).
+"""Places followed over time.
+
+η(s, t) = Xβ + trend · t + level(s) + slope(s) · t + cycle(s, t) + walk(t) + departure(s, t).
 
 The sites run over time, then place (Yuan 2011, chapter 7).
 """
@@ -23,12 +25,14 @@ from ..model.spikes import spikes_in_time
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
-from ..spacetime.covariance import LEVEL, TimeSteps
+from ..spacetime.own import LEVEL
 from ..spacetime.smoothing import Smoother
 from ..spacetime.stack import SpatialBasis, Stack
+from ..spacetime.time_steps import Cycle, TimeSteps
 from .residuals import with_moran
-from .series_checks import with_autocorrelation
+from .series_checks import with_autocorrelation, with_shared_course
 
+_WALKS = {"walk": 1, "smooth": 2}
 _SMALL_STACK = 20000
 """Entries. Up to this many, a few gaps are handled exactly within seconds."""
 
@@ -37,7 +41,8 @@ _SMALL_STACK = 20000
 class SeriesSurface(Surface):
     """``outputs`` is output × place: η at each time, observed or forecast, then the level and the slope.
 
-    ``smoothers`` are at the central parameters and then, if the stack is small enough, at others.
+    ``smooth`` is the same without any independent effect, and ``waves`` is wave × place. ``smoothers`` are at
+    the central parameters and then, if the stack is small enough, at others.
     """
 
     facts: dict[str, str]
@@ -46,6 +51,8 @@ class SeriesSurface(Surface):
     design: Design
     smoothers: list[Smoother]
     outputs: Moments
+    waves: Array
+    smooth: Moments
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         return self.smoothers[0].left_out(monitor)
@@ -55,10 +62,13 @@ class SeriesSurface(Surface):
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         stack = self.smoothers[0].stack
-        fullest = int(stack.observed.sum(axis=1).argmax())
-        places = np.flatnonzero(stack.observed[fullest])
+        observed = self.eta.observed.reshape(stack.observed.shape)
+        fullest = int(observed.sum(axis=1).argmax())
+        places = np.flatnonzero(observed[fullest])
         errors = (stack.columns[fullest, 0] + stack.baseline[fullest] - self.outputs.mean[fullest])[places]
-        fit = with_autocorrelation(fit, self.smoothers[0], monitor)
+        fit = with_autocorrelation(
+            with_shared_course(fit, self.smoothers[0], self.domain.later), self.smoothers[0], monitor
+        )
         return with_moran(fit, stack.places.neighbours().subgraph(places), errors)
 
 
@@ -70,12 +80,15 @@ class Series(Domain[SeriesSurface]):
     forecast: int
     places: SpatialBasis
     seed: int
+    cycles: tuple[Cycle, ...] = ()
+    structure: str = "varying"
     judges_values = False
 
     @cached_property
     def steps(self) -> TimeSteps:
         times = self.observed_times
-        return TimeSteps(times - (times[0] + times[-1]) / 2, float(np.median(np.diff(times))))
+        middle, order = (times[0] + times[-1]) / 2, _WALKS.get(STRUCTURES.check(self.structure), 0)
+        return TimeSteps(times - middle, float(np.median(np.diff(times))), middle, self.cycles, order)
 
     @property
     def later(self) -> Array:
@@ -100,7 +113,13 @@ class Series(Domain[SeriesSurface]):
         size = seen.shape[1] if covariates else 1
         columns = {"trend": np.repeat(self.steps.times, size), **covariates}
         encoder = Encoder.learn(columns, observed if covariates else seen.sum(axis=1) > 0, forms, least=0)
-        past = encoder.encode(columns, len(seen) * size).reshape(len(seen), size, -1).transpose(0, 2, 1)
+        return encoder, self.matrix(encoder, covariates, size)
+
+    def matrix(self, encoder: Encoder, covariates: Covariates, size: int) -> Array:
+        """The same for any ``size`` places, whose covariates run over time and then place."""
+        steps = len(self.observed_times)
+        columns = {"trend": np.repeat(self.steps.times, size), **covariates}
+        past = encoder.encode(columns, steps * size).reshape(steps, size, -1).transpose(0, 2, 1)
         scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
         future = np.repeat(past[-1:], self.forecast, axis=0)
         future[:, 1] = self.later[:, None] * scale + shift
@@ -108,7 +127,7 @@ class Series(Domain[SeriesSurface]):
             level = np.nansum(past, axis=0) / np.isfinite(past).sum(axis=0)
         level[1], slope = shift, np.zeros(past.shape[1:])
         slope[1] = scale
-        return encoder, np.concatenate([past, future, [level, slope]])
+        return np.concatenate([past, future, [level, slope]])
 
     def neighbours(self, observed: Array, sites: Array) -> list[Array]:
         """The same place one step away, and two; the places about it; and those places one step away."""
@@ -132,7 +151,7 @@ class Series(Domain[SeriesSurface]):
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         """Priors in units of the spread between the places, and of that within them."""
         # On a log scale, rates commonly differ by a factor of e between places and by a half over time.
-        between, within = 1.0, 0.4
+        between, within, swing = 1.0, 0.4, 0.5
         if response is not None:
             values = self._by_time(
                 response if eta.observed.all() else Moments.exact(response).scattered(eta.observed).mean
@@ -141,9 +160,9 @@ class Series(Domain[SeriesSurface]):
             sample = values[:, places[spread_evenly(len(places), 5000)]]
             means, total = np.nanmean(sample, axis=0), float(np.nanstd(sample)) or float(response.std())
             between, within = max(float(means.std()), 0.05 * total), float(np.nanstd(sample - means)) or total
-        prefixes = (
-            ["level_", "trend_", ""] if STRUCTURES.check(eta.field.structure) == "varying" else ["level_", ""]
-        )
+            swing = within
+            within = max(self._without_cycles(sample - means), 0.05 * swing) if self.cycles else within
+        prefixes = ["level_", ""] if self.structure == "separable" else ["level_", "trend_", ""]
         # The slopes' prior lets them explain half of the spread within places.
         scales = {"level_": between, "trend_": within / 2 / float(self.steps.times.std()), "": within}
         for prefix in prefixes:
@@ -152,7 +171,25 @@ class Series(Domain[SeriesSurface]):
             space.add("noise_sd", priors.halfnormal(0.7 * within), start=0.4)
         space.add("autocorrelation", priors.uniform(0, 1), bounds=(0, 1))
         self.places.declare(space, prefixes, within)
+        if self.steps.walk:
+            space.add("walk_sd", priors.exponential(within / 2))
+        if self.cycles:
+            # So wide that part of a cycle can mimic the whole of a short record's slope.
+            space.derive("cycle_sd", lambda values: 3 * swing, internal=True)
+            space.add("season_spatial_sd", priors.exponential(swing / 3), start=-0.4)
+            self.places.declare_season(space, swing / 3)
+        if any(cycle.harmonics > 1 for cycle in self.cycles):
+            # With 95% from 0.55 to 2.6: from a sharp peak to a nearly pure wave.
+            space.add("season_decay", priors.lognormal(np.log(1.2), 0.4))
         return within
+
+    def _without_cycles(self, anomalies: Array) -> float:
+        """Their SD, once the cycle of their mean is taken out."""
+        is_seen = ~np.isnan(anomalies).all(axis=1)
+        lines, anomalies = self.steps.lines[is_seen], anomalies[is_seen]
+        ridge = np.diag(np.arange(lines.shape[1]) >= 2) + 1e-9 * np.diag((lines**2).sum(axis=0))
+        amounts = np.linalg.solve(lines.T @ lines + ridge, lines.T @ np.nanmean(anomalies, axis=1))
+        return float(np.nanstd(anomalies - (lines[:, 2:] @ amounts[2:])[:, None]))
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> Stack:
         if not eta.observed.all():
@@ -166,38 +203,52 @@ class Series(Domain[SeriesSurface]):
         stack, design, posterior = inferred.gaussian.solver.as_a(Stack), inferred.design, inferred.posterior
         # As many sets of parameters as take about a second; a gap costs some ten solves.
         count = int(min(1e6 / stack.observed.size / (10 if stack.missing.count else 1), 16))
-        rows = [
-            posterior.centre,
-            *(posterior.representatives(count) if count > 3 and posterior.pooled.std(axis=0).any() else []),
-        ]
+        others = (
+            posterior.representatives(count)
+            if count > 3 and posterior.pooled.std(axis=0).any()
+            else np.zeros((0, 0))
+        )
+        centre, phases = inferred.at_centre, monitor.span(0, 0.3).split(1 + len(others))
+        if not isinstance(centre, Smoother):
+            centre = Smoother.at(stack, design, inferred.space.values(posterior.centre), phases[0])
         smoothers = [
-            Smoother.at(stack, design, inferred.space.values(row), phase, exact=index == 0)
-            for index, (row, phase) in enumerate(zip(rows, monitor.span(0, 0.4).split(len(rows))))
+            centre,
+            *(
+                Smoother.at(stack, design, inferred.space.values(row), phase)
+                for row, phase in zip(others, phases[1:])
+            ),
         ]
-        centre = smoothers[0]
-        unknown = centre.added(self.later, centre.unknowns(self.seed, monitor.span(0.4, 0.7)))
+        unknown = centre.added(self.later, eta.matrix, centre.unknowns(self.seed, monitor.span(0.3, 0.7)))
 
         def at(one: Smoother) -> Moments:
-            found = one.outputs(
-                one.covariance.basis, one.covariance.variances, self.later, eta.matrix, monitor.silent()
-            )
+            found = one.outputs(self.later, eta.matrix, monitor.silent())
             found.mean[:] += design.prior_mean @ eta.matrix
             found.variance[:] += np.where(np.isnan(eta.matrix.sum(axis=1)), np.nan, unknown)
             return found
 
-        outputs, (steps, size) = (
-            Moments.mix(map(at, monitor.span(0.7, 1).each(smoothers[1:] or [centre]))),
-            stack.observed.shape,
-        )
+        outputs = Moments.mix(map(at, monitor.span(0.7, 1).each(smoothers[1:] or [centre])))
+        steps, size = stack.observed.shape
+        smooth = outputs
         if eta.counts is not None:
-            own = inferred.noise
+            own, outputs = inferred.noise, Moments(outputs.mean.copy(), outputs.variance.copy())
             past = with_iid_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
             outputs.mean[:steps], outputs.variance[:steps] = past.mean, past.variance
             outputs.variance[steps:LEVEL] += own
+        size = size if self.places.mirror is None else len(np.unique(self.places.mirror))
         facts = {
-            "Model": STRUCTURES.label(eta.field.structure) + ", with AR(1) departures",
-            "Data": f"{eta.observed.sum():,} values at {size:,} places and {steps:,} times; "
-            f"{(~eta.observed).sum():,} gaps",
-            "Solver": stack.name,
+            "Model": STRUCTURES.label(self.structure) + ", with AR(1) departures",
+            "Season": "; ".join(map(_described, self.cycles)) or "none",
+            "Data": (
+                f"{eta.observed.sum():,} values at {size:,} places and {steps:,} times; "
+                f"{steps * size - eta.observed.sum():,} gaps"
+            ),
+            "Solver": stack.name
+            + (", mirrored at the edge of the map" if self.places.mirror is not None else ""),
         }
-        return SeriesSurface(facts, self, eta, design, smoothers, outputs)
+        waves = centre.covariance.waves(centre.residual_weights)
+        return SeriesSurface(facts, self, eta, design, smoothers, outputs, waves, smooth)
+
+
+def _described(cycle: Cycle) -> str:
+    name = f"a cycle of length {cycle.period:g}" if cycle.name == "given" else f"a {cycle.name} cycle"
+    return f"{name}, with {cycle.harmonics} harmonic(s)"

@@ -20,20 +20,16 @@ def with_autocorrelation(fit: Fit, smoother: Smoother, monitor: Monitor) -> Fit:
     if missing.count:
         # A gap filled with its mean would be too smooth, so a draw of its error is added.
         stacks, data = missing.simulate(covariance, np.random.default_rng(0), 1)
-        weights = weights + covariance.solve(
-            covariance.basis.forward(stacks - missing.complete(covariance, data, monitor, 3e-3))
-        )
+        errors = stacks - smoother.completion.complete(data, monitor, 0.05)
+        weights = weights + covariance.solve(covariance.basis.forward(errors))
     chosen, length = spread_evenly(weights.shape[2], 200), min(len(weights), 150)
-    some, times = covariance.only(chosen), covariance.steps.times[:length]
+    some, now = covariance.own.only(chosen), np.zeros(0)
     rotated = (
-        some.explained(weights[..., chosen], some.variances, np.zeros(0))[:length, 0]
-        + covariance.noise * weights[:length, 0, chosen]
+        some.explained(weights[..., chosen], some.variances, now)[:length, 0]
+        + some.noise * weights[:length, 0, chosen]
     )
-    departures = covariance.steps.correlation(covariance.autocorrelation, times)[:, :length]
-    patterns = [np.ones((length, length)), np.outer(times, times), departures]
-    roots = np.linalg.cholesky(
-        np.tensordot(some.variances.T, patterns, 1) + covariance.noise * np.eye(length)
-    )
+    between = some.between(some.variances, now, slice(0, length))[:length].transpose(2, 0, 1)
+    roots = np.linalg.cholesky(between + some.noise * np.eye(length))
     errors = np.linalg.solve(roots, rotated.T[..., None])[..., 0]
     lags = np.arange(1, min(length - 1, 20) + 1)
     found = np.array([np.mean(errors[:, lag:] * errors[:, :-lag]) for lag in lags]) / np.mean(errors**2)
@@ -45,11 +41,40 @@ def with_autocorrelation(fit: Fit, smoother: Smoother, monitor: Monitor) -> Fit:
         f"{np.sum(np.abs(found) <= band)} of {len(lags)} do."
     )
     notes = [
-        "The residuals are still correlated in time, as with a seasonal cycle. The intervals may be too "
-        "narrow; remove the cycle or add it as a covariate."
+        "The residuals are still correlated in time, so the intervals may be too narrow. If there is "
+        "a cycle that was not found, give its season or period. If the trend bends, try the Random "
+        "walk or Smooth structure."
     ]
     fit = replace(fit, checks=(*fit.checks, Section("Is anything left in time?", [text], charts=[chart])))
     return fit.noting(notes) if np.any(np.abs(found) > np.maximum(2 * band, 0.2)) else fit
+
+
+def with_shared_course(fit: Fit, smoother: Smoother, later: Array) -> Fit:
+    """Plots of the mean cycle, and of the walk that all places share."""
+    covariance, steps, weights = smoother.covariance, smoother.stack.steps, smoother.residual_weights
+    charts, start = [], 0
+    waves = covariance.waves(weights).mean(axis=1)
+    for cycle in steps.cycles:
+        phases, end = np.linspace(0, 1, 97), start + 2 * cycle.harmonics
+        curve = Series("line", phases, cycle.waves(phases * cycle.period) @ waves[start:end])
+        charts.append(
+            Chart(f"Mean {cycle.name} cycle".replace("given ", ""), "Share of the period", "Effect", [curve])
+        )
+        start = end
+    if steps.walk:
+        times = np.append(steps.times, later)
+        path = covariance.loadings_at(times)[:, start:] @ covariance.shared_steps(weights)[start:, 0]
+        charts.append(
+            Chart(
+                "Shared walk about the trend", "Time", "Effect", [Series("line", times + steps.middle, path)]
+            )
+        )
+    text = "These are on the scale of any transform or link. The trend is what they leave."
+    return (
+        replace(fit, checks=(*fit.checks, Section("What all places share", [text], charts=charts)))
+        if charts
+        else fit
+    )
 
 
 def sample_series(times: Array, observed: Array, sites: Array, series: Prediction) -> Section:

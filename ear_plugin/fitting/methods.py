@@ -88,6 +88,13 @@ def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Ca
     Predictions use those at the posterior's centre.
     """
     method, monitor, rest = settings.inference, settings.monitor, settings.span(0.5, 1)
+    if not candidates[0].domain.judges_values:
+        _only_automatic(method, "limits over time")
+        censored = candidates[0].inexact
+        problem = candidates[0].problem(
+            stand_ins(site_terms(censored, first_cavity(censored), 1.0, tempered=True))
+        )
+        return candidates[0], fit_by_scoring(problem, censored, settings)
     found = Propagation.settle(candidates[0], monitor.span(0, 0.3), profiled=method == "ml")
     if len(candidates) > 1:
         best = _choose(

@@ -168,7 +168,7 @@ def _spikes(model: Model[Surface]) -> list[Extreme]:
     observations, family, values = model.observations, model.observations.family, model.observations.values
     exposure, unit = np.asarray(observations.exposure), observations.unit
     codes = np.isin(values, missing_codes(observations.measured)) & observations.observed
-    usable, coded = observations.observed & ~codes, np.flatnonzero(codes)
+    usable, coded = observations.observed & ~codes & ~observations.censored, np.flatnonzero(codes)
     sites, predicted = model.domain.spikes(values if family is None else values / exposure, usable)
     if family is not None:
         predicted = predicted * exposure[sites]

@@ -39,7 +39,9 @@ def site_terms(data: Inexact, cavity: Moments, k: Numbers, *, tempered: bool = F
     _, mean, variance, _ = data.tilted(cavity.mean, cavity.variance, k)
     precision = np.maximum(1 / variance - 1 / cavity.variance, 1e-4 / data.unit)
     if tempered:
-        precision = np.maximum(precision, np.minimum(((mean - cavity.mean) / cavity.variance / 5) ** 2, 0.05))
+        precision = np.maximum(
+            precision, np.minimum(((mean - cavity.mean) / cavity.variance / 5) ** 2, 0.05 / data.unit)
+        )
     return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
 
 

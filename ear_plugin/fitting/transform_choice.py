@@ -100,6 +100,8 @@ def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) 
     kept = f"within 0 and {top:g}" if top else "from going below zero"
     plain = Transform(f"none, but the results are kept {kept}", ClippedLink(top or np.inf))
     rings = model.domain.neighbours(observations.observed, sites)
+    if observations.latent_errors is not None:
+        return replace(plain, reason="as the values were averaged within sites; for skewed ones choose Log")
     if observations.standard_errors is not None:
         return replace(plain, reason="as the standard errors are in the units of the data")
     if np.ptp(observations.values[sites]) == 0 or np.hstack(rings).max() < 0:

@@ -24,6 +24,9 @@ class Basis(Protocol):
     def inverse(self, frequencies: Array) -> Array:
         """Fc."""
 
+    def rows(self, sites: Array) -> Array:
+        """The loadings of some sites on every frequency."""
+
     def diagonal(self, variances: Array) -> Array:
         """The diagonal of F diag(variances) F′."""
 
@@ -67,10 +70,18 @@ class GraphBasis:
         return self.vectors**2
 
     def forward(self, sites: Array) -> Array:
-        return sites @ self.vectors
+        # As one product, which is several times quicker than a stack of them.
+        return (sites.reshape(-1, sites.shape[-1]) @ self.vectors).reshape(
+            *sites.shape[:-1], self.vectors.shape[1]
+        )
 
     def inverse(self, frequencies: Array) -> Array:
-        return frequencies @ self.vectors.T
+        return (frequencies.reshape(-1, frequencies.shape[-1]) @ self.vectors.T).reshape(
+            *frequencies.shape[:-1], len(self.vectors)
+        )
+
+    def rows(self, sites: Array) -> Array:
+        return self.vectors[sites]
 
     def diagonal(self, variances: Array) -> Array:
         return variances @ self._squares.T
@@ -138,6 +149,9 @@ class GridBasis:
             return self.forward(frequencies)
         grid = frequencies.reshape(*frequencies.shape[:-1], *self.shape)
         return fft.idctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(frequencies.shape)
+
+    def rows(self, sites: Array) -> Array:
+        return self.forward(1.0 * (sites[:, None] == np.arange(self.shape[0] * self.shape[1])))
 
     def diagonal(self, variances: Array) -> Array:
         if self.torus:

@@ -1,4 +1,4 @@
-"""Cuts a graph into compact groups of sites, whatever the order of its rows."""
+"""Cuts a graph, or some points, into compact groups."""
 
 from __future__ import annotations
 
@@ -38,3 +38,13 @@ def rings_around(graph: Graph, core: Array, most: int) -> list[Array]:
         rings.append(ring[np.argsort(ranks[ring])[:most]])
         sites = np.concatenate(rings)
     return rings
+
+
+def equal_blocks(points: Array, count: int) -> list[Array]:
+    """Compact groups of nearly equal size."""
+    if count == 1:
+        return [np.arange(len(points))]
+    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+    halves = np.split(order, [len(points) * (count // 2) // count])
+    shares = zip(halves, (count // 2, count - count // 2))
+    return [half[rows] for half, parts in shares for rows in equal_blocks(points[half], parts)]

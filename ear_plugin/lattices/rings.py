@@ -59,8 +59,9 @@ def graph_rings(graph: Graph, sites: Array) -> list[Array]:
 
 
 def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) -> list[Array]:
-    """The nearest observed point, the next two and the next three; then, of eight more, those that face the site
-    across empty ground, and the rest.
+    """The nearest observed point, the next two and the next three.
+
+    Then, of eight more, those that face the site across empty ground; and the rest.
     """
     known, tree, parts = (
         np.append(np.flatnonzero(observed), -1),

@@ -48,6 +48,15 @@ class Censored:
     typical: Array
     unit: float
 
+    def at(self, rows: Array) -> Censored:
+        """Among some of the observations."""
+        order = np.searchsorted(self.rows, rows)
+        is_censored = np.append(self.rows, -1)[order] == rows
+        own = order[is_censored]
+        return Censored(
+            np.flatnonzero(is_censored), self.lower[own], self.upper[own], self.typical[own], self.unit
+        )
+
     def first_cavity(self) -> tuple[Array, Array]:
         return self.typical, np.full(len(self.rows), self.unit)
 

@@ -61,6 +61,8 @@ class Inferred:
     """The problem with stand-ins that suit some scores, where they are not the same for all."""
     facts: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    at_centre: object = None
+    """Costly work at the posterior's centre that the domain's surface can use again."""
 
     @classmethod
     def of(

@@ -43,6 +43,8 @@ class Observations:
     unit: float = 1.0
     bounds: Array | None = None
     hints: bool = False
+    latent_errors: Array | None = None
+    """Known error variances on the scale of the transform, as of means of several values."""
     ends: tuple[float, ...] = ()
     """Where the values are a sample: the least and the greatest of all, which a transform must cope with."""
     chosen: Transform | None = None
@@ -75,7 +77,8 @@ class Observations:
         readings = values if isinstance(values, Readings) else Readings(values, values)
         values = readings.typical
         observed = ~np.isnan(values) & complete_rows(covariates or {}, len(values))
-        _check_censoring(readings[observed])
+        if readings.censored.any():
+            _check_censoring(readings[observed])
         readings = replace(
             readings, notes=(*readings.notes, *_covariate_warnings(covariates or {}, observed))
         )
@@ -169,6 +172,10 @@ class Observations:
             *hints,
         ]
 
+    def exposure_by(self, times: int) -> Array | None:
+        """As time × place."""
+        return None if self.exposure is None else self.exposure.reshape(times, -1)
+
     def without(self, sites: Array) -> Observations:
         observed = self.observed.copy()
         observed[sites] = False
@@ -214,6 +221,8 @@ class Observations:
             # there.
             slopes = 1.0 if transform.is_linear else transform.slope(np.maximum(values, known))
             data = Moments(data.mean, (known * slopes) ** 2)
+        if self.latent_errors is not None:
+            data = Moments(data.mean, self.latent_errors[self.rows])
         if self.bounds is None:
             return data, None
         rows = np.flatnonzero(self.censored[self.rows])

@@ -33,7 +33,6 @@ class Field:
     covariance: str = "ear"
     anisotropy: bool = True
     scales: str = "one"
-    structure: str = "varying"
 
 
 Term = Union[Covariate, Field]

@@ -10,6 +10,7 @@ from scipy import ndimage
 from ..arrays import Array, Window, tiles
 from ..findings import figure
 from ..inference.prior_syntax import parse_priors
+from ..lattices.mirror import mirrored
 from ..likelihoods.links import ClippedLink, Link
 from ..likelihoods.transforms import NAMED, SQUARE_ROOT, Transform, log_for
 from ..model.design import Design
@@ -37,15 +38,6 @@ _BANDS = 4
 """Of brightness, in each of which the noise is measured."""
 _LEAST_GAIN = 0.02
 """In log score per cell: what a spread of 14% in the noise's SD costs, which texture alone can mimic."""
-
-
-def mirrored(values: Array, observed: Array) -> Array:
-    """Each gap takes the value opposite it across the nearest data, which keeps the noise and the texture."""
-    if observed.all():
-        return values
-    nearest = ndimage.distance_transform_edt(~observed, return_distances=False, return_indices=True)
-    opposite = np.clip(2 * nearest - np.indices(values.shape), 0, np.reshape(values.shape, (2, 1, 1)) - 1)
-    return values[tuple(np.where(observed[tuple(opposite)], opposite, nearest))]
 
 
 def sample_patches(source: Source, monitor: Monitor) -> list[Block]:

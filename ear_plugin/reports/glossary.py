@@ -22,6 +22,10 @@ _MEANINGS = {
     "common_sd": "Spread of the departures that all places share",
     "site_level_sd": "Spread of the stations' own levels",
     "site_departure_sd": "Spread of the stations' own lasting departures",
+    "season_spatial_sd": "Spread of the cycle's first wave between places",
+    "site_season_sd": "Spread of the stations' own cycles",
+    "season_decay": "How fast the cycle's differences between places fade with each harmonic",
+    "walk_sd": "Spread of the shared walk about the trend",
     "group_sd": "Spread of the groups' own levels",
     "trend": "Mean change per unit of time",
 }

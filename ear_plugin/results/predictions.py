@@ -123,3 +123,21 @@ class JoinedPrediction(Prediction):
 
     def exceedance(self, threshold: float) -> Array:
         return self._join(lambda part: part.exceedance(threshold))
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedPrediction(Prediction):
+    """Another prediction, with its figures laid out anew by ``place``."""
+
+    inner: Prediction
+    place: Callable[[Array], Array]
+
+    def _compute_moments(self) -> tuple[Array, Array]:
+        mean, sd = self.inner._compute_moments()
+        return self.place(mean), self.place(sd)
+
+    def quantile(self, probability: float) -> Array:
+        return self.place(self.inner.quantile(probability))
+
+    def exceedance(self, threshold: float) -> Array:
+        return self.place(self.inner.exceedance(threshold))

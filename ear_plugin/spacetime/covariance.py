@@ -1,4 +1,4 @@
-"""The covariance of a complete stack. In the spatial basis each frequency is one series, solved in O(T)."""
+"""The covariance of a complete stack: each place's own parts, plus the cycle and the walk that all share."""
 
 from __future__ import annotations
 
@@ -6,177 +6,138 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..arrays import Array, slices
 from ..lattices.bases import Basis
-
-SERIES, LEVEL, SLOPE = slice(None, -2), -2, -1
-"""The rows of the outputs: one for each time, observed or forecast, then the level and the slope."""
-
-
-@dataclass(frozen=True, eq=False)
-class TimeSteps:
-    """``times`` are measured from the middle of the record, and ``step`` is the usual gap between them."""
-
-    times: Array
-    step: float
-
-    def correlation(self, autocorrelation: float, others: Array) -> Array:
-        return autocorrelation ** (np.abs(others[:, None] - self.times) / self.step)
-
-    @cached_property
-    def lines(self) -> Array:
-        return np.column_stack([np.ones(len(self.times)), self.times])
-
-
-class _Tridiagonal:
-    def __init__(self, diagonal: Array, beside: Array) -> None:
-        self.pivots, self.ratios = diagonal.copy(), np.empty(diagonal[1:].shape)
-        for t in range(len(beside)):
-            self.ratios[t] = beside[t] / self.pivots[t]
-            self.pivots[t + 1] -= self.ratios[t] * beside[t]
-
-    def solve(self, right: Array) -> Array:
-        """Overwrites ``right``."""
-        for ratio, before, row in zip(self.ratios, right, right[1:]):
-            row -= ratio * before
-        right /= self.pivots
-        for ratio, after, row in zip(self.ratios[::-1], right[::-1], right[-2::-1]):
-            row -= ratio * after
-        return right
-
-
-class _EndToEnd:
-    """The same for few series, which LAPACK solves faster as one long series than NumPy does step by step."""
-
-    def __init__(self, diagonal: Array, beside: Array) -> None:
-        between = np.zeros(diagonal.shape)
-        between[:-1] = beside
-        self.pivots, self._ratios, _ = lapack.dpttrf(diagonal.T.ravel(), between.T.ravel()[:-1])
-
-    def solve(self, right: Array) -> Array:
-        length, count, size = right.shape
-        solved = lapack.dpttrs(self.pivots, self._ratios, right.transpose(1, 2, 0).reshape(count, -1).T)[0]
-        return np.ascontiguousarray(solved.T.reshape(count, size, length).transpose(2, 0, 1))
+from ..solvers.algebra import cholesky, invert_lower
+from .own import SERIES, OwnCovariance
 
 
 @dataclass(frozen=True, eq=False)
 class StackCovariance:
-    """``variances`` has a row each for the level, the slope and the AR(1) departures, by frequency."""
+    """V = own + Z Z′, where Z has the shared ``loadings`` over time at every place.
 
-    steps: TimeSteps
+    ``ones`` is a constant map in the ``basis``. On a lattice that is a single frequency, so sharing costs
+    little. Each shared wave has its ``cycle_sd`` over its harmonic number, which is wide enough to act as a
+    flat prior.
+    """
+
+    own: OwnCovariance
     basis: Basis
-    variances: Array
-    autocorrelation: float
-    noise: float
+    ones: Array
+    cycle_sd: float = 0.0
+    walk_sd: float = 0.0
+
+    def loadings_at(self, times: Array) -> Array:
+        steps = self.own.steps
+        waves = self.cycle_sd * steps.wave_sizes(1) * steps.lines_at(times)[:, 2:]
+        return np.hstack([waves, self.walk_sd * steps.path(times)])
 
     @cached_property
-    def _carried(self) -> Array:
-        return self.autocorrelation ** (np.diff(self.steps.times) / self.steps.step)
+    def loadings(self) -> Array:
+        return self.loadings_at(self.own.steps.times)
+
+    def _output_loadings(self, later: Array) -> Array:
+        return np.vstack([self.loadings, self.loadings_at(later), np.zeros((2, self.loadings.shape[1]))])
 
     @cached_property
-    def _precision(self) -> tuple[Array, Array]:
-        """The two diagonals of the inverse of the AR(1) correlation matrix."""
-        fresh = 1 / (1 - self._carried**2)
-        return (np.append(1, fresh) + np.append(fresh - 1, 0))[:, None, None], (-self._carried * fresh)[
-            :, None, None
-        ]
+    def support(self) -> Array:
+        """The frequencies of a constant map."""
+        return np.flatnonzero(np.abs(self.ones) > 1e-9 * np.abs(self.ones).max())
 
     @cached_property
-    def _factor(self) -> _Tridiagonal | _EndToEnd:
-        kind = _EndToEnd if self.variances.shape[1] < 120 else _Tridiagonal
-        return kind(self.variances[2] + self.noise * self._precision[0], self.noise * self._precision[1])
+    def _shared(self) -> tuple[Array, Array, float]:
+        """With R R′ = (I + Z′ own⁻¹ Z)⁻¹: own⁻¹ Z R on the support, R, and the log det that sharing adds."""
+        ones, width = self.ones[self.support], self.loadings.shape[1]
+        if not width:
+            return np.zeros((len(self.loadings), 0, len(ones))), np.zeros((0, 0)), 0.0
+        solved = self.own.only(self.support).solve(self.loadings[..., None] * ones)
+        factor = cholesky(np.eye(width) + self.loadings.T @ (solved @ ones))
+        root = invert_lower(factor).T
+        return root.T @ solved, root, 2 * np.log(factor.diagonal()).sum()
 
-    def _without_lines(self, rotated: Array) -> Array:
-        diagonal, beside = self._precision
-        right = np.empty((*rotated.shape[:2], self.variances.shape[1]))
-        np.multiply(diagonal, rotated, out=right)
-        right[1:] += beside * rotated[:-1]
-        right[:-1] += beside * rotated[1:]
-        return self._factor.solve(right)
-
-    @cached_property
-    def _lines(self) -> tuple[Array, Array, Array]:
-        """Woodbury's terms for the level and the slope, and the determinants that they add."""
-        solved = self._without_lines(self.steps.lines[..., None])
-        (aa, ab), (_, bb) = np.tensordot(self.steps.lines, solved, (0, 0))
-        level, slope = self.variances[:2]
-        determinant = (1 + level * aa) * (1 + slope * bb) - level * slope * ab**2
-        core = np.array(
-            [[level * (1 + slope * bb), -level * slope * ab], [-level * slope * ab, slope * (1 + level * aa)]]
-        )
-        return solved, core / determinant, determinant
+    @property
+    def shared_weights(self) -> Array:
+        """W, as time × direction × frequency of the support, for which V⁻¹ = own⁻¹ − W W′."""
+        return self._shared[0]
 
     @property
     def log_det(self) -> float:
-        in_time = self.variances.shape[1] * np.log1p(-(self._carried**2)).sum()
-        return float(np.log(self._factor.pivots).sum() + in_time + np.log(self._lines[2]).sum())
+        return self.own.log_det + self._shared[2]
 
     def solve(self, rotated: Array) -> Array:
-        solved, (lines, core, _) = self._without_lines(rotated), self._lines
-        first, second = np.tensordot(self.steps.lines, solved, (0, 0))
-        for index in (0, 1):
-            solved -= lines[:, index, None] * (core[index, 0] * first + core[index, 1] * second)
+        solved, shared = self.own.solve(rotated), self.shared_weights
+        if shared.size:
+            amounts = np.tensordot(rotated[..., self.support], shared, ((0, 2), (0, 2)))
+            solved[..., self.support] -= amounts @ shared
         return solved
-
-    def inverse_diagonal(self, time: int) -> Array:
-        """That of each frequency's series at one time."""
-        unit = 1.0 * (np.arange(len(self.steps.times)) == time)
-        return self.solve(unit[:, None, None])[time, 0]
 
     def inverse(self, sites: Array) -> Array:
         return self.basis.inverse(self.solve(self.basis.forward(sites)))
 
-    def explained(self, weights: Array, variances: Array, later: Array) -> Array:
-        """Cov(outputs, data) × weights, with forecasts for the ``later`` times."""
-        lines = variances[:2, None] * np.tensordot(self.steps.lines, weights, (0, 0))
-        outputs = np.empty((len(weights) + len(later) + 2, *weights.shape[1:]))
-        past, future = outputs[: len(weights)], outputs[len(weights) : LEVEL]
-        np.multiply(weights, variances[2], out=past)
-        _Tridiagonal(*self._precision).solve(past)
-        future[:] = self.steps.correlation(self.autocorrelation, later)[:, -1, None, None] * past[-1]
-        for row, time in zip(outputs, np.append(self.steps.times, later)):
-            row += lines[0] + time * lines[1]
-        outputs[[LEVEL, SLOPE]] = lines
-        return outputs
+    def inverse_diagonal(self, time: int) -> Array:
+        """At each place."""
+        own = self.basis.diagonal(self.own.inverse_columns(np.array([time]))[time, 0])
+        return own - ((self.shared_weights[time] @ self._modes(self.basis)) ** 2).sum(axis=0)
+
+    def _modes(self, basis: Basis) -> Array:
+        """The support's frequencies, as frequency × place."""
+        return basis.inverse(1.0 * (self.support[:, None] == np.arange(len(self.ones))))
+
+    def shared_steps(self, weights: Array) -> Array:
+        """Z′ × weights, as loading × column."""
+        return self.loadings.T @ (weights[..., self.support] @ self.ones[self.support])
+
+    def shared_part(self, weights: Array, later: Array) -> Array:
+        """Of ``explained``: output × column, at every place alike."""
+        return self._output_loadings(later) @ self.shared_steps(weights)
+
+    def explained(self, weights: Array, later: Array, view: tuple[Basis, Array] | None = None) -> Array:
+        """Cov(outputs, data) × weights, as output × column × place, with forecasts for the ``later`` times.
+
+        A ``view`` has the loadings of other places on the frequencies, and the variances that those carry.
+        """
+        basis, variances = view or (self.basis, self.own.variances)
+        found = basis.inverse(self.own.explained(weights, variances, later))
+        if self.loadings.size:
+            found += self.shared_part(weights, later)[..., None]
+        return found
+
+    def waves(self, weights: Array, view: tuple[Basis, Array] | None = None) -> Array:
+        """The amount of each wave at each place, from one column of weights."""
+        basis, variances = view or (self.basis, self.own.variances)
+        sds = self.cycle_sd * self.own.steps.wave_sizes(1)
+        if not len(sds):
+            return basis.inverse(variances[:1])[:0]
+        own = basis.inverse(self.own.amounts(weights, variances)[2:, 0])
+        return own + sds[:, None] * self.shared_steps(weights)[: len(sds)]
+
+    def shared_doubt(self, later: Array, view: tuple[Basis, Array] | None = None) -> Array | float:
+        """The variance that the shared parts add to each output, given a complete stack."""
+        basis, variances = view or (self.basis, self.own.variances)
+        if not self.loadings.size:
+            return 0.0
+        followed = self.own.only(self.support).explained(
+            self.shared_weights, variances[:, self.support], later
+        )
+        # What the own parts would not follow of each shared direction: output × direction × mode.
+        missed = np.concatenate(
+            [-followed, (self._output_loadings(later) @ self._shared[1])[..., None]], axis=2
+        )
+        modes = self._modes(basis)
+        modes = np.vstack([modes, np.ones(modes.shape[1])])
+        if missed.shape[1] > missed.shape[2]:
+            missed = np.array([np.linalg.qr(one, "r") for one in missed])
+        doubt = np.empty((len(missed), modes.shape[1]))
+        for run in slices(len(missed), 2**22 // (missed.shape[1] * modes.shape[1])):
+            doubt[run] = ((missed[run] @ modes) ** 2).sum(axis=1)
+        doubt[len(self.loadings) : -2] += self.walk_sd**2 * self.own.steps.path_to_come(later)[:, None]
+        return doubt
 
     def times(self, sites: Array) -> Array:
-        return (
-            self.basis.inverse(self.explained(self.basis.forward(sites), self.variances, np.zeros(0))[SERIES])
-            + self.noise * sites
-        )
-
-    def prior(self, variances: Array, later: Array) -> Array:
-        """The variance of each output, by frequency."""
-        times = np.append(self.steps.times, later)[:, None]
-        return np.vstack([variances[0] + times**2 * variances[1] + variances[2], variances[:2]])
-
-    def remaining(self, variances: Array, later: Array) -> Array:
-        """The variance of each output given a complete stack, by frequency."""
-        lines, times = self.steps.lines, np.append(self.steps.times, later)
-        patterns = np.zeros((3, len(lines), len(times) + 2))
-        patterns[0] = np.outer(lines[:, 0], [*np.ones(len(times)), 1, 0])
-        patterns[1] = np.outer(lines[:, 1], [*times, 0, 1])
-        patterns[2, :, SERIES] = self.steps.correlation(self.autocorrelation, times).T
-        found = self.prior(variances, later)
-        for run in slices(len(found), 2**22 // (len(lines) * variances.shape[1])):
-            cross = np.tensordot(patterns[..., run], variances, (0, 0))
-            found[run] -= np.einsum("tok,tok->ok", cross, self.solve(cross))
-        return np.maximum(found, 0)
+        return self.explained(self.basis.forward(sites), np.zeros(0))[SERIES] + self.own.noise * sites
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        sds = np.sqrt(self.variances)
-        rotated = rng.standard_normal((len(self.steps.times), count, sds.shape[1]))
-        for carried, before, row in zip(self._carried, rotated, rotated[1:]):
-            row *= np.sqrt(1 - carried**2)
-            row += carried * before
-        rotated = sds[2] * rotated + np.tensordot(
-            self.steps.lines, sds[:2, None] * rng.standard_normal((2, *rotated.shape[1:])), 1
-        )
-        return self.basis.inverse(rotated) + np.sqrt(self.noise) * rng.standard_normal(rotated.shape)
-
-    def only(self, frequencies: Array) -> StackCovariance:
-        return StackCovariance(
-            self.steps, self.basis, self.variances[:, frequencies], self.autocorrelation, self.noise
-        )
+        sites = self.basis.inverse(self.own.draw(rng, count))
+        sites += np.sqrt(self.own.noise) * rng.standard_normal(sites.shape)
+        return sites + (self.loadings @ rng.standard_normal((self.loadings.shape[1], count)))[..., None]

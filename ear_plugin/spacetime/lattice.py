@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -14,16 +15,25 @@ from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import Basis, GraphBasis, GridBasis
 from ..lattices.graph import Graph
+from ..lattices.mirror import mirrored
 from ..lattices.partition import compact_groups
 from ..lattices.rings import graph_rings, grid_rings
-from ..progress import QUIET
+from ..progress import QUIET, Monitor
+from .multilevel import Tiling
+from .own import DEPARTURES, SEASON
 
 PREFIXES = ("level_", "trend_", "")
+GRAPH_CELLS = 2500
+"""Up to this many, the cells inside a map get an eigenbasis of their own, within a few seconds."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """``whole`` describes the full map where this is one part of it."""
+    """``whole`` describes the full map where this is one part of it. ``tiling`` is for the cells of a raster.
+
+    A large raster keeps its fast basis by holding the cells outside the map too. ``mirror`` then gives, for
+    every cell, the one inside that stands for it.
+    """
 
     basis: Basis
     frequencies: Frequencies
@@ -31,33 +41,75 @@ class Lattice:
     extent: float
     graph: Graph | None = None
     whole: Frequencies | None = None
+    tiling: Tiling | None = None
+    mirror: Array | None = None
     has_fixed_basis = True
 
     @classmethod
     def of_grid(cls, shape: tuple[int, int], aspect: float, cell: float = 1.0) -> Lattice:
         basis = GridBasis(shape, aspect=aspect)
         frequencies = Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1]))
-        return cls(basis, frequencies, cell, cell * float(np.hypot(*shape)))
+        return cls(basis, frequencies, cell, cell * float(np.hypot(*shape)), tiling=Tiling(shape))
+
+    @classmethod
+    def of_cells(cls, inside: Array, aspect: float, cell: float = 1.0, monitor: Monitor = QUIET) -> Lattice:
+        """Of the cells of a grid that are marked ``inside``, or of all if that is quicker: see ``tiling``."""
+        shape, cells = (inside.shape[0], inside.shape[1]), np.flatnonzero(inside)
+        grid = cls.of_grid(shape, aspect, cell)
+        if inside.all():
+            return grid
+        if len(cells) <= GRAPH_CELLS:
+            rook = Graph.from_grid(shape).subgraph(cells)
+            first, second, _ = rook.links
+            weights = np.where(cells[first] // shape[1] == cells[second] // shape[1], aspect, 1 / aspect)
+            graph = Graph.from_links(len(cells), first, second, weights, centres=rook.centres)
+            if graph.link_count:
+                basis = GraphBasis.from_graph(graph, monitor=monitor)
+                return cls(
+                    basis,
+                    Frequencies.from_basis(basis),
+                    cell,
+                    grid.extent,
+                    graph,
+                    tiling=Tiling(shape, cells),
+                )
+        return replace(grid, mirror=mirrored(np.arange(inside.size).reshape(shape), inside).ravel())
 
     def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
         for prefix in prefixes:
             EAR.declare(space, self.step, self.extent, prefix)
         space.add("common_sd", priors.exponential(scale))
 
+    def declare_season(self, space: Space, scale: float) -> None:
+        """Nothing further: the waves vary over the map as the level does."""
+
+    @cached_property
+    def _ones(self) -> Array:
+        return self.basis.forward(np.ones(len(self.frequencies.counts)))
+
+    def ones(self, basis: Basis) -> Array:
+        """A constant map, by frequency."""
+        return self._ones
+
     def at(self, values: Values) -> tuple[Basis, Array]:
-        """The basis, and the variances of the level, the slope and the departures."""
-        frequencies, variances = self.frequencies, np.zeros((3, len(self.frequencies.counts)))
+        """The basis, and the variances of the level, the slope, the departures and the first wave."""
+        frequencies, variances = self.frequencies, np.zeros((4, len(self.frequencies.counts)))
         for row, prefix in zip(variances, PREFIXES):
             if prefix + "spatial_sd" in values:
                 row[:] = Spectrum(EAR, prefix, values[prefix + "psi"] == 1, self.whole).variances(
                     values, frequencies
                 )
+        if "season_spatial_sd" in values:
+            spectrum = Spectrum(EAR, "level_", values["level_psi"] == 1, self.whole)
+            variances[SEASON] = spectrum.variances(
+                {**values, "level_spatial_sd": values["season_spatial_sd"]}, frequencies
+            )
         null, is_one_piece = frequencies.null, frequencies.null.sum() == 1
         if self.whole is None and is_one_piece:
-            # The intercept and the mean trend are then the map's own averages.
-            variances[:2, null] = 0
+            # The intercept, the mean trend and the shared cycle are then the map's own averages.
+            variances[[0, 1, SEASON], null] = 0
         own = 0.0 if is_one_piece else values["spatial_sd"] ** 2
-        variances[2, null] = frequencies.sizes[null] * (values["common_sd"] ** 2 + own)
+        variances[DEPARTURES, null] = frequencies.sizes[null] * (values["common_sd"] ** 2 + own)
         return self.basis, variances
 
     @property
@@ -89,14 +141,16 @@ class Lattice:
 
     def part(self, seen: Array, most: int) -> tuple[Array, Lattice]:
         """About ``most`` neighbouring sites with many values, and their lattice."""
-        if len(seen) <= 1.3 * most:
+        if len(seen) <= 1.3 * most and self.mirror is None:
             return np.arange(len(seen)), self
         if self.graph is not None:
             sites = max(compact_groups(self.graph, most, QUIET), key=lambda group: seen[group].sum())
             graph = self.graph.subgraph(sites)
             basis = GraphBasis.from_graph(graph)
+            tiling = self.tiling and Tiling(self.tiling.shape, np.asarray(self.tiling.cells)[sites])
+            whole = self.frequencies.binned
             return sites, Lattice(
-                basis, Frequencies.from_basis(basis), self.step, self.extent, graph, self.frequencies.binned
+                basis, Frequencies.from_basis(basis), self.step, self.extent, graph, whole, tiling
             )
         shape = self._grid.shape
         height = min(shape[0], max(int(np.sqrt(most)), most // shape[1]))
@@ -105,16 +159,23 @@ class Lattice:
         middle, window = np.unravel_index(filled.argmax(), shape), np.array([height, width])
         top, left = np.clip(middle - window // 2, 0, shape - window)
         sites = np.arange(len(seen)).reshape(shape)[top : top + height, left : left + width].ravel()
-        return sites, replace(
-            Lattice.of_grid((height, width), self._grid.aspect), whole=self.frequencies.binned
+        inside = np.ones(len(sites), dtype=bool) if self.mirror is None else self.mirror[sites] == sites
+        part = Lattice.of_cells(inside.reshape(height, width), self._grid.aspect)
+        return sites if part.graph is None else sites[inside], replace(
+            part, whole=self.frequencies.binned, mirror=None
         )
 
 
 class _Sampled(Lattice):
+    def ones(self, basis: Basis) -> Array:
+        return np.sqrt(len(basis.eigenvalues)) * self.frequencies.null
+
     def at(self, values: Values) -> tuple[Basis, Array]:
         """These are frequencies of the whole grid, whose constant one has no level or slope of its own."""
         variances = super().at(values)[1]
         cells = self.frequencies.counts.sum() if self.whole is None else self.whole.counts.sum()
-        variances[:2, self.frequencies.null] = 0
-        variances[2, self.frequencies.null] += (cells - len(variances[2])) * values["common_sd"] ** 2
+        variances[[0, 1, SEASON], self.frequencies.null] = 0
+        variances[DEPARTURES, self.frequencies.null] += (cells - len(variances[DEPARTURES])) * values[
+            "common_sd"
+        ] ** 2
         return self.basis, variances

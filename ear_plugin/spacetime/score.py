@@ -36,10 +36,10 @@ def regress(products: Array, design: Design) -> Regression:
 def scoring_step(problem: Problem, scores: Array, seed: int, monitor: Monitor) -> Step:
     stack, space, design = problem.solver.as_a(Stack), problem.space, problem.design
     missing, covariance, width = stack.missing, stack.covariance(space.values(scores)), stack.columns.shape[1]
-    seen = np.isfinite(missing.errors)[:, None]
+    seen, completion = np.isfinite(missing.errors)[:, None], stack.completion(covariance, monitor.silent())
 
     def solve(columns: Array, phase: Monitor) -> Array:
-        return covariance.inverse(missing.complete(covariance, columns, phase, 3e-3)) * seen
+        return covariance.inverse(completion.complete(columns, phase, 3e-3)) * seen
 
     simulated = missing.simulate(covariance, np.random.default_rng(seed), SIMULATIONS)[1]
     solved = solve(np.concatenate([stack.columns, simulated], axis=1), monitor.span(0, 0.5))

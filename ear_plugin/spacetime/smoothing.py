@@ -3,67 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from ..arrays import Array, Values, slices, some_of
-from ..lattices.bases import Basis, GridBasis
+from ..covariances.variances import noise_variance
+from ..lattices.bases import Basis
 from ..model.design import Design
 from ..progress import Monitor
 from ..solvers.algebra import SCORED_VALUES, Moments, Regression
+from .completion import Direct, Iterative
 from .covariance import StackCovariance
+from .pooled_variance import FEWEST_UNPOOLED, steadied
 from .score import regress
 from .stack import Stack
 
 EXACT_WORK = 3e7
+"""Free entries × entries. Up to this, every free entry's effect on the outputs is followed within seconds."""
+_SIMULATED_ENTRIES = 5e6
+_MEAN_TOLERANCE, _DRAW_TOLERANCE = 0.01, 0.05
+"""In posterior SDs. An error of the second size adds a quarter of a percent to a simulated variance."""
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """``weights`` are V⁻¹ times the completed columns, in the basis."""
+    """``weights`` are V⁻¹ times the completed columns, in the basis. ``stack`` is ``extended``."""
 
     stack: Stack
     values: Values
     covariance: StackCovariance
+    completion: Direct | Iterative
     regression: Regression
     weights: Array
-    directions: Array | None
+    share: float
+    """Of the entries with a value, those that are no mirror image, and so count as evidence."""
 
     @classmethod
-    def at(
-        cls, stack: Stack, design: Design, values: Values, monitor: Monitor, *, exact: bool = True
-    ) -> Smoother:
-        covariance, missing, directions = stack.covariance(values), stack.missing, None
-        if exact and 0 < missing.work <= EXACT_WORK:
-            directions = missing.directions(covariance, monitor)[0]
-            columns = missing.complete_exactly(covariance, stack.columns, directions)
-        else:
-            columns = missing.complete(covariance, stack.columns, monitor, 1e-4)
-        weights, products = np.empty(columns.shape), np.empty((columns.shape[1],) * 2)
-        for one in monitor.silent().each(list(slices(columns.shape[1], 2**22 // missing.errors.size))):
-            weights[:, one] = covariance.solve(covariance.basis.forward(columns[:, one]))
-            products[:, one] = stack.products(covariance.basis.inverse(weights[:, one]))
-        return cls(stack, values, covariance, regress(products, design), weights, directions)
+    def at(cls, given: Stack, design: Design, values: Values, monitor: Monitor) -> Smoother:
+        stack = given.extended
+        covariance = stack.covariance(values)
+        completion, size = stack.completion(covariance, monitor.silent()), stack.missing.errors.size
+        tolerance = _MEAN_TOLERANCE if size > 1e5 else 1e-4
+        weights, products = np.empty(stack.columns.shape), np.empty((stack.columns.shape[1],) * 2)
+        runs = list(slices(len(products), 2**22 // size))
+        for run, phase in zip(runs, monitor.split(len(runs))):
+            columns = completion.complete(stack.columns[:, run], phase, tolerance)
+            weights[:, run] = covariance.solve(covariance.basis.forward(columns))
+            products[:, run] = stack.products(covariance.basis.inverse(weights[:, run]))
+        share = 1.0 if stack is given else given.observed.sum() / stack.observed.sum()
+        return cls(stack, values, covariance, completion, regress(share * products, design), weights, share)
 
     @property
     def residual_weights(self) -> Array:
         return (self.weights[:, 0] - self.regression.coefficients @ self.weights[:, 1:])[:, None]
 
+    @property
+    def is_exact(self) -> bool:
+        return (
+            self.stack.missing.work <= EXACT_WORK
+            and isinstance(self.completion, Direct)
+            and self.stack.places.mirror is None
+        )
+
     def outputs(
-        self, basis: Basis, variances: Array, later: Array, design: Array, monitor: Monitor
+        self, later: Array, design: Array, monitor: Monitor, view: tuple[Basis, Array] | None = None
     ) -> Moments:
         """As output × place, as if the free entries were known. ``design`` is output × covariate × place."""
         covariance, fit = self.covariance, self.regression
-        mean = fit.coefficients @ design + basis.inverse(
-            covariance.explained(self.residual_weights, variances, later)[:, 0]
-        )
+        basis, variances = view or (covariance.basis, covariance.own.variances)
+        mean = fit.coefficients @ design + covariance.explained(self.residual_weights, later, view)[:, 0]
         variance = basis.diagonal(self._remaining(variances, later))
+        variance += covariance.shared_doubt(later, view)
         for blend in monitor.each(list(fit.root.T)):
-            miss = basis.inverse(
-                covariance.explained((blend @ self.weights[:, 1:])[:, None], variances, later)[:, 0]
-            )
+            miss = covariance.explained((blend @ self.weights[:, 1:])[:, None], later, view)[:, 0]
             miss -= blend @ design
             variance += np.square(miss, out=miss)
             del miss
@@ -72,18 +85,15 @@ class Smoother:
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         """Some entries, as predicted from all others; None if the gaps are too many to treat exactly."""
         covariance, missing = self.covariance, self.stack.missing
-        if missing.count and self.directions is None:
+        if not self.is_exact or not isinstance(self.completion, Direct):
             return None
         steps, size = missing.errors.shape
         # Each time takes one solve of the whole stack. The middles of equal spans do not favour the ends.
         count = int(np.clip(3e7 / missing.errors.size, min(4, steps), steps))
         chosen = ((np.arange(count) + 0.5) * steps / count).astype(int)
-        diagonal = np.array(
-            [covariance.basis.diagonal(covariance.inverse_diagonal(t)) for t in monitor.each(list(chosen))]
-        )
-        if self.directions is not None:
-            for run in slices(missing.count, 2**20 // missing.errors.size):
-                diagonal -= (covariance.inverse(self.directions[:, run])[chosen] ** 2).sum(axis=1)
+        diagonal = np.array([covariance.inverse_diagonal(t) for t in monitor.each(chosen.tolist())])
+        for stacks in self.completion.directions(monitor.silent()):
+            diagonal -= (covariance.inverse(stacks)[chosen] ** 2).sum(axis=1)
         seen = np.flatnonzero(np.isfinite(missing.errors[chosen]))
         rows, sites = np.divmod(seen[some_of(len(seen), SCORED_VALUES)], size)
         solved = covariance.basis.inverse(self.weights[chosen])[rows, :, sites]
@@ -91,49 +101,80 @@ class Smoother:
         response = self.stack.columns[:, 0][at] + self.stack.baseline[at]
         return chosen[rows] * size + sites, self.regression.left_out(response, solved, diagonal[rows, sites])
 
+    def cavities(self, entries: Array, data: Moments) -> Moments:
+        """η with its noise at some free entries, by flat index, given all but their own stand-ins ``data``.
+
+        Without a dense factor, all share the variance that even errors would give.
+        """
+        missing, covariance = self.stack.missing, self.covariance
+        if isinstance(self.completion, Direct):
+            rows = np.searchsorted(np.flatnonzero(missing.free), entries)
+            precision = 1 / (self.completion.root[rows] ** 2).sum(axis=1) - missing.ties.flat[entries]
+            variance = 1 / np.maximum(precision, 1e-9 * missing.ties.flat[entries]) - missing.shared
+        else:
+            variance = np.full(len(entries), self._even_cavity())
+        variance = np.maximum(variance, max(noise_variance(self.values), 1e-8 * covariance.own.noise))
+        weights = covariance.basis.inverse(self.residual_weights[:, 0]).flat[entries]
+        return Moments(data.mean - weights * (variance + data.variance), variance)
+
+    def _even_cavity(self) -> float:
+        """Even errors e tell as much as the true ones if both give the same mean of 1 / (e + cavity)."""
+        errors, own, middle = self.stack.missing.errors, self.covariance.own, len(self.weights) // 2
+        errors, noise = errors.flat[some_of(errors.size, 20000)], own.noise - self.stack.missing.shared
+        some, cavity = own.only(some_of(own.variances.shape[1], 500)), own.noise
+        for _ in range(4):
+            even = max(1 / np.mean(1 / (errors + cavity)) - cavity, 0.0)
+            precision = replace(some, noise=noise + even).inverse_columns(np.array([middle]))[middle].mean()
+            cavity = max(1 / precision - even, noise)
+        return cavity
+
     def _remaining(self, variances: Array, later: Array) -> Array:
         """On a large grid, by interpolation between a few eigenvalues."""
+        own = self.covariance.own
         if variances.shape[1] <= 4000:
-            return self.covariance.remaining(variances, later)
+            return own.remaining(variances, later)
         logs = np.log(self.covariance.basis.eigenvalues + 1e-300)
         knots = np.unique(np.round(16 * logs), return_index=True)[1]
-        at_knots = self.covariance.only(knots).remaining(variances[:, knots], later)
+        at_knots = own.only(knots).remaining(variances[:, knots], later)
         return np.array([np.interp(logs, logs[knots], row) for row in at_knots])
 
+    @property
+    def _simulations(self) -> int:
+        """A raster's are pooled over like cells if they are few."""
+        fewest = 2 if self.stack.places.tiling else 16
+        return int(np.clip(_SIMULATED_ENTRIES / self.stack.missing.errors.size, fewest, 300))
+
     def unknowns(self, seed: int, monitor: Monitor) -> Iterator[Array]:
-        """Weights, in batches, whose outputs' squares sum to the variance that the free entries add."""
-        covariance, missing = self.covariance, self.stack.missing
-        is_simulated = self.directions is None and missing.count > 0
-        count = int(np.clip(2e7 / missing.errors.size, 16, 300)) if is_simulated else missing.count
-        rng = np.random.default_rng(seed)
-        for run in slices(count, 2**20 // missing.errors.size):
-            phase = monitor.span(run.start / count, run.stop / count)
+        """Weights, in batches, whose outputs' squares sum to the variance that gaps and mirror images add."""
+        covariance, missing, mirror = self.covariance, self.stack.missing, self.stack.places.mirror
+        if self.is_exact and isinstance(self.completion, Direct):
+            yield from (
+                covariance.solve(covariance.basis.forward(x)) for x in self.completion.directions(monitor)
+            )
+            return
+        rng, runs = np.random.default_rng(seed), list(slices(self._simulations, 2**20 // missing.errors.size))
+        for run, phase in zip(runs, monitor.split(len(runs))):
             phase.update(0)
-            if self.directions is None:
-                stacks, data = missing.simulate(covariance, rng, run.stop - run.start)
-                errors = (stacks - missing.complete(covariance, data, phase, 3e-3)) / np.sqrt(count)
-            else:
-                errors = self.directions[:, run]
-            yield covariance.solve(covariance.basis.forward(errors))
+            stacks, data = missing.simulate(covariance, rng, run.stop - run.start)
+            errors = stacks - self.completion.complete(
+                data if mirror is None else data[..., mirror], phase, _DRAW_TOLERANCE
+            )
+            del stacks, data
+            yield covariance.solve(covariance.basis.forward(errors / np.sqrt(self._simulations)))
 
-    def added(self, later: Array, unknowns: Iterator[Array]) -> Array:
-        basis, variances, total = self.covariance.basis, self.covariance.variances, np.zeros(())
+    def added(self, later: Array, design: Array, unknowns: Iterator[Array]) -> Array:
+        """The variance of the outputs that ``outputs`` leaves out."""
+        stack, covariance, total = self.stack, self.covariance, np.zeros(())
         for weights in unknowns:
-            total = total + (basis.inverse(self.covariance.explained(weights, variances, later)) ** 2).sum(
-                axis=1
-            )
-        if isinstance(basis, GridBasis) and self.directions is None and self.stack.missing.count:
-            return _despeckled(total, self.stack.missing.free[:, 0], basis.shape)
-        return total
-
-
-def _despeckled(variances: Array, free: Array, shape: tuple[int, int]) -> Array:
-    """Average a simulated variance over the neighbouring cells that are, like it, in a gap or not."""
-    for index, layer in enumerate(variances):
-        grid = layer.reshape(shape)
-        gap = free[index].reshape(shape) if index < len(free) else np.ones(shape, dtype=bool)
-        for alike in (gap, ~gap):
-            grid[alike] = (
-                np.maximum(uniform_filter(grid * alike, 3), 0)[alike] / uniform_filter(1.0 * alike, 3)[alike]
-            )
-    return variances
+            moved: Array | float = 0.0
+            if stack.places.mirror is not None:
+                # Mirror images shift the grid's mean level and trend, which the coefficients then follow.
+                root = self.regression.root
+                shifts = (
+                    root @ root.T @ stack.products(covariance.basis.inverse(weights))[1:]
+                ).T * self.share
+                weights, moved = weights - shifts @ self.weights[:, 1:], np.nan_to_num(shifts @ design)
+            total = total + ((covariance.explained(weights, later) + moved) ** 2).sum(axis=1)
+        if self.is_exact or stack.places.tiling is None:
+            return total
+        return steadied(total, stack, is_pooled=self._simulations < FEWEST_UNPOOLED)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Union
 
@@ -11,11 +11,15 @@ import numpy as np
 
 from ..arrays import Array, Values
 from ..covariances.variances import noise_variance
+from ..progress import QUIET, Monitor
 from ..solvers.algebra import Gram, Moments, Solver
-from .covariance import StackCovariance, TimeSteps
+from .completion import Direct, Iterative, is_direct
+from .covariance import StackCovariance
 from .lattice import Lattice
 from .missing import Missing
+from .own import OwnCovariance
 from .stations import Stations
+from .time_steps import TimeSteps
 
 SpatialBasis = Union[Lattice, Stations]
 _SAMPLED_ENTRIES = 40000
@@ -83,19 +87,43 @@ class Stack(Solver):
             math.hypot(noise_variance(values), self._floor, 1e-10 * variances.max() / variances.shape[1])
             + self.missing.shared
         )
-        return StackCovariance(
-            self.steps, basis, variances, float(np.clip(values["autocorrelation"], 1e-12, 1 - 1e-7)), noise
+        sizes, carried = (
+            self.steps.wave_sizes(values.get("season_decay", 1.0)),
+            np.clip(values["autocorrelation"], 1e-12, 1 - 1e-7),
+        )
+        own = OwnCovariance(self.steps, variances, sizes, float(carried), noise)
+        ones = (places or self.places).ones(basis)
+        return StackCovariance(own, basis, ones, values.get("cycle_sd", 0.0), values.get("walk_sd", 0.0))
+
+    def completion(self, covariance: StackCovariance, monitor: Monitor = QUIET) -> Direct | Iterative:
+        if is_direct(self.missing):
+            return Direct(self.missing, covariance, monitor)
+        return Iterative(self.missing, covariance, self.places.tiling)
+
+    @cached_property
+    def extended(self) -> Stack:
+        """With the cells outside the map, if the lattice holds any, as mirror images of those inside."""
+        mirror = self.places.mirror
+        if mirror is None:
+            return self
+        return replace(
+            self, columns=self.columns[..., mirror], missing=Missing(self.missing.errors[:, mirror])
         )
 
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood is cheap enough to be sampled."""
-        return self.missing.work <= 150000 and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
+        return (
+            self.has_likelihood
+            and self.missing.work <= 150000
+            and (self.places.has_fixed_basis or self.columns.shape[2] <= 250)
+        )
 
     @property
     def has_likelihood(self) -> bool:
         """Whether an evaluation takes under a tenth of a second, so that any method ends within minutes."""
-        return self.missing.work <= 3e6 and (self.places.has_fixed_basis or self.columns.shape[2] <= 600)
+        is_quick = self.places.has_fixed_basis or self.columns.shape[2] <= 600
+        return self.missing.work <= 3e6 and is_quick and self.places.mirror is None
 
     @cached_property
     def _sample(self) -> tuple[Array, SpatialBasis] | None:
@@ -114,12 +142,10 @@ class Stack(Solver):
             covariance = self.covariance(values, places)
             products = np.tensordot(rotated, covariance.solve(rotated), ((0, 2), (0, 2)))
             return Gram(covariance.log_det, products, rotated[:, 0].size)
-        covariance, columns, log_det = self.covariance(values), self.columns, 0.0
-        if self.missing.count:
-            directions, log_det = self.missing.directions(covariance)
-            columns = self.missing.complete_exactly(covariance, columns, directions)
-        products = self.products(covariance.inverse(columns))
-        return Gram(covariance.log_det + log_det, products, int(self.observed.sum()))
+        covariance = self.covariance(values)
+        completion = Direct(self.missing, covariance)
+        products = self.products(covariance.inverse(completion.complete(self.columns)))
+        return Gram(covariance.log_det + completion.log_det, products, int(self.observed.sum()))
 
     def products(self, solved: Array) -> Array:
         """columns′ V⁻¹ columns, from V⁻¹ times the completed columns."""

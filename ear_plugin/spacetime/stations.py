@@ -12,7 +12,7 @@ from ..arrays import Array, Values
 from ..covariances.stationary import Covariance, Pairs, StationaryModel
 from ..inference import priors
 from ..inference.parameters import Space
-from ..lattices.bases import GraphBasis
+from ..lattices.bases import Basis, GraphBasis
 from ..lattices.graph import Graph
 from ..lattices.proximity import build_nearest
 from ..lattices.rings import graph_rings
@@ -23,16 +23,24 @@ _SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
 
 @dataclass(frozen=True, eq=False)
 class Stations:
-    """Each station also has a level and AR(1) departures that it shares with no other."""
+    """Each station also has a level, AR(1) departures and waves that it shares with no other."""
 
     model: StationaryModel
     points: Array
     has_fixed_basis = False
+    tiling = mirror = None
 
     def declare(self, space: Space, prefixes: list[str], scale: float) -> None:
         self.model.declare_shape(space)
         space.add("site_level_sd", priors.exponential(scale / 2))
         space.add("site_departure_sd", priors.exponential(scale / 2))
+
+    def declare_season(self, space: Space, scale: float) -> None:
+        space.add("site_season_sd", priors.exponential(scale / 2), start=-0.4)
+
+    def ones(self, basis: Basis) -> Array:
+        """A constant map, by frequency."""
+        return basis.forward(np.ones(len(self.points)))
 
     @cached_property
     def _decompose(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
@@ -53,11 +61,13 @@ class Stations:
 
     @staticmethod
     def sizes(values: Values) -> tuple[Array, Array]:
-        """The variances of the three fields, and of the stations' own parts of them."""
-        fields = [[values.get(prefix + "spatial_sd", 0.0) ** 2] for prefix in PREFIXES]
-        return np.array(fields), np.array(
-            [[values["site_level_sd"] ** 2], [0], [values["site_departure_sd"] ** 2]]
+        """The variances of the four fields, and of the stations' own parts of them."""
+        fields = [f"{prefix}spatial_sd" for prefix in (*PREFIXES, "season_")]
+        own = ["site_level_sd", "", "site_departure_sd", "site_season_sd"]
+        first, second = (
+            np.array([[values.get(name, 0.0) ** 2] for name in names]) for names in (fields, own)
         )
+        return first, second
 
     def at(self, values: Values) -> tuple[GraphBasis, Array]:
         basis, (fields, own) = self._shape(values)[1], self.sizes(values)

@@ -72,7 +72,8 @@ def parse_numbers(values: Sequence[Any]) -> Array:
                 remedy = "Correct it or set it to NULL."
                 if str(value).strip()[0] in "<>≤≥":
                     remedy = (
-                        "Limits are taken only as the value in Krige points and in Smooth areas and rates."
+                        "Limits are taken only as the value, by the tools that krige, smooth areas or "
+                        "map trends."
                     )
                 raise InputError(f"{str(value)!r} is not a number. {remedy}", row)
             if point is not None and comma is not None and point != comma:

@@ -9,7 +9,7 @@ from typing import Callable, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, ArrayLike, Rows, as_floats
+from ..arrays import Array, ArrayLike, Index, as_floats
 from ..errors import InputError
 from ..findings import listing
 from .numbers import are_percentages, is_missing, is_number, parse_numbers
@@ -17,6 +17,7 @@ from .numbers import are_percentages, is_missing, is_number, parse_numbers
 _BELOW = re.compile(r"<.*|u\W?j?|ju|n\.?d\.?|lt|b[dqr]l|blq|bld|lo[dq]|no[nt].?detect\w*|below.*")
 _ABOVE = re.compile(r">.*|gt|tntc|above.*")
 _ABSENT = re.compile(r"-+|n/?s|not? (sampled|measured|analy[sz]ed|data|sample|value)|missing", re.IGNORECASE)
+_UNUSED = "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
 _SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
 _LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
 _FLAGGED = re.compile(r"(.*\d)\s*(\+|UJ?|ND)")
@@ -35,8 +36,20 @@ class Readings:
     notes: tuple[str, ...] = ()
     are_percentages: bool = False
 
-    def __getitem__(self, rows: Rows) -> Readings:
+    def __getitem__(self, rows: Index) -> Readings:
         return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)
+
+    @staticmethod
+    def join(parts: Sequence[Readings]) -> Readings:
+        """That a hidden range went unused is noted only if it did in all."""
+        lower, upper = np.concatenate([x.lower for x in parts]), np.concatenate([x.upper for x in parts])
+        notes = [
+            note for x in parts for note in x.notes if note != _UNUSED or all(note in y.notes for y in parts)
+        ]
+        return Readings(lower, upper, tuple(dict.fromkeys(notes)), any(x.are_percentages for x in parts))
+
+    def ravel(self) -> Readings:
+        return Readings(self.lower.ravel(), self.upper.ravel(), self.notes, self.are_percentages)
 
     @property
     def censored(self) -> Array:
@@ -45,7 +58,7 @@ class Readings:
     @property
     def measured(self) -> Array:
         """NaN where censored."""
-        return np.where(self.censored, np.nan, self.lower)
+        return np.where(self.censored, np.nan, self.lower) if self.censored.any() else self.lower
 
     @property
     def typical(self) -> Array:
@@ -161,16 +174,13 @@ def read_values(
         raise InputError(f"The range {cells[backwards[0]]!r} runs backwards. Correct it.", int(backwards[0]))
     if hidden_range.strip():
         lower[marks], upper[marks] = _hidden(hidden_range)
-        unused = (
-            "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
-        )
         kinds = sorted({str(cells[row]).strip().upper() for row in marks})
         mixed = (
             f"The marks {listing(kinds)} were all read as {hidden_range.strip()}. If some mean "
             "something else, "
             "write their own limits in their place, or empty those that were never measured."
         )
-        notes += [mixed] if len(kinds) > 1 else [] if kinds else [unused]
+        notes += [mixed] if len(kinds) > 1 else [] if kinds else [_UNUSED]
     elif len(marks):
         raise InputError(
             f"{cells[marks[0]]!r} is not a number, and {len(marks)} value(s) are such marks. A mark usually "

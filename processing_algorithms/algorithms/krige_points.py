@@ -129,17 +129,14 @@ class KrigePoints(Algorithm):
             job, features, locator.plane, cells=float(np.clip(10 * len(features.points), 4e4, 1e6))
         )
         maps = KrigedMaps(job, locator, output, field, values.typical)
-        sampled = locator.at_the_data(features.points)
-        own = features.covariates(fields, features.located)
-        if set(own) & set(sampled):
-            raise InputError(
-                f"A field and a raster are both named {min(set(own) & set(sampled))}. Rename one."
-            )
+        explaining = rasters.at_the_data(job, features.points, features.crs)
+        explaining["covariates"].update(features.covariates(fields, features.located))
+        twice = set(fields) & set(rasters.sources)
+        if twice:
+            raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
         kriging = ear_plugin.krige_points(
             locator.plane.project(features.points),
             values,
-            covariates={**own, **{name: x for name, x in sampled.items() if name not in rasters.classes}},
-            class_rasters={name: sampled[name] for name in rasters.classes},
             trend=job.choice("TREND"),
             model=job.choice("MODEL"),
             anisotropy=job.get("Boolean", "ANISOTROPY"),
@@ -148,6 +145,7 @@ class KrigePoints(Algorithm):
             settings=job.settings(0.05, 0.6),
             **family_options(job, features.values(exposure)),
             **measurement_options(job, features),
+            **explaining,
         )
         negative = maps.write(kriging, job.monitor.span(0.6, 0.96))
         write_checks(job, features, kriging.fit)

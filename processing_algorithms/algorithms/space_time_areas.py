@@ -14,6 +14,8 @@ from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.area_series import read_area_series
 from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.measurements import limit_parameters
+from ..inputs.series import series_options, series_parameters
 from ..layers.tables import Column
 from ..outputs import fits, series, surfaces
 from ..outputs.rates import family_options, family_parameters
@@ -28,7 +30,8 @@ class SpaceTimeAreas(Algorithm):
         "Shows where values in polygons are rising or falling, and how sure that is.\n"
         "Give a table with a row per area and time, a layer that holds such rows itself, or a "
         "field per year. "
-        "Gaps and uneven steps are fine.\n"
+        "Gaps and uneven steps are fine. With dates, any yearly, weekly or daily cycle is found and "
+        "allowed for.\n"
         "You get each area's level (ear_level), its trend (ear_trend, ear_tr_sd) and the probability of "
         "an increase "
         "(ear_p_up), and a smoothed series that plays in the temporal controller."
@@ -70,7 +73,8 @@ class SpaceTimeAreas(Algorithm):
                 many=True,
             )
         )
-        yield from series.series_parameters("surface")
+        yield from limit_parameters(p.either_field)
+        yield from series_parameters("surface")
         yield from p.advanced(*neighbour_parameters())
         yield p.vector_output("OUTPUT", "Trends", "A feature per area.")
         yield p.vector_output(
@@ -83,7 +87,7 @@ class SpaceTimeAreas(Algorithm):
         areas = data.areas
         job.rows = areas.located_ids * len(data.times)
         graph = build_graph(job, areas, job.monitor.span(0, 0.05))
-        options = {**series.series_options(job, 0.05, 0.9), **family_options(job, data.exposure)}
+        options = {**series_options(job, data.axis, 0.05, 0.9), **family_options(job, data.exposure)}
         trends = ear_plugin.trend_areas(data.values, data.times, graph, covariates=data.covariates, **options)
         job.outputs.features(
             "OUTPUT",
@@ -95,7 +99,9 @@ class SpaceTimeAreas(Algorithm):
         if job.outputs.wants("OUTPUT_SERIES"):
             raw, is_rate = np.full(trends.series.mean.shape, np.nan), options["family"] != "gaussian"
             exposure = 1.0 if data.exposure is None else np.where(data.exposure > 0, data.exposure, np.nan)
-            raw[: len(data.times)] = options["rate_per"] * data.values / exposure if is_rate else data.values
+            raw[: len(data.times)] = (
+                options["rate_per"] * data.values.measured / exposure if is_rate else data.values.measured
+            )
             columns = [*surfaces.prediction_columns(job, trends.series, raw), Column("ear_raw", raw)]
             series.write_series(
                 job,

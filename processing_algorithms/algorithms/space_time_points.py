@@ -4,21 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin import limits
+from ...ear_plugin.arrays import Array
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
+from ..inputs.measurements import limit_parameters, read_readings
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
+from ..inputs.series import Panel, series_options, series_parameters
 from ..layers.local_plane import LocalPlane
 from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
+from ..outputs.rates import family_options, family_parameters
 
+if TYPE_CHECKING:
+    from ...ear_plugin import Trends
+
+_COUNTED = ("poisson", "binomial")
+"""The families whose repeats add up exactly."""
 _RASTERS = (
     "OUTPUT",
     "OUTPUT_SD",
@@ -28,6 +38,8 @@ _RASTERS = (
     "OUTPUT_TREND",
     "OUTPUT_TREND_SD",
     "OUTPUT_P_INCREASE",
+    "OUTPUT_AMPLITUDE",
+    "OUTPUT_PEAK",
 )
 
 
@@ -43,15 +55,19 @@ class SpaceTimePoints(Algorithm):
         "Give a point for each measurement, with its time. Points at the same place are one "
         "station. Each map "
         "also learns from the times before and after, so gaps are filled better than by kriging "
-        "each time alone."
+        "each time alone. Surveys that visit new places each time will do too.\n"
+        "With dates, any yearly, weekly or daily cycle is found, mapped and allowed for."
     )
 
     def declare(self) -> Iterable[Any]:
         yield p.layer("INPUT", "Measurements", "A point per station and time.", compat.POINTS)
         yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
         yield p.field("TIME_FIELD", "Time", "Years, numbers or dates.")
+        yield from family_parameters(optional=True)
+        yield covariate_rasters()
         yield from output_grid_parameters()
-        yield from series.series_parameters("observation")
+        yield from p.advanced(class_rasters(), *limit_parameters())
+        yield from series_parameters("observation")
         yield from series.trend_outputs()
         yield from p.advanced(targets_output())
         yield from fits.fit_outputs()
@@ -59,39 +75,67 @@ class SpaceTimePoints(Algorithm):
     def execute(self, job: Job) -> None:
         field, time = job.text("FIELD"), job.text("TIME_FIELD")
         features = job.features(
-            "INPUT", only=[field, time], limit=limits.STATION_ROWS, monitor=job.monitor.span(0, 0.03)
+            "INPUT",
+            only=[field, time, job.text("EXPOSURE"), job.text("QUALIFIER_FIELD")],
+            limit=limits.STATION_ROWS,
+            monitor=job.monitor.span(0, 0.03),
         )
         job.subject, plane, rows = f"{field} in {features.name}", LocalPlane.of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
-        panel = series.Panel(
-            job, places.ravel(), *TimeAxis.read([stamps[row] for row in rows]), len(stations)
-        )
+        panel = Panel(job, places.ravel(), *TimeAxis.read([stamps[row] for row in rows]), len(stations))
+        is_summed = job.choice("FAMILY") in _COUNTED
         if len(panel.repeats()):
             job.warn(
-                f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats "
-                "were averaged."
+                f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats were "
+                f"{'added up' if is_summed else 'averaged'}."
             )
         steps = len(panel.times) + job.get("Int", "FORECAST")
         output = OutputGrid.around(job, features, plane, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
         targets = read_targets(job, features.crs)
-        values = panel.arrange(features.numbers(field)[rows])
+        readings, exposure = read_readings(job, features), features.values(job.text("EXPOSURE"))
+        if is_summed and (exposure is not None or len(panel.repeats())):
+            sizes = np.ones(len(rows)) if exposure is None else exposure
+            is_known = ~np.isnan(readings.lower + sizes)
+            readings = replace(
+                readings,
+                lower=np.where(is_known, readings.lower, np.nan),
+                upper=np.where(is_known, readings.upper, np.nan),
+            )
+            exposure = np.where(is_known, sizes, np.nan)
+        values, rasters = panel.arrange_readings(readings, summed=is_summed), CovariateRasters.read(job)
         kriging = ear_plugin.trend_points(
-            plane.project(stations), values, panel.times, **series.series_options(job, 0.03, 0.7)
+            plane.project(stations),
+            values,
+            panel.times,
+            **family_options(job, None if exposure is None else panel.arrange(exposure, summed=is_summed)),
+            **rasters.at_the_data(job, stations, features.crs),
+            **series_options(job, panel.axis, 0.03, 0.7),
         )
+
+        def predict(points: Array, start: float, end: float) -> Trends:
+            covariates, monitor = rasters.at(points, features.crs), job.monitor.span(start, end)
+            return kriging.predict(plane.project(points), covariates=covariates, monitor=monitor)
+
         means = np.zeros(0)
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = output.cells(output.grid.whole)
             output.check_covered(where.sum())
-            trends = kriging.predict(plane.project(centres), monitor=job.monitor.span(0.7, 0.9))
+            trends = predict(centres, 0.7, 0.9)
             means = trends.series.mean
             series.write_trend_rasters(
-                job, trends, panel.axis, output.grid, field, surfaces.needs_precision(values), where
+                job, trends, panel.axis, output.grid, field, surfaces.needs_precision(readings.typical), where
             )
-            surfaces.count_unfilled(job, {output.why_left_out: int((~where).sum())})
+            surfaces.count_unfilled(
+                job,
+                {
+                    output.why_left_out: int((~where).sum()),
+                    "a covariate has no value there": int(np.isnan(trends.level.mean).sum()),
+                },
+            )
         if targets is not None:
             layer, points = targets
-            trends = kriging.predict(plane.project(points), monitor=job.monitor.span(0.9, 0.92))
+            trends = predict(points, 0.9, 0.92)
             means = np.append(means, trends.series.mean)
             constant = [
                 replace(column, values=np.tile(column.values, steps), style=None)

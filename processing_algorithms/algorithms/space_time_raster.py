@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import limits
-from ...ear_plugin.arrays import Array
-from ...ear_plugin.errors import InputError
+from ...ear_plugin import catalogue
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
-from ..layers.band_times import band_times
-from ..layers.raster import RasterSource
-from ..layers.times import TimeAxis
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
+from ..inputs.output_grid import read_mask
+from ..inputs.raster_stack import RasterStack
+from ..inputs.series import series_options, series_parameters
 from ..outputs import fits, series, surfaces
-from ..outputs.tiling import refuse_classes
 
 
 class SpaceTimeRaster(Algorithm):
@@ -28,68 +26,66 @@ class SpaceTimeRaster(Algorithm):
     keywords = "trend,time series,space-time,spatiotemporal,stack,bands,ndvi,forecast,change,raster,gaps"
     guide = (
         "Shows where a stack of rasters is rising or falling, and how sure that is.\n"
-        "Give one raster with a band per time. Each cell borrows from its neighbours, so the trend map "
-        "is far less "
-        "noisy than a line fitted cell by cell. Gaps such as clouds are filled.\n"
-        "There is no seasonal term: use yearly values or anomalies."
+        "Give one raster with a band per time, or a raster for each date. Each cell borrows from its "
+        "neighbours, "
+        "so the trend map is far less noisy than a line fitted cell by cell. Gaps such as clouds are "
+        "filled, and "
+        "cells that never have a value are left out.\n"
+        "With dates, any yearly, weekly or daily cycle is found, mapped and allowed for."
     )
 
     def declare(self) -> Iterable[Any]:
         yield p.raster(
             "INPUT",
             "Raster with a band per time",
-            "To stack separate files, use Build Virtual Raster with a band for each.",
+            "Leave it empty to give a raster for each date.",
+            optional=True,
+        )
+        yield p.rasters(
+            "RASTERS",
+            "Or: one raster per date",
+            "Dated from their names, such as ndvi_2020-05-17. All go onto the grid of the first.",
         )
         yield p.string(
             "TIMES",
             "Times",
-            "Years or dates, one per band, with commas between. By default they are read from "
-            "the file's time coordinate or the band names.",
+            "Years or dates, one per band or raster, with commas between. By default they are read from the "
+            "file's time coordinate or the names.",
         )
-        yield from series.series_parameters("surface")
+        yield covariate_rasters()
+        yield surfaces.mask()
+        kinds = "Gaussian for measurements, Hurdle gamma for amounts that are often zero, Beta for cover."
+        yield from p.advanced(
+            class_rasters(), p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES, optional=True)
+        )
+        yield from series_parameters("surface")
         yield from series.trend_outputs()
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
-
-        source = job.raster()
-        job.subject, bands = source.name, np.array(source.bands)
-        limits.check_stack(len(bands), source.grid.shape[0] * source.grid.shape[1])
-        axis, times = _times(job, source)
-        if axis.doubt:
-            job.warn(axis.doubt)
-        refuse_classes(job, source, source.bands[0])
-        order, values = np.argsort(times), np.empty((len(bands), *source.grid.shape))
-        for layer, band in zip(values, job.monitor.span(0, 0.05).each(bands[order].tolist())):
-            layer[:] = source.read(band)
-        width, height = np.hypot(*source.grid.frame())
+        stack = RasterStack.read(job)
+        grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
+        job.subject, (width, height) = stack.name, np.hypot(*grid.frame())
         trends = ear_plugin.trend_raster(
-            values, times[order], cell=(width, height), **series.series_options(job, 0.05, 0.9)
+            stack.values(job.monitor.span(0, 0.05)),
+            stack.times,
+            cell=(width, height),
+            mask=None if study is None else study.inside(grid),
+            family=job.choice("FAMILY"),
+            **rasters.keywords(
+                {name: source.aligned(grid, grid.whole) for name, source in rasters.sources.items()}
+            ),
+            **series_options(job, stack.axis, 0.05, 0.9),
         )
-        series.write_trend_rasters(
-            job, trends, axis, source.grid, source.name, source.is_precise(source.bands[0])
+        series.write_trend_rasters(job, trends, stack.axis, grid, stack.name, stack.is_precise)
+        reason = "they never have a value" + (", or lie outside the study area" if study else "")
+        surfaces.count_unfilled(
+            job,
+            {
+                reason + ", or a covariate has none" * bool(rasters.sources): int(
+                    np.isnan(trends.trend.mean).sum()
+                )
+            },
         )
-        surfaces.count_unfilled(job, {"they never have a value": int(np.isnan(trends.trend.mean).sum())})
-        cells = values[0].size, source.grid.name_of
-        series.write_series_fit(job, trends.fit, axis, times[order], trends.series.mean, cells)
-
-
-def _times(job: Job, source: RasterSource) -> tuple[TimeAxis, Array]:
-    text, count = job.text("TIMES").strip(), len(source.bands)
-    if not text:
-        named = band_times(source, job.warn) or TimeAxis.from_names(
-            [source.description(band) for band in source.bands]
-        )
-        if named is None:
-            job.warn(
-                "The bands have no times, so they are taken in order, one unit of time apart. If their steps "
-                "are uneven, give the times."
-            )
-        return named or TimeAxis.read(range(1, count + 1))
-    axis, times = TimeAxis.read(text.split(next((mark for mark in ";,\n" if mark in text), None)))
-    if len(times) != count or len(np.unique(times[~np.isnan(times)])) != count:
-        raise InputError(
-            f"There are {count} bands, but the times name {len(set(times))} different one(s). Give one "
-            "time for each band."
-        )
-    return axis, times
+        cells = trends.trend.mean.size, grid.name_of
+        series.write_series_fit(job, trends.fit, stack.axis, stack.times, trends.series.mean, cells)

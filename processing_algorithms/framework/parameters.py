@@ -47,8 +47,8 @@ def either_field(key: str, label: str, text: str, *, optional: bool = True, many
     return _helped(definition, text)
 
 
-def raster(key: str, label: str, text: str) -> Any:
-    return _helped(core.QgsProcessingParameterRasterLayer(key, tr(label)), text)
+def raster(key: str, label: str, text: str, *, optional: bool = False) -> Any:
+    return _helped(core.QgsProcessingParameterRasterLayer(key, tr(label), optional=optional), text)
 
 
 def rasters(key: str, label: str, text: str) -> Any:
@@ -69,10 +69,11 @@ def number(
     *,
     least: float | None = None,
     most: float | None = None,
+    optional: bool = False,
 ) -> Any:
     """Whole if ``default`` is an int, and optional if there is none."""
     kind = compat.INTEGER if isinstance(default, int) else compat.DOUBLE
-    definition = core.QgsProcessingParameterNumber(key, tr(label), kind, default, default is None)
+    definition = core.QgsProcessingParameterNumber(key, tr(label), kind, default, optional or default is None)
     if least is not None:
         definition.setMinimum(least)
     if most is not None:

@@ -11,12 +11,13 @@ from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import listing
+from ...ear_plugin.text.readings import Readings
 from ..framework.job import Job
 from ..layers.keys import exact_key, match_keys
 from ..layers.text_faults import encoding_advice, is_garbled
 from ..layers.times import TimeAxis
 from ..layers.vector import Features
-from ..outputs.series import Panel
+from .series import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class AreaSeries:
     areas: Features
     axis: TimeAxis
     times: Array
-    values: Array
+    values: Readings
     exposure: Array | None
     covariates: dict[str, Array]
 
@@ -73,7 +74,16 @@ def read_area_series(job: Job) -> AreaSeries:
         column = source.covariates([name], rows)[name] if words else source.numbers(name)[rows]
         return column if is_constant else _carried(panel.arrange(np.tile(column, len(wide) or 1)), panel)
 
-    values = panel.arrange(np.concatenate([table.numbers(name) for name in wide or [field]]))
+    if wide and job.given("QUALIFIER_FIELD"):
+        raise InputError(
+            "A qualifier needs a row per area and time. With a field per time, write the limits in "
+            "the values."
+        )
+    each = [
+        table.all_readings(name, job.text("QUALIFIER_FIELD"), job.text("HIDDEN_RANGE"))
+        for name in wide or [field]
+    ]
+    values = panel.arrange_readings(Readings.join(each))
     exposure = arranged(job.text("EXPOSURE"), words=False) if job.given("EXPOSURE") else None
     return AreaSeries(
         areas,

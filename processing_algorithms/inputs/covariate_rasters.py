@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ...ear_plugin.arrays import Array
 from ..framework import parameters as p
 from ..framework.job import Job
@@ -58,3 +60,24 @@ class CovariateRasters:
                 continue
             classes.append(name)
         return cls(sources, classes)
+
+    def at(self, points: Array, crs: Any) -> dict[str, Array]:
+        return {name: source.sample(points, crs) for name, source in self.sources.items()}
+
+    def at_the_data(self, job: Job, points: Array, crs: Any) -> dict[str, Any]:
+        """As the keywords of a fit, with warnings about the rasters and about the points that they miss."""
+        from ...ear_plugin.rasters.screening import raster_warnings
+
+        found = self.at(points, crs)
+        for name, raster in self.sources.items():
+            if name not in self.classes:
+                for warning in raster_warnings(probes(raster), f"The covariate {name}"):
+                    job.warn(warning)
+            missing = np.isnan(found[name]).sum()
+            if missing:
+                job.warn(f"{missing} point(s) lie outside {name} or on its NoData, and were left out.")
+        return self.keywords(found)
+
+    def keywords(self, columns: dict[str, Array]) -> dict[str, Any]:
+        quantities = {name: x for name, x in columns.items() if name not in self.classes}
+        return {"covariates": quantities, "class_rasters": {name: columns[name] for name in self.classes}}

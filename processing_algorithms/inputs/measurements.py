@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 
@@ -25,9 +25,9 @@ def curved_effects() -> Any:
     return p.flag("CURVED_EFFECTS", "Curved covariate effects", text, False, optional=True)
 
 
-def measurement_parameters() -> tuple[Any, ...]:
+def limit_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
     return p.advanced(
-        p.field(
+        field(
             "QUALIFIER_FIELD",
             "Laboratory qualifier",
             "A flag beside each value. U, ND or a less-than sign makes the value an upper limit, and a "
@@ -40,6 +40,12 @@ def measurement_parameters() -> tuple[Any, ...]:
             "What marks such as *, ND or Suppressed stand for: a range such as 1-9, or a limit with "
             "its sign.",
         ),
+    )
+
+
+def measurement_parameters() -> tuple[Any, ...]:
+    return p.advanced(
+        *limit_parameters(),
         p.field(
             "GROUP_FIELD",
             "Group",

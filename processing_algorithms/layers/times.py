@@ -19,6 +19,8 @@ from .periods import periods_in_names, read_periods
 _EPOCH, _YEAR = datetime(1970, 1, 1), 365.25
 _SEASON = re.compile(r"(?<!\d)(\d{4})[-_/](?:\d\d)?(\d\d)(?![-_/.]?\d)")
 _DATE_IN_NAME = re.compile(r"(?<!\d)\d{4}([-_./]?)\d\d\1\d\d(?!\d)|(?<!\d)\d{4}[-_/]\d\d(?!\d)")
+_MODIS_DAY = re.compile(r"(?:\.A|doy)(\d{7})")
+"""The year and the day of the year, which such names follow with the date of processing."""
 
 
 def _seasons(names: Sequence[str]) -> list[int]:
@@ -86,7 +88,8 @@ class TimeAxis:
         """From the dates or the numbers in the names of fields or bands; None unless each has its own."""
         dates = [_DATE_IN_NAME.search(name) for name in names]
         numbers = [re.findall(r"\d+", name) for name in names]
-        found: list[Any] = _seasons(names) or periods_in_names(names)
+        found: list[Any] = [match[1] for match in map(_MODIS_DAY.search, names) if match]
+        found = found if len(found) == len(names) else _seasons(names) or periods_in_names(names)
         if not found and all(dates):
             found = [
                 name.strip() if readings_of(name)[0] else match[0]
@@ -108,10 +111,17 @@ class TimeAxis:
         if self.kind in ("year", "month"):
             months = round(12 * position)
             return datetime(min(months // 12, 9998), months % 12 + 1, 1)
-        days = (
-            (position - 1970) * _YEAR if self.unit == "year" else position * (7 if self.unit == "week" else 1)
+        return _EPOCH + timedelta(
+            seconds=round(86400 * float(np.clip(self.days(np.array(position)), -7e5, 2.9e6)))
         )
-        return _EPOCH + timedelta(seconds=round(86400 * float(np.clip(days, -7e5, 2.9e6))))
+
+    def days(self, positions: Array) -> Array:
+        """From 1970, with every year of the same length."""
+        return (
+            (positions - 1970) * _YEAR
+            if self.unit == "year"
+            else positions * (7 if self.unit == "week" else 1)
+        )
 
     @property
     def field_kind(self) -> str:

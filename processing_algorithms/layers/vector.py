@@ -188,13 +188,16 @@ class Features:
 
     def readings(self, name: str, qualifier: str = "", hidden_range: str = "") -> Readings:
         """The values of the located rows, which may be limits, ranges or marks."""
+        return self.all_readings(name, qualifier, hidden_range)[self.located]
+
+    def all_readings(self, name: str, qualifier: str = "", hidden_range: str = "") -> Readings:
         column, flags = self.column(name), self.column(qualifier) if qualifier else None
         with self._about(name):
             found = read_values(
                 np.array(column, dtype=object), flags, hidden_range, partial(self._parsed, name)
             )
         self._describe(name, found.lower)
-        return found[self.located]
+        return found
 
     def labels(self, name: str) -> Array:
         """The located rows' values as words, with "" for none."""

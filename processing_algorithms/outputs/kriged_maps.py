@@ -17,7 +17,7 @@ from ...ear_plugin.errors import InputError
 from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.numbers import looks_numeric
 from ..framework.job import Job
-from ..inputs.covariate_rasters import CovariateRasters, probes
+from ..inputs.covariate_rasters import CovariateRasters
 from ..inputs.output_grid import OutputGrid, read_targets
 from ..layers.local_plane import LocalPlane
 from ..layers.styles import Style
@@ -39,23 +39,6 @@ class Locator:
     plane: LocalPlane
     rasters: CovariateRasters
 
-    def covariates(self, points: Array) -> dict[str, Array]:
-        return {name: source.sample(points, self.crs) for name, source in self.rasters.sources.items()}
-
-    def at_the_data(self, points: Array) -> dict[str, Array]:
-        """The same, with warnings about the rasters and about the points that they miss."""
-        from ...ear_plugin.rasters.screening import raster_warnings
-
-        found = self.covariates(points)
-        for name, raster in self.rasters.sources.items():
-            if name not in self.rasters.classes:
-                for warning in raster_warnings(probes(raster), f"The covariate {name}"):
-                    self.job.warn(warning)
-            missing = np.isnan(found[name]).sum()
-            if missing:
-                self.job.warn(f"{missing} point(s) lie outside {name} or on its NoData, and were left out.")
-        return found
-
     def call(
         self,
         method: Any,
@@ -66,7 +49,7 @@ class Locator:
     ) -> Any:
         return method(
             self.plane.project(points),
-            covariates={**(fields or {}), **self.covariates(points)},
+            covariates={**(fields or {}), **self.rasters.at(points, self.crs)},
             uncertainty=self.job.choice("UNCERTAINTY"),
             monitor=monitor,
             **options,

@@ -18,13 +18,14 @@ if TYPE_CHECKING:
     from ...ear_plugin import Prediction
 
 
-def family_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
+def family_parameters(field: Callable[..., Any] = p.field, *, optional: bool = False) -> tuple[Any, ...]:
+    """``optional`` is for a tool that was released without them."""
     kinds = (
         "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, "
         "Hurdle gamma for amounts that are often zero, Beta for proportions."
     )
     return (
-        p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES),
+        p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES, optional=optional),
         field(
             "EXPOSURE",
             "Population or exposure (for counts)",
@@ -38,12 +39,14 @@ def family_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
                 "For counts: 1000 gives rates per thousand units of exposure.",
                 1.0,
                 least=0,
+                optional=optional,
             ),
             p.choice(
                 "LINK",
                 "Link for probabilities",
                 "Logit gives odds ratios. The maps are much the same with either.",
                 catalogue.LINKS,
+                optional=optional,
             ),
         ),
     )

@@ -1,4 +1,4 @@
-"""What the three space-time algorithms share: arranging rows by place and time, and writing the results."""
+"""What the three space-time algorithms share: writing the results."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import numpy as np
 from qgis.core import QgsFields
 from qgis.PyQt.QtCore import QDateTime
 
-from ...ear_plugin import catalogue, limits
 from ...ear_plugin.arrays import Array
 from ..framework import parameters as p
 from ..framework.job import Job
@@ -26,30 +25,6 @@ if TYPE_CHECKING:
     from ...ear_plugin import Fit, Trends
 
 
-def series_parameters(uncertainty: str) -> tuple[Any, ...]:
-    structures = "Separable gives all places one trend. It suits data that wander with no lasting direction."
-    return (
-        p.number(
-            "FORECAST",
-            "Steps to forecast",
-            "How many more time steps to predict, with widening intervals.",
-            0,
-            least=0,
-            most=1000,
-        ),
-        *p.advanced(
-            p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
-            fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
-        ),
-        *fits.fit_parameters(uncertainty),
-    )
-
-
-def series_options(job: Job, start: float, end: float) -> dict[str, Any]:
-    choices = {key.lower(): job.choice(key) for key in ("STRUCTURE", "TRANSFORM", "OUTLIERS", "UNCERTAINTY")}
-    return {**choices, "forecast": job.get("Int", "FORECAST"), "settings": job.settings(start, end)}
-
-
 def trend_outputs() -> tuple[Any, ...]:
     return (
         p.raster_output("OUTPUT_TREND", "Trend", "The change per unit of time. The report names the unit."),
@@ -62,40 +37,21 @@ def trend_outputs() -> tuple[Any, ...]:
             "Near 1 is surely rising, and near 0 surely falling.",
         ),
         *surfaces.raster_outputs(),
+        *p.advanced(
+            p.raster_output(
+                "OUTPUT_AMPLITUDE",
+                "Size of the cycle",
+                "Half of its rise from trough to peak. Made whenever there is a cycle.",
+                usual=False,
+            ),
+            p.raster_output(
+                "OUTPUT_PEAK",
+                "Peak of the cycle",
+                "The day of the year, day of the week or hour. Made whenever there is a cycle.",
+                usual=False,
+            ),
+        ),
     )
-
-
-class Panel:
-    """Where each row of a long table goes in an array of time × place. A row with place −1 goes nowhere."""
-
-    def __init__(self, job: Job, places: Array, axis: TimeAxis, positions: Array, size: int) -> None:
-
-        self.axis = axis
-        if axis.doubt:
-            job.warn(axis.doubt)
-        if np.isnan(positions).any():
-            job.warn(f"{np.isnan(positions).sum()} row(s) have no time and were left out.")
-        self.rows = np.flatnonzero((places >= 0) & ~np.isnan(positions))
-        self.times, steps = np.unique(positions[self.rows], return_inverse=True)
-        self.shape, self.cells = (len(self.times), size), steps * size + places[self.rows]
-        limits.check_stack(*self.shape)
-
-    def repeats(self) -> Array:
-        """The rows whose place and time an earlier row has."""
-        return np.delete(self.rows, np.unique(self.cells, return_index=True)[1])
-
-    def arrange(self, column: Array) -> Array:
-        """Repeated numbers are averaged."""
-        size, values = self.shape[0] * self.shape[1], column[self.rows]
-        if values.dtype.kind == "U":
-            words = np.full(size, "", dtype=values.dtype)
-            words[self.cells] = values
-            return words.reshape(self.shape)
-        with np.errstate(invalid="ignore"):
-            return (
-                np.bincount(self.cells, np.nan_to_num(values), size)
-                / np.bincount(self.cells, ~np.isnan(values), size)
-            ).reshape(self.shape)
 
 
 def _edges(axis: TimeAxis, times: Array) -> list[Any]:
@@ -146,6 +102,19 @@ def write_series(
     job.outputs.on_load(key, animation.animate_features)
 
 
+def _peak_column(trends: Trends, axis: TimeAxis) -> Column:
+    if trends.cycle is None or trends.peak is None:
+        return Column("ear_peak", np.full(trends.trend.mean.shape, np.nan))
+    days = axis.days(trends.peak)
+    # 1 January 1970 was a Thursday.
+    values, unit = {
+        "yearly": (days % 365.25 + 1, "day of the year"),
+        "weekly": ((days + 3) % 7 + 1, "day of the week, from Monday"),
+        "daily": (24 * (days % 1), "hour"),
+    }.get(trends.cycle.name, ((trends.peak - trends.times[0]) % trends.cycle.period, "after the first time"))
+    return Column("ear_peak", values, style=Style("mean", f"Peak of the cycle ({unit})"))
+
+
 def trend_columns(trends: Trends, axis: TimeAxis) -> list[Column]:
     return [
         Column("ear_level", trends.level.mean, style=Style("mean", "Level")),
@@ -154,6 +123,10 @@ def trend_columns(trends: Trends, axis: TimeAxis) -> list[Column]:
         ),
         Column("ear_tr_sd", trends.trend.sd, style=Style("sd", "Uncertainty of the trend (SD)")),
         Column("ear_p_up", trends.trend.exceedance(0), style=Style("odds", "Probability of an increase")),
+        Column("ear_ampl", np.where(np.isnan(trends.trend.mean), np.nan, 0.0))
+        if trends.amplitude is None
+        else Column("ear_ampl", trends.amplitude, style=Style("mean", "Size of the cycle")),
+        _peak_column(trends, axis),
     ]
 
 
@@ -166,13 +139,12 @@ def write_trend_rasters(
     series.write(trends.series, where=where)
     for key in list(job.outputs.looks):
         job.outputs.on_load(key, partial(animation.animate_bands, _edges(axis, trends.times)))
-    for key, column in zip(
-        ("OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE"), trend_columns(trends, axis)[1:]
-    ):
-        if job.outputs.wants(key) and column.style:
-            style = replace(
-                column.style, name=f"{name} {column.style.name[0].lower()}{column.style.name[1:]}"
-            )
+    keys = ("OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE", "OUTPUT_AMPLITUDE", "OUTPUT_PEAK")
+    for key, column in zip(keys, trend_columns(trends, axis)[1:]):
+        is_implied = key in keys[3:] and trends.cycle is not None
+        if job.outputs.wants(key) or is_implied:
+            style = column.style or Style("mean", "Has no cycle")
+            style = replace(style, name=f"{name} {style.name[0].lower()}{style.name[1:]}")
             job.outputs.raster(key, grid, style, precise=precise).write(column.values, where=where)
 
 

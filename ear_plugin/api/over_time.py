@@ -1,0 +1,229 @@
+"""The steps that the three fits over time share, before and after ``fit_model``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, ArrayLike, as_floats, spread_evenly
+from ..catalogue import TIME_UNITS, UNCERTAINTIES
+from ..domains.series import Series, SeriesSurface
+from ..domains.series_checks import sample_series
+from ..errors import InputError
+from ..fitting.pipeline import Fitted, fit_model
+from ..likelihoods.transforms import NAMED, NO_TRANSFORM
+from ..model.domain import Model
+from ..model.observations import Observations
+from ..model.settings import Settings
+from ..model.terms import Field, Term
+from ..results.fit import Fit
+from ..results.predictions import JoinedPrediction, NormalPrediction, Prediction
+from ..results.trends import Trends, size_and_timing
+from ..solvers.algebra import Moments
+from ..spacetime.cycles import DAYS_IN, find_cycles
+from ..spacetime.own import LEVEL, SERIES, SLOPE
+from ..spacetime.stack import SpatialBasis
+from ..text.readings import Readings, read_values
+
+_UNITS_OF_DATES = {"Y": "year", "W": "week", "D": "day", "h": "hour"}
+_MISMATCH = "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
+_SHORT_RECORD = (
+    "The record is shorter than a year, so its trend may be part of a yearly cycle. To allow for "
+    "that, set the "
+    "season to Yearly."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The times of a stack, and the options that concern them."""
+
+    times: Array
+    time_unit: str | None
+    forecast: int
+    structure: str
+    season: str
+    period: float | None
+
+    @classmethod
+    def read(
+        cls,
+        times: ArrayLike,
+        time_unit: str | None,
+        forecast: int,
+        structure: str,
+        season: str,
+        period: float | None,
+    ) -> Record:
+        kind = np.asarray(times).dtype
+        if kind.kind == "M" and time_unit is None:
+            time_unit = _UNITS_OF_DATES.get(np.datetime_data(kind)[0])
+        steps = as_floats(times)
+        if steps.ndim != 1 or not np.all(np.diff(steps) > 0):
+            raise InputError(_MISMATCH)
+        if not 0 <= forecast <= 1000:
+            raise InputError(f"The forecast must be from 0 to 1,000 steps, not {forecast}.")
+        return cls(steps, time_unit and TIME_UNITS.check(time_unit), forecast, structure, season, period)
+
+    def readings(
+        self,
+        values: ArrayLike | Readings,
+        transform: str,
+        qualifiers: ArrayLike | None = None,
+        hidden_range: str = "",
+    ) -> Readings:
+        """Checked, and as time × place."""
+        found = values if isinstance(values, Readings) else None
+        array = np.asanyarray(
+            found.lower if found else values, dtype=object if isinstance(values, list) else None
+        )
+        if array.ndim < 2 or len(array) != len(self.times):
+            raise InputError(_MISMATCH)
+        if found is None and array.dtype.kind not in "OUS" and qualifiers is None and not hidden_range:
+            numbers = as_floats(array, copy=False)
+            found = Readings(numbers, numbers)
+        found = found or read_values(array.ravel(), qualifiers, hidden_range)
+        found = replace(
+            found, lower=found.lower.reshape(len(array), -1), upper=found.upper.reshape(len(array), -1)
+        )
+        if np.count_nonzero(~np.isnan(found.lower).all(axis=1)) < 3:
+            raise InputError(
+                "Too few times have values: a trend needs at least 3. Smooth each time by itself instead."
+            )
+        if transform == "boxcox":
+            raise InputError(
+                "Box-Cox is not offered over time, where the trend's units must be known. Use Log or "
+                "Square root."
+            )
+        limits.check_stack(len(self.times) + self.forecast, found.lower.shape[1])
+        return found
+
+    def fit(
+        self,
+        observations: Observations,
+        terms: Sequence[Term],
+        places: SpatialBasis,
+        uncertainty: str,
+        settings: Settings,
+    ) -> Fitted[SeriesSurface]:
+        """With the report's sample series, from the steepest fall to the steepest rise."""
+        fact, data, steps = {"Uncertainty": UNCERTAINTIES.label(uncertainty)}, observations, len(self.times)
+        cycles = find_cycles(_rough(data, steps), self.times, self.season, self.period, self.time_unit)
+        domain = Series(self.times, self.forecast, places, settings.seed, cycles, self.structure)
+        fitted = fit_model(Model(data, [*terms, Field()], domain), settings)
+        values = data.values if data.exposure is None else data.rate_per * data.values / data.exposure
+        values, counts = values.reshape(steps, -1), data.observed.reshape(steps, -1).sum(axis=0)
+        fit = replace(
+            fitted.fit, facts={**fitted.fit.facts, **fact}, naming=partial(_place_and_time, len(counts))
+        )
+        if np.mean(counts[counts > 0] > 1) > 0.5 and not np.any(
+            np.fmax.reduce(values) > np.fmin.reduce(values)
+        ):
+            fit = fit.noting(
+                ["No place changes over time. Check that the fields or bands are the right ones."]
+            )
+        days = np.ptp(self.times) * DAYS_IN.get(self.time_unit or "", np.nan)
+        if (
+            self.season == "auto"
+            and 100 < days < 330
+            and not any(one.name in ("yearly", "given") for one in cycles)
+        ):
+            fit = fit.noting([_SHORT_RECORD])
+        present, surfaces = np.flatnonzero(counts), [part.surface for part in fitted.parts]
+        shown = present[np.argsort(surfaces[-1].outputs.mean[SLOPE, present])[spread_evenly(len(present), 6)]]
+        exposure = None if data.exposure is None else data.exposure.reshape(steps, -1)[:, shown]
+        found = assemble(
+            fitted, [(x.outputs[:, shown], x.waves[:, shown]) for x in surfaces], uncertainty, exposure
+        )
+        section = sample_series(found.times, values[:, shown], shown, found.series)
+        return replace(fitted, fit=replace(fit, checks=(*fit.checks, section)))
+
+
+def _rough(observations: Observations, steps: int) -> Array:
+    """The values on about the scale of η, as time × place; of a large stack, at some thousands of places."""
+    observed = observations.observed.reshape(steps, -1)
+    places = np.flatnonzero(observed.any(axis=0))
+    places = places[spread_evenly(len(places), 2**21 // steps)]
+    values = observations.values.reshape(steps, -1)[:, places]
+    with np.errstate(all="ignore"):
+        if observations.family is None:
+            latent = NAMED.get(observations.transform, NO_TRANSFORM).link.to_latent(values)
+        else:
+            latent = observations.family.guess(
+                values, np.reshape(np.asarray(observations.exposure), (steps, -1))[:, places]
+            )
+    return np.where(observed[:, places] & np.isfinite(latent), latent, np.nan)
+
+
+def _place_and_time(size: int, index: int) -> str:
+    return f"place {index % size} at time {index // size}"
+
+
+def renumbered(fit: Fit, places: Array, size: int) -> Fit:
+    """For a fit to some ``places`` of ``size``, with its extremes counted among them all."""
+    extremes = [(one, *divmod(one.index, len(places))) for one in fit.extremes]
+    moved = tuple(replace(one, index=int(time * size + places[place])) for one, time, place in extremes)
+    return replace(fit, extremes=moved, naming=partial(_place_and_time, size))
+
+
+def own_outputs(fitted: Fitted[SeriesSurface]) -> list[tuple[Moments, Array]]:
+    return [(part.surface.outputs, part.surface.waves) for part in fitted.parts]
+
+
+def assemble(
+    fitted: Fitted[SeriesSurface],
+    parts: Sequence[tuple[Moments, Array]],
+    uncertainty: str,
+    exposure: Array | None,
+    noises: Sequence[float] | None = None,
+) -> Trends:
+    """From each part's outputs and waves at some places, with the ``exposure`` there at each observed time.
+
+    ``noises`` are the variances still to be added. By default the series of a family already hold theirs.
+    """
+    domain, outputs = fitted.parts[0].surface.domain, [part[0] for part in parts]
+    series: Prediction
+    if exposure is None:
+        series = fitted.prediction([outputs[0][SERIES]], uncertainty, noises=noises)
+        level = fitted.prediction([outputs[0][LEVEL]], "surface", noises=noises)
+    else:
+        # A forecast keeps the last exposure.
+        at = partial(fitted.prediction, uncertainty=uncertainty, noises=noises or [0.0] * len(outputs))
+        rows = [
+            (t, at([x[t] for x in outputs], exposure=exposure[: t + 1][-1])) for t in range(len(domain.times))
+        ]
+        series = JoinedPrediction((len(rows), exposure.shape[1]), rows)
+        level = fitted.prediction([x[LEVEL] for x in outputs], "surface", exposure=exposure[0])
+    gains = _gains(fitted, outputs, exposure)
+    slope = sum(gain * x.mean[SLOPE] for gain, x in zip(gains, outputs))
+    sd = np.sqrt(sum(gain**2 * x.variance[SLOPE] for gain, x in zip(gains, outputs)))
+    found = Trends(fitted.fit, domain.times, series, level, NormalPrediction(np.asarray(slope), sd))
+    if not domain.cycles:
+        return found
+    # The slope is NaN wherever there is no result.
+    waves = sum(gain * part[1] for gain, part in zip(gains, parts)) + np.where(np.isnan(slope), np.nan, 0)
+    amplitude, peak = size_and_timing(domain.cycles[0], waves)
+    return replace(found, cycle=domain.cycles[0], amplitude=amplitude, peak=peak)
+
+
+def _gains(
+    fitted: Fitted[SeriesSurface], outputs: list[Moments], exposure: Array | None
+) -> list[Array | float]:
+    """From a change in each part's η to one on the scale of the trend, by the delta method at the level."""
+    first, level = fitted.parts[0], outputs[0][LEVEL]
+    if len(outputs) > 1 and exposure is not None:
+        families = [part.eta.counts.family for part in fitted.parts if part.eta.counts]
+        return [family.log_rate_slope(exposure[0], x.mean[LEVEL]) for family, x in zip(families, outputs)]
+    if not first.transform.reason or first.transform.is_linear:
+        return [1.0]
+    # The step spans the level's own uncertainty.
+    step, spread = (
+        np.sqrt(level.variance + 1e-6 * first.noise),
+        np.full(level.mean.shape, np.sqrt(first.noise)),
+    )
+    up, down = (first.transform.link.moments(level.mean + side * step, spread)[0] for side in (1, -1))
+    return [np.maximum((up - down) / (2 * step), 1e-100)]

@@ -1,0 +1,223 @@
+"""Trends at points: at stations that are measured again and again, or in surveys of new places."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, ArrayLike, as_floats
+from ..covariances.ear import EAR
+from ..covariances.stationary import StationaryModel
+from ..domains.points import LatentLattice
+from ..domains.series import SeriesSurface
+from ..domains.station_surface import StationSurface
+from ..errors import InputError
+from ..fitting.pipeline import Fitted
+from ..lattices.coordinates import as_coordinates
+from ..likelihoods.transforms import NAMED, NO_TRANSFORM
+from ..model.encoder import Covariates, Encoder, complete_rows, read_column
+from ..model.observations import Observations
+from ..model.settings import DEFAULTS, Settings
+from ..model.terms import covariate_terms, with_classes
+from ..progress import QUIET, Monitor
+from ..results.extremes import Extreme
+from ..results.fit import Fit
+from ..results.trends import Trends
+from ..spacetime.stations import Stations
+from ..spacetime.surveys import Survey, needs_pooling
+from ..text.readings import Readings
+from .over_time import Record, assemble, renumbered
+
+_POOLED_AS = {"gaussian": "gaussian", "poisson": "poisson", "binomial": "binomial", "binary": "binomial"}
+
+
+@dataclass(frozen=True, eq=False)
+class TrendKriging:
+    """A fitted model of stations over time, which predicts anywhere."""
+
+    fit: Fit
+    _fitted: Fitted[SeriesSurface]
+    _lattice: LatentLattice
+    _stations: Stations
+    _uncertainty: str
+    _surfaces: list[StationSurface]
+    _pooling: _Pooling | None
+    _exposure: float
+
+    def predict(
+        self, targets: ArrayLike, *, covariates: Covariates | None = None, monitor: Monitor = QUIET
+    ) -> Trends:
+        """At rows of x and y, with a value of each covariate. A target on a station gets its own departures.
+
+        A new count has the data's median exposure.
+        """
+        points, fitted = self._lattice.cells(as_coordinates(targets)), self._fitted
+        domain = fitted.parts[0].surface.domain
+        limits.check_stack(len(domain.times), len(points))
+        complete_rows(covariates or {}, len(points))
+        given = _as_numbers(self._pooling.encoder, covariates or {}) if self._pooling else covariates or {}
+        parts = [
+            one.at(points, given, phase)
+            for one, phase in zip(self._surfaces, monitor.split(len(self._surfaces)))
+        ]
+        exposure = None if fitted.observations.family is None else np.full((1, len(points)), self._exposure)
+        noises = [part.noise + (self._pooling.scatter if self._pooling else 0) for part in fitted.parts]
+        return replace(assemble(fitted, parts, self._uncertainty, exposure, noises), fit=self.fit)
+
+
+@dataclass(frozen=True, eq=False)
+class _Pooling:
+    """``encoder`` turns the covariates into numbers that can be averaged. ``scatter`` is within a site."""
+
+    centres: Array
+    observations: Observations
+    covariates: Covariates
+    encoder: Encoder
+    scatter: float
+    outliers: tuple[Extreme, ...]
+
+
+def _as_numbers(encoder: Encoder, covariates: Covariates) -> Covariates:
+    pairs = [pair for effect in encoder.effects for pair in effect.standardisation]
+    return {
+        name: x * scale + centre
+        for name, x, (centre, scale) in zip(encoder.names[1:], encoder.columns(covariates), pairs)
+    }
+
+
+def _pool(
+    points: Array, rows: Observations, covariates: Covariates, classes: Covariates, family: str, link: str
+) -> _Pooling:
+    observed = rows.observed.reshape(-1, len(points))
+    if family not in _POOLED_AS or rows.bounds is not None:
+        raise InputError(
+            f"These {len(points):,} places are seldom visited twice, and are too many to follow one "
+            "by one. They "
+            "can be pooled only for Gaussian, Poisson, Binomial or Binary values with no limits. Use one of "
+            "those, or krige each time by itself."
+        )
+    survey, entries = Survey.of(points, observed), np.flatnonzero(observed)
+    wild = (
+        survey.outliers(points, rows.values[entries])
+        if rows.outliers == "auto" and rows.family is None
+        else []
+    )
+    outliers, kept = (
+        tuple(replace(one, index=int(entries[one.index])) for one in wild),
+        np.delete(np.arange(len(entries)), [one.index for one in wild]),
+    )
+    survey, entries = survey.only(kept), entries[kept]
+    own = {name: read_column(x)[survey.place] for name, x in covariates.items()}
+    encoder = Encoder.learn(own, np.ones(len(entries), dtype=bool), dict.fromkeys(classes, "classes"))
+    numbers = {name: np.asarray(x) for name, x in _as_numbers(encoder, own).items()}
+    pooled, values = {name: survey.covariate(x) for name, x in numbers.items()}, rows.values[entries]
+    if rows.exposure is not None:
+        totals, sizes = survey.totals(values), survey.totals(rows.exposure[entries])
+        found = Observations.read(
+            totals, pooled, family=_POOLED_AS[family], exposure=sizes, rate_per=rows.rate_per, link=link
+        )
+        return _Pooling(survey.centres, replace(found, notes=rows.notes), pooled, encoder, 0.0, outliers)
+    transform = NAMED.get(rows.transform, NO_TRANSFORM)
+    latent = transform.link.to_latent(values)
+    scatter, means = (
+        survey.scatter(latent, list(numbers.values())),
+        transform.link.to_data(survey.means(latent)),
+    )
+    found = replace(
+        Observations.gaussian(means, rows.transform),
+        notes=rows.notes,
+        latent_errors=scatter / survey.totals(),
+    )
+    return _Pooling(survey.centres, found, pooled, encoder, scatter, outliers)
+
+
+def trend_points(
+    coordinates: ArrayLike,
+    values: ArrayLike | Readings,
+    times: ArrayLike,
+    *,
+    structure: str = "varying",
+    anisotropy: bool = True,
+    forecast: int = 0,
+    transform: str = "none",
+    uncertainty: str = "observation",
+    season: str = "auto",
+    period: float | None = None,
+    time_unit: str | None = None,
+    covariates: Covariates | None = None,
+    class_rasters: Covariates | None = None,
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    rate_per: float = 1.0,
+    link: str = "logit",
+    qualifier_field: ArrayLike | None = None,
+    hidden_range: str = "",
+    outliers: str = "auto",
+    inference: str | None = None,
+    settings: Settings = DEFAULTS,
+) -> TrendKriging:
+    """As ``trend_areas``, for ``values`` of time × place at distinct ``coordinates`` (n × 2).
+
+    A covariate has one value for each place. Where many places are each seen only once or twice, near ones
+    are pooled into sites.
+
+    >>> rng = np.random.default_rng(0)
+    >>> values = np.arange(5)[:, None] + rng.normal(10, 0.1, (5, 8))
+    >>> kriging = trend_points(rng.random((8, 2)), values, range(5), structure="separable", anisotropy=False)
+    >>> kriging.predict([[0.5, 0.5]]).trend.mean.round().item()
+    1.0
+    """
+    settings, record = (
+        settings.using(inference),
+        Record.read(times, time_unit, forecast, structure, season, period),
+    )
+    points, data = (
+        as_coordinates(coordinates),
+        record.readings(values, transform, qualifier_field, hidden_range),
+    )
+    given, shape = with_classes(covariates, class_rasters), data.lower.shape
+    if shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):
+        raise InputError(
+            "The values need one column for each station, and the stations distinct places. Average "
+            "any repeats."
+        )
+    present = np.flatnonzero(~np.isnan(data.lower).all(axis=0) & complete_rows(given, len(points)))
+    if len(present) < 4:
+        raise InputError(f"Too few stations have values: {len(present)}, where at least 4 are needed.")
+    points, given = points[present], {name: read_column(x)[present] for name, x in given.items()}
+    sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape)[:, present].ravel()
+    read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
+    rows = observations = read(data[:, present].ravel(), None, exposure=sizes, outliers=outliers)
+    columns: Covariates = {name: np.tile(x, shape[0]) for name, x in given.items()}
+    pooling, is_poolable = None, family in _POOLED_AS and rows.bounds is None
+    if needs_pooling(rows.observed.reshape(shape[0], -1)) and (
+        is_poolable or len(points) > limits.STATIONS.most
+    ):
+        pooling = _pool(points, rows, given, class_rasters or {}, family, link)
+        points, observations, columns, class_rasters = (
+            pooling.centres,
+            pooling.observations,
+            pooling.covariates,
+            None,
+        )
+    limits.STATIONS.check(len(points))
+    limits.STATION_PAIRS.check(len(points) ** 2 * shape[0])
+    lattice = LatentLattice.around(points)
+    stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(points))
+    fitted = record.fit(
+        observations, covariate_terms(columns, classes=class_rasters or ()), stations, uncertainty, settings
+    )
+    fit = fitted.fit
+    if pooling is not None:
+        fact = (
+            f"The {len(present):,} places are seldom visited twice, so they were pooled into "
+            f"{len(points):,} sites "
+            "of near neighbours. Detail within a site counts as noise"
+        )
+        fit = replace(fit, facts={**fit.facts, "Survey": fact}, extremes=pooling.outliers)
+    surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
+    fit = renumbered(fit, present, shape[1])
+    return TrendKriging(fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure)

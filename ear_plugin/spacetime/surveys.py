@@ -1,0 +1,103 @@
+"""Surveys that visit new places each time.
+
+Nearby places are pooled into sites, which have values at most times.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .. import limits
+from ..arrays import Array
+from ..lattices.partition import equal_blocks
+from ..model.spikes import SpikeRule, middle_of
+from ..model.value_checks import missing_codes
+from ..portable import ALL_CORES
+from ..results.extremes import Extreme
+from .completion import MOST_DIRECT
+
+_SPARSE_SHARE = 0.35
+"""Of places × times with a value. A monitoring network has more."""
+_FEWEST_SITES, _MOST_SITES = 100, 800
+"""Each likelihood needs an eigenbasis of the sites, which at the second size takes a fifth of a second."""
+
+
+def needs_pooling(observed: Array) -> bool:
+    """Of time × place: whether it is a survey, and too large to be fitted place by place."""
+    is_large = observed.shape[1] > limits.STATIONS.most or np.count_nonzero(~observed) > MOST_DIRECT
+    return bool(observed.mean() < _SPARSE_SHARE and is_large and observed.shape[1] > 2 * _FEWEST_SITES)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Each row is one value, at a ``time`` and a ``place``.
+
+    ``sites`` gives each place's, with about one value a time.
+    """
+
+    time: Array
+    place: Array
+    sites: Array
+    centres: Array
+    steps: int
+
+    @classmethod
+    def of(cls, points: Array, observed: Array) -> Survey:
+        count = int(
+            np.clip(observed.sum() / len(observed), _FEWEST_SITES, min(_MOST_SITES, len(points) // 2))
+        )
+        sites, order = np.zeros(len(points), dtype=int), np.lexsort(points.T)
+        for site, block in enumerate(equal_blocks(points[order], count)):
+            sites[order[block]] = site
+        centres = (
+            np.column_stack([np.bincount(sites, axis) for axis in points.T]) / np.bincount(sites)[:, None]
+        )
+        time, place = np.nonzero(observed)
+        return cls(time, place, sites, centres, len(observed))
+
+    def only(self, rows: Array) -> Survey:
+        return Survey(self.time[rows], self.place[rows], self.sites, self.centres, self.steps)
+
+    @property
+    def _entries(self) -> Array:
+        return self.time * len(self.centres) + self.sites[self.place]
+
+    def totals(self, values: Array | None = None) -> Array:
+        """Of the rows at each time and site, flat; NaN where there are none. By default, their number."""
+        counts, sums = (np.bincount(self._entries, x, self.steps * len(self.centres)) for x in (None, values))
+        return np.where(counts > 0, sums, np.nan)
+
+    def means(self, values: Array) -> Array:
+        return self.totals(values) / self.totals()
+
+    def covariate(self, values: Array) -> Array:
+        """Where a site has no row at a time, it takes its mean over all times."""
+        means = self.means(values).reshape(self.steps, -1)
+        overall = np.nansum(means, axis=0) / np.maximum(np.isfinite(means).sum(axis=0), 1)
+        return np.where(np.isnan(means), overall, means).ravel()
+
+    def scatter(self, latent: Array, covariates: list[Array]) -> float:
+        """The variance of a value about its site's mean at that time, after the covariates."""
+        within = np.column_stack([x - self.means(x)[self._entries] for x in (latent, *covariates)])
+        misses = _residuals(within)
+        return float(
+            misses @ misses / max(len(latent) - np.isfinite(self.totals()).sum() - len(covariates), 1)
+        )
+
+    def outliers(self, points: Array, values: Array) -> list[Extreme]:
+        """The rows that are wild beside the eight nearest, of any time. Their indices count the rows."""
+        codes = np.isin(values, missing_codes(values))
+        usable, places = np.flatnonzero(~codes), points[self.place]
+        found = usable[cKDTree(places[usable]).query(places, 9, **ALL_CORES)[1]]
+        around = np.where(found == np.arange(len(values))[:, None], np.nan, values[found])
+        rows = np.flatnonzero(codes | SpikeRule.learn(around).is_wild(values, around))
+        return list(map(Extreme, rows.tolist(), values[rows].tolist(), middle_of(around[rows]).tolist()))
+
+
+def _residuals(columns: Array) -> Array:
+    if columns.shape[1] == 1:
+        return columns[:, 0]
+    return columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0], rcond=None)[0]

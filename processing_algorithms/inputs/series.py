@@ -1,0 +1,100 @@
+"""What the three space-time algorithms read alike: their options, and rows by place and time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...ear_plugin import catalogue, limits
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.text.readings import Readings
+from ..framework import parameters as p
+from ..framework.job import Job
+from ..layers.times import TimeAxis
+from ..outputs import fits
+
+
+def series_parameters(uncertainty: str) -> tuple[Any, ...]:
+    structures = (
+        "Separable gives all places one trend. Random walk and Smooth let the trend that they share bend: "
+        "abruptly, or gradually."
+    )
+    return (
+        p.number(
+            "FORECAST",
+            "Steps to forecast",
+            "How many more time steps to predict, with widening intervals.",
+            0,
+            least=0,
+            most=1000,
+        ),
+        *p.advanced(
+            p.choice(
+                "SEASON",
+                "Season",
+                "With dates, Automatic finds any yearly, weekly or daily cycle. The trend is what "
+                "the cycle leaves.",
+                catalogue.SEASONS,
+                optional=True,
+            ),
+            p.number(
+                "PERIOD",
+                "Or: length of the cycle",
+                "Any other length, in the unit that the trend is per.",
+                least=0,
+            ),
+            p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
+            fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
+        ),
+        *fits.fit_parameters(uncertainty),
+    )
+
+
+def series_options(job: Job, axis: TimeAxis, start: float, end: float) -> dict[str, Any]:
+    keys = ("STRUCTURE", "SEASON", "TRANSFORM", "OUTLIERS", "UNCERTAINTY")
+    return {
+        **{key.lower(): job.choice(key) for key in keys},
+        "period": job.number("PERIOD") or None,
+        "time_unit": axis.unit if axis.unit in catalogue.TIME_UNITS.entries else None,
+        "forecast": job.get("Int", "FORECAST"),
+        "settings": job.settings(start, end),
+    }
+
+
+class Panel:
+    """Where each row of a long table goes in an array of time × place. A row with place −1 goes nowhere."""
+
+    def __init__(self, job: Job, places: Array, axis: TimeAxis, positions: Array, size: int) -> None:
+
+        self.axis = axis
+        if axis.doubt:
+            job.warn(axis.doubt)
+        if np.isnan(positions).any():
+            job.warn(f"{np.isnan(positions).sum()} row(s) have no time and were left out.")
+        self.rows = np.flatnonzero((places >= 0) & ~np.isnan(positions))
+        self.times, steps = np.unique(positions[self.rows], return_inverse=True)
+        self.shape, self.cells = (len(self.times), size), steps * size + places[self.rows]
+        limits.check_stack(*self.shape)
+
+    def repeats(self) -> Array:
+        """The rows whose place and time an earlier row has."""
+        return np.delete(self.rows, np.unique(self.cells, return_index=True)[1])
+
+    def arrange(self, column: Array, *, summed: bool = False) -> Array:
+        """Repeated numbers are averaged, or ``summed``."""
+        size, values = self.shape[0] * self.shape[1], column[self.rows]
+        if values.dtype.kind == "U":
+            words = np.full(size, "", dtype=values.dtype)
+            words[self.cells] = values
+            return words.reshape(self.shape)
+        is_known = ~np.isnan(values)
+        totals, counts = (np.bincount(self.cells[is_known], x, size) for x in (values[is_known], None))
+        return np.where(counts > 0, totals / (1 if summed else np.maximum(counts, 1)), np.nan).reshape(
+            self.shape
+        )
+
+    def arrange_readings(self, readings: Readings, *, summed: bool = False) -> Readings:
+        lower, upper = (self.arrange(x, summed=summed) for x in (readings.lower, readings.upper))
+        return replace(readings, lower=lower, upper=upper)
