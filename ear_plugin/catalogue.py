@@ -102,7 +102,7 @@ STRUCTURES = Catalogue.of(
 SEASONS = Catalogue.of(
     "season", auto="Automatic", none="None", yearly="Yearly", weekly="Weekly", daily="Daily"
 )
-TIME_UNITS = Catalogue.of("unit of time", year="Year", week="Week", day="Day", hour="Hour")
+TIME_UNITS = Catalogue.of("unit of time", year="Year", month="Month", week="Week", day="Day", hour="Hour")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of(
     "transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox", auto="Automatic"

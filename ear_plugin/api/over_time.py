@@ -29,7 +29,7 @@ from ..spacetime.own import LEVEL, SERIES, SLOPE
 from ..spacetime.stack import SpatialBasis
 from ..text.readings import Readings, read_values
 
-_UNITS_OF_DATES = {"Y": "year", "W": "week", "D": "day", "h": "hour"}
+_UNITS_OF_DATES = {"Y": "year", "M": "month", "W": "week", "D": "day", "h": "hour"}
 _MISMATCH = "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
 _SHORT_RECORD = (
     "The record is shorter than a year, so its trend may be part of a yearly cycle. To allow for "

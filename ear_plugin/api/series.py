@@ -55,7 +55,8 @@ def trend_areas(
     - ``structure``: "varying"; "separable" for one trend everywhere; or "walk" or "smooth", which add a
     shared
       random walk of the first or second order.
-    - ``time_unit``: "year", "week", "day" or "hour"; NumPy dates in those units need none. Without it, no
+    - ``time_unit``: "year", "month", "week", "day" or "hour"; NumPy dates in those units need none. Without
+    it, no
       season is looked for.
     - ``season``: "auto", "none", "yearly", "weekly" or "daily". ``period`` gives any other length instead.
 

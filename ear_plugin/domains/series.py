@@ -201,8 +201,8 @@ class Series(Domain[SeriesSurface]):
 
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> SeriesSurface:
         stack, design, posterior = inferred.gaussian.solver.as_a(Stack), inferred.design, inferred.posterior
-        # As many sets of parameters as take about a second; a gap costs some ten solves.
-        count = int(min(1e6 / stack.observed.size / (10 if stack.missing.count else 1), 16))
+        # As many sets of parameters as take a few seconds; a gap costs some ten solves.
+        count = int(min(4e6 / stack.observed.size / (10 if stack.missing.count else 1), 16))
         others = (
             posterior.representatives(count)
             if count > 3 and posterior.pooled.std(axis=0).any()

@@ -17,7 +17,7 @@ from ..errors import InputError
 from .own import OwnCovariance
 from .time_steps import Cycle, TimeSteps
 
-DAYS_IN = {"year": 365.25, "week": 7.0, "day": 1.0, "hour": 1 / 24}
+DAYS_IN = {"year": 365.25, "month": 365.25 / 12, "week": 7.0, "day": 1.0, "hour": 1 / 24}
 _PERIODS = {"yearly": "year", "weekly": "week", "daily": "day"}
 _MOST_HARMONICS = 6
 """Enough for any cycle in monthly data, and for a monsoon's onset in daily ones."""
@@ -128,7 +128,11 @@ def _candidates(times: Array, season: str, period: float | None, time_unit: str 
             and span + step >= _SHORTEST_RECORD * length
             and len(times) >= _FEWEST_TIMES
         ):
-            found.append(Cycle(name, length, int(np.clip(length / step / 2 + 0.01, 1, _MOST_HARMONICS))))
+            # A sharp shape needs more than one period to show, and the waves must leave most times to spare.
+            most = min(
+                length / step / 2 + 0.01, len(times) / 6 - 1, _MOST_HARMONICS if span > 1.5 * length else 2
+            )
+            found.append(Cycle(name, length, max(int(most), 1)))
     return found
 
 

@@ -104,12 +104,13 @@ class Lattice:
             variances[SEASON] = spectrum.variances(
                 {**values, "level_spatial_sd": values["season_spatial_sd"]}, frequencies
             )
-        null, is_one_piece = frequencies.null, frequencies.null.sum() == 1
-        if self.whole is None and is_one_piece:
-            # The intercept, the mean trend and the shared cycle are then the map's own averages.
-            variances[[0, 1, SEASON], null] = 0
-        own = 0.0 if is_one_piece else values["spatial_sd"] ** 2
-        variances[DEPARTURES, null] = frequencies.sizes[null] * (values["common_sd"] ** 2 + own)
+        # The intercept, the mean trend and the shared cycle are the map's own averages. So a piece of the map
+        # departs from them only in so far as it is not the whole: an islet fully, and a mainland hardly.
+        null, sizes = frequencies.null, frequencies.sizes[frequencies.null]
+        rest = 1 - sizes / sizes.sum()
+        if self.whole is None:
+            variances[np.ix_([0, 1, SEASON], null)] *= rest
+        variances[DEPARTURES, null] = sizes * (values["common_sd"] ** 2 + rest * values["spatial_sd"] ** 2)
         return self.basis, variances
 
     @property
