@@ -14,6 +14,15 @@ from qgis.PyQt.QtCore import QRectF, QSize, Qt
 from qgis.PyQt.QtGui import QColor, QFont, QImage, QPainter
 
 PANEL = QSize(470, 520)
+FILES = {
+    "smoothareas": {"OUTPUT": ".gpkg"},
+    "spacetimeareas": {"OUTPUT": ".gpkg", "OUTPUT_SERIES": "_series.gpkg"},
+    "spacetimepoints": {
+        "OUTPUT_TREND": "_trend.tif",
+        "OUTPUT_TREND_SD": "_trend_sd.tif",
+        "OUTPUT_AMPLITUDE": "_cycle.tif",
+    },
+}
 
 
 def examples() -> dict[str, tuple[str, dict[str, Any], tuple[str, ...]]]:
@@ -48,6 +57,11 @@ def examples() -> dict[str, tuple[str, dict[str, Any], tuple[str, ...]]]:
             ("Raw rate", "Relative risk", "Probability above the overall rate"),
         ),
         "gaps": ("fillgaps", {"INPUT": sample_layer("meuse_gaps.tif"), "MASK": area, "SCALES": 1}, ()),
+        "colorado": (
+            "spacetimepoints",
+            {"INPUT": sample_layer("colorado.csv"), "FIELD": "v", "TIME_FIELD": "date", "FORECAST": 24},
+            (),
+        ),
         "income": (
             "spacetimeareas",
             {
@@ -71,12 +85,7 @@ def run(name: str, algorithm: str, inputs: dict[str, Any], folder: Path) -> list
     context = core.QgsProcessingContext()
     feedback = core.QgsProcessingFeedback()
     context.setProject(project)
-    files = (
-        {"OUTPUT": ".tif", "OUTPUT_SD": "_sd.tif"}
-        if algorithm in ("krigepoints", "fillgaps")
-        else {"OUTPUT": ".gpkg"}
-    )
-    files.update({"OUTPUT_SERIES": "_series.gpkg"} if algorithm == "spacetimeareas" else {})
+    files = FILES.get(algorithm, {"OUTPUT": ".tif", "OUTPUT_SD": "_sd.tif"})
     outputs = {
         key: core.QgsProcessingOutputLayerDefinition(str(folder / (name + end)), project)
         for key, end in files.items()
@@ -95,7 +104,7 @@ def run(name: str, algorithm: str, inputs: dict[str, Any], folder: Path) -> list
             results[key], details.name
         )
         details.postProcessor().postProcessLayer(layer, context, feedback)
-        group.addLayer(project.addMapLayer(layer, False)).setItemVisibilityChecked(key == "OUTPUT")
+        group.addLayer(project.addMapLayer(layer, False)).setItemVisibilityChecked(not layers)
         layers.append(layer)
     return layers
 

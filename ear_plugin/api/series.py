@@ -53,11 +53,9 @@ def trend_areas(
     shape, or is one row. The other options are those of ``smooth_areas``, without "boxcox".
 
     - ``structure``: "varying"; "separable" for one trend everywhere; or "walk" or "smooth", which add a
-    shared
-      random walk of the first or second order.
+      shared random walk of the first or second order.
     - ``time_unit``: "year", "month", "week", "day" or "hour"; NumPy dates in those units need none. Without
-    it, no
-      season is looked for.
+      it, no season is looked for.
     - ``season``: "auto", "none", "yearly", "weekly" or "daily". ``period`` gives any other length instead.
 
     >>> values = np.arange(5)[:, None] + np.random.default_rng(0).normal(10, 0.1, (5, 9))

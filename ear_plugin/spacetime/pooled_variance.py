@@ -49,8 +49,7 @@ def steadied(variances: Array, stack: Stack, *, is_pooled: bool) -> Array:
     grids, seen = tiling.spread(variances), tiling.spread(stack.observed) > 0
     if not is_pooled:
         return tiling.gather(_despeckled(grids, np.where(inside, ~seen, 2)))
-    # Mirror images matter near a coast, and most on an islet. Cells outside the map form a class of their
-    # own.
+    # Mirror images matter near a coast, and most on an islet. Cells outside the map are a class apart.
     near, far = (ndimage.uniform_filter(1.0 * inside, side) for side in (3, 11))
     coast = np.where(inside, 1 + np.digitize(near + far, [0.5, 0.9, 1.3, 1.7, 1.99]), 0).astype(np.int8)
     depths = np.array(

@@ -67,7 +67,6 @@ class Panel:
     """Where each row of a long table goes in an array of time × place. A row with place −1 goes nowhere."""
 
     def __init__(self, job: Job, places: Array, axis: TimeAxis, positions: Array, size: int) -> None:
-
         self.axis = axis
         if axis.doubt:
             job.warn(axis.doubt)
