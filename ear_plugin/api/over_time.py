@@ -24,18 +24,14 @@ from ..results.fit import Fit
 from ..results.predictions import JoinedPrediction, NormalPrediction, Prediction
 from ..results.trends import Trends, size_and_timing
 from ..solvers.algebra import Moments
-from ..spacetime.cycles import DAYS_IN, find_cycles
+from ..spacetime.cycle_checks import cycle_warnings, is_seen_whole
+from ..spacetime.cycles import find_cycles
 from ..spacetime.own import LEVEL, SERIES, SLOPE
 from ..spacetime.stack import SpatialBasis
 from ..text.readings import Readings, read_values
 
 _UNITS_OF_DATES = {"Y": "year", "M": "month", "W": "week", "D": "day", "h": "hour"}
 _MISMATCH = "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
-_SHORT_RECORD = (
-    "The record is shorter than a year, so its trend may be part of a yearly cycle. To allow for "
-    "that, set the "
-    "season to Yearly."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,13 +122,8 @@ class Record:
             fit = fit.noting(
                 ["No place changes over time. Check that the fields or bands are the right ones."]
             )
-        days = np.ptp(self.times) * DAYS_IN.get(self.time_unit or "", np.nan)
-        if (
-            self.season == "auto"
-            and 100 < days < 330
-            and not any(one.name in ("yearly", "given") for one in cycles)
-        ):
-            fit = fit.noting([_SHORT_RECORD])
+        seen = self.times[data.observed.reshape(steps, -1).any(axis=1)]
+        fit = fit.noting(cycle_warnings(cycles, seen, self.season, self.time_unit))
         present, surfaces = np.flatnonzero(counts), [part.surface for part in fitted.parts]
         shown = present[np.argsort(surfaces[-1].outputs.mean[SLOPE, present])[spread_evenly(len(present), 6)]]
         exposure = None if data.exposure is None else data.exposure.reshape(steps, -1)[:, shown]
@@ -206,6 +197,9 @@ def assemble(
         return found
     # The slope is NaN wherever there is no result.
     waves = sum(gain * part[1] for gain, part in zip(gains, parts)) + np.where(np.isnan(slope), np.nan, 0)
+    is_seen = fitted.observations.observed.reshape(len(domain.observed_times), -1).any(axis=1)
+    if not is_seen_whole(domain.cycles[0], domain.observed_times[is_seen]):
+        waves = np.full(waves.shape, np.nan)
     amplitude, peak = size_and_timing(domain.cycles[0], waves)
     return replace(found, cycle=domain.cycles[0], amplitude=amplitude, peak=peak)
 

@@ -27,11 +27,16 @@ from ..results.extremes import Extreme
 from ..results.fit import Fit
 from ..results.trends import Trends
 from ..spacetime.stations import Stations
-from ..spacetime.surveys import Survey, needs_pooling
+from ..spacetime.surveys import Survey, needs_pooling, usual_visits
 from ..text.readings import Readings
 from .over_time import Record, assemble, renumbered
 
 _POOLED_AS = {"gaussian": "gaussian", "poisson": "poisson", "binomial": "binomial", "binary": "binomial"}
+_UNPAIRED = (
+    "The places are too many for their repeat visits to be paired. If later places were chosen "
+    "otherwise than "
+    "earlier ones, that passes for a trend. To check, run a region of under 1,500 places."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +99,7 @@ def _pool(
     observed = rows.observed.reshape(-1, len(points))
     if family not in _POOLED_AS or rows.bounds is not None:
         raise InputError(
-            f"These {len(points):,} places are seldom visited twice, and are too many to follow one "
+            f"These {len(points):,} places have few visits each, and are too many to follow one "
             "by one. They "
             "can be pooled only for Gaussian, Poisson, Binomial or Binary values with no limits. Use one of "
             "those, or krige each time by itself."
@@ -213,11 +218,12 @@ def trend_points(
     fit = fitted.fit
     if pooling is not None:
         fact = (
-            f"The {len(present):,} places are seldom visited twice, so they were pooled into "
+            f"The {len(present):,} places have few visits each, so they were pooled into "
             f"{len(points):,} sites "
             "of near neighbours. Detail within a site counts as noise"
         )
         fit = replace(fit, facts={**fit.facts, "Survey": fact}, extremes=pooling.outliers)
+        fit = fit.noting([_UNPAIRED] if usual_visits(rows.observed.reshape(shape[0], -1)) >= 2 else [])
     surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
     fit = renumbered(fit, present, shape[1])
     return TrendKriging(fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure)

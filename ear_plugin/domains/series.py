@@ -105,7 +105,7 @@ class Series(Domain[SeriesSurface]):
     def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
         """X as output × covariate × place, with one place for all if there are no covariates.
 
-        A forecast keeps the last covariates, and the level has their mean.
+        A forecast keeps the last known covariates, and the level has their mean.
         """
         if "trend" in covariates:
             raise InputError("The name trend is taken by the model's own trend. Rename that covariate.")
@@ -121,7 +121,8 @@ class Series(Domain[SeriesSurface]):
         columns = {"trend": np.repeat(self.steps.times, size), **covariates}
         past = encoder.encode(columns, steps * size).reshape(steps, size, -1).transpose(0, 2, 1)
         scale, shift = encoder.to_own_units[1, 1], encoder.to_own_units[0, 1]
-        future = np.repeat(past[-1:], self.forecast, axis=0)
+        last = steps - 1 - np.isfinite(past[::-1]).argmax(axis=0)
+        future = np.repeat(np.take_along_axis(past, last[None], axis=0), self.forecast, axis=0)
         future[:, 1] = self.later[:, None] * scale + shift
         with np.errstate(invalid="ignore"):
             level = np.nansum(past, axis=0) / np.isfinite(past).sum(axis=0)

@@ -24,6 +24,7 @@ class Trends:
 
     If there is a ``cycle``, ``amplitude`` is half of its rise from trough to peak, on the scale of the trend,
     and ``peak`` is the time of the peak, less whole periods. Of several cycles they describe the strongest.
+    Both are NaN if half of the cycle was never observed.
     """
 
     fit: Fit

@@ -1,9 +1,10 @@
-"""Puts each free entry of a stack at its conditional mean: by one dense factor, or by conjugate gradients."""
+"""Puts each free entry of a stack at its conditional mean: by a dense factor, or by conjugate gradients."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Union
 
 import numpy as np
 from scipy.linalg import lapack
@@ -86,6 +87,32 @@ class Direct:
             yield stacks
 
 
+def has_few_values(missing: Missing) -> bool:
+    """Whether the values are so few that to factor their covariance is quicker than to deal with the gaps."""
+    count = int(np.isfinite(missing.errors).sum())
+    is_small = count <= MOST_DIRECT // 2 and count * missing.errors.shape[1] <= 4e6
+    return is_small and missing.count > max(2 * count, MOST_DIRECT_ERRORS)
+
+
+class AmongValues:
+    """Plain kriging from the values, for a stack that is mostly gaps, such as a survey."""
+
+    def __init__(self, missing: Missing, covariance: StackCovariance) -> None:
+        self.covariance, self.seen = covariance, np.nonzero(np.isfinite(missing.errors))
+        matrix = covariance.among(*self.seen)
+        matrix.flat[:: len(matrix) + 1] += missing.errors[self.seen] - missing.shared
+        self._factor = cholesky(matrix, overwrite=True)
+
+    def complete(self, columns: Array, monitor: Monitor = QUIET, tolerance: float = 0.0) -> Array:
+        (times, sites), weights = self.seen, np.zeros(columns.shape)
+        weights[times, :, sites] = lapack.dpotrs(self._factor, columns[times, :, sites], lower=True)[0]
+        return self.covariance.times(weights)
+
+    def left_out_variances(self) -> Array:
+        """Of each value, given all the others."""
+        return 1 / (invert_lower(self._factor) ** 2).sum(axis=0)
+
+
 class Iterative:
     """On a ``tiling`` of cells, wide gaps are also corrected on coarser and coarser grids."""
 
@@ -140,3 +167,6 @@ class Iterative:
             "The gaps are too wide to fill for data with so little noise. Clip to where there are data, "
             "or fix noise_sd in the priors."
         )
+
+
+Completion = Union[Direct, AmongValues, Iterative]

@@ -137,6 +137,19 @@ class StackCovariance:
     def times(self, sites: Array) -> Array:
         return self.explained(self.basis.forward(sites), np.zeros(0))[SERIES] + self.own.noise * sites
 
+    def among(self, times: Array, sites: Array) -> Array:
+        """V at some entries, as a dense matrix."""
+        own, (places, copies) = self.own, np.unique(sites, return_inverse=True)
+        rows, lines = self.basis.rows(places), own.steps.lines
+        waves = lines[:, 2:] * own.wave_sizes
+        patterns = [np.outer(x, x) for x in lines.T[:2]]
+        patterns += [own.steps.correlation(own.autocorrelation, own.steps.times), waves @ waves.T]
+        matrix = self.loadings[times] @ self.loadings[times].T + own.noise * np.eye(len(times))
+        for pattern, variances in zip(patterns, own.variances):
+            if variances.any():
+                matrix += pattern[times][:, times] * (rows * variances @ rows.T)[copies][:, copies]
+        return matrix
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         sites = self.basis.inverse(self.own.draw(rng, count))
         sites += np.sqrt(self.own.noise) * rng.standard_normal(sites.shape)

@@ -22,7 +22,9 @@ _PERIODS = {"yearly": "year", "weekly": "week", "daily": "day"}
 _MOST_HARMONICS = 6
 """Enough for any cycle in monthly data, and for a monsoon's onset in daily ones."""
 _LONGEST_STEP = 0.55
-"""Of a period. With fewer than two times in each, a cycle cannot be seen."""
+"""Of a period. With fewer than two times in each, a cycle is seen only if they fall at several phases."""
+_ONE_PHASE, _PHASES = 0.94, 16
+"""Times within a sixteenth of a period, as within three weeks of a year, count as one phase."""
 _SHORTEST_RECORD, _FEWEST_TIMES = 0.5, 6
 """Of a period, and in times. In less, any bend would pass for a cycle."""
 _EVIDENCE = 2.5
@@ -31,6 +33,12 @@ _CORRELATIONS, _WHITE_SHARES = (1e-6, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99), np.array(
 _SCALES = np.geomspace(1e-4, 3, 40)
 """Of the noise's SD, over the series' own."""
 _PLACES = 300
+
+
+def phase_gaps(times: Array, period: float) -> Array:
+    """The stretches of the cycle between those of its points that the times fall on, as shares of it."""
+    phases = np.sort(times / period % 1)
+    return np.diff(phases, append=phases[0] + 1)
 
 
 def anomalies(values: Array) -> Array:
@@ -118,20 +126,22 @@ def _candidates(times: Array, season: str, period: float | None, time_unit: str 
     found = []
     for name, length in ({"given": period} if period else periods).items():
         is_asked = season != "auto" or name == "given"
-        if is_asked and step > _LONGEST_STEP * length:
+        gaps = phase_gaps(times, length)
+        # Dates fall all over the week and the day by chance, but the time of year is the observer's choice.
+        can_show = step <= _LONGEST_STEP * length or (
+            (is_asked or name == "yearly") and gaps.max() < _ONE_PHASE
+        )
+        if is_asked and not can_show:
             raise InputError(
-                f"The times are {step:.3g} apart, which cannot show a cycle of length {length:.3g}. Give at "
-                "least two times in each cycle, or set the season to None."
+                f"The times all fall at one point of the cycle, whose length is {length:.3g}. Give at least "
+                "two times in each cycle, or set the season to None."
             )
         if is_asked or (
-            step <= _LONGEST_STEP * length
-            and span + step >= _SHORTEST_RECORD * length
-            and len(times) >= _FEWEST_TIMES
+            can_show and span + step >= _SHORTEST_RECORD * length and len(times) >= _FEWEST_TIMES
         ):
             # A sharp shape needs more than one period to show, and the waves must leave most times to spare.
-            most = min(
-                length / step / 2 + 0.01, len(times) / 6 - 1, _MOST_HARMONICS if span > 1.5 * length else 2
-            )
+            phases = np.minimum(gaps * _PHASES, 1).sum()
+            most = min(phases / 2 + 0.01, len(times) / 6 - 1, _MOST_HARMONICS if span > 1.5 * length else 2)
             found.append(Cycle(name, length, max(int(most), 1)))
     return found
 

@@ -13,7 +13,7 @@ from ..lattices.bases import Basis
 from ..model.design import Design
 from ..progress import Monitor
 from ..solvers.algebra import SCORED_VALUES, Moments, Regression
-from .completion import Direct, Iterative
+from .completion import AmongValues, Completion, Direct
 from .covariance import StackCovariance
 from .pooled_variance import FEWEST_UNPOOLED, steadied
 from .score import regress
@@ -33,7 +33,7 @@ class Smoother:
     stack: Stack
     values: Values
     covariance: StackCovariance
-    completion: Direct | Iterative
+    completion: Completion
     regression: Regression
     weights: Array
     share: float
@@ -111,6 +111,9 @@ class Smoother:
             rows = np.searchsorted(np.flatnonzero(missing.free), entries)
             precision = 1 / (self.completion.root[rows] ** 2).sum(axis=1) - missing.ties.flat[entries]
             variance = 1 / np.maximum(precision, 1e-9 * missing.ties.flat[entries]) - missing.shared
+        elif isinstance(self.completion, AmongValues):
+            rows = np.searchsorted(np.flatnonzero(self.stack.observed), entries)
+            variance = self.completion.left_out_variances()[rows] - missing.errors.flat[entries]
         else:
             variance = np.full(len(entries), self._even_cavity())
         variance = np.maximum(variance, max(noise_variance(self.values), 1e-8 * covariance.own.noise))

@@ -13,7 +13,7 @@ from ..arrays import Array, Values
 from ..covariances.variances import noise_variance
 from ..progress import QUIET, Monitor
 from ..solvers.algebra import Gram, Moments, Solver
-from .completion import Direct, Iterative, is_direct
+from .completion import AmongValues, Completion, Direct, Iterative, has_few_values, is_direct
 from .covariance import StackCovariance
 from .lattice import Lattice
 from .missing import Missing
@@ -95,7 +95,9 @@ class Stack(Solver):
         ones = (places or self.places).ones(basis)
         return StackCovariance(own, basis, ones, values.get("cycle_sd", 0.0), values.get("walk_sd", 0.0))
 
-    def completion(self, covariance: StackCovariance, monitor: Monitor = QUIET) -> Direct | Iterative:
+    def completion(self, covariance: StackCovariance, monitor: Monitor = QUIET) -> Completion:
+        if has_few_values(self.missing):
+            return AmongValues(self.missing, covariance)
         if is_direct(self.missing):
             return Direct(self.missing, covariance, monitor)
         return Iterative(self.missing, covariance, self.places.tiling)

@@ -19,16 +19,26 @@ from ..portable import ALL_CORES
 from ..results.extremes import Extreme
 from .completion import MOST_DIRECT
 
-_SPARSE_SHARE = 0.35
-"""Of places × times with a value. A monitoring network has more."""
+_MOST_VISITS = 3
+"""To the median place. With more, it is a monitoring network."""
 _FEWEST_SITES, _MOST_SITES = 100, 800
 """Each likelihood needs an eigenbasis of the sites, which at the second size takes a fifth of a second."""
 
 
+def usual_visits(observed: Array) -> float:
+    return float(np.median(observed.sum(axis=0)))
+
+
 def needs_pooling(observed: Array) -> bool:
-    """Of time × place: whether it is a survey, and too large to be fitted place by place."""
-    is_large = observed.shape[1] > limits.STATIONS.most or np.count_nonzero(~observed) > MOST_DIRECT
-    return bool(observed.mean() < _SPARSE_SHARE and is_large and observed.shape[1] > 2 * _FEWEST_SITES)
+    """Of time × place: whether it is a survey, and too large to be fitted place by place.
+
+    Pooling forgets which values share a place, so repeat visits are given up only if they are few, and the
+    places past the limit.
+    """
+    if observed.shape[1] > limits.STATIONS.most:
+        return usual_visits(observed) <= _MOST_VISITS
+    is_large = np.count_nonzero(~observed) > MOST_DIRECT and observed.shape[1] > 2 * _FEWEST_SITES
+    return is_large and usual_visits(observed) < 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +98,15 @@ class Survey:
         )
 
     def outliers(self, points: Array, values: Array) -> list[Extreme]:
-        """The rows that are wild beside the eight nearest, of any time. Their indices count the rows."""
+        """The rows that are wild beside the eight nearest of any time, and the four nearest of their own.
+
+        Their indices count the rows.
+        """
         codes = np.isin(values, missing_codes(values))
         usable, places = np.flatnonzero(~codes), points[self.place]
-        found = usable[cKDTree(places[usable]).query(places, 9, **ALL_CORES)[1]]
+        apart = np.column_stack([places, 2 * np.ptp(places) * self.time])
+        nearest = [cKDTree(x[usable]).query(x, k, **ALL_CORES)[1] for x, k in ((places, 9), (apart, 5))]
+        found = usable[np.hstack(nearest)]
         around = np.where(found == np.arange(len(values))[:, None], np.nan, values[found])
         rows = np.flatnonzero(codes | SpikeRule.learn(around).is_wild(values, around))
         return list(map(Extreme, rows.tolist(), values[rows].tolist(), middle_of(around[rows]).tolist()))

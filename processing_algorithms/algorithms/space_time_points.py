@@ -18,7 +18,7 @@ from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.measurements import limit_parameters, read_readings
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
-from ..inputs.series import Panel, series_options, series_parameters
+from ..inputs.series import Panel, grouped_times, series_options, series_parameters
 from ..layers.local_plane import LocalPlane
 from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
@@ -83,7 +83,8 @@ class SpaceTimePoints(Algorithm):
         job.subject, plane, rows = f"{field} in {features.name}", LocalPlane.of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
-        panel = Panel(job, places.ravel(), *TimeAxis.read([stamps[row] for row in rows]), len(stations))
+        places, (axis, times) = places.ravel(), TimeAxis.read([stamps[row] for row in rows])
+        panel = Panel(job, places, axis, grouped_times(job, places, axis, times), len(stations))
         is_summed = job.choice("FAMILY") in _COUNTED
         if len(panel.repeats()):
             job.warn(

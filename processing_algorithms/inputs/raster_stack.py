@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,7 +83,11 @@ def _of_names(sources: list[RasterSource]) -> tuple[TimeAxis, Array]:
             "their own. "
             "Rename the layers, as in ndvi_2020-05-17, or give the times."
         )
-    return named
+    axis, times = named
+    doubt = (
+        "The names hold no dates, so their numbers were taken as the times. If that is wrong, give the times."
+    )
+    return replace(axis, doubt=doubt) if axis.kind == "number" else axis, times
 
 
 def _of_bands(job: Job, source: RasterSource) -> tuple[TimeAxis, Array]:

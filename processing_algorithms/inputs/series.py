@@ -15,6 +15,10 @@ from ..framework.job import Job
 from ..layers.times import TimeAxis
 from ..outputs import fits
 
+_SURVEY_TIMES = 120
+"""Ten years of months. Each further time adds a gap at nearly every site."""
+_CALENDAR = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
+
 
 def series_parameters(uncertainty: str) -> tuple[Any, ...]:
     structures = (
@@ -61,6 +65,30 @@ def series_options(job: Job, axis: TimeAxis, start: float, end: float) -> dict[s
         "forecast": job.get("Int", "FORECAST"),
         "settings": job.settings(start, end),
     }
+
+
+def grouped_times(job: Job, places: Array, axis: TimeAxis, positions: Array) -> Array:
+    """A survey with many dates is followed by week, month, quarter or year.
+
+    Each group takes its mean time.
+    """
+    known = ~np.isnan(positions)
+    times = positions[known]
+    count = len(np.unique(times))
+    if count <= _SURVEY_TIMES or np.median(np.bincount(places)) >= 2:
+        return positions
+    spans = _CALENDAR if axis.kind != "number" else {}
+    groupings = [(name, axis.days(times) / days) for name, days in spans.items()]
+    groupings.append(("equal span", (times - times.min()) / np.ptp(times) * (_SURVEY_TIMES - 1)))
+    name, scaled = next(one for one in groupings if len(np.unique(np.floor(one[1]))) <= _SURVEY_TIMES)
+    groups, grouped = np.unique(np.floor(scaled), return_inverse=True)[1], positions.copy()
+    grouped[known] = (np.bincount(groups, times) / np.bincount(groups))[groups]
+    job.warn(
+        f"Most places are visited once, at {count:,} different times, so the times were grouped by "
+        f"{name}. To "
+        "choose the groups yourself, give a field with one time for each campaign."
+    )
+    return grouped
 
 
 class Panel:

@@ -21,6 +21,21 @@ _SEASON = re.compile(r"(?<!\d)(\d{4})[-_/](?:\d\d)?(\d\d)(?![-_/.]?\d)")
 _DATE_IN_NAME = re.compile(r"(?<!\d)\d{4}([-_./]?)\d\d\1\d\d(?!\d)|(?<!\d)\d{4}[-_/]\d\d(?!\d)")
 _MODIS_DAY = re.compile(r"(?:\.A|doy)(\d{7})")
 """The year and the day of the year, which such names follow with the date of processing."""
+_OTHER_DATES = (
+    (r"((?:19|20)\d\d)([01]\d)([0-3]\d)T?([0-2]\d)([0-5]\d)(?:[0-5]\d)?", "{}-{}-{}T{}:{}"),
+    (r"([0-3]?\d)[-_.]([0-3]?\d)[-_.]((?:19|20)\d\d)", "{}/{}/{}"),
+    (r"((?:19|20)\d\d)[-_.]([0-3]\d\d)", "{}{}"),
+    (r"(?!(?:19|20)\d\d[01]\d[0-3]\d)([0-3]\d)([0-3]\d)((?:19|20)\d\d)", "{}/{}/{}"),
+)
+"""With the hour; with the year last; and by the day of the year. Each has a form that can then be read."""
+
+
+def _other_dates(names: Sequence[str]) -> list[str]:
+    for pattern, form in _OTHER_DATES:
+        matches = [match for name in names if (match := re.search(rf"(?<!\d){pattern}(?!\d)", name))]
+        if len(matches) == len(names) == len({match[0] for match in matches}):
+            return [form.format(*match.groups()) for match in matches]
+    return []
 
 
 def _seasons(names: Sequence[str]) -> list[int]:
@@ -89,7 +104,11 @@ class TimeAxis:
         dates = [_DATE_IN_NAME.search(name) for name in names]
         numbers = [re.findall(r"\d+", name) for name in names]
         found: list[Any] = [match[1] for match in map(_MODIS_DAY.search, names) if match]
-        found = found if len(found) == len(names) else _seasons(names) or periods_in_names(names)
+        found = (
+            found
+            if len(found) == len(names)
+            else _other_dates(names) or _seasons(names) or periods_in_names(names)
+        )
         if not found and all(dates):
             found = [
                 name.strip() if readings_of(name)[0] else match[0]
@@ -108,8 +127,9 @@ class TimeAxis:
 
     def moment(self, position: float) -> datetime:
         """For the temporal controller. Plain numbers count as days from 1970."""
-        if self.kind in ("year", "month"):
-            months = round(12 * position)
+        months = round(12 * position)
+        # A twentieth of a month allows for years that were written with two decimals.
+        if self.kind in ("year", "month") and abs(12 * position - months) < 0.05:
             return datetime(min(months // 12, 9998), months % 12 + 1, 1)
         return _EPOCH + timedelta(
             seconds=round(86400 * float(np.clip(self.days(np.array(position)), -7e5, 2.9e6)))

@@ -141,7 +141,7 @@ def write_trend_rasters(
         job.outputs.on_load(key, partial(animation.animate_bands, _edges(axis, trends.times)))
     keys = ("OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE", "OUTPUT_AMPLITUDE", "OUTPUT_PEAK")
     for key, column in zip(keys, trend_columns(trends, axis)[1:]):
-        is_implied = key in keys[3:] and trends.cycle is not None
+        is_implied = key in keys[3:] and trends.cycle is not None and not np.isnan(column.values).all()
         if job.outputs.wants(key) or is_implied:
             style = column.style or Style("mean", "Has no cycle")
             style = replace(style, name=f"{name} {style.name[0].lower()}{style.name[1:]}")

@@ -172,6 +172,21 @@ def test_the_likelihood_and_the_values_left_out(gaps):
     )
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.usefixtures("two_harmonics")
+def test_a_factor_of_the_values_equals_one_of_the_gaps(family, monkeypatch):
+    """But for the SDs, which are then simulated 300 times, and so have an error of 4% at most."""
+    rng = np.random.default_rng(6)
+    values = np.where(rng.random((12, 12)) < 0.3, rng.poisson(9, (12, 12)), np.nan)
+    priors = ear.Settings(priors=COMMON + ON_LATTICE + SEASON + "; walk_sd = 0.7")
+    trend = partial(ear.trend_areas, values, TIMES, calibration.SMALL_GRAPH, family=family, structure="walk")
+    exact = trend(settings=priors)
+    monkeypatch.setattr(completion, "MOST_DIRECT_ERRORS", 0)
+    found = trend(settings=priors)
+    np.testing.assert_allclose(found.trend.mean, exact.trend.mean, atol=1e-6)
+    assert 0 < rms(np.log(found.trend.sd / exact.trend.sd)) < 0.05
+
+
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.integers(1, 9), st.integers(0, 1000))
 def test_the_sweep_inverts(size, seed):

@@ -206,3 +206,23 @@ def test_a_survey_gets_no_false_warning():
     )
     assert "No place changes" not in run.log.text
     assert np.nanmean(run.raster("OUTPUT_TREND")) == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_survey_with_a_date_on_every_row_is_grouped():
+    rng = np.random.default_rng(5)
+    points, days = rng.uniform(0, 600, (150, 2)), rng.choice(1000, 150, replace=False)
+    values = 3 * np.cos(2 * np.pi * days / 365.25) + days / 365.25 + 0.2 * rng.standard_normal(150)
+    dates = [(date(2001, 1, 1) + timedelta(day)).isoformat() for day in days.tolist()]
+    layer = make_layer(point_texts(points), t=dates, v=values)
+    run = Run(
+        "spacetimepoints",
+        INPUT=layer,
+        TIME_FIELD="t",
+        FIELD="v",
+        PRIORS=SHAPES,
+        PIXEL_SIZE=100,
+        OUTPUT_TREND=TEMP,
+    )
+    assert "grouped by week" in run.log.text
+    assert np.nanmean(run.raster("OUTPUT_TREND")) == pytest.approx(1, abs=0.1)
+    assert np.nanmean(run.raster("OUTPUT_AMPLITUDE")) == pytest.approx(3, abs=0.2)

@@ -184,3 +184,24 @@ def test_a_netcdf_file_of_several_variables(subject, tmp_path):
     assert np.nanmean(subject.run(core.QgsRasterLayer(f'NETCDF:"{path}":heat')).raster()) == pytest.approx(
         VALUES.mean(), abs=0.1
     )
+
+
+@pytest.mark.parametrize(
+    "names, labels",
+    [
+        ("c_NDVI_201912210000_V2 c_NDVI_202001010000_V2", "2019-12-21 2020-01-01"),
+        ("t_20200101T0600 t_20200101T1200", "2020-01-01T06:00:00 2020-01-01T12:00:00"),
+        ("ndvi_25012020 ndvi_11022020 ndvi_20122020", "2020-01-25 2020-02-11 2020-12-20"),
+        ("ndvi_17-01-2020 ndvi_17-02-2020", "2020-01-17 2020-02-17"),
+        ("ndvi_2020_001 ndvi_2020_033", "2020-01-01 2020-02-02"),
+        ("ndvi_20110105 ndvi_20121201 ndvi_20110106", "2011-01-05 2012-12-01 2011-01-06"),
+    ],
+)
+def test_dates_in_the_names_of_rasters(names, labels):
+    axis, times = TimeAxis.from_names(names.split())
+    assert [axis.label(time) for time in times] == labels.split()
+
+
+def test_weeks_as_decimal_years_have_frames_of_their_own():
+    axis, times = TimeAxis.read((2020 + np.arange(104) / 52).tolist())
+    assert np.all(np.diff([axis.moment(time).toordinal() for time in times]) > 3)

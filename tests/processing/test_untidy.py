@@ -58,7 +58,7 @@ def numbers_as_text(s, folder):
         [f" {t.replace(',', ' ')} " for t in grouped],
     ):
         same(s, s.layer(texts), s.layer(values))
-    limit = "<0.5.1" if s.name in ("smoothareas", "krigepoints") else "<0.5"
+    limit = "<0.5.1" if s.name in ("smoothareas", "krigepoints") or "spacetime" in s.name else "<0.5"
     refused(s, [repr(limit), "feature 5"], s.layer(changed(map_text(VALUES), _4=limit)))
     refused(s, ["'1,234' is ambiguous", "feature 1"], s.layer(["1,234", *map(str, range(35))]))
 

@@ -95,7 +95,7 @@ def test_the_desktop(archive, tmp_path):
         cwd=tmp_path,
     )
     seen = json.loads((tmp_path / "seen.json").read_text())
-    assert seen["errors"] == [] and seen["samples"] == [True] * 9
+    assert seen["errors"] == [] and seen["samples"] == [True] * 10
     assert len(seen["ran"]) == 14 and [name for name, run in seen["ran"].items() if not run["ok"]] == []
     assert seen["ran"]["krigepoints"]["layers"] == dict.fromkeys(
         ["zinc estimate", "zinc uncertainty (SD)"], "singlebandpseudocolor"
