@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -165,17 +166,25 @@ class Smoother:
             del stacks, data
             yield covariance.solve(covariance.basis.forward(errors / np.sqrt(self._simulations)))
 
+    @cached_property
+    def _completed(self) -> Array:
+        """The covariates' completed columns, in the basis."""
+        basis, found = self.covariance.basis, np.empty(self.weights[:, 1:].shape)
+        for index in range(found.shape[1]):
+            found[:, [index]] = basis.forward(
+                self.covariance.times(basis.inverse(self.weights[:, [index + 1]]))
+            )
+        return found
+
     def added(self, later: Array, design: Array, unknowns: Iterator[Array]) -> Array:
         """The variance of the outputs that ``outputs`` leaves out."""
         stack, covariance, total = self.stack, self.covariance, np.zeros(())
+        root = self.regression.root
         for weights in unknowns:
             moved: Array | float = 0.0
             if stack.places.mirror is not None:
                 # Mirror images shift the grid's mean level and trend, which the coefficients then follow.
-                root = self.regression.root
-                shifts = (
-                    root @ root.T @ stack.products(covariance.basis.inverse(weights))[1:]
-                ).T * self.share
+                shifts = np.tensordot(weights, self._completed, ((0, 2), (0, 2))) @ root @ root.T * self.share
                 weights, moved = weights - shifts @ self.weights[:, 1:], np.nan_to_num(shifts @ design)
             total = total + ((covariance.explained(weights, later) + moved) ** 2).sum(axis=1)
         if self.is_exact or stack.places.tiling is None:
