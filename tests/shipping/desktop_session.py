@@ -43,7 +43,7 @@ def inputs():
     meuse = {"INPUT": sample("Meuse soil samples"), "FIELD": "zinc"}
     sids = {"INPUT": sample("North Carolina SIDS"), "FIELD": "SID74"}
     return {
-        "krigepoints": {**meuse, "TRANSFORM": 1, "MASK": sample("Meuse study area"), "PRIORS": FIXED},
+        "krigepoints": {**meuse, "MASK": sample("Meuse study area"), "PRIORS": FIXED},
         "smoothareas": {**sids, "FAMILY": 1, "EXPOSURE": "BIR74"},
         "smoothraster": {"INPUT": sample("stack")},
         "fillgaps": {"INPUT": sample("Meuse distance with gaps"), "HOLES_ONLY": True, "PRIORS": FIXED},
