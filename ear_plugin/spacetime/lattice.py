@@ -109,7 +109,7 @@ class Lattice:
         null, sizes = frequencies.null, frequencies.sizes[frequencies.null]
         rest = 1 - sizes / sizes.sum()
         if self.whole is None:
-            variances[np.ix_([0, 1, SEASON], null)] *= rest
+            variances[np.array([[0], [1], [SEASON]]), null] *= rest
         variances[DEPARTURES, null] = sizes * (values["common_sd"] ** 2 + rest * values["spatial_sd"] ** 2)
         return self.basis, variances
 

@@ -170,7 +170,7 @@ class Smoother:
     def _completed(self) -> Array:
         """The covariates' completed columns, in the basis."""
         basis, found = self.covariance.basis, np.empty(self.weights[:, 1:].shape)
-        for index in range(found.shape[1]):
+        for index in range(self.weights.shape[1] - 1):
             found[:, [index]] = basis.forward(
                 self.covariance.times(basis.inverse(self.weights[:, [index + 1]]))
             )

@@ -38,7 +38,7 @@ def needs_pooling(observed: Array) -> bool:
     if observed.shape[1] > limits.STATIONS.most:
         return usual_visits(observed) <= _MOST_VISITS
     is_large = np.count_nonzero(~observed) > MOST_DIRECT and observed.shape[1] > 2 * _FEWEST_SITES
-    return is_large and usual_visits(observed) < 2
+    return bool(is_large) and usual_visits(observed) < 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,11 +46,14 @@ def areas(times, values, columns=None, **options):
     return Run("spacetimeareas", INPUT=layer, ID_FIELD="id", TIME_FIELD="t", FIELD="v", **options)
 
 
-def stations(times, values, columns=None, **options):
-    layer = long_layer(POINTS, times, v=values, **columns or {})
+def at_points(layer, **options):
     return Run(
         "spacetimepoints", INPUT=layer, TIME_FIELD="t", FIELD="v", PRIORS=SHAPES, PIXEL_SIZE=100, **options
     )
+
+
+def stations(times, values, columns=None, **options):
+    return at_points(long_layer(POINTS, times, v=values, **columns or {}), **options)
 
 
 def stack(tmp_path, times, values, **options):
@@ -195,15 +198,7 @@ def test_a_survey_gets_no_false_warning():
     points, years = rng.uniform(0, 600, (120, 2)), np.arange(120) % 6
     values = points[:, 0] / 200 + 0.5 * years + 0.2 * rng.standard_normal(120)
     layer = make_layer(point_texts(points), t=2001 + years, v=values)
-    run = Run(
-        "spacetimepoints",
-        INPUT=layer,
-        TIME_FIELD="t",
-        FIELD="v",
-        PRIORS=SHAPES,
-        PIXEL_SIZE=100,
-        OUTPUT_TREND=TEMP,
-    )
+    run = at_points(layer, OUTPUT_TREND=TEMP)
     assert "No place changes" not in run.log.text
     assert np.nanmean(run.raster("OUTPUT_TREND")) == pytest.approx(0.5, abs=0.06)
 
@@ -214,15 +209,7 @@ def test_a_survey_with_a_date_on_every_row_is_grouped():
     values = 3 * np.cos(2 * np.pi * days / 365.25) + days / 365.25 + 0.2 * rng.standard_normal(150)
     dates = [(date(2001, 1, 1) + timedelta(day)).isoformat() for day in days.tolist()]
     layer = make_layer(point_texts(points), t=dates, v=values)
-    run = Run(
-        "spacetimepoints",
-        INPUT=layer,
-        TIME_FIELD="t",
-        FIELD="v",
-        PRIORS=SHAPES,
-        PIXEL_SIZE=100,
-        OUTPUT_TREND=TEMP,
-    )
+    run = at_points(layer, OUTPUT_TREND=TEMP)
     assert "grouped by week" in run.log.text
     assert np.nanmean(run.raster("OUTPUT_TREND")) == pytest.approx(1, abs=0.1)
     assert np.nanmean(run.raster("OUTPUT_AMPLITUDE")) == pytest.approx(3, abs=0.2)
