@@ -174,6 +174,17 @@ def test_families_at_stations(family, draw):
     assert np.nanmean(run.raster()[3]) == pytest.approx(mean[3, 0], rel=0.1)
 
 
+@pytest.mark.parametrize("family", [7, 8], ids=["hurdle_gamma", "beta"])
+def test_amounts_and_shares_in_a_stack(family, tmp_path):
+    """The log of the amount, or the logit of the share, rises by 0.2 a year."""
+    rng, odds = np.random.default_rng(8), np.exp(0.2 * np.arange(10) - 0.9)[:, None] * np.ones(36)
+    amounts = (rng.random(odds.shape) < 0.8) * rng.gamma(9, odds / 9)
+    values = amounts if family == 7 else rng.beta(30 * odds / (1 + odds), 30 / (1 + odds))
+    run = stack(tmp_path, range(2001, 2011), values, FAMILY=family, OUTPUT_TREND=TEMP, OUTPUT_TREND_SD=TEMP)
+    assert abs(run.raster("OUTPUT_TREND").mean() - 0.2) < 3 * run.raster("OUTPUT_TREND_SD").mean() < 0.2
+    assert run.raster().min() > 0
+
+
 def test_a_falling_detection_limit_is_no_trend():
     values, limits = 10 + NOISE[:6], np.linspace(10.5, 8, 6)[:, None] * np.ones(36)
     is_below = values < limits
