@@ -60,9 +60,8 @@ def smooth_areas(
     - ``group_field``: a label for each value. Each group gets a level of its own, which the map leaves out.
     - ``curved_effects``: whether the numeric covariates act through curves instead of lines.
     - ``values`` may be text, with limits and ranges such as "<0.5" and "1-9". ``qualifier_field`` has a flag
-    for
-      each, where "<", "U" or "ND" makes it an upper limit and ">" a lower one. ``hidden_range`` is what marks
-      such as "*" stand for.
+      for each, where "<", "U" or "ND" makes it an upper limit and ">" a lower one. ``hidden_range`` is what
+      marks such as "*" stand for.
     - ``outliers``: "auto" sets wild values aside, and lists them in ``fit.extremes``; or "trust".
     - ``output_checks``: whether ``fit.value_checks`` is to hold each value's prediction from the others.
     - ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.

@@ -70,9 +70,7 @@ def krige_points(
     )
     if family == "gaussian":
         copies = _copied_rows(points, np.where(complete_rows(covariates, len(points)), data.measured, np.nan))
-        data = replace(
-            data, lower=np.where(copies, np.nan, data.lower), upper=np.where(copies, np.nan, data.upper)
-        )
+        data = data.blanked(copies)
         if copies.any():
             notes.append(
                 f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was "

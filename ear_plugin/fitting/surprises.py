@@ -46,8 +46,7 @@ def of_measurements(
     data, censored = observations.muting(muted).on_scale(transform)
     candidate = Candidate.declare(model.domain, eta, data, settings, censored)
     found = Propagation.settle(candidate, settings.monitor, held=held).left_out(_rows(eta.observed, sites))
-    sd, values = np.sqrt(found.variance), observations.values[sites]
-    ends = np.array([values, values]) if observations.bounds is None else observations.bounds[:, sites]
+    sd, ends = np.sqrt(found.variance), observations.ranges(sites)
     with np.errstate(invalid="ignore"):
         lower, upper = np.where(
             observations.censored[sites], transform.bounds(*ends), transform.link.to_latent(ends)

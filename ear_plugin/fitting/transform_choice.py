@@ -70,8 +70,7 @@ def _score(
     matrix = np.column_stack([np.ones(len(sites)), *(x - x.mean() for x in columns)])
     basis, strengths, _ = np.linalg.svd(matrix / (np.abs(matrix).max(axis=0) + 1e-300), full_matrices=False)
     basis = basis[:, strengths > 1e-9 * strengths[0]][:, : max(len(sites) // 4, 1)]
-    ends = np.array([values, values]) if observations.bounds is None else observations.bounds[:, sites]
-    (lower, upper), unknown = transform.bounds(*ends), np.zeros(len(sites))
+    (lower, upper), unknown = transform.bounds(*observations.ranges(sites)), np.zeros(len(sites))
     leverage = np.minimum((basis**2).sum(axis=1), 0.9)
     for _ in range(_ROUNDS if is_hidden.any() else 1):
         errors = (latent - basis @ (basis.T @ latent)) / (1 - leverage)

@@ -172,6 +172,10 @@ class Observations:
             *hints,
         ]
 
+    def ranges(self, sites: Array) -> Array:
+        """The two ends of the values at some sites, which are equal unless one is censored."""
+        return np.array([self.values[sites]] * 2) if self.bounds is None else self.bounds[:, sites]
+
     def exposure_by(self, times: int) -> Array | None:
         """As time × place."""
         return None if self.exposure is None else self.exposure.reshape(times, -1)

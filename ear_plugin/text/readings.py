@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable, NamedTuple
 
 import numpy as np
@@ -35,6 +35,12 @@ class Readings:
     upper: Array
     notes: tuple[str, ...] = ()
     are_percentages: bool = False
+
+    def blanked(self, rows: Array) -> Readings:
+        """With those that are marked as missing."""
+        return replace(
+            self, lower=np.where(rows, np.nan, self.lower), upper=np.where(rows, np.nan, self.upper)
+        )
 
     def __getitem__(self, rows: Index) -> Readings:
         return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)

@@ -97,13 +97,8 @@ class SpaceTimePoints(Algorithm):
         readings, exposure = read_readings(job, features), features.values(job.text("EXPOSURE"))
         if is_summed and (exposure is not None or len(panel.repeats())):
             sizes = np.ones(len(rows)) if exposure is None else exposure
-            is_known = ~np.isnan(readings.lower + sizes)
-            readings = replace(
-                readings,
-                lower=np.where(is_known, readings.lower, np.nan),
-                upper=np.where(is_known, readings.upper, np.nan),
-            )
-            exposure = np.where(is_known, sizes, np.nan)
+            is_unknown = np.isnan(readings.lower + sizes)
+            readings, exposure = readings.blanked(is_unknown), np.where(is_unknown, np.nan, sizes)
         values, rasters = panel.arrange_readings(readings, summed=is_summed), CovariateRasters.read(job)
         kriging = ear_plugin.trend_points(
             plane.project(stations),
