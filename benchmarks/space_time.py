@@ -7,7 +7,7 @@ from pathlib import Path
 import headless
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.processing_algorithms.layers.local_plane import LocalPlane
+from ear_spatial.ear_plugin.lattices.globe import Projection
 from harness import alone, main, score, timed
 from scipy import fft
 from simulation import ear_variances, rms, trend_stack
@@ -61,7 +61,7 @@ def _ozone():
     )
     values = np.full((len(days), len(places)), np.nan)
     values[steps, stations.ravel()] = [float(row["ozone"]) for row in rows]
-    return LocalPlane(tuple(places.mean(axis=0))).project(places), values, days
+    return Projection(tuple(places.mean(axis=0))).project(places), values, days
 
 
 def _compare(places, values, days, hidden):

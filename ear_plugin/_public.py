@@ -2,6 +2,7 @@
 
 from .api.areas import smooth_areas
 from .api.comparison import compare_models
+from .api.downscaling import downscale
 from .api.exploration import fit_variogram, measure_autocorrelation
 from .api.gmrf import fit_gmrf
 from .api.kriging import Kriging
@@ -29,7 +30,8 @@ from .results.trends import Trends
 __all__ = [
     "Block", "Cancelled", "Fit", "Graph", "InputError", "Kriging", "Monitor", "Prediction", "Process",
     "Result", "Settings", "TrendKriging", "Trends", "build_contiguity", "build_distance_band",
-    "build_nearest", "car_stencil", "compare_models", "fill_gaps", "fit_gmrf", "fit_regression", "fit_tiles",
+    "build_nearest", "car_stencil", "compare_models", "downscale",
+    "fill_gaps", "fit_gmrf", "fit_regression", "fit_tiles",
     "fit_variogram", "krige_points", "matern_equivalent", "measure_autocorrelation", "process_raster_file",
     "read_weights", "render_report", "smooth_areas", "smooth_raster", "trend_areas", "trend_points",
     "trend_raster", "write_weights",

@@ -55,7 +55,7 @@ GAP_MODELS = Catalogue(
     "model",
     {name: (label, f"covariances.ear:{name.upper()}") for name, (label, _) in RASTER_MODELS.entries.items()},
 )
-POINT_MODELS = Catalogue(
+KERNELS = Catalogue(
     "model",
     {
         "ear": ("EAR", "covariances.ear:EAR"),
@@ -66,6 +66,7 @@ POINT_MODELS = Catalogue(
         "gaussian": ("Gaussian", "covariances.classical:GAUSSIAN"),
     },
 )
+POINT_MODELS = Catalogue("model", {**KERNELS.entries, "spde": ("SPDE on a triangulation", "")})
 # Listed by name, so that a new point model goes at the end and moves no option.
 _FOR_GRIDS = ("ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "leroux", "bym2")
 _EVERY_MODEL = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries})
@@ -107,6 +108,7 @@ LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of(
     "transform", none="None", log="Log", sqrt="Square root", boxcox="Box-Cox", auto="Automatic"
 )
+QUANTITIES = Catalogue.of("quantity", mean="Mean", total="Total")
 OUTLIERS = Catalogue.of("treatment of outliers", auto="Automatic", trust="Trust every value")
 UNCERTAINTIES = Catalogue.of("uncertainty", surface="Underlying surface", observation="New observation")
 EFFORTS = Catalogue.of("effort", quick="Quick", standard="Standard", thorough="Thorough")

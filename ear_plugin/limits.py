@@ -27,6 +27,14 @@ GROUP_ENTRIES = Limit(50_000_000, "values × groups", "Merge some groups, or thi
 JOINT_PLACES = Limit(1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
 JOINT_VALUES = Limit(100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions.")
 FACTOR_ENTRIES = Limit(700_000_000, "numbers in the sparse factor", "Use fewer or nearer neighbours.")
+MESH_NODES = Limit(600_000, "nodes in the mesh", "Use a larger mesh size, or split the map by region.")
+MESH_POINTS = Limit(1_000_000, "points for a mesh", POINTS.remedy)
+BARRIER_VERTICES = Limit(5_000_000, "vertices in the barriers", "Clip the barriers, or simplify them.")
+BARRIER_CELLS = Limit(25_000_000, "cells to fill among barriers", "Clip the raster, or use larger pixels.")
+DOWNSCALED_CELLS = Limit(
+    25_000_000, "cells to downscale to", "Use larger pixels, or split the map by region."
+)
+DOWNSCALING_TARGETS = Limit(250_000, "target polygons", "Downscale to them in batches.")
 _SMALLER_STACK = "Clip the data, use larger pixels, or use fewer times."
 STACK = Limit(60_000_000, "places × times", _SMALLER_STACK)
 STACK_WITH_GAPS = Limit(15_000_000, "places × times, with gaps", _SMALLER_STACK)
@@ -34,6 +42,7 @@ TIMES = Limit(5000, "times", "Average them to weeks, months or years.")
 
 # What finishes within hours. Most need a dense eigenbasis, whose cost is the cube of the count.
 CELLS = Limit(10**10, "cells", "Clip the raster, or resample it to larger pixels.")
+DOWNSCALED_POLYGONS = Limit(50_000, "polygons to downscale", "Split the map by region.")
 AREAS_OVER_TIME = Limit(8000, "areas to follow over time", "Split the map by region, or rasterise it.")
 SIMULATED_AREAS = Limit(8000, "areas for a lattice model", "Use the Matérn, which works on the centroids.")
 EAR_REGRESSION = Limit(
@@ -52,6 +61,11 @@ STATION_PAIRS = Limit(400_000_000, "stations² × times", "Use fewer stations, o
 STATION_ROWS = Limit(
     STATIONS.most * TIMES.most, "measurements", "Average the times, or split the stations by region."
 )
+
+
+def usual_cells(polygons: int) -> float:
+    """For a downscaled raster: some hundreds to a polygon, and not so few that it looks coarse."""
+    return min(max(500 * polygons, 6e4), 2e6)
 
 
 def check_stack(times: int, places: int) -> None:

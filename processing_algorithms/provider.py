@@ -9,6 +9,7 @@ from qgis.core import QgsProcessingProvider
 from . import compat
 from .algorithms.autocorrelation import Autocorrelation
 from .algorithms.compare_models import CompareModels
+from .algorithms.downscale import Downscale
 from .algorithms.fill_gaps import FillGaps
 from .algorithms.krige_points import KrigePoints
 from .algorithms.neighbours import Neighbours
@@ -29,6 +30,7 @@ ALGORITHMS = (
     KrigePoints,
     SmoothRaster,
     FillGaps,
+    Downscale,
     SpaceTimeAreas,
     SpaceTimeRaster,
     SpaceTimePoints,

@@ -8,8 +8,9 @@ import numpy as np
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
-from ear_spatial.ear_plugin.domains.points import LatentLattice
+from ear_spatial.ear_plugin.lattices.globe import Projection
 from ear_spatial.ear_plugin.model.effects import Curve
+from ear_spatial.ear_plugin.model.latent_lattice import LatentLattice
 from scipy import special, stats
 from simulation import matrix_power, triangulation
 
@@ -45,7 +46,7 @@ def gaussian_points(seed):
     rng = np.random.default_rng(seed)
     truth, priors = draw_truth(rng, {"spatial_sd": 1, "noise_sd": 0.4, "range": 0.4})
     points = rng.random((31, 2))
-    plane = LatentLattice.around(points[1:])
+    plane = LatentLattice.around(points[1:], Projection())
     covariance = StationaryModel(EAR, plane.layout, False).at({**truth, "theta": 2.0})
     matrix = covariance.between(plane.cells(points), plane.cells(points)) + covariance.noise * np.eye(31)
     values = truth["intercept"] + np.linalg.cholesky(matrix) @ rng.standard_normal(31)

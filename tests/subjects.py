@@ -101,6 +101,12 @@ SUBJECTS = [
         ON_AREAS,
         {"MODELS": [1], "FOLDS": 2},
     ),
+    Subject(
+        "downscale",
+        "vector polygons field transform rasters bayes",
+        "nu = 1; range = 300; spatial_sd = {0}",
+        {"PIXEL_SIZE": 50},
+    ),
     Subject("neighbours", "vector polygons"),
     Subject("simulateareas", "vector polygons keeps"),
     Subject("smoothraster", "grid transform rasters mask bayes", ON_AREAS, {"MODEL": 0}),

@@ -15,10 +15,10 @@ from ..catalogue import ALL_MODELS, AREA_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
 from ..findings import Section, figure, listing
-from ..lattices.coordinates import as_coordinates
+from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.graph import Graph
 from ..lattices.partition import equal_blocks
-from ..lattices.proximity import build_nearest
+from ..lattices.proximity import nearest_graph
 from ..likelihoods.transforms import check_transform
 from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
@@ -74,6 +74,7 @@ def compare_models(
     spatial_blocks: bool = False,
     transform: str = "none",
     outliers: str = "auto",
+    geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Comparison:
@@ -89,6 +90,7 @@ def compare_models(
     """
     settings = settings.using(inference)
     points = as_coordinates(coordinates)
+    ground = projection_for(points, geographic).project(points)
     cases, data = Cases.read(values, covariates, len(points)), as_floats(values)
     check_transform(transform, data)
     rows, rng = np.flatnonzero(cases.used), np.random.default_rng(settings.seed)
@@ -96,7 +98,7 @@ def compare_models(
         raise InputError(f"The number of folds must be from 2 to the {len(rows)} values, not {folds}.")
     units = np.arange(len(rows))
     if spatial_blocks:
-        for label, block in enumerate(equal_blocks(points[rows], min(3 * folds, len(rows)))):
+        for label, block in enumerate(equal_blocks(ground[rows], min(3 * folds, len(rows)))):
             units[block] = label
     fold_of = rng.permutation(units.max() + 1)[units] % folds
     models = models or (
@@ -111,7 +113,7 @@ def compare_models(
             smooth = partial(
                 smooth_areas, covariates=covariates, model=model, transform=transform, outliers=outliers
             )
-            result = smooth(given, graph or build_nearest(points), uncertainty="observation", settings=own)
+            result = smooth(given, graph or nearest_graph(ground), uncertainty="observation", settings=own)
             fits.append(result.fit)
             return Scores.of(result.prediction, np.nan_to_num(data))[held]
         kriging = krige_points(
@@ -121,6 +123,7 @@ def compare_models(
             model=model,
             transform=transform,
             outliers=outliers,
+            geographic=geographic,
             settings=own,
         )
         fits.append(kriging.fit)
@@ -128,7 +131,7 @@ def compare_models(
         return Scores.of(kriging.predict(points[held], covariates=there), found)
 
     def baseline(hidden: Array) -> Scores:
-        method, inputs = (_least_squares, cases.matrix) if are_areas else (_inverse_distance, points[rows])
+        method, inputs = (_least_squares, cases.matrix) if are_areas else (_inverse_distance, ground[rows])
         return Scores.of(method(inputs[~hidden], cases.values[~hidden], inputs[hidden]), cases.values[hidden])
 
     scores = {}

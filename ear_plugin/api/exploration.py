@@ -13,7 +13,7 @@ from ..classical.cases import Cases
 from ..classical.variogram import Curve, Lags, bin_pairs, fit_curve
 from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
-from ..lattices.coordinates import as_coordinates
+from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
@@ -61,11 +61,13 @@ def fit_variogram(
     directions: int = 1,
     lag_width: float | None = None,
     max_distance: float | None = None,
+    geographic: bool = False,
     monitor: Monitor = QUIET,
 ) -> Variogram:
-    """The sample semivariogram of n ``values`` at planar ``coordinates`` (n × 2), with a fitted curve.
+    """The sample semivariogram of n ``values`` at ``coordinates`` (n × 2), with a fitted curve.
 
     ``model``: "best", "linear", "power", "exponential", "spherical", "gaussian" or "matern".
+    ``geographic`` says that the coordinates are longitude and latitude; distances are then in metres.
 
     >>> rng = np.random.default_rng(0)
     >>> points, noise = rng.random((300, 2)), rng.normal(0, 2, 300)
@@ -76,7 +78,8 @@ def fit_variogram(
         raise InputError(f"The number of directions must be at least 1, not {directions}.")
     points = as_coordinates(coordinates)
     cases = Cases.read(values, None, len(points))
-    lags = bin_pairs(points[cases.used], cases.values, lag_width, max_distance, directions, monitor=monitor)
+    used = projection_for(points, geographic).project(points[cases.used])
+    lags = bin_pairs(used, cases.values, lag_width, max_distance, directions, monitor=monitor)
     overall = lags.towards(np.nan)
     curves = {name: fit_curve(overall, name) for name in VARIOGRAMS.entries if name != "best"}
     # A further parameter must earn its place.

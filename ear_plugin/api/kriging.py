@@ -11,12 +11,13 @@ from .. import limits
 from ..arrays import Array, ArrayLike, slices
 from ..catalogue import UNCERTAINTIES
 from ..domains.point_surface import PointSurface
-from ..domains.points import LatentLattice
 from ..errors import InputError
 from ..fitting.pipeline import Fitted, FittedPart
 from ..lattices.coordinates import as_coordinates
+from ..meshes.mesh import Mesh
 from ..model.effects import GroupLevels
 from ..model.encoder import Covariates, complete_rows
+from ..model.latent_lattice import LatentLattice
 from ..model.value_checks import per_place
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
@@ -38,18 +39,27 @@ class Kriging:
     fit: Fit
     _lattice: LatentLattice
     _fitted: Fitted[PointSurface]
+    _mesh: Mesh | None
+
+    @property
+    def mesh(self) -> Array | None:
+        """The SPDE model's triangles, as triangle × corner × coordinate."""
+        return None if self._mesh is None else self._mesh.outlines()
 
     def _each_part(
         self, points: Array, covariates: Covariates | None, monitor: Monitor
-    ) -> Iterator[tuple[FittedPart[PointSurface], Array, Array, Monitor]]:
-        """With the targets that have every covariate, those encoded, and a share of the progress."""
+    ) -> Iterator[tuple[FittedPart[PointSurface], Array, Array, Array, Monitor]]:
+        """With the targets that can be predicted, their cells and covariates, and a share of the progress."""
+        cells, is_open = (
+            (self._lattice.cells(points), True) if self._mesh is None else self._mesh.admit(points)
+        )
         for part, phase in zip(self._fitted.parts, monitor.split(len(self._fitted.parts))):
             given = {**(covariates or {}), **self._lattice.trend_covariates(points)}
             groups = {one.source for one in part.design.encoder.effects if isinstance(one, GroupLevels)}
             given = {name: column for name, column in given.items() if name not in groups}
             matrix = part.design.encoder.encode(given, len(points))
-            usable = ~np.isnan(matrix).any(axis=1)
-            yield part, usable, matrix[usable], phase
+            usable = ~np.isnan(matrix).any(axis=1) & is_open
+            yield part, usable, cells[usable], matrix[usable], phase
 
     def predict(
         self,
@@ -60,8 +70,9 @@ class Kriging:
         uncertainty: str = "observation",
         monitor: Monitor = QUIET,
     ) -> Prediction:
-        """NaN where a covariate is missing. ``uncertainty``: "observation" or "surface".
+        """NaN where a covariate is missing, within a barrier, or where barriers keep out all the data.
 
+        ``uncertainty``: "observation" or "surface".
         For a non-Gaussian family it is a rate; a new observation has this ``exposure``, or the data's median.
         """
         UNCERTAINTIES.check(uncertainty)
@@ -71,10 +82,10 @@ class Kriging:
         surfaces, noises = [list[Moments]() for _ in parts], np.ones((len(parts), len(points)))
         for run, share in zip(runs, monitor.split(len(runs))):
             here = {name: np.asanyarray(column).ravel()[run] for name, column in (covariates or {}).items()}
-            for index, (part, usable, matrix, phase) in enumerate(self._each_part(points[run], here, share)):
-                surface, factors = part.surface.predict(
-                    self._lattice.cells(points[run][usable]), matrix, phase
-                )
+            for index, (part, usable, cells, matrix, phase) in enumerate(
+                self._each_part(points[run], here, share)
+            ):
+                surface, factors = part.surface.predict(cells, matrix, phase)
                 surfaces[index].append(surface.scattered(usable))
                 noises[index, run][usable] = factors
         latents, noises = list(map(Moments.join, surfaces)), noises * [[part.noise] for part in parts]
@@ -138,10 +149,8 @@ class Kriging:
         if count < 1:
             raise InputError(f"The number of realisations must be at least 1, not {count}.")
         limits.check_realisations(len(points), count)
-        for part, usable, matrix, phase in self._each_part(points, covariates, monitor):
-            drawn, factors = part.surface.predictor.draws(
-                self._lattice.cells(points[usable]), matrix, count, rng, phase
-            )
+        for part, usable, cells, matrix, phase in self._each_part(points, covariates, monitor):
+            drawn, factors = part.surface.predictor.draws(cells, matrix, count, rng, phase)
             latent, noise = np.full((len(points), count), np.nan), np.full((len(points), 1), part.noise)
             latent[usable], noise[usable, 0] = (
                 drawn + part.design.baseline(matrix)[:, None],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array, Window
 from ..model.settings import DEFAULTS, Settings
+from ..portable import Shape
 from ..progress import QUIET, Monitor
 from ..rasters.file_source import FileSource
 from ..rasters.plan import Plan
@@ -82,6 +83,7 @@ def process_raster_file(
     outliers: str = "auto",
     class_rasters: Mapping[str, str | Path] | None = None,
     curved_effects: bool = False,
+    barriers: Sequence[Shape] = (),
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Fit:
@@ -106,7 +108,13 @@ def process_raster_file(
         staged = [staging.reserve(Path(path).resolve()) for path in (mean_path, sd_path) if path is not None]
         fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
         fit = partial(fit, class_rasters=[*(class_rasters or {}), *paletted], curved_effects=curved_effects)
-        plan = fit(reader, outliers=outliers, uncertainty=uncertainty, settings=settings.span(0, 0.3))
+        plan = fit(
+            reader,
+            barriers=barriers,
+            outliers=outliers,
+            uncertainty=uncertainty,
+            settings=settings.span(0, 0.3),
+        )
         monitor = settings.monitor.span(0.3, 1)
         if client is None or len(plan.windows) == 1:
             tiles = monitor.map(lambda window: _work(plan, reader, window, monitor.silent()), plan.windows)

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from .. import limits
 from ..arrays import ArrayLike
 from ..catalogue import BOUNDARIES, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..errors import InputError
+from ..lattices.placement import Extent, too_large_for_sphere
 from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import with_classes
+from ..portable import Shape
 from ..progress import Monitor
+from ..rasters.barred_gaps import BarredGrid
 from ..rasters.cleaning import Cleaning, CleanPlan, CleanSource
 from ..rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
 from ..rasters.gaps import GappyGrid
 from ..rasters.plan import Options, Plan
 from ..rasters.screening import little_noise, screen
-from ..rasters.source import ArraySource, Source
+from ..rasters.source import ArraySource, Source, placement_of
 from ..rasters.textured import TexturedGrid, sample_patches, transform_for_noise
 from ..results.fit import Result
 from ..results.predictions import JoinedPrediction
+
+_SPHERE_CELLS = 7_000_000
+"""Those of a tenth of a degree. On the sphere a million cells take some minutes to smooth."""
 
 
 def fit_tiles(
@@ -38,6 +44,7 @@ def fit_tiles(
     outliers: str = "auto",
     class_rasters: Collection[str] = (),
     curved_effects: bool = False,
+    barriers: Sequence[Shape] = (),
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Plan:
@@ -64,6 +71,7 @@ def fit_tiles(
         tile,
         tuple(class_rasters),
         curved_effects,
+        barriers,
     )
     UNCERTAINTIES.check(options.uncertainty)
     BOUNDARIES.check(options.boundary)
@@ -71,6 +79,10 @@ def fit_tiles(
     if options.tile is not None and not 32 <= options.tile <= 4096:
         raise InputError(f"A tile must be from 32 to 4,096 cells wide, not {options.tile}.")
     limits.CELLS.check(source.shape[0] * source.shape[1])
+    if len(barriers):
+        if not fill:
+            raise InputError("Barriers are for filling gaps. To smooth within them, use a mask.")
+        limits.BARRIER_CELLS.check(source.shape[0] * source.shape[1])
     notes = screen(source, fill, class_rasters, settings.monitor.span(0, 0.01))
     trust, monitor = OUTLIERS.check(outliers) == "trust", settings.monitor.span(0.01, 0.08)
     cleaning = Cleaning.scan(source, transform, trust, monitor)
@@ -81,6 +93,8 @@ def fit_tiles(
         cleaning, clean = Cleaning.scan(source, transform, True, monitor.silent()), source
         plan = _learn(source, cleaning, options, replace(settings, monitor=monitor.silent()))
     notes = screen(clean, fill, class_rasters, monitor.silent()) if cleaning.codes else notes
+    if placement_of(source).projection.is_sphere and not (fill or _smooths_on_sphere(source)):
+        notes.append(too_large_for_sphere(_SPHERE_CELLS))
     fit = plan.fit.noting(notes + ([] if fill else little_noise(clean, plan.link, plan.noise)))
     return (
         CleanPlan(cleaning.told(fit, source.shape[1]), plan, cleaning)
@@ -89,11 +103,17 @@ def fit_tiles(
     )
 
 
+def _smooths_on_sphere(source: Source) -> bool:
+    return placement_of(source).projection.is_sphere and source.shape[0] * source.shape[1] <= _SPHERE_CELLS
+
+
 def _learn(
     source: Source, cleaning: Cleaning, options: Options, settings: Settings
-) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid:
+) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid | BarredGrid:
     (height, width), options = source.shape, replace(options, ends=cleaning.ends)
-    if options.fill:
+    if len(options.barriers):
+        return BarredGrid.learn(source, options, settings)
+    if options.fill or _smooths_on_sphere(source):
         return GappyGrid.learn(source, options, settings)
     patches = sample_patches(source, settings.monitor.silent())
     if options.transform == "auto" and not settings.priors.strip():
@@ -130,20 +150,23 @@ def smooth_raster(
     outliers: str = "auto",
     class_rasters: Covariates | None = None,
     curved_effects: bool = False,
+    extent: Extent | None = None,
+    geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
     """Remove the noise from a 2-D array. NaN cells, and those where ``mask`` is false, come back as NaN.
 
     The covariates and the mask have the same shape. ``cell`` is a cell's width and height, and the first row
-    is the northernmost. ``model``: "ear", "intrinsic_ear", "leroux" or "bym2". ``boundary``: "free" or
+    is the northernmost. Or ``extent`` gives the west, south, east and north edges; in degrees if
+    ``geographic``. ``model``: "ear", "intrinsic_ear", "leroux" or "bym2". ``boundary``: "free" or
     "torus". The other options are those of ``krige_points``.
 
     >>> noisy = np.arange(20) + np.random.default_rng(0).normal(0, 1, (20, 20))
     >>> smooth_raster(noisy).prediction.mean[10, 10].round().item()
     10.0
     """
-    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell)
+    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
     plan = fit_tiles(
         source,
         model=model,
@@ -166,18 +189,22 @@ def fill_gaps(
     mask: ArrayLike | None = None,
     scales: str = "auto",
     holes_only: bool = False,
+    barriers: Sequence[Shape] = (),
     cell: tuple[float, float] = (1.0, 1.0),
     transform: str = "none",
     uncertainty: str = "observation",
     outliers: str = "auto",
     class_rasters: Covariates | None = None,
     curved_effects: bool = False,
+    extent: Extent | None = None,
+    geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Result:
     """Predict the NaN cells of a 2-D array. The other cells keep their values, with an SD of 0.
 
-    ``holes_only`` leaves the gaps that reach an edge. The rest is as in ``smooth_raster`` and
+    ``holes_only`` leaves the gaps that reach an edge. ``barriers`` are in the coordinates of the ``extent``,
+    whose south-west corner is otherwise at 0, 0. The rest is as in ``smooth_raster`` and
     ``krige_points``.
 
     >>> values = np.arange(9) + np.random.default_rng(0).normal(0, 0.1, (9, 9))
@@ -185,12 +212,13 @@ def fill_gaps(
     >>> fill_gaps(values).prediction.mean[4, 4].round().item()
     4.0
     """
-    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell)
+    source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
     plan = fit_tiles(
         source,
         fill=True,
         scales=scales,
         holes_only=holes_only,
+        barriers=barriers,
         transform=transform,
         uncertainty=uncertainty,
         outliers=outliers,

@@ -8,14 +8,17 @@ from functools import partial
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike, as_floats
+from ..arrays import Array, ArrayLike, Window, as_floats
 from ..domains.areas import Areas
 from ..errors import InputError
 from ..lattices.graph import Graph
+from ..lattices.placement import Extent, Placement, too_large_for_sphere
+from ..lattices.zonal import MOST_CELLS
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
+from ..progress import Monitor
 from ..rasters.screening import stack_warnings
 from ..results.predictions import PlacedPrediction
 from ..results.trends import Trends
@@ -99,13 +102,16 @@ def trend_raster(
     class_rasters: Covariates | None = None,
     family: str = "gaussian",
     outliers: str = "auto",
+    extent: Extent | None = None,
+    geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Trends:
     """As ``trend_areas``, for ``values`` of time × row × column, and a ``cell`` of width and height.
 
     Gaps are filled. A cell that never has a value, or where ``mask`` is false, is outside the map and stays
-    NaN. A covariate is one grid, or one for each time.
+    NaN. A covariate is one grid, or one for each time. ``extent`` and ``geographic`` are as in
+    ``smooth_raster``.
 
     >>> values = np.arange(5)[:, None, None] + np.random.default_rng(0).normal(10, 0.1, (5, 3, 4))
     >>> trend_raster(values, range(5), structure="separable", forecast=2).series.mean.shape
@@ -133,10 +139,8 @@ def trend_raster(
             f"Too few cells have values: {inside.sum()}, where at least 4 are needed. Check the study "
             "area and the covariates."
         )
-    box = np.ix_(*(np.arange(x.min(), x.max() + 1) for x in np.nonzero(inside)))
-    lattice = Lattice.of_cells(
-        inside[box], cell[1] / cell[0], float(np.sqrt(cell[0] * cell[1])), settings.monitor.silent()
-    )
+    placement = Placement.of(shape, cell, extent, geographic)
+    box, lattice, remarks = _lattice_of(inside, placement, settings.monitor.silent())
     places = np.arange(inside.size).reshape(shape)[box].ravel()
     places = places if lattice.graph is None else places[inside.flat[places]]
     notes = stack_warnings(
@@ -155,13 +159,29 @@ def trend_raster(
     cells = partial(_on_grid, np.where(inside.flat[places], places, -1), inside.shape)
     return replace(
         found,
-        fit=renumbered(found.fit, places, inside.size).noting(notes),
+        fit=renumbered(found.fit, places, inside.size).noting(notes + remarks),
         series=PlacedPrediction(found.series, cells),
         level=PlacedPrediction(found.level, cells),
         trend=PlacedPrediction(found.trend, cells),
         amplitude=None if found.amplitude is None else cells(found.amplitude),
         peak=None if found.peak is None else cells(found.peak),
     )
+
+
+def _lattice_of(inside: Array, placement: Placement, monitor: Monitor) -> tuple[Window, Lattice, list[str]]:
+    """The window that holds the map, its lattice, and any warning."""
+    rows, columns = (slice(x.min(), x.max() + 1) for x in np.nonzero(inside))
+    width, height = np.hypot(*placement.frame).tolist()
+    size = float(np.sqrt(width * height))
+    if not placement.projection.is_sphere:
+        return (rows, columns), Lattice.of_cells(inside[rows, columns], height / width, size, monitor), []
+    aspects, wraps = height / width / placement.narrowing[rows], placement.wraps
+    columns = slice(0, inside.shape[1]) if wraps else columns
+    part = inside[rows, columns]
+    if part.size > MOST_CELLS:
+        lattice = Lattice.of_cells(part, float(np.median(aspects)), size, monitor)
+        return (rows, columns), lattice, [too_large_for_sphere(MOST_CELLS)]
+    return (rows, columns), Lattice.of_cells(part, aspects, size, monitor, wraps), []
 
 
 def _on_grid(places: Array, shape: tuple[int, ...], values: Array) -> Array:

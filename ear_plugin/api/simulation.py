@@ -12,7 +12,7 @@ from scipy import fft
 
 from .. import limits
 from ..arrays import Array
-from ..catalogue import ALL_MODELS, AREA_MODELS, BOUNDARIES, GRID_MODELS, POINT_MODELS
+from ..catalogue import ALL_MODELS, AREA_MODELS, BOUNDARIES, GRID_MODELS, KERNELS
 from ..covariances.kernel import Shape
 from ..covariances.stationary import Covariance
 from ..covariances.variances import range_factor
@@ -85,9 +85,7 @@ class Process:
         return lambda rng: scales * basis.inverse(sds * rng.standard_normal(len(sds)))
 
     def _covariance(self, cell: float, extent: float) -> Covariance:
-        correlation = POINT_MODELS.load(self.model).build(
-            Shape((self.range or extent / 8) / cell, self.theta - 1)
-        )
+        correlation = KERNELS.load(self.model).build(Shape((self.range or extent / 8) / cell, self.theta - 1))
         return Covariance(((self.sigma**2, correlation),), 0.0)
 
     def _on_grid(self, shape: tuple[int, int], cell: float, *, torus: bool, monitor: Monitor) -> Sampler:

@@ -11,14 +11,15 @@ from .. import limits
 from ..arrays import Array, ArrayLike, as_floats
 from ..covariances.ear import EAR
 from ..covariances.stationary import StationaryModel
-from ..domains.points import LatentLattice
 from ..domains.series import SeriesSurface
 from ..domains.station_surface import StationSurface
 from ..errors import InputError
 from ..fitting.pipeline import Fitted
-from ..lattices.coordinates import as_coordinates
+from ..lattices.coordinates import as_coordinates, projection_for
+from ..lattices.globe import ON_SPHERE
 from ..likelihoods.transforms import NAMED, NO_TRANSFORM
 from ..model.encoder import Covariates, Encoder, complete_rows, read_column
+from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
@@ -63,7 +64,7 @@ class TrendKriging:
         domain = fitted.parts[0].surface.domain
         limits.check_stack(len(domain.times), len(points))
         complete_rows(covariates or {}, len(points))
-        given = _as_numbers(self._pooling.encoder, covariates or {}) if self._pooling else covariates or {}
+        given = self._pooling.encoder.as_numbers(covariates or {}) if self._pooling else covariates or {}
         parts = [
             one.at(points, given, phase)
             for one, phase in zip(self._surfaces, monitor.split(len(self._surfaces)))
@@ -83,14 +84,6 @@ class _Pooling:
     encoder: Encoder
     scatter: float
     outliers: tuple[Extreme, ...]
-
-
-def _as_numbers(encoder: Encoder, covariates: Covariates) -> Covariates:
-    pairs = [pair for effect in encoder.effects for pair in effect.standardisation]
-    return {
-        name: x * scale + centre
-        for name, x, (centre, scale) in zip(encoder.names[1:], encoder.columns(covariates), pairs)
-    }
 
 
 def _pool(
@@ -117,7 +110,7 @@ def _pool(
     survey, entries = survey.only(kept), entries[kept]
     own = {name: read_column(x)[survey.place] for name, x in covariates.items()}
     encoder = Encoder.learn(own, np.ones(len(entries), dtype=bool), dict.fromkeys(classes, "classes"))
-    numbers = {name: np.asarray(x) for name, x in _as_numbers(encoder, own).items()}
+    numbers = encoder.as_numbers(own)
     pooled, values = {name: survey.covariate(x) for name, x in numbers.items()}, rows.values[entries]
     if rows.exposure is not None:
         totals, sizes = survey.totals(values), survey.totals(rows.exposure[entries])
@@ -161,13 +154,14 @@ def trend_points(
     qualifier_field: ArrayLike | None = None,
     hidden_range: str = "",
     outliers: str = "auto",
+    geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> TrendKriging:
     """As ``trend_areas``, for ``values`` of time × place at distinct ``coordinates`` (n × 2).
 
     A covariate has one value for each place. Where many places are each seen only once or twice, near ones
-    are pooled into sites.
+    are pooled into sites. ``geographic`` is as in ``krige_points``.
 
     >>> rng = np.random.default_rng(0)
     >>> values = np.arange(5)[:, None] + rng.normal(10, 0.1, (5, 8))
@@ -197,25 +191,28 @@ def trend_points(
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     rows = observations = read(data[:, present].ravel(), None, exposure=sizes, outliers=outliers)
     columns: Covariates = {name: np.tile(x, shape[0]) for name, x in given.items()}
+    projection = projection_for(points, geographic)
     pooling, is_poolable = None, family in _POOLED_AS and rows.bounds is None
     if needs_pooling(rows.observed.reshape(shape[0], -1)) and (
         is_poolable or len(points) > limits.STATIONS.most
     ):
-        pooling = _pool(points, rows, given, class_rasters or {}, family, link)
+        pooling = _pool(projection.project(points), rows, given, class_rasters or {}, family, link)
         points, observations, columns, class_rasters = (
-            pooling.centres,
+            projection.unproject(pooling.centres),
             pooling.observations,
             pooling.covariates,
             None,
         )
     limits.STATIONS.check(len(points))
     limits.STATION_PAIRS.check(len(points) ** 2 * shape[0])
-    lattice = LatentLattice.around(points)
+    lattice = LatentLattice.around(points, projection)
     stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(points))
     fitted = record.fit(
         observations, covariate_terms(columns, classes=class_rasters or ()), stations, uncertainty, settings
     )
     fit = fitted.fit
+    if projection.is_sphere:
+        fit = replace(fit, facts={**fit.facts, "Distances": ON_SPHERE})
     if pooling is not None:
         fact = (
             f"The {len(present):,} places have few visits each, so they were pooled into "

@@ -14,7 +14,8 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices, spread_evenly
 from ..covariances import classical
 from ..errors import InputError
-from ..lattices.coordinates import diagonal, without_strays
+from ..lattices.coordinates import diagonal, lengths, without_strays
+from ..lattices.globe import RADIUS
 from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
@@ -50,6 +51,15 @@ class Lags:
         )
 
 
+def _azimuths(first: Array, second: Array) -> Array:
+    """In radians clockwise from north. On a sphere, halfway between the two."""
+    step = second - first
+    if step.shape[1] == 2:
+        return np.arctan2(*step.T)
+    middle = first + second
+    return np.arctan2(middle[:, 0] * step[:, 1] - middle[:, 1] * step[:, 0], step[:, 2] * lengths(middle))
+
+
 def bin_pairs(
     points: Array,
     values: Array,
@@ -60,7 +70,10 @@ def bin_pairs(
     most: float = MOST_PAIRS,
     monitor: Monitor = QUIET,
 ) -> Lags:
-    """Bins are closed on the right. Past ``most`` pairs, a random sample of the points is used."""
+    """Bins are closed on the right. Past ``most`` pairs, a random sample of the points is used.
+
+    Points with three coordinates are on a sphere, and their distances are along great circles.
+    """
     reach = reach or diagonal(without_strays(points)) / 3
     width = width or reach / 15
     if not (reach > 0 and reach / 1e4 <= width):
@@ -68,8 +81,9 @@ def bin_pairs(
             "The points need different places, and the lag width must give at most 10,000 bins. Use "
             "a wider lag."
         )
-    probes = points[spread_evenly(len(points), 300)]
-    crowd = cKDTree(points).query_ball_point(probes, reach, return_length=True).mean()
+    probes, is_sphere = points[spread_evenly(len(points), 300)], points.shape[1] == 3
+    chord = 2 * RADIUS * np.sin(min(reach / RADIUS, np.pi) / 2) if is_sphere else reach
+    crowd = cKDTree(points).query_ball_point(probes, chord, return_length=True).mean()
     share = min(np.sqrt(2 * most / crowd / len(points)), 1)
     kept = np.random.default_rng(0).permutation(len(points))[: int(share * len(points))]
     kept = kept[np.argsort(points[kept, 0])]
@@ -77,16 +91,18 @@ def bin_pairs(
     sums = np.zeros((3, directions * count))
     for run in monitor.each(list(slices(len(points), int(1e6 / (crowd * share + 1))))):
         # Sorted by x, a run's later partners lie in one strip.
-        stop = np.searchsorted(points[:, 0], points[run.stop - 1, 0] + reach, "right")
+        stop = np.searchsorted(points[:, 0], points[run.stop - 1, 0] + chord, "right")
         found = cKDTree(points[run]).sparse_distance_matrix(
-            cKDTree(points[run.start : stop]), reach, output_type="ndarray"
+            cKDTree(points[run.start : stop]), chord, output_type="ndarray"
         )
         found = found[found["i"] < found["j"]]
         first, second, distances = found["i"] + run.start, found["j"] + run.start, found["v"]
+        if is_sphere:
+            distances = 2 * RADIUS * np.arcsin(np.minimum(distances / (2 * RADIUS), 1))
         bins = np.clip(np.ceil(distances / width - 1e-12).astype(int) - 1, 0, count - 1)
         if directions > 1:
             bins += count * (
-                np.round(np.arctan2(*(points[second] - points[first]).T) * directions / np.pi).astype(int)
+                np.round(_azimuths(points[first], points[second]) * directions / np.pi).astype(int)
                 % directions
             )
         sums += [

@@ -12,6 +12,7 @@ part is a function of distance alone. Both parts are positive definite.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -23,11 +24,18 @@ from .kernel import Correlation, Kernel, Shape
 from .tables import RadialKnots, RadialTable, bilinear
 from .variances import range_factor
 
+
+def _heat(knots: RadialKnots, times: Array) -> Array:
+    return np.exp(-np.minimum(np.outer(knots.squares, 1 / (4 * times)), 100)) / (4 * np.pi * times)
+
+
 _SPLIT = 9.0
 _KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16, step=0.04)
 _EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
 _TIMES = _SPLIT + _EXCESS
-_HEAT = np.exp(-np.minimum(np.outer(_KNOTS.squares, 1 / (4 * _TIMES)), 100)) / (4 * np.pi * _TIMES)
+_HEAT = _heat(_KNOTS, _TIMES)
+_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=0.1, ceiling=1e16, step=0.04)
+_ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + 1 / (4 * np.pi))
 _THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
 
 
@@ -70,6 +78,19 @@ def unbounded_correlation(shape: Shape) -> Correlation:
     return correlation
 
 
+def radial_correlation(shape: Shape) -> Correlation:
+    """For a sphere, which has no square lattice: the same mixture, with a Gaussian heat kernel at all times.
+
+    Starting it at t = 1 / 4π gives it the lattice's height at both ends. A mixture of Gaussians is positive
+    definite in any dimension.
+    """
+    theta, kappa2 = shape.smoothness, (range_factor(shape.smoothness) / shape.range) ** 2
+    logs = theta * np.log(_ALL_TIMES) - kappa2 * _ALL_TIMES
+    heights = _ALL_HEAT @ np.exp(np.maximum(logs - logs.max(), -400))
+    table = RadialTable(_FINE_KNOTS, heights / heights[0])
+    return lambda dx, dy: table(shape.squares(dx, dy))
+
+
 def torus_spectrum(shape: Shape, size: tuple[int, int], *, intrinsic: bool) -> Array:
     """The half spectrum, as ``rfft2`` orders it, of a field with unit variance."""
     kappa2, shifted = _shifted_eigenvalues(shape, *size)
@@ -95,7 +116,7 @@ def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
     return Kernel(build, kernel.smoothness, intrinsic=kernel.intrinsic, periodic=True)
 
 
-EAR = Kernel(unbounded_correlation, _THETA)
-INTRINSIC_EAR = Kernel(unbounded_correlation, _THETA, intrinsic=True)
-LEROUX = Kernel(unbounded_correlation, ("theta", priors.fixed(1.0)))
-BYM2 = Kernel(unbounded_correlation, ("theta", priors.fixed(1.0)), intrinsic=True)
+EAR = Kernel(unbounded_correlation, _THETA, in_space=radial_correlation)
+INTRINSIC_EAR = replace(EAR, intrinsic=True)
+LEROUX = replace(EAR, smoothness=("theta", priors.fixed(1.0)))
+BYM2 = replace(LEROUX, intrinsic=True)

@@ -36,6 +36,7 @@ class Kernel:
 
     ``reach`` is the distance at which the correlation is down to about 0.13, as a multiple of the range.
     An ``intrinsic`` kernel has no range to estimate. A ``periodic`` one lives on a torus.
+    ``in_space`` takes the place of ``build`` on a sphere, if that is valid only on a plane.
     """
 
     build: Callable[[Shape], Correlation]
@@ -43,3 +44,4 @@ class Kernel:
     reach: float = 1.0
     intrinsic: bool = False
     periodic: bool = False
+    in_space: Callable[[Shape], Correlation] | None = None

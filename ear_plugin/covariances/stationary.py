@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 from ..arrays import Array, Numbers, Values, slices
 from ..inference import priors
 from ..inference.parameters import Space
+from .anisotropy import declare_anisotropy, metric
 from .kernel import Correlation, Kernel, Shape
 from .variances import declare_variances, noise_variance, range_factor, range_prior
 
@@ -24,10 +26,26 @@ class Layout:
     frame: Array
     spacing: float
     extent: float
+    is_sphere: bool = False
 
     @cached_property
     def cell(self) -> float:
         return math.sqrt(abs(np.linalg.det(self.frame)))
+
+    def on_ground(self, cells: Array) -> Array:
+        return cells * self.cell if self.is_sphere else cells @ self.frame.T
+
+
+def lags(offsets: Sequence[Array]) -> tuple[Array, Array]:
+    """The two lags that a correlation takes, from the differences along each axis.
+
+    On a sphere they are the parts of the chord across and along the polar axis. Stretching the second gives
+    an east–west anisotropy that fades to none at the poles, and is valid for any kernel that is valid in
+    space.
+    """
+    if len(offsets) == 2:
+        return offsets[0], offsets[1]
+    return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2), offsets[2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +78,7 @@ class Covariance:
         return result.reshape(dx.shape)
 
     def between(self, first: Array, second: Array) -> Array:
-        return self(first[:, None, 0] - second[:, 0], first[:, None, 1] - second[:, 1])
+        return self(*lags([np.subtract.outer(*axes) for axes in zip(first.T, second.T)]))
 
 
 class Pairs:
@@ -69,7 +87,7 @@ class Pairs:
     def __init__(self, points: Array) -> None:
         self.size = len(points)
         self._upper = ~np.tri(self.size, dtype=bool)
-        self._dx, self._dy = (np.subtract.outer(axis, axis)[self._upper] for axis in points.T)
+        self._dx, self._dy = lags([np.subtract.outer(axis, axis)[self._upper] for axis in points.T])
 
     def matrix(self, covariance: Covariance, noise: Numbers) -> Array:
         """The upper triangle of the observations' covariance."""
@@ -111,15 +129,11 @@ class StationaryModel:
         elif prefix or not self.kernel.intrinsic:
             space.add(prefix + "range", priors.lognormal(location, width))
         if self.anisotropic:
-            _declare_anisotropy(space, prefix)
+            declare_anisotropy(space, prefix, layout.is_sphere)
 
     def shape(self, values: Values, prefix: str = "") -> Shape:
-        along, diagonal = values.get(prefix + "stretch_x", 0.0), values.get(prefix + "stretch_xy", 0.0)
-        size = math.hypot(along, diagonal) or 1e-300
-        even, odd = math.cosh(size), math.sinh(size) / size
-        metric = np.array([[even - odd * along, -odd * diagonal], [-odd * diagonal, even + odd * along]])
         unit = self.layout.frame / self.layout.cell
-        (xx, xy), (_, yy) = (unit.T @ metric @ unit).tolist()
+        (xx, xy), (_, yy) = (unit.T @ metric(values, prefix) @ unit).tolist()
         smoothness = values[prefix + self.kernel.smoothness[0]] if self.kernel.smoothness else 0.0
         if prefix + "range" in values:
             return Shape(values[prefix + "range"] / self.layout.cell, smoothness, xx, xy, yy)
@@ -132,7 +146,8 @@ class StationaryModel:
         terms = []
         for prefix in self.prefixes:
             shape = self.shape(values, prefix)
-            correlation = self.kernel.build(shape)
+            in_space = self.kernel.in_space if self.layout.is_sphere else None
+            correlation = (in_space or self.kernel.build)(shape)
             variance = values["fine_sd" if prefix else "spatial_sd"] ** 2
             if prefix + "range" not in values and not self.kernel.periodic:
                 # With no sill, the spread is that of values half the data's width apart.
@@ -140,26 +155,3 @@ class StationaryModel:
                 variance /= 1 - correlation(np.array([lag]), np.zeros(1))[0]
             terms.append((variance, correlation))
         return Covariance(tuple(terms), noise_variance(values))
-
-
-def _declare_anisotropy(space: Space, prefix: str) -> None:
-    """The log of the axis ratio and the doubled direction, as Cartesian parts that shrink to isotropy."""
-    along, diagonal = prefix + "stretch_x", prefix + "stretch_xy"
-    ratio, angle = prefix + "anisotropy_ratio", prefix + "anisotropy_angle"
-    if space.mentions(ratio, angle):
-        space.add(ratio, priors.halfnormal(0.8).mapped("exp of ", np.exp), bounds=(1, np.inf))
-        space.add(angle, priors.uniform(0, 180), bounds=(-360, 360))
-        space.derive(along, lambda v: -np.log(v[ratio]) * np.cos(np.radians(2 * v[angle])), internal=True)
-        space.derive(diagonal, lambda v: np.log(v[ratio]) * np.sin(np.radians(2 * v[angle])), internal=True)
-        return
-    for name in (along, diagonal):
-        space.add(name, priors.normal(0, 0.5), bounds=(-np.inf, np.inf), internal=True)
-    space.derive(ratio, lambda values: np.exp(np.hypot(values[along], values[diagonal])))
-    space.derive(angle, lambda values: _azimuth(values[along], values[diagonal]))
-
-
-def _azimuth(along: Array, diagonal: Array) -> Array:
-    """Degrees clockwise from north of the long axis, unwrapped about the draws' mean direction."""
-    direction = -along + 1j * diagonal
-    middle = np.angle(direction.mean() if isinstance(direction, np.ndarray) else direction) % (2 * np.pi)
-    return (middle + np.angle(direction * np.exp(-1j * middle))) * (90 / np.pi)

@@ -19,7 +19,7 @@ from ..solvers.point_solver import Predictor
 from .residuals import with_variogram
 
 if TYPE_CHECKING:
-    from .points import Points
+    from .scattered import Scattered
 
 _MATCHED = 300
 """Places on the map, and values, whose mean variances are compared."""
@@ -29,10 +29,11 @@ _STRETCHES = (1.0, 1.5, 2.25, 3.4, 5.0)
 @dataclass(frozen=True, eq=False)
 class PointSurface(Surface):
     facts: dict[str, str]
-    domain: Points
+    domain: Scattered
     eta: LinearPredictor
     inferred: Inferred
     predictor: Predictor
+    notes: tuple[str, ...] = ()
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
         sites, surrounded = np.flatnonzero(self.eta.observed), self.domain.surrounded
@@ -93,7 +94,9 @@ class PointSurface(Surface):
         return with_iid_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
-        return with_variogram(fit, self.domain.cells[sites] @ self.domain.layout.frame.T, residuals)
+        return with_variogram(
+            fit.noting(self.notes), self.domain.layout.on_ground(self.domain.cells[sites]), residuals
+        )
 
     def predict(self, targets: Array, matrix: Array, monitor: Monitor) -> tuple[Moments, Array]:
         """η at targets with these encoded covariates, and the factor on the noise variance there."""

@@ -24,6 +24,7 @@ from ..model.domain import Inferred
 from ..model.problem import Problem, describe_rows
 from ..model.settings import Settings
 from ..progress import Monitor
+from ..solvers.mesh_points import MeshSolver
 from ..solvers.point_solver import PointSolver
 from ..spacetime.stack import Stack
 from .maximum_likelihood import maximise
@@ -131,6 +132,8 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
     if isinstance(problem.solver, Stack):
         _only_automatic(method, "this family over time")
         return fit_by_scoring(problem, counts, settings)
+    if insist and isinstance(problem.solver, MeshSolver):
+        raise InputError("MCMC cannot fit this family on a mesh or among barriers. Use Automatic inference.")
     if insist:
         limits.MCMC_POINTS.check(len(counts.y))
         limits.MCMC_PLACES.check(problem.solver.as_a(PointSolver).place_count)
@@ -146,7 +149,7 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
         inferred = replace(
             maximise(found.marginal, mode.position, found.refined(mode.position), rest), refined=found.refined
         )
-    elif method == "laplace" or not isinstance(problem.solver, PointSolver):
+    elif method == "laplace" or problem.solver.prefers_design or not isinstance(problem.solver, PointSolver):
         posterior = _nested_laplace(found.marginal, mode, rest)
         inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
     else:

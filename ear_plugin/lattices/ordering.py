@@ -29,7 +29,9 @@ def coarseness(points: Array, finest: int, monitor: Monitor = QUIET) -> Array:
 
 
 def square_keys(squares: Array) -> Array:
-    """One integer for each row of two whole numbers."""
+    """One integer for each row of two or three whole numbers. For three it is a hash of 64 bits."""
+    if squares.shape[1] == 3:
+        return squares.astype(np.int64) @ np.array([0x5851F42D4C957F2D, 0x14057B7EF767814F, 1])
     return (squares[:, 0].astype(np.int64) << 32) + squares[:, 1].astype(np.int64)
 
 

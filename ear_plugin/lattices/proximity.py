@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import ArrayLike
+from ..arrays import Array, ArrayLike
 from ..errors import InputError
 from ..portable import ALL_CORES
 from .coordinates import as_coordinates, without_strays
@@ -18,7 +18,11 @@ def build_nearest(coordinates: ArrayLike, *, k: int = 6) -> Graph:
     >>> build_nearest([[0, 0], [1, 0], [5, 0]], k=1).link_count
     2
     """
-    points = as_coordinates(coordinates)
+    return nearest_graph(as_coordinates(coordinates), k)
+
+
+def nearest_graph(points: Array, k: int = 6) -> Graph:
+    """Of points on a plane or a sphere. Only on a plane does the graph keep them as its centres."""
     if k < 1 or len(points) < 2:
         raise InputError(f"Nearest neighbours need k ≥ 1 and two points, not k = {k} and {len(points)}.")
     k = min(k, len(points) - 1)
@@ -29,7 +33,10 @@ def build_nearest(coordinates: ArrayLike, *, k: int = 6) -> Graph:
     # Among coincident points, a point need not come first in its own list.
     is_self = found == np.arange(len(points))[:, None]
     others = np.take_along_axis(found, np.argsort(is_self, axis=1, kind="stable")[:, :k], axis=1)
-    return Graph.from_links(len(points), np.repeat(np.arange(len(points)), k), others.ravel(), centres=points)
+    centres = points if points.shape[1] == 2 else None
+    return Graph.from_links(
+        len(points), np.repeat(np.arange(len(points)), k), others.ravel(), centres=centres
+    )
 
 
 def build_distance_band(

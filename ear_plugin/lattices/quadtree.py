@@ -1,4 +1,4 @@
-"""Cuts the plane into squares, each small enough to be kriged from a few hundred observations."""
+"""Cuts the plane into squares, or a sphere into cubes, each to be kriged from a few hundred observations."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from ..progress import Monitor
 
 _REACH, _MARGIN = 0.875, 0.16
 """As shares of a square's side: how far from its centre all data are used, and how far it overlaps others."""
-_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,9 @@ class Quadtree:
         corners = np.vstack([self.points.min(axis=0), self.points.max(axis=0), targets.mins, targets.maxes])
         side = 2.0 ** np.ceil(np.log2(np.ptp(corners, axis=0).max() + 1))
         # The half cell keeps the edges of the squares between the nodes of a raster.
-        squares = np.floor(targets.mins / side - 1) + np.indices((4, 4)).reshape(2, -1).T
+        axes = self.points.shape[1]
+        first, children = (np.indices([count] * axes).reshape(axes, -1).T for count in (4, 2))
+        squares = np.floor(targets.mins / side - 1) + first
         leaves: list[Leaf] = []
         while len(squares):
             monitor.check()
@@ -66,7 +67,7 @@ class Quadtree:
             is_leaf = (counts <= self.most) | (side < 1e-3)
             for run in monitor.silent().each(list(slices(int(is_leaf.sum()), 2000))):
                 leaves += self._furnished(centres[is_leaf][run], side, counts[is_leaf][run])
-            squares, side = (2 * squares[~is_leaf, None] + _CORNERS).reshape(-1, 2), side / 2
+            squares, side = (2 * squares[~is_leaf, None] + children).reshape(-1, axes), side / 2
         return leaves
 
     def _furnished(self, centres: Array, side: float, counts: Array) -> list[Leaf]:

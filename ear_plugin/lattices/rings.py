@@ -74,10 +74,13 @@ def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) 
         found = np.take_along_axis(
             found, np.argsort(found == sites[run, None], axis=1, kind="stable")[:, :-1], axis=1
         )
-        offsets = (points[found] - points[sites[run], None]) @ [1, 1j]
-        back, onward = -offsets[:, None, :], offsets[:, 6:, None] - offsets[:, None, :]
-        turns = back * onward.conj()
-        is_hidden = ((turns.real < _BETWEEN * np.abs(turns)) & (found >= 0)[:, None]).any(axis=2)
+        offsets = points[found] - points[sites[run], None]
+        # The triangle of the site, a far neighbour and any other, by its squared sides.
+        own, products = (offsets**2).sum(axis=2), offsets[:, 6:] @ offsets.transpose(0, 2, 1)
+        onward = np.maximum(own[:, 6:, None] + own[:, None] - 2 * products, 0)
+        is_between = own[:, None] - products < _BETWEEN * np.sqrt(own[:, None] * onward)
+        is_between[:, np.arange(8), np.arange(6, 14)] = False
+        is_hidden = (is_between & (found >= 0)[:, None]).any(axis=2)
         far = found[:, 6:]
         rings = [found[:, :6], np.where(is_hidden, -1, far), np.where(is_hidden, far, -1)]
         parts.append(np.hstack(rings).astype(np.int32))

@@ -122,6 +122,14 @@ class Encoder:
                 )
         return columns
 
+    def as_numbers(self, covariates: Covariates) -> dict[str, Array]:
+        """The columns in their own units, which can be averaged. A category's is 0 or 1."""
+        pairs = [pair for effect in self.effects for pair in effect.standardisation]
+        return {
+            name: x * scale + centre
+            for name, x, (centre, scale) in zip(self.names[1:], self.columns(covariates), pairs)
+        }
+
     def encode(self, covariates: Covariates, size: int) -> Array:
         complete_rows(covariates, size)
         return np.column_stack([np.ones(size), *self.columns(covariates, size)])

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Window, some_of, tiles
+from ..lattices.placement import Placement
 from ..lattices.rings import grid_rings
 from ..likelihoods.links import Link
 from ..likelihoods.transforms import check_transform
@@ -19,7 +20,7 @@ from ..results.fit import Fit
 from ..results.predictions import NormalPrediction
 from .plan import Plan, Tile
 from .screening import probe_windows
-from .source import Block, Source, grown
+from .source import Block, Source, grown, placement_of
 
 
 def _values(block: Block, codes: tuple[float, ...] = ()) -> Array:
@@ -123,6 +124,10 @@ class CleanSource:
     @property
     def frame(self) -> Array:
         return self.source.frame
+
+    @property
+    def placement(self) -> Placement:
+        return placement_of(self.source)
 
     def read(self, window: Window) -> Block:
         block, (cells, numbers) = self.source.read(window), self.cleaning.in_window(window, self.shape[1])

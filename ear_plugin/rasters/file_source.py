@@ -14,12 +14,13 @@ import numpy as np
 
 from ..arrays import Array, Window, as_floats
 from ..errors import InputError
+from ..lattices.globe import could_be_degrees
+from ..lattices.placement import Placement
 from ..progress import QUIET, Monitor
 from .source import Block
 
 PATIENCE = 30.0
 """Seconds for which a file that has been read may be out of reach, as when a network drive reconnects."""
-_METRES_PER_DEGREE = 111195
 
 
 def _open(path: str) -> Any:
@@ -60,7 +61,7 @@ class FileSource:
     band: int
     covariates: dict[str, str]
     shape: tuple[int, int]
-    frame: Array
+    placement: Placement
     georeference: dict[str, Any]
     dtype: str
     """The floating-point type that holds its values."""
@@ -98,22 +99,24 @@ class FileSource:
                         raise InputError(
                             f"{path} is placed by control points, which {other} lacks. Warp it first."
                         )
-            frame = np.array([[t.a, t.b], [t.d, t.e]])
-            if crs and crs.is_geographic:
-                latitude = t.f + (t.d * dataset.width + t.e * dataset.height) / 2
-                frame *= _METRES_PER_DEGREE * np.array([[np.cos(np.radians(latitude))], [1]])
+            middle = np.array([t * (dataset.width / 2, dataset.height / 2)])
+            is_in_degrees = crs and crs.is_geographic and could_be_degrees(middle)
             return cls(
                 absolute(path),
                 band,
                 {name: absolute(other) for name, other in covariates.items()},
                 dataset.shape,
-                frame,
+                Placement(t.to_gdal(), dataset.shape, bool(is_in_degrees)),
                 georeference,
                 np.result_type(dataset.dtypes[band - 1], np.float32).name,
                 dataset.colorinterp[band - 1].name == "palette",
                 tuple(paletted),
                 monitor,
             )
+
+    @property
+    def frame(self) -> Array:
+        return self.placement.frame
 
     def files(self) -> set[Path]:
         """All that is read, with the sources of a virtual raster (VRT) to any depth."""

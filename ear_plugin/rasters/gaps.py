@@ -1,4 +1,7 @@
-"""Rasters with NoData: the cells are points of a stationary field on the raster's own lattice."""
+"""Rasters with NoData: the cells are points of a stationary field on the raster's own lattice.
+
+Those of a global raster are points on the sphere, whether or not it has NoData.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from ..covariances.stationary import Layout
 from ..domains.points import Points
 from ..fitting.pipeline import fit_model
 from ..lattices.coordinates import diagonal
+from ..lattices.placement import Placement
 from ..likelihoods.links import Link
 from ..model.design import Design
 from ..model.domain import Model
@@ -21,7 +25,6 @@ from ..model.settings import Settings
 from ..model.terms import Field
 from ..progress import Monitor
 from ..results.fit import Fit
-from ..results.predictions import NormalPrediction
 from ..solvers.algebra import Moments
 from ..solvers.conjugate import krige_grid
 from ..solvers.large_points import LargePredictor, LocalModel, LocalPredictor
@@ -30,10 +33,25 @@ from ..solvers.stencil import interior_variances
 from ..solvers.vecchia import Sites
 from .holes import Holes
 from .plan import Options, Tile
-from .source import Block, Source, grown, positions
+from .source import Block, Source, across_the_seam, grown, placement_of, positions
 from .survey import Survey
+from .wanted import Wanted
 
 _HALO = 96
+
+
+def _lattice_cells(placement: Placement, cells: Array) -> Array:
+    """From rows of (column, row). On a sphere, the unit is the size of a cell at the equator."""
+    if not placement.projection.is_sphere:
+        return cells
+    return placement.projection.project(placement.centres(cells)) / placement.cell
+
+
+def _layout(placement: Placement, points: Array) -> Layout:
+    size = placement.cell
+    if placement.projection.is_sphere:
+        return Layout(size * np.eye(2), size, size * diagonal(points), is_sphere=True)
+    return Layout(placement.frame, size, diagonal(points @ placement.frame.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +66,7 @@ class GappyGrid:
     link: Link
     noise: float
     local_model: LocalModel
+    placement: Placement
     holes: Holes | None
     ready: LocalPredictor | None
     """The fit's own predictor, where the survey held every cell."""
@@ -57,18 +76,17 @@ class GappyGrid:
         monitor = settings.monitor
         size = options.tile or (max(source.shape) if source.shape[0] * source.shape[1] <= 2**21 else 1024)
         survey = Survey.take(source, monitor.span(0, 0.05))
-        points, sample = survey.points, survey.sample
+        placement, sample = placement_of(source), survey.sample
+        points = _lattice_cells(placement, survey.points)
         observations = options.observations(sample.values)
         holes = Holes(source, size, monitor.span(0.05, 0.07)) if options.holes_only else None
-        layout = Layout(
-            source.frame, float(np.sqrt(abs(np.linalg.det(source.frame)))), diagonal(points @ source.frame.T)
-        )
+        layout = _layout(placement, points)
         surrounded = survey.surrounded if len(survey.surrounded) else np.arange(len(points))
         terms = [
             *options.terms(sample.covariates),
             Field(options.model, min(source.shape) > 1, options.scales),
         ]
-        domain = Points(points, layout, monitor, GAP_MODELS, surrounded)
+        domain = Points(points, layout, monitor, surrounded, GAP_MODELS)
         fitted = fit_model(Model(observations, terms, domain), settings.span(0.07, 1))
         part, windows = fitted.parts[0], tiles(source.shape, size)
         predictor = cast(LargePredictor, part.surface.predictor).local
@@ -79,27 +97,28 @@ class GappyGrid:
         if len(windows) > 1:
             facts["Tiles"] = f"{len(windows)}, with an overlap of {_HALO} cells, under one model"
         notes = ["A raster with NoData cannot wrap round, so its edges were left free."] * (
-            options.boundary == "torus"
+            options.boundary == "torus" and not layout.is_sphere
         )
         fit = replace(fitted.fit, facts=facts).noting(notes)
         ready = predictor if len(points) == survey.count else None
         design, link, model = part.design, part.transform.link, predictor.local_model
-        return cls(fit, windows, options, survey, design, link, part.noise, model, holes, ready)
+        return cls(fit, windows, options, survey, design, link, part.noise, model, placement, holes, ready)
 
     def _columns(self, cells: Block) -> Array:
         # A class that the survey missed is taken as an average one.
         matrix = np.nan_to_num(self.design.encoder.encode(cells.covariates, cells.values.size))
         return self.design.stack(self.link.to_latent(cells.values), matrix)
 
-    def _predictor(self, block: Block, outer: Window, monitor: Monitor) -> LocalPredictor:
+    def _predictor(self, blocks: list[tuple[Block, Window]], monitor: Monitor) -> LocalPredictor:
         if self.ready is not None:
             return self.ready
-        low, high = [outer[1].start, outer[0].start], [outer[1].stop, outer[0].stop]
-        far = np.flatnonzero(((self.survey.points < low) | (self.survey.points >= high)).any(axis=1))
-        sites = Sites.arrange(
-            np.vstack([positions(block.observed, outer), self.survey.points[far]]), monitor.span(0, 0.3)
-        )
-        columns = np.vstack([self._columns(block[block.observed]), self._columns(self.survey.sample[far])])
+        is_far, sample = np.ones(len(self.survey.points), dtype=bool), self.survey.points
+        for _, (rows, run) in blocks:
+            is_far &= ((sample < [run.start, rows.start]) | (sample >= [run.stop, rows.stop])).any(axis=1)
+        cells = np.vstack([*(positions(block.observed, window) for block, window in blocks), sample[is_far]])
+        sites = Sites.arrange(_lattice_cells(self.placement, cells), monitor.span(0, 0.3))
+        seen = [*(block[block.observed] for block, _ in blocks), self.survey.sample[is_far]]
+        columns = np.vstack([self._columns(part) for part in seen])
         return LocalPredictor(
             self.local_model, sites, columns[sites.order], np.zeros(len(columns)), monitor.span(0.3, 1)
         )
@@ -108,15 +127,16 @@ class GappyGrid:
         self,
         predictor: LocalPredictor,
         block: Block,
-        outer: Window,
         inner: Window,
         wanted: Array,
+        targets: Array,
+        matrix: Array,
         monitor: Monitor,
     ) -> Moments:
-        """Local kriging gives the variances, and conjugate gradients the means."""
+        """Local kriging gives the variances, and on a plane conjugate gradients give the means."""
+        if self.placement.projection.is_sphere:
+            return predictor.kriging.predict(targets, matrix, monitor)
         regression, covariance = self.local_model.centre.regression, predictor.covariance
-        targets = positions(wanted, inner) + [outer[1].start, outer[0].start]
-        matrix = self.design.encoder.encode(block[inner][wanted].covariates, len(targets))
         columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
         columns[block.observed] = self._columns(block[block.observed])
         surface = Moments(np.zeros(len(targets)), np.full(len(targets), np.nan))
@@ -141,37 +161,17 @@ class GappyGrid:
         outer, inner = grown(window, _HALO, source.shape)
         block = source.read(outer)
         own = block[inner]
-        inside = np.ones(own.values.shape, dtype=bool) if own.inside is None else own.inside
-        kept = inside & ~np.isnan(own.values) & self.options.fill
-        wanted = own.covered & ~kept if self.options.fill else own.observed.copy()
-        unfilled = own.unsmoothed()
-        if self.options.fill:
-            unfilled = {
-                "they lie outside the study area": int((~inside).sum()),
-                "a covariate has no value there": int((inside & ~own.covered & ~kept).sum()),
-            }
-        if self.options.classes:
-            is_new = np.isnan(self.design.encoder.encode(own[wanted].covariates, int(wanted.sum()))).any(
-                axis=1
-            )
-            unfilled["a covariate has a class there that no value has"] = int(is_new.sum())
-            wanted[wanted] = ~is_new
-        if self.holes is not None:
-            open_gaps = wanted & ~self.holes.within(window, own)
-            unfilled["they reach the edge, and only holes were to be filled"] = int(open_gaps.sum())
-            wanted &= ~open_gaps
-        surface, noise = Moments.join([]), np.full(wanted.shape, self.noise)
-        if wanted.any():
-            predictor = self._predictor(block, outer, monitor.span(0, 0.2))
-            targets = positions(wanted, window)
-            matrix = self.design.encoder.encode(own[wanted].covariates, int(wanted.sum()))
-            surface = self._krige(predictor, block, outer, inner, wanted, monitor.span(0.2, 0.95))
+        wanted = Wanted.of(own, window, self.options, self.design, self.holes)
+        cells = wanted.cells
+        surface, factors = Moments.join([]), np.zeros(0)
+        if cells.any():
+            beyond = across_the_seam((outer[0], window[1]), _HALO, source.shape[1]) * self.placement.wraps
+            blocks = [(block, outer), *((source.read(part), part) for part in beyond)]
+            predictor = self._predictor(blocks, monitor.span(0, 0.2))
+            targets = _lattice_cells(self.placement, positions(cells, window))
+            matrix = self.design.encoder.encode(own[cells].covariates, len(targets))
+            surface = self._krige(predictor, block, inner, cells, targets, matrix, monitor.span(0.2, 0.95))
             surface, factors = predictor.adjusted(
                 targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)
             )
-            noise[wanted] *= factors
-        prediction = NormalPrediction.of_surface(
-            surface.scattered(wanted), self.link, noise, self.options.uncertainty
-        )
-        known = np.where(kept, own.values, np.nan) if self.options.fill else None
-        return Tile(window, replace(prediction, known=known), unfilled)
+        return wanted.tile(surface, self.link, self.noise * factors)

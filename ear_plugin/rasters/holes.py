@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, Window, tiles
 from ..progress import Monitor
-from .source import Block, Source
+from .source import Block, Source, placement_of
 
 
 def _label(block: Block) -> tuple[Array, int]:
@@ -16,13 +16,17 @@ def _label(block: Block) -> tuple[Array, int]:
 
 
 class Holes:
-    """A gap is a hole unless its rows and columns lead to the raster's edge or out of the study area."""
+    """A gap is a hole unless its rows and columns lead to the raster's edge or out of the study area.
+
+    A raster that wraps round the globe has no east or west edge.
+    """
 
     def __init__(self, source: Source, size: int, monitor: Monitor) -> None:
         self._offsets: dict[tuple[int, int], int] = {}
         # Node 0 is the outside, and −1 stands for a cell with a value.
         above, links, total = np.zeros(source.shape[1], dtype=int), [], 0
-        left = np.zeros(0, dtype=int)
+        left = west = np.zeros(0, dtype=int)
+        wraps = placement_of(source).wraps
         for rows, columns in monitor.each(tiles(source.shape, size)):
             block = source.read((rows, columns))
             labels, count = _label(block)
@@ -30,13 +34,15 @@ class Holes:
             self._offsets[rows.start, columns.start] = total
             total += count
             outer = [] if block.inside is None else [np.unique(nodes[~block.inside])]
-            outer += [nodes[-1]] * (rows.stop == source.shape[0]) + [nodes[:, -1]] * (
-                columns.stop == source.shape[1]
-            )
-            links += [
-                np.array([nodes[0], above[columns]]),
-                np.array([nodes[:, 0], left if columns.start else 0 * nodes[:, 0]]),
-            ]
+            outer += [nodes[-1]] * (rows.stop == source.shape[0])
+            links.append(np.array([nodes[0], above[columns]]))
+            if columns.start:
+                links.append(np.array([nodes[:, 0], left]))
+            else:
+                west = nodes[:, 0]
+            if columns.stop == source.shape[1]:
+                links += [np.array([west, nodes[:, -1]])] * wraps
+                outer += [west, nodes[:, -1]] * (not wraps)
             links += [np.array([edge, 0 * edge]) for edge in outer]
             above[columns], left = nodes[-1], nodes[:, -1]
         pairs = np.hstack(links)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,6 +12,7 @@ from ..likelihoods.transforms import Transform
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.terms import Term, covariate_terms
+from ..portable import Shape
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import Prediction
@@ -35,6 +37,7 @@ class Options:
     tile: int | None = None
     classes: tuple[str, ...] = ()
     curved: bool = False
+    barriers: Sequence[Shape] = ()
     ends: tuple[float, ...] = ()
     chosen: Transform | None = None
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, ArrayLike, Index, Window, as_floats
 from ..errors import InputError
+from ..lattices.placement import Extent, Placement
 from ..model.encoder import Covariates
 
 
@@ -50,6 +51,8 @@ class Block:
 
 
 class Source(Protocol):
+    """It may also have a ``placement``, without which it is planar and its corner is at 0, 0."""
+
     @property
     def shape(self) -> tuple[int, int]: ...
 
@@ -60,6 +63,11 @@ class Source(Protocol):
     def read(self, window: Window) -> Block: ...
 
 
+def placement_of(source: Source) -> Placement:
+    (xx, xy), (yx, yy) = source.frame.tolist()
+    return getattr(source, "placement", None) or Placement((0, xx, xy, 0, yx, yy), source.shape)
+
+
 class ArraySource:
     def __init__(
         self,
@@ -67,18 +75,22 @@ class ArraySource:
         covariates: Covariates | None,
         mask: ArrayLike | None,
         cell: tuple[float, float],
+        extent: Extent | None = None,
+        geographic: bool = False,
     ) -> None:
         columns = {name: as_floats(column, copy=False) for name, column in (covariates or {}).items()}
         self._all = Block(
             as_floats(values, copy=False), columns, None if mask is None else np.asarray(mask, dtype=bool)
         )
-        self.shape, self.frame = self._all.values.shape, np.diag([cell[0], -cell[1]])
+        self.shape = self._all.values.shape
         others = [*columns.values(), *([] if mask is None else [mask])]
         if len(self.shape) != 2 or any(np.shape(other) != self.shape for other in others) or min(cell) <= 0:
             raise InputError(
                 "The values, the covariates and the mask must be 2-D arrays of one shape, with a cell "
                 "size above 0."
             )
+        self.placement = Placement.of(np.maximum(self.shape, 1).tolist(), cell, extent, geographic)
+        self.frame = self.placement.frame
 
     def read(self, window: Window) -> Block:
         return self._all[window]
@@ -94,6 +106,14 @@ def grown(window: Window, halo: int, shape: tuple[int, int]) -> tuple[Window, Wi
         slice(window[0].start - top, window[0].stop - top),
         slice(window[1].start - left, window[1].stop - left),
     )
+
+
+def across_the_seam(window: Window, halo: int, width: int) -> list[Window]:
+    """Where rows wrap round: the parts of a window's halo that lie at the other side of the raster."""
+    rows, columns = window
+    west = slice(max(columns.start - halo + width, columns.stop + halo), width)
+    east = slice(0, min(columns.stop + halo - width, columns.start - halo))
+    return [(rows, run) for run in (west, east) if run.stop > run.start]
 
 
 def positions(where: Array, window: Window) -> Array:

@@ -14,6 +14,7 @@ from .source import Block, Source, positions
 
 _MOST = 160000
 _PATCH = 32
+NO_VALUES = "No cell has a value. Check the band, the NoData value, the study area and the covariates."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,7 @@ class Survey:
         counts = [int(source.read(window).observed.sum()) for window in monitor.span(0, 0.5).each(windows)]
         count = sum(counts)
         if not count:
-            raise InputError(
-                "No cell has a value. Check the band, the NoData value, the study area and the covariates."
-            )
+            raise InputError(NO_VALUES)
         stride = 1 if count <= _MOST else 2 ** int(np.ceil(np.log2(count / (0.6 * _MOST)) / 2))
         share, rng = 0.4 * _MOST / count, np.random.default_rng(0)
         points, blocks, inner = [], [], []

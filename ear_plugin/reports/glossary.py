@@ -16,6 +16,7 @@ _MEANINGS = {
     "range": "Reach of the correlation, in map units (metres for longitude and latitude)",
     "anisotropy_ratio": "Longest range over shortest",
     "anisotropy_angle": "Direction of the longest range, degrees clockwise from north",
+    "east_west_ratio": "Range east to west over that north to south, at the equator",
     "dispersion": "Size of the negative binomial: smaller is more variable",
     "shape": "Shape of the gamma distribution: smaller is more variable",
     "autocorrelation": "Correlation between departures one time step apart",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Callable, NamedTuple
 
 from ..arrays import Array
-from ..findings import Section, figure
+from ..findings import Section, figure, listing
 
 _NAMED_IN_WARNING, _NAMED_IN_REPORT = 10, 500
 Naming = Callable[[int], str]
@@ -64,6 +64,17 @@ class Extreme:
     @property
     def is_outlier(self) -> bool:
         return self.kind in ("outlier", "isolated")
+
+
+@dataclass(frozen=True)
+class Mention:
+    """A warning about the values at some ``indices``, whose names take the place of {} in its ``text``."""
+
+    text: str
+    indices: tuple[int, ...]
+
+    def told(self, name: Naming) -> str:
+        return self.text.format(listing(list(dict.fromkeys(map(name, self.indices)))))
 
 
 @dataclass(frozen=True, eq=False)

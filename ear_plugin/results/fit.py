@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..findings import Section
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
-from .extremes import Extreme, Naming, ValueChecks, by_index, warnings_for
+from .extremes import Extreme, Mention, Naming, ValueChecks, by_index, warnings_for
 from .predictions import Prediction, tail_of
 from .scores import Scores
 
@@ -46,6 +46,7 @@ class Fit:
     value_checks: ValueChecks | None = None
     naming: Naming = field(default=by_index)
     validation_note: str = ""
+    mentions: tuple[Mention, ...] = ()
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -68,7 +69,8 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = [*warnings_for(self.extremes, self.naming), *self.notes]
+        warnings = [one.told(self.naming) for one in self.mentions]
+        warnings += [*warnings_for(self.extremes, self.naming), *self.notes]
         warnings += [check.warning for check in self.posterior.checks if not check.passed]
         scores = self.validation
         if scores is not None and scores.coverage < 0.92 - 2 * np.sqrt(0.05 / len(scores.observed)):

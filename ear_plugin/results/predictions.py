@@ -95,7 +95,7 @@ class NormalPrediction(Prediction):
             self.link.to_data(self.centre + special.ndtri(probability) * self.spread), lambda known: known
         )
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         margin = self.centre - self.link.to_latent(np.asarray(threshold))
         with np.errstate(divide="ignore", invalid="ignore"):
             chance = np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
@@ -141,3 +141,29 @@ class PlacedPrediction(Prediction):
 
     def exceedance(self, threshold: float) -> Array:
         return self.place(self.inner.exceedance(threshold))
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledPrediction(Prediction):
+    """Another prediction, times ``factors`` that are not negative, plus ``offsets``.
+
+    A factor of 0 needs none.
+    """
+
+    inner: NormalPrediction
+    factors: Array
+    offsets: Array
+
+    def _times(self, values: Array) -> Array:
+        return np.where(self.factors == 0, 0, self.factors * values)
+
+    def _compute_moments(self) -> tuple[Array, Array]:
+        return self._times(self.inner.mean) + self.offsets, self._times(self.inner.sd)
+
+    def quantile(self, probability: float) -> Array:
+        return self._times(self.inner.quantile(probability)) + self.offsets
+
+    def exceedance(self, threshold: float) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chances = self.inner.exceedance((threshold - self.offsets) / self.factors)
+        return np.where(self.factors == 0, self.offsets > threshold, chances)

@@ -252,6 +252,9 @@ class Conditioned:
     def gram(self) -> Gram:
         return Gram(2 * np.log(self.factor.diagonal()).sum(), self.white.T @ self.white, len(self.white))
 
+    def whitened(self, columns: Array) -> Array:
+        return solve_lower(self.factor, columns)
+
     @cached_property
     def _inverse(self) -> Array:
         return invert_lower(self.factor)

@@ -88,6 +88,13 @@ class Dissection:
         cells = (rows - own.start) * len(members) + np.searchsorted(members, columns)
         return _Front(own, boundary, placed, entries, cells)
 
+    def slots(self, rows: Array, columns: Array) -> Array:
+        """Where among the values the entries between these sites are."""
+        ranks = np.argsort(self.order).astype(np.int64)
+        first, second = ranks[rows], ranks[columns]
+        keys = np.minimum(first, second) * self.size + np.maximum(first, second)
+        return np.searchsorted(ranks[self.rows] * self.size + ranks[self.columns], keys)
+
     def values(self, matrix: sparse.spmatrix) -> Array:
         return np.asarray(matrix.tocsr()[self.rows, self.columns]).ravel()
 
@@ -164,11 +171,16 @@ class SparseFactor:
 
     def solve(self, right: Array) -> Array:
         """The inverse times ``right``, which is site × column."""
-        steps, solved = list(zip(self._dissection.fronts, self._blocks)), right[self._dissection.order]
-        for front, (inverse, beside) in steps:
+        solved = right[self._dissection.order]
+        for front, (inverse, beside) in zip(self._dissection.fronts, self._blocks):
             white = solved[front.own] = inverse @ solved[front.own]
             solved[front.boundary] -= beside.T @ white
-        for front, (inverse, beside) in reversed(steps):
+        return self.coloured(solved)
+
+    def coloured(self, white: Array) -> Array:
+        """Takes standard normal columns, which it overwrites, to ones whose covariance is the inverse."""
+        solved = white
+        for front, (inverse, beside) in zip(self._dissection.fronts[::-1], self._blocks[::-1]):
             solved[front.own] = inverse.T @ (solved[front.own] - beside @ solved[front.boundary])
         return self._by_site(solved)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Values, slices
 from ..covariances.stationary import Covariance, Pairs, StationaryModel
+from ..lattices.coordinates import lengths
 from ..lattices.footprint import radii_for
 from ..lattices.interpolation import Interpolator
 from ..lattices.ordering import coarse_to_fine, coarseness
@@ -84,7 +85,7 @@ class DensePointSolver(PointSolver, CavitySolver):
         precision, errors = found.inverse - loadings @ loadings.T, np.zeros((2, len(places)))
         precision.flat[:: len(places) + 1] += 1e-10 * found.inverse_diagonal
         for place, radius in enumerate(monitor.each(list(radii_for(places, np.arange(len(places)), gaps)))):
-            hidden = np.flatnonzero(np.hypot(*(places - places[place]).T) <= radius)
+            hidden = np.flatnonzero(lengths(places - places[place]) <= radius)
             row = np.linalg.solve(precision[np.ix_(hidden, hidden)], 1.0 * (hidden == place))
             errors[:, place] = row @ weights[hidden], row[hidden == place][0]
         misses, variances = errors[:, self._replicates.places.labels]

@@ -41,7 +41,7 @@ def _pooled(points: Array, columns: Array, noise: Array, side: float) -> tuple[A
     means = np.column_stack(
         [np.bincount(groups, column / noise) / precision for column in (*points.T, *columns.T)]
     )
-    return means[:, :2], means[:, 2:], 1 / precision
+    return means[:, : points.shape[1]], means[:, points.shape[1] :], 1 / precision
 
 
 class LocalKriging:
@@ -61,13 +61,13 @@ class LocalKriging:
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
         # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
         on_raster = np.array_equal(points, np.round(points))
+        # A cube that meets a sphere aslant holds up to twice the ground for the same reach.
+        most = (100 if on_raster else 200) * (points.shape[1] - 1)
         self._quadtree: Quadtree | None = None
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)
         if len(self.points) > EXACT_POINTS:
-            self._quadtree = Quadtree(
-                self.points, coarseness(self.points, 0, monitor), 100 if on_raster else 200
-            )
+            self._quadtree = Quadtree(self.points, coarseness(self.points, 0, monitor), most)
 
     def _blend(
         self, targets: Array, width: int, at: Callable[[Conditioned, Array, Array], Array], monitor: Monitor

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Rows
 from ..covariances.stationary import Covariance
+from ..lattices.coordinates import distinct_places
 from .algebra import Gram, Moments, Regression
 
 
@@ -24,8 +25,7 @@ class Places:
 
     @classmethod
     def of(cls, points: Array) -> Places:
-        distinct, labels = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
-        return cls(np.column_stack([distinct.real, distinct.imag]), labels)
+        return cls(*distinct_places(points))
 
     def __len__(self) -> int:
         return len(self.points)

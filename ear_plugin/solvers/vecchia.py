@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, spread_evenly
-from ..covariances.stationary import Covariance
+from ..covariances.stationary import Covariance, lags
 from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours, square_keys
 from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
@@ -52,24 +52,24 @@ class Conditionals:
         self.sets = np.vstack([neighbours.T[::-1], rows])
         first, second = np.triu_indices(len(self.sets), 1)
         self.runs = list(slices(len(rows), _BLOCK))
-        x, y = (axis[self.sets] for axis in points.T)
-        self._lags = [(x[first, run] - x[second, run], y[first, run] - y[second, run]) for run in self.runs]
+        axes = [axis[self.sets] for axis in points.T]
+        self._lags = [lags([x[first, run] - x[second, run] for x in axes]) for run in self.runs]
         self._padding = [
             np.nonzero((self.sets[first, run] < 0) | (self.sets[second, run] < 0)) for run in self.runs
         ]
         self._slots: list[Array] = []
-        if all(np.array_equal(axis, np.round(axis)) for axis in (x, y)):
+        if len(axes) == 2 and all(np.array_equal(axis, np.round(axis)) for axis in axes):
             self._share_lags()
 
     def _share_lags(self) -> None:
         """On a raster few lags are distinct, so each is looked up once."""
-        lags = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy in self._lags])
-        _, examples, slots = np.unique(np.abs(square_keys(lags)), return_index=True, return_inverse=True)
+        pairs = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy in self._lags])
+        _, examples, slots = np.unique(np.abs(square_keys(pairs)), return_index=True, return_inverse=True)
         ends = np.cumsum([dx.size for dx, _ in self._lags])
         self._slots = [
             part.reshape(dx.shape) for part, (dx, _) in zip(np.split(slots, ends[:-1]), self._lags)
         ]
-        self._lags = [(lags[examples, 0], lags[examples, 1])]
+        self._lags = [(pairs[examples, 0], pairs[examples, 1])]
 
     def _factored(
         self,

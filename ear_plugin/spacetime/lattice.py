@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import Array, Values, spread_evenly
+from ..arrays import Array, Numbers, Values, spread_evenly
 from ..covariances.spectra import EAR, Frequencies, Spectrum
 from ..inference import priors
 from ..inference.parameters import Space
@@ -18,6 +18,7 @@ from ..lattices.graph import Graph
 from ..lattices.mirror import mirrored
 from ..lattices.partition import compact_groups
 from ..lattices.rings import graph_rings, grid_rings
+from ..lattices.zonal import ZonalBasis, cell_graph
 from ..progress import QUIET, Monitor
 from .multilevel import Tiling
 from .own import DEPARTURES, SEASON
@@ -46,23 +47,29 @@ class Lattice:
     has_fixed_basis = True
 
     @classmethod
-    def of_grid(cls, shape: tuple[int, int], aspect: float, cell: float = 1.0) -> Lattice:
-        basis = GridBasis(shape, aspect=aspect)
+    def of_grid(
+        cls, shape: tuple[int, int], aspect: Numbers, cell: float = 1.0, wraps: bool = False
+    ) -> Lattice:
+        """``aspect`` is a cell's height over its width: one number, or on the globe one for each row."""
+        basis = (
+            ZonalBasis(shape, aspect, wraps)
+            if isinstance(aspect, np.ndarray)
+            else GridBasis(shape, aspect=aspect)
+        )
         frequencies = Frequencies(basis.eigenvalues, np.ones(shape[0] * shape[1]))
         return cls(basis, frequencies, cell, cell * float(np.hypot(*shape)), tiling=Tiling(shape))
 
     @classmethod
-    def of_cells(cls, inside: Array, aspect: float, cell: float = 1.0, monitor: Monitor = QUIET) -> Lattice:
+    def of_cells(
+        cls, inside: Array, aspect: Numbers, cell: float = 1.0, monitor: Monitor = QUIET, wraps: bool = False
+    ) -> Lattice:
         """Of the cells of a grid that are marked ``inside``, or of all if that is quicker: see ``tiling``."""
         shape, cells = (inside.shape[0], inside.shape[1]), np.flatnonzero(inside)
-        grid = cls.of_grid(shape, aspect, cell)
+        grid = cls.of_grid(shape, aspect, cell, wraps)
         if inside.all():
             return grid
         if len(cells) <= GRAPH_CELLS:
-            rook = Graph.from_grid(shape).subgraph(cells)
-            first, second, _ = rook.links
-            weights = np.where(cells[first] // shape[1] == cells[second] // shape[1], aspect, 1 / aspect)
-            graph = Graph.from_links(len(cells), first, second, weights, centres=rook.centres)
+            graph = cell_graph(shape, np.broadcast_to(aspect, shape[0]), wraps).subgraph(cells)
             if graph.link_count:
                 basis = GraphBasis.from_graph(graph, monitor=monitor)
                 return cls(
@@ -114,8 +121,8 @@ class Lattice:
         return self.basis, variances
 
     @property
-    def _grid(self) -> GridBasis:
-        return cast(GridBasis, self.basis)
+    def _grid(self) -> GridBasis | ZonalBasis:
+        return cast("GridBasis | ZonalBasis", self.basis)
 
     def neighbours(self) -> Graph:
         return self.graph or Graph.from_grid(self._grid.shape)
@@ -161,7 +168,9 @@ class Lattice:
         top, left = np.clip(middle - window // 2, 0, shape - window)
         sites = np.arange(len(seen)).reshape(shape)[top : top + height, left : left + width].ravel()
         inside = np.ones(len(sites), dtype=bool) if self.mirror is None else self.mirror[sites] == sites
-        part = Lattice.of_cells(inside.reshape(height, width), self._grid.aspect)
+        grid = self._grid
+        aspect = grid.aspects[top : top + height] if isinstance(grid, ZonalBasis) else grid.aspect
+        part = Lattice.of_cells(inside.reshape(height, width), aspect)
         return sites if part.graph is None else sites[inside], replace(
             part, whole=self.frequencies.binned, mirror=None
         )

@@ -14,7 +14,7 @@ from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import Basis, GraphBasis
 from ..lattices.graph import Graph
-from ..lattices.proximity import build_nearest
+from ..lattices.proximity import nearest_graph
 from ..lattices.rings import graph_rings
 from .lattice import PREFIXES
 
@@ -81,7 +81,7 @@ class Stations:
         return replace(basis, vectors=loadings), fields * basis.eigenvalues, fields * missed + own
 
     def neighbours(self) -> Graph:
-        return build_nearest(self.points)
+        return nearest_graph(self.points)
 
     def around(self, sites: Array) -> Array:
         """The places next to each, padded with −1."""

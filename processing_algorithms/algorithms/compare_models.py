@@ -13,7 +13,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.fields import covariate_fields, read_field
 from ..inputs.graphs import build_graph, neighbour_parameters
-from ..layers.local_plane import LocalPlane
+from ..layers.projections import projection_of
 from ..layers.tables import Column
 from ..layers.vector import has_polygons
 from ..outputs import fits
@@ -65,8 +65,9 @@ class CompareModels(Algorithm):
         are_for_areas = (name not in catalogue.POINT_MODELS.entries for name in job.choices("MODELS"))
         needs_graph = features.has_polygons or any(are_for_areas)
         found = ear_plugin.compare_models(
-            LocalPlane.of(features).project(features.points),
+            features.points,
             values,
+            geographic=projection_of(features).is_geographic,
             graph=build_graph(job, features, job.monitor.silent()) if needs_graph else None,
             are_areas=features.has_polygons,
             models=job.choices("MODELS"),

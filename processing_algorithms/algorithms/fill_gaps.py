@@ -8,6 +8,7 @@ from typing import Any
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.barriers import BarrierLayer, barriers_parameter
 from ..outputs import fits, surfaces, tiling
 
 
@@ -19,11 +20,13 @@ class FillGaps(Algorithm):
         "Predicts the NoData cells of a raster, and maps how sure each is.\n"
         "Use it for clouds, voids and dropped lines. Cells with a value keep it, with an SD of 0. The "
         "uncertainty grows with the distance from the data and with the roughness nearby.\n"
-        "To leave the sea or the margin empty, give a study area or tick Fill only holes."
+        "To leave the sea or the margin empty, give a study area or tick Fill only holes. To keep "
+        "values from leaking across land or a fault, give it as barriers."
     )
 
     def declare(self) -> Iterable[Any]:
         yield from tiling.raster_inputs("The raster with gaps.")
+        yield barriers_parameter()
         yield p.flag(
             "HOLES_ONLY",
             "Fill only holes",
@@ -36,8 +39,10 @@ class FillGaps(Algorithm):
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
+        grid = job.raster().grid
         tiling.run_tiles(
             job,
+            barriers=BarrierLayer.read(job, grid.crs, grid.corners).shapes,
             fill=True,
             model="ear",
             scales=job.choice("SCALES"),

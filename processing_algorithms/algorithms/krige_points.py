@@ -14,6 +14,7 @@ from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.barriers import BarrierLayer, barriers_parameter, mesh_output, mesh_size, write_mesh
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.fields import covariate_fields
 from ..inputs.measurements import (
@@ -24,7 +25,7 @@ from ..inputs.measurements import (
     write_checks,
 )
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
-from ..layers.local_plane import LocalPlane
+from ..layers.projections import projection_of
 from ..outputs import fits, surfaces
 from ..outputs.kriged_maps import KrigedMaps, Locator
 from ..outputs.rates import family_options, family_parameters
@@ -43,7 +44,9 @@ class KrigePoints(Algorithm):
         "and any preferred direction are learned from the data, and their uncertainty is in the result.\n"
         "Wild values are set aside and named, and limits such as <0.5 are understood. Lines, such as "
         "contours, "
-        "count by their vertices."
+        "count by their vertices.\n"
+        "Give land, faults or dams as barriers, and values will not leak across them. Longitude and latitude "
+        "may span the globe."
     )
 
     def declare(self) -> Iterable[Any]:
@@ -62,6 +65,7 @@ class KrigePoints(Algorithm):
         yield fits.transform()
         yield from family_parameters()
         yield covariate_rasters()
+        yield barriers_parameter()
         yield from output_grid_parameters()
         yield from p.advanced(
             class_rasters(),
@@ -73,7 +77,8 @@ class KrigePoints(Algorithm):
             p.choice(
                 "MODEL",
                 "Model",
-                "EAR learns how smooth the surface is, and suits most data.",
+                "EAR learns how smooth the surface is, and suits most data. Barriers use the SPDE "
+                "model by themselves.",
                 catalogue.POINT_MODELS,
             ),
             p.choice(
@@ -89,6 +94,7 @@ class KrigePoints(Algorithm):
                 True,
             ),
             surfaces.scales(),
+            mesh_size(),
             p.choice(
                 "SAMPLER",
                 "Sampler",
@@ -102,6 +108,7 @@ class KrigePoints(Algorithm):
         yield from p.advanced(
             targets_output(),
             checks_output(),
+            mesh_output(),
             p.raster_output(
                 "OUTPUT_PRESENCE", "Probability of presence", "Needs a hurdle family.", usual=False
             ),
@@ -124,19 +131,31 @@ class KrigePoints(Algorithm):
         ).by_vertex(limits.POINTS, job.monitor.span(0.04, 0.05))
         job.subject, job.rows = f"{field} in {features.name}", features.located_ids
         values, rasters = read_readings(job, features), CovariateRasters.read(job)
-        locator = Locator(job, features.crs, LocalPlane.of(features), rasters)
+        locator = Locator(job, features.crs, rasters)
+        projection = projection_of(features)
         output = OutputGrid.around(
-            job, features, locator.plane, cells=float(np.clip(10 * len(features.points), 4e4, 1e6))
+            job, features, projection, cells=float(np.clip(10 * len(features.points), 4e4, 1e6))
         )
         maps = KrigedMaps(job, locator, output, field, values.typical)
+        job.require(
+            "OUTPUT_MESH",
+            job.given("BARRIERS") or job.choice("MODEL") == "spde",
+            "barriers or the SPDE model",
+        )
+        corners = maps.corners
+        barriers = BarrierLayer.read(job, features.crs, np.vstack([corners, output.data_corners]))
         explaining = rasters.at_the_data(job, features.points, features.crs)
         explaining["covariates"].update(features.covariates(fields, features.located))
         twice = set(fields) & set(rasters.sources)
         if twice:
             raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
         kriging = ear_plugin.krige_points(
-            locator.plane.project(features.points),
+            features.points,
             values,
+            geographic=projection.is_geographic,
+            barriers=barriers.shapes,
+            mesh_size=job.number("MESH_SIZE") or None,
+            extent=(*corners[0], *corners[1]),
             trend=job.choice("TREND"),
             model=job.choice("MODEL"),
             anisotropy=job.get("Boolean", "ANISOTROPY"),
@@ -147,6 +166,7 @@ class KrigePoints(Algorithm):
             **measurement_options(job, features),
             **explaining,
         )
-        negative = maps.write(kriging, job.monitor.span(0.6, 0.96))
+        negative = maps.write(kriging, barriers.land, job.monitor.span(0.6, 0.96))
+        write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
         fits.write_fit(job, kriging.fit.noting_negative(negative))

@@ -19,7 +19,7 @@ from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariat
 from ..inputs.measurements import limit_parameters, read_readings
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
 from ..inputs.series import Panel, grouped_times, series_options, series_parameters
-from ..layers.local_plane import LocalPlane
+from ..layers.projections import projection_of
 from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
 from ..outputs.rates import family_options, family_parameters
@@ -80,7 +80,11 @@ class SpaceTimePoints(Algorithm):
             limit=limits.STATION_ROWS,
             monitor=job.monitor.span(0, 0.03),
         )
-        job.subject, plane, rows = f"{field} in {features.name}", LocalPlane.of(features), features.located
+        job.subject, projection, rows = (
+            f"{field} in {features.name}",
+            projection_of(features),
+            features.located,
+        )
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
         places, (axis, times) = places.ravel(), TimeAxis.read([stamps[row] for row in rows])
@@ -92,7 +96,7 @@ class SpaceTimePoints(Algorithm):
                 f"{'added up' if is_summed else 'averaged'}."
             )
         steps = len(panel.times) + job.get("Int", "FORECAST")
-        output = OutputGrid.around(job, features, plane, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
+        output = OutputGrid.around(job, features, projection, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
         targets = read_targets(job, features.crs)
         readings, exposure = read_readings(job, features), features.values(job.text("EXPOSURE"))
         if is_summed and (exposure is not None or len(panel.repeats())):
@@ -101,9 +105,10 @@ class SpaceTimePoints(Algorithm):
             readings, exposure = readings.blanked(is_unknown), np.where(is_unknown, np.nan, sizes)
         values, rasters = panel.arrange_readings(readings, summed=is_summed), CovariateRasters.read(job)
         kriging = ear_plugin.trend_points(
-            plane.project(stations),
+            stations,
             values,
             panel.times,
+            geographic=projection.is_geographic,
             **family_options(job, None if exposure is None else panel.arrange(exposure, summed=is_summed)),
             **rasters.at_the_data(job, stations, features.crs),
             **series_options(job, panel.axis, 0.03, 0.7),
@@ -111,7 +116,7 @@ class SpaceTimePoints(Algorithm):
 
         def predict(points: Array, start: float, end: float) -> Trends:
             covariates, monitor = rasters.at(points, features.crs), job.monitor.span(start, end)
-            return kriging.predict(plane.project(points), covariates=covariates, monitor=monitor)
+            return kriging.predict(points, covariates=covariates, monitor=monitor)
 
         means = np.zeros(0)
         if any(map(job.outputs.wants, _RASTERS)):

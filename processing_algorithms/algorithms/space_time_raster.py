@@ -65,11 +65,11 @@ class SpaceTimeRaster(Algorithm):
     def execute(self, job: Job) -> None:
         stack = RasterStack.read(job)
         grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
-        job.subject, (width, height) = stack.name, np.hypot(*grid.frame())
+        job.subject = stack.name
         trends = ear_plugin.trend_raster(
             stack.values(job.monitor.span(0, 0.05)),
             stack.times,
-            cell=(width, height),
+            **grid.as_keywords(),
             mask=None if study is None else study.inside(grid),
             family=job.choice("FAMILY"),
             **rasters.keywords(

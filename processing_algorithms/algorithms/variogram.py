@@ -13,7 +13,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.fields import read_cases
 from ..inputs.graphs import UNITS
-from ..layers.local_plane import LocalPlane
+from ..layers.projections import projection_of
 from ..layers.tables import Column
 from ..outputs import fits
 
@@ -74,8 +74,9 @@ class Variogram(Algorithm):
 
         features, values, _ = read_cases(job)
         found = ear_plugin.fit_variogram(
-            LocalPlane.of(features).project(features.points),
+            features.points,
             values,
+            geographic=projection_of(features).is_geographic,
             lag_width=job.number("LAG_WIDTH"),
             max_distance=job.number("MAX_DISTANCE"),
             directions=job.get("Int", "DIRECTIONS"),

@@ -64,20 +64,24 @@ class CovariateRasters:
     def at(self, points: Array, crs: Any) -> dict[str, Array]:
         return {name: source.sample(points, crs) for name, source in self.sources.items()}
 
-    def at_the_data(self, job: Job, points: Array, crs: Any) -> dict[str, Any]:
-        """As the keywords of a fit, with warnings about the rasters and about the points that they miss."""
+    def warn_of_faults(self, job: Job) -> None:
         from ...ear_plugin.rasters.screening import raster_warnings
 
-        found = self.at(points, crs)
         for name, raster in self.sources.items():
             if name not in self.classes:
                 for warning in raster_warnings(probes(raster), f"The covariate {name}"):
                     job.warn(warning)
+
+    def at_the_data(self, job: Job, points: Array, crs: Any) -> dict[str, Any]:
+        """As the keywords of a fit, with warnings about the rasters and about the points that they miss."""
+        found = self.at(points, crs)
+        self.warn_of_faults(job)
+        for name in self.sources:
             missing = np.isnan(found[name]).sum()
             if missing:
                 job.warn(f"{missing} point(s) lie outside {name} or on its NoData, and were left out.")
         return self.keywords(found)
 
-    def keywords(self, columns: dict[str, Array]) -> dict[str, Any]:
+    def keywords(self, columns: dict[str, Any]) -> dict[str, Any]:
         quantities = {name: x for name, x in columns.items() if name not in self.classes}
         return {"covariates": quantities, "class_rasters": {name: columns[name] for name in self.classes}}

@@ -15,7 +15,7 @@ from ...ear_plugin.findings import listing
 from ...ear_plugin.progress import Monitor
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.local_plane import LocalPlane
+from ..layers.projections import plane_of
 from ..layers.vector import Features
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
         rule = "file"
     elif job.given("WEIGHTS_FILE") and rule != "file":
         job.warn("The weights file was not used. To use it, set Neighbours to From file.")
-    plane = LocalPlane.of(features)
+    plane = plane_of(features)
     outlines = features.outlines(plane.project, monitor.span(0, 0.3)) if features.has_polygons else None
     centres = plane.project(features.points) if outlines is None else outlines.areas_and_centres[1]
     if rule == "file":

@@ -9,12 +9,13 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.lattices.globe import Projection, near_longitude
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.grid import MOST_CELLS, Grid
-from ..layers.local_plane import LocalPlane, near_longitude, reproject
 from ..layers.masks import Mask, shapes_in
+from ..layers.projections import reproject
 from ..layers.vector import Features
 from ..outputs.surfaces import mask
 
@@ -76,33 +77,42 @@ def read_targets(job: Job, crs: Any) -> tuple[Features, Array] | None:
 
 @dataclass(frozen=True, eq=False)
 class OutputGrid:
-    """With no extent and no study area, the map keeps to the points' ``footprint`` on the ``plane``."""
+    """With no extent and no study area, the map keeps to the points' ``footprint``."""
 
     grid: Grid
     mask: Mask | None
-    plane: LocalPlane
+    projection: Projection
     footprint: Footprint | None
+    data_corners: Array
 
     @classmethod
     def around(
-        cls, job: Job, features: Features, plane: LocalPlane, *, cells: float, most: float = MOST_CELLS
+        cls, job: Job, features: Features, projection: Projection, *, cells: float, most: float = MOST_CELLS
     ) -> OutputGrid:
         from ...ear_plugin.lattices.coordinates import strays
         from ...ear_plugin.lattices.footprint import Footprint
 
-        crs, points = features.crs, plane.unwrap(features.points[~strays(plane.project(features.points))])
+        crs, points = (
+            features.crs,
+            projection.unwrap(features.points[~strays(projection.project(features.points))]),
+        )
         study = read_mask(job, crs)
         if job.given("EXTENT"):
             box = job.algorithm.parameterAsExtent(job.parameters, "EXTENT", job.context, crs)
             low, high = np.array([[box.xMinimum(), box.yMinimum()], [box.xMaximum(), box.yMaximum()]])
         elif study is not None:
-            corners = near_longitude(study.corners, points[:, 0].mean()) if plane.centre else study.corners
+            corners = (
+                near_longitude(study.corners, points[:, 0].mean()) if projection.centre else study.corners
+            )
             low, high = corners.min(axis=0), corners.max(axis=0)
         else:
             margin = 0.04 * np.ptp(points, axis=0).max() or 1.0
             low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-            if plane.centre:
+            if projection.centre:
                 low[1], high[1] = max(low[1], -90), min(high[1], 90)
+                if high[0] - low[0] >= 360:
+                    west = 0 if points[:, 0].max() > 180.5 else -180
+                    low[0], high[0] = west, west + 360
         grid = Grid.covering(low, high, job.number("PIXEL_SIZE") or None, crs, cells=cells, most=most)
         cell = grid.cells(features.points)
         if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
@@ -110,9 +120,10 @@ class OutputGrid:
                 "No point lies within the extent or study area, so the whole map is extrapolated. "
                 "Check their CRS."
             )
-        job.say(f"The grid has {grid.shape[1]:,} × {grid.shape[0]:,} cells of size {grid.transform[1]:g}.")
+        job.say(grid.description)
         is_default = study is None and not job.given("EXTENT")
-        return cls(grid, study, plane, Footprint.of(plane.project(points)) if is_default else None)
+        footprint = Footprint.of(projection.project(points)) if is_default else None
+        return cls(grid, study, projection, footprint, np.array([points.min(axis=0), points.max(axis=0)]))
 
     @property
     def why_left_out(self) -> str:
@@ -125,7 +136,7 @@ class OutputGrid:
         return (
             np.zeros(len(points))
             if self.footprint is None
-            else self.footprint.beyond(self.plane.project(points))
+            else self.footprint.beyond(self.projection.project(points))
         )
 
     @staticmethod
@@ -141,6 +152,6 @@ class OutputGrid:
         where = np.ones(part.shape, dtype=bool) if self.mask is None else self.mask.inside(part)
         centres = part.centres()
         if self.footprint is not None:
-            diagonal = float(np.hypot(*self.grid.frame().sum(axis=1)))
+            diagonal = float(np.hypot(*self.grid.placement.frame.sum(axis=1)))
             where = (self.beyond(centres) <= max(self.footprint.reach, diagonal)).reshape(part.shape)
         return where, centres[where.ravel()]

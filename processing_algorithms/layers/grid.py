@@ -12,7 +12,8 @@ from osgeo import gdal
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
-from .local_plane import LocalPlane, near_longitude
+from ...ear_plugin.lattices.globe import could_be_degrees, near_longitude
+from ...ear_plugin.lattices.placement import Placement
 
 MOST_CELLS = 100_000_000
 
@@ -120,25 +121,38 @@ class Grid:
         return self.places(np.indices(self.shape)[::-1].reshape(2, -1).T + 0.5)
 
     @property
+    def description(self) -> str:
+        return f"The grid has {self.shape[1]:,} × {self.shape[0]:,} cells of size {self.transform[1]:g}."
+
+    @property
+    def corners(self) -> Array:
+        return self.places(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * self.shape[::-1])
+
+    @property
     def middle(self) -> Array:
         return self.places(np.array([self.shape[::-1]]) / 2)
 
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement(
+            self.transform, self.shape, self.crs.isGeographic() and could_be_degrees(self.middle)
+        )
+
     def cells(self, points: Array) -> Array:
-        if self.crs.isGeographic():
-            points = (
-                near_longitude(points, self.middle[0, 0])
-                if LocalPlane.around(self.middle, self.crs).centre
-                else points
-            )
+        if self.placement.geographic:
+            points = near_longitude(points, self.middle[0, 0])
         if self.control:
             return self._through_control(points, to_cells=True)
         return (points - self._matrix[:, 0]) @ np.linalg.inv(self._matrix[:, 1:]).T
 
-    def frame(self) -> Array:
-        """The ground covered by a step along a row and a step down a column, as the columns of a matrix."""
-        steps = self.middle + np.vstack([[0, 0], self._matrix[:, 1:].T / 100])
-        ground = LocalPlane.around(self.middle, self.crs).project(steps)
-        return 100 * (ground[1:] - ground[0]).T
+    def as_keywords(self) -> dict[str, Any]:
+        """How the array API is told where the cells are."""
+        if self.placement.projection.is_sphere and not (self.transform[2] or self.transform[4]):
+            (west, top), (east, bottom) = self.places(np.array([[0, 0], self.shape[::-1]])).tolist()
+            # A raster that runs from south to north is taken as its mirror image, which has the same cells.
+            south, north = (bottom, top) if top > bottom else (-bottom, -top)
+            return {"extent": (min(west, east), south, max(west, east), north), "geographic": True}
+        return {"cell": tuple(np.hypot(*self.placement.frame))}
 
     def matches(self, other: Grid) -> bool:
         tolerance = 1e-6 * np.abs(self._matrix[:, 1:]).max()

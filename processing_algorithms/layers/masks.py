@@ -11,14 +11,20 @@ from qgis.core import QgsCsException, QgsGeometry
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from .grid import Grid
-from .local_plane import transformer
+from .projections import transformer
 from .vector import Features, straightened
 
 
 def shapes_in(features: Features, crs: Any) -> list[Any]:
     """Straight-edged copies of the located polygons, in another CRS."""
+    return moved(
+        [QgsGeometry(straightened(features.geometries[row])) for row in features.located], features, crs
+    )
+
+
+def moved(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
+    """Changes some shapes in place, from the CRS of ``features`` to another."""
     transform = transformer(features.crs, crs, features.datums)
-    shapes = [QgsGeometry(straightened(features.geometries[row])) for row in features.located]
     try:
         for shape in shapes if transform is not None else []:
             shape.transform(transform)

@@ -12,8 +12,8 @@ from qgis.core import QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
 from .grid import ControlPoint, Grid
-from .local_plane import reproject
 from .origins import open_raster, variables_advice
+from .projections import reproject
 
 _BLOCK = 1024
 

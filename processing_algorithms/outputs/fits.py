@@ -27,14 +27,14 @@ def seed() -> Any:
     return p.number("SEED", "Random seed", "The same seed gives the same result.", 1, least=0)
 
 
-def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS) -> Any:
-    """Automatic is the default in the dialog only, as it changes what a script's coefficients would mean."""
+def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS, default: str = "none") -> Any:
+    """A dialog starts at Automatic. A released script cannot, as its coefficients would change meaning."""
     text = (
         "For skewed, positive measurements. Automatic takes whichever predicts best, and keeps a map "
         "of values "
         "that are never negative from going below zero. Results are converted back without bias."
     )
-    definition = p.choice("TRANSFORM", "Transform", text, options)
+    definition = p.choice("TRANSFORM", "Transform", text, options, default)
     definition.setGuiDefaultValueOverride(list(options.entries).index("auto"))
     return definition
 

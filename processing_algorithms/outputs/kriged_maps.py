@@ -12,31 +12,32 @@ from typing import Any
 import numpy as np
 
 from ...ear_plugin import limits
-from ...ear_plugin.arrays import Array, slices
+from ...ear_plugin.arrays import Array, Window, slices
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.lattices.globe import near_longitude
 from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.numbers import looks_numeric
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters
 from ..inputs.output_grid import OutputGrid, read_targets
-from ..layers.local_plane import LocalPlane
+from ..layers.masks import Mask
 from ..layers.styles import Style
 from . import surfaces
 from .rates import outcome_columns
 from .regions import Regions
 
 _NO_COVARIATE = "a covariate has no value there, or a class that no point has"
+_CUT_OFF = "barriers cut them off from every point"
 _OVERSHOOT = 0.1
 """Of the data's range. A steady slope gives less than this across the default margin."""
 
 
 @dataclass(frozen=True, eq=False)
 class Locator:
-    """Takes points in the input's CRS to the model's plane and covariates."""
+    """Calls a model at points in the input's CRS, with their covariates."""
 
     job: Job
     crs: Any
-    plane: LocalPlane
     rasters: CovariateRasters
 
     def call(
@@ -48,7 +49,7 @@ class Locator:
         **options: Any,
     ) -> Any:
         return method(
-            self.plane.project(points),
+            points,
             covariates={**(fields or {}), **self.rasters.at(points, self.crs)},
             uncertainty=self.job.choice("UNCERTAINTY"),
             monitor=monitor,
@@ -62,6 +63,7 @@ class KrigedMaps:
     def __init__(self, job: Job, locator: Locator, output: OutputGrid, field: str, values: Array) -> None:
         self.job, self.locator, self.output, self.field, self.values = job, locator, output, field, values
         self.precise, self.negative, fields = surfaces.needs_precision(values), 0, job.fields("COVARIATES")
+        self.land: Mask | None = None
         self.targets = read_targets(job, locator.crs)
         self.target_fields = self._read_fields(fields) if fields else {}
         self.rasters = surfaces.Surfaces(job, output.grid, field, precise=self.precise, skipped=bool(fields))
@@ -98,8 +100,37 @@ class KrigedMaps:
             )
         return self.targets[0].covariates(names, self.targets[0].located)
 
-    def write(self, kriging: Any, monitor: Monitor) -> int:
+    @property
+    def corners(self) -> Array:
+        """The south-west and north-east corners of all that is to be predicted, less any stray target."""
+        from ...ear_plugin.lattices.coordinates import without_strays
+
+        places = [self.output.grid.corners]
+        places += [without_strays(self.targets[1])] if self.targets else []
+        places += [self.regions.points] if self.regions else []
+        points = np.vstack(places)
+        if self.output.projection.is_geographic:
+            points = np.vstack([places[0], near_longitude(points, places[0][:, 0].mean())])
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
+    @property
+    def _why_unknown(self) -> str:
+        if not self.job.given("BARRIERS"):
+            return _NO_COVARIATE
+        has_covariates = self.locator.rasters.sources or self.target_fields
+        return f"{_CUT_OFF}, or {_NO_COVARIATE}" if has_covariates else _CUT_OFF
+
+    def _cells(self, window: Window) -> tuple[Array, Array, int]:
+        """Which cells are wanted, their centres, and how many more lie inside barriers."""
+        where, points = self.output.cells(window)
+        if self.land is None:
+            return where, points, 0
+        is_land = self.land.inside(self.output.grid.part(window))
+        return where & ~is_land, points[~is_land[where]], int(np.count_nonzero(is_land & where))
+
+    def write(self, kriging: Any, land: Mask | None, monitor: Monitor) -> int:
         """Returns the number of negative predictions."""
+        self.land = land
         asked = {
             self._map: self.rasters.writers,
             self._at_targets: self.targets,
@@ -116,19 +147,25 @@ class KrigedMaps:
         unfilled = Counter[str]()
         for rows in slices(height, 2**21 // width):
             window = (rows, slice(0, width))
-            where, points = self.output.cells(window)
+            where, points, on_land = self._cells(window)
             prediction = self.locator.call(
                 kriging.predict, points, monitor.span(rows.start / height, rows.stop / height)
             )
             dropped = self._overshoots(kriging, points, prediction.mean)
             self.rasters.write(prediction, window, where, dropped)
-            unfilled[self.output.why_left_out] += int(np.count_nonzero(~where) + dropped.sum())
-            unfilled[_NO_COVARIATE] += int(np.count_nonzero(np.isnan(prediction.mean)))
+            unfilled[self.output.why_left_out] += int(np.count_nonzero(~where) + dropped.sum()) - on_land
+            unfilled["they lie inside a barrier"] += on_land
+            unfilled[self._why_unknown] += int(np.count_nonzero(np.isnan(prediction.mean)))
             self.negative += int(np.count_nonzero(prediction.mean[~dropped] < 0))
         self.output.check_covered(height * width - unfilled[self.output.why_left_out])
         if sum(unfilled.values()) == height * width:
             raise InputError(
-                "No cell of the map has all the covariates. Use an extent that the covariate rasters cover."
+                f"No cell of the map has a result, because {self._why_unknown}. Use another extent."
+                if self.job.given("BARRIERS")
+                else (
+                    "No cell of the map has all the covariates. Use an extent that the covariate rasters "
+                    "cover."
+                )
             )
         surfaces.count_unfilled(self.job, unfilled)
 
@@ -165,7 +202,8 @@ class KrigedMaps:
         )
         if np.isnan(prediction.mean).any():
             self.job.warn(
-                f"{np.isnan(prediction.mean).sum():,} target point(s) have no result because {_NO_COVARIATE}."
+                f"{np.isnan(prediction.mean).sum():,} target point(s) have no result because "
+                f"{self._why_unknown}."
             )
         columns = outcome_columns(self.job, prediction, None if exposure and sizes is None else values, sizes)
         self.job.outputs.features(
@@ -175,7 +213,7 @@ class KrigedMaps:
 
     def _realise(self, kriging: Any, monitor: Monitor) -> None:
         grid, style = self.output.grid, Style("mean", f"{self.field} realisations")
-        where, points = self.output.cells(grid.whole)
+        where, points, _ = self._cells(grid.whole)
         draws = self.locator.call(
             kriging.simulate, points, monitor, count=self.count, seed=self.job.get("Int", "SEED")
         )

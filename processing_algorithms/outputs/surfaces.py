@@ -159,4 +159,6 @@ def needs_precision(values: Array) -> bool:
 def count_unfilled(job: Job, unfilled: Mapping[str, int]) -> None:
     for reason, count in unfilled.items():
         if count:
-            (job.warn if "covariate" in reason else job.say)(f"{count:,} cells are NoData because {reason}.")
+            (job.warn if "covariate" in reason or "cut them off" in reason else job.say)(
+                f"{count:,} cells are NoData because {reason}."
+            )

@@ -43,7 +43,8 @@ class LayerSource:
     def __init__(self, job: Job) -> None:
         self.raster, self.band = job.raster(), job.get("Int", "BAND")
         self.grid, self.covariates = self.raster.grid, CovariateRasters.read(job)
-        self.shape, self.frame, self.mask = self.grid.shape, self.grid.frame(), read_mask(job, self.grid.crs)
+        self.shape, self.placement = self.grid.shape, self.grid.placement
+        self.frame, self.mask = self.placement.frame, read_mask(job, self.grid.crs)
 
     def read(self, window: Window) -> ear_plugin.Block:
 

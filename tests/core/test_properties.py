@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from calibration import GRAPH, intrinsic_field
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.catalogue import POINT_MODELS
+from ear_spatial.ear_plugin.catalogue import KERNELS
 from ear_spatial.ear_plugin.covariances.kernel import Shape
 from ear_spatial.ear_plugin.inference.prior_syntax import DISTRIBUTIONS, parse_priors
 from ear_spatial.ear_plugin.likelihoods.links import LogLink, PowerLink
@@ -18,16 +18,14 @@ from simulation import matern_points
 QUICK = ear.Settings("quick")
 
 
-@pytest.mark.parametrize("model", POINT_MODELS.entries)
+@pytest.mark.parametrize("model", KERNELS.entries)
 @settings(max_examples=15)
 @given(st.floats(1, 1e4), st.floats(1.01, 5), st.floats(0.3, 3), st.floats(-1, 1), st.floats(1, 3000))
 def test_kernels_are_correlations(model, reach, smoothness, xx, xy, width):
     points = width * np.random.default_rng(0).random((40, 2))
     dx, dy = (np.subtract.outer(axis, axis).ravel() for axis in points.T)
     matrix = (
-        POINT_MODELS.load(model)
-        .build(Shape(reach, smoothness, xx, xy, (1 + xy**2) / xx))(dx, dy)
-        .reshape(40, 40)
+        KERNELS.load(model).build(Shape(reach, smoothness, xx, xy, (1 + xy**2) / xx))(dx, dy).reshape(40, 40)
     )
     np.testing.assert_allclose(matrix.diagonal(), 1, atol=1e-9)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
@@ -136,7 +134,7 @@ def test_a_seed_repeats():
 @pytest.mark.parametrize("stretch", [1, 2, 2.7])
 @pytest.mark.parametrize("reach, theta", [(3, 1.1), (5, 2.5), (15, 2)])
 def test_a_stretched_ear_stays_positive_definite_on_its_lattice(stretch, reach, theta):
-    correlation = POINT_MODELS.load("ear").build(
+    correlation = KERNELS.load("ear").build(
         Shape(reach, theta, np.cosh(stretch), np.sinh(stretch), np.cosh(stretch))
     )
     lags = np.fft.fftfreq(400, 1 / 400)

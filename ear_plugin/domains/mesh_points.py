@@ -1,0 +1,139 @@
+"""Scattered points, or the cells about a raster's gaps, in an SPDE field that goes round any barriers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..arrays import Array, some_of
+from ..catalogue import POINT_MODELS, SCALES
+from ..covariances.spde import SpdeModel
+from ..errors import InputError
+from ..findings import figure
+from ..inference.parameters import Space
+from ..lattices import segments as geometry
+from ..lattices.coordinates import distinct_places
+from ..lattices.ordering import coarse_to_fine, coarseness
+from ..meshes.barriers import Barriers
+from ..meshes.mesh import Mesh
+from ..model.design import Design
+from ..model.domain import Inferred, LinearPredictor
+from ..model.terms import Field
+from ..progress import Monitor
+from ..solvers.algebra import Moments
+from ..solvers.mesh_points import MeshSolver
+from ..solvers.mesh_posterior import Discretisation
+from .contours import across_contours
+from .point_surface import PointSurface
+from .scattered import Scattered
+
+LEARNING_PLACES = 1500
+"""The covariance is learned from at most so many, on a mesh of their own."""
+_CLUSTER = 12
+"""Half of those are spread evenly. The rest are in clusters of this many, which tell of the noise."""
+_LEARNING_NODES, _MOST_NODES = 2000, 150_000
+"""Beside the places themselves. A likelihood on the first takes some 40 milliseconds."""
+_NODES_PER_PLACE = 2
+_LEAST_RANGE = 2
+"""In sides of a triangle. With a shorter range, the nodes hold too little of the variance."""
+
+
+@dataclass(eq=False)
+class Meshing:
+    """Builds each mesh once. ``size`` is the usual side of a triangle, if the user gave one."""
+
+    barriers: Barriers
+    size: float | None
+    monitor: Monitor
+    _built: dict[bytes, Discretisation] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.size is not None and not 0 < self.size < np.inf:
+            raise InputError(
+                f"The mesh size must be above 0, not {self.size:g}. Leave it empty for an automatic one."
+            )
+
+    def of(self, cells: Array, *, is_sample: bool = False) -> Discretisation:
+        key = cells.tobytes()
+        if key not in self._built:
+            places, layout = distinct_places(cells)[0], self.barriers.chart.lattice.layout
+            count = _NODES_PER_PLACE * len(places) * (len(places) > LEARNING_PLACES)
+            side = None if is_sample or self.size is None else self.size / layout.cell
+            count = int(np.clip(count, _LEARNING_NODES, _MOST_NODES))
+            mesh = Mesh.build(self.barriers, places, count, side, self.monitor)
+            self._built[key] = Discretisation(mesh, cells, self.monitor)
+        return self._built[key]
+
+
+def _learning_rows(cells: Array) -> Array | None:
+    """None if all the rows will do."""
+    places, labels = distinct_places(cells)
+    if len(places) <= LEARNING_PLACES:
+        return None
+    spread = coarse_to_fine(places, coarseness(places, 0))[: LEARNING_PLACES // 2]
+    seeds = places[some_of(len(places), LEARNING_PLACES // 2 // _CLUSTER)]
+    return np.flatnonzero(np.isin(labels, np.append(spread, cKDTree(places).query(seeds, _CLUSTER)[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshPoints(Scattered):
+    meshing: Meshing
+
+    def _label(self, term: Field) -> str:
+        return POINT_MODELS.label("spde") + (
+            ", going round barriers" if self.meshing.barriers.is_given else ""
+        )
+
+    def _model(self, term: Field) -> SpdeModel:
+        return SpdeModel(self.layout, term.anisotropy, term.scales == "two")
+
+    def mesh(self, observed: Array) -> Mesh:
+        return self.meshing.of(self.cells[observed]).mesh
+
+    def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
+        """A second range costs one parameter, and holds the plain Matérn as a special case."""
+        is_plain = priors.strip() and "fine_" not in priors
+        scales = SCALES.check(eta.field.scales).replace("auto", "one" if is_plain else "two")
+        return [replace(eta.field, scales=scales)]
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        """Less any that a barrier hides."""
+        rings, barriers = super().neighbours(observed, sites), self.meshing.barriers
+        if not barriers.is_given:
+            return rings
+        drawn = barriers.chart.from_cells(self.cells)
+        chords = self.mesh(observed).simplified.chords
+        for ring in self.monitor.silent().each(rings):
+            rows, columns = np.nonzero(ring >= 0)
+            hidden = geometry.crossings(drawn[np.column_stack([sites[rows], ring[rows, columns]])], chords)[0]
+            ring[rows[hidden], columns[hidden]] = -1
+        return rings
+
+    def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> MeshSolver:
+        model, cells, errors = self._model(eta.field), self.cells[eta.observed], data.variance
+        columns = design.stack(data.mean, eta.matrix[eta.observed])
+        solver = MeshSolver(model, self.meshing.of(cells), columns, errors)
+        apart = None if errors.any() or self.surrounded is not None else across_contours(cells, data.mean)
+        rows = _learning_rows(cells if apart is None else cells[apart])
+        rows = rows if apart is None else apart if rows is None else apart[rows]
+        if rows is not None and space.free:
+            sample = MeshSolver(
+                model, self.meshing.of(cells[rows], is_sample=True), columns[rows], errors[rows]
+            )
+            solver.learn_from(sample, rows)
+            solver.name += f", with the covariance learned from {len(rows):,} values"
+        return solver
+
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
+        found, mesh = super().surface(eta, inferred, monitor), self.mesh(eta.observed)
+        side, values = mesh.side * self.layout.cell, inferred.space.values(inferred.posterior.centre)
+        fact = f"{len(mesh.nodes):,} nodes. Among the data, a triangle is about {figure(side, 2)} across"
+        note = (
+            f"The correlation reaches only {figure(values['range'], 2)}, which triangles {figure(side, 2)} "
+            "across cannot follow. The map shows little but the overall level. A smaller mesh size "
+            "may add detail."
+        )
+        is_coarse = values["range"] < _LEAST_RANGE * side and self.surrounded is None
+        return replace(found, facts={**found.facts, "Mesh": fact}, notes=(note,) * bool(is_coarse))

@@ -1,0 +1,99 @@
+"""What every model of scattered points shares, whatever its field."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array, some_of, spread_evenly
+from ..covariances.spde import SpdeModel
+from ..covariances.stationary import Layout, StationaryModel
+from ..inference.parameters import Space
+from ..lattices.globe import ON_SPHERE
+from ..lattices.rings import point_rings
+from ..model.domain import Domain, Inferred, LinearPredictor
+from ..model.terms import Field
+from ..progress import Monitor
+from ..solvers.algebra import Conditional, Moments
+from ..solvers.dense_points import DensePointSolver
+from ..solvers.point_solver import PointSolver
+from .point_surface import PointSurface
+
+_LATENT_DRAWS = 1000
+"""Kriging from so many draws of η leaves a Monte Carlo error of 0.03 SD."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered(Domain[PointSurface]):
+    """``cells`` are the positions on the latent lattice of ``layout``.
+
+    ``surrounded`` is for the cells of a raster: the rows whose neighbours are all among them.
+    """
+
+    cells: Array
+    layout: Layout
+    monitor: Monitor
+    surrounded: Array | None
+    may_be_all_noise = maps_each_site = False
+
+    @property
+    def takes_limits(self) -> bool:
+        return self.surrounded is None
+
+    @abstractmethod
+    def _label(self, term: Field) -> str: ...
+
+    @abstractmethod
+    def _model(self, term: Field) -> StationaryModel | SpdeModel: ...
+
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        return point_rings(self.cells, observed, sites, self.monitor.silent())
+
+    def typical_sites(self, observed: Array, most: int) -> Array:
+        sites = np.flatnonzero(observed) if self.surrounded is None else self.surrounded
+        return sites[np.lexsort(self.cells[sites].T)][some_of(len(sites), most)]
+
+    def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
+        spread = eta.spread(response)
+        self._model(eta.field).declare(
+            space, spread, noise=eta.counts is None or eta.counts.family.has_iid_effect
+        )
+        return spread
+
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
+        centre, draws = inferred.central(PointSolver), list[Conditional[PointSolver]]()
+        if inferred.latent is None:
+            # A rate's variance comes from the tails of the parameters, which more draws reach.
+            is_cheap = isinstance(centre.solver, DensePointSolver)
+            count = centre.solver.draw_count * (4 if inferred.refined and is_cheap else 1)
+            draws += inferred.conditionals(count, PointSolver, monitor.span(0, 0.1))
+        else:
+            dense, matrix = centre.solver.as_a(DensePointSolver), eta.matrix[eta.observed]
+            rows = np.random.default_rng(0).permutation(
+                spread_evenly(len(inferred.latent.eta), _LATENT_DRAWS)
+            )
+            for row in monitor.span(0, 0.1).each(rows.tolist()):
+                drawn = inferred.latent.eta[row]
+                solver = dense.given_eta(inferred.design.stack(drawn, matrix))
+                draw = replace(inferred.gaussian, solver=solver).condition(inferred.latent.scores[row])
+                draws.append(Conditional(solver, draw, Moments(drawn, *np.zeros((2, len(drawn))))))
+        if eta.encoder.has_levels and centre.solver.is_partial:
+            # A sample does for the covariance, but may hold few or none of a category's values.
+            gram = centre.solver.whole_gram(centre.draw.values, monitor.silent())
+            regression = inferred.design.regress(gram, centre.draw.values)
+            centre = replace(centre, draw=centre.draw._replace(regression=regression))
+        predictor = centre.solver.predictor(centre.draw, draws, monitor.span(0.1, 1))
+        scales = "two scales" if eta.field.scales == "two" else "one scale"
+        shape = "anisotropic" if eta.field.anisotropy else "isotropic"
+        facts = {
+            "Model": f"{self._label(eta.field)}, {scales}, {shape}",
+            "Data": f"{eta.observed.sum():,} values",
+            "Solver": centre.solver.name,
+        }
+        if self.layout.is_sphere:
+            facts["Distances"] = ON_SPHERE
+        if predictor.follows_roughness:
+            facts["Roughness"] = "varies over the map, and the uncertainty follows it"
+        return PointSurface(facts, self, eta, inferred, predictor)

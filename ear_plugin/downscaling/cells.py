@@ -1,0 +1,186 @@
+"""The downscaled raster. A cell belongs to the polygon that holds its centre."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, slices
+from ..domains.aggregates import AggregateSurface
+from ..errors import InputError
+from ..fitting.pipeline import FittedPart
+from ..lattices.placement import Extent
+from ..progress import Monitor
+from ..results.predictions import NormalPrediction, Prediction, ScaledPrediction
+from ..solvers.algebra import Moments
+from ..solvers.joint import Joint
+from .matching import at_an_end, matching_shifts
+from .quadrature import Quadrature
+from .sources import Sources
+
+_OVERLAP = 0.01
+"""Of the cells. Fewer than this in two polygons are put down to careless borders."""
+_MOST_PER_SIDE = 8
+"""Points along a cell's side, by which a finer raster is averaged."""
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """Square cells, with the first row in the north."""
+
+    west: float
+    north: float
+    side: float
+    shape: tuple[int, int]
+
+    @classmethod
+    def covering(cls, extent: Extent, side: float) -> CellGrid:
+        west, south, east, north = extent
+        if not (0 < side < np.inf and east > west and north > south):
+            raise InputError("The pixel size must be above 0, and the extent be west, south, east and north.")
+        rows, columns = (max(math.ceil(length / side - 1e-6), 1) for length in (north - south, east - west))
+        limits.DOWNSCALED_CELLS.check(rows * columns)
+        return cls(west, north, side, (rows, columns))
+
+    @property
+    def extent(self) -> Extent:
+        return (
+            self.west,
+            self.north - self.side * self.shape[0],
+            self.west + self.side * self.shape[1],
+            self.north,
+        )
+
+    @property
+    def origin(self) -> Array:
+        return np.array(self.extent[:2])
+
+    def flat(self, indices: Array) -> Array:
+        """From steps east and north of the origin; −1 off the grid."""
+        is_on = ((indices >= 0) & (indices < self.shape[::-1])).all(axis=1)
+        return np.where(is_on, (self.shape[0] - 1 - indices[:, 1]) * self.shape[1] + indices[:, 0], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Those of the ``sources``, at the ``flat`` indices of the ``grid``, or at −1 beyond it."""
+
+    sources: Sources
+    grid: CellGrid
+    flat: Array
+    centres: Array
+    owners: Array
+    notes: list[str]
+
+    @classmethod
+    def of(cls, sources: Sources, grid: CellGrid) -> Cells:
+        limits.DOWNSCALED_CELLS.check(int(sources.polygons.areas.sum() / grid.side**2))
+        owners, indices = sources.polygons.nodes_within(grid.origin, grid.side)
+        # Where polygons overlap, the smallest has the cell.
+        order = np.argsort(sources.polygons.areas[owners], kind="stable")
+        kept = np.sort(order[np.unique((indices[order, 0] << 32) + indices[order, 1], return_index=True)[1]])
+        notes = [
+            f"The polygons overlap on {1 - len(kept) / max(len(owners), 1):.0%} of their area. There "
+            "a cell belongs "
+            "to the smallest, and a target takes its share of each."
+        ] * (len(kept) < (1 - _OVERLAP) * len(owners))
+        small = len(sources.values) - len(np.unique(owners[kept]))
+        fate = (
+            "Each one's total was added to the cell that it lies in"
+            if sources.are_totals
+            else "The raster does not show them"
+        )
+        notes += [f"{small:,} polygon(s) hold no cell's centre. {fate}. Smaller pixels would help."] * (
+            small > 0
+        )
+        centres = grid.origin + (indices[kept] + 0.5) * grid.side
+        return cls(sources, grid, grid.flat(indices[kept]), centres, owners[kept], notes)
+
+    def _points(self, run: slice, part: FittedPart[AggregateSurface]) -> Quadrature:
+        """One for each of these cells, with its weight and its covariates."""
+        rasters, side, within = self.sources.rasters, self.grid.side, self.owners[run]
+        count = int(np.clip(np.ceil(side / rasters.step - 1e-9), 1, _MOST_PER_SIDE))
+        offsets = side * ((np.indices((count, count)).reshape(2, -1).T + 0.5) / count - 0.5)
+        points, cells = (
+            (self.centres[run, None] + offsets).reshape(-1, 2),
+            np.repeat(np.arange(len(within)), count**2),
+        )
+        area = (side / count) ** 2
+        found = Quadrature(
+            points,
+            cells,
+            area * rasters.ground(points),
+            area * rasters.density(points),
+            rasters.numbers(points),
+        )
+        found = self.sources.completed(found, within)
+        return found.merged(cells, self.sources.tilts(found, within, part))
+
+    def _latent(
+        self, joint: Joint, part: FittedPart[AggregateSurface], monitor: Monitor
+    ) -> tuple[Moments, Array]:
+        """η in each cell, and its weight."""
+        parts, weights = [], [np.zeros(0)]
+        # The field's own variance is interpolated apart from the coefficients', which may be far larger.
+        explained = np.linalg.lstsq(joint.spread, joint.cross.T, rcond=None)[0].T
+        own = joint.covariances - (explained * joint.cross).sum(axis=1)
+        size = int(2**17 / np.clip(self.grid.side / self.sources.rasters.step, 1, _MOST_PER_SIDE) ** 2)
+        for run in monitor.each(list(slices(len(self.owners), size))):
+            points, (fitted, positive) = (
+                self._points(run, part),
+                self.sources.stencils(self.centres[run], self.owners[run]),
+            )
+            matrix = part.design.encoder.encode(points.covariates, len(points.owners))
+            slopes = fitted @ explained + matrix
+            variance = positive @ np.maximum(own, 0) + ((slopes @ joint.spread) * slopes).sum(axis=1)
+            parts.append(
+                Moments(
+                    fitted @ joint.mean + matrix @ (joint.coefficients + part.design.prior_mean), variance
+                )
+            )
+            weights.append(points.weights)
+        return Moments.join(parts), np.concatenate(weights)
+
+    def predict(self, joint: Joint, part: FittedPart[AggregateSurface], monitor: Monitor) -> Prediction:
+        """``joint`` is of the field at the supports. For totals, each cell holds its own amount."""
+        sources, owners, link = self.sources, self.owners, part.transform.link
+        (latent, weights), size = self._latent(joint, part, monitor.span(0, 0.8)), len(sources.values)
+        counts, is_known = np.bincount(owners, minlength=size), ~np.isnan(sources.means)
+        weights = weights + (np.bincount(owners, weights, size) == 0)[owners]
+        shares = weights / np.bincount(owners, weights, size)[owners]
+        # A polygon's only cell is known exactly.
+        spread = np.sqrt(latent.variance * np.where(is_known, 1 - 1 / counts.clip(1), 1)[owners])
+
+        def mean_after(shifts: Array) -> Array:
+            monitor.check()
+            return np.bincount(owners, shares * link.moments(latent.mean + shifts[owners], spread)[0], size)
+
+        scale = sources.spread(part)
+        shifts = matching_shifts(mean_after, np.where(counts > 0, sources.means, np.nan), link, scale)
+        known = np.where(at_an_end(link, sources.means), sources.means, np.nan)
+
+        def place(values: Array) -> Array:
+            found = np.full(self.grid.shape[0] * self.grid.shape[1] + 1, np.nan)
+            found[self.flat] = values
+            return found[:-1].reshape(self.grid.shape)
+
+        inner = NormalPrediction(
+            place(latent.mean + shifts[owners]), place(spread), link, place(known[owners])
+        )
+        if not sources.are_totals:
+            return inner
+        added = self._unseen_totals(np.flatnonzero((counts == 0) & is_known))
+        factors = place(shares * sources.weights[owners])
+        return ScaledPrediction(inner, np.where(np.isnan(factors) & (added > 0), 0, factors), added)
+
+    def _unseen_totals(self, rows: Array) -> Array:
+        """Those of polygons that hold no centre, on the grid."""
+        supports, grid = self.sources.supports, self.grid
+        inner = supports.points[np.searchsorted(supports.owners, rows)]
+        flat = grid.flat(np.floor((inner - grid.origin) / grid.side).astype(np.int64))
+        return np.bincount(
+            flat[flat >= 0], self.sources.values[rows][flat >= 0], grid.shape[0] * grid.shape[1]
+        ).reshape(grid.shape)

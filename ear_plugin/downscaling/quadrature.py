@@ -1,0 +1,158 @@
+"""Polygons as weighted points, by which a mean or a total over them is a sum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Callable
+
+import numpy as np
+
+from ..arrays import Array, ArrayLike, Numbers, as_floats, slices, some_of
+from ..errors import InputError
+from ..lattices.polygons import Polygons
+from ..model.encoder import Encoder, complete_rows
+from ..progress import Monitor
+
+Sampler = Callable[[Array], ArrayLike]
+"""A raster, as a function from points (n × 2) to its n values there."""
+_SAMPLED_AT_ONCE = 2**18
+
+
+def _sample(raster: Sampler, points: Array, monitor: Monitor) -> Array:
+    if not callable(raster):
+        raise InputError("Give each raster as a function from points (n × 2) to its n values there.")
+    runs = monitor.each(list(slices(len(points), _SAMPLED_AT_ONCE)))
+    found = np.concatenate([points[:0, 0], *(as_floats(raster(points[run])).ravel() for run in runs)])
+    if len(found) != len(points):
+        raise InputError(
+            f"A raster gave {len(found):,} values for {len(points):,} points. Give one for each."
+        )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Rasters:
+    """``encoder`` takes the ``covariates`` to numbers that can be averaged.
+
+    ``step`` is how finely all are read.
+    """
+
+    weight: Sampler | None
+    covariates: Mapping[str, Sampler]
+    geographic: bool
+    step: float
+    monitor: Monitor
+    encoder: Encoder | None = None
+
+    def ground(self, points: Array) -> Array:
+        """The ground that a unit of area on the map covers, up to a constant."""
+        return np.cos(np.radians(points[:, 1])).clip(0) if self.geographic else np.ones(len(points))
+
+    def density(self, points: Array) -> Array:
+        """The weight per unit of area. NoData has none."""
+        if self.weight is None:
+            return self.ground(points)
+        found = np.nan_to_num(_sample(self.weight, points, self.monitor))
+        if found.min(initial=0) < 0:
+            raise InputError(
+                f"The weight raster has negative values, down to {found.min():g}. If that is a code "
+                "for 'missing', "
+                "set it as the raster's NoData value."
+            )
+        return found
+
+    def _given(self, points: Array) -> dict[str, Array]:
+        return {name: _sample(raster, points, self.monitor) for name, raster in self.covariates.items()}
+
+    def learned(self, points: Array, classes: Mapping[str, object]) -> Rasters:
+        some = points[some_of(len(points), _SAMPLED_AT_ONCE)]
+        given = self._given(some)
+        if not given:
+            return self
+        known = complete_rows(given, len(some))
+        if not known.any():
+            raise InputError("No part of the polygons has all the covariates. Check their extent and CRS.")
+        return replace(self, encoder=Encoder.learn(given, known, dict.fromkeys(classes, "classes")))
+
+    def numbers(self, points: Array) -> dict[str, Array]:
+        return {} if self.encoder is None else self.encoder.as_numbers(self._given(points))
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Each of the ``points`` stands for an area and a weight of the polygon that ``owners`` gives."""
+
+    points: Array
+    owners: Array
+    areas: Array
+    weights: Array
+    covariates: dict[str, Array]
+
+    @classmethod
+    def place(cls, polygons: Polygons, fewest: int, step: float) -> tuple[Array, Array]:
+        """About ``fewest`` points or more in each, at most ``step`` apart; and whose they are."""
+        origin, steps = (
+            polygons.outlines.corners.min(axis=0),
+            np.minimum(np.sqrt(polygons.areas / fewest), step),
+        )
+        # A sliver would take millions of rows to hold so many.
+        steps = np.maximum(steps, np.ptp(polygons.outlines.boxes, axis=0)[:, 1] / 5000)
+        owners, indices = polygons.nodes_within(origin, steps)
+        missed = np.setdiff1d(np.arange(len(polygons)), owners)
+        inner = np.reshape([polygons.shapes[row].representative_point().coords[0] for row in missed], (-1, 2))
+        return np.vstack([origin + (indices + 0.5) * steps[owners, None], inner]), np.append(owners, missed)
+
+    @classmethod
+    def at(cls, polygons: Polygons, points: Array, owners: Array, rasters: Rasters) -> Quadrature:
+        areas = (polygons.areas / np.bincount(owners))[owners]
+        return cls(
+            points,
+            owners,
+            areas * rasters.ground(points),
+            areas * rasters.density(points),
+            rasters.numbers(points),
+        )
+
+    def means(self, groups: Array, values: Array, tilts: Numbers = 1.0) -> Array:
+        """By weight, or by area in a group that has no weight. NaN is left out."""
+        is_known = ~np.isnan(values)
+        weights = self.weights + self.areas * (np.bincount(groups, self.weights * is_known) == 0)[groups]
+        weights = (weights * tilts + 1e-300) * is_known
+        with np.errstate(invalid="ignore"):
+            return np.bincount(groups, weights * np.nan_to_num(values)) / np.bincount(groups, weights)
+
+    def merged(self, groups: Array, tilts: Numbers = 1.0) -> Quadrature:
+        """One point for each group, which lies within one polygon. ``tilts`` weigh only the covariates."""
+        owners = np.zeros(groups.max() + 1, dtype=int)
+        owners[groups] = self.owners
+        return Quadrature(
+            np.column_stack([self.means(groups, axis) for axis in self.points.T]),
+            owners,
+            np.bincount(groups, self.areas),
+            np.bincount(groups, self.weights),
+            {name: self.means(groups, column, tilts) for name, column in self.covariates.items()},
+        )
+
+    def squares(self, sides: Array) -> Array:
+        """Numbers the points by polygon, and within it by squares of that polygon's side."""
+        corner = np.full((len(sides), 2), np.inf)
+        np.minimum.at(corner, self.owners, self.points)
+        # A little off the lattice of the points, so that rounding cannot choose between two squares.
+        across, up = (
+            ((self.points - corner[self.owners]) / sides[self.owners, None] + 0.013).astype(np.int64).T
+        )
+        keys = (
+            (self.owners.astype(np.int64) << 40) + (across.clip(0, 2**20 - 1) << 20) + up.clip(0, 2**20 - 1)
+        )
+        return np.unique(keys, return_inverse=True)[1]
+
+    def filled(self, usual: Mapping[str, Array]) -> Quadrature:
+        """Where a covariate is missing, the ``usual`` value of each point's polygon stands in."""
+        return replace(
+            self,
+            covariates={
+                name: np.where(np.isnan(column), usual[name][self.owners], column)
+                for name, column in self.covariates.items()
+            },
+        )

@@ -1,0 +1,1 @@
+"""Triangulations that follow barriers, for the SPDE model."""

@@ -1,0 +1,164 @@
+"""``ear:downscale``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ... import ear_plugin
+from ...ear_plugin import catalogue, limits
+from ...ear_plugin.arrays import Array
+from ...ear_plugin.errors import InputError
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
+from ..layers.grid import Grid
+from ..layers.masks import Mask, shapes_in
+from ..layers.projections import projection_of
+from ..layers.raster import RasterSource
+from ..layers.vector import Features
+from ..outputs import fits, surfaces
+
+
+class Downscale(Algorithm):
+    key = "downscale"
+    title = "Downscale polygons"
+    keywords = (
+        "downscale,disaggregate,areal interpolation,area weighting,dasymetric,change of support,reaggregate,"
+        "pycnophylactic,area-to-point,boundaries,census"
+    )
+    guide = (
+        "Takes values on polygons to a raster, and to other polygons, with their uncertainty.\n"
+        "Use it to bring districts to tracts, catchments or a grid. The estimates within each "
+        "polygon add up to "
+        "its total, or have its mean, and totals are never negative.\n"
+        "Say whether the value is a mean, such as a rate or a price, or a total, such as a head count. A "
+        "population raster puts it where the people are."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Polygons", "The areas that have values.", compat.POLYGONS)
+        yield p.field("FIELD", "Value", "The field to downscale. Polygons with an empty value are predicted.")
+        yield p.choice(
+            "QUANTITY",
+            "The value is a",
+            "A mean, such as a rate, a price or a depth; or a total, such as a head count. For a total, each "
+            "cell of the raster holds its own amount.",
+            catalogue.QUANTITIES,
+        )
+        yield p.layer(
+            "TARGETS",
+            "Target polygons",
+            "Other boundaries, to estimate the value in.",
+            compat.POLYGONS,
+            optional=True,
+        )
+        yield p.raster(
+            "WEIGHT_RASTER",
+            "Weight raster",
+            "What the value is a mean over, or is spread among, such as population. Without it, the "
+            "area. NoData "
+            "counts as none.",
+            optional=True,
+        )
+        yield covariate_rasters()
+        yield p.number(
+            "PIXEL_SIZE",
+            "Pixel size",
+            "In the layer's units. By default, that of the weight raster, or a round size that suits "
+            "the polygons.",
+            least=0,
+        )
+        yield from p.advanced(
+            class_rasters(),
+            fits.transform(default="auto"),
+            *fits.summary_parameters(),
+            *fits.sampling_parameters(),
+        )
+        yield from surfaces.raster_outputs()
+        yield p.vector_output(
+            "OUTPUT_TARGETS",
+            "Estimates in the target polygons",
+            "Made whenever there are targets.",
+            usual=False,
+        )
+        yield from fits.fit_outputs()
+
+    def execute(self, job: Job) -> None:
+        field = job.text("FIELD")
+        job.require("OUTPUT_TARGETS", job.given("TARGETS"), "target polygons")
+        targets = job.features("TARGETS", limit=limits.DOWNSCALING_TARGETS) if job.given("TARGETS") else None
+        features = job.features(
+            "INPUT", only=[field], limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02)
+        )
+        job.subject, job.rows, crs = f"{field} in {features.name}", features.located_ids, features.crs
+        for layer in (features, *([] if targets is None else [targets])):
+            if not layer.has_polygons:
+                raise InputError(f"{layer.name} has no polygons. For points, use Krige points.")
+        values, shapes = features.numbers(field)[features.located], shapes_in(features, crs)
+        weight, covariates = (
+            job.raster("WEIGHT_RASTER") if job.given("WEIGHT_RASTER") else None,
+            CovariateRasters.read(job),
+        )
+        covariates.warn_of_faults(job)
+        grid = _grid(job, Mask(shapes).corners, len(shapes), crs, weight)
+        rasters = surfaces.Surfaces(job, grid, field, precise=surfaces.needs_precision(values))
+        samplers = covariates.keywords(
+            {name: partial(one.sample, crs=crs) for name, one in covariates.sources.items()}
+        )
+        found = ear_plugin.downscale(
+            [bytes(shape.asWkb()) for shape in shapes],
+            values,
+            quantity=job.choice("QUANTITY"),
+            targets=None if targets is None else [bytes(shape.asWkb()) for shape in shapes_in(targets, crs)],
+            weight_raster=None if weight is None else partial(weight.sample, crs=crs),
+            covariate_rasters=samplers["covariates"],
+            class_rasters=samplers["class_rasters"],
+            pixel_size=grid.transform[1],
+            extent=(*grid.corners.min(axis=0), *grid.corners.max(axis=0)),
+            geographic=projection_of(features).is_geographic,
+            transform=job.choice("TRANSFORM"),
+            outliers=job.choice("OUTLIERS"),
+            settings=job.settings(0.02, 0.92),
+        )
+        rasters.write(found.surface)
+        if targets is not None and found.targets is not None:
+            own = _own_values(targets, field)
+            columns = surfaces.prediction_columns(job, found.targets, own)
+            job.outputs.features(
+                "OUTPUT_TARGETS", targets, columns, f"{field} in {targets.name}", job.monitor.span(0.92, 0.96)
+            )
+        fits.write_fit(job, found.fit.noting_negative(int(np.count_nonzero(found.surface.mean < 0))))
+
+
+def _own_values(targets: Features, field: str) -> Array | None:
+    """They give only the residuals, so a field that holds no numbers is passed over."""
+    with suppress(InputError):
+        return targets.values(field)
+    return None
+
+
+def _grid(job: Job, corners: Array, count: int, crs: Any, weight: RasterSource | None) -> Grid:
+    """On the weight raster's own cells, if they are square, in this CRS, and neither too few nor too many."""
+    low, high, pixel = corners.min(axis=0), corners.max(axis=0), job.number("PIXEL_SIZE") or None
+    if weight is not None and weight.grid.crs == crs and not weight.grid.control:
+        west, side, lean, north, slant, height = weight.grid.transform
+        suits = math.isclose(pixel, side) if pixel else 20 * count <= np.prod(high - low) / side**2 <= 4e6
+        if suits and not (lean or slant) and math.isclose(side, -height):
+            corner, pixel = np.array([west, north]), side
+            low, high = (
+                corner + side * np.floor((low - corner) / side + 1e-6),
+                corner + side * np.ceil((high - corner) / side - 1e-6),
+            )
+    grid = Grid.covering(
+        low, high, pixel, crs, cells=limits.usual_cells(count), most=limits.DOWNSCALED_CELLS.most
+    )
+    job.say(grid.description)
+    return grid
