@@ -57,6 +57,17 @@ def examples() -> dict[str, tuple[str, dict[str, Any], tuple[str, ...]]]:
             ("Raw rate", "Relative risk", "Probability above the overall rate"),
         ),
         "gaps": ("fillgaps", {"INPUT": sample_layer("meuse_gaps.tif"), "MASK": area, "SCALES": 1}, ()),
+        "horseshoe": (
+            "krigepoints",
+            {
+                "INPUT": sample_layer("horseshoe.gpkg"),
+                "FIELD": "v",
+                "BARRIERS": sample_layer("horseshoe_land.gpkg"),
+                "UNCERTAINTY": 0,
+            },
+            (),
+        ),
+        "towns": ("downscale", {"INPUT": sample_layer("boston_towns.gpkg"), "FIELD": "CMEDV"}, ()),
         "colorado": (
             "spacetimepoints",
             {"INPUT": sample_layer("colorado.csv"), "FIELD": "v", "TIME_FIELD": "date", "FORECAST": 24},

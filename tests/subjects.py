@@ -78,11 +78,11 @@ class Subject:
 
 GRID = {"PIXEL_SIZE": 100, "EXTENT": "0,600,0,600"}
 SUBJECTS = [
-    Subject("smoothareas", "vector polygons field covariates transform keeps predicts bayes", ON_AREAS),
+    Subject("smoothareas", "vector polygons graph field covariates transform keeps predicts bayes", ON_AREAS),
     Subject("krigepoints", "vector points field transform rasters canvas mask bayes", ON_POINTS, GRID),
     Subject(
         "spacetimeareas",
-        "vector polygons field covariates transform keeps predicts time bayes",
+        "vector polygons graph field covariates transform keeps predicts time bayes",
         LATTICE_OVER_TIME,
         {"ID_FIELD": "id", "TIME_FIELD": "year"},
     ),
@@ -92,12 +92,12 @@ SUBJECTS = [
         ON_POINTS + OVER_TIME + "; site_level_sd = {1}; site_departure_sd = 0",
         {**GRID, "TIME_FIELD": "year"},
     ),
-    Subject("autocorrelation", "vector polygons field covariates report", fixed={"PERMUTATIONS": 9}),
+    Subject("autocorrelation", "vector polygons graph field covariates report", fixed={"PERMUTATIONS": 9}),
     Subject("variogram", "vector points field report", fixed={"LAG_WIDTH": 100, "MAX_DISTANCE": 400}),
-    Subject("regression", "vector polygons field covariates keeps report"),
+    Subject("regression", "vector polygons graph field covariates keeps report"),
     Subject(
         "comparemodels",
-        "vector polygons field covariates transform report",
+        "vector polygons graph field covariates transform report",
         ON_AREAS,
         {"MODELS": [1], "FOLDS": 2},
     ),
@@ -107,8 +107,8 @@ SUBJECTS = [
         "nu = 1; range = 300; spatial_sd = {0}",
         {"PIXEL_SIZE": 50},
     ),
-    Subject("neighbours", "vector polygons"),
-    Subject("simulateareas", "vector polygons keeps"),
+    Subject("neighbours", "vector polygons graph"),
+    Subject("simulateareas", "vector polygons graph keeps"),
     Subject("smoothraster", "grid transform rasters mask bayes", ON_AREAS, {"MODEL": 0}),
     Subject("fillgaps", "grid transform rasters mask bayes", ON_POINTS),
     Subject("spacetimeraster", "grid transform rasters time bayes", LATTICE_OVER_TIME),

@@ -91,7 +91,7 @@ def downscale(
         weight_raster,
         covariates,
         geographic,
-        step if weight_raster or covariates else np.inf,
+        step if weight_raster is not None or covariates else np.inf,
         monitor.silent(),
     )
     sources = Sources.of(shapes, data, are_totals, rasters, class_rasters or {})

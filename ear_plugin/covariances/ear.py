@@ -34,8 +34,8 @@ _KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16, step=0.04)
 _EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
 _TIMES = _SPLIT + _EXCESS
 _HEAT = _heat(_KNOTS, _TIMES)
-_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=0.1, ceiling=1e16, step=0.04)
-_ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + 1 / (4 * np.pi))
+_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=0.03, ceiling=1e16, step=0.04)
+_ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + np.exp(-np.euler_gamma) / 32)
 _THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
 
 
@@ -81,8 +81,8 @@ def unbounded_correlation(shape: Shape) -> Correlation:
 def radial_correlation(shape: Shape) -> Correlation:
     """For a sphere, which has no square lattice: the same mixture, with a Gaussian heat kernel at all times.
 
-    Starting it at t = 1 / 4π gives it the lattice's height at both ends. A mixture of Gaussians is positive
-    definite in any dimension.
+    Starting it at t = exp(−γ) / 32 gives it the lattice's variance at θ = 1. A mixture of Gaussians is
+    positive definite in any dimension.
     """
     theta, kappa2 = shape.smoothness, (range_factor(shape.smoothness) / shape.range) ** 2
     logs = theta * np.log(_ALL_TIMES) - kappa2 * _ALL_TIMES

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .. import limits
 from ..arrays import Array, some_of
 from ..catalogue import POINT_MODELS, SCALES
 from ..covariances.spde import SpdeModel
@@ -18,6 +20,7 @@ from ..lattices.coordinates import distinct_places
 from ..lattices.ordering import coarse_to_fine, coarseness
 from ..meshes.barriers import Barriers
 from ..meshes.mesh import Mesh
+from ..meshes.nodes import Sizing
 from ..model.design import Design
 from ..model.domain import Inferred, LinearPredictor
 from ..model.terms import Field
@@ -27,15 +30,18 @@ from ..solvers.mesh_points import MeshSolver
 from ..solvers.mesh_posterior import Discretisation
 from .contours import across_contours
 from .point_surface import PointSurface
-from .scattered import Scattered
+from .scattered import FEWEST_FOR_TWO_SCALES, Scattered
 
 LEARNING_PLACES = 1500
 """The covariance is learned from at most so many, on a mesh of their own."""
 _CLUSTER = 12
 """Half of those are spread evenly. The rest are in clusters of this many, which tell of the noise."""
-_LEARNING_NODES, _MOST_NODES = 2000, 150_000
-"""Beside the places themselves. A likelihood on the first takes some 40 milliseconds."""
-_NODES_PER_PLACE = 2
+_LEARNING_NODES = 2000
+"""Beside the places themselves. A likelihood on so many takes some 40 milliseconds."""
+_FINER = 2.5
+"""The map's triangles are this much smaller, which is within a few hundredths of an SD of the limit."""
+_NODES_PER_PLACE, _MOST_NODES = 4, 150_000
+"""For a map from more places than are learned from."""
 _LEAST_RANGE = 2
 """In sides of a triangle. With a shorter range, the nodes hold too little of the variance."""
 
@@ -47,7 +53,7 @@ class Meshing:
     barriers: Barriers
     size: float | None
     monitor: Monitor
-    _built: dict[bytes, Discretisation] = field(default_factory=dict)
+    _built: dict[tuple[bytes, float, float], Discretisation] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.size is not None and not 0 < self.size < np.inf:
@@ -55,14 +61,39 @@ class Meshing:
                 f"The mesh size must be above 0, not {self.size:g}. Leave it empty for an automatic one."
             )
 
-    def of(self, cells: Array, *, is_sample: bool = False) -> Discretisation:
-        key = cells.tobytes()
+    def for_map(self, cells: Array) -> Discretisation:
+        places = distinct_places(cells)[0]
+        is_few = len(places) <= LEARNING_PLACES
+        count = (
+            _LEARNING_NODES
+            if is_few
+            else np.clip(_NODES_PER_PLACE * len(places), _FINER**2 * _LEARNING_NODES, _MOST_NODES)
+        )
+        sizing = Sizing.of(self.barriers.chart, places, count)
+        factor = 1 / _FINER if is_few else 1.0
+        return self._on(cells, sizing, factor if self.size is None else self._factor(sizing), count)
+
+    def for_learning(self, cells: Array, *, is_sample: bool) -> Discretisation:
+        """A mesh size that the user gave acts on this one too, unless it is for a sample of the data."""
+        sizing, factor = Sizing.of(self.barriers.chart, distinct_places(cells)[0], _LEARNING_NODES), 1.0
+        if self.size is not None and not is_sample:
+            factor = float(np.clip(1, self._factor(sizing), _FINER * self._factor(sizing)))
+        return self._on(cells, sizing, factor, _LEARNING_NODES)
+
+    def _factor(self, sizing: Sizing) -> float:
+        return (self.size or 0) / self.barriers.chart.lattice.layout.cell / sizing.typical()
+
+    def _on(self, cells: Array, sizing: Sizing, factor: float, count: float) -> Discretisation:
+        key = cells.tobytes(), factor, count
         if key not in self._built:
-            places, layout = distinct_places(cells)[0], self.barriers.chart.lattice.layout
-            count = _NODES_PER_PLACE * len(places) * (len(places) > LEARNING_PLACES)
-            side = None if is_sample or self.size is None else self.size / layout.cell
-            count = int(np.clip(count, _LEARNING_NODES, _MOST_NODES))
-            mesh = Mesh.build(self.barriers, places, count, side, self.monitor)
+            limits.MESH_NODES.check(int(count / factor**2))
+            mesh = Mesh.build(
+                self.barriers,
+                distinct_places(cells)[0],
+                replace(sizing, factor=factor),
+                int(count / factor / 2),
+                self.monitor,
+            )
             self._built[key] = Discretisation(mesh, cells, self.monitor)
         return self._built[key]
 
@@ -90,11 +121,11 @@ class MeshPoints(Scattered):
         return SpdeModel(self.layout, term.anisotropy, term.scales == "two")
 
     def mesh(self, observed: Array) -> Mesh:
-        return self.meshing.of(self.cells[observed]).mesh
+        return self.meshing.for_map(self.cells[observed]).mesh
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
-        """A second range costs one parameter, and holds the plain Matérn as a special case."""
-        is_plain = priors.strip() and "fine_" not in priors
+        """A second range costs one parameter, and holds the plain Matérn as a special case, so there is no contest."""
+        is_plain = "fine_" not in priors and (priors.strip() or eta.observed.sum() < FEWEST_FOR_TWO_SCALES)
         scales = SCALES.check(eta.field.scales).replace("auto", "one" if is_plain else "two")
         return [replace(eta.field, scales=scales)]
 
@@ -114,13 +145,19 @@ class MeshPoints(Scattered):
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> MeshSolver:
         model, cells, errors = self._model(eta.field), self.cells[eta.observed], data.variance
         columns = design.stack(data.mean, eta.matrix[eta.observed])
-        solver = MeshSolver(model, self.meshing.of(cells), columns, errors)
+        for_map = partial(self.meshing.for_map, cells)
+        if len(distinct_places(cells)[0]) <= LEARNING_PLACES and space.free:
+            solver = MeshSolver(
+                model, self.meshing.for_learning(cells, is_sample=False), columns, errors, for_map
+            )
+        else:
+            solver = MeshSolver(model, for_map(), columns, errors)
         apart = None if errors.any() or self.surrounded is not None else across_contours(cells, data.mean)
         rows = _learning_rows(cells if apart is None else cells[apart])
         rows = rows if apart is None else apart if rows is None else apart[rows]
         if rows is not None and space.free:
             sample = MeshSolver(
-                model, self.meshing.of(cells[rows], is_sample=True), columns[rows], errors[rows]
+                model, self.meshing.for_learning(cells[rows], is_sample=True), columns[rows], errors[rows]
             )
             solver.learn_from(sample, rows)
             solver.name += f", with the covariance learned from {len(rows):,} values"

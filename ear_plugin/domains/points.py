@@ -28,10 +28,7 @@ from ..solvers.vecchia import Arrangement
 from . import solver_choice
 from .contours import across_contours
 from .gibbs import GibbsLattice
-from .scattered import Scattered
-
-_FEWEST_FOR_TWO_SCALES = 200
-"""Fewer values than this cannot tell a second field's five parameters from the first's."""
+from .scattered import FEWEST_FOR_TWO_SCALES, Scattered
 
 
 @dataclass(eq=False)
@@ -80,7 +77,7 @@ class Points(Scattered):
         one, two = (replace(eta.field, scales=scales) for scales in ("one", "two"))
         if eta.counts is None and "fine_" in priors:
             return [two]
-        is_settled = priors.strip() or eta.counts or eta.observed.sum() < _FEWEST_FOR_TWO_SCALES
+        is_settled = priors.strip() or eta.counts or eta.observed.sum() < FEWEST_FOR_TWO_SCALES
         return [one] if is_settled else [one, two]
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:

@@ -21,6 +21,8 @@ from ..solvers.dense_points import DensePointSolver
 from ..solvers.point_solver import PointSolver
 from .point_surface import PointSurface
 
+FEWEST_FOR_TWO_SCALES = 200
+"""Fewer values than this cannot tell a second scale from the first and from the noise."""
 _LATENT_DRAWS = 1000
 """Kriging from so many draws of η leaves a Monte Carlo error of 0.03 SD."""
 
@@ -67,7 +69,7 @@ class Scattered(Domain[PointSurface]):
         if inferred.latent is None:
             # A rate's variance comes from the tails of the parameters, which more draws reach.
             is_cheap = isinstance(centre.solver, DensePointSolver)
-            count = centre.solver.draw_count * (4 if inferred.refined and is_cheap else 1)
+            count = centre.solver.draw_count() * (4 if inferred.refined and is_cheap else 1)
             draws += inferred.conditionals(count, PointSolver, monitor.span(0, 0.1))
         else:
             dense, matrix = centre.solver.as_a(DensePointSolver), eta.matrix[eta.observed]

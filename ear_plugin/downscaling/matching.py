@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..likelihoods.links import Link
 
 _MOST_STEPS = 40
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-11
 
 
 def at_an_end(link: Link, values: Array) -> Array:

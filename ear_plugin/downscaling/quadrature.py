@@ -105,12 +105,20 @@ class Quadrature:
 
     @classmethod
     def at(cls, polygons: Polygons, points: Array, owners: Array, rasters: Rasters) -> Quadrature:
-        areas = (polygons.areas / np.bincount(owners))[owners]
+        """The points are then shifted to have their polygon's centroid, which integrates a slope exactly."""
+        counts, centroids = np.bincount(owners), polygons.outlines.areas_and_centres[1]
+        areas, means = (
+            (polygons.areas / counts)[owners],
+            np.transpose([np.bincount(owners, x) / counts for x in points.T]),
+        )
+        shifted = points + (centroids - means)[owners]
+        ground = areas * rasters.ground(shifted)
+        weights = ground if rasters.weight is None else areas * rasters.density(points)
         return cls(
-            points,
+            shifted,
             owners,
-            areas * rasters.ground(points),
-            areas * rasters.density(points),
+            ground,
+            weights,
             rasters.numbers(points),
         )
 

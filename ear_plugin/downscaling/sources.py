@@ -29,7 +29,7 @@ from .quadrature import Quadrature, Rasters
 
 SUPPORTS = 22
 """Squares to a polygon's area. With those that its edge cuts, it has about thirty supports."""
-_POINTS_PER_SUPPORT = 9
+_POINTS_PER_SUPPORT = 16
 _STENCIL = 13
 """The nearest supports, of which the last has no weight. So a change of them leaves no step."""
 _RIDGE = np.diag([0, 1e-3, 1e-3, 1e-2, 1e-2, 1e-2])

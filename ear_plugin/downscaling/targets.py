@@ -21,7 +21,7 @@ from .matching import at_an_end, matching_shifts
 from .quadrature import Quadrature
 from .sources import Sources
 
-_PIECE_POINTS = 30
+_PIECE_POINTS = 60
 _TILED = 0.01
 """Pieces tile their source if their area and their centroid are its own to within this share."""
 _LEAST_COVER = 0.99

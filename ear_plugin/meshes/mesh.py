@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -55,16 +55,10 @@ class Mesh:
     side: float
 
     @classmethod
-    def build(
-        cls, barriers: Barriers, places: Array, count: int, side: float | None, monitor: Monitor
-    ) -> Mesh:
-        """With about ``count`` nodes beside the distinct ``places``, or with the given usual ``side``."""
+    def build(cls, barriers: Barriers, places: Array, sizing: Sizing, most: int, monitor: Monitor) -> Mesh:
+        """About the distinct ``places``, with the barriers simplified to some ``most`` vertices."""
         chart = barriers.chart
-        sizing, samples = Sizing.of(chart, places, count), chart.from_cells(places)
-        if side is not None:
-            sizing = replace(sizing, factor=side / sizing.typical())
-            limits.MESH_NODES.check(int(min(count, 40 * len(places)) / sizing.factor**2))
-        most = int(count / 2 / sizing.factor)
+        samples = chart.from_cells(places)
         simplified = Simplified.of(barriers.chains, sizing, samples, most, monitor.span(0, 0.2))
         segments = conforming(simplified.chords, sizing, monitor.span(0.2, 0.3))
         samples, lattice = simplified.onto_true_side(samples), graded_lattice(sizing, monitor)

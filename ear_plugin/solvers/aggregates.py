@@ -27,7 +27,7 @@ LEARNING_BLOCKS = 16
 """Some 500 polygons, which settle three parameters well."""
 _KNOT_STEP, _NEAREST = 0.025, 1e-3
 """In log distance, and in cells. The interpolation is then good to about 1e-8."""
-_HALO = 10
+_HALO = 18
 """The nearest polygons to each, which predictions in its block use too."""
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -18,23 +19,32 @@ from .joint import Joint
 from .mesh_posterior import Discretisation, MeshPosterior, Prior, interpolated_variances
 from .point_solver import PointSolver, Predictor
 
-_NODES_TIMES_DRAWS = 100_000
-"""What predictions may spend on the parameters' uncertainty, which is small where the nodes are many."""
+_NODES_TIMES_DRAWS, _MOST_DRAWS = 240_000, 16
+"""What predictions may spend on the parameters' uncertainty, which is small where the data are many."""
 _HIDDEN_SHARE, _MOST_FOLDS = 0.1, 10
 """In validation, of the data at one time. With no more hidden, the hidden patches seldom touch."""
 _VALIDATED = 1000
 
 
 class MeshSolver(PointSolver, CavitySolver):
-    """``columns`` and the known error variances ``errors`` have a row for each observation of ``on``."""
+    """``columns`` and the known error variances ``errors`` have a row for each observation of ``on``.
+
+    A map needs only a few factors, and so may be drawn on a ``finer`` mesh.
+    """
 
     is_costly = is_large = prefers_design = True
     name = "a sparse Cholesky factor"
 
-    def __init__(self, model: SpdeModel, on: Discretisation, columns: Array, errors: Array) -> None:
-        self.model, self.on, self.columns, self.errors = model, on, columns, errors
+    def __init__(
+        self,
+        model: SpdeModel,
+        on: Discretisation,
+        columns: Array,
+        errors: Array,
+        finer: Callable[[], Discretisation] | None = None,
+    ) -> None:
+        self.model, self.on, self.columns, self.errors, self._finer = model, on, columns, errors, finer
         self.place_count = len(columns)
-        self.draw_count = int(np.clip(_NODES_TIMES_DRAWS // len(on.mesh.nodes), 1, 24))
         self._last: tuple[Values, MeshPosterior] | None = None
 
     def posterior(self, values: Values) -> MeshPosterior:
@@ -51,24 +61,43 @@ class MeshSolver(PointSolver, CavitySolver):
     def left_out(self, draw: Draw, monitor: Monitor) -> Moments:
         return self.posterior(draw.values).left_out(draw.regression)
 
+    def draw_count(self) -> int:
+        return int(np.clip(_NODES_TIMES_DRAWS // len(self._for_map().on.mesh.nodes), 1, _MOST_DRAWS))
+
+    def _for_map(self) -> MeshSolver:
+        """A solver of its own, so that no factor is kept longer than it is needed."""
+        return MeshSolver(self.model, self._finer() if self._finer else self.on, self.columns, self.errors)
+
+    def for_map(self, values: Values) -> MeshPosterior:
+        return (self._for_map() if self._finer else self).posterior(values)
+
     def predictor(
         self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor
     ) -> MeshPredictor:
         mixture = [given.of(MeshSolver) for given in draws]
         parts = (
-            one.solver.posterior(one.draw.values).joint(one.draw.regression) for one in monitor.each(mixture)
+            one.solver.for_map(one.draw.values).joint(one.draw.regression) for one in monitor.each(mixture)
         )
         return MeshPredictor(
-            self, centre, mixture, Joint.mix(parts), Prior.of(self.on, self.model.at(centre.values))
+            self,
+            centre,
+            mixture,
+            Joint.mix(parts),
+            Prior.of(self._for_map().on, self.model.at(centre.values)),
         )
+
+
+def _interpolated(joint: Joint, on: Discretisation, located: Located, design: Array) -> Moments:
+    between, variances = (
+        on.mesh.interpolation(located),
+        interpolated_variances(on.elements, joint.covariances, located),
+    )
+    return joint.surface(design, Moments(between @ joint.mean, variances), between @ joint.cross)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshPredictor(Predictor):
-    """The ``joint`` posterior is mixed over the parameters.
-
-    The detail within triangles is the ``prior``'s.
-    """
+    """On the map's mesh: the ``joint`` posterior, over all parameters, and the central ``prior``."""
 
     solver: MeshSolver
     centre: Draw
@@ -76,29 +105,23 @@ class MeshPredictor(Predictor):
     joint: Joint
     prior: Prior
 
-    def _at(self, joint: Joint, located: Located, design: Array) -> Moments:
-        on = self.solver.on
-        between, variances = (
-            on.mesh.interpolation(located),
-            interpolated_variances(on.elements, joint.covariances, located),
-        )
-        return joint.surface(design, Moments(between @ joint.mean, variances), between @ joint.cross)
-
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
         def at(run: slice) -> Moments:
-            located = self.solver.on.mesh.locate(targets[run])
-            return self._at(self.joint, located, design[run]).plus(variance=self.prior.detail(located))
+            located = self.prior.on.mesh.locate(targets[run])
+            return _interpolated(self.joint, self.prior.on, located, design[run]).plus(
+                variance=self.prior.detail(located)
+            )
 
         return Moments.join(map(at, monitor.each(list(slices(len(targets), 2**16))))), np.ones(len(targets))
 
     def draws(
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
-        mesh, found = self.solver.on.mesh, np.empty((len(targets), count))
+        mesh, found = self.prior.on.mesh, np.empty((len(targets), count))
         located, chosen = mesh.locate(targets), self.mixture[:count]
         between, detail = mesh.interpolation(located), np.sqrt(self.prior.detail(located))[:, None]
         for one, own in zip(monitor.each(chosen), np.array_split(rng.permutation(count), len(chosen))):
-            posterior = one.solver.posterior(one.draw.values)
+            posterior = one.solver.for_map(one.draw.values)
             for run in slices(len(own), 2**24 // len(mesh.nodes)):
                 shifts = np.column_stack([one.draw.regression.draw(rng) for _ in own[run]])
                 free = posterior.factor.coloured(rng.standard_normal((len(mesh.nodes), shifts.shape[1])))
@@ -123,11 +146,18 @@ class MeshPredictor(Predictor):
             located.cells[rows], radii_for(located.cells, rows, gaps)
         )
         folds = np.cumsum([0, *map(len, patches[:-1])]) // max(int(_HIDDEN_SHARE * len(located.cells)), 1)
-        numbers = np.unique(folds)[: int(np.clip(solver.draw_count, 2, _MOST_FOLDS))]
-        noise, parts = self.prior.noise(solver.errors), []
+        numbers = np.unique(folds)[
+            : int(np.clip(_NODES_TIMES_DRAWS // 4 // len(solver.on.mesh.nodes), 2, _MOST_FOLDS))
+        ]
+        prior = Prior.of(solver.on, self.prior.spde)
+        noise, parts = prior.noise(solver.errors), []
         for number in monitor.each(numbers.tolist()):
             own, hidden = rows[folds == number], noise.copy()
             hidden[np.concatenate(patches[folds == number]).astype(int)] = np.inf
-            joint = MeshPosterior(self.prior, solver.columns, hidden).joint(self.centre.regression)
-            parts.append(self._at(joint, located[own], solver.columns[own, 1:]).plus(variance=noise[own]))
+            joint = MeshPosterior(prior, solver.columns, hidden).joint(self.centre.regression)
+            parts.append(
+                _interpolated(joint, solver.on, located[own], solver.columns[own, 1:]).plus(
+                    variance=noise[own]
+                )
+            )
         return rows[folds <= numbers[-1]], Moments.join(parts)

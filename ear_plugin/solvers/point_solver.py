@@ -37,11 +37,13 @@ class Predictor(ABC):
 
 class PointSolver(Solver):
     place_count: int
-    draw_count = 32
-    """Of the parameters, for predictions.
 
-    They are herded, and so have the mean and covariance of them all.
-    """
+    def draw_count(self) -> int:
+        """Of the parameters, for predictions.
+
+        They are herded, and so have the mean and covariance of them all.
+        """
+        return 32
 
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
         """Of all the observations, even where ``gram`` takes a sample."""

@@ -60,4 +60,4 @@ def test_impossible_options_are_refused(call, message):
 def test_whatever_takes_settings_takes_inference():
     functions = [getattr(ear, name) for name in ear.__all__ if inspect.isfunction(getattr(ear, name))]
     fitting = [one for one in functions if "settings" in inspect.signature(one).parameters]
-    assert len(fitting) == 10 and all("inference" in inspect.signature(one).parameters for one in fitting)
+    assert len(fitting) == 11 and all("inference" in inspect.signature(one).parameters for one in fitting)

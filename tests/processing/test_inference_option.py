@@ -23,9 +23,10 @@ def test_the_option_is_optional_and_in_its_fixed_order(plugin):
 @pytest.mark.parametrize("method", NAMED)
 @pytest.mark.parametrize("subject", [one for one in SUBJECTS if one.priors], ids=lambda one: one.name)
 def test_every_tool_by_every_method(subject, method, tmp_path):
-    """With the noise alone left free, the maps are within two noise SDs of the automatic ones."""
+    """With one SD alone left free, the maps are within two noise SDs of the automatic ones."""
     source = subject.raster(tmp_path / "in.tif") if subject.has("grid") else None
-    priors = "; ".join(x for x in subject.priors.format(3, 1).split("; ") if not x.startswith("noise_sd"))
+    free = "spatial_sd" if subject.name == "downscale" else "noise_sd"
+    priors = "; ".join(x for x in subject.priors.format(3, 1).split("; ") if not x.startswith(free))
     run = subject.run(source, PRIORS=priors, INFERENCE=method, OUTPUT_REPORT=str(tmp_path / "report.html"))
     assert run["CONVERGED"] and (subject.name == "comparemodels" or NAMED[method] in run.report)
     found, usual = (subject.answer(one) for one in (run, subject.run(source, PRIORS=priors, INFERENCE=None)))

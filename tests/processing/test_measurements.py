@@ -17,8 +17,10 @@ ROUND = "theta = 2; range = 300; anisotropy_ratio = 1; anisotropy_angle = 0"
 
 
 def freed(subject):
-    """Its fixed priors, but for the noise, so that outliers are looked for."""
-    return subject.priors.replace("noise_sd = {1}", "").format(3, 1)
+    """Its fixed priors, but for one SD, so that outliers are looked for."""
+    return subject.priors.replace(
+        "spatial_sd = {0}" if subject.name == "downscale" else "noise_sd = {1}", ""
+    ).format(3, 1)
 
 
 @pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.has("bayes")], ids=lambda s: s.name)
@@ -173,7 +175,11 @@ def test_the_default_map_does_not_run_off_a_cliff():
 
 
 def test_automatic_is_the_transform_of_the_dialog_alone(plugin):
-    definitions = [one.parameterDefinition("TRANSFORM") for one in plugin.provider.algorithms()]
+    definitions = [
+        one.parameterDefinition("TRANSFORM")
+        for one in plugin.provider.algorithms()
+        if one.name() != "downscale"
+    ]
     for definition in filter(None, definitions):
         assert (
             definition.options()[definition.defaultValueForGui()] == "Automatic"

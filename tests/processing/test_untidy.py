@@ -291,14 +291,14 @@ def selection_filter_and_edits(s, folder):
     core.QgsProject.instance().removeMapLayer(selected)
 
 
-@row("polygons")
+@row("graph")
 def islands(s, folder):
     run = s.run(s.layer(shapes=[*SQUARES[:33], square(900, 0), square(1000, 0), square(2000, 0)]))
     assert "3 separate components" in run.log.text and "features 36" in run.log.text
     assert np.isfinite(s.answer(run)).all()
 
 
-@row("polygons")
+@row("graph")
 def slivers_and_overlaps(s, folder):
     same(
         s,
@@ -312,7 +312,7 @@ def slivers_and_overlaps(s, folder):
     )
 
 
-@row("polygons")
+@row("graph")
 def invalid_curved_and_multipart(s, folder):
     shapes = [f"MultiSurface({text})" for text in SQUARES]
     shapes[0] = "MultiSurface(Polygon((0 0, 100 100, 100 0, 0 100, 0 0)))"
@@ -555,7 +555,7 @@ def no_matplotlib_or_rasterio(s, folder):
     assert "<table>" in run.report and "<img" not in run.report
 
 
-@row("polygons")
+@row("graph")
 def no_shapely(s, folder):
     with pytest.MonkeyPatch.context() as patch:
         without(patch, "shapely")

@@ -82,7 +82,7 @@ def test_an_absent_id_field_is_refused_until_one_is_named(tmp_path, expected):
     assert moran(layer, WEIGHTS_FILE=path, WEIGHTS_ID_FIELD="well")["MORAN_I"] == expected
 
 
-@pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.has("polygons")], ids=lambda s: s.name)
+@pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.has("graph")], ids=lambda s: s.name)
 def test_every_tool_takes_the_id_field(tmp_path, subject):
     path = str(tmp_path / "w.gal")
     Run("neighbours", INPUT=make_layer(SQUARES, code=range(36)), ID_FIELD="code", OUTPUT_WEIGHTS=path)

@@ -63,6 +63,13 @@ def inputs():
             "PIXEL_SIZE": 0.3,
             "PRIORS": FIXED.replace("900", "3e5"),
         },
+        "downscale": {
+            "INPUT": sample("Boston towns"),
+            "FIELD": "CMEDV",
+            "TARGETS": sample("Boston tracts"),
+            "PRIORS": "nu = 0.5; range = 9000; spatial_sd = 9",
+            "PIXEL_SIZE": 0.01,
+        },
         "neighbours": {"INPUT": sids["INPUT"]},
         "autocorrelation": sids,
         "variogram": meuse,
