@@ -12,7 +12,7 @@ from ..arrays import Array, ArrayLike
 from ..catalogue import OUTLIERS, QUANTITIES
 from ..downscaling.cells import CellGrid, Cells
 from ..downscaling.field import condition
-from ..downscaling.quadrature import Rasters, Sampler
+from ..downscaling.rasters import Raster, Rasters, as_sampler
 from ..downscaling.sources import Sources
 from ..downscaling.targets import Pieces
 from ..errors import refuse_rows
@@ -48,9 +48,9 @@ def downscale(
     *,
     quantity: str = "mean",
     targets: Sequence[Shape] | None = None,
-    weight_raster: Sampler | None = None,
-    covariate_rasters: Mapping[str, Sampler] | None = None,
-    class_rasters: Mapping[str, Sampler] | None = None,
+    weight_raster: Raster | None = None,
+    covariate_rasters: Mapping[str, Raster] | None = None,
+    class_rasters: Mapping[str, Raster] | None = None,
     pixel_size: float | None = None,
     extent: Extent | None = None,
     geographic: bool = False,
@@ -62,9 +62,9 @@ def downscale(
     """Spread the value of each of some Shapely ``polygons`` over cells, and over any other ``targets``.
 
     ``quantity``: "mean" or "total". The estimates within a polygon have its mean, or add up to its total; one
-    with NaN is predicted. Each raster is a function from points (n × 2) to its n values there. A mean is
-    taken over the ``weight_raster``, such as population, and a total is shared in proportion to it. The other
-    options are those of ``krige_points``.
+    with NaN is predicted. Each raster is a pair of an array and its extent, or a function of points (n × 2).
+    A mean is taken over the ``weight_raster``, such as population, and a total is shared in proportion to it.
+    The other options are those of ``krige_points``.
 
     >>> from shapely.geometry import box
     >>> strips = [box(x, 0, x + 1, 1) for x in range(6)]
@@ -88,8 +88,8 @@ def downscale(
     grid = CellGrid.covering(box, usual if pixel_size is None else pixel_size)
     step = np.sqrt(shapes.areas.sum() / min(_READ_PER_POLYGON * len(shapes), _READ_IN_ALL))
     rasters = Rasters(
-        weight_raster,
-        covariates,
+        None if weight_raster is None else as_sampler(weight_raster),
+        {name: as_sampler(one) for name, one in covariates.items()},
         geographic,
         step if weight_raster is not None or covariates else np.inf,
         monitor.silent(),
@@ -108,6 +108,7 @@ def downscale(
     joint = condition(part.surface, sums, np.random.default_rng(settings.seed), monitor.span(0.55, 0.9))
     surface = cells.predict(joint, part, monitor.span(0.9, 1))
     fit = _told(fitted.fit, sources, mentions).noting([*cells.notes, *(pieces.notes if pieces else [])])
+    fit = fit.noting([] if are_totals else _past_full(data, surface))
     return Downscaled(fit, surface, grid.extent, None if sums is None else sums.prediction)
 
 
@@ -128,6 +129,18 @@ def _checked(
         refuse_rows(data < 0, data, "A total cannot be negative", "Downscale the gains and the losses apart.")
     check_transform(transform, data)
     return data, mentions
+
+
+def _past_full(values: Array, surface: Prediction) -> list[str]:
+    low, high = np.nanmin(values), np.nanmax(values)
+    top = 1 if high <= 1 else 100
+    if low < 0 or not 0.9 * top < high <= top or not np.any(surface.quantile(0.975) > top * (1 + 1e-9)):
+        return []
+    return [
+        f"No value is above {top}, but some estimates or limits are. If the values are shares, "
+        f"downscale {top} "
+        "less the value instead, which is kept from going below zero."
+    ]
 
 
 def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:

@@ -11,6 +11,7 @@ from .. import limits
 from ..arrays import Array, ArrayLike
 from ..catalogue import KERNELS, POINT_MODELS, SAMPLERS
 from ..covariances.stationary import StationaryModel
+from ..domains.barred_points import clear_of_barriers, stranded
 from ..domains.gibbs import GibbsLattice
 from ..domains.mesh_points import Meshing, MeshPoints
 from ..domains.points import Points
@@ -20,7 +21,7 @@ from ..fitting.pipeline import fit_model
 from ..lattices.coordinates import as_coordinates, diagonal, projection_for
 from ..lattices.placement import Extent
 from ..lattices.segments import densified
-from ..meshes.barriers import NO_BARRIER_NEAR, Barriers, Placed
+from ..meshes.barriers import NO_BARRIER_NEAR, Barriers
 from ..meshes.chart import Chart, outline
 from ..model.domain import Model
 from ..model.encoder import Covariates, complete_rows
@@ -122,8 +123,9 @@ def krige_points(
         chart, monitor = Chart.around(lattice, used, _around(extent)), settings.monitor.silent()
         meshing = Meshing(Barriers.read(barriers, chart, monitor), mesh_size, monitor)
         placed = meshing.barriers.place(points)
-        observations, mentions = _clear_of_barriers(observations, placed)
+        observations, mentions = clear_of_barriers(observations, placed)
         domain = MeshPoints(placed.cells, lattice.layout, settings.monitor, None, meshing)
+        mentions += stranded(domain.mesh(observations.observed), placed, observations.observed)
         notes += [NO_BARRIER_NEAR] * bool(len(barriers) and not meshing.barriers.is_given)
     elif mesh_size is not None:
         notes.append("The mesh size was not used, as only barriers and the SPDE model have a mesh.")
@@ -162,29 +164,6 @@ def _around(extent: Extent | None) -> Array:
         return np.zeros((0, 2))
     corners = as_coordinates(np.reshape(extent, (2, 2)))
     return densified(outline(corners), diagonal(corners) / 8 + 1e-300)
-
-
-def _clear_of_barriers(
-    observations: Observations, placed: Placed
-) -> tuple[Observations, tuple[Mention, ...]]:
-    moved, deep = (np.flatnonzero(rows & observations.observed) for rows in (placed.moved, placed.deep))
-    if 2 * len(deep) > observations.observed.sum():
-        raise InputError(
-            f"{len(deep):,} of the {observations.observed.sum():,} points lie inside the barriers. "
-            "Barriers are "
-            "what the pattern cannot cross, such as land. If your polygons are the water, give their "
-            "outlines "
-            "as lines instead."
-        )
-    texts = (
-        "point(s) lay just inside a barrier, and were moved to its nearest edge: {}.",
-        "point(s) lie deep inside a barrier, and were left out: {}. Correct them or the barrier.",
-    )
-    return observations.without(deep), tuple(
-        Mention(f"{len(rows):,} {text}", tuple(rows.tolist()))
-        for rows, text in zip((moved, deep), texts)
-        if len(rows)
-    )
 
 
 def _copied_rows(points: Array, values: Array) -> Array:

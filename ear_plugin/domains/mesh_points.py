@@ -36,9 +36,9 @@ LEARNING_PLACES = 1500
 """The covariance is learned from at most so many, on a mesh of their own."""
 _CLUSTER = 12
 """Half of those are spread evenly. The rest are in clusters of this many, which tell of the noise."""
-_LEARNING_NODES = 2000
-"""Beside the places themselves. A likelihood on so many takes some 40 milliseconds."""
-_FINER = 2.5
+_LEARNING_NODES = 3500
+"""Beside the places themselves. A likelihood on so many takes some 50 milliseconds."""
+_FINER = 2.0
 """The map's triangles are this much smaller, which is within a few hundredths of an SD of the limit."""
 _NODES_PER_PLACE, _MOST_NODES = 4, 150_000
 """For a map from more places than are learned from."""
@@ -124,7 +124,7 @@ class MeshPoints(Scattered):
         return self.meshing.for_map(self.cells[observed]).mesh
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
-        """A second range costs one parameter, and holds the plain Matérn as a special case, so there is no contest."""
+        """Two scales hold the plain Matérn as a special case, so the two need no contest."""
         is_plain = "fine_" not in priors and (priors.strip() or eta.observed.sum() < FEWEST_FOR_TWO_SCALES)
         scales = SCALES.check(eta.field.scales).replace("auto", "one" if is_plain else "two")
         return [replace(eta.field, scales=scales)]

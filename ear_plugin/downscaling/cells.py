@@ -89,13 +89,13 @@ class Cells:
         ] * (len(kept) < (1 - _OVERLAP) * len(owners))
         small = len(sources.values) - len(np.unique(owners[kept]))
         fate = (
-            "Each one's total was added to the cell that it lies in"
+            "Their totals were added to the cells that they lie in"
             if sources.are_totals
             else "The raster does not show them"
         )
-        notes += [f"{small:,} polygon(s) hold no cell's centre. {fate}. Smaller pixels would help."] * (
-            small > 0
-        )
+        notes += [
+            f"{small:,} polygon(s) have no cell of their own, being small or covered by others. {fate}."
+        ] * (small > 0)
         centres = grid.origin + (indices[kept] + 0.5) * grid.side
         return cls(sources, grid, grid.flat(indices[kept]), centres, owners[kept], notes)
 
@@ -113,7 +113,7 @@ class Cells:
             points,
             cells,
             area * rasters.ground(points),
-            area * rasters.density(points),
+            area * rasters.density(points, side / count),
             rasters.numbers(points),
         )
         found = self.sources.completed(found, within)
@@ -149,7 +149,9 @@ class Cells:
         sources, owners, link = self.sources, self.owners, part.transform.link
         (latent, weights), size = self._latent(joint, part, monitor.span(0, 0.8)), len(sources.values)
         counts, is_known = np.bincount(owners, minlength=size), ~np.isnan(sources.means)
-        weights = weights + (np.bincount(owners, weights, size) == 0)[owners]
+        # Its weight may all lie in cells whose centres are just over its border.
+        is_unseen = np.bincount(owners, weights, size) == 0
+        weights = weights + is_unseen[owners]
         shares = weights / np.bincount(owners, weights, size)[owners]
         # A polygon's only cell is known exactly.
         spread = np.sqrt(latent.variance * np.where(is_known, 1 - 1 / counts.clip(1), 1)[owners])
@@ -172,15 +174,14 @@ class Cells:
         )
         if not sources.are_totals:
             return inner
-        added = self._unseen_totals(np.flatnonzero((counts == 0) & is_known))
-        factors = place(shares * sources.weights[owners])
+        added = self._unseen_totals(np.flatnonzero(is_unseen & is_known))
+        factors = place(shares * np.where(is_unseen & is_known, 0, sources.weights)[owners])
         return ScaledPrediction(inner, np.where(np.isnan(factors) & (added > 0), 0, factors), added)
 
     def _unseen_totals(self, rows: Array) -> Array:
-        """Those of polygons that hold no centre, on the grid."""
-        supports, grid = self.sources.supports, self.grid
-        inner = supports.points[np.searchsorted(supports.owners, rows)]
-        flat = grid.flat(np.floor((inner - grid.origin) / grid.side).astype(np.int64))
-        return np.bincount(
-            flat[flat >= 0], self.sources.values[rows][flat >= 0], grid.shape[0] * grid.shape[1]
-        ).reshape(grid.shape)
+        """Those of polygons that have no cell with any weight, shared among the cells that they lie in."""
+        sources, grid, own = self.sources, self.grid, self.sources.quadrature
+        points = np.flatnonzero(np.isin(own.owners, rows))
+        flat = grid.flat(np.floor((own.points[points] - grid.origin) / grid.side).astype(np.int64))
+        amounts = (own.weights[points] * sources.means[own.owners[points]])[flat >= 0]
+        return np.bincount(flat[flat >= 0], amounts, grid.shape[0] * grid.shape[1]).reshape(grid.shape)

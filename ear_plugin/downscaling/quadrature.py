@@ -4,79 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Callable
 
 import numpy as np
 
-from ..arrays import Array, ArrayLike, Numbers, as_floats, slices, some_of
-from ..errors import InputError
+from ..arrays import Array, Numbers
 from ..lattices.polygons import Polygons
-from ..model.encoder import Encoder, complete_rows
-from ..progress import Monitor
-
-Sampler = Callable[[Array], ArrayLike]
-"""A raster, as a function from points (n × 2) to its n values there."""
-_SAMPLED_AT_ONCE = 2**18
-
-
-def _sample(raster: Sampler, points: Array, monitor: Monitor) -> Array:
-    if not callable(raster):
-        raise InputError("Give each raster as a function from points (n × 2) to its n values there.")
-    runs = monitor.each(list(slices(len(points), _SAMPLED_AT_ONCE)))
-    found = np.concatenate([points[:0, 0], *(as_floats(raster(points[run])).ravel() for run in runs)])
-    if len(found) != len(points):
-        raise InputError(
-            f"A raster gave {len(found):,} values for {len(points):,} points. Give one for each."
-        )
-    return found
-
-
-@dataclass(frozen=True, eq=False)
-class Rasters:
-    """``encoder`` takes the ``covariates`` to numbers that can be averaged.
-
-    ``step`` is how finely all are read.
-    """
-
-    weight: Sampler | None
-    covariates: Mapping[str, Sampler]
-    geographic: bool
-    step: float
-    monitor: Monitor
-    encoder: Encoder | None = None
-
-    def ground(self, points: Array) -> Array:
-        """The ground that a unit of area on the map covers, up to a constant."""
-        return np.cos(np.radians(points[:, 1])).clip(0) if self.geographic else np.ones(len(points))
-
-    def density(self, points: Array) -> Array:
-        """The weight per unit of area. NoData has none."""
-        if self.weight is None:
-            return self.ground(points)
-        found = np.nan_to_num(_sample(self.weight, points, self.monitor))
-        if found.min(initial=0) < 0:
-            raise InputError(
-                f"The weight raster has negative values, down to {found.min():g}. If that is a code "
-                "for 'missing', "
-                "set it as the raster's NoData value."
-            )
-        return found
-
-    def _given(self, points: Array) -> dict[str, Array]:
-        return {name: _sample(raster, points, self.monitor) for name, raster in self.covariates.items()}
-
-    def learned(self, points: Array, classes: Mapping[str, object]) -> Rasters:
-        some = points[some_of(len(points), _SAMPLED_AT_ONCE)]
-        given = self._given(some)
-        if not given:
-            return self
-        known = complete_rows(given, len(some))
-        if not known.any():
-            raise InputError("No part of the polygons has all the covariates. Check their extent and CRS.")
-        return replace(self, encoder=Encoder.learn(given, known, dict.fromkeys(classes, "classes")))
-
-    def numbers(self, points: Array) -> dict[str, Array]:
-        return {} if self.encoder is None else self.encoder.as_numbers(self._given(points))
+from .rasters import Rasters
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +23,8 @@ class Quadrature:
     covariates: dict[str, Array]
 
     @classmethod
-    def place(cls, polygons: Polygons, fewest: int, step: float) -> tuple[Array, Array]:
-        """About ``fewest`` points or more in each, at most ``step`` apart; and whose they are."""
+    def place(cls, polygons: Polygons, fewest: int, step: float) -> tuple[Array, Array, Array]:
+        """About ``fewest`` points or more in each, at most ``step`` apart; whose they are; and the steps."""
         origin, steps = (
             polygons.outlines.corners.min(axis=0),
             np.minimum(np.sqrt(polygons.areas / fewest), step),
@@ -101,10 +34,16 @@ class Quadrature:
         owners, indices = polygons.nodes_within(origin, steps)
         missed = np.setdiff1d(np.arange(len(polygons)), owners)
         inner = np.reshape([polygons.shapes[row].representative_point().coords[0] for row in missed], (-1, 2))
-        return np.vstack([origin + (indices + 0.5) * steps[owners, None], inner]), np.append(owners, missed)
+        return (
+            np.vstack([origin + (indices + 0.5) * steps[owners, None], inner]),
+            np.append(owners, missed),
+            steps,
+        )
 
     @classmethod
-    def at(cls, polygons: Polygons, points: Array, owners: Array, rasters: Rasters) -> Quadrature:
+    def at(
+        cls, polygons: Polygons, points: Array, owners: Array, steps: Array, rasters: Rasters
+    ) -> Quadrature:
         """The points are then shifted to have their polygon's centroid, which integrates a slope exactly."""
         counts, centroids = np.bincount(owners), polygons.outlines.areas_and_centres[1]
         areas, means = (
@@ -113,7 +52,7 @@ class Quadrature:
         )
         shifted = points + (centroids - means)[owners]
         ground = areas * rasters.ground(shifted)
-        weights = ground if rasters.weight is None else areas * rasters.density(points)
+        weights = ground if rasters.weight is None else areas * rasters.density(points, steps[owners])
         return cls(
             shifted,
             owners,

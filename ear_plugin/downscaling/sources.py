@@ -25,7 +25,8 @@ from ..model.settings import Settings
 from ..model.terms import Field, covariate_terms
 from ..portable import ALL_CORES
 from ..solvers.aggregates import Supports
-from .quadrature import Quadrature, Rasters
+from .quadrature import Quadrature
+from .rasters import Rasters
 
 SUPPORTS = 22
 """Squares to a polygon's area. With those that its edge cuts, it has about thirty supports."""
@@ -60,9 +61,9 @@ class Sources:
         rasters: Rasters,
         classes: Mapping[str, object],
     ) -> Sources:
-        points, owners = Quadrature.place(polygons, SUPPORTS * _POINTS_PER_SUPPORT, rasters.step)
+        points, owners, steps = Quadrature.place(polygons, SUPPORTS * _POINTS_PER_SUPPORT, rasters.step)
         rasters = rasters.learned(points, classes)
-        found = Quadrature.at(polygons, points, owners, rasters)
+        found = Quadrature.at(polygons, points, owners, steps, rasters)
         bare = np.bincount(owners, found.weights) == 0
         if bare.all():
             raise InputError(
@@ -135,6 +136,10 @@ class Sources:
         """The polygons lie far apart on a third axis, so that a search stays within one."""
         apart = 4 * float(np.ptp(self.polygons.outlines.corners, axis=0).max())
         return cKDTree(np.column_stack([self.supports.points, apart * self.supports.owners])), apart
+
+    def nearest_supports(self, points: Array, within: Array) -> Array:
+        tree, apart = self._tree
+        return tree.query(np.column_stack([points, apart * within]), **ALL_CORES)[1]
 
     def stencils(self, points: Array, within: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
         """From its own polygon's supports to each point: by a local quadratic, and by positive weights."""

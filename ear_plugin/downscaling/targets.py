@@ -12,8 +12,7 @@ from ..arrays import Array, slices
 from ..domains.aggregates import AggregateSurface
 from ..errors import InputError
 from ..fitting.pipeline import FittedPart
-from ..lattices.coordinates import lengths
-from ..lattices.polygons import Polygons
+from ..lattices.polygons import Polygons, ranges
 from ..likelihoods.links import Link
 from ..progress import Monitor
 from ..results.regions import DrawnPrediction
@@ -23,7 +22,7 @@ from .sources import Sources
 
 _PIECE_POINTS = 60
 _TILED = 0.01
-"""Pieces tile their source if their area and their centroid are its own to within this share."""
+"""Of an area. Gaps and overlaps up to this are put down to careless borders."""
 _LEAST_COVER = 0.99
 
 
@@ -63,66 +62,69 @@ class Pieces:
         )
         return [f"{count:,} target(s) {text}" for count, text in zip((outside, partly), texts) if count]
 
-    def _tiled(self, points: Quadrature) -> Array:
-        """Marks the sources that their pieces cover just once."""
-        sources, (areas, centres), count = (
-            self.sources,
-            self.polygons.outlines.areas_and_centres,
-            len(self.sources.values),
+    def _partitions(self) -> Array:
+        """Numbers the pieces so that those of a source share a number, unless any two of them overlap."""
+        from shapely.ops import unary_union
+
+        is_first = np.append(True, np.diff(self.within) != 0)
+        for rows in np.split(np.arange(len(is_first)), np.flatnonzero(is_first)[1:]):
+            own = self.polygons[rows]
+            if len(rows) > 1 and unary_union(own.shapes).area < (1 - _TILED) * own.areas.sum():
+                is_first[rows] = True
+        return np.cumsum(is_first) - 1
+
+    def _remainders(self, own: Quadrature, partitions: Array, within: Array) -> tuple[Array, Array, Array]:
+        """What the pieces leave of each partition: some supports, their partitions and their weights."""
+        sources, groups = self.sources, partitions[own.owners]
+        starts = np.searchsorted(sources.supports.owners, np.arange(len(sources.values) + 1))
+        owners, supports = ranges(starts[within], starts[within + 1])
+        nearest = sources.nearest_supports(own.points, within[groups]) - starts[within[groups]]
+        taken = np.bincount(np.searchsorted(owners, groups) + nearest, own.weights, len(owners))
+        left = np.maximum(sources.supports.weights[supports] - taken, 0)
+        whole, lacking = (
+            sources.weights[within],
+            np.maximum(sources.weights[within] - np.bincount(groups, own.weights), 0),
         )
-        whole, middles = sources.polygons.outlines.areas_and_centres
-        offsets = areas[:, None] * (centres - middles[self.within])
-        moments = np.column_stack([np.bincount(self.within, axis, count) for axis in offsets.T])
-        shortfall = np.abs(np.bincount(self.within, areas, count) / whole - 1)
-        weights = np.bincount(self.within[points.owners], points.weights, count)
+        shortfall = 1 - np.bincount(partitions, self.polygons.areas) / sources.polygons.areas[within]
         # What a sliver leaves out may hold a town. Short of that, two sums of weights differ by chance.
-        is_weighed = (shortfall < 1e-6) | (np.abs(weights - sources.weights) < 5 * _TILED * sources.weights)
-        return (shortfall < _TILED) & (lengths(moments) < _TILED * whole**1.5) & is_weighed
+        lacking[(shortfall < 1e-6) | ((shortfall < _TILED) & (lacking < 5 * _TILED * whole))] = 0
+        totals = np.bincount(owners, left)
+        left *= (lacking / np.where(totals > 0, totals, np.inf))[owners]
+        return supports[left > 0], owners[left > 0], left[left > 0]
 
     def sums(self, part: FittedPart[AggregateSurface], draws: int) -> TargetSums:
-        """The points of a source that its pieces tile are theirs.
-
-        So in every draw, they add up to it exactly.
-        """
-        sources, count = self.sources, len(self.sources.values)
+        """In every draw, a partition's pieces and what they leave add up to its source."""
+        sources, partitions = self.sources, self._partitions()
+        within = self.within[np.unique(partitions, return_index=True)[1]]
         placed = Quadrature.place(self.polygons, _PIECE_POINTS, sources.rasters.step)
         points = sources.completed(Quadrature.at(self.polygons, *placed, sources.rasters), self.within)
-        is_tiled = self._tiled(points)
         own = points.merged(
             points.squares(sources.sides[self.within]), sources.tilts(points, self.within, part)
         )
-        within, weights = self.within[own.owners], own.weights
-        weights = weights + own.areas * (is_tiled & (np.bincount(within, weights, count) == 0))[within]
-        weights = (
-            weights
-            * np.where(is_tiled, sources.weights / (np.bincount(within, weights, count) + 1e-300), 1)[within]
-        )
-        whole = sources.quadrature.merged(
-            sources.squares, sources.tilts(sources.quadrature, np.arange(count), part)
-        )
-        others = np.flatnonzero(~is_tiled[whole.owners] & np.isin(whole.owners, within))
+        everyone = np.arange(len(sources.values))
+        whole = sources.quadrature.merged(sources.squares, sources.tilts(sources.quadrature, everyone, part))
+        others, groups, weights = self._remainders(own, partitions, within)
+        groups, weights = np.append(partitions[own.owners], groups), np.append(own.weights, weights)
+        weights = weights + np.append(own.areas, 0 * others) * (np.bincount(groups, weights) == 0)[groups]
+        shares, targets = weights / np.bincount(groups, weights)[groups], self.targets[own.owners]
+        gathered = (shares * sources.weights[within[groups]])[: len(targets)]
+        if not sources.are_totals:
+            gathered = gathered + own.areas * (np.bincount(targets, gathered) == 0)[targets]
+            gathered = gathered / np.bincount(targets, gathered)[targets]
         covariates = {
             name: np.append(x, whole.covariates[name][others]) for name, x in own.covariates.items()
         }
-        targets = self.targets[own.owners]
-        if sources.are_totals:
-            shares = weights
-        else:
-            shares = weights + own.areas * (np.bincount(targets, weights) == 0)[targets]
-            shares = shares / np.bincount(targets, shares)[targets]
-        size = len(within) + len(others)
+        fineness = np.maximum(1 - self.polygons.areas / sources.sides[self.within] ** 2, 0)
         return TargetSums(
             sources,
             part,
             np.vstack([own.points, whole.points[others]]),
-            np.append(within, whole.owners[others]),
-            part.design.encoder.encode(covariates, size),
-            np.append(weights * is_tiled[within], whole.weights[others]),
-            np.append(
-                np.maximum(1 - self.polygons.areas / sources.sides[self.within] ** 2, 0)[own.owners],
-                0 * others,
-            ),
-            sparse.csc_matrix((shares, (targets, np.arange(len(targets)))), (len(self.cover), size)),
+            within[groups],
+            groups,
+            part.design.encoder.encode(covariates, len(groups)),
+            shares,
+            np.append(fineness[own.owners], 0 * others),
+            sparse.csc_matrix((gathered, (targets, np.arange(len(targets)))), (len(self.cover), len(groups))),
             np.where(self.cover[:, None] > 0, np.zeros(draws), np.nan),
         )
 
@@ -131,16 +133,17 @@ class Pieces:
 class TargetSums:
     """Gathers the ``draws`` of every target, a block of sources at a time, from ``points`` in them.
 
-    By their ``weights`` the points make up their sources, and by ``to_targets`` the targets. ``fineness``
-    runs from 0 in a piece as large as a support to 1 in a tiny one.
+    By their ``shares`` the points of each partition make up its source, and by ``to_targets`` the targets.
+    ``fineness`` runs from 0 in a piece as large as a support to 1 in a tiny one.
     """
 
     sources: Sources
     part: FittedPart[AggregateSurface]
     points: Array
     within: Array
+    partitions: Array
     matrix: Array
-    weights: Array
+    shares: Array
     fineness: Array
     to_targets: sparse.csc_matrix
     draws: Array
@@ -152,15 +155,12 @@ class TargetSums:
         rows = np.flatnonzero(np.isin(self.within, block))
         if not len(rows):
             return
-        link, (present, owners) = self.part.transform.link, np.unique(self.within[rows], return_inverse=True)
+        _, firsts, owners = np.unique(self.partitions[rows], return_index=True, return_inverse=True)
+        link, wanted = self.part.transform.link, self.sources.means[self.within[rows[firsts]], None]
         fitted, positive = (
             x[:, supports] for x in self.sources.stencils(self.points[rows], self.within[rows])
         )
-        shares = self.weights[rows] / (np.bincount(owners, self.weights[rows])[owners] + 1e-300)
-        averaging, wanted = (
-            sparse.csr_matrix((shares, (owners, np.arange(len(rows))))),
-            self.sources.means[present, None],
-        )
+        averaging = sparse.csr_matrix((self.shares[rows], (owners, np.arange(len(rows)))))
         # Interpolation smooths, but a target that is smaller than a support varies as much as a point does.
         field = fields + shifts[0]
         lacking = np.maximum(positive @ field.var(axis=1) - _variances(fitted, field), 0)

@@ -80,14 +80,14 @@ class Polygons:
         # From south to north, so that two polygons cut the edge that they share at the very same places.
         rises = scaled[edges + 1, 1] > scaled[edges, 1]
         (x0, y0), (x1, y1) = scaled[edges + ~rises].T, scaled[edges + rises].T
-        cut, rows = _ranges(np.ceil(y0), np.ceil(y1))
+        cut, rows = ranges(np.ceil(y0), np.ceil(y1))
         at = x0[cut] + (rows - y0[cut]) * (x1[cut] - x0[cut]) / (y1[cut] - y0[cut])
         order = np.lexsort((at, rows, owners[edges][cut]))
-        span, columns = _ranges(*np.ceil(at[order]).reshape(-1, 2).T)
+        span, columns = ranges(*np.ceil(at[order]).reshape(-1, 2).T)
         return owners[edges][cut][order[::2]][span], np.column_stack([columns, rows[order[::2]][span]])
 
 
-def _ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
+def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """Every whole number from each start up to its stop, with the index of its range."""
     counts = (stops - starts).astype(np.int64)
     owners = np.repeat(np.arange(len(counts)), counts)

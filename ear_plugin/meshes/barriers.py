@@ -30,20 +30,29 @@ NO_BARRIER_NEAR = "No barrier lies near the data, so they had no effect. Check t
 
 
 class Placed(NamedTuple):
-    """``cells`` are clear of the land, apart from those that are ``deep`` in it."""
+    """``cells`` are clear of the land, apart from those that are ``deep`` in it.
+
+    One that was ``on_line`` has no side, and is put just east of it.
+    """
 
     cells: Array
     moved: Array
     deep: Array
+    on_line: Array
+    beside_line: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Barriers:
-    """On the ``chart``. The ``chains`` include the edge of the mesh; ``shores`` are the land's segments."""
+    """On the ``chart``.
+
+    The ``chains`` include the edge of the mesh; ``shores`` and ``lines`` are segments.
+    """
 
     chart: Chart
     chains: list[Array]
     shores: Array
+    lines: Array
     is_given: bool = False
 
     @classmethod
@@ -51,7 +60,7 @@ class Barriers:
         """``shapes`` are Shapely polygons and lines, or their well-known binary."""
         edge = outline(chart.box)
         if not len(shapes):
-            return cls(chart, [edge], geometry.segments_of([]))
+            return cls(chart, [edge], geometry.segments_of([]), geometry.segments_of([]))
         from shapely.geometry import LineString, Polygon
         from shapely.ops import linemerge, unary_union
 
@@ -69,7 +78,9 @@ class Barriers:
         low, high = chart.box + slack
         chains = [np.array(one.coords) for one in parts_of(noded)]
         chains = [chain for chain in chains if ((chain >= low) & (chain <= high)).all()]
-        return cls(chart, chains, geometry.segments_of(rings), bool(rings or lines))
+        return cls(
+            chart, chains, geometry.segments_of(rings), geometry.segments_of(lines), bool(rings or lines)
+        )
 
     def place(self, coordinates: Array) -> Placed:
         """Those just inside the land go to the nearest shore."""
@@ -91,9 +102,15 @@ class Barriers:
             is_clear = ~geometry.is_inside(self.shores, trial)
             points[rows[is_clear]], deep[rows[is_clear]] = trial[is_clear], False
         moved[rows] = ~deep[rows] & (depths > _CLEARANCE * extent[rows])
-        cells = self.chart.lattice.cells(coordinates)
-        cells[rows] = self.chart.to_cells(points[rows])
-        return Placed(cells, moved, deep)
+        beside, nearest, gaps = geometry.nearest_within(self.lines, points, SHALLOW * extent)
+        is_on, cells = gaps < _CLEARANCE * extent[beside], self.chart.lattice.cells(coordinates)
+        on, left = beside[is_on], geometry.normals(self.lines[nearest[is_on]])
+        points[on] += (
+            2 * _CLEARANCE * extent[on, None] * left * np.where(left @ [1, 1e-6] > 0, 1, -1)[:, None]
+        )
+        changed, each = np.union1d(rows, on), np.arange(len(points))
+        cells[changed] = self.chart.to_cells(points[changed])
+        return Placed(cells, moved, deep, np.isin(each, on) & ~deep, np.isin(each, beside))
 
     def covers(self, coordinates: Array) -> Array:
         return geometry.is_inside(self.shores, self.chart.draw(coordinates))

@@ -95,10 +95,17 @@ class Mesh:
         chart = self.barriers.chart
         if not self.barriers.is_given:
             return chart.lattice.cells(coordinates), np.ones(len(coordinates), dtype=bool)
-        cells, _, deep = self.barriers.place(coordinates)
+        cells, _, deep, _, _ = self.barriers.place(coordinates)
         drawn = chart.from_cells(cells)
         is_beyond = (drawn != np.clip(drawn, *chart.box)).any(axis=1)
         return cells, ~deep & (is_beyond | (self.locate(cells).triangles >= 0))
+
+    def parts(self, cells: Array) -> Array:
+        """The connected part of the mesh that each point is in."""
+        corners = self.triangles
+        return _components(corners, corners[:, NEXT], len(self.nodes))[
+            corners[self.locate(cells).triangles, 0]
+        ]
 
     def interpolation(self, located: Located) -> sparse.csr_matrix:
         """The matrix that takes values at the nodes to values at the points."""
@@ -142,9 +149,10 @@ def _cut_along(delaunay: Delaunay, barred: Array) -> tuple[Array, Array]:
     other, ends = across[own, side], np.array([NEXT, LAST])[:, side]
     theirs = (corners[other] == corners[own, ends][..., None]).argmax(axis=2)
 
-    def components(first: Array, second: Array, size: int) -> Array:
-        links = sparse.coo_matrix((np.ones(first.size), (first.ravel(), second.ravel())), (size, size))
-        return connected_components(links, directed=False)[1]
+    nodes = _components(3 * own + ends, 3 * other + theirs, corners.size).reshape(-1, 3)
+    return nodes, np.where(is_sound, _components(own, other, len(corners)), -1)
 
-    nodes = components(3 * own + ends, 3 * other + theirs, corners.size).reshape(-1, 3)
-    return nodes, np.where(is_sound, components(own, other, len(corners)), -1)
+
+def _components(first: Array, second: Array, size: int) -> Array:
+    links = sparse.coo_matrix((np.ones(first.size), (first.ravel(), second.ravel())), (size, size))
+    return connected_components(links, directed=False)[1]

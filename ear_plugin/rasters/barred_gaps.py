@@ -93,7 +93,10 @@ class BarredGrid:
             block.observed & ~land, block.covered & ~block.observed & ~land, placement.wraps
         )
         limits.MESH_POINTS.check(int(used.sum()))
-        cells, sample = barriers.place(placement.centres(positions(used, whole))).cells, block[used]
+        placed = barriers.place(placement.centres(positions(used, whole)))
+        # A cell that a line runs through the middle of belongs to neither side.
+        used[used.copy()] = ~placed.on_line
+        cells, sample = placed.cells[~placed.on_line], block[used]
         rows = np.flatnonzero(surrounded[used]) if surrounded.any() else np.arange(len(cells))
         domain = MeshPoints(cells, lattice.layout, monitor, rows, Meshing(barriers, None, monitor.silent()))
         terms = [*options.terms(sample.covariates), Field("spde", min(source.shape) > 1, options.scales)]

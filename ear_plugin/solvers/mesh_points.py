@@ -19,7 +19,7 @@ from .joint import Joint
 from .mesh_posterior import Discretisation, MeshPosterior, Prior, interpolated_variances
 from .point_solver import PointSolver, Predictor
 
-_NODES_TIMES_DRAWS, _MOST_DRAWS = 240_000, 16
+_NODES_TIMES_DRAWS, _MOST_DRAWS = 360_000, 20
 """What predictions may spend on the parameters' uncertainty, which is small where the data are many."""
 _HIDDEN_SHARE, _MOST_FOLDS = 0.1, 10
 """In validation, of the data at one time. With no more hidden, the hidden patches seldom touch."""
@@ -147,7 +147,7 @@ class MeshPredictor(Predictor):
         )
         folds = np.cumsum([0, *map(len, patches[:-1])]) // max(int(_HIDDEN_SHARE * len(located.cells)), 1)
         numbers = np.unique(folds)[
-            : int(np.clip(_NODES_TIMES_DRAWS // 4 // len(solver.on.mesh.nodes), 2, _MOST_FOLDS))
+            : int(np.clip(_NODES_TIMES_DRAWS // 6 // len(solver.on.mesh.nodes), 2, _MOST_FOLDS))
         ]
         prior = Prior.of(solver.on, self.prior.spde)
         noise, parts = prior.noise(solver.errors), []

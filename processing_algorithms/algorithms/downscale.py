@@ -9,16 +9,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from qgis.core import QgsGeometry
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.lattices.globe import Projection
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
+from ..inputs.weight_raster import own_grid, read_weights
 from ..layers.grid import Grid
 from ..layers.masks import Mask, shapes_in
 from ..layers.projections import projection_of
@@ -102,13 +105,25 @@ class Downscale(Algorithm):
         for layer in (features, *([] if targets is None else [targets])):
             if not layer.has_polygons:
                 raise InputError(f"{layer.name} has no polygons. For points, use Krige points.")
-        values, shapes = features.numbers(field)[features.located], shapes_in(features, crs)
+        values, shapes, projection = (
+            features.numbers(field)[features.located],
+            shapes_in(features, crs),
+            projection_of(features),
+        )
+        others = None if targets is None else shapes_in(targets, crs)
+        if projection.is_geographic:
+            corners = Mask([part for shape in shapes for part in shape.asGeometryCollection()]).corners
+            shapes, others = (
+                _unwrapped(shapes, corners, projection),
+                others and _unwrapped(others, corners, projection),
+            )
+        polygons = Mask(shapes)
         weight, covariates = (
             job.raster("WEIGHT_RASTER") if job.given("WEIGHT_RASTER") else None,
             CovariateRasters.read(job),
         )
         covariates.warn_of_faults(job)
-        grid = _grid(job, Mask(shapes).corners, len(shapes), crs, weight)
+        grid = _grid(job, polygons.corners, len(shapes), crs, weight)
         rasters = surfaces.Surfaces(job, grid, field, precise=surfaces.needs_precision(values))
         samplers = covariates.keywords(
             {name: partial(one.sample, crs=crs) for name, one in covariates.sources.items()}
@@ -117,13 +132,13 @@ class Downscale(Algorithm):
             [bytes(shape.asWkb()) for shape in shapes],
             values,
             quantity=job.choice("QUANTITY"),
-            targets=None if targets is None else [bytes(shape.asWkb()) for shape in shapes_in(targets, crs)],
-            weight_raster=None if weight is None else partial(weight.sample, crs=crs),
+            targets=None if others is None else [bytes(shape.asWkb()) for shape in others],
+            weight_raster=None if weight is None else read_weights(job, weight, polygons, crs),
             covariate_rasters=samplers["covariates"],
             class_rasters=samplers["class_rasters"],
             pixel_size=grid.transform[1],
             extent=(*grid.corners.min(axis=0), *grid.corners.max(axis=0)),
-            geographic=projection_of(features).is_geographic,
+            geographic=projection.is_geographic,
             transform=job.choice("TRANSFORM"),
             outliers=job.choice("OUTLIERS"),
             settings=job.settings(0.02, 0.92),
@@ -145,20 +160,33 @@ def _own_values(targets: Features, field: str) -> Array | None:
     return None
 
 
+def _unwrapped(shapes: list[Any], corners: Array, projection: Projection) -> list[Any]:
+    """Where the ``corners`` straddle 180°, each part moves to the side that keeps the map whole."""
+    turned = projection.unwrap(corners)
+    if turned is corners:
+        return shapes
+    middle, found = (turned[:, 0].min() + turned[:, 0].max()) / 2, []
+    for parts in (shape.asGeometryCollection() for shape in shapes):
+        for part in parts:
+            part.translate(360 * round((middle - part.boundingBox().center().x()) / 360), 0)
+        found.append(QgsGeometry.collectGeometry(parts))
+    return found
+
+
 def _grid(job: Job, corners: Array, count: int, crs: Any, weight: RasterSource | None) -> Grid:
-    """On the weight raster's own cells, if they are square, in this CRS, and neither too few nor too many."""
-    low, high, pixel = corners.min(axis=0), corners.max(axis=0), job.number("PIXEL_SIZE") or None
-    if weight is not None and weight.grid.crs == crs and not weight.grid.control:
-        west, side, lean, north, slant, height = weight.grid.transform
-        suits = math.isclose(pixel, side) if pixel else 20 * count <= np.prod(high - low) / side**2 <= 4e6
-        if suits and not (lean or slant) and math.isclose(side, -height):
-            corner, pixel = np.array([west, north]), side
-            low, high = (
-                corner + side * np.floor((low - corner) / side + 1e-6),
-                corner + side * np.ceil((high - corner) / side - 1e-6),
-            )
+    """On the weight raster's own cells, if it has such, and they are neither too few nor too many."""
+    pixel, own = job.number("PIXEL_SIZE") or None, None if weight is None else own_grid(weight, corners, crs)
+    if own is not None and (
+        math.isclose(pixel, own.transform[1]) if pixel else 20 * count <= np.prod(own.shape) <= 4e6
+    ):
+        corners, pixel = own.corners, own.transform[1]
     grid = Grid.covering(
-        low, high, pixel, crs, cells=limits.usual_cells(count), most=limits.DOWNSCALED_CELLS.most
+        corners.min(axis=0),
+        corners.max(axis=0),
+        pixel,
+        crs,
+        cells=limits.usual_cells(count),
+        most=limits.DOWNSCALED_CELLS.most,
     )
     job.say(grid.description)
     return grid

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import struct
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsCsException, QgsFields, QgsGeometry, QgsRectangle
+from qgis.core import QgsFields, QgsGeometry, QgsRectangle
 
 from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.lattices.globe import near_longitude
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.masks import Mask, moved, shapes_in
-from ..layers.projections import transformer
+from ..layers.projections import reproject, transformer
 from ..layers.tables import Column
 from ..layers.vector import Features, straightened
 
@@ -77,27 +79,42 @@ class BarrierLayer:
         )
 
 
-def _near(features: Features, crs: Any, corners: Array) -> list[Any]:
-    """In ``crs``. A coastline of the world is clipped first, as most of it has no place in a local CRS."""
-    back = transformer(crs, features.crs, features.datums)
-    if back is None or crs.isGeographic():
-        return shapes_in(features, crs)
+def _windows(features: Features, crs: Any, corners: Array) -> list[Any]:
+    """Rectangles in the barriers' CRS that hold all the ground that the mesh will cover; none if unsure."""
     # Further than the mesh runs on past the map.
     margin = 0.7 * float(np.hypot(*np.ptp(corners, axis=0)))
-    try:
-        box = back.transformBoundingBox(
-            QgsRectangle(*corners.min(axis=0) - margin, *corners.max(axis=0) + margin)
-        )
-    except QgsCsException:
-        return shapes_in(features, crs)
-    window, shapes = QgsGeometry.fromRect(box), []
-    for shape in (straightened(features.geometries[row]) for row in features.located):
+    low, high = corners.min(axis=0) - margin, corners.max(axis=0) + margin
+    probes = reproject(
+        low + np.indices((21, 21)).reshape(2, -1).T / 20 * (high - low), crs, features.crs, features.datums
+    )
+    if np.isnan(probes).any():
+        return []
+    if not features.crs.isGeographic():
+        return [QgsRectangle(*probes.min(axis=0), *probes.max(axis=0))]
+    probes = near_longitude(probes, probes[len(probes) // 2, 0])
+    (west, south), (east, north) = probes.min(axis=0), probes.max(axis=0)
+    if east - west > 180:
+        # It holds a pole, or nearly.
+        return [QgsRectangle(-400, south if north > -south else -91, 400, 91 if north > -south else north)]
+    return [QgsRectangle(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
+
+
+def _near(features: Features, crs: Any, corners: Array) -> list[Any]:
+    """In ``crs``. A coastline of the world is clipped first, as most of it has no place in a local CRS."""
+    is_local = transformer(crs, features.crs, features.datums) is not None and not crs.isGeographic()
+    boxes, shapes = _windows(features, crs, corners) if is_local else [], []
+    for box, row in product(boxes, features.located):
+        shape = straightened(features.geometries[row])
         if shape.boundingBox().intersects(box):
-            clipped = shape if box.contains(shape.boundingBox()) else shape.makeValid().intersection(window)
-            # An edge that is straight in one CRS curves in the other.
+            clipped = (
+                shape
+                if box.contains(shape.boundingBox())
+                else shape.makeValid().intersection(QgsGeometry.fromRect(box))
+            )
             parts = [part for part in clipped.asGeometryCollection() if part.type() == shape.type()]
-            shapes += [part.densifyByDistance(box.width() / 200) for part in parts if not part.isEmpty()]
-    return moved(shapes, features, crs)
+            # An edge that is straight in one CRS curves in the other.
+            shapes += [part.densifyByDistance(box.height() / 200) for part in parts if not part.isEmpty()]
+    return moved(shapes, features, crs) if boxes else shapes_in(features, crs)
 
 
 def write_mesh(job: Job, triangles: Array | None, crs: Any, is_geographic: bool) -> None:

@@ -201,9 +201,10 @@ class KrigedMaps:
             kriging.predict, points, monitor.span(0, 0.8), self.target_fields, exposure=sizes
         )
         if np.isnan(prediction.mean).any():
+            on_land = "" if self.land is None else "they lie inside a barrier, or "
             self.job.warn(
                 f"{np.isnan(prediction.mean).sum():,} target point(s) have no result because "
-                f"{self._why_unknown}."
+                f"{on_land}{self._why_unknown}."
             )
         columns = outcome_columns(self.job, prediction, None if exposure and sizes is None else values, sizes)
         self.job.outputs.features(

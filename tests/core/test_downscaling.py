@@ -228,8 +228,50 @@ def test_a_source_as_its_own_target_is_certain_and_small_ones_keep_their_totals(
     assert np.nansum(found.surface.mean) == pytest.approx(91)
     assert all(
         words in " ".join(found.fit.warnings)
-        for words in ("no cell's centre", "1 target(s) lie outside", "1 target(s) reach beyond")
+        for words in ("no cell of their own", "1 target(s) lie outside", "1 target(s) reach beyond")
     )
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_part_never_gets_more_than_its_whole(copies):
+    """However rough the densities, and whether or not the targets overlap."""
+    totals, priors = (
+        np.exp(np.random.default_rng(0).normal(5, 3, 16)),
+        ear.Settings(priors="nu = 0.3; range = 0.2; spatial_sd = 4"),
+    )
+    targets = [one.buffer(-width) for width in (0.005, 0.12, 0.05)[:copies] for one in SQUARES]
+    found = ear.downscale(
+        SQUARES, totals, quantity="total", targets=targets, pixel_size=0.1, settings=priors
+    ).targets
+    assert np.all(found.quantile(0.999) <= np.tile(totals, copies) * (1 + 1e-9))
+    assert np.median(found.mean[:16] / totals) == pytest.approx(0.96**2, abs=0.05)
+
+
+def test_hamlets_far_smaller_than_a_pixel_keep_their_people():
+    built = np.zeros((1000, 1000))
+    built[tuple(np.random.default_rng(0).integers(0, 1000, (2, 150)))] = 1
+    inhabited = built.reshape(8, 125, 8, 125).sum(axis=(1, 3))
+    totals = inhabited.reshape(4, 2, 4, 2).sum(axis=(1, 3))[::-1].T.ravel() * np.linspace(9, 11, 16)
+    priors = ear.Settings(priors="nu = 1; range = 1; spatial_sd = 0.1")
+    found = ear.downscale(
+        SQUARES,
+        totals,
+        quantity="total",
+        weight_raster=(built, (0, 0, 1, 1)),
+        pixel_size=1 / 8,
+        settings=priors,
+    )
+    assert found.surface.mean == pytest.approx(10 * inhabited, rel=0.3)
+
+
+def test_percentages_that_pass_100_get_a_warning():
+    found = ear.downscale(
+        SOURCES,
+        99.5 - 5 * np.abs(FIELD(SEEDS)),
+        pixel_size=0.1,
+        settings=ear.Settings(priors="nu = 1; range = 0.3; spatial_sd = 5"),
+    )
+    assert "No value is above 100" in " ".join(found.fit.warnings)
 
 
 def test_classes_that_differ_tenfold_are_learned_from_totals():

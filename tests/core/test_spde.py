@@ -225,6 +225,16 @@ def test_samples_inside_a_barrier_are_moved_or_named():
     assert np.isnan(kriging.predict(points[:3]).mean).tolist() == [False, True, False]
 
 
+def test_samples_on_a_line_or_just_over_it_are_named():
+    on, over = [[0.5, y] for y in (0.1, 0.4, 0.7)], [[0.503, 0.5]]
+    points = np.vstack([on, over, POINTS * [0.45, 1]])
+    kriging = fitted(points=points, values=np.append([30, 30, 30, 9], VALUES), barriers=WALL)
+    assert "on a barrier line, and were left out: index 0, index 1, index 2" in kriging.fit.warnings[0]
+    assert "rests on them alone: index 3" in kriging.fit.warnings[1]
+    west, *east = kriging.predict([[0.499, 0.4], [0.5, 0.49], [0.5, 0.5], [0.5, 0.51]]).mean
+    assert west < 3 < min(east)
+
+
 def test_land_parts_the_oceans_of_a_globe_even_across_180():
     rng, lands = (
         np.random.default_rng(0),

@@ -271,3 +271,51 @@ def test_untidy_polygons_and_a_code_for_missing():
     assert (
         15 < mean < 25 and np.isnan(empty) and np.nanmin(run.raster()) > 10 and run.raster().shape == (60, 95)
     )
+
+
+@pytest.mark.parametrize(
+    "crs, middle", [("EPSG:3571", (0, -2.3e6)), ("EPSG:3031", (0, 0))], ids=["180", "pole"]
+)
+def test_land_in_degrees_is_whole_across_180_and_at_a_pole(crs, middle):
+    lands = [
+        "Polygon((178 60, 180 60, 180 80, 178 80, 178 60))",
+        "Polygon((-180 60, -178 60, -178 80, -180 80, -180 60))",
+        "Polygon((-180 -90, 180 -90, 180 -89, -180 -89, -180 -90))",
+    ]
+    layer = make_layer(point_texts(2000 * (PLACES - 300) + middle), crs, v=VALUES)
+    priors = ON_MESH["PRIORS"].replace("2000", "2e6")
+    run = Run(
+        "krigepoints",
+        INPUT=layer,
+        FIELD="v",
+        BARRIERS=make_layer(lands, "EPSG:4326"),
+        TARGETS=make_layer(point_texts(np.add([[5000, 9000], [4e5, 0]], middle)), crs),
+        MESH_SIZE=2e5,
+        PIXEL_SIZE=2e5,
+        PRIORS=priors,
+    )
+    assert np.isnan(run.column("ear_mean", "OUTPUT_TARGETS")).tolist() == [True, False]
+    assert "1 target point(s) have no result because they lie inside a barrier" in run.log.text
+
+
+def test_polygons_across_180_give_a_small_raster():
+    shapes = [square((177 + x + 180) % 360 - 180, -20 + y, 1) for x, y in (CORNERS // 100).tolist()]
+    run = Run(
+        "downscale",
+        INPUT=make_layer(shapes, "EPSG:4326", v=VALUES),
+        FIELD="v",
+        QUANTITY=1,
+        TARGETS=make_layer(shapes[4:5], "EPSG:4326"),
+        PIXEL_SIZE=0.5,
+        PRIORS="nu = 1; range = 3e5",
+    )
+    assert run.raster().shape == (12, 12) and run.column("ear_mean", "OUTPUT_TARGETS") == pytest.approx(
+        VALUES[4]
+    )
+
+
+def test_a_weight_raster_in_another_crs_that_stops_short(tmp_path):
+    weight = make_raster(tmp_path / "people.tif", np.ones((60, 49)), (0, 1e-4, 0, 0.0055, 0, -1e-4), 4326)
+    run = DOWNSCALE.run(QUANTITY=1, WEIGHT_RASTER=weight, PRIORS="nu = 1; range = 300")
+    assert "covers only 9" in run.log.text and not run.raster()[:, -1].any()
+    assert run.raster().sum() == pytest.approx(VALUES.sum(), rel=1e-5)
