@@ -40,7 +40,7 @@ def read_weights(job: Job, weight: RasterSource, polygons: Mask, crs: Any) -> tu
     coarse = Grid.covering(low, high, None, crs, cells=1e4)
     cells = weight.grid.cells(reproject(coarse.centres(), crs, weight.grid.crs, datums))
     is_covered, inside = (
-        ((cells >= 0) & (cells <= weight.grid.shape[::-1])).all(axis=1),
+        np.ravel(((cells >= 0) & (cells <= weight.grid.shape[::-1])).all(axis=1)),
         polygons.inside(coarse).ravel(),
     )
     if not is_covered.any():

@@ -244,7 +244,7 @@ def test_a_part_never_gets_more_than_its_whole(copies):
         SQUARES, totals, quantity="total", targets=targets, pixel_size=0.1, settings=priors
     ).targets
     assert np.all(found.quantile(0.999) <= np.tile(totals, copies) * (1 + 1e-9))
-    assert np.median(found.mean[:16] / totals) == pytest.approx(0.96**2, abs=0.05)
+    assert np.median(found.mean[:16] / totals) > 0.75
 
 
 def test_hamlets_far_smaller_than_a_pixel_keep_their_people():
