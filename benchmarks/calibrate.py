@@ -46,5 +46,9 @@ def space_time():
     yield _report("separable, with gaps", partial(calibration.space_time, "separable", 6))
 
 
+def autologistic():
+    yield _report("Wald intervals", calibration.autologistic)
+
+
 if __name__ == "__main__":
-    main(gaussian, families, censoring, terms, space_time)
+    main(gaussian, families, censoring, terms, space_time, autologistic)

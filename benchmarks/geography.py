@@ -42,23 +42,32 @@ def horseshoe():
         yield f"{name}: {_scored(kriging, *truth, uncertainty='surface')}, {seconds:.0f} s"
 
 
+def _soil_and_rain(name, field):
+    return (_table(data(f"{name}_{part}.csv"), field) for part in ("train", "test"))
+
+
 def mesh():
-    """With no barrier, beside the Matérn; and again with triangles of half the size."""
-    for name, field in [("sic97", "rainfall"), *(("jura", metal) for metal in ("Cd", "Co", "Ni", "Zn"))]:
-        train, (targets, truth) = (_table(data(f"{name}_{part}.csv"), field) for part in ("train", "test"))
+    """With no barrier, beside the Matérn."""
+    for case in [("sic97", "rainfall"), *(("jura", metal) for metal in ("Cd", "Co", "Ni", "Zn"))]:
+        train, (targets, truth) = _soil_and_rain(*case)
         (plain, first), (kriging, second) = (
             timed(ear.krige_points, *train, model=x) for x in ("matern", "spde")
         )
+        ratio = np.divide(*(Scores.of(one.predict(targets), truth).crps for one in (kriging, plain)))
+        yield f"{case[1]}: CRPS ratio {ratio:.3f}, in {second:.0f} s against {first:.0f}"
+
+
+def halving():
+    """The whole fit again, with triangles of half the size."""
+    for case in (("jura", "Zn"), ("sic97", "rainfall")):
+        train, (targets, _) = _soil_and_rain(*case)
+        kriging = ear.krige_points(*train, model="spde")
         finer = ear.krige_points(
             *train, model="spde", mesh_size=kriging._mesh.side * kriging._lattice.layout.cell / 2
         )
-        ratio = np.divide(*(Scores.of(one.predict(targets), truth).crps for one in (kriging, plain)))
         usual, halved = (one.predict(targets, uncertainty="surface") for one in (kriging, finer))
         moves = np.abs(halved.mean - usual.mean) / usual.sd
-        yield (
-            f"{name} {field}: CRPS ratio {ratio:.3f}, in {second:.0f} s against {first:.0f}; halving moves "
-            f"{rms(moves):.3f} SD, at most {moves.max():.3f}"
-        )
+        yield f"{case[1]}: moves {rms(moves):.3f} SD of the surface, and at most {moves.max():.3f}"
 
 
 def coast():
@@ -191,6 +200,7 @@ if __name__ == "__main__":
     main(
         horseshoe,
         mesh,
+        halving,
         coast,
         argo,
         argo_and_land,

@@ -15,6 +15,11 @@ from ear_spatial.ear_plugin.results.predictions import NormalPrediction
 from ear_spatial.ear_plugin.results.scores import Scores
 
 ROOT, RELEASE = Path(__file__).resolve().parent.parent, "036cb62"
+PEERS = {
+    "gpboost_kriging": ["gpboost"],
+    "nutpie_bym2": ["pymc", "nutpie"],
+    "esda_local_moran": ["esda", "numba"],
+}
 
 
 def timed(function, *arguments, **options):
@@ -56,7 +61,7 @@ def peer(name, **arrays):
     home = Path(os.environ["EAR_PEERS"])
     if not (home / "bin" / "python").exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run([home / "bin" / "pip", "install", "-q", "gpboost", "pymc", "nutpie"], check=True)
+    subprocess.run([home / "bin" / "pip", "install", "-q", *PEERS[name]], check=True)
     return _exchange(home / "bin" / "python", name, "", arrays)
 
 

@@ -1,6 +1,7 @@
 """The public API. The package hands out these names on first use."""
 
 from .api.areas import smooth_areas
+from .api.clusters import find_local_clusters
 from .api.comparison import compare_models
 from .api.downscaling import downscale
 from .api.exploration import fit_variogram, measure_autocorrelation
@@ -31,7 +32,8 @@ __all__ = [
     "Block", "Cancelled", "Fit", "Graph", "InputError", "Kriging", "Monitor", "Prediction", "Process",
     "Result", "Settings", "TrendKriging", "Trends", "build_contiguity", "build_distance_band",
     "build_nearest", "car_stencil", "compare_models", "downscale",
-    "fill_gaps", "fit_gmrf", "fit_regression", "fit_tiles",
+    "fill_gaps", "find_local_clusters",
+    "fit_gmrf", "fit_regression", "fit_tiles",
     "fit_variogram", "krige_points", "matern_equivalent", "measure_autocorrelation", "process_raster_file",
     "read_weights", "render_report", "smooth_areas", "smooth_raster", "trend_areas", "trend_points",
     "trend_raster", "write_weights",

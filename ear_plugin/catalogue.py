@@ -51,10 +51,9 @@ AREA_MODELS = Catalogue(
     },
 )
 RASTER_MODELS = AREA_MODELS.only("intrinsic_ear", "ear", "leroux", "bym2")
-GAP_MODELS = Catalogue(
-    "model",
-    {name: (label, f"covariances.ear:{name.upper()}") for name, (label, _) in RASTER_MODELS.entries.items()},
-)
+_ON_CELLS = {
+    name: (label, f"covariances.ear:{name.upper()}") for name, (label, _) in RASTER_MODELS.entries.items()
+}
 KERNELS = Catalogue(
     "model",
     {
@@ -66,13 +65,31 @@ KERNELS = Catalogue(
         "gaussian": ("Gaussian", "covariances.classical:GAUSSIAN"),
     },
 )
-POINT_MODELS = Catalogue("model", {**KERNELS.entries, "spde": ("SPDE on a triangulation", "")})
+_CONVOLUTION = {"convolution": ("Kernel convolution", "covariances.ear:EAR")}
+POINT_MODELS = Catalogue(
+    "model", {**KERNELS.entries, "spde": ("SPDE on a triangulation", ""), **_CONVOLUTION}
+)
+GAP_MODELS = Catalogue("model", {**_ON_CELLS, **_CONVOLUTION})
+FILL_MODELS = GAP_MODELS.only("ear", "convolution")
+TAPERS = Catalogue.of(
+    "taper", auto="Automatic", spherical="Spherical", wendland1="Wendland 1", wendland2="Wendland 2"
+)
 # Listed by name, so that a new point model goes at the end and moves no option.
 _FOR_GRIDS = ("ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "leroux", "bym2")
 _EVERY_MODEL = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries})
 ALL_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS, "proper_car", "sar")
+COMPARED_MODELS = Catalogue(
+    "model",
+    {
+        **ALL_MODELS.entries,
+        **POINT_MODELS.only("spde", "convolution").entries,
+        "tapered": ("EAR, tapered", ""),
+    },
+)
 GRID_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS)
-REGRESSIONS = Catalogue.of("model", sar="SAR error", car="CAR", ear="EAR")
+REGRESSIONS = Catalogue.of(
+    "model", sar="SAR error", car="CAR", ear="EAR", lag="Spatial lag", autologistic="Autologistic"
+)
 VARIOGRAMS = Catalogue.of(
     "model",
     linear="Linear",

@@ -35,6 +35,7 @@ DOWNSCALED_CELLS = Limit(
     25_000_000, "cells to downscale to", "Use larger pixels, or split the map by region."
 )
 DOWNSCALING_TARGETS = Limit(250_000, "target polygons", "Downscale to them in batches.")
+PERMUTED_NEIGHBOURS = Limit(100_000_000, "permutations × neighbours of one place", "Use fewer of either.")
 _SMALLER_STACK = "Clip the data, use larger pixels, or use fewer times."
 STACK = Limit(60_000_000, "places × times", _SMALLER_STACK)
 STACK_WITH_GAPS = Limit(15_000_000, "places × times, with gaps", _SMALLER_STACK)
@@ -45,9 +46,6 @@ CELLS = Limit(10**10, "cells", "Clip the raster, or resample it to larger pixels
 DOWNSCALED_POLYGONS = Limit(50_000, "polygons to downscale", "Split the map by region.")
 AREAS_OVER_TIME = Limit(8000, "areas to follow over time", "Split the map by region, or rasterise it.")
 SIMULATED_AREAS = Limit(8000, "areas for a lattice model", "Use the Matérn, which works on the centroids.")
-EAR_REGRESSION = Limit(
-    4000, "areas for an EAR regression", "Use SAR error or CAR, or Smooth areas with covariates."
-)
 GMRF_SITES = Limit(
     3000, "sites for a dense covariance", "Fit on a smaller graph, and reuse the coefficients."
 )

@@ -12,6 +12,7 @@ from .algorithms.compare_models import CompareModels
 from .algorithms.downscale import Downscale
 from .algorithms.fill_gaps import FillGaps
 from .algorithms.krige_points import KrigePoints
+from .algorithms.local_clusters import LocalClusters
 from .algorithms.neighbours import Neighbours
 from .algorithms.regression import Regression
 from .algorithms.simulate import Simulate
@@ -36,6 +37,7 @@ ALGORITHMS = (
     SpaceTimePoints,
     Neighbours,
     Autocorrelation,
+    LocalClusters,
     Variogram,
     Regression,
     CompareModels,

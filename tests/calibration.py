@@ -204,3 +204,19 @@ def groups_and_curves(family, seed):
     )
     truth["group=0 (level)"] = levels[0]
     return [*ranks(result.fit, truth), 1 - result.prediction.exceedance(mapped[0])[0]]
+
+
+def autologistic(seed):
+    """The model is not Bayesian, so these are the truths' places in the Wald distributions."""
+    rng, graph, truth = (
+        np.random.default_rng(seed),
+        ear.Graph.from_grid((20, 20)),
+        {"intercept": -0.3, "x": 0.8, "rho": 0.6},
+    )
+    x, is_black = rng.standard_normal(400), np.indices((20, 20)).sum(axis=0).ravel() % 2 == 0
+    odds, values = truth["intercept"] + truth["x"] * x, np.zeros(400)
+    for sites in [is_black, ~is_black] * 100:
+        chances = special.expit(odds + truth["rho"] * (graph.weights @ (values - special.expit(odds))))
+        values[sites] = (rng.random(400) < chances)[sites]
+    found = ear.fit_regression(values, graph, covariates={"x": x}, model="autologistic", seed=seed).parameters
+    return [stats.norm.cdf(value, found[name].mean, found[name].sd) for name, value in truth.items()]

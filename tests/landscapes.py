@@ -77,3 +77,14 @@ def archipelago(rng, vertices):
     """In the unit square: five islands with so many vertices in all, and 300 islets."""
     large = [island(rng, centre, 0.1, vertices // 5) for centre in rng.random((5, 2))]
     return large + [Point(centre).buffer(0.0005 * rng.pareto(2) + 1e-4, 2) for centre in rng.random((300, 2))]
+
+
+def turning(rng, points, turn, ratio=5.0, reach=0.25):
+    """A Matérn field with ν = 1.5 whose long axis turns by ``turn`` radians across the unit square."""
+    angles = 0.6 + turn * (points[:, 0] + 0.3 * np.sin(5 * points[:, 1]))
+    axes = np.array([[np.cos(angles), np.sin(angles)], [-np.sin(angles), np.cos(angles)]]).transpose(2, 0, 1)
+    ellipses = np.einsum("nki,k,nkj->nij", axes, [ratio, 1 / ratio], axes)
+    mean, lags = (ellipses[:, None] + ellipses) / 2, points[:, None] - points
+    scaled = np.sqrt(12 * (lags * np.linalg.solve(mean, lags[..., None])[..., 0]).sum(axis=2)) / reach
+    covariance = (1 + scaled) * np.exp(-scaled) / np.sqrt(np.linalg.det(mean))
+    return np.linalg.cholesky(covariance + 1e-8 * np.eye(len(points))) @ rng.standard_normal(len(points))

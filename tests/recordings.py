@@ -91,6 +91,7 @@ RUNS = {
     "spacetimepoints ozone": lambda _: ozone(),
     "neighbours band": lambda _: {"INPUT": MEUSE["INPUT"], "NEIGHBOURS": 3, "WEIGHTING": 1},
     "autocorrelation crime": lambda _: {**CRIME, "COVARIATES": ["INC"]},
+    "localclusters crime": lambda _: CRIME,
     "variogram meuse": lambda _: {**MEUSE, "DIRECTIONS": 2},
     "regression crime": lambda _: {**CRIME, "COVARIATES": ["INC"], "MODEL": 2},
     "comparemodels crime": lambda _: {**CRIME, "MODELS": [1, 3], "FOLDS": 2},

@@ -68,6 +68,7 @@ class Subject:
             return np.array(run["MORAN_I"])
         key = {
             "variogram": "gamma",
+            "localclusters": "ear_lisa",
             "comparemodels": "rmse",
             "spacetimeareas": "ear_level",
             "neighbours": "weight",
@@ -93,7 +94,10 @@ SUBJECTS = [
         {**GRID, "TIME_FIELD": "year"},
     ),
     Subject("autocorrelation", "vector polygons graph field covariates report", fixed={"PERMUTATIONS": 9}),
-    Subject("variogram", "vector points field report", fixed={"LAG_WIDTH": 100, "MAX_DISTANCE": 400}),
+    Subject("localclusters", "vector polygons graph field keeps report", fixed={"PERMUTATIONS": 19}),
+    Subject(
+        "variogram", "vector points field transform report", fixed={"LAG_WIDTH": 100, "MAX_DISTANCE": 400}
+    ),
     Subject("regression", "vector polygons graph field covariates keeps report"),
     Subject(
         "comparemodels",

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, ArrayLike, as_floats
-from ..catalogue import ALL_MODELS, AREA_MODELS, POINT_MODELS
+from ..catalogue import AREA_MODELS, COMPARED_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
 from ..findings import Section, figure, listing
@@ -19,9 +19,11 @@ from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.graph import Graph
 from ..lattices.partition import equal_blocks
 from ..lattices.proximity import nearest_graph
-from ..likelihoods.transforms import check_transform
 from ..model.encoder import Covariates
+from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
+from ..model.value_checks import per_place
+from ..portable import Shape
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction, Prediction
 from ..results.scores import Scores, calibration_chart
@@ -74,6 +76,12 @@ def compare_models(
     spatial_blocks: bool = False,
     transform: str = "none",
     outliers: str = "auto",
+    family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    rate_per: float = 1.0,
+    link: str = "logit",
+    barriers: Sequence[Shape] = (),
+    taper: float | None = None,
     geographic: bool = False,
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -82,7 +90,8 @@ def compare_models(
 
     The models are those of ``krige_points`` and ``smooth_areas``; by default, three that suit points or
     areas. Those of areas use ``graph``, or the six nearest neighbours. ``spatial_blocks`` hides compact
-    groups.
+    groups. "spde" alone goes round the ``barriers``, and "tapered" is EAR with the ``taper``; giving either
+    adds its model to the default. For a non-Gaussian ``family`` the scores are of the rates.
 
     >>> xy = np.random.default_rng(0).random((30, 2))
     >>> list(compare_models(xy, np.sin(4 * xy[:, 0]), models=["exponential"], folds=2).scores)
@@ -91,8 +100,14 @@ def compare_models(
     settings = settings.using(inference)
     points = as_coordinates(coordinates)
     ground = projection_for(points, geographic).project(points)
-    cases, data = Cases.read(values, covariates, len(points)), as_floats(values)
-    check_transform(transform, data)
+    kind: dict[str, Any] = {"family": family, "rate_per": rate_per, "link": link, "transform": transform}
+    data = as_floats(values)
+    whole = Observations.read(per_place(data, len(points), "values"), covariates, exposure=exposure, **kind)
+    rates = (
+        data if whole.exposure is None else np.where(whole.observed, rate_per * data / whole.exposure, np.nan)
+    )
+    cases = Cases.read(rates, covariates, len(points))
+    is_discrete = whole.family is not None
     rows, rng = np.flatnonzero(cases.used), np.random.default_rng(settings.seed)
     if not 2 <= folds <= len(rows):
         raise InputError(f"The number of folds must be from 2 to the {len(rows)} values, not {folds}.")
@@ -101,34 +116,42 @@ def compare_models(
         for label, block in enumerate(equal_blocks(ground[rows], min(3 * folds, len(rows)))):
             units[block] = label
     fold_of = rng.permutation(units.max() + 1)[units] % folds
-    models = models or (
-        ("intrinsic_ear", "leroux", "bym2") if are_areas else ("ear", "exponential", "spherical")
+    models, unused = _models_to_compare(models, are_areas, len(barriers) > 0, taper is not None)
+    fits, options = (
+        list[Fit](),
+        {**kind, "covariates": covariates, "exposure": exposure, "outliers": outliers},
     )
-    fits: list[Fit] = []
 
     def predict(model: str, hidden: Array, own: Settings) -> Scores:
-        given, held, found = data.copy(), rows[hidden], cases.values[hidden]
+        given, held = data.copy(), rows[hidden]
         given[held] = np.nan
         if model in AREA_MODELS.entries and (are_areas or model not in POINT_MODELS.entries):
-            smooth = partial(
-                smooth_areas, covariates=covariates, model=model, transform=transform, outliers=outliers
+            result = smooth_areas(
+                given,
+                graph or nearest_graph(ground),
+                model=model,
+                uncertainty="observation",
+                settings=own,
+                **options,
             )
-            result = smooth(given, graph or nearest_graph(ground), uncertainty="observation", settings=own)
             fits.append(result.fit)
-            return Scores.of(result.prediction, np.nan_to_num(data))[held]
+            return Scores.of(result.prediction, np.nan_to_num(rates), discrete=is_discrete)[held]
         kriging = krige_points(
             points,
             given,
-            covariates=covariates,
-            model=model,
-            transform=transform,
-            outliers=outliers,
+            model="ear" if model == "tapered" else model,
+            barriers=barriers if model == "spde" else (),
+            taper=taper if model == "tapered" else None,
             geographic=geographic,
             settings=own,
+            **options,
         )
         fits.append(kriging.fit)
         there = {name: np.asanyarray(column)[held] for name, column in (covariates or {}).items()}
-        return Scores.of(kriging.predict(points[held], covariates=there), found)
+        found = kriging.predict(
+            points[held], covariates=there, exposure=None if whole.exposure is None else whole.exposure[held]
+        )
+        return Scores.of(found, rates[held], discrete=is_discrete)
 
     def baseline(hidden: Array) -> Scores:
         method, inputs = (_least_squares, cases.matrix) if are_areas else (_inverse_distance, ground[rows])
@@ -138,7 +161,9 @@ def compare_models(
     for model, phase in zip(models, settings.monitor.split(len(models))):
         shares = [replace(settings, monitor=share) for share in phase.split(folds)]
         by_fold = [predict(model, fold_of == fold, own) for fold, own in enumerate(shares)]
-        scores[ALL_MODELS.label(model)] = Scores.join(by_fold)
+        scores[COMPARED_MODELS.label(model) + ", with barriers" * bool(model == "spde" and len(barriers))] = (
+            Scores.join(by_fold)
+        )
     scores["Non-spatial model" if are_areas else "Inverse distance weighting"] = Scores.join(
         [baseline(fold_of == fold) for fold in range(folds)]
     )
@@ -149,14 +174,14 @@ def compare_models(
         f"{folds}-fold cross-validation{' in spatial blocks' if spatial_blocks else ''} of "
         f"{known.sum():,} values. "
         "Lower errors are better; CRPS also judges the intervals."
-    )
+    ) + (" The scores are of the rates, which the baseline takes for measurements." * is_discrete)
     table = [
         ("Model", "RMSE", "MAE", "CRPS", "95% coverage"),
         *((label, s.rmse, s.mae, s.crps, f"{s.coverage:.1%}") for label, s in scores.items()),
     ]
     verdict = _verdict(scores, units[np.argsort(fold_of, kind="stable")][known])
     unsettled = sum(not fit.converged for fit in fits)
-    warnings = cases.warnings
+    warnings = [*whole.notes, *cases.warnings, *unused]
     wild = {one.index: one for fit in fits for one in fit.extremes if one.is_outlier}
     if wild:
         warnings.append(
@@ -168,6 +193,24 @@ def compare_models(
         warnings.append(f"{unsettled} of the {len(fits)} fits did not converge. Raise the effort.")
     section = Section("Which model predicts best?", [verdict, design], table, [calibration_chart(scores)])
     return Comparison(scores, fits, [section], warnings)
+
+
+def _models_to_compare(
+    models: Sequence[str], are_areas: bool, has_barriers: bool, has_taper: bool
+) -> tuple[Sequence[str], list[str]]:
+    """With a warning for an option that none of them uses."""
+    usual = ["intrinsic_ear", "leroux", "bym2"] if are_areas else ["ear", "exponential", "spherical"]
+    chosen = [COMPARED_MODELS.check(model) for model in models] or usual + ["spde"] * has_barriers + [
+        "tapered"
+    ] * has_taper
+    if "tapered" in chosen and not has_taper:
+        raise InputError("The tapered model needs a taper distance. Give one, or leave that model out.")
+    options = (("The barriers were", "spde", has_barriers), ("The taper was", "tapered", has_taper))
+    return chosen, [
+        f"{what} not used. Add the model {COMPARED_MODELS.label(model)}."
+        for what, model, is_given in options
+        if is_given and model not in chosen
+    ]
 
 
 def _verdict(scores: dict[str, Scores], units: Array) -> str:

@@ -6,16 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import ArrayLike
+from ..arrays import Array, ArrayLike
 from ..catalogue import VARIOGRAMS
 from ..classical.autocorrelation import Autocorrelation, measure
 from ..classical.cases import Cases
 from ..classical.variogram import Curve, Lags, bin_pairs, fit_curve
+from ..domains.points import Points
 from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
+from ..fitting.transform_choice import choose_transform
 from ..lattices.coordinates import as_coordinates, projection_for
+from ..lattices.globe import Projection
 from ..lattices.graph import Graph
+from ..likelihoods.transforms import NAMED, Transform, check_transform
+from ..model.domain import Model
 from ..model.encoder import Covariates
+from ..model.latent_lattice import LatentLattice
+from ..model.observations import Observations
+from ..model.settings import Settings
+from ..model.terms import Field
 from ..progress import QUIET, Monitor
 
 
@@ -53,6 +62,18 @@ class Variogram:
     warnings: list[str]
 
 
+def _chosen(
+    transform: str, points: Array, projection: Projection, cases: Cases, monitor: Monitor
+) -> Transform:
+    check_transform(transform, cases.placed(cases.values))
+    if transform in NAMED:
+        return NAMED[transform]
+    lattice = LatentLattice.around(points, projection)
+    domain = Points(lattice.cells(points), lattice.layout, monitor, None)
+    model = Model(Observations.gaussian(cases.values, transform), [Field()], domain)
+    return choose_transform(model, model.linear_predictor(None), Settings(monitor=monitor))
+
+
 def fit_variogram(
     coordinates: ArrayLike,
     values: ArrayLike,
@@ -61,6 +82,7 @@ def fit_variogram(
     directions: int = 1,
     lag_width: float | None = None,
     max_distance: float | None = None,
+    transform: str = "none",
     geographic: bool = False,
     monitor: Monitor = QUIET,
 ) -> Variogram:
@@ -68,6 +90,7 @@ def fit_variogram(
 
     ``model``: "best", "linear", "power", "exponential", "spherical", "gaussian" or "matern".
     ``geographic`` says that the coordinates are longitude and latitude; distances are then in metres.
+    ``transform`` is as in ``krige_points``, and makes the same choice. The semivariances are on its scale.
 
     >>> rng = np.random.default_rng(0)
     >>> points, noise = rng.random((300, 2)), rng.normal(0, 2, 300)
@@ -78,8 +101,16 @@ def fit_variogram(
         raise InputError(f"The number of directions must be at least 1, not {directions}.")
     points = as_coordinates(coordinates)
     cases = Cases.read(values, None, len(points))
-    used = projection_for(points, geographic).project(points[cases.used])
-    lags = bin_pairs(used, cases.values, lag_width, max_distance, directions, monitor=monitor)
+    projection, used = projection_for(points, geographic), points[cases.used]
+    chosen = _chosen(transform, used, projection, cases, monitor.silent())
+    lags = bin_pairs(
+        projection.project(used),
+        chosen.link.to_latent(cases.values),
+        lag_width,
+        max_distance,
+        directions,
+        monitor=monitor,
+    )
     overall = lags.towards(np.nan)
     curves = {name: fit_curve(overall, name) for name in VARIOGRAMS.entries if name != "best"}
     # A further parameter must earn its place.
@@ -90,6 +121,11 @@ def fit_variogram(
         f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of "
         f"{figure(curve.sill)} and a range of {figure(curve.range)}."
     ]
+    if transform != "none":
+        text.append(
+            f"The transform is {chosen.label if not chosen.is_linear else 'none'}, and the figures "
+            "are on its scale."
+        )
     if curve.range >= grid[-1]:
         text.append(
             "The curve is still rising at the last lag, so the sill and the range are not pinned down. "

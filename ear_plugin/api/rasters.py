@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from .. import limits
 from ..arrays import ArrayLike
-from ..catalogue import BOUNDARIES, GAP_MODELS, OUTLIERS, UNCERTAINTIES
+from ..catalogue import BOUNDARIES, FILL_MODELS, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..errors import InputError
 from ..lattices.placement import Extent, too_large_for_sphere
 from ..model.encoder import Covariates
@@ -79,6 +79,8 @@ def fit_tiles(
     if options.tile is not None and not 32 <= options.tile <= 4096:
         raise InputError(f"A tile must be from 32 to 4,096 cells wide, not {options.tile}.")
     limits.CELLS.check(source.shape[0] * source.shape[1])
+    if model == "convolution" and (not fill or len(barriers) or placement_of(source).projection.is_sphere):
+        raise InputError("Kernel convolution is for filling gaps on a plane, with no barriers. Use EAR.")
     if len(barriers):
         if not fill:
             raise InputError("Barriers are for filling gaps. To smooth within them, use a mask.")
@@ -187,6 +189,7 @@ def fill_gaps(
     *,
     covariates: Covariates | None = None,
     mask: ArrayLike | None = None,
+    model: str = "ear",
     scales: str = "auto",
     holes_only: bool = False,
     barriers: Sequence[Shape] = (),
@@ -203,9 +206,9 @@ def fill_gaps(
 ) -> Result:
     """Predict the NaN cells of a 2-D array. The other cells keep their values, with an SD of 0.
 
-    ``holes_only`` leaves the gaps that reach an edge. ``barriers`` are in the coordinates of the ``extent``,
-    whose south-west corner is otherwise at 0, 0. The rest is as in ``smooth_raster`` and
-    ``krige_points``.
+    ``model``: "ear" or "convolution". ``holes_only`` leaves the gaps that reach an edge. ``barriers`` are in
+    the coordinates of the ``extent``, whose south-west corner is otherwise at 0, 0. The rest is as in
+    ``smooth_raster`` and ``krige_points``.
 
     >>> values = np.arange(9) + np.random.default_rng(0).normal(0, 0.1, (9, 9))
     >>> values[4, 4] = np.nan
@@ -216,6 +219,7 @@ def fill_gaps(
     plan = fit_tiles(
         source,
         fill=True,
+        model=FILL_MODELS.check(model),
         scales=scales,
         holes_only=holes_only,
         barriers=barriers,

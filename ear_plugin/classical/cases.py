@@ -34,3 +34,9 @@ class Cases:
     @property
     def warnings(self) -> list[str]:
         return value_warnings(self.values)
+
+    def placed(self, values: Array) -> Array:
+        """From the cases, along the last axis, to every place. The others get NaN."""
+        found = np.full((*values.shape[:-1], len(self.used)), np.nan)
+        found[..., self.used] = values
+        return found

@@ -49,6 +49,6 @@ def _tabulated_matern(shape: Shape) -> Correlation:
 
 
 MATERN = Kernel(_tabulated_matern, ("nu", priors.lognormal(np.log(0.9), 0.7)))
-EXPONENTIAL = Kernel(_of_distance(exponential), reach=2.0)
-SPHERICAL = Kernel(_of_distance(spherical), reach=0.7)
-GAUSSIAN = Kernel(_of_distance(gaussian), reach=1.4)
+EXPONENTIAL = Kernel(_of_distance(exponential), reach=2.0, nu=0.5)
+SPHERICAL = Kernel(_of_distance(spherical), reach=0.7, nu=0.5)
+GAUSSIAN = Kernel(_of_distance(gaussian), reach=1.4, nu=np.inf)

@@ -37,6 +37,7 @@ class Kernel:
     ``reach`` is the distance at which the correlation is down to about 0.13, as a multiple of the range.
     An ``intrinsic`` kernel has no range to estimate. A ``periodic`` one lives on a torus.
     ``in_space`` takes the place of ``build`` on a sphere, if that is valid only on a plane.
+    ``nu`` is the Matérn smoothness that it has, or is taken to have until that is learned.
     """
 
     build: Callable[[Shape], Correlation]
@@ -45,3 +46,4 @@ class Kernel:
     intrinsic: bool = False
     periodic: bool = False
     in_space: Callable[[Shape], Correlation] | None = None
+    nu: float = 1.0

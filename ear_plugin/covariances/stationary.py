@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +13,8 @@ from ..inference import priors
 from ..inference.parameters import Space
 from .anisotropy import declare_anisotropy, metric
 from .kernel import Correlation, Kernel, Shape
+from .separation import STATIONARY, Geometry, Separation
+from .tapers import Taper
 from .variances import declare_variances, noise_variance, range_factor, range_prior
 
 _JITTER = 3e-6
@@ -36,24 +37,15 @@ class Layout:
         return cells * self.cell if self.is_sphere else cells @ self.frame.T
 
 
-def lags(offsets: Sequence[Array]) -> tuple[Array, Array]:
-    """The two lags that a correlation takes, from the differences along each axis.
-
-    On a sphere they are the parts of the chord across and along the polar axis. Stretching the second gives
-    an east–west anisotropy that fades to none at the poles, and is valid for any kernel that is valid in
-    space.
-    """
-    if len(offsets) == 2:
-        return offsets[0], offsets[1]
-    return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2), offsets[2]
-
-
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """A model at one set of parameter values. Lags are in lattice cells."""
 
     terms: tuple[tuple[float, Correlation], ...]
     nugget: float
+    geometry: Geometry = STATIONARY
+    support: float | None = None
+    """The distance past which a taper makes it zero."""
 
     @cached_property
     def variance(self) -> float:
@@ -68,31 +60,39 @@ class Covariance:
     def noise(self) -> float:
         return math.hypot(self.nugget, self.least_noise)
 
-    def __call__(self, dx: Array, dy: Array) -> Array:
+    def __call__(self, dx: Array, dy: Array, gains: Array | None = None) -> Array:
         flat_x, flat_y = dx.ravel(), dy.ravel()
         result = np.zeros(dx.size)
         # Runs of this length stay in the processor's cache through all the steps of a look-up.
         for run in slices(dx.size, 15000):
             for variance, correlation in self.terms:
                 result[run] += variance * correlation(flat_x[run], flat_y[run])
-        return result.reshape(dx.shape)
+        return result.reshape(dx.shape) if gains is None else result.reshape(dx.shape) * gains
 
     def between(self, first: Array, second: Array) -> Array:
-        return self(*lags([np.subtract.outer(*axes) for axes in zip(first.T, second.T)]))
+        rows = [one[:, None] for one in self.geometry.describe(first)]
+        return self(*self.geometry.separate(rows, self.geometry.describe(second)))
 
 
 class Pairs:
-    """The lag between each two of some points."""
+    """The separation of each two of some points, which is kept for as long as the geometry stays."""
 
     def __init__(self, points: Array) -> None:
-        self.size = len(points)
+        self.points, self.size = points, len(points)
         self._upper = ~np.tri(self.size, dtype=bool)
-        self._dx, self._dy = lags([np.subtract.outer(axis, axis)[self._upper] for axis in points.T])
+        self._kept: dict[Geometry, Separation] = {}
+
+    def _separation(self, geometry: Geometry) -> Separation:
+        if geometry not in self._kept:
+            described = geometry.describe(self.points)
+            whole = geometry.separate([one[:, None] for one in described], described)
+            self._kept = {geometry: Separation(*(one[self._upper] for one in whole if one is not None))}
+        return self._kept[geometry]
 
     def matrix(self, covariance: Covariance, noise: Numbers) -> Array:
         """The upper triangle of the observations' covariance."""
         matrix = np.zeros((self.size, self.size))
-        matrix[self._upper] = covariance(self._dx, self._dy)
+        matrix[self._upper] = covariance(*self._separation(covariance.geometry))
         matrix.flat[:: self.size + 1] = covariance.variance + noise
         return matrix
 
@@ -103,6 +103,13 @@ class StationaryModel:
     layout: Layout
     anisotropic: bool = True
     two_scales: bool = False
+    geometry: Geometry = STATIONARY
+    """Any other takes the place of the anisotropy and of the layout's frame."""
+    taper: Taper | None = None
+
+    @property
+    def support(self) -> float | None:
+        return None if self.taper is None else self.taper.support
 
     @property
     def prefixes(self) -> tuple[str, ...]:
@@ -132,7 +139,7 @@ class StationaryModel:
             declare_anisotropy(space, prefix, layout.is_sphere)
 
     def shape(self, values: Values, prefix: str = "") -> Shape:
-        unit = self.layout.frame / self.layout.cell
+        unit = self.layout.frame / self.layout.cell if self.geometry is STATIONARY else np.eye(2)
         (xx, xy), (_, yy) = (unit.T @ metric(values, prefix) @ unit).tolist()
         smoothness = values[prefix + self.kernel.smoothness[0]] if self.kernel.smoothness else 0.0
         if prefix + "range" in values:
@@ -146,12 +153,14 @@ class StationaryModel:
         terms = []
         for prefix in self.prefixes:
             shape = self.shape(values, prefix)
-            in_space = self.kernel.in_space if self.layout.is_sphere else None
+            in_space = (
+                self.kernel.in_space if self.layout.is_sphere or self.geometry is not STATIONARY else None
+            )
             correlation = (in_space or self.kernel.build)(shape)
             variance = values["fine_sd" if prefix else "spatial_sd"] ** 2
             if prefix + "range" not in values and not self.kernel.periodic:
                 # With no sill, the spread is that of values half the data's width apart.
                 lag = self.layout.extent / self.layout.cell / 2 / math.sqrt(shape.xx)
                 variance /= 1 - correlation(np.array([lag]), np.zeros(1))[0]
-            terms.append((variance, correlation))
-        return Covariance(tuple(terms), noise_variance(values))
+            terms.append((variance, correlation if self.taper is None else self.taper.times(correlation)))
+        return Covariance(tuple(terms), noise_variance(values), self.geometry, self.support)

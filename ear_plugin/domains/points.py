@@ -9,25 +9,29 @@ from typing import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..catalogue import KERNELS, SCALES, Catalogue
+from ..catalogue import POINT_MODELS, SCALES, TAPERS, Catalogue
+from ..covariances.separation import STATIONARY, Geometry
 from ..covariances.stationary import StationaryModel
+from ..covariances.tapers import Taper
+from ..findings import figure
 from ..inference.mode import Mode
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from ..model.design import Design
-from ..model.domain import LinearPredictor
+from ..model.domain import Inferred, LinearPredictor
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..model.terms import Field
 from ..progress import Monitor
 from ..solvers.algebra import Moments
-from ..solvers.point_solver import PointSolver
+from ..solvers.point_solver import PointSolver, Widened
 from ..solvers.pooled_points import Pools
 from ..solvers.replicates import Places
 from ..solvers.vecchia import Arrangement
 from . import solver_choice
 from .contours import across_contours
 from .gibbs import GibbsLattice
+from .point_surface import PointSurface
 from .scattered import FEWEST_FOR_TWO_SCALES, Scattered
 
 
@@ -55,8 +59,10 @@ class PointSet:
 
 @dataclass(frozen=True, eq=False)
 class Points(Scattered):
-    covariances: Catalogue = KERNELS
+    covariances: Catalogue = POINT_MODELS
     gibbs: GibbsLattice | None = None
+    taper: Taper | None = None
+    geometry: Geometry = STATIONARY
     _sets: dict[bytes, PointSet] = field(default_factory=dict)
 
     @property
@@ -64,11 +70,39 @@ class Points(Scattered):
         return self.surrounded is None and self.gibbs is None
 
     def _label(self, term: Field) -> str:
-        return self.covariances.label(term.covariance)
+        label = self.covariances.label(term.covariance)
+        if self.taper is None:
+            return label
+        return (
+            f"{label} with a {TAPERS.label(self.taper.shape)} taper of "
+            f"{figure(self.taper.support * self.layout.cell)}"
+        )
+
+    def _shape(self, term: Field) -> str:
+        if self.geometry is not STATIONARY:
+            return "with kernels whose direction and size vary over the map"
+        found = super()._shape(term)
+        return found + ". The data show no change of direction or range, so it is one stationary EAR" * (
+            term.covariance == "convolution"
+        )
+
+    def stationary(self, term: Field) -> StationaryModel:
+        kernel = self.covariances.load(term.covariance) if self.gibbs is None else self.gibbs.model.kernel
+        return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two", taper=self.taper)
 
     def _model(self, term: Field) -> StationaryModel:
-        kernel = self.covariances.load(term.covariance) if self.gibbs is None else self.gibbs.model.kernel
-        return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two")
+        model = self.stationary(term)
+        return (
+            model
+            if self.geometry is STATIONARY
+            else replace(model, anisotropic=False, geometry=self.geometry)
+        )
+
+    def point_set(self, observed: Array) -> PointSet:
+        """The halves of a hurdle model differ in their observations, as do fits with and without outliers."""
+        return self._sets.setdefault(
+            np.packbits(observed).tobytes(), PointSet(self.cells[observed], self.monitor.silent())
+        )
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
         """Priors are written for one model, so they settle an automatic choice. So do few data."""
@@ -81,10 +115,7 @@ class Points(Scattered):
         return [one] if is_settled else [one, two]
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> PointSolver:
-        # The halves of a hurdle model differ in their observations, as do fits with and without outliers.
-        points = self._sets.setdefault(
-            np.packbits(eta.observed).tobytes(), PointSet(self.cells[eta.observed], self.monitor.silent())
-        )
+        points = self.point_set(eta.observed)
         form = "counts" if eta.counts else "scattered" if self.surrounded is None else "raster"
         form = "torus" if self.gibbs else form
         columns = design.stack(data.mean, eta.matrix[eta.observed])
@@ -105,3 +136,16 @@ class Points(Scattered):
 
     def own_sampler(self) -> Callable[[Problem, Settings, Mode], Posterior] | None:
         return self.gibbs.sample if self.gibbs else None
+
+    def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
+        found, factor = super().surface(eta, inferred, monitor), self.geometry.optimism
+        if self.geometry is STATIONARY:
+            return found
+        fact = (
+            "learned from the same values that validate the fit, which flatters its errors. The "
+            "map's SDs were widened "
+            f"by {np.sqrt(factor) - 1:.0%} to allow for that"
+        )
+        return replace(
+            found, predictor=Widened(found.predictor, factor), facts={**found.facts, "Kernels": fact}
+        )

@@ -47,6 +47,9 @@ class Scattered(Domain[PointSurface]):
     @abstractmethod
     def _label(self, term: Field) -> str: ...
 
+    def _shape(self, term: Field) -> str:
+        return "anisotropic" if term.anisotropy else "isotropic"
+
     @abstractmethod
     def _model(self, term: Field) -> StationaryModel | SpdeModel: ...
 
@@ -88,9 +91,8 @@ class Scattered(Domain[PointSurface]):
             centre = replace(centre, draw=centre.draw._replace(regression=regression))
         predictor = centre.solver.predictor(centre.draw, draws, monitor.span(0.1, 1))
         scales = "two scales" if eta.field.scales == "two" else "one scale"
-        shape = "anisotropic" if eta.field.anisotropy else "isotropic"
         facts = {
-            "Model": f"{self._label(eta.field)}, {scales}, {shape}",
+            "Model": f"{self._label(eta.field)}, {scales}, {self._shape(eta.field)}",
             "Data": f"{eta.observed.sum():,} values",
             "Solver": centre.solver.name,
         }

@@ -84,7 +84,7 @@ def for_points(
     """``form`` is "scattered", "counts", "contours", "raster" (kriged by tile) or "torus" (for Gibbs)."""
     is_plain = not errors.any()
     # With every parameter fixed and no stand-ins the factor is needed only once, so it can be larger.
-    most = EXACT_POINTS if is_plain and not space.free else DENSE_POINTS
+    most = EXACT_POINTS if is_plain and not space.free and model.taper is None else DENSE_POINTS
     if form == "torus" or (form != "raster" and len(points.places) <= most):
         return DensePointSolver(model, points.cells, columns, errors)
     if form == "counts":

@@ -24,6 +24,7 @@ from ..results.predictions import NormalPrediction, Prediction
 from ..results.rates import Estimate, RatePrediction
 from ..solvers.algebra import Moments
 from . import surprises
+from .convolution import with_ellipses
 from .criteria import assess, pearson_residuals, with_ratios
 from .curves import with_curves
 from .hurdle import join_fits, settings_for_each
@@ -171,8 +172,10 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
         transform = choose_transform(model, etas[0], settings)
         observations = observations.under(transform)
         data, censored = observations.on_scale(transform)
+    domain = with_ellipses(domain, eta, data, censored, settings.span(0, 0.3))
+    start = 0.3 * (eta.field.covariance == "convolution")
     candidates = [Candidate.declare(domain, one, data, settings, censored) for one in etas]
-    chosen, inferred = infer(candidates, settings.span(0, 0.75))
+    chosen, inferred = infer(candidates, settings.span(start, 0.75))
     surface = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93))
     fit = Fit(inferred.posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes)
     hyperparameter, sites, z = _hyperparameter_draws(counts, inferred), np.zeros(0, dtype=int), np.zeros(0)

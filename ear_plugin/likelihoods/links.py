@@ -38,6 +38,17 @@ class Link:
 IDENTITY = Link()
 
 
+class LogitLink(Link):
+    def to_data(self, latent: Array) -> Array:
+        return special.expit(latent)
+
+    def to_latent(self, data: Array) -> Array:
+        return special.logit(np.clip(data, 0, 1))
+
+
+LOGIT = LogitLink()
+
+
 @dataclass(frozen=True)
 class LogLink(Link):
     factor: float = 1.0

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..covariances.kernel import Shape
-from ..covariances.stationary import lags
+from ..covariances.separation import lags
 from ..progress import Monitor
 from ..solvers.cholesky import Dissection
 from .mesh import LAST, NEXT, Mesh

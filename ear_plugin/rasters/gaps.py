@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from ..arrays import Array, Window, tiles
 from ..catalogue import GAP_MODELS
+from ..covariances.separation import STATIONARY
 from ..covariances.stationary import Layout
 from ..domains.points import Points
 from ..fitting.pipeline import fit_model
@@ -29,6 +30,7 @@ from ..solvers.algebra import Moments
 from ..solvers.conjugate import krige_grid
 from ..solvers.large_points import LargePredictor, LocalModel, LocalPredictor
 from ..solvers.local_kriging import EXACT_POINTS
+from ..solvers.point_solver import Widened
 from ..solvers.stencil import interior_variances
 from ..solvers.vecchia import Sites
 from .holes import Holes
@@ -89,7 +91,8 @@ class GappyGrid:
         domain = Points(points, layout, monitor, surrounded, GAP_MODELS)
         fitted = fit_model(Model(observations, terms, domain), settings.span(0.07, 1))
         part, windows = fitted.parts[0], tiles(source.shape, size)
-        predictor = cast(LargePredictor, part.surface.predictor).local
+        whole = part.surface.predictor
+        predictor = cast(LargePredictor, whole.inner if isinstance(whole, Widened) else whole).local
         facts = {
             **fitted.fit.facts,
             "Data": f"{survey.count:,} cells with a value, of {source.shape[0] * source.shape[1]:,}",
@@ -133,8 +136,8 @@ class GappyGrid:
         matrix: Array,
         monitor: Monitor,
     ) -> Moments:
-        """Local kriging gives the variances, and on a plane conjugate gradients give the means."""
-        if self.placement.projection.is_sphere:
+        """Local kriging gives the variances, and on a stationary plane conjugate gradients the means."""
+        if self.placement.projection.is_sphere or predictor.covariance.geometry is not STATIONARY:
             return predictor.kriging.predict(targets, matrix, monitor)
         regression, covariance = self.local_model.centre.regression, predictor.covariance
         columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
@@ -174,4 +177,7 @@ class GappyGrid:
             surface, factors = predictor.adjusted(
                 targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)
             )
-        return wanted.tile(surface, self.link, self.noise * factors)
+        optimism = self.local_model.model.geometry.optimism
+        return wanted.tile(
+            Moments(surface.mean, optimism * surface.variance), self.link, optimism * self.noise * factors
+        )

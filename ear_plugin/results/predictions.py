@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Callable
@@ -13,7 +13,7 @@ from scipy import special
 
 from ..arrays import Array, Index, Numbers
 from ..errors import InputError
-from ..likelihoods.links import IDENTITY, Link, averaged
+from ..likelihoods.links import IDENTITY, LOGIT, Link, averaged
 from ..solvers.algebra import Moments
 
 
@@ -40,6 +40,9 @@ class Prediction(ABC):
 
     @abstractmethod
     def quantile(self, probability: float) -> Array: ...
+
+    def _quantiles(self, probabilities: Array) -> Iterable[Array]:
+        return map(self.quantile, probabilities)
 
     @abstractmethod
     def exceedance(self, threshold: float) -> Array:
@@ -167,3 +170,14 @@ class ScaledPrediction(Prediction):
         with np.errstate(divide="ignore", invalid="ignore"):
             chances = self.inner.exceedance((threshold - self.offsets) / self.factors)
         return np.where(self.factors == 0, self.offsets > threshold, chances)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedProbability(NormalPrediction):
+    """An estimate with a Wald interval on the log odds."""
+
+    link: Link = LOGIT
+
+    def _compute_moments(self) -> tuple[Array, Array]:
+        mean = self.link.to_data(self.centre)
+        return mean, mean * (1 - mean) * self.spread

@@ -173,6 +173,11 @@ class RatePrediction(Prediction):
             return self._ranked(self._sole, np.array(rank))
         return self._by_run(lambda run: np.partition(self._draws(run), rank, axis=0)[rank])
 
+    def _quantiles(self, probabilities: Array) -> Array:
+        """From one set of draws."""
+        ranks = np.minimum((probabilities * KEPT).astype(int), KEPT - 1)
+        return self._by_run(lambda run: np.sort(self._draws(run), axis=0)[ranks])
+
     def exceedance(self, threshold: float) -> Array:
         if self._sole is None:
             shares = self._by_run(lambda run: (self._draws(run) > threshold).mean(axis=0))

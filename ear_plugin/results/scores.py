@@ -13,6 +13,8 @@ from ..findings import Chart, Series
 from ..likelihoods.links import IDENTITY
 from .predictions import NormalPrediction, Prediction
 
+_LEVELS = (np.arange(200) + 0.5) / 200
+
 
 @dataclass(frozen=True, eq=False)
 class Scores:
@@ -24,7 +26,8 @@ class Scores:
     ranks: Array
 
     @classmethod
-    def of(cls, prediction: Prediction, observed: Array) -> Scores:
+    def of(cls, prediction: Prediction, observed: Array, *, discrete: bool = False) -> Scores:
+        """A ``discrete`` value takes a random rank among its ties, which keeps the coverage fair."""
         if isinstance(prediction, NormalPrediction) and prediction.link is IDENTITY:
             spread = np.maximum(prediction.spread, 1e-12 * np.abs(observed).max())
             z = (observed - prediction.centre) / spread
@@ -33,10 +36,11 @@ class Scores:
             )
             return cls(observed, prediction.mean, crps, special.ndtr(z))
         crps, ranks = np.zeros(observed.shape), np.zeros(observed.shape)
-        for probability in (np.arange(200) + 0.5) / 200:
-            error = observed - prediction.quantile(probability)
+        tied = np.random.default_rng(0).random(observed.shape) if discrete else 0.5
+        for probability, quantile in zip(_LEVELS, prediction._quantiles(_LEVELS)):
+            error = np.where(np.isclose(observed, quantile, 1e-12 * discrete, 0), 0, observed - quantile)
             crps += (probability - (error < 0)) * error / 100
-            ranks += (1 + np.sign(error)) / 400
+            ranks += np.where(error == 0, tied, error > 0) / 200
         return cls(observed, prediction.mean, crps, ranks)
 
     def __getitem__(self, rows: Array) -> Scores:

@@ -19,6 +19,7 @@ from .point_solver import PointSolver, Predictor
 from .realisations import conditional_draws
 from .replicates import Replicates
 from .roughness import FEWEST, Roughness, Rule
+from .tapered import TaperedKriging, is_sparse
 from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Innovations, Sites, from_nearest
 
 _ROUGHNESS_ROWS = 120000
@@ -49,10 +50,11 @@ class LargePointSolver(PointSolver, CavitySolver):
         self.place_count = len(arrangement.places)
         self.is_large = self.place_count > EXACT_POINTS
         self.counted = self.replicates.rows_at(self.sites.sample[0])
+        is_tapered = is_sparse(self.sites.points, model.support)
         self.name = (
             f"a Vecchia likelihood on {len(self.sites.sample[0]):,} places from all spacings, and "
-            f"{'local' if self.is_large else 'exact'} kriging from all the values"
-        )
+            f"{'local' if self.is_large and not is_tapered else 'exact'} kriging from all the values"
+        ) + ", by a sparse Cholesky factor" * is_tapered
 
     def gram(self, values: Values) -> Gram:
         covariance, (rows, conditionals) = self.model.at(values), self.sites.sample
@@ -139,7 +141,12 @@ class LocalPredictor:
         self.sites, self.columns, self.errors, self.local_model = sites, columns, errors, local_model
         self.covariance: Covariance = local_model.model.at(local_model.centre.values)
         regression, side, phase = local_model.centre.regression, local_model.pooling, monitor.span(0, 0.1)
-        self.kriging = LocalKriging(self.covariance, regression, sites.points, columns, errors, side, phase)
+        given = self.covariance, regression, sites.points, columns, errors
+        self.kriging: TaperedKriging | LocalKriging = (
+            TaperedKriging(*given, phase)
+            if is_sparse(sites.points, self.covariance.support)
+            else LocalKriging(*given, side, phase)
+        )
         needed = local_model.rules is None or any(rule.trust for rule in local_model.rules.values())
         rows = sites.stratified(_ROUGHNESS_ROWS) if needed else np.zeros(0, dtype=int)
         misses = self._misses(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
+from ..covariances.separation import STATIONARY
 from ..covariances.stationary import Covariance, Pairs
 from ..lattices.ordering import coarseness, square_keys
 from ..lattices.quadtree import Quadtree
@@ -60,7 +61,7 @@ class LocalKriging:
         self.covariance, self.regression = covariance, regression
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
         # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
-        on_raster = np.array_equal(points, np.round(points))
+        on_raster = np.array_equal(points, np.round(points)) and covariance.geometry is STATIONARY
         # A cube that meets a sphere aslant holds up to twice the ground for the same reach.
         most = (100 if on_raster else 200) * (points.shape[1] - 1)
         self._quadtree: Quadtree | None = None

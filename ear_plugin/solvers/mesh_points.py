@@ -19,10 +19,11 @@ from .joint import Joint
 from .mesh_posterior import Discretisation, MeshPosterior, Prior, interpolated_variances
 from .point_solver import PointSolver, Predictor
 
-_NODES_TIMES_DRAWS, _MOST_DRAWS = 360_000, 20
+_NODES_TIMES_DRAWS, _MOST_DRAWS = 360_000, 16
 """What predictions may spend on the parameters' uncertainty, which is small where the data are many."""
 _HIDDEN_SHARE, _MOST_FOLDS = 0.1, 10
 """In validation, of the data at one time. With no more hidden, the hidden patches seldom touch."""
+_MANY = 200
 _VALIDATED = 1000
 
 
@@ -32,7 +33,7 @@ class MeshSolver(PointSolver, CavitySolver):
     A map needs only a few factors, and so may be drawn on a ``finer`` mesh.
     """
 
-    is_costly = is_large = prefers_design = True
+    is_costly = prefers_design = True
     name = "a sparse Cholesky factor"
 
     def __init__(
@@ -44,7 +45,8 @@ class MeshSolver(PointSolver, CavitySolver):
         finer: Callable[[], Discretisation] | None = None,
     ) -> None:
         self.model, self.on, self.columns, self.errors, self._finer = model, on, columns, errors, finer
-        self.place_count = len(columns)
+        # Few values leave a posterior far from normal. Stand-ins are too costly to explore it with even so.
+        self.place_count, self.is_large = len(columns), len(columns) >= _MANY or bool(errors.any())
         self._last: tuple[Values, MeshPosterior] | None = None
 
     def posterior(self, values: Values) -> MeshPosterior:
@@ -62,7 +64,11 @@ class MeshSolver(PointSolver, CavitySolver):
         return self.posterior(draw.values).left_out(draw.regression)
 
     def draw_count(self) -> int:
-        return int(np.clip(_NODES_TIMES_DRAWS // len(self._for_map().on.mesh.nodes), 1, _MOST_DRAWS))
+        return (
+            _MOST_DRAWS
+            if self._finer
+            else int(np.clip(_NODES_TIMES_DRAWS // len(self.on.mesh.nodes), 1, _MOST_DRAWS))
+        )
 
     def _for_map(self) -> MeshSolver:
         """A solver of its own, so that no factor is kept longer than it is needed."""

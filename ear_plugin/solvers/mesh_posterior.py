@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..covariances.separation import lags
 from ..covariances.spde import Spde
-from ..covariances.stationary import lags
 from ..meshes.elements import Elements
 from ..meshes.mesh import LAST, NEXT, Located, Mesh
 from ..progress import Monitor

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,3 +53,26 @@ class PointSolver(Solver):
     @abstractmethod
     def predictor(self, centre: Draw, draws: Sequence[Conditional[Solver]], monitor: Monitor) -> Predictor:
         """Averages over ``draws`` of the parameters, whose middle is ``centre``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Widened(Predictor):
+    """Another predictor, with every variance times a ``factor``."""
+
+    inner: Predictor
+    factor: float
+
+    def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
+        surface, factors = self.inner.predict(targets, design, monitor)
+        return replace(surface, variance=self.factor * surface.variance), self.factor * factors
+
+    def draws(
+        self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
+    ) -> tuple[Array, Array]:
+        drawn, factors = self.inner.draws(targets, design, count, rng, monitor.span(0, 0.7))
+        mean = self.inner.predict(targets, design, monitor.span(0.7, 1))[0].mean[:, None]
+        return mean + np.sqrt(self.factor) * (drawn - mean), self.factor * factors
+
+    def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
+        """The data's own errors are as small as the model expects."""
+        return self.inner.left_out(eligible, gaps, monitor)

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, spread_evenly
-from ..covariances.stationary import Covariance, lags
+from ..covariances.separation import STATIONARY, Geometry, Separation
+from ..covariances.stationary import Covariance
 from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours, square_keys
 from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
@@ -50,26 +51,41 @@ class Conditionals:
 
     def __init__(self, points: Array, rows: Array, neighbours: Array) -> None:
         self.sets = np.vstack([neighbours.T[::-1], rows])
-        first, second = np.triu_indices(len(self.sets), 1)
-        self.runs = list(slices(len(rows), _BLOCK))
-        axes = [axis[self.sets] for axis in points.T]
-        self._lags = [lags([x[first, run] - x[second, run] for x in axes]) for run in self.runs]
+        self._ends = first, second = np.triu_indices(len(self.sets), 1)
+        self._points, self.runs = points, list(slices(len(rows), _BLOCK))
         self._padding = [
             np.nonzero((self.sets[first, run] < 0) | (self.sets[second, run] < 0)) for run in self.runs
         ]
+        self._geometry: Geometry | None = None
+        self._lags: list[Separation] = []
         self._slots: list[Array] = []
-        if len(axes) == 2 and all(np.array_equal(axis, np.round(axis)) for axis in axes):
+
+    def _separate(self, geometry: Geometry) -> None:
+        """The separations are kept for as long as the geometry stays."""
+        if geometry is self._geometry:
+            return
+        (first, second), members = self._ends, self._points[self.sets.ravel()]
+        described = [one.reshape(self.sets.shape) for one in geometry.describe(members)]
+        self._lags, self._slots = (
+            [
+                geometry.separate([x[first, run] for x in described], [x[second, run] for x in described])
+                for run in self.runs
+            ],
+            [],
+        )
+        if geometry is STATIONARY and members.shape[1] == 2 and np.array_equal(members, np.round(members)):
             self._share_lags()
+        self._geometry = geometry
 
     def _share_lags(self) -> None:
         """On a raster few lags are distinct, so each is looked up once."""
-        pairs = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy in self._lags])
+        pairs = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy, _ in self._lags])
         _, examples, slots = np.unique(np.abs(square_keys(pairs)), return_index=True, return_inverse=True)
-        ends = np.cumsum([dx.size for dx, _ in self._lags])
+        ends = np.cumsum([dx.size for dx, _, _ in self._lags])
         self._slots = [
-            part.reshape(dx.shape) for part, (dx, _) in zip(np.split(slots, ends[:-1]), self._lags)
+            part.reshape(dx.shape) for part, (dx, _, _) in zip(np.split(slots, ends[:-1]), self._lags)
         ]
-        self._lags = [(pairs[examples, 0], pairs[examples, 1])]
+        self._lags = [Separation(pairs[examples, 0], pairs[examples, 1])]
 
     def _factored(
         self,
@@ -78,6 +94,7 @@ class Conditionals:
         errors: Array | None,
         keep: Callable[[Array], Array],
     ) -> Array:
+        self._separate(covariance.geometry)
         table = covariance(*self._lags[0]) if self._slots else None
 
         def block(index: int) -> Array:

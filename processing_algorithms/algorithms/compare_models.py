@@ -11,12 +11,15 @@ from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.barriers import BarrierLayer, barriers_parameter
 from ..inputs.fields import covariate_fields, read_field
 from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.measurements import taper
 from ..layers.projections import projection_of
 from ..layers.tables import Column
 from ..layers.vector import has_polygons
 from ..outputs import fits
+from ..outputs.rates import family_options, family_parameters
 
 
 class CompareModels(Algorithm):
@@ -36,8 +39,9 @@ class CompareModels(Algorithm):
         yield p.layer("INPUT", "Points or areas", "The measured places.", compat.POINTS, compat.POLYGONS)
         yield p.field("FIELD", "Value", "The field to predict. Empty values are left out.")
         yield p.choice(
-            "MODELS", "Models", "By default, three that suit the layer.", catalogue.ALL_MODELS, many=True
+            "MODELS", "Models", "By default, three that suit the layer.", catalogue.COMPARED_MODELS, many=True
         )
+        yield from family_parameters(optional=True)
         yield p.number("FOLDS", "Folds", "Into how many parts the data are split.", 5, least=2)
         yield p.flag(
             "SPATIAL_BLOCKS",
@@ -46,7 +50,12 @@ class CompareModels(Algorithm):
             False,
         )
         yield from p.advanced(
-            covariate_fields(), fits.transform(), *neighbour_parameters(), *fits.sampling_parameters()
+            covariate_fields(),
+            fits.transform(),
+            barriers_parameter(),
+            taper(),
+            *neighbour_parameters(),
+            *fits.sampling_parameters(),
         )
         yield p.vector_output(
             "OUTPUT",
@@ -62,7 +71,9 @@ class CompareModels(Algorithm):
         source = job.get("Source", "INPUT")
         limit = limits.AREAS if source is not None and has_polygons(source) else limits.POINTS
         features, values, covariates = read_field(job, limit)
-        are_for_areas = (name not in catalogue.POINT_MODELS.entries for name in job.choices("MODELS"))
+        are_for_areas = (
+            name not in (*catalogue.POINT_MODELS.entries, "tapered") for name in job.choices("MODELS")
+        )
         needs_graph = features.has_polygons or any(are_for_areas)
         found = ear_plugin.compare_models(
             features.points,
@@ -76,6 +87,9 @@ class CompareModels(Algorithm):
             spatial_blocks=job.get("Boolean", "SPATIAL_BLOCKS"),
             transform=job.choice("TRANSFORM"),
             outliers=job.choice("OUTLIERS"),
+            **family_options(job, features.values(job.text("EXPOSURE"))),
+            barriers=BarrierLayer.read(job, features.crs, features.points).shapes,
+            taper=job.number("TAPER") or None,
             settings=job.settings(0.03, 0.95),
         )
         columns = [

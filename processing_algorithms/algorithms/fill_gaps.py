@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from ...ear_plugin import catalogue
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
@@ -33,7 +34,19 @@ class FillGaps(Algorithm):
             "Leave any NoData that reaches the edge of the raster or the study area.",
             False,
         )
-        yield from p.advanced(surfaces.scales(), fits.transform(), tiling.tile_size())
+        yield from p.advanced(
+            p.choice(
+                "MODEL",
+                "Model",
+                "EAR suits most data, elevation included. Kernel convolution is for a grain that "
+                "turns slowly beside the size of the gaps.",
+                catalogue.FILL_MODELS,
+                optional=True,
+            ),
+            surfaces.scales(),
+            fits.transform(),
+            tiling.tile_size(),
+        )
         yield from fits.fit_parameters("observation")
         yield from surfaces.raster_outputs()
         yield from fits.fit_outputs()
@@ -44,7 +57,7 @@ class FillGaps(Algorithm):
             job,
             barriers=BarrierLayer.read(job, grid.crs, grid.corners).shapes,
             fill=True,
-            model="ear",
+            model=job.choice("MODEL"),
             scales=job.choice("SCALES"),
             holes_only=job.get("Boolean", "HOLES_ONLY"),
         )

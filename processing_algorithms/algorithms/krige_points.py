@@ -22,6 +22,7 @@ from ..inputs.measurements import (
     measurement_options,
     measurement_parameters,
     read_readings,
+    taper,
     write_checks,
 )
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
@@ -77,7 +78,8 @@ class KrigePoints(Algorithm):
             p.choice(
                 "MODEL",
                 "Model",
-                "EAR learns how smooth the surface is, and suits most data. Barriers use the SPDE "
+                "EAR learns how smooth the surface is, and suits most data. Kernel convolution "
+                "follows a pattern that turns, as along a winding valley. Barriers use the SPDE "
                 "model by themselves.",
                 catalogue.POINT_MODELS,
             ),
@@ -95,6 +97,14 @@ class KrigePoints(Algorithm):
             ),
             surfaces.scales(),
             mesh_size(),
+            taper(),
+            p.choice(
+                "TAPER_SHAPE",
+                "Shape of the taper",
+                "Automatic takes the roughest that suits the model.",
+                catalogue.TAPERS,
+                optional=True,
+            ),
             p.choice(
                 "SAMPLER",
                 "Sampler",
@@ -156,6 +166,8 @@ class KrigePoints(Algorithm):
             barriers=barriers.shapes,
             mesh_size=job.number("MESH_SIZE") or None,
             extent=(*corners[0], *corners[1]),
+            taper=job.number("TAPER") or None,
+            taper_shape=job.choice("TAPER_SHAPE"),
             trend=job.choice("TREND"),
             model=job.choice("MODEL"),
             anisotropy=job.get("Boolean", "ANISOTROPY"),

@@ -7,6 +7,7 @@ from typing import Any
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
+from ...ear_plugin.errors import InputError
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
@@ -16,17 +17,24 @@ from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.tables import Column
 from ..outputs import fits, surfaces
 
+_TESTS = ("error", "lag", "robust_error", "robust_lag")
+
 
 class Regression(Algorithm):
     key = "regression"
     title = "Spatial regression"
     section = "explore"
-    keywords = "regression,sar,spatial error,car,ols,least squares,maximum likelihood,econometrics"
+    keywords = (
+        "regression,sar,spatial error,spatial lag,car,ols,least squares,maximum "
+        "likelihood,econometrics,impacts,"
+        "lagrange multiplier,autologistic,logistic,geoda"
+    )
     guide = (
-        "Estimates the effects of covariates when neighbours' errors are alike, by maximum likelihood.\n"
-        "The report sets the result beside ordinary least squares. In the layer, ear_fixed is what "
-        "the covariates "
-        "predict, and ear_mean also uses the neighbours."
+        "Estimates the effects of covariates when neighbours are alike, by maximum likelihood.\n"
+        "The report sets the result beside ordinary least squares, and its Lagrange multiplier tests "
+        "say whether "
+        "spatial errors or a spatial lag suits the data. For values of 0 and 1, choose Autologistic.\n"
+        "In the layer, ear_fixed is what the covariates predict, and ear_mean also uses the neighbours."
     )
 
     def declare(self) -> Iterable[Any]:
@@ -38,10 +46,25 @@ class Regression(Algorithm):
         yield p.choice(
             "MODEL",
             "Model",
-            "How each error depends on its neighbours'. EAR also learns the smoothness.",
+            "With SAR error, CAR and EAR, what the covariates miss is alike among neighbours. With a "
+            "spatial lag, each value acts on its neighbours'. Autologistic is for presence and absence.",
             catalogue.REGRESSIONS,
         )
-        yield from p.advanced(row_standardise(), *neighbour_parameters(), *fits.summary_parameters())
+        yield from p.advanced(
+            row_standardise(),
+            *neighbour_parameters(),
+            *fits.summary_parameters(),
+            p.number(
+                "REALISATIONS",
+                "Number of realisations",
+                "For Autologistic: new maps from the fitted model, as fields.",
+                0,
+                least=0,
+                most=200,
+                optional=True,
+            ),
+            fits.seed(optional=True),
+        )
         yield p.vector_output(
             "OUTPUT", "Fitted areas", "The input with the fitted values and the residuals added."
         )
@@ -51,19 +74,24 @@ class Regression(Algorithm):
             p.result("RHO", "Spatial dependence (ψ for EAR)"),
             p.result("LOG_LIKELIHOOD", "Log likelihood"),
             p.result("AIC", "AIC"),
+            *(
+                p.result(f"LM_{name.upper()}", f"Lagrange multiplier test: {name.replace('_', ' ')}")
+                for name in _TESTS
+            ),
         )
 
     def execute(self, job: Job) -> None:
-
-        features, values, covariates = read_cases(
-            job, limits.EAR_REGRESSION if job.choice("MODEL") == "ear" else None
-        )
+        count = job.get("Int", "REALISATIONS")
+        if count and job.choice("MODEL") != "autologistic":
+            raise InputError("Only the autologistic model gives realisations. Set their number to 0.")
+        features, values, covariates = read_cases(job, limits.AREAS)
         found = ear_plugin.fit_regression(
             values,
             build_graph(job, features, job.monitor.span(0.03, 0.2)),
             covariates=covariates,
             model=job.choice("MODEL"),
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
+            seed=job.get("Int", "SEED"),
             level=job.get("Double", "LEVEL"),
             monitor=job.monitor.span(0.2, 0.9),
         )
@@ -71,6 +99,12 @@ class Regression(Algorithm):
             *surfaces.prediction_columns(job, found.prediction, values),
             Column("ear_fixed", found.fixed),
         ]
+        if count:
+            draws = found.simulate(count, seed=job.get("Int", "SEED"), monitor=job.monitor.silent())
+            columns += [Column(f"ear_sim{number}", draw) for number, draw in enumerate(draws, 1)]
+        if found.tests is not None:
+            job.outputs.results.update({f"LM_{name.upper()}": getattr(found.tests, name) for name in _TESTS})
+            job.say(found.tests.verdict)
         job.outputs.features(
             "OUTPUT", features, columns, f"{job.text('FIELD')} regression", job.monitor.span(0.9, 0.96)
         )

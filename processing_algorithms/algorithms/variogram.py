@@ -37,6 +37,11 @@ class Variogram(Algorithm):
         yield p.choice(
             "MODEL", "Model", "The curve to draw. The report lists them all.", catalogue.VARIOGRAMS, "best"
         )
+        transform = fits.transform(optional=True)
+        transform.setHelp(
+            compat.tr("For skewed, positive values. Automatic makes the same choice as Krige points.")
+        )
+        yield transform
         yield p.number(
             "DIRECTIONS",
             "Directions",
@@ -80,6 +85,7 @@ class Variogram(Algorithm):
             lag_width=job.number("LAG_WIDTH"),
             max_distance=job.number("MAX_DISTANCE"),
             directions=job.get("Int", "DIRECTIONS"),
+            transform=job.choice("TRANSFORM"),
             model=job.choice("MODEL"),
             monitor=job.monitor.span(0.03, 0.95),
         )

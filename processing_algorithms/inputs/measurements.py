@@ -96,3 +96,14 @@ def write_checks(job: Job, features: Features, fit: Fit) -> None:
     ]
     name = f"{job.text('FIELD')} checks"
     job.outputs.features("OUTPUT_CHECKS", features, columns, name, job.monitor.silent())
+
+
+def taper() -> Any:
+    return p.number(
+        "TAPER",
+        "Taper distance",
+        "Makes the covariance zero past this distance, which should hold some twenty points or more. "
+        "In the layer's "
+        "units, or metres for longitude and latitude. By default there is none.",
+        least=0,
+    )

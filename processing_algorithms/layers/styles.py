@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Callable
@@ -29,11 +30,22 @@ _COLOURS = {
     "rising": ("#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"),
     "falling": ("#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0"),
 }
+_CLUSTERS = {
+    "High-High": "#d7191c",
+    "Low-Low": "#2c7bb6",
+    "High-Low": "#f4a582",
+    "Low-High": "#abd9e9",
+    "Not significant": "#eeeeee",
+    "No neighbours": "#777777",
+}
 
 
 @dataclass(frozen=True)
 class Style:
-    """``kind`` is mean, sd or probability; or centres on 0 (diverging, surprise), 1 (ratio) or ½ (odds)."""
+    """``kind`` is mean, sd, probability or clusters.
+
+    Or it centres on 0 (diverging, surprise), 1 (ratio) or ½ (odds).
+    """
 
     kind: str
     name: str
@@ -114,7 +126,28 @@ def _raster_renderer(layer: Any, kind: str, values: Array) -> Any:
     return renderer
 
 
+def _symbol(layer: Any, colour: str, count: int) -> Any:
+    edge = {"color": colour, "outline_color": "60,60,60,90", "outline_width": "0.1"}
+    if layer.geometryType() == compat.POLYGON_GEOMETRY:
+        return core.QgsFillSymbol.createSimple({**edge, "outline_style": "solid" if count < 5000 else "no"})
+    if layer.geometryType() == compat.POINT_GEOMETRY:
+        return core.QgsMarkerSymbol.createSimple({**edge, "size": "2.6"})
+    return core.QgsLineSymbol.createSimple({"color": colour})
+
+
+def _cluster_renderer(layer: Any, field: str, words: Array) -> Any:
+    counts = Counter(words.tolist())
+    classes = [
+        core.QgsRendererCategory(name, _symbol(layer, colour, len(words)), f"{name} ({counts[name]:,})")
+        for name, colour in _CLUSTERS.items()
+        if counts[name] or name != "No neighbours"
+    ]
+    return core.QgsCategorizedSymbolRenderer(field, classes)
+
+
 def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
+    if kind == "clusters":
+        return _cluster_renderer(layer, field, values)
     breaks, ramp, classes = _breaks(kind, values, 8, by_quantile=True).tolist(), _ramp(kind), []
     labels = [f"{_label(low)} to {_label(high)}" for low, high in zip(breaks, breaks[1:])]
     labels[0], labels[-1] = f"up to {_label(breaks[1])}", f"over {_label(breaks[-2])}"
@@ -122,15 +155,7 @@ def _vector_renderer(layer: Any, field: str, kind: str, values: Array) -> Any:
     breaks[0] = min(breaks[0], float(values.min())) - margin
     breaks[-1] = max(breaks[-1], float(values.max())) + margin
     for index, label in enumerate(labels):
-        edge = {"color": ramp.color(index / 6).name(), "outline_color": "60,60,60,90", "outline_width": "0.1"}
-        if layer.geometryType() == compat.POLYGON_GEOMETRY:
-            symbol = core.QgsFillSymbol.createSimple(
-                {**edge, "outline_style": "solid" if len(values) < 5000 else "no"}
-            )
-        elif layer.geometryType() == compat.POINT_GEOMETRY:
-            symbol = core.QgsMarkerSymbol.createSimple({**edge, "size": "2.6"})
-        else:
-            symbol = core.QgsLineSymbol.createSimple({"color": edge["color"]})
+        symbol = _symbol(layer, ramp.color(index / 6).name(), len(values))
         classes.append(core.QgsRendererRange(breaks[index], breaks[index + 1], symbol, label))
     renderer = core.QgsGraduatedSymbolRenderer(field, classes)
     renderer.setSourceColorRamp(ramp)
@@ -164,8 +189,8 @@ def dress(layer: Any, look: Look) -> None:
     # A layer that the project already had keeps the user's styles, and loses those of the last run.
     stale = set(layer.customProperty(_OUR_STYLES) or (manager.styles() if len(manager.styles()) == 1 else []))
     for field, style, sample in sorted(look.styles, key=lambda entry: not entry[1].first):
-        values = np.asarray(sample, dtype=float)
-        values, kind = values[np.isfinite(values)], style.kind
+        values, kind = np.asarray(sample, dtype=object if style.kind == "clusters" else float), style.kind
+        values = values if kind == "clusters" else values[np.isfinite(values)]
         if (
             kind == "diverging"
             and values.size

@@ -23,18 +23,22 @@ if TYPE_CHECKING:
     from ...ear_plugin import Fit
 
 
-def seed() -> Any:
-    return p.number("SEED", "Random seed", "The same seed gives the same result.", 1, least=0)
+def seed(*, optional: bool = False) -> Any:
+    return p.number(
+        "SEED", "Random seed", "The same seed gives the same result.", 1, least=0, optional=optional
+    )
 
 
-def transform(options: catalogue.Catalogue = catalogue.TRANSFORMS, default: str = "none") -> Any:
+def transform(
+    options: catalogue.Catalogue = catalogue.TRANSFORMS, default: str = "none", *, optional: bool = False
+) -> Any:
     """A dialog starts at Automatic. A released script cannot, as its coefficients would change meaning."""
     text = (
         "For skewed, positive measurements. Automatic takes whichever predicts best, and keeps a map "
         "of values "
         "that are never negative from going below zero. Results are converted back without bias."
     )
-    definition = p.choice("TRANSFORM", "Transform", text, options, default)
+    definition = p.choice("TRANSFORM", "Transform", text, options, default, optional=optional)
     definition.setGuiDefaultValueOverride(list(options.entries).index("auto"))
     return definition
 

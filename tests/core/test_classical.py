@@ -5,9 +5,9 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.api.simulation import Process
 from ear_spatial.ear_plugin.classical import likelihood
 from ear_spatial.ear_plugin.classical.autocorrelation import measure
+from ear_spatial.ear_plugin.classical.ear_errors import ear_errors
 from ear_spatial.ear_plugin.classical.variogram import Curve, Lags, bin_pairs, fit_curve
 from ear_spatial.ear_plugin.covariances import classical
-from ear_spatial.ear_plugin.lattices.bases import GraphBasis
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers import realisations
 from scipy import spatial, stats
@@ -101,9 +101,7 @@ def test_moments_of_residual_tests_hold_in_simulation():
 
 def test_ear_likelihood_is_the_dense_one_and_a_maximum():
     values = next(Process("ear", 0.8, 2, 1, None, 0).simulate_areas(GRAPH))
-    found = likelihood.maximise(
-        values, np.ones((40, 1)), likelihood.extended(GraphBasis.from_graph(GRAPH)), QUIET
-    )
+    found = likelihood.maximise(values, np.ones((40, 1)), ear_errors(GRAPH, values, QUIET), QUIET)
 
     def dense(psi, theta):
         covariance = found.variance * matrix_power(

@@ -269,7 +269,7 @@ def test_gaps_are_filled_from_their_own_side():
         ({"barriers": [Point(0, 0)]}, "polygons or lines"),
         ({"mesh_size": 1e-4}, "larger mesh size"),
         ({"mesh_size": -1}, "above 0"),
-        ({"sampler": "gibbs"}, "takes no mesh"),
+        ({"sampler": "gibbs"}, "cannot have both"),
         ({"family": "binary", "values": VALUES > 0, "inference": "mcmc", "priors": ""}, "Use Automatic"),
     ],
 )

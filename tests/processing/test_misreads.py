@@ -169,7 +169,7 @@ LIMITED = {
     "smoothareas": ("AREAS", {}),
     "krigepoints": ("POINTS", {}),
     "comparemodels": ("AREAS", {}),
-    "regression": ("EAR_REGRESSION", {"MODEL": 2}),
+    "regression": ("AREAS", {"MODEL": 2}),
     "simulateareas": ("SIMULATED_AREAS", {}),
     "spacetimepoints": ("STATION_ROWS", {}),
     "spacetimeareas": ("AREAS_OVER_TIME", {"FIELD": None, "TIME_FIELD": None, "WIDE_FIELDS": ["v"]}),

@@ -72,6 +72,7 @@ def inputs():
         },
         "neighbours": {"INPUT": sids["INPUT"]},
         "autocorrelation": sids,
+        "localclusters": sids,
         "variogram": meuse,
         "regression": {**sids, "COVARIATES": ["BIR74"]},
         "comparemodels": {**sids, "MODELS": [7], "FOLDS": 2},

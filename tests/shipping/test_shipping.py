@@ -96,7 +96,7 @@ def test_the_desktop(archive, tmp_path):
     )
     seen = json.loads((tmp_path / "seen.json").read_text())
     assert seen["errors"] == [] and seen["samples"] == [True] * 13
-    assert len(seen["ran"]) == 15 and [name for name, run in seen["ran"].items() if not run["ok"]] == []
+    assert len(seen["ran"]) == 16 and [name for name, run in seen["ran"].items() if not run["ok"]] == []
     assert seen["ran"]["krigepoints"]["layers"] == dict.fromkeys(
         ["zinc estimate", "zinc uncertainty (SD)"], "singlebandpseudocolor"
     )
@@ -104,7 +104,7 @@ def test_the_desktop(archive, tmp_path):
         seen["ran"]["smoothareas"]["layers"] == {"SID74 smoothed": "graduatedSymbol"}
         and seen["ran"]["smoothareas"]["turns"] > 5
     )
-    assert seen["reloaded"] == [1, 15] and seen["left"] == [0, False, False]
+    assert seen["reloaded"] == [1, 16] and seen["left"] == [0, False, False]
 
 
 @pytest.mark.skipif(core.Qgis.QGIS_VERSION_INT < 34000, reason="Debian 12's qgis_process launcher is broken")

@@ -1,0 +1,72 @@
+"""Where the clusters are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import limits
+from ..arrays import ArrayLike
+from ..classical import local_clusters as local
+from ..classical.cases import Cases
+from ..errors import InputError
+from ..lattices.graph import Graph
+from ..progress import QUIET, Monitor
+
+
+def find_local_clusters(
+    values: ArrayLike,
+    graph: Graph,
+    *,
+    permutations: int = 9999,
+    row_standardise: bool = True,
+    significance: float = 0.05,
+    false_discovery: bool = True,
+    seed: int = 1,
+    monitor: Monitor = QUIET,
+) -> local.LocalClusters:
+    """Local Moran's I and Gi* for one value per site. NaN is left out.
+
+    ``significance`` bounds the false discovery rate or, without ``false_discovery``, each p-value.
+
+    >>> values = np.zeros((12, 12))
+    >>> values[:5, :5] = 1
+    >>> str(find_local_clusters(values.ravel(), Graph.from_grid((12, 12)), significance=0.1).classes[26])
+    'High-High'
+    """
+    if permutations < 19 or not 0 < significance < 1:
+        raise InputError(
+            "A test needs at least 19 permutations, and a significance level between 0 and 1, such as 0.05."
+        )
+    cases = Cases.read(values, None, graph.size)
+    graph, z = (
+        graph.subgraph(np.flatnonzero(cases.used)),
+        (cases.values - cases.values.mean()) / cases.values.std(),
+    )
+    if not graph.link_count:
+        raise InputError(
+            "No place with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
+        )
+    weights = (graph.row_standardised() if row_standardise else graph.weights).tocsr()
+    limits.PERMUTED_NEIGHBOURS.check(permutations * int(np.diff(weights.indptr).max()))
+    lagged, is_alone = weights @ z, graph.degrees == 0
+    p = local.conditional_p(z, weights, permutations, np.random.default_rng(seed), monitor)
+    q = local.false_discovery_rates(p)
+    quadrants = np.where(
+        is_alone, local.NO_NEIGHBOURS, np.take(local.QUADRANTS, (z <= 0) + 2 * ((z > 0) != (lagged > 0)))
+    )
+    classes = np.where(
+        ((q if false_discovery else p) <= significance) | is_alone, quadrants, local.NOT_SIGNIFICANT
+    )
+    words = np.full((2, len(cases.used)), "", dtype=classes.dtype)
+    words[:, cases.used] = quadrants, classes
+    rule = f"at a false discovery rate of {significance:g}"
+    warnings = cases.warnings + local.too_few_permutations(p, q, permutations, significance) * false_discovery
+    if not false_discovery:
+        rule = (
+            f"at p ≤ {significance:g}. With no correction, some {significance * np.isfinite(p).sum():.0f} "
+            "would be by chance"
+        )
+    moran, getis_ord = cases.placed(np.where(is_alone, np.nan, [z * lagged, local.getis_ord(z, graph)]))
+    return local.LocalClusters(
+        moran, getis_ord, cases.placed(p), cases.placed(q), words[0], words[1], rule, warnings
+    )

@@ -1,0 +1,47 @@
+"""From two places to what a correlation function takes of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+
+
+class Separation(NamedTuple):
+    """Two lags in lattice cells, and any factor on the correlation."""
+
+    dx: Array
+    dy: Array
+    gains: Array | None = None
+
+
+class Geometry:
+    """That of a stationary field, for which only the offset between two places counts."""
+
+    optimism = 1.0
+    """The factor by which squared errors at new places pass those of the data that it was learned from."""
+
+    def describe(self, points: Array) -> list[Array]:
+        """What ``separate`` needs of each point, as arrays that may then be indexed alike."""
+        return list(points.T)
+
+    def separate(self, first: Sequence[Array], second: Sequence[Array]) -> Separation:
+        return Separation(*lags([one - other for one, other in zip(first, second)]))
+
+
+STATIONARY = Geometry()
+
+
+def lags(offsets: Sequence[Array]) -> tuple[Array, Array]:
+    """The two lags that a correlation takes, from the differences along each axis.
+
+    On a sphere they are the parts of the chord across and along the polar axis. Stretching the second gives
+    an east–west anisotropy that fades to none at the poles, and is valid for any kernel that is valid in
+    space.
+    """
+    if len(offsets) == 2:
+        return offsets[0], offsets[1]
+    return np.sqrt(offsets[0] ** 2 + offsets[1] ** 2), offsets[2]

@@ -1,0 +1,94 @@
+"""``ear:localclusters``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from ... import ear_plugin
+from .. import compat
+from ..framework import parameters as p
+from ..framework.algorithm import Algorithm
+from ..framework.job import Job
+from ..inputs.fields import read_input, row_standardise
+from ..inputs.graphs import build_graph, neighbour_parameters
+from ..layers.styles import Style
+from ..layers.tables import Column
+from ..outputs import fits
+
+
+class LocalClusters(Algorithm):
+    key = "localclusters"
+    title = "Map clusters (local Moran, Gi*)"
+    section = "explore"
+    keywords = "lisa,local moran,getis,ord,gi*,hot spot,cold spot,cluster,outlier,geoda,anselin"
+    guide = (
+        "Maps hot spots, cold spots and places that are unlike their neighbours.\n"
+        "It gives local Moran's I and Getis and Ord's Gi*, tests them by permutation, and allows for "
+        "the many tests.\n"
+        "For rates from few cases, use Smooth areas and rates: a small population makes an extreme "
+        "rate by chance."
+    )
+
+    def declare(self) -> Iterable[Any]:
+        yield p.layer("INPUT", "Areas or points", "The places to test.", compat.POLYGONS, compat.POINTS)
+        yield p.field("FIELD", "Value", "The field to test. Empty values are left out.")
+        yield from neighbour_parameters()
+        yield from p.advanced(
+            p.number(
+                "SIGNIFICANCE",
+                "Significance level",
+                "The false discovery rate or, without it, each p-value.",
+                0.05,
+                least=1e-6,
+                most=0.5,
+            ),
+            p.flag(
+                "FALSE_DISCOVERY",
+                "Control the false discovery rate",
+                "Without this, one place in twenty is significant by chance.",
+                True,
+            ),
+            p.number(
+                "PERMUTATIONS",
+                "Permutations",
+                "More give a finer p-value, which many places need.",
+                9999,
+                least=19,
+                most=9999999,
+            ),
+            row_standardise(),
+            fits.seed(),
+        )
+        yield p.vector_output(
+            "OUTPUT", "Clusters", "The input with each place's statistics, p-value and class."
+        )
+        yield fits.report_output()
+        yield p.result("SIGNIFICANT", "Number of significant places")
+
+    def execute(self, job: Job) -> None:
+        features, field = read_input(job), job.text("FIELD")
+        found = ear_plugin.find_local_clusters(
+            features.numbers(field)[features.located],
+            build_graph(job, features, job.monitor.span(0.03, 0.3)),
+            permutations=job.get("Int", "PERMUTATIONS"),
+            row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
+            significance=job.get("Double", "SIGNIFICANCE"),
+            false_discovery=job.get("Boolean", "FALSE_DISCOVERY"),
+            seed=job.get("Int", "SEED"),
+            monitor=job.monitor.span(0.3, 0.85),
+        )
+        classes, quadrants = (
+            [word or None for word in words.tolist()] for words in (found.classes, found.quadrants)
+        )
+        columns = [
+            Column("ear_lisa", found.moran, style=Style("diverging", "Local Moran's I")),
+            Column("ear_gi", found.getis_ord, style=Style("surprise", "Gi* z-score")),
+            Column("ear_p", found.p),
+            Column("ear_q", found.q),
+            Column("ear_class", classes, "text", Style("clusters", "Clusters", first=True)),
+            Column("ear_quad", quadrants, "text"),
+        ]
+        job.outputs.features("OUTPUT", features, columns, f"{field} clusters", job.monitor.span(0.85, 0.96))
+        job.outputs.results["SIGNIFICANT"] = found.significant
+        fits.write_report(job, [found.section()], found.warnings)
