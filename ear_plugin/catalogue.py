@@ -83,7 +83,7 @@ COMPARED_MODELS = Catalogue(
     {
         **ALL_MODELS.entries,
         **POINT_MODELS.only("spde", "convolution").entries,
-        "tapered": ("EAR, tapered", ""),
+        "tapered": ("Tapered EAR", ""),
     },
 )
 GRID_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS)

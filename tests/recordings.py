@@ -101,6 +101,7 @@ RUNS = {
 FIELDS = {
     "spacetimeareas": ["ear_trend", "ear_tr_sd"],
     "neighbours": ["weight"],
+    "localclusters": ["ear_lisa"],
     "variogram": ["gamma"],
     "comparemodels": ["rmse"],
     "simulateareas": ["ear_sim"],

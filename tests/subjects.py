@@ -94,7 +94,7 @@ SUBJECTS = [
         {**GRID, "TIME_FIELD": "year"},
     ),
     Subject("autocorrelation", "vector polygons graph field covariates report", fixed={"PERMUTATIONS": 9}),
-    Subject("localclusters", "vector polygons graph field keeps report", fixed={"PERMUTATIONS": 19}),
+    Subject("localclusters", "vector polygons graph field keeps report", fixed={"PERMUTATIONS": 99}),
     Subject(
         "variogram", "vector points field transform report", fixed={"LAG_WIDTH": 100, "MAX_DISTANCE": 400}
     ),

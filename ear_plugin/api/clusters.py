@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .. import limits
@@ -11,6 +13,12 @@ from ..classical.cases import Cases
 from ..errors import InputError
 from ..lattices.graph import Graph
 from ..progress import QUIET, Monitor
+
+_TIES = (
+    "Over a third of the values are the same. Few neighbours then often match by chance, so even a "
+    "solid block may "
+    "not be significant. Use more neighbours, or Smooth areas and rates."
+)
 
 
 def find_local_clusters(
@@ -33,9 +41,12 @@ def find_local_clusters(
     >>> str(find_local_clusters(values.ravel(), Graph.from_grid((12, 12)), significance=0.1).classes[26])
     'High-High'
     """
-    if permutations < 19 or not 0 < significance < 1:
+    if not 0 < significance < 1:
+        raise InputError("The significance level must lie between 0 and 1, such as 0.05.")
+    if permutations < 2 / significance - 1:
         raise InputError(
-            "A test needs at least 19 permutations, and a significance level between 0 and 1, such as 0.05."
+            f"{permutations:,} permutations can never give a p-value of {significance:g}. Use at "
+            f"least {math.ceil(2 / significance - 1):,}."
         )
     cases = Cases.read(values, None, graph.size)
     graph, z = (
@@ -61,6 +72,8 @@ def find_local_clusters(
     words[:, cases.used] = quadrants, classes
     rule = f"at a false discovery rate of {significance:g}"
     warnings = cases.warnings + local.too_few_permutations(p, q, permutations, significance) * false_discovery
+    if np.unique(z, return_counts=True)[1].max() > len(z) / 3:
+        warnings.append(_TIES)
     if not false_discovery:
         rule = (
             f"at p ≤ {significance:g}. With no correction, some {significance * np.isfinite(p).sum():.0f} "

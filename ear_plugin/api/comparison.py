@@ -157,11 +157,15 @@ def compare_models(
         method, inputs = (_least_squares, cases.matrix) if are_areas else (_inverse_distance, ground[rows])
         return Scores.of(method(inputs[~hidden], cases.values[~hidden], inputs[hidden]), cases.values[hidden])
 
-    scores = {}
+    scores, remarks = {}, list[str]()
     for model, phase in zip(models, settings.monitor.split(len(models))):
         shares = [replace(settings, monitor=share) for share in phase.split(folds)]
-        by_fold = [predict(model, fold_of == fold, own) for fold, own in enumerate(shares)]
-        scores[COMPARED_MODELS.label(model) + ", with barriers" * bool(model == "spde" and len(barriers))] = (
+        try:
+            by_fold = [predict(model, fold_of == fold, own) for fold, own in enumerate(shares)]
+        except InputError as error:
+            raise InputError(f"With the model {COMPARED_MODELS.label(model)}: {error}", error.row) from None
+        remarks += fits[-1].notes
+        scores[COMPARED_MODELS.label(model) + " with barriers" * bool(model == "spde" and len(barriers))] = (
             Scores.join(by_fold)
         )
     scores["Non-spatial model" if are_areas else "Inverse distance weighting"] = Scores.join(
@@ -181,7 +185,7 @@ def compare_models(
     ]
     verdict = _verdict(scores, units[np.argsort(fold_of, kind="stable")][known])
     unsettled = sum(not fit.converged for fit in fits)
-    warnings = [*whole.notes, *cases.warnings, *unused]
+    warnings = list(dict.fromkeys([*whole.notes, *cases.warnings, *unused, *remarks]))
     wild = {one.index: one for fit in fits for one in fit.extremes if one.is_outlier}
     if wild:
         warnings.append(

@@ -121,11 +121,8 @@ def fit_variogram(
         f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of "
         f"{figure(curve.sill)} and a range of {figure(curve.range)}."
     ]
-    if transform != "none":
-        text.append(
-            f"The transform is {chosen.label if not chosen.is_linear else 'none'}, and the figures "
-            "are on its scale."
-        )
+    if not chosen.is_linear:
+        text.append(f"These figures are on the scale of the transform: {chosen.label}.")
     if curve.range >= grid[-1]:
         text.append(
             "The curve is still rising at the last lag, so the sill and the range are not pinned down. "

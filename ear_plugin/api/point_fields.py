@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from .. import limits
-from ..arrays import Array
+from ..arrays import Array, some_of
 from ..catalogue import KERNELS, POINT_MODELS, TAPERS
 from ..covariances.stationary import StationaryModel
 from ..covariances.tapers import Taper
@@ -88,6 +89,9 @@ class FieldOptions:
         notes = ["The mesh size was not used, as only barriers and the SPDE model have a mesh."] * (
             self.mesh_size is not None
         )
+        notes += ["The shape of the taper was not used, as no taper distance was given."] * (
+            self.taper is None and self.taper_shape != "auto"
+        )
         domain = Points(lattice.cells(points), lattice.layout, settings.monitor, None)
         if self.sampler == "gibbs":
             if settings.inference not in ("auto", "mcmc"):
@@ -158,12 +162,15 @@ def _around(extent: Extent | None) -> Array:
 
 
 def _too_short(cells: Array, distance: float, lattice: LatentLattice) -> list[str]:
-    places = distinct_places(cells)[0]
-    count = neighbours_within(places, distance / lattice.layout.cell)
-    note = (
+    places, cell = distinct_places(cells)[0], lattice.layout.cell
+    count, wanted = neighbours_within(places, distance / cell), min(_TAPERED_NEIGHBOURS, len(places) // 2)
+    if count >= wanted:
+        return []
+    enough = cell * np.median(
+        cKDTree(places).query(places[some_of(len(places), 500)], [wanted * 3 // 2 + 1])[0]
+    )
+    return [
         f"A point has only {count:.1f} others within the taper, so the map falls back to the overall "
         "level between "
-        "them. Use a taper of "
-        f"{figure(distance * np.sqrt(1.5 * _TAPERED_NEIGHBOURS / max(count, 0.25)), 2)} or more."
-    )
-    return [note] * (count < min(_TAPERED_NEIGHBOURS, len(places) / 2))
+        f"them. Use a taper of {figure(enough, 2)}{' metres' * lattice.projection.is_geographic} or more."
+    ]

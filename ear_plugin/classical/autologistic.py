@@ -7,6 +7,7 @@ its meaning in a logistic regression. The joint density is proportional to exp(z
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,22 +20,27 @@ from ..progress import Monitor
 
 _BURN_IN, _THINNING = 60, 2
 """In sweeps. Short of the critical dependence, a chain forgets its start within a few."""
+_EACH = 20
+"""Draws from each chain."""
 _SITE_DRAWS = 3e7
 """What one simulation may hold, within the bounds on the number of draws that follow."""
 _FEWEST_DRAWS, _MOST_DRAWS = 300, 40000
 _MOST_ROUNDS = 12
 _LEAST_ESS = 0.5
 """As a share of the draws. A maximum that they support with less is simulated at afresh."""
-_SEPARATED = 25.0
-"""Log odds that no finite maximum has."""
+_LEAST_INFORMATION = 1e-3
+"""That of a standard error of 30 on the log odds, which only a maximum at infinity has."""
+_MOST_SPREAD = 1.5
+"""Of the variance over all chains to that within them. Past it they stay near their starts."""
 
 
 @dataclass(frozen=True, eq=False)
 class Autologistic:
-    """``weights`` is symmetric, and ``matrix`` is X."""
+    """``weights`` is symmetric, and ``matrix`` is X, whose columns have these ``names``."""
 
     weights: sparse.csr_matrix
     matrix: Array
+    names: Sequence[str]
 
     def independent(self, parameters: Array) -> Array:
         return special.expit(self.matrix @ parameters[:-1])
@@ -86,11 +92,11 @@ class Autologistic:
         self, parameters: Array, values: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> Sample:
         """Half of the chains start at the data, and half with no dependence."""
-        chains = 2 * int(np.ceil(count / 40))
+        chains = 2 * int(np.ceil(count / (2 * _EACH)))
         starts = rng.random((len(values), chains)) < self.independent(parameters)[:, None]
         starts[:, ::2] = values[:, None]
         return Sample(
-            self, parameters, self.simulate(parameters, starts, 20, rng, monitor).reshape(-1, len(values))
+            self, parameters, self.simulate(parameters, starts, _EACH, rng, monitor).reshape(-1, len(values))
         )
 
     def pseudolikelihood_maximum(self, values: Array) -> Array:
@@ -113,12 +119,26 @@ class Autologistic:
         return best
 
     def refuse_separation(self, parameters: Array, values: Array) -> None:
-        if not np.abs(self.log_odds(parameters, values)[0]).max() < _SEPARATED:
+        odds, slopes = self.log_odds(parameters, values)
+        slopes[:, -1] /= self.weights.data.mean()
+        strengths = np.linalg.eigvalsh(slopes.T * (special.expit(odds) * special.expit(-odds)) @ slopes)
+        if strengths[0] > _LEAST_INFORMATION:
+            return
+        worst, remedy = (
+            1 + int(np.abs(np.append(parameters[1:-1], parameters[-1] * self.weights.data.mean())).argmax()),
+            "use Smooth areas and rates as Binary.",
+        )
+        if worst < len(self.names):
             raise InputError(
-                "The covariates or the neighbours predict some values perfectly, so there is no "
-                "finite estimate. "
-                "Remove the covariate, merge its rare categories, or use Smooth areas and rates as Binary."
+                f"Some values are predicted perfectly by {self.names[worst]}, so there is no finite "
+                "estimate. Remove "
+                f"it, merge a rare category, or {remedy}"
             )
+        raise InputError(
+            "The neighbours predict some values perfectly, as when no two 1s touch or all form one "
+            "patch. So the "
+            f"dependence has no finite estimate. Try other neighbours, or {remedy}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,13 +211,13 @@ class Sample:
         )
 
     @property
-    def disagreement(self) -> float:
-        """How far apart the chains from the two kinds of start end, in SDs of the number of ones."""
-        totals = self.draws.sum(axis=1)
-        return float(
-            abs(totals[::2].mean() - totals[1::2].mean())
-            / (np.sqrt((totals[::2].var() + totals[1::2].var()) / 2) + 1e-9)
-        )
+    def has_mixed(self) -> bool:
+        """By the number of ones.
+
+        Past the critical dependence, a chain is nearly all 0 or all 1, and stays so.
+        """
+        totals = self.draws.sum(axis=1).reshape(_EACH, -1)
+        return bool(totals.var() < _MOST_SPREAD * totals.var(axis=0, ddof=1).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,15 +249,15 @@ def fit_autologistic(
             parameters, values, count if is_last else max(count // 10, _FEWEST_DRAWS // 2), rng, phase
         )
         parameters, is_near = sample.maximum(values)
-        model.refuse_separation(parameters, values)
         if is_last and is_near:
             break
     covariance = np.linalg.pinv(sample.information(parameters, values))
+    is_settled = is_near and sample.has_mixed
     marginal = sample.means(special.softmax(sample.scores(parameters, values)[0]))
+    if not is_settled:
+        return AutologisticFit(model, start, parameters, covariance * np.nan, np.nan, marginal, False)
     height = _log_likelihood(model, parameters, values, max(count // 10, 40), rng, monitor.span(0.7, 1))
-    return AutologisticFit(
-        model, start, parameters, covariance, height, marginal, is_near and sample.disagreement < 1
-    )
+    return AutologisticFit(model, start, parameters, covariance, height, marginal, True)
 
 
 def _log_likelihood(

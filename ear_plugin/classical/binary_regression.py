@@ -19,9 +19,10 @@ from .likelihood import Maximum
 from .regression import SpatialRegression
 
 _UNSETTLED = (
-    "Monte Carlo maximum likelihood did not settle, as happens when the dependence is so strong that "
-    "the map is nearly "
-    "all one patch. Treat the estimates with care, or use Smooth areas and rates as Binary."
+    "Monte Carlo maximum likelihood did not settle, so there are no standard errors. Where the map "
+    "is a few great "
+    "patches, this model gives maps of nearly all 0 or all 1. Do not use its estimates or realisations. Add "
+    "covariates, or use Smooth areas and rates as Binary."
 )
 
 
@@ -35,7 +36,7 @@ def regress_binary(
         "The autologistic model needs values of 0 and 1",
         "Recode them, or use another model.",
     )
-    model = Autologistic(graph.weights, cases.matrix)
+    model = Autologistic(graph.weights, cases.matrix, cases.encoder.names)
     found = fit_autologistic(model, cases.values, np.random.default_rng(seed), monitor)
     units, names = (
         linalg.block_diag(cases.encoder.to_own_units, 1),
@@ -61,9 +62,10 @@ def regress_binary(
     chance = 2 * special.ndtr(-abs(rho) / errors[-1])
     verdict = "There is no clear sign that neighbours depend on each other"
     if chance < 0.05:
-        verdict = f"A neighbour that is 1 instead of 0 multiplies an area's odds by {figure(np.exp(rho))}"
+        neighbour = "A neighbour" if np.all(graph.weights.data == 1) else "A neighbour of weight 1"
+        verdict = f"{neighbour} that is 1 instead of 0 multiplies an area's odds by {figure(np.exp(rho))}"
     text = [
-        f"{verdict} (p = {figure(chance, 2)}).",
+        f"{verdict} (p = {figure(chance, 2)})." if found.is_settled else "The fit did not settle.",
         "The coefficients are log odds ratios. The weights are used as they are, and not "
         "row-standardised. The estimates "
         "and the log likelihood carry a small Monte Carlo error.",

@@ -28,6 +28,10 @@ _IMPACTS = (
     "effect. One more unit "
     "in an area changes its own value by the direct impact, and all the others together by the indirect one."
 )
+_UNSTANDARDISED = (
+    "Without row-standardising, the lag is a sum over the neighbours, so ρ depends on where the values' "
+    "zero lies."
+)
 _BINARY = "The values are all 0 or 1, which this model treats as measurements. Use the Autologistic model."
 
 
@@ -36,12 +40,15 @@ def regress_gaussian(
 ) -> SpatialRegression:
     centre, matrix, impacts = cases.values.mean(), cases.matrix, {}
     response, weights = cases.values - centre, graph.row_standardised() if row_standardise else graph.weights
+    # With a lag of 0, an area that has no neighbours would differ from the rest by the values' whole mean.
+    stand_ins = centre * (graph.degrees == 0) * row_standardise
+    lagged = weights @ cases.values + stand_ins
     if model == "ear":
         errors = ear_errors(graph, np.column_stack([response, matrix]), monitor.span(0, 0.3))
     else:
         system = Autoregression(graph, row_standardise, monitor.silent())
         errors = (
-            system.lag(response, weights @ cases.values, matrix)
+            system.lag(response, lagged, matrix)
             if model == "lag"
             else system.errors(simultaneous=model == "sar")
         )
@@ -55,7 +62,7 @@ def regress_gaussian(
     if model == "lag":
         # The coefficients move with ρ, against the regression of the lagged values on the covariates.
         drift, rho = (
-            -np.linalg.lstsq(matrix, weights @ cases.values, rcond=None)[0],
+            -np.linalg.lstsq(matrix, lagged, rcond=None)[0],
             float(spatial.parameters[0]),
         )
         impacts = _impacts(spatial, drift, system, cases.encoder.to_own_units, names, level)
@@ -63,7 +70,7 @@ def regress_gaussian(
             spatial,
             covariance=spatial.covariance + np.nan_to_num(spatial.errors[0]) ** 2 * np.outer(drift, drift),
         )
-        fixed = system.solve(rho, fixed)
+        fixed = system.solve(rho, fixed + rho * stand_ins)
 
     def summarise(found: Maximum, own: list[str], correction: float) -> dict[str, Summary]:
         units = cases.encoder.to_own_units
@@ -93,7 +100,7 @@ def regress_gaussian(
     verdict += ", whose standard errors should not be trusted" * bool(chance < 0.05)
     moran, tests = (
         measure(cases.values, matrix, graph, row_standardise, permutations=0).moran,
-        MultiplierTests.of(cases.values, matrix, weights),
+        MultiplierTests.of(cases.values, matrix, weights, lagged),
     )
     text = [
         f"{verdict} (likelihood ratio test, p = {figure(chance, 2)}).",
@@ -113,6 +120,13 @@ def regress_gaussian(
         cases.placed(cases.values - pull / diagonal), cases.placed(np.sqrt(spatial.variance / diagonal))
     )
     warnings = cases.warnings + [_BINARY] * bool(np.isin(cases.values, (0, 1)).all())
+    if model == "lag" and not row_standardise:
+        warnings.append(_UNSTANDARDISED)
+    elif model == "lag" and len(graph.islands):
+        warnings.append(
+            f"{len(graph.islands):,} area(s) have no neighbour with a value. The overall mean stood "
+            "in for their lag."
+        )
     return SpatialRegression(
         spatial, {**ours, **impacts}, prediction, cases.placed(fixed), sections, warnings, tests
     )

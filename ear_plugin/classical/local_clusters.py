@@ -42,7 +42,7 @@ class LocalClusters:
     def section(self) -> Section:
         hot, cold, *odd = counts = [int(np.sum(self.classes == name)) for name in QUADRANTS]
         text = (
-            f"{hot:,} places are in hot spots, {cold:,} in cold spots, and {sum(odd):,} are unlike their "
+            f"{hot:,} place(s) are in hot spots, {cold:,} in cold spots, and {sum(odd):,} are unlike their "
             f"neighbours, {self.rule}."
         )
         note = (

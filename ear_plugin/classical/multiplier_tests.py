@@ -27,10 +27,11 @@ class MultiplierTests:
     robust_lag: float
 
     @classmethod
-    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix) -> MultiplierTests:
+    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix, lag: Array) -> MultiplierTests:
+        """``lag`` is that of the values."""
         span = np.linalg.qr(matrix)[0]
         fitted = values.mean() + span @ (span.T @ (values - values.mean()))
-        errors, lagged = values - fitted, weights @ fitted
+        errors, lagged = values - fitted, lag - weights @ (values - fitted)
         variance, trace = errors @ errors / len(errors), weights.multiply(weights + weights.T).sum()
         for_error = errors @ (weights @ errors) / variance
         for_lag, extra = (

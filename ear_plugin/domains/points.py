@@ -139,6 +139,9 @@ class Points(Scattered):
 
     def surface(self, eta: LinearPredictor, inferred: Inferred, monitor: Monitor) -> PointSurface:
         found, factor = super().surface(eta, inferred, monitor), self.geometry.optimism
+        if self.taper is not None:
+            fact = "The correlation is zero past it. The range and the smoothness are those before tapering"
+            return replace(found, facts={**found.facts, "Taper": fact})
         if self.geometry is STATIONARY:
             return found
         fact = (

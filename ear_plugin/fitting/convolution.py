@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import cast
 
 from ..domains.points import Points
+from ..errors import InputError
 from ..likelihoods.censored import Censored
 from ..model.candidate import Candidate
 from ..model.domain import AnySurface, Domain, LinearPredictor
@@ -38,6 +39,11 @@ def with_ellipses(
     """
     if not isinstance(domain, Points) or eta.field.covariance != "convolution":
         return domain
+    if "anisotropy" in settings.priors or "stretch" in settings.priors:
+        raise InputError(
+            "Kernel convolution learns a direction for each place, and takes no prior on anisotropy. "
+            "Remove it."
+        )
     eta, points = (
         replace(eta, field=replace(eta.field, scales="two" if "fine_" in settings.priors else "one")),
         domain.point_set(eta.observed),

@@ -36,7 +36,7 @@ def render_report(
 def _matern(fit: Fit) -> list[tuple[str, str]]:
     rows, middles = [], fit.posterior.estimates or {name: np.median(x) for name, x in fit.draws.items()}
     for prefix, label in (("", "Matérn equivalent"), ("fine_", "Matérn equivalent, fine scale")):
-        if prefix + "theta" in fit.draws:
+        if prefix + "theta" in fit.draws and "Taper" not in fit.facts:
             nu = middles[prefix + "theta"] - 1
             length = middles.get(prefix + "range")
             reach = "no limit to the range" if length is None else f"a range of {figure(length)}"

@@ -54,7 +54,7 @@ class LocalClusters(Algorithm):
                 "Permutations",
                 "More give a finer p-value, which many places need.",
                 9999,
-                least=19,
+                least=39,
                 most=9999999,
             ),
             row_standardise(),

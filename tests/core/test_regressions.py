@@ -9,7 +9,7 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.classical.local_clusters import false_discovery_rates
 from ear_spatial.ear_plugin.classical.multiplier_tests import MultiplierTests
 from scipy import optimize, special, stats
-from simulation import rms, triangulation
+from simulation import ear_grid, rms, triangulation
 
 
 def hessian(function, at, step=1e-4):
@@ -35,11 +35,13 @@ def test_the_lag_model_against_its_dense_likelihood(standardise):
     )
     found = ear.fit_regression(values, graph, covariates={"x": x}, model="lag", row_standardise=standardise)
 
+    stand_in = values.mean() * (np.arange(41) == 40) * standardise
+
     def loss(at):
         filtered = np.eye(41) - at[2] * weights
         return (
             -np.linalg.slogdet(filtered)[1]
-            - stats.norm.logpdf(filtered @ values, at[0] + at[1] * x, at[3] ** 0.5).sum()
+            - stats.norm.logpdf(filtered @ values - at[2] * stand_in, at[0] + at[1] * x, at[3] ** 0.5).sum()
         )
 
     def impacts(at):
@@ -62,7 +64,7 @@ def test_the_lag_model_against_its_dense_likelihood(standardise):
         np.sqrt((slopes @ covariance @ slopes.T).diagonal()), rel=0.01
     )
     assert found.fixed == pytest.approx(
-        np.linalg.solve(np.eye(41) - best[2] * weights, best[0] + best[1] * x)
+        np.linalg.solve(np.eye(41) - best[2] * weights, best[0] + best[1] * x + best[2] * stand_in)
     )
 
 
@@ -141,9 +143,46 @@ def test_the_autologistic_intervals_cover(monkeypatch):
     ) == pytest.approx(0.9, abs=0.06)
 
 
+def test_an_island_does_not_tie_the_lag_model_to_the_origin():
+    graph, x = ear.Graph.from_links(41, *GRAPH.links[:2]), np.random.default_rng(0).standard_normal(41)
+    values = x + np.append(5 * GRAPH.centres[:, 0], 2)
+    first, second = (
+        ear.fit_regression(values + shift, graph, covariates={"x": x}, model="lag") for shift in (0, 1000)
+    )
+    assert (
+        second.maximum.parameters == pytest.approx(first.maximum.parameters, rel=1e-5)
+        and "stood in" in second.warnings[0]
+    )
+    assert second.tests.robust_lag == pytest.approx(first.tests.robust_lag)
+
+
+def test_a_skewed_covariate_is_not_separation_and_one_great_patch_is_not_trusted(monkeypatch):
+    monkeypatch.setattr("ear_spatial.ear_plugin.classical.autologistic._SITE_DRAWS", 0)
+    rng, graph = np.random.default_rng(0), ear.Graph.from_grid((20, 20))
+    distance = rng.lognormal(0, 1.5, 400)
+    found = ear.fit_regression(
+        rng.random(400) < special.expit(1 - 1.2 * distance),
+        graph,
+        covariates={"d": distance},
+        model="autologistic",
+    )
+    assert (
+        found.parameters["d"].mean == pytest.approx(-1.2, abs=3 * found.parameters["d"].sd)
+        and not found.warnings
+    )
+    patchy = ear.fit_regression(
+        (ear_grid(rng, (20, 20), 12).ravel() > 0) ^ (rng.random(400) < 0.01), graph, model="autologistic"
+    )
+    assert "did not settle" in patchy.warnings[0] and np.isnan(patchy.parameters["rho"].sd)
+
+
 def test_what_the_autologistic_model_refuses():
     graph, x = ear.Graph.from_grid((6, 6)), np.random.default_rng(0).standard_normal(36)
-    for values, words in ((x**3, "values of 0 and 1"), (x > 0, "no finite estimate")):
+    for values, words in (
+        (x**3, "values of 0 and 1"),
+        (x > 0, "by x, so there is no finite"),
+        (np.isin(np.arange(36), (3, 14, 22, 31)), "no two 1s"),
+    ):
         with pytest.raises(ear.InputError, match=words):
             ear.fit_regression(values, graph, covariates={"x": x}, model="autologistic")
 

@@ -133,9 +133,9 @@ def test_comparing_shows_the_worth_of_a_barrier():
         OUTLIERS=1,
     )
     assert run.cells("model")[1:4] == [
-        "SPDE on a triangulation, with barriers",
+        "SPDE on a triangulation with barriers",
         "Kernel convolution",
-        "EAR, tapered",
+        "Tapered EAR",
     ]
     assert run.column("crps").argmin() == 1
 
