@@ -1,10 +1,33 @@
-"""Says how to install a missing Python package on this platform."""
+"""Loads the compiled libraries safely, and says how to install one that is missing."""
 
 from __future__ import annotations
 
 import sys
+import threading
+from contextlib import suppress
+from importlib import import_module
 
 _NAMES = {"scipy": "SciPy", "shapely": "Shapely", "matplotlib": "Matplotlib"}
+# One module of each package that is built with pybind11.
+_COMPILED = ("scipy.fft", "matplotlib.ft2font")
+
+
+def load_libraries() -> None:
+    """Import the compiled libraries on a thread that then ends.
+
+    pybind11 remembers Python's state for the thread that first imports it. QGIS discards that state after
+    each run but uses the thread again, so a later run there would crash or freeze the whole program.
+    """
+    loader = threading.Thread(target=_import_compiled)
+    loader.start()
+    loader.join()
+
+
+def _import_compiled() -> None:
+    for name in _COMPILED:
+        # A package that is missing or broken is reported by the run that needs it.
+        with suppress(Exception):
+            import_module(name)
 
 
 def install_advice(module: str | None) -> str | None:

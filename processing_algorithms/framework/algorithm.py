@@ -11,7 +11,7 @@ from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcess
 
 from ...ear_plugin.errors import Cancelled, InputError
 from ..compat import tr
-from ..dependencies import install_advice
+from ..dependencies import install_advice, load_libraries
 from ..layers.origins import find_origins
 from ..layers.raster import snapshot_rasters
 from ..layers.refresh import Change, refresh_project
@@ -91,6 +91,7 @@ class Algorithm(QgsProcessingAlgorithm):
         return is_valid, message
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
+        load_libraries()
         # Layers belong to the main thread, so what is needed of them is copied here.
         self._origins = find_origins(self, parameters, context)
         self._changed: list[Change] = []

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from ear_spatial.processing_algorithms.layers.styles import Look, Style, dress
 from qgis import core
-from subjects import ON_POINTS, SUBJECTS, refused
+from subjects import ON_AREAS, SUBJECTS, refused
 from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, data, make_layer
 
 pytestmark = pytest.mark.usefixtures("plugin")
@@ -119,7 +119,7 @@ def test_comparing_shows_the_worth_of_a_barrier():
         make_layer(POINTS, v=VALUES + 30 * (PLACES[:, 0] > 300)),
         make_layer(["LineString(300 -2000, 300 2000)"]),
     )
-    priors = ON_POINTS.format(15, 1).replace("theta = 1.5; ", "").replace("300", "2000")
+    priors = ON_AREAS.format(15, 1).replace("theta = 1.5; ", "") + "; range = 2000"
     run = Run(
         "comparemodels",
         INPUT=layer,

@@ -145,7 +145,11 @@ def selection_filter_and_edits(s, folder):
 def islands(s, folder):
     run = s.run(s.layer(shapes=[*SQUARES[:33], square(900, 0), square(1000, 0), square(2000, 0)]))
     assert "3 separate components" in run.log.text and "features 36" in run.log.text
-    assert np.isfinite(s.answer(run)).all()
+    answer = s.answer(run)
+    if s.name == "localclusters":  # An area without neighbours has no local statistic.
+        assert np.isnan(answer[-1])
+        answer = answer[:-1]
+    assert np.isfinite(answer).all()
 
 
 @row("graph")

@@ -68,9 +68,10 @@ def empty_layer(s, folder):
 @row("grid")
 def wild_scales(s, folder):
     plain = s.answer(s.run(source_of(s, folder, VALUES)))
+    unitless = s.name in ("autocorrelation", "localclusters")
     for scale in (1e-9, 1e12):
         found = s.answer(s.run(source_of(s, folder, scale * VALUES), scale=scale))
-        np.testing.assert_allclose(found / (1 if s.name == "autocorrelation" else scale), plain, rtol=1e-4)
+        np.testing.assert_allclose(found / (1 if unitless else scale), plain, rtol=1e-4)
 
 
 @row("covariates")
@@ -143,13 +144,12 @@ def untidy_counts(s, folder):
 
 @row("keeps")
 def output_names_taken(s, folder):
-    taken = {name: [1.0] * 36 for name in ("ear_mean", "ear_level", "ear_sim")}
+    taken = {name: [1.0] * 36 for name in ("ear_mean", "ear_level", "ear_sim", "ear_lisa")}
     run = s.run(s.layer(columns=taken), OUTPUT=str(folder / "out.shp"))
     names = run.layer().fields().names()
-    assert (
-        all(set(run.cells(name)) == {1} for name in taken)
-        and sum(name.endswith("_2") for name in names) == len(names) - 6
-    )
+    assert all(set(run.cells(name)) == {1} for name in taken) and sum(
+        name.endswith("_2") for name in names
+    ) == len(names) - 3 - len(taken)
 
 
 @pytest.mark.usefixtures("plugin")

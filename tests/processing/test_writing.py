@@ -276,7 +276,7 @@ def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypa
         run = subject.run(source, OUTPUT_REPORT="TEMPORARY_OUTPUT")
         np.testing.assert_array_equal(subject.answer(run), expected)
         assert (
-            subject.name == "regression"
+            subject.name in ("regression", "localclusters")  # Their reports have no charts.
             or "ZeroDivisionError" in run.report
             and "complete" in run.log.warnings[-1]
         )

@@ -118,6 +118,28 @@ def test_qgis_process(archive, tmp_path):
     assert json.loads(printed[printed.index("{") :])["results"]["R_HAT"] <= 1.01
 
 
+def test_compiled_libraries_are_first_imported_on_a_thread_that_ends(archive, tmp_path):
+    """Imported on one of QGIS's own threads, they crash a later run there."""
+    shutil.unpack_archive(archive, tmp_path)
+    code = f"""
+import sys, threading
+sys.path.append({str(ROOT / "scripts")!r})
+import headless
+from qgis.core import QgsProcessingContext, QgsProcessingFeedback
+algorithm = headless.start()[1].provider.algorithm("smoothareas")
+importers = dict()
+class Watch:
+    def find_spec(self, name, *rest):
+        importers.setdefault(name, threading.current_thread())
+sys.meta_path.insert(0, Watch())
+parameters = dict(INPUT={data("columbus.gpkg")!r}, FIELD="CRIME", OUTPUT="memory:", EFFORT=0)
+algorithm.run(parameters, QgsProcessingContext(), QgsProcessingFeedback())
+print([importers[name].is_alive() for name in ("scipy.fft", "matplotlib.ft2font")], flush=True)
+__import__("os")._exit(0)
+"""
+    assert "[False, False]" in call(sys.executable, "-c", code, cwd=tmp_path)
+
+
 def test_the_plugin_loads_without_scipy(archive, tmp_path):
     shutil.unpack_archive(archive, tmp_path)
     code = f"""
