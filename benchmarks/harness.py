@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -65,12 +66,26 @@ def peer(name, **arrays):
     return _exchange(home / "bin" / "python", name, "", arrays)
 
 
+def this_version(name, **arrays):
+    return _exchange(sys.executable, name, os.environ["PYTHONPATH"], arrays)
+
+
 def both_versions(name, **arrays):
     """What a script gives with this checkout, then with the first release."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", "--prefix=ear_spatial/", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         return [_exchange(sys.executable, name, path, arrays) for path in (os.environ["PYTHONPATH"], folder)]
+
+
+@contextmanager
+def busy_core():
+    """Another program holds one core meanwhile."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+        try:
+            yield
+        finally:
+            rival.kill()
 
 
 def restricted(name):

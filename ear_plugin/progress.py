@@ -26,6 +26,7 @@ class Monitor:
     is_cancelled: Callable[[], bool] | None = None
     start: float = 0.0
     end: float = 1.0
+    names_stages: bool = True
 
     def span(self, start: float, end: float) -> Monitor:
         """The monitor of a phase that takes this part of the present one."""
@@ -51,6 +52,12 @@ class Monitor:
     def say(self, message: str) -> None:
         if self.on_message is not None:
             self.on_message(message)
+
+    def stage(self, name: str) -> Monitor:
+        """Say what begins now. The monitor for that work names no stages within it."""
+        if self.names_stages:
+            self.say(f"{name}…")
+        return replace(self, names_stages=False)
 
     def each(self, items: Sequence[Item]) -> Iterator[Item]:
         for done, item in enumerate(items):

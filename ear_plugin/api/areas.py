@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
 from ..domains.areas import Areas
 from ..fitting.pipeline import fit_model
@@ -91,7 +92,8 @@ def smooth_areas(
         *group_terms(group_field, graph.size, covariates or {}),
         Field(model),
     ]
-    fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
+    with one_blas_thread(graph.size):
+        fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
     known = observations.standard_errors
     noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
     prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)

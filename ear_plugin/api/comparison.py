@@ -159,6 +159,7 @@ def compare_models(
 
     scores, remarks = {}, list[str]()
     for model, phase in zip(models, settings.monitor.split(len(models))):
+        phase = phase.stage(f"Cross-validating the model {COMPARED_MODELS.label(model)}")
         shares = [replace(settings, monitor=share) for share in phase.split(folds)]
         try:
             by_fold = [predict(model, fold_of == fold, own) for fold, own in enumerate(shares)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import OUTLIERS, QUANTITIES
 from ..downscaling.cells import CellGrid, Cells
 from ..downscaling.field import condition
@@ -42,6 +43,7 @@ class Downscaled:
     targets: Prediction | None
 
 
+@one_blas_thread()
 def downscale(
     polygons: Sequence[Shape],
     values: ArrayLike,
@@ -105,6 +107,7 @@ def downscale(
     part, count = fitted.parts[0], len(fitted.parts[0].surface.draws)
     draws = _DRAWS if pieces is None or len(pieces.polygons) < 10000 else _DRAWS // 2
     sums = None if pieces is None else pieces.sums(part, draws // (2 * count) * 2 * count)
+    monitor.stage("Making the maps")
     joint = condition(part.surface, sums, np.random.default_rng(settings.seed), monitor.span(0.55, 0.9))
     surface = cells.predict(joint, part, monitor.span(0.9, 1))
     fit = _told(fitted.fit, sources, mentions).noting([*cells.notes, *(pieces.notes if pieces else [])])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import VARIOGRAMS
 from ..classical.autocorrelation import Autocorrelation, measure
 from ..classical.cases import Cases
@@ -74,6 +75,7 @@ def _chosen(
     return choose_transform(model, model.linear_predictor(None), Settings(monitor=monitor))
 
 
+@one_blas_thread()
 def fit_variogram(
     coordinates: ArrayLike,
     values: ArrayLike,

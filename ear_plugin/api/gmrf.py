@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from .. import limits
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
+from ..blas import one_blas_thread
 from ..catalogue import CRITERIA
 from ..covariances.rational import MOST_POLES
 from ..errors import InputError
@@ -33,6 +34,7 @@ class MarkovField:
     """The largest, over all pairs of sites."""
 
 
+@one_blas_thread()
 def fit_gmrf(
     covariance: ArrayLike, graph: Graph, *, order: int = 2, criterion: str = "kl", monitor: Monitor = QUIET
 ) -> MarkovField:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike, slices
+from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
 from ..domains.point_surface import PointSurface
 from ..errors import InputError
@@ -61,6 +62,7 @@ class Kriging:
             usable = ~np.isnan(matrix).any(axis=1) & is_open
             yield part, usable, cells[usable], matrix[usable], phase
 
+    @one_blas_thread()
     def predict(
         self,
         targets: ArrayLike,
@@ -93,6 +95,7 @@ class Kriging:
         sizes = np.where(sizes > 0, sizes, self._fitted.observations.typical_exposure)
         return self._fitted.prediction(latents, uncertainty, noises=list(noises), exposure=sizes)
 
+    @one_blas_thread()
     def simulate(
         self,
         targets: ArrayLike,
@@ -108,6 +111,7 @@ class Kriging:
         latents = self._draws(targets, count, covariates, rng, monitor)
         return self._on_data_scale(latents, UNCERTAINTIES.check(uncertainty), rng).T
 
+    @one_blas_thread()
     def summarise(
         self,
         targets: ArrayLike,

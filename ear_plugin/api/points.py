@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import SAMPLERS
 from ..domains.mesh_points import MeshPoints
 from ..errors import InputError
@@ -27,6 +28,7 @@ from .kriging import Kriging
 from .point_fields import FieldOptions
 
 
+@one_blas_thread()
 def krige_points(
     coordinates: ArrayLike,
     values: ArrayLike | Readings,

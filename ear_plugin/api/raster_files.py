@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Window
+from ..blas import one_blas_thread
 from ..model.settings import DEFAULTS, Settings
 from ..portable import Shape
 from ..progress import QUIET, Monitor
@@ -68,6 +69,7 @@ def _write(paths: list[Path], source: FileSource, windows: list[Window], tiles: 
                 output.write(layer, 1, window=tuple((run.start, run.stop) for run in window))
 
 
+@one_blas_thread()
 def process_raster_file(
     source: str | Path,
     mean_path: str | Path,

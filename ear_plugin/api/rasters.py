@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from .. import limits
 from ..arrays import ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import BOUNDARIES, FILL_MODELS, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..errors import InputError
 from ..lattices.placement import Extent, too_large_for_sphere
@@ -30,6 +31,7 @@ _SPHERE_CELLS = 7_000_000
 """Those of a tenth of a degree. On the sphere a million cells take some minutes to smooth."""
 
 
+@one_blas_thread()
 def fit_tiles(
     source: Source,
     *,
@@ -139,6 +141,7 @@ def _whole(plan: Plan, source: Source, monitor: Monitor) -> Result:
     return Result(plan.fit, parts[0].prediction if len(parts) == 1 else joined)
 
 
+@one_blas_thread()
 def smooth_raster(
     values: ArrayLike,
     *,
@@ -184,6 +187,7 @@ def smooth_raster(
     return _whole(plan, source, settings.monitor.span(0.7, 1))
 
 
+@one_blas_thread()
 def fill_gaps(
     values: ArrayLike,
     *,

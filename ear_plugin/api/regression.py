@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import ArrayLike
+from ..blas import one_blas_thread
 from ..catalogue import REGRESSIONS
 from ..classical.binary_regression import regress_binary
 from ..classical.cases import Cases
@@ -43,6 +44,7 @@ def fit_regression(
         raise InputError(
             "No area with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
         )
-    if REGRESSIONS.check(model) == "autologistic":
-        return regress_binary(cases, graph, level, seed, monitor)
-    return regress_gaussian(cases, graph, model, row_standardise, level, monitor)
+    with one_blas_thread(graph.size):
+        if REGRESSIONS.check(model) == "autologistic":
+            return regress_binary(cases, graph, level, seed, monitor)
+        return regress_gaussian(cases, graph, model, row_standardise, level, monitor)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike, Window, as_floats
+from ..blas import one_blas_thread
 from ..domains.areas import Areas
 from ..errors import InputError
 from ..lattices.graph import Graph
@@ -79,12 +80,16 @@ def trend_areas(
     sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape).ravel()
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     observations = read(data.ravel(), columns, exposure=sizes, outliers=outliers)
-    areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
-    lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
-    fitted = record.fit(observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1))
+    with one_blas_thread(graph.size):
+        areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
+        lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
+        fitted = record.fit(
+            observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1)
+        )
     return assemble(fitted, own_outputs(fitted), uncertainty, observations.exposure_by(len(record.times)))
 
 
+@one_blas_thread()
 def trend_raster(
     values: ArrayLike,
     times: ArrayLike,

@@ -12,6 +12,7 @@ from scipy import fft
 
 from .. import limits
 from ..arrays import Array
+from ..blas import one_blas_thread
 from ..catalogue import ALL_MODELS, AREA_MODELS, BOUNDARIES, GRID_MODELS, KERNELS
 from ..covariances.kernel import Shape
 from ..covariances.stationary import Covariance
@@ -53,6 +54,7 @@ class Process:
                 f"θ must be above 0, and above 1 for the Matérn, where ν = θ − 1. It is {self.theta:g}."
             )
 
+    @one_blas_thread()
     def simulate_raster(
         self,
         shape: tuple[int, int],

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike, as_floats
+from ..blas import one_blas_thread
 from ..covariances.ear import EAR
 from ..covariances.stationary import StationaryModel
 from ..domains.series import SeriesSurface
@@ -53,6 +54,7 @@ class TrendKriging:
     _pooling: _Pooling | None
     _exposure: float
 
+    @one_blas_thread()
     def predict(
         self, targets: ArrayLike, *, covariates: Covariates | None = None, monitor: Monitor = QUIET
     ) -> Trends:
@@ -132,6 +134,7 @@ def _pool(
     return _Pooling(survey.centres, found, pooled, encoder, scatter, outliers)
 
 
+@one_blas_thread()
 def trend_points(
     coordinates: ArrayLike,
     values: ArrayLike | Readings,

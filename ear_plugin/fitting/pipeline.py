@@ -88,7 +88,7 @@ class Fitted(Generic[AnySurface]):
 
 def fit_model(model: Model[AnySurface], settings: Settings, *, checks: bool = False) -> Fitted[AnySurface]:
     """Set aside any outliers, and fit the rest. ``checks`` adds each value's prediction from the others."""
-    extremes = find_extremes(model, settings)
+    extremes = find_extremes(model, settings.stage("Checking the values"))
     fitted = _fit_without(model, extremes, settings.span(0.02, 0.97 if checks else 1))
     hidden = (
         []
@@ -165,6 +165,7 @@ def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Se
 def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Settings) -> FittedPart[AnySurface]:
     """Encode the terms, settle the transform, infer the parameters, condition on them, and score the fit."""
     domain, observations, monitor = model.domain, model.observations, settings.monitor
+    settings = settings.stage("Learning the model's parameters")
     eta = model.linear_predictor(counts)
     etas = [replace(eta, field=field) for field in domain.candidates(eta, settings.priors)]
     transform, data, censored = NO_TRANSFORM, None, None
@@ -176,9 +177,10 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     start = 0.3 * (eta.field.covariance == "convolution")
     candidates = [Candidate.declare(domain, one, data, settings, censored) for one in etas]
     chosen, inferred = infer(candidates, settings.span(start, 0.75))
-    surface = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93))
+    surface = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93).stage("Estimating the surface"))
     fit = Fit(inferred.posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes)
     hyperparameter, sites, z = _hyperparameter_draws(counts, inferred), np.zeros(0, dtype=int), np.zeros(0)
+    monitor = monitor.stage("Testing the fit")
     if counts is None:
         fit, sites, z = validate(
             fit, observations, transform, (chosen, inferred, surface), monitor.span(0.93, 0.98)

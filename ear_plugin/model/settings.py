@@ -40,6 +40,9 @@ class Settings:
         """Each fitting function also takes ``inference`` as a keyword, which then overrides this one."""
         return self if inference is None else replace(self, inference=inference)
 
+    def stage(self, name: str) -> Settings:
+        return replace(self, monitor=self.monitor.stage(name))
+
     def span(self, start: float, end: float) -> Settings:
         return replace(self, monitor=self.monitor.span(start, end))
 

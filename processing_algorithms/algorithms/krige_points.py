@@ -178,7 +178,7 @@ class KrigePoints(Algorithm):
             **measurement_options(job, features),
             **explaining,
         )
-        negative = maps.write(kriging, barriers.land, job.monitor.span(0.6, 0.96))
+        negative = maps.write(kriging, barriers.land, job.monitor.span(0.6, 0.96).stage("Making the maps"))
         write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
         fits.write_fit(job, kriging.fit.noting_negative(negative))

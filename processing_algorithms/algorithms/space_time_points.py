@@ -122,6 +122,7 @@ class SpaceTimePoints(Algorithm):
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = output.cells(output.grid.whole)
             output.check_covered(where.sum())
+            job.monitor.stage("Making the maps")
             trends = predict(centres, 0.7, 0.9)
             means = trends.series.mean
             series.write_trend_rasters(

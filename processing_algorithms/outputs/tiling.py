@@ -84,7 +84,8 @@ def run_tiles(job: Job, **choices: Any) -> None:
         **choices,
     )
     unfilled, negative = Counter[str](), 0
-    for window, phase in zip(plan.windows, job.monitor.span(split, 0.96).split(len(plan.windows))):
+    phases = job.monitor.span(split, 0.96).stage("Making the maps").split(len(plan.windows))
+    for window, phase in zip(plan.windows, phases):
         tile = plan.predict(source, window, phase)
         rasters.write(tile.prediction, window)
         unfilled.update(tile.unfilled)
