@@ -11,10 +11,7 @@ from toolbox import data
 
 def _beside_release(algorithm, **parameters):
     now, then = both_versions("everyday_job", algorithm=algorithm, **parameters)
-    yield (
-        f"{now['seconds']:.1f} s, and {RELEASE} {then['seconds'] / now['seconds']:.2f} times as long; "
-        f"cross-validated CRPS {now['crps']:.4g} against {then['crps']:.4g}"
-    )
+    yield f"{now['seconds']:.1f} s, and {RELEASE} {then['seconds'] / now['seconds']:.2f} times as long"
     with busy_core():
         busy = this_version("everyday_job", algorithm=algorithm, **parameters)
     yield f"with one core busy, {busy['seconds'] / now['seconds']:.2f} times as long"

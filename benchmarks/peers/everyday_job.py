@@ -19,11 +19,11 @@ def run(algorithm, parameters):
 
     outputs = dict.fromkeys(["OUTPUT", "OUTPUT_SD", "OUTPUT_REPORT"], "TEMPORARY_OUTPUT")
     start = time.perf_counter()
-    found = processing.run(f"ear:{algorithm}", {**parameters, **outputs})
-    return time.perf_counter() - start, found["CRPS"]
+    processing.run(f"ear:{algorithm}", {**parameters, **outputs})
+    return time.perf_counter() - start
 
 
 given = {key: value.item() for key, value in np.load(sys.argv[1]).items()}
-seconds, crps = run(given.pop("algorithm"), given)
-np.savez(sys.argv[1], seconds=seconds, crps=crps)
+seconds = run(given.pop("algorithm"), given)
+np.savez(sys.argv[1], seconds=seconds)
 os._exit(0)  # QGIS can crash in tearing itself down.

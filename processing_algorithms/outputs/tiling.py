@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin.arrays import Window
+from ...ear_plugin.blas import one_blas_thread
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters, probes
@@ -64,6 +65,7 @@ def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
         job.warn(warning)
 
 
+@one_blas_thread()
 def run_tiles(job: Job, **choices: Any) -> None:
     """``choices`` are the options in which smoothing and gap filling differ."""
 

@@ -58,7 +58,7 @@ def test_a_fit_and_its_predictions_use_one_thread(two_threads):
 def test_only_a_large_graph_keeps_the_threads(two_threads, side, expected):
     seen, values = set(), np.random.default_rng(0).standard_normal(side**2)
     monitor = ear.Monitor(on_progress=lambda _: seen.update(threads()))
-    settings = ear.Settings("quick", priors="theta = 1; psi = 0.9", monitor=monitor)
+    settings = ear.Settings("quick", priors="theta = 1", monitor=monitor)
     ear.smooth_areas(values, ear.Graph.from_grid((side, side)), settings=settings)
     assert seen == {expected}
 
