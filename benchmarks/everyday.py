@@ -29,6 +29,10 @@ def meuse():
     yield from _beside_release("krigepoints", INPUT=data("meuse.gpkg"), FIELD="zinc", TRANSFORM=1)
 
 
+def boston():
+    yield from _beside_release("smoothareas", INPUT=data("boston.gpkg"), FIELD="LOGVALUE")
+
+
 def swiss_rain():
     """All 467 gauges of SIC97."""
     parts = (
@@ -53,4 +57,4 @@ def gap_tutorial():
 
 
 if __name__ == "__main__":
-    main(meuse, swiss_rain, many_gauges, gap_tutorial)
+    main(meuse, boston, swiss_rain, many_gauges, gap_tutorial)

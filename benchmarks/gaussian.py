@@ -82,19 +82,6 @@ def raster():
         )
 
 
-def everyday():
-    headless.start()
-    common = {"EFFORT": 1, "OUTPUT_REPORT": "TEMPORARY_OUTPUT"}
-    yield (
-        "Meuse zinc "
-        f"{timed(Run, 'krigepoints', INPUT=data('meuse.gpkg'), FIELD='zinc', TRANSFORM=1, **common)[1]:.1f} "
-        "s"
-    )
-    yield (
-        f"Boston {timed(Run, 'smoothareas', INPUT=data('boston.gpkg'), FIELD='LOGVALUE', **common)[1]:.1f} s"
-    )
-
-
 def held_out():
     headless.start()
     for name, field in [("sic97", "rainfall"), *(("jura", metal) for metal in ("Cd", "Co", "Ni", "Zn"))]:
@@ -109,4 +96,4 @@ def held_out():
 
 
 if __name__ == "__main__":
-    main(everyday, held_out, raster, gibbs)
+    main(held_out, raster, gibbs)
