@@ -53,3 +53,10 @@ def as_floats(values: object, *, copy: bool = True) -> Array:
     floats = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
     floats[np.isinf(floats)] = np.nan
     return floats
+
+
+def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """Every whole number from each start up to its stop, with the index of its range."""
+    counts = (stops - starts).astype(np.int64)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) + (starts.astype(np.int64) - np.cumsum(counts) + counts)[owners]

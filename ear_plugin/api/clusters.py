@@ -49,14 +49,7 @@ def find_local_clusters(
             f"least {math.ceil(2 / significance - 1):,}."
         )
     cases = Cases.read(values, None, graph.size)
-    graph, z = (
-        graph.subgraph(np.flatnonzero(cases.used)),
-        (cases.values - cases.values.mean()) / cases.values.std(),
-    )
-    if not graph.link_count:
-        raise InputError(
-            "No place with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
-        )
+    graph, z = cases.linked(graph), (cases.values - cases.values.mean()) / cases.values.std()
     weights = (graph.row_standardised() if row_standardise else graph.weights).tocsr()
     limits.PERMUTED_NEIGHBOURS.check(permutations * int(np.diff(weights.indptr).max()))
     lagged, is_alone = weights @ z, graph.degrees == 0

@@ -67,15 +67,9 @@ class FieldOptions:
             "the Gibbs sampler": self.sampler == "gibbs",
             "a mesh or barriers": has_mesh,
             "a taper": self.taper is not None,
+            "kernel convolution": self.model == "convolution" and not has_mesh,
         }
-        chosen = [
-            name
-            for name, is_asked in {
-                **asked,
-                "kernel convolution": self.model == "convolution" and not has_mesh,
-            }.items()
-            if is_asked
-        ]
+        chosen = [name for name, is_asked in asked.items() if is_asked]
         if len(chosen) > 1:
             raise InputError(f"A run cannot have both {chosen[0]} and {chosen[1]}. Choose one.")
         used, projection = points[observations.observed], projection_for(points, geographic)

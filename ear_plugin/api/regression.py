@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import REGRESSIONS
@@ -11,7 +9,6 @@ from ..classical.binary_regression import regress_binary
 from ..classical.cases import Cases
 from ..classical.gaussian_regression import regress_gaussian
 from ..classical.regression import SpatialRegression
-from ..errors import InputError
 from ..lattices.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
@@ -39,11 +36,7 @@ def fit_regression(
     3
     """
     cases = Cases.read(values, covariates, graph.size)
-    graph = graph.subgraph(np.flatnonzero(cases.used))
-    if not graph.link_count:
-        raise InputError(
-            "No area with a value has a neighbour with one. Use k nearest neighbours, or a larger distance."
-        )
+    graph = cases.linked(graph, "area")
     with one_blas_thread(graph.size):
         if REGRESSIONS.check(model) == "autologistic":
             return regress_binary(cases, graph, level, seed, monitor)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, ArrayLike
+from ..errors import InputError
+from ..lattices.graph import Graph
 from ..model.design import unexplained_spread
 from ..model.encoder import Covariates, Encoder, complete_rows
 from ..model.value_checks import check_values, per_place, value_warnings
@@ -34,6 +36,16 @@ class Cases:
     @property
     def warnings(self) -> list[str]:
         return value_warnings(self.values)
+
+    def linked(self, graph: Graph, unit: str = "place") -> Graph:
+        """The graph among the cases, which must have a link. ``unit`` is what the refusal calls a site."""
+        found = graph.subgraph(np.flatnonzero(self.used))
+        if not found.link_count:
+            raise InputError(
+                f"No {unit} with a value has a neighbour with one. Use k nearest neighbours, or a larger "
+                "distance."
+            )
+        return found
 
     def placed(self, values: Array) -> Array:
         """From the cases, along the last axis, to every place. The others get NaN."""

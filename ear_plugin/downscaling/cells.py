@@ -12,6 +12,7 @@ from ..arrays import Array, slices
 from ..domains.aggregates import AggregateSurface
 from ..errors import InputError
 from ..fitting.pipeline import FittedPart
+from ..lattices.ordering import square_keys
 from ..lattices.placement import Extent
 from ..progress import Monitor
 from ..results.predictions import NormalPrediction, Prediction, ScaledPrediction
@@ -81,7 +82,7 @@ class Cells:
         owners, indices = sources.polygons.nodes_within(grid.origin, grid.side)
         # Where polygons overlap, the smallest has the cell.
         order = np.argsort(sources.polygons.areas[owners], kind="stable")
-        kept = np.sort(order[np.unique((indices[order, 0] << 32) + indices[order, 1], return_index=True)[1]])
+        kept = np.sort(order[np.unique(square_keys(indices[order]), return_index=True)[1]])
         notes = [
             f"The polygons overlap on {1 - len(kept) / max(len(owners), 1):.0%} of their area. There "
             "a cell belongs "

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, slices
+from ..arrays import Array, ranges, slices
 from ..domains.aggregates import AggregateSurface
 from ..errors import InputError
 from ..fitting.pipeline import FittedPart
-from ..lattices.polygons import Polygons, ranges
+from ..lattices.polygons import Polygons
 from ..likelihoods.links import Link
 from ..progress import Monitor
 from ..results.regions import DrawnPrediction
@@ -165,6 +165,8 @@ class TargetSums:
         field = fields + shifts[0]
         lacking = np.maximum(positive @ field.var(axis=1) - _variances(fitted, field), 0)
         detail, scale = np.sqrt(self.fineness[rows] * lacking)[:, None], self.sources.spread(self.part)
+        gathering = self.to_targets[:, rows].tocsr()
+        reached = np.flatnonzero(np.diff(gathering.indptr))
         for run in slices(fields.shape[1], 2**22 // len(rows)):
             latent = fitted @ fields[:, run] + self.matrix[rows] @ (
                 shifts[:, run] + self.part.design.prior_mean[:, None]
@@ -177,8 +179,6 @@ class TargetSums:
             values = np.where(
                 at_an_end(link, wanted)[owners], wanted[owners], link.to_data(latent + matched[owners])
             )
-            gathering = self.to_targets[:, rows].tocsr()
-            reached = np.flatnonzero(np.diff(gathering.indptr))
             self.draws[reached, run] += gathering[reached] @ values
 
     @property

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Numbers
+from ..arrays import Array, Numbers, ranges
 from ..errors import InputError
 from ..portable import Shape
 from ..progress import Monitor
@@ -85,13 +85,6 @@ class Polygons:
         order = np.lexsort((at, rows, owners[edges][cut]))
         span, columns = ranges(*np.ceil(at[order]).reshape(-1, 2).T)
         return owners[edges][cut][order[::2]][span], np.column_stack([columns, rows[order[::2]][span]])
-
-
-def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
-    """Every whole number from each start up to its stop, with the index of its range."""
-    counts = (stops - starts).astype(np.int64)
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) + (starts.astype(np.int64) - np.cumsum(counts) + counts)[owners]
 
 
 def parts_of(shape: Shape) -> Iterator[Shape]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Numbers
+from ..arrays import Array, Numbers, ranges
 from .coordinates import lengths
 
 _PAIRS_AT_ONCE = 2**21
@@ -95,10 +95,9 @@ def _hits(segments: Array, points: Array) -> Iterator[tuple[Array, Array]]:
     counts = (stops - starts)[spanning]
     batches = np.cumsum(counts) // _PAIRS_AT_ONCE
     for batch in np.split(np.arange(len(spanning)), np.flatnonzero(np.diff(batches)) + 1):
-        own, sizes = spanning[batch], counts[batch]
-        columns = np.repeat(own, sizes)
-        rows = np.arange(len(columns)) + np.repeat(starts[own] - np.cumsum(sizes) + sizes, sizes)
-        slopes = np.repeat((x1[own] - x0[own]) / (y1[own] - y0[own]), sizes)
+        own = spanning[batch]
+        which, rows = ranges(starts[own], stops[own])
+        columns, slopes = own[which], ((x1[own] - x0[own]) / (y1[own] - y0[own]))[which]
         is_met = x[rows] < x0[columns] + (y[rows] - y0[columns]) * slopes
         yield order[rows[is_met]], columns[is_met]
 

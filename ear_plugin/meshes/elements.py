@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, ranges
 from ..covariances.kernel import Shape
 from ..covariances.separation import lags
 from ..progress import Monitor
@@ -36,8 +36,7 @@ class Elements:
         # Every two entries of a row of K, the second not before the first, add to one of K C⁻¹ K.
         rows = np.repeat(np.arange(size), np.diff(near.indptr))
         counts = near.indptr[rows + 1] - np.arange(near.nnz)
-        left = np.repeat(np.arange(near.nnz), counts)
-        right = left + np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)
+        left, right = ranges(np.arange(near.nnz), near.indptr[rows + 1])
         self._near, self._entries, self._rows = near, self.first.slots(rows, near.indices), rows
         self._products = counts, right, self.second.slots(near.indices[left], near.indices[right])
 

@@ -11,6 +11,7 @@ from .. import limits
 from ..arrays import Array, some_of
 from ..lattices import segments as geometry
 from ..lattices.coordinates import diagonal, distinct_places, lengths
+from ..lattices.ordering import square_keys
 from ..portable import ALL_CORES
 from ..progress import Monitor
 from .chart import Chart
@@ -68,7 +69,7 @@ def graded_lattice(sizing: Sizing, monitor: Monitor) -> Array:
     while len(whole):
         monitor.check()
         around, side = (2 * whole[:, None] + _AROUND).reshape(-1, 2), side / 2
-        whole = around[np.unique((around[:, 0] << 32) + around[:, 1], return_index=True)[1]]
+        whole = around[np.unique(square_keys(around), return_index=True)[1]]
         points = middle + side * whole @ _TRIANGULAR
         sides, outside = sizing(points), np.maximum(low - points, points - high).max(axis=1)
         found.append(points[(whole % 2).any(axis=1) & (outside < 0) & (sides < np.sqrt(2) * side)])

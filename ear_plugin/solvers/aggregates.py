@@ -16,6 +16,7 @@ from scipy.spatial.distance import pdist
 
 from ..arrays import Array, Values
 from ..covariances.stationary import Covariance, Pairs, StationaryModel
+from ..lattices.coordinates import distinct_places
 from ..lattices.partition import equal_blocks
 from ..progress import Monitor
 from .algebra import CavitySolver, Conditioned, Draw, Gram, Moments, cholesky
@@ -142,8 +143,8 @@ class AggregateSolver(CavitySolver):
     def posterior(self, draw: Draw, cells: Array, near: Array) -> SupportPosterior:
         covariance, data = self.model.at(draw.values), self.supports.of(near)
         # The targets are mostly supports of the data, and each pair of places is looked up once.
-        places, labels = np.unique(np.vstack([cells, data.cells]), axis=0, return_inverse=True)
-        own, theirs = np.split(labels.ravel(), [len(cells)])
+        places, labels = distinct_places(np.vstack([cells, data.cells]))
+        own, theirs = np.split(labels, [len(cells)])
         half = Pairs(places).matrix(covariance, (covariance.noise - covariance.variance) / 2)
         whole, averaging = half + half.T, data.averaging @ sparse.identity(len(places), format="csr")[theirs]
         with_data = averaging @ whole
