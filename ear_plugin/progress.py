@@ -14,7 +14,8 @@ from .errors import Cancelled
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-THREADS = min(8, os.cpu_count() or 1)
+THREADS = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+_THIS_THREAD = threading.local()
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,16 @@ class Monitor:
             yield item
 
     def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
-        """Apply ``function`` on threads, in order, holding only a few results at a time."""
-        if len(items) < 2:
+        """Apply ``function`` on threads, in order, holding only a few results at a time.
+
+        A worker does its own share alone, as the cores are already taken.
+        """
+        if min(len(items), THREADS) < 2 or hasattr(_THIS_THREAD, "is_worker"):
             yield from map(function, self.each(items))
             return
-        with ThreadPoolExecutor(THREADS) as pool:
+        with ThreadPoolExecutor(
+            THREADS, initializer=lambda: setattr(_THIS_THREAD, "is_worker", True)
+        ) as pool:
             pending: deque[Future[Output]] = deque()
             for item in self.each(items):
                 pending.append(pool.submit(function, item))

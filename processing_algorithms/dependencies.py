@@ -7,13 +7,11 @@ import threading
 from contextlib import suppress
 from importlib import import_module
 
-_NAMES = {"scipy": "SciPy", "shapely": "Shapely", "matplotlib": "Matplotlib"}
-# One module of each package that is built with pybind11.
-_COMPILED = ("scipy.fft", "matplotlib.ft2font")
+_NAMES = {"scipy": "SciPy", "shapely": "Shapely"}
 
 
 def load_libraries() -> None:
-    """Import the compiled libraries on a thread that then ends.
+    """Import the part of SciPy that is built with pybind11 on a thread that then ends.
 
     pybind11 remembers Python's state for the thread that first imports it. QGIS discards that state after
     each run but uses the thread again, so a later run there would crash or freeze the whole program.
@@ -24,10 +22,9 @@ def load_libraries() -> None:
 
 
 def _import_compiled() -> None:
-    for name in _COMPILED:
-        # A package that is missing or broken is reported by the run that needs it.
-        with suppress(Exception):
-            import_module(name)
+    # A package that is missing or broken is reported by the run that needs it.
+    with suppress(Exception):
+        import_module("scipy.fft")
 
 
 def install_advice(module: str | None) -> str | None:

@@ -25,11 +25,11 @@ install_qgis() {
   if on_debian; then
     apt_install qgis qgis-providers python3-qgis python3-gdal python3-scipy python3-shapely \
       python3-matplotlib libopenblas0-pthread fonts-dejavu-core
-  elif ! "$SYSTEM_PYTHON" -c 'import qgis.core, osgeo, scipy, shapely, matplotlib' 2>/dev/null; then
+  elif ! "$SYSTEM_PYTHON" -c 'import qgis.core, osgeo, scipy, shapely' 2>/dev/null; then
     cat >&2 <<'MESSAGE'
 This script installs QGIS by itself only on Debian 12 and 13. On this system:
   1. Install QGIS 3.22 or later.
-  2. Add SciPy, Shapely and Matplotlib to the Python that QGIS uses.
+  2. Add SciPy and Shapely to the Python that QGIS uses.
   3. Run the script again with QGIS_PYTHON set to the path of that Python.
 MESSAGE
     exit 1

@@ -4,8 +4,8 @@
 source "$(dirname "$0")/setup.sh"
 
 # The long-lived macOS installer of QGIS has these, on Python 3.9.
-OLDEST=(numpy==1.20.0 scipy==1.5.4 shapely==1.7.1 matplotlib==3.3.4 rasterio==1.2.10 'affine<3')
-NEWEST=(numpy scipy shapely matplotlib rasterio 'dask[distributed]' libpysal)
+OLDEST=(numpy==1.20.0 scipy==1.5.4 shapely==1.7.1 rasterio==1.2.10 'affine<3')
+NEWEST=(numpy scipy shapely rasterio 'dask[distributed]' libpysal)
 
 # Prints the first Python, on the PATH or under pyenv, that has one of the given minor versions.
 find_python() {
@@ -24,7 +24,7 @@ run() {
   shift 2
   [ -x "$venv/bin/python" ] || "$python" -m venv "$venv"
   "$venv/bin/python" -m pip install -q --upgrade --only-binary :all: pytest pytest-xdist hypothesis "$@"
-  "$venv/bin/python" -m pip freeze | grep -iE '^(numpy|scipy|shapely|matplotlib|rasterio)=' | xargs
+  "$venv/bin/python" -m pip freeze | grep -iE '^(numpy|scipy|shapely|rasterio)=' | xargs
   (cd "$ROOT" && OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest -n auto --maxprocesses 4 tests/core "${ARGUMENTS[@]}")
 }
 

@@ -16,7 +16,7 @@ from ..inference import priors
 from .kernel import Correlation, Kernel, Shape
 from .tables import RadialKnots, RadialTable
 
-_KNOTS = RadialKnots(floor=1e-3, ceiling=1e16, step=0.05)
+_KNOTS = RadialKnots(floor=2.0**-10)
 
 
 def exponential(h: Array) -> Array:
@@ -44,7 +44,10 @@ def _of_distance(function: Callable[[Array], Array]) -> Callable[[Shape], Correl
 
 
 def _tabulated_matern(shape: Shape) -> Correlation:
-    table = RadialTable(_KNOTS, matern(np.sqrt(_KNOTS.squares) / shape.range, shape.smoothness))
+    nu = shape.smoothness
+    # Beyond this distance the correlation is under 1e-12.
+    squares = _KNOTS.squares[: _KNOTS.count_within((35 + 3 * nu) * shape.range / np.sqrt(8 * nu))]
+    table = RadialTable(_KNOTS, matern(np.sqrt(squares) / shape.range, nu))
     return lambda dx, dy: table(shape.squares(dx, dy))
 
 

@@ -21,7 +21,7 @@ from scipy import fft, special
 from ..arrays import Array
 from ..inference import priors
 from .kernel import Correlation, Kernel, Shape
-from .tables import RadialKnots, RadialTable, bilinear
+from .tables import PeriodicTable, RadialKnots, RadialTable
 from .variances import range_factor
 
 
@@ -30,11 +30,11 @@ def _heat(knots: RadialKnots, times: Array) -> Array:
 
 
 _SPLIT = 9.0
-_KNOTS = RadialKnots(floor=_SPLIT, ceiling=1e16, step=0.04)
+_KNOTS = RadialKnots(floor=8.0)
 _EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
 _TIMES = _SPLIT + _EXCESS
 _HEAT = _heat(_KNOTS, _TIMES)
-_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=0.03, ceiling=1e16, step=0.04)
+_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=2.0**-5)
 _ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + np.exp(-np.euler_gamma) / 32)
 _THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
 
@@ -51,6 +51,12 @@ def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, 
     return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
 
 
+def _within_reach(knots: RadialKnots, times: Array, kappa2: float, theta: float) -> tuple[slice, slice]:
+    """The distances and the diffusion times beyond which the correlation has under 1e-12 to add."""
+    folds = 32 + 3 * theta
+    return slice(knots.count_within(folds / math.sqrt(kappa2))), slice(times.searchsorted(folds / kappa2) + 1)
+
+
 def unbounded_correlation(shape: Shape) -> Correlation:
     theta = shape.smoothness
     height, width = (8 * min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
@@ -60,19 +66,22 @@ def unbounded_correlation(shape: Shape) -> Correlation:
     slow = shifted < (17 + 2 * theta) / _SPLIT
     short[slow] *= special.gammainc(theta, _SPLIT * shifted[slow])
     near = fft.irfft2(short, (height, width))
-    logs = theta * np.log(kappa2 * _TIMES) - kappa2 * _TIMES - special.gammaln(theta)
-    far = _HEAT @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS / _TIMES)
+    knots, times = _within_reach(_KNOTS, _TIMES, kappa2, theta)
+    scaled = kappa2 * _TIMES[times]
+    logs = theta * np.log(scaled) - scaled - math.lgamma(theta)
+    far = _HEAT[knots, times] @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS[times] / _TIMES[times])
     variance = near[0, 0] + far[0]
-    radial, near = RadialTable(_KNOTS, far / variance), near / variance
+    radial, table = RadialTable(_KNOTS, far / variance), PeriodicTable(near / variance)
     across, down = width / 2 - 1, height / 2 - 1
     limit = shape.xx * across**2 + 2 * abs(shape.xy) * across * down + shape.yy * down**2
 
     def correlation(dx: Array, dy: Array) -> Array:
         squares = shape.squares(dx, dy)
         result = radial(squares)
-        close = np.flatnonzero(squares < limit)
-        close = close[(np.abs(dx[close]) < across) & (np.abs(dy[close]) < down)]
-        result[close] += bilinear(near, dx[close], dy[close])
+        close = (squares < limit).nonzero()[0]
+        if len(close):
+            x, y = dx[close], dy[close]
+            result[close] += table(x, y) * ((np.abs(x) < across) & (np.abs(y) < down))
         return result
 
     return correlation
@@ -85,8 +94,9 @@ def radial_correlation(shape: Shape) -> Correlation:
     positive definite in any dimension.
     """
     theta, kappa2 = shape.smoothness, (range_factor(shape.smoothness) / shape.range) ** 2
-    logs = theta * np.log(_ALL_TIMES) - kappa2 * _ALL_TIMES
-    heights = _ALL_HEAT @ np.exp(np.maximum(logs - logs.max(), -400))
+    knots, times = _within_reach(_FINE_KNOTS, _ALL_TIMES, kappa2, theta)
+    logs = theta * np.log(_ALL_TIMES[times]) - kappa2 * _ALL_TIMES[times]
+    heights = _ALL_HEAT[knots, times] @ np.exp(np.maximum(logs - logs.max(), -400))
     table = RadialTable(_FINE_KNOTS, heights / heights[0])
     return lambda dx, dy: table(shape.squares(dx, dy))
 
@@ -110,8 +120,7 @@ def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
     """The same EAR on a finite torus, where the Gibbs sampler can hold the whole field."""
 
     def build(shape: Shape) -> Correlation:
-        table = fft.irfft2(torus_spectrum(shape, size, intrinsic=kernel.intrinsic), size)
-        return lambda dx, dy: bilinear(table, dx, dy)
+        return PeriodicTable(fft.irfft2(torus_spectrum(shape, size, intrinsic=kernel.intrinsic), size))
 
     return Kernel(build, kernel.smoothness, intrinsic=kernel.intrinsic, periodic=True)
 

@@ -18,6 +18,8 @@ from .tapers import Taper
 from .variances import declare_variances, noise_variance, range_factor, range_prior
 
 _JITTER = 3e-6
+_RUN = 2**16
+"""Lags to look up at once: few enough for the processor's cache, and enough for threads to gain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +65,29 @@ class Covariance:
     def __call__(self, dx: Array, dy: Array, gains: Array | None = None) -> Array:
         flat_x, flat_y = dx.ravel(), dy.ravel()
         result = np.zeros(dx.size)
-        # Runs of this length stay in the processor's cache through all the steps of a look-up.
-        for run in slices(dx.size, 15000):
+        for run in slices(dx.size, _RUN):
             for variance, correlation in self.terms:
-                result[run] += variance * correlation(flat_x[run], flat_y[run])
+                part = correlation(flat_x[run], flat_y[run])
+                part *= variance
+                result[run] += part
         return result.reshape(dx.shape) if gains is None else result.reshape(dx.shape) * gains
 
     def between(self, first: Array, second: Array) -> Array:
         rows = [one[:, None] for one in self.geometry.describe(first)]
         return self(*self.geometry.separate(rows, self.geometry.describe(second)))
+
+
+class LagTable:
+    """A stationary covariance at every whole lag up to ``reach`` columns and rows, for a raster's cells."""
+
+    def __init__(self, covariance: Covariance, reach: Array) -> None:
+        across, down = (np.arange(-x, x + 1.0) for x in reach)
+        half = covariance(*np.meshgrid(across, down[len(down) // 2 :])).ravel()[len(across) // 2 :]
+        self._table, self._steps = np.append(half[:0:-1], half), np.array([1, len(across)])
+
+    def between(self, first: Array, second: Array) -> Array:
+        rows, columns = ((cells @ self._steps).astype(np.intp) for cells in (first, second))
+        return self._table.take((rows + len(self._table) // 2)[:, None] - columns)
 
 
 class Pairs:

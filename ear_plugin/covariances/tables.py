@@ -9,61 +9,82 @@ import numpy as np
 
 from ..arrays import Array
 
+_KNOT_BITS = 5
+"""So there are 32 knots to each doubling, at which a cubic is good to about 1e-7."""
+_DROPPED_BITS = 52 - _KNOT_BITS
+_FARTHEST = 1e16
+
 
 @dataclass(frozen=True)
 class RadialKnots:
-    """Squared distances q, evenly spaced in log(q + floor)."""
+    """Squared distances q at which q + ``floor`` is a float with few digits. ``floor`` is a power of two.
+
+    The leading bits of any q + floor then give the knot below it, which saves taking a logarithm.
+    """
 
     floor: float
-    ceiling: float
-    step: float = 0.03
+
+    @cached_property
+    def first(self) -> int:
+        return int(np.array(self.floor).view(np.int64)) >> _DROPPED_BITS
 
     @cached_property
     def squares(self) -> Array:
-        count = int(np.log(self.ceiling / self.floor) / self.step)
-        return self.floor * np.expm1(self.step * np.arange(count))
+        count = int(np.log2(_FARTHEST / self.floor)) << _KNOT_BITS
+        return ((self.first + np.arange(count, dtype=np.int64)) << _DROPPED_BITS).view(float) - self.floor
+
+    def count_within(self, distance: float) -> int:
+        """How many knots reach this far, and enough for a cubic."""
+        return int(np.clip(np.searchsorted(self.squares, distance * distance), 8, len(self.squares)))
+
+    @cached_property
+    def stencils(self) -> tuple[Array, Array]:
+        """Four knots about each interval, and the weights on their heights of each power of q + floor."""
+        nodes = self.squares + self.floor
+        members = np.maximum(np.arange(len(nodes) - 2) - 1, 0) + np.arange(4)[:, None]
+        powers, units = np.arange(4), nodes[members[0]]
+        weights = np.linalg.inv((nodes[members] / units).T[..., None] ** powers)
+        return members, (weights / units[:, None, None] ** powers[:, None]).transpose(1, 2, 0).copy()
 
 
 class RadialTable:
-    """Cubic interpolation, good to about 1e-8, of a function given at the knots. Constant beyond them."""
+    """Cubic interpolation of a function given at the first few knots. It is constant beyond them."""
 
     def __init__(self, knots: RadialKnots, heights: Array) -> None:
-        self.knots = knots
-        padded = np.concatenate(
-            [[4 * heights[0] - 6 * heights[1] + 4 * heights[2] - heights[3]], heights, heights[[-1, -1]]]
-        )
-        before, here, after, beyond = padded[:-3], padded[1:-2], padded[2:-1], padded[3:]
-        cubic = (beyond - before) / 6 + (here - after) / 2
-        square = (before + after) / 2 - here
-        self.coefficients = (cubic, square, after - here - square - cubic, here)
+        self.knots, count = knots, len(heights) - 2
+        members, weights = knots.stencils
+        # Only the rises go through the weights, which are large and nearly cancel.
+        rises = heights[members[:, :count]] - heights[:count]
+        self.coefficients = np.einsum("pmk,mk->pk", weights[..., :count], rises)
+        self.coefficients[:, -1] = 0
+        self.coefficients[0] += heights[:count]
 
     def __call__(self, squares: Array) -> Array:
-        position = squares / self.knots.floor
-        position += 1
-        np.log(position, out=position)
-        position /= self.knots.step
-        np.minimum(position, len(self.coefficients[0]) - 1, out=position)
-        index = position.astype(np.intp)
-        position -= index
-        result = self.coefficients[0].take(index, mode="clip")
-        for coefficient in self.coefficients[1:]:
-            result *= position
-            result += coefficient.take(index, mode="clip")
+        shifted = squares + self.knots.floor
+        index = shifted.view(np.int64) >> _DROPPED_BITS
+        index -= self.knots.first
+        result, term = self.coefficients[3].take(index, mode="clip"), np.empty(len(index))
+        for coefficients in self.coefficients[2::-1]:
+            result *= shifted
+            result += coefficients.take(index, mode="clip", out=term)
         return result
 
 
-def bilinear(table: Array, dx: Array, dy: Array) -> Array:
-    """Interpolate a periodic table of lags. Interpolating so keeps a covariance positive definite."""
-    height, width = table.shape
-    left, low = np.floor(dx), np.floor(dy)
-    across, up = dx - left, dy - low
-    corner = low.astype(np.intp) % height * (width + 1) + left.astype(np.intp) % width
-    wrapped = np.empty((height + 1, width + 1))
-    wrapped[:-1, :-1] = table
-    wrapped[-1], wrapped[:, -1] = wrapped[0], wrapped[:, 0]
-    wrapped[-1, -1] = table[0, 0]
-    flat = wrapped.ravel()
-    lower, upper = flat[corner], flat[corner + width + 1]
-    lower += across * (flat[corner + 1] - lower)
-    upper += across * (flat[corner + width + 2] - upper)
-    return lower + up * (upper - lower)
+class PeriodicTable:
+    """Bilinear interpolation of a periodic table of lags, which keeps a covariance positive definite."""
+
+    def __init__(self, table: Array) -> None:
+        self.height, self.width = table.shape
+        wrapped = np.empty((self.height + 1, self.width + 1))
+        wrapped[:-1, :-1], wrapped[-1, :-1] = table, table[0]
+        wrapped[:, -1] = wrapped[:, 0]
+        self._flat = wrapped.ravel()
+
+    def __call__(self, dx: Array, dy: Array) -> Array:
+        left, low, flat, width = np.floor(dx), np.floor(dy), self._flat, self.width
+        across, up = dx - left, dy - low
+        corner = low.astype(np.intp) % self.height * (width + 1) + left.astype(np.intp) % width
+        lower, upper = flat[corner], flat[corner + (width + 1)]
+        lower += across * (flat[corner + 1] - lower)
+        upper += across * (flat[corner + (width + 2)] - upper)
+        return lower + up * (upper - lower)

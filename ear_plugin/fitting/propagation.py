@@ -14,9 +14,9 @@ import numpy as np
 from scipy import interpolate, special
 
 from ..arrays import Array, Numbers, Rows, Values, spread_evenly
-from ..inference.collapsed import State
 from ..inference.diagnostics import Check
 from ..inference.mode import Mode, newton_step
+from ..inference.target import State
 from ..likelihoods.counts import Counts
 from ..model.candidate import Candidate, Inexact
 from ..model.problem import Problem
@@ -225,4 +225,4 @@ class _Marginal(Problem):
 
     def evaluate(self, scores: Array) -> State:
         """The stand-ins' errors are known, so there is no overall variance for the misfit to set."""
-        return super().evaluate(scores)._replace(log_misfit=0.0, size=0.0)
+        return super().evaluate(scores)._replace(log_misfit=0.0, size=0.0, forecasts=None)

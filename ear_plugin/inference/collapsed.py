@@ -2,83 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Callable, NamedTuple, Protocol
-
 import numpy as np
 
 from ..arrays import Array
-from ..progress import Monitor
+from ..progress import QUIET, Monitor
 from .diagnostics import Check
 from .mode import Mode
 from .pareto import MOST_K, Weights
-from .posterior import CHAINS, SAMPLING_ADVICE, Effort, Posterior, Table, run_chains
-from .proposals import Proposal
-from .surrogate import Screened
-
-Extras = Callable[[np.random.Generator], Array]
-
-
-class State(NamedTuple):
-    """The log density at some scores, and a way to draw what was integrated out there.
-
-    ``log_misfit`` is the log of the mean squared whitened residual of ``size`` Gaussian observations.
-    """
-
-    density: float
-    extras: Extras
-    log_misfit: float = 0.0
-    size: float = 0.0
-
-
-class Target(Protocol):
-    def evaluate(self, scores: Array) -> State: ...
-
-    def describe(self, rows: Array) -> tuple[Array, Table]:
-        """Split rows of scores and extras into the scores and the reported parameters."""
-
-    def warp(self, scores: Array) -> Array: ...
-
-
-@dataclass
-class Pool:
-    """Every evaluation so far, and the proposal learned from them."""
-
-    target: Target
-    proposal: Screened
-    rng: np.random.Generator
-    points: list[Array] = field(default_factory=list)
-    heights: list[tuple[float, float, float]] = field(default_factory=list)
-
-    @classmethod
-    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> Pool:
-        return cls(target, Screened(Proposal.around(mode.position, mode.axes)), rng)
-
-    def evaluate(self, point: Array) -> State:
-        state = self.target.evaluate(point)
-        self.points.append(point)
-        self.heights.append((state.density, state.log_misfit, state.size))
-        return state
-
-    def batch(self, count: int, monitor: Monitor) -> tuple[Array, Array, list[Extras]]:
-        """Independent proposals, and the log of each one's posterior density over its proposal density."""
-        points = self.proposal.draw(count, self.rng)
-        densities, extras, _, _ = zip(*map(self.evaluate, monitor.each(list(points))))
-        return points, np.maximum(densities, -1e300) - self.proposal.log_density(points), list(extras)
-
-    def adapt(self) -> None:
-        # Every proposal is valid, so one that cannot be improved simply stays.
-        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            self.proposal = self.proposal.refit(
-                np.array(self.points), np.array(self.heights), self.target.warp, self.rng
-            )
-
-    @property
-    def batch_size(self) -> int:
-        """Twice the terms of a quadratic in the scores, and enough to spare to weigh the proposal by."""
-        dimension = self.proposal.envelope.means.shape[1]
-        return 20 + dimension * (dimension + 12)
+from .pool import Pool
+from .posterior import CHAINS, SAMPLING_ADVICE, Effort, Posterior, run_chains
+from .target import Target
 
 
 def sample_metropolis(
@@ -139,8 +72,7 @@ class _Chains:
             thresholds += offered - self.proposal_densities
         self.stays += 1
         self.longest_stay = max(self.longest_stay, int(self.stays.max()))
-        for chain, offer in enumerate(offers):
-            state = self.pool.evaluate(offer)
+        for chain, (offer, state) in enumerate(zip(offers, self.pool.evaluate(offers, QUIET))):
             if state.density > thresholds[chain]:
                 self.stays[chain] = 0
                 self.points[chain] = offer
@@ -162,23 +94,38 @@ def sample_importance(
     pool = Pool.around(target, mode, rng)
     rows: list[Array] = []
     batches: list[Array] = []
-    for attempt in range(24 + effort.ess // 20):
-        points, logs, extras = pool.batch(
-            pool.batch_size * 3 // 5, monitor.span(1 - 0.8**attempt, 1 - 0.8 ** (attempt + 1))
+    count, most = pool.batch_size * 2 // 5, pool.batch_size * (14 + effort.ess // 30)
+    while True:
+        # The bar has reached four fifths by the time that most runs end.
+        start, end = (
+            1 - 0.2 ** (x / (2 * pool.batch_size + effort.ess)) for x in (len(rows), len(rows) + count)
         )
+        points, logs, extras = pool.batch(count, monitor.span(start, end))
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
         batches.append(logs + pool.proposal.log_mass(rng))
         after_warm_ups = (np.concatenate(batches[start:]) for start in range(len(batches) // 2 + 1))
-        weights = max(map(Weights.from_log_ratios, after_warm_ups), key=lambda one: one.effective_size)
+        weights = max(
+            map(Weights.from_log_ratios, after_warm_ups),
+            key=lambda one: (_check_weights(one, effort).passed, one.effective_size),
+        )
         check = _check_weights(weights, effort)
-        if check.passed:
+        if check.passed or len(rows) >= most:
             break
         pool.adapt()
+        count = _next_count(weights, logs, effort, len(rows), pool.batch_size)
     kept = weights.shares > 1e-12
     shares = weights.shares[kept] / weights.shares[kept].sum()
     scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
     method = "a Laplace approximation corrected by importance sampling"
     return Posterior.of_weighted_draws(method, scores, table, shares, max(1000, len(shares)), rng, check)
+
+
+def _next_count(weights: Weights, last: Array, effort: Effort, done: int, batch_size: int) -> int:
+    """As many draws as should reach the target, but few enough that the proposal keeps learning."""
+    wanted = (effort.ess - weights.effective_size) * len(last) / Weights.from_log_ratios(last).effective_size
+    return int(
+        np.clip(wanted if wanted > 0 else done / 3, batch_size // 5, max(done * 2 // 3, batch_size // 3))
+    )
 
 
 def _check_weights(weights: Weights, effort: Effort) -> Check:

@@ -15,10 +15,12 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array
 from ..progress import Monitor
-from .collapsed import Extras, Pool, Target, sample_metropolis
+from .collapsed import sample_metropolis
 from .diagnostics import Check
 from .mode import Mode
+from .pool import Pool
 from .posterior import Effort, Posterior, resample
+from .target import Extras, Target
 
 MOST_ROUNDS = 12
 _ENCLOSING_DROP = 3.0
@@ -42,7 +44,7 @@ def _lay_design(pool: Pool, mode: Mode, monitor: Monitor) -> tuple[list[Extras],
     """The design, carried on along each axis until the density has fallen; and whether it did on all."""
     dimension = len(mode.position)
     design = mode.position + design_points(dimension) @ mode.axes.T
-    states = [pool.evaluate(point) for point in monitor.each(list(design))]
+    states = pool.evaluate(design, monitor)
     floor, is_enclosed = states[0].density - _ENCLOSING_DROP - dimension / 2, True
     for axis in np.vstack([mode.axes.T, -mode.axes.T]):
         offset = (np.sqrt(dimension) + 2) * axis
@@ -50,9 +52,8 @@ def _lay_design(pool: Pool, mode: Mode, monitor: Monitor) -> tuple[list[Extras],
         for _ in range(4):
             if outermost.density < floor:
                 break
-            monitor.check()
             offset = 1.5 * offset
-            outermost = pool.evaluate(mode.position + offset)
+            (outermost,) = pool.evaluate(mode.position + offset[None], monitor.silent())
             states.append(outermost)
         is_enclosed &= outermost.density < floor
     return [state.extras for state in states], is_enclosed
@@ -70,7 +71,7 @@ def nested_laplace(
     for done in range(MOST_ROUNDS):
         pool.adapt()
         if not is_large:
-            extras += [pool.evaluate(point).extras for point in monitor.silent().each(list(_scouts(pool)))]
+            extras += [state.extras for state in pool.evaluate(_scouts(pool), monitor.silent())]
         count = 2 * dimension + 2 if is_large else pool.batch_size // 2
         points, log_ratios, more = pool.batch(
             count, monitor.span(1 - 0.6 * 0.7**done, 1 - 0.6 * 0.7 ** (done + 1))

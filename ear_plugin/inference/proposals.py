@@ -48,7 +48,7 @@ class Proposal:
     def refit(self, points: Array, weights: Array, rng: np.random.Generator) -> Proposal:
         """Weighted EM, shrunk towards the present shape, with as many parts as the sample can support."""
         size, dimension = 1 / np.sum(weights**2), points.shape[1]
-        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 3))
+        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 5))
         shape, strength = self.covariance(), (dimension + 2) / size
         means = points[rng.choice(len(points), parts, replace=False, p=weights)]
         fitted = Proposal(np.full(parts, 1 / parts), means, np.tile(np.linalg.cholesky(shape), (parts, 1, 1)))

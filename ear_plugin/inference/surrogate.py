@@ -23,6 +23,11 @@ _TRIES = 25
 """How many cheap candidates are screened for each draw."""
 
 
+def depth_of_bulk(dimension: int) -> float:
+    """Nearly all of a normal posterior lies within this depth of its peak. Deeper values are compressed."""
+    return 10.0 + 2 * dimension
+
+
 def _penalty(log_misfit: Array, count: Array | float) -> Array:
     """What the Gaussian likelihood loses when all variances are too small by the factor exp(log_misfit)."""
     return count / 2 * (np.expm1(log_misfit) - log_misfit)
@@ -30,10 +35,11 @@ def _penalty(log_misfit: Array, count: Array | float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """A quadratic plus a cubic radial spline, in whitened coordinates, for each of two smooth functions.
+    """A quadratic plus a cubic radial spline, in whitened coordinates, for each of a few smooth functions.
 
-    The posterior's narrowest ridge is that of the overall variance. It is known in closed form given
-    log(misfit / count), so that is one function and the height without that ridge the other.
+    A narrow, curved ridge is hard to interpolate, but the distance from it is easy. The narrowest is that of
+    the overall variance, which is known in closed form given log(misfit / count). Any others are half the
+    squares of the forecasts' offsets. So those are the functions, with the height that is left without them.
     """
 
     warp: Warp
@@ -48,11 +54,13 @@ class Spline:
 
     @classmethod
     def through(cls, points: Array, states: Array, warp: Warp, typical: Array) -> Spline | None:
-        """``states`` has the log density, log misfit and count at each point. None if too few are usable."""
+        """``states`` has the log density, log misfit, count and any offsets at each point.
+
+        None if too few are usable.
+        """
         points, states = (array[np.isfinite(states[:, 0])] for array in (points, states))
-        dimension, (heights, log_misfits, counts) = points.shape[1], states.T
-        # Nearly all of a normal posterior lies within this depth of its peak. Deeper values are compressed.
-        terms, bulk_depth = (dimension + 1) * (dimension + 2) // 2, 10.0 + 2 * dimension
+        dimension, (heights, log_misfits, counts) = points.shape[1], states.T[:3]
+        terms, bulk_depth = (dimension + 1) * (dimension + 2) // 2, depth_of_bulk(dimension)
         if len(points) < terms + 3:
             return None
         profiled = heights + _penalty(log_misfits, counts) + (points**2).sum(axis=1) / 2
@@ -64,18 +72,21 @@ class Spline:
         radii, most = (white**2).sum(axis=1), min(_MOST_KNOTS, 20 * dimension**2 + 20)
         # The rare points that are far out and still high mark the tails, so they are always kept.
         kept = np.union1d(np.argsort(radii * is_high)[-most // 3 :], np.arange(len(points))[-2 * most // 3 :])
-        top = profiled[is_high].max()
-        knots, levels = white[kept], np.arcsinh(np.minimum(top - profiled[kept], 1e3) / bulk_depth)
+        best = np.flatnonzero(is_high)[profiled[is_high].argmax()]
+        knots, offsets = white[kept], states[kept, 3:] - states[best, 3:]
+        depths = np.minimum(profiled[best] - profiled[kept], 1e3)
+        levels = np.arcsinh((depths - np.minimum((offsets**2).sum(axis=1) / 2, 1e3)) / bulk_depth)
         # High points are all but interpolated. Deep ones, which would make it ring, are only approached.
-        basis, smoothing = _quadratic(knots), 0.002 + 20 * levels**4
+        basis, smoothing = _quadratic(knots), 0.002 + 20 * np.arcsinh(depths / bulk_depth) ** 4
+        # With offsets every function is nearly straight, so its quadratic part is shrunk.
+        ridge = np.where(np.arange(terms) > dimension, 0.5 * bool(offsets.size), 0) + 1e-9
         system = np.block(
-            [[_cubed_distances(knots, knots) + np.diag(smoothing), basis], [basis.T, -1e-9 * np.eye(terms)]]
+            [[_cubed_distances(knots, knots) + np.diag(smoothing), basis], [basis.T, -np.diag(ridge)]]
         )
-        coefficients = np.linalg.solve(
-            system, np.vstack([np.column_stack([levels, log_misfits[kept]]), np.zeros((terms, 2))])
-        )
+        functions = np.column_stack([levels, log_misfits[kept], offsets])
+        coefficients = np.linalg.solve(system, np.vstack([functions, np.zeros((terms, functions.shape[1]))]))
         squared_radius = float(max(radii[is_high].max(), np.quantile(radii, 0.9)))
-        gain = top - heights.max()
+        gain = profiled[best] - heights.max()
         return cls(warp, centre, whitener, knots, coefficients, bulk_depth, squared_radius, counts[0], gain)
 
     def depths(self, points: Array) -> Array:
@@ -84,14 +95,13 @@ class Spline:
         # A spline is wild beyond its knots, so there it takes the value at their edge and falls from that.
         beyond = np.maximum((white**2).sum(axis=1) / self.squared_radius, 1)
         white /= np.sqrt(beyond)[:, None]
-        radial = [
-            _cubed_distances(white[run], self.knots) @ self.coefficients[:count]
-            for run in slices(len(white), 64)
-        ]
-        levels, log_misfits = np.clip(
-            np.concatenate(radial) + _quadratic(white) @ self.coefficients[count:], -10, 10
-        ).T
-        depths = self.bulk_depth * (np.sinh(np.maximum(levels, -0.1)) + np.log(beyond)) - self.profile_gain
+        # Single precision is twice as quick, and its error is far below the spline's own.
+        rough, knots, weights = (x.astype(np.float32) for x in (white, self.knots, self.coefficients[:count]))
+        radial = [_cubed_distances(rough[run], knots) @ weights for run in slices(len(white), 128)]
+        functions = np.concatenate(radial) + _quadratic(white) @ self.coefficients[count:]
+        levels, log_misfits = np.clip(functions[:, :2], -10, 10).T
+        profiled = np.sinh(levels) + (functions[:, 2:] ** 2).sum(axis=1) / (2 * self.bulk_depth)
+        depths = self.bulk_depth * (np.maximum(profiled, -0.1) + np.log(beyond)) - self.profile_gain
         return np.maximum(depths + _penalty(log_misfits, self.count) + (points**2).sum(axis=1) / 2, -1)
 
     def __call__(self, points: Array) -> Array:
@@ -106,11 +116,13 @@ def _quadratic(points: Array) -> Array:
 
 
 def _cubed_distances(first: Array, second: Array) -> Array:
-    squares = first @ (-2 * second.T)
-    squares += (first**2).sum(axis=1)[:, None]
-    squares += (second**2).sum(axis=1)
+    own, other = ((x * x).sum(axis=1, keepdims=True) for x in (first, second))
+    squares = (
+        np.hstack([first, own, np.ones_like(own)]) @ np.hstack([-2 * second, np.ones_like(other), other]).T
+    )
     np.abs(squares, out=squares)
-    return squares * np.sqrt(squares)
+    squares *= np.sqrt(squares)
+    return squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,10 +166,13 @@ class Screened:
         if spline is None:
             best = points[np.argsort(-states[:, 0])[: points.shape[1] + 2]]
             return Screened(self.envelope.refit(best, np.full(len(best), 1 / len(best)), rng))
-        logs = spline(offers) - self.envelope.log_density(offers)
-        weights = np.exp(np.minimum(logs - np.quantile(logs, 0.99), 0)) + 1e-12
-        envelope = self.envelope.refit(offers, weights / weights.sum(), rng).widened(1.1)
-        offers = envelope.draw(len(offers), rng)
+        envelope = self.envelope
+        # The second pass reaches the tails that the first has found.
+        for _ in range(2):
+            logs = spline(offers) - envelope.log_density(offers)
+            weights = np.exp(np.minimum(logs - np.quantile(logs, 0.998), 0)) + 1e-12
+            envelope = envelope.refit(offers, weights / weights.sum(), rng).widened(1.1)
+            offers = envelope.draw(len(offers), rng)
         logs = np.sort(spline(offers) - envelope.log_density(offers))
         typical = np.logaddexp.reduce(np.minimum(logs, logs[-len(logs) // 100])) - np.log(len(logs))
         return Screened(envelope, spline, float(min(typical + np.log(_TRIES), logs[-1] + 0.5)))

@@ -18,8 +18,8 @@ from ..inference.proposals import Proposal
 from ..likelihoods.counts import Counts
 from ..model.problem import Problem
 from ..progress import Monitor
-from ..solvers.algebra import cholesky, solve_lower
 from ..solvers.dense_points import DensePointSolver
+from ..solvers.triangular import cholesky, solve_lower
 from .model import LatentDraws
 from .sampling import KEPT
 

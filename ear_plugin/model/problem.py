@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
 
 from ..arrays import Array, Values
-from ..inference.collapsed import State
+from ..inference.fisher import NEAR_MODE, climb
 from ..inference.mode import Mode, find_mode
 from ..inference.parameters import Space
 from ..inference.posterior import Effort, Table
+from ..inference.target import Forecasts, State, Target
 from ..progress import Monitor
 from ..solvers.algebra import Draw, Moments, Regression, Solver
 from .design import Design
@@ -28,7 +30,7 @@ def describe_rows(space: Space, design: Design, rows: Array) -> tuple[Array, Tab
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Target):
     space: Space
     design: Design
     solver: Solver
@@ -63,7 +65,27 @@ class Problem:
         # A trace of the prior stops a search from drifting off where the likelihood is flat.
         density = log_likelihood - (1e-3 if self.profiled else 1) * float(scores @ scores) / 2
         log_misfit = float(np.clip(np.log(max(regression.misfit, 1e-300) / regression.count), -10, 10))
-        return State(density, regression.draw, log_misfit, regression.count)
+        # The draw is kept long after, so it must not hold on to the innovations.
+        draw = replace(regression, innovations=()).draw
+        return State(density, draw, log_misfit, regression.count, self._forecasts(scores, regression))
+
+    def _forecasts(self, scores: Array, regression: Regression) -> Forecasts | None:
+        """None where they would miss some parameter's information."""
+        if not regression.innovations or self.family_likelihood or self.profiled:
+            return None
+        errors = [regression.residuals(one.white) * np.sqrt(one.variance) for one in regression.innovations]
+        variances = [one.variance for one in regression.innovations]
+        if self.design.has_random_effects:
+            # A level tells of its SD as one more observation would, whose variance is that of its estimate.
+            shrinkage = self.design.scales(self.space.values(scores)) ** 2 / (regression.root**2).sum(axis=1)
+            variances.append(shrinkage[self.design.encoder.fixed_count :])
+            errors.append(np.zeros(len(variances[-1])))
+        return Forecasts(np.concatenate(errors), np.concatenate(variances))
+
+    def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
+        if (self.solver.on_sample or self.solver).suits_threads:
+            return monitor.map(self.evaluate, points)
+        return super().evaluate_each(points, monitor)
 
     def log_density(self, scores: Array) -> float:
         return self.evaluate(scores).density
@@ -86,6 +108,10 @@ class Problem:
 
     def find_mode(self, monitor: Monitor, start: Array | None = None) -> Mode:
         start = self.space.start if start is None else start
+        mode, distance = (len(start) and climb(self, start, monitor)) or (None, np.inf)
+        if mode is not None and distance < NEAR_MODE:
+            return mode
+        start, monitor = (start, monitor) if mode is None else (mode.position, monitor.silent())
         tolerance = 0.05 if self.solver.is_costly else 0.02
         return find_mode(self.log_density, start, monitor, tolerance=tolerance)
 
@@ -111,4 +137,5 @@ class Problem:
         return mode
 
     def effort(self, settings: Settings) -> Effort:
-        return settings.targets.relaxed if self.solver.is_large else settings.targets
+        is_relaxed = self.solver.is_large or self.solver.is_partial
+        return settings.targets.relaxed if is_relaxed else settings.targets

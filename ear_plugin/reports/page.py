@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import base64
 from collections.abc import Sequence
 from html import escape
 
-from ..arrays import slices
 from ..findings import Chart, Section, figure
 from ..progress import QUIET, Monitor
 from .plots import draw
@@ -16,7 +14,10 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; max-width: 960px;
   margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.15em; margin-top: 1.8em; border-bottom: 1px solid #d5dde2 }
-table { border-collapse: collapse; margin: 0.8em 0 } img { max-width: 100% }
+table { border-collapse: collapse; margin: 0.8em 0 }
+.charts { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(min(100%, 380px), 1fr)) }
+.charts.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 260px), 1fr)) }
+svg { width: 100%; break-inside: avoid } svg text { fill: #1d2730 }
 th, td { padding: 0.2em 1.2em 0.2em 0; text-align: left; vertical-align: top;
   border-bottom: 1px solid #e8edf0 }
 td.number { font-variant-numeric: tabular-nums }
@@ -37,8 +38,8 @@ def render_page(
         parts += [f"<p>{escape(paragraph)}</p>" for paragraph in section.text]
         if section.rows:
             parts.append(_table(section.rows))
-        for run in monitor.silent().each(list(slices(len(section.charts), 6))):
-            parts.append(_picture(section.charts[run]))
+        if section.charts:
+            parts.append(_charts(section.charts))
     return "\n".join([*parts, "</body></html>\n"])
 
 
@@ -53,14 +54,13 @@ def _table(rows: Sequence[Sequence[object]]) -> str:
     return f"<table><tr>{header}</tr>\n{body}</table>"
 
 
-def _picture(charts: Sequence[Chart]) -> str:
-    try:
-        encoded = base64.b64encode(draw(charts)).decode("ascii")
-    except ImportError:
-        return "<p><em>Install Matplotlib to see the plots here.</em></p>"
-    except Exception as error:  # Whatever Matplotlib makes of a chart, the rest of the report still holds.
-        return f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>"
-    return (
-        f'<img alt="{escape("; ".join(chart.title for chart in charts))}" '
-        f'src="data:image/png;base64,{encoded}">'
-    )
+def _charts(charts: Sequence[Chart]) -> str:
+    is_small = len(charts) not in (1, 2, 4)
+
+    def drawn(chart: Chart) -> str:
+        try:
+            return draw(chart, small=is_small)
+        except Exception as error:  # Whatever is wrong with a chart, the rest of the report still holds.
+            return f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>"
+
+    return f'<div class="charts{" small" * is_small}">{"".join(map(drawn, charts))}</div>'

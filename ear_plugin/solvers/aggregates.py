@@ -19,8 +19,9 @@ from ..covariances.stationary import Covariance, Pairs, StationaryModel
 from ..lattices.coordinates import distinct_places
 from ..lattices.partition import equal_blocks
 from ..progress import Monitor
-from .algebra import CavitySolver, Conditioned, Draw, Gram, Moments, cholesky
+from .algebra import CavitySolver, Conditioned, Draw, Gram, Moments
 from .joint import Joint
+from .triangular import cholesky
 
 _ONE_BLOCK, _BLOCK = 60, 32
 """Up to the first number of polygons, all are solved together. More go in compact blocks of the second."""

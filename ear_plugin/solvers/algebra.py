@@ -13,22 +13,48 @@ from functools import cached_property
 from typing import Callable, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..arrays import Array, Index, Numbers, Rows, Values
 from ..progress import Monitor
+from .triangular import cholesky, invert_lower, solve_lower, times_each_row
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """For each row, its columns less their prediction and over its SD, and the prediction's variance."""
+
+    white: Array
+    variance: Array
+
+    @property
+    def errors(self) -> Array:
+        """Those of the first column."""
+        return self.white[:, 0] * np.sqrt(self.variance)
+
+    @property
+    def gram(self) -> Gram:
+        return Gram(np.log(self.variance).sum(), self.white.T @ self.white, len(self.white), (self,))
 
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """log det V, columns′ V⁻¹ columns, and the number of observations."""
+    """log det V, columns′ V⁻¹ columns, and the number of observations.
+
+    A solver that predicts each observation from earlier ones adds those ``innovations``.
+    """
 
     log_det: float
     matrix: Array
     count: float
+    innovations: tuple[Innovations, ...] = ()
 
     def __add__(self, other: Gram) -> Gram:
-        return Gram(self.log_det + other.log_det, self.matrix + other.matrix, self.count + other.count)
+        return Gram(
+            self.log_det + other.log_det,
+            self.matrix + other.matrix,
+            self.count + other.count,
+            self.innovations + other.innovations,
+        )
 
     @staticmethod
     def total(parts: Iterable[Gram]) -> Gram:
@@ -40,9 +66,11 @@ class Solver(ABC):
     is_costly = False
     """Whether a likelihood evaluation costs too much for a Markov chain."""
     is_large = False
-    """Whether the relaxed targets of effort apply."""
+    """Whether the parameters are known so well that few draws of them will do."""
     prefers_design = False
     """Whether sampling would take minutes where a design of points about the mode does as well."""
+    suits_threads = False
+    """Whether likelihoods can be evaluated side by side, and spend long enough in NumPy to gain by it."""
     is_partial = False
     """Whether the likelihood is that of a sample of the data, or of pooled data."""
     on_sample: Solver | None = None
@@ -82,22 +110,6 @@ SCORED_VALUES = 20000
 """Enough values left out to know a coverage to a sixth of a percent."""
 
 
-def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
-    """The lower factor, read from the upper triangle of a C-ordered matrix."""
-    factor, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
-    if info:
-        raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
-    return factor
-
-
-def solve_lower(factor: Array, right: Array, *, transposed: bool = False) -> Array:
-    return lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0]
-
-
-def invert_lower(factor: Array) -> Array:
-    return lapack.dtrtri(factor, lower=True)[0]
-
-
 @dataclass(frozen=True, eq=False)
 class Regression:
     """The coefficients' posterior about their prior mean, with covariance root root′."""
@@ -107,6 +119,7 @@ class Regression:
     root: Array
     misfit: float
     count: float
+    innovations: tuple[Innovations, ...] = ()
 
     @classmethod
     def from_gram(cls, gram: Gram, precision: Array, log_det_precision: float) -> Regression:
@@ -116,7 +129,7 @@ class Regression:
         log_det = gram.log_det + 2 * np.log(factor.diagonal()).sum() - log_det_precision
         misfit = float(gram.matrix[0, 0] - white @ white)
         deviance = gram.count * np.log(2 * np.pi) + log_det + misfit
-        return cls(float(-deviance / 2), root @ white, root, misfit, gram.count)
+        return cls(float(-deviance / 2), root @ white, root, misfit, gram.count, gram.innovations)
 
     def profiled(self, count: int, log_det_precision: float) -> Regression:
         """With the first ``count`` coefficients held at their estimate instead of integrated out."""
@@ -250,7 +263,7 @@ class Conditioned:
 
     @property
     def gram(self) -> Gram:
-        return Gram(2 * np.log(self.factor.diagonal()).sum(), self.white.T @ self.white, len(self.white))
+        return Innovations(self.white, self.factor.diagonal() ** 2).gram
 
     def whitened(self, columns: Array) -> Array:
         return solve_lower(self.factor, columns)
@@ -272,11 +285,12 @@ class Conditioned:
         design: Array,
         thirds: Array | None = None,
     ) -> Moments:
-        """Universal kriging. ``cross`` is target × observation and ``variance`` the targets' own.
+        """Universal kriging. ``cross``, which is overwritten, is target × observation.
 
-        Errors with third cumulants ``thirds`` pass them on by the cubes of their kriging weights.
+        ``variance`` is the targets' own. Errors with third cumulants ``thirds`` pass them on by the cubes of
+        their kriging weights.
         """
-        weights = cross @ self._inverse.T
+        weights = times_each_row(self._inverse, cross)
         smoothed = weights @ self.white
         unexplained, third = design - smoothed[:, 1:], None if thirds is None else np.zeros(len(design))
         if thirds is not None and thirds.any():

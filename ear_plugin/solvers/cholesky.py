@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .. import limits
 from ..arrays import Array
 from ..progress import QUIET, Monitor
-from .algebra import cholesky, invert_lower
+from .triangular import cholesky, invert_lower
 
 _LEAF_SITES = 80
 """Below this, a dense factor of the whole part costs less than the Python that would cut it again."""

@@ -36,7 +36,8 @@ class DensePointSolver(PointSolver, CavitySolver):
         self._replicates = Replicates(Places.of(points), columns, errors)
         self.places = self._replicates.places.points
         self.place_count = len(self.places)
-        self.is_costly = len(self.places) > (100 if model.two_scales else 300)
+        self.is_costly = len(self.places) > 100
+        self.suits_threads = len(self.places) > 350
         self._pairs = Pairs(self.places)
 
     def given_eta(self, columns: Array) -> DensePointSolver:
@@ -148,11 +149,13 @@ class DensePredictor(Predictor):
         interpolated.
         """
         krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.places), 2000))
+        silent = monitor.silent()
         if len(self.mixture) == 1 or len(targets) <= 1.5 * most:
-            return Moments.mix(
-                one.solver.krige(one.draw, targets, design, monitor.silent(), one.data.third)
-                for one in monitor.each(self.mixture)
-            )
+
+            def given(one: Conditional[DensePointSolver]) -> Moments:
+                return one.solver.krige(one.draw, targets, design, silent, one.data.third)
+
+            return Moments.mix(monitor.map(given, self.mixture))
         central = krige(self.centre, targets, design, monitor.span(0, 0.4))
         probes = coarse_to_fine(targets, coarseness(targets, 0))[:most]
         mixed = self._surface(targets[probes], design[probes], monitor.span(0.4, 0.95))

@@ -13,15 +13,16 @@ from ..covariances.stationary import Covariance, StationaryModel
 from ..lattices.footprint import radii_for
 from ..lattices.ordering import earlier_neighbours
 from ..progress import Monitor
-from .algebra import CavitySolver, Conditional, Draw, Gram, Moments, Solver
+from .algebra import CavitySolver, Conditional, Draw, Gram, Innovations, Moments, Solver
 from .local_kriging import EXACT_POINTS, LocalKriging, pooling_side
 from .point_solver import PointSolver, Predictor
 from .realisations import conditional_draws
 from .replicates import Replicates
 from .roughness import FEWEST, Roughness, Rule
 from .tapered import TaperedKriging, is_sparse
-from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Innovations, Sites, from_nearest
+from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Sites, from_nearest
 
+_ROWS_FOR_THREADS = 1000
 _ROUGHNESS_ROWS = 120000
 _VALIDATED_ROWS = 3000
 """Enough to know a coverage to within half a percent."""
@@ -49,6 +50,7 @@ class LargePointSolver(PointSolver, CavitySolver):
         self.replicates = Replicates(arrangement.places, columns, errors)
         self.place_count = len(arrangement.places)
         self.is_large = self.place_count > EXACT_POINTS
+        self.suits_threads = self.place_count > _ROWS_FOR_THREADS
         self.counted = self.replicates.rows_at(self.sites.sample[0])
         is_tapered = is_sparse(self.sites.points, model.support)
         self.name = (
@@ -113,7 +115,7 @@ class LargePointSolver(PointSolver, CavitySolver):
             found = conditionals.innovations(covariance, means.columns, means.errors)
             return Moments(draw.regression.residuals(found.white) * np.sqrt(found.variance), found.variance)
 
-        central, mixed = errors(centre), Moments.mix(errors(one.draw) for one in monitor.each(draws[:16]))
+        central, mixed = errors(centre), Moments.mix(monitor.map(errors, [one.draw for one in draws[:16]]))
         groups = [self.sites.levels[rows] == level for level in np.unique(self.sites.levels[rows])]
         curve = sorted(
             (np.median(central.variance[g]), np.mean(mixed.variance[g] / central.variance[g])) for g in groups
@@ -166,14 +168,14 @@ class LocalPredictor:
 
     def _misses(self, rows: Array, neighbours: Array, monitor: Monitor) -> Moments:
         """The error and the variance of each row's prediction from its neighbours."""
-        parts = []
-        for run in monitor.each(list(slices(len(rows), 8192))):
-            found = Conditionals(self.sites.points, rows[run], neighbours[run]).innovations(
-                self.covariance, self.columns, self.errors
-            )
+
+        def part(run: slice) -> Moments:
+            conditionals = Conditionals(self.sites.points, rows[run], neighbours[run])
+            found = conditionals.innovations(self.covariance, self.columns, self.errors)
             white = self.local_model.centre.regression.residuals(found.white)
-            parts.append(Moments(white * np.sqrt(found.variance), found.variance))
-        return Moments.join(parts)
+            return Moments(white * np.sqrt(found.variance), found.variance)
+
+        return Moments.join(monitor.map(part, list(slices(len(rows), 8192))))
 
     def adjusted(self, targets: Array, surface: Moments, monitor: Monitor) -> tuple[Moments, Array]:
         """The surface with local roughness and the parameters' uncertainty, and the factor on the noise."""

@@ -9,14 +9,25 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
 from ..covariances.separation import STATIONARY
-from ..covariances.stationary import Covariance, Pairs
+from ..covariances.stationary import Covariance, LagTable, Pairs
 from ..lattices.ordering import coarseness, square_keys
-from ..lattices.quadtree import Quadtree
+from ..lattices.quadtree import Leaf, Quadtree
 from ..progress import Monitor
 from .algebra import Conditioned, Moments, Regression
 
 EXACT_POINTS = 2000
 """Up to this many observations, all are used for every prediction."""
+_MOST_LAGS = 8e6
+"""In a table, which then takes 64 MB. A tile of 1,024 cells square fits, with its halo."""
+_LEAVES_AT_ONCE = 16
+
+
+def _are_cells(points: Array, covariance: Covariance) -> bool:
+    return (
+        covariance.geometry is STATIONARY
+        and points.shape[1] == 2
+        and np.array_equal(points, np.round(points))
+    )
 
 
 def pooling_side(covariance: Covariance, crowd: float, noise: float) -> float:
@@ -61,9 +72,8 @@ class LocalKriging:
         self.covariance, self.regression = covariance, regression
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
         # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
-        on_raster = np.array_equal(points, np.round(points)) and covariance.geometry is STATIONARY
         # A cube that meets a sphere aslant holds up to twice the ground for the same reach.
-        most = (100 if on_raster else 200) * (points.shape[1] - 1)
+        most = (100 if _are_cells(points, covariance) else 200) * (points.shape[1] - 1)
         self._quadtree: Quadtree | None = None
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)
@@ -74,29 +84,50 @@ class LocalKriging:
         self, targets: Array, width: int, at: Callable[[Conditioned, Array, Array], Array], monitor: Monitor
     ) -> Array:
         """``at`` takes the conditioning, some targets' covariances and their indices to ``width`` rows."""
-        covariance, quadtree = self.covariance, self._quadtree
+        if not len(targets):
+            return np.zeros((width, 0))
+        covariance, quadtree, table = self.covariance, self._quadtree, self._lag_table(targets)
 
         def from_data(rows: Array, chosen: Array, phase: Monitor) -> Array:
             points = self.points[rows]
-            conditioned = Conditioned(Pairs(points).matrix(covariance, self.noise[rows]), self.columns[rows])
+            if table is None:
+                matrix = Pairs(points).matrix(covariance, self.noise[rows])
+            else:
+                matrix = table.between(points, points)
+                np.fill_diagonal(matrix, covariance.variance + self.noise[rows])
+            conditioned, between = Conditioned(matrix, self.columns[rows]), (table or covariance).between
             runs = [chosen[run] for run in slices(len(chosen), 2**18 // len(rows))]
-            parts = phase.map(
-                lambda run: at(conditioned, covariance.between(targets[run], points), run), runs
-            )
-            return np.hstack([np.zeros((width, 0)), *parts])
+            # The first run comes alone, as it leaves the factor's inverse for the rest.
+            first = [at(conditioned, between(targets[run], points), run) for run in runs[:1]]
+            rest = phase.map(lambda run: at(conditioned, between(targets[run], points), run), runs[1:])
+            return np.hstack([np.zeros((width, 0)), *first, *rest])
 
-        if not len(targets):
-            return np.zeros((width, 0))
         if quadtree is None:
             return from_data(np.arange(len(self.points)), np.arange(len(targets)), monitor)
-        tree, silent = cKDTree(targets, balanced_tree=False), monitor.silent()
-        sums, totals = np.zeros((width, len(targets))), np.zeros(len(targets))
-        for leaf in monitor.each(quadtree.leaves(tree, silent)):
+        tree, silent = cKDTree(targets, balanced_tree=False, compact_nodes=False), monitor.silent()
+
+        def weighted(leaf: Leaf) -> tuple[Array, Array, Array]:
             chosen = leaf.covered(tree)
             weights = leaf.weights(targets[chosen])
-            sums[:, chosen] += weights * from_data(quadtree.observations(leaf), chosen, silent)
-            totals[chosen] += weights
+            return chosen, weights, weights * from_data(quadtree.observations(leaf), chosen, silent)
+
+        leaves = quadtree.leaves(tree, silent)
+        sums, totals = np.zeros((width, len(targets))), np.zeros(len(targets))
+        for found in monitor.map(
+            lambda run: [weighted(leaf) for leaf in leaves[run]], list(slices(len(leaves), _LEAVES_AT_ONCE))
+        ):
+            for chosen, weights, part in found:
+                sums[:, chosen] += part
+                totals[chosen] += weights
         return sums / totals
+
+    def _lag_table(self, targets: Array) -> LagTable | None:
+        """On a raster, if it has fewer entries than would be looked up without it."""
+        if not (_are_cells(self.points, self.covariance) and _are_cells(targets, self.covariance)):
+            return None
+        reach = np.ptp([f(x, axis=0) for f in (np.min, np.max) for x in (self.points, targets)], axis=0)
+        is_worth_it = np.prod(2 * reach + 1) < min(_MOST_LAGS, 500 * len(targets))
+        return LagTable(self.covariance, reach) if is_worth_it else None
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
         def at(conditioned: Conditioned, cross: Array, chosen: Array) -> Array:

@@ -44,7 +44,7 @@ class Pools:
 class PooledPointSolver(PointSolver, CavitySolver):
     """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
 
-    is_costly = is_large = is_partial = True
+    is_costly = is_large = is_partial = suits_threads = True
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import splu
 from ..arrays import Array
 from ..covariances.stationary import Covariance, Pairs
 from ..progress import Monitor
-from .algebra import Regression, cholesky
+from .algebra import Regression
 from .local_kriging import LocalKriging
+from .triangular import cholesky
 from .vecchia import Sites, whitener
 
 _DENSE = 1500

@@ -7,13 +7,14 @@ that of the independent scatter about those means. So a solver need only see eac
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Rows
 from ..covariances.stationary import Covariance
 from ..lattices.coordinates import distinct_places
-from .algebra import Gram, Moments, Regression
+from .algebra import Gram, Innovations, Moments, Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,16 @@ class Replicates:
         rows = self.rows_at(counted)
         own, within = own[rows], self.columns[rows] - means.columns[self.places.labels[rows]]
         log_det = np.log(total[counted]).sum() - np.log(own).sum()
-        return Gram(log_det, (own * within.T) @ within, len(own) - len(total[counted]))
+        # Each row but a place's first tells of the noise, through an error that no parameter moves.
+        repeats = 1 / own[self._is_repeat[rows]]
+        innovations = Innovations(np.zeros((len(repeats), within.shape[1])), repeats)
+        return Gram(log_det, (own * within.T) @ within, len(repeats), (innovations,))
+
+    @cached_property
+    def _is_repeat(self) -> Array:
+        found = np.ones(len(self.columns), dtype=bool)
+        found[np.unique(self.places.labels, return_index=True)[1]] = False
+        return found
 
     def thirds(self, covariance: Covariance, thirds: Array) -> Array:
         """The third cumulants of the means' errors, from those of the observations'."""

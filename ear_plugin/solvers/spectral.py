@@ -11,7 +11,8 @@ from ..covariances.spectra import Frequencies, Spectrum
 from ..covariances.variances import noise_variance
 from ..lattices.bases import Basis
 from ..progress import Monitor
-from .algebra import CavitySolver, Draw, Gram, Moments, cholesky, invert_lower
+from .algebra import CavitySolver, Draw, Gram, Moments
+from .triangular import cholesky, invert_lower
 
 
 def floored_noise(values: Values, variances: Array, least: float = 1e-10) -> float:

@@ -7,7 +7,8 @@ from scipy import ndimage, signal
 
 from ..arrays import Array
 from ..covariances.stationary import Covariance, Pairs
-from .algebra import Regression, cholesky, solve_lower
+from .algebra import Regression
+from .triangular import cholesky, solve_lower
 
 
 def interior_variances(columns: Array, covariance: Covariance, regression: Regression) -> Array:

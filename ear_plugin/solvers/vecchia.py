@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Callable
+from typing import Callable, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,79 +13,76 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices, spread_evenly
 from ..covariances.separation import STATIONARY, Geometry, Separation
 from ..covariances.stationary import Covariance
-from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours, square_keys
-from ..portable import ALL_CORES
+from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours
 from ..progress import QUIET, Monitor
-from .algebra import Gram
+from .algebra import Innovations
 from .replicates import Places
 
 LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
 """An evaluation then takes tens of milliseconds, whatever the size of the data."""
 
-_BLOCK = 1024
+_BLOCK = _LIKELIHOOD_ROWS
+"""Rows to factor at once. With fewer, the steps are too short for threads to run side by side."""
 _MOST_SKIPPED = 5000
 """Neighbours within a radius, which keeps a search to some seconds."""
 _MOST_CARRIED = 6
 """Up to this many columns ride through the factorisation. More are cheaper to weigh afterwards."""
 
 
-@dataclass(frozen=True, eq=False)
-class Innovations:
-    """For each row, its columns less their prediction and over its SD, and the prediction's variance."""
+class _Lookup(NamedTuple):
+    """Some separations, and for each block the slot among them of each pair × row.
 
-    white: Array
-    variance: Array
+    Padding is past the end.
+    """
 
-    @property
-    def errors(self) -> Array:
-        """Those of the first column."""
-        return self.white[:, 0] * np.sqrt(self.variance)
+    geometry: Geometry
+    lags: Separation
+    slots: list[Array]
 
-    @property
-    def gram(self) -> Gram:
-        return Gram(np.log(self.variance).sum(), self.white.T @ self.white, len(self.white))
+
+def _distinct(keys: Array) -> tuple[Array, Array]:
+    """An index of each distinct key, and the rank of every key among those. None is negative."""
+    if keys.max() > 8 * len(keys):
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    places = np.full(keys.max() + 1, -1)
+    places[keys] = np.arange(len(keys))
+    return places[places >= 0], (np.cumsum(places >= 0) - 1).take(keys)
 
 
 class Conditionals:
-    """``neighbours`` has a line for each of ``rows``, padded with −1."""
+    """``neighbours`` has a line for each of ``rows``, padded with −1.
 
-    def __init__(self, points: Array, rows: Array, neighbours: Array) -> None:
+    A separation that recurs is looked up once: on a raster, and among any points if they are ``reused``.
+    """
+
+    def __init__(self, points: Array, rows: Array, neighbours: Array, *, reused: bool = False) -> None:
         self.sets = np.vstack([neighbours.T[::-1], rows])
-        self._ends = first, second = np.triu_indices(len(self.sets), 1)
-        self._points, self.runs = points, list(slices(len(rows), _BLOCK))
-        self._padding = [
-            np.nonzero((self.sets[first, run] < 0) | (self.sets[second, run] < 0)) for run in self.runs
-        ]
-        self._geometry: Geometry | None = None
-        self._lags: list[Separation] = []
-        self._slots: list[Array] = []
+        self._points, self._reused, self.runs = points, reused, list(slices(len(rows), _BLOCK))
+        self._kept: _Lookup | None = None
 
-    def _separate(self, geometry: Geometry) -> None:
-        """The separations are kept for as long as the geometry stays."""
-        if geometry is self._geometry:
-            return
-        (first, second), members = self._ends, self._points[self.sets.ravel()]
-        described = [one.reshape(self.sets.shape) for one in geometry.describe(members)]
-        self._lags, self._slots = (
-            [
-                geometry.separate([x[first, run] for x in described], [x[second, run] for x in described])
-                for run in self.runs
-            ],
-            [],
-        )
+    def _lookup(self, geometry: Geometry) -> _Lookup:
+        """It is kept for as long as the geometry stays."""
+        if self._kept is not None and self._kept.geometry is geometry:
+            return self._kept
+        (first, second), sets = np.triu_indices(len(self.sets), 1), np.maximum(self.sets, 0).astype(np.int64)
+        members = self._points[sets.ravel()]
+        described = [one.reshape(sets.shape) for one in geometry.describe(members)]
+        lags = geometry.separate([x[first] for x in described], [x[second] for x in described])
+        keys = None
         if geometry is STATIONARY and members.shape[1] == 2 and np.array_equal(members, np.round(members)):
-            self._share_lags()
-        self._geometry = geometry
-
-    def _share_lags(self) -> None:
-        """On a raster few lags are distinct, so each is looked up once."""
-        pairs = np.concatenate([np.column_stack([dx.ravel(), dy.ravel()]) for dx, dy, _ in self._lags])
-        _, examples, slots = np.unique(np.abs(square_keys(pairs)), return_index=True, return_inverse=True)
-        ends = np.cumsum([dx.size for dx, _, _ in self._lags])
-        self._slots = [
-            part.reshape(dx.shape) for part, (dx, _, _) in zip(np.split(slots, ends[:-1]), self._lags)
-        ]
-        self._lags = [Separation(pairs[examples, 0], pairs[examples, 1])]
+            # Opposite lags have one covariance.
+            keys = np.abs(lags.dx + (2 * np.abs(lags.dx).max() + 1) * lags.dy).astype(np.int64)
+        elif self._reused:
+            ends = sets[first], sets[second]
+            keys = np.minimum(*ends) * len(self._points) + np.maximum(*ends)
+        examples, slots = (slice(None), np.arange(lags.dx.size)) if keys is None else _distinct(keys.ravel())
+        lags = Separation(*(one.ravel()[examples] for one in lags if one is not None))
+        slots = slots.reshape(len(first), -1)
+        is_padding = self.sets < 0
+        if is_padding.any():
+            slots[is_padding[first] | is_padding[second]] = len(lags.dx)
+        self._kept = _Lookup(geometry, lags, [slots[:, run].copy() for run in self.runs])
+        return self._kept
 
     def _factored(
         self,
@@ -94,20 +91,15 @@ class Conditionals:
         errors: Array | None,
         keep: Callable[[Array], Array],
     ) -> Array:
-        self._separate(covariance.geometry)
-        table = covariance(*self._lags[0]) if self._slots else None
+        lookup = self._lookup(covariance.geometry)
+        table = np.append(covariance(*lookup.lags), 0.0)
 
-        def block(index: int) -> Array:
-            between = covariance(*self._lags[index]) if table is None else table.take(self._slots[index])
-            between[self._padding[index]] = 0
-            sets = self.sets[:, self.runs[index]]
+        def block(sets: Array, slots: Array) -> Array:
             known = np.zeros(sets.shape) if errors is None else errors[sets]
-            own = covariance.variance + covariance.noise + known
-            return keep(
-                _cholesky(between, own, np.zeros((*sets.shape, 0)) if columns is None else columns[sets])
-            )
+            data = np.zeros((*sets.shape, 0)) if columns is None else columns.take(sets, axis=0)
+            return keep(_cholesky(table, slots, covariance.variance + covariance.noise + known, data))
 
-        kept = np.hstack([block(index) for index in range(len(self.runs))])
+        kept = np.hstack([block(self.sets[:, run], slots) for run, slots in zip(self.runs, lookup.slots)])
         if not np.isfinite(kept).all():
             raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
         return kept
@@ -141,16 +133,19 @@ def from_nearest(
     radii: Array | None = None,
 ) -> Innovations:
     """Each of ``rows`` given the ``count`` nearest other points, or the nearest beyond its radius."""
-    tree, parts = cKDTree(points, balanced_tree=False), [Innovations(columns[:0], np.zeros(0))]
-    for run in monitor.each(list(slices(len(rows), 500))):
+    tree = cKDTree(points, balanced_tree=False)
+
+    def part(run: slice) -> Innovations:
         here = points[rows[run]]
         skipped = np.ones(len(here), dtype=int)
         if radii is not None:
             skipped = np.clip(tree.query_ball_point(here, radii[run], return_length=True), 1, _MOST_SKIPPED)
-        found = tree.query(here, int(skipped.max()) + count, **ALL_CORES)[1]
+        found = tree.query(here, int(skipped.max()) + count)[1]
         others = np.take_along_axis(found, skipped[:, None] + np.arange(count), axis=1)
         others[others == len(points)] = -1
-        parts.append(Conditionals(points, rows[run], others).innovations(covariance, columns, errors))
+        return Conditionals(points, rows[run], others).innovations(covariance, columns, errors)
+
+    parts = [Innovations(columns[:0], np.zeros(0)), *monitor.map(part, list(slices(len(rows), 500)))]
     return Innovations(np.vstack([x.white for x in parts]), np.concatenate([x.variance for x in parts]))
 
 
@@ -158,9 +153,11 @@ def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor
     """A sparse U with U′U near the inverse of the covariance of points in coarse-to-fine order."""
     rows = np.arange(len(points))
     neighbours = earlier_neighbours(points, rows, count, monitor.span(0, 0.4))
-    runs = list(slices(len(rows), 16384))
-    parts = (Conditionals(points, rows[run], neighbours[run]) for run in monitor.span(0.4, 1).each(runs))
-    weights = np.vstack([part.weights(covariance) for part in parts])
+
+    def part(run: slice) -> Array:
+        return Conditionals(points, rows[run], neighbours[run]).weights(covariance)
+
+    weights = np.vstack(list(monitor.span(0.4, 1).map(part, list(slices(len(rows), 8192)))))
     members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
     return sparse.csr_matrix(
         (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
@@ -175,9 +172,10 @@ def _last_row_of_inverse(factor: Array) -> Array:
     return row
 
 
-def _cholesky(between: Array, own: Array, columns: Array) -> Array:
+def _cholesky(table: Array, slots: Array, own: Array, columns: Array) -> Array:
     """Factor many small matrices, which run along the last axis, with the data as extra rows.
 
+    Their entries are at the ``slots`` of the ``table``, apart from each member's ``own`` variance.
     The result is column × row × matrix. Its last column holds the SD of the last member given the others, and
     its whitened data.
     """
@@ -188,10 +186,11 @@ def _cholesky(between: Array, own: Array, columns: Array) -> Array:
     with np.errstate(all="ignore"):
         for j in range(size):
             column = factor[j, j:]
-            column[0], column[1 : size - j] = own[j], between[start : start + size - j - 1]
+            column[0] = own[j]
+            table.take(slots[start : start + size - j - 1], out=column[1 : size - j], mode="clip")
             start += size - j - 1
             column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j])
-            column *= column[0] ** -0.5
+            column *= 1 / np.sqrt(column[0])
     return factor
 
 
@@ -222,9 +221,8 @@ class Sites:
     def sample(self) -> tuple[Array, Conditionals]:
         """The rows of the likelihood. The coarse levels, which alone tell of long ranges, count fully."""
         rows = self.stratified(_LIKELIHOOD_ROWS)
-        return rows, Conditionals(
-            self.points, rows, earlier_neighbours(self.points, rows, LIKELIHOOD_NEIGHBOURS)
-        )
+        neighbours = earlier_neighbours(self.points, rows, LIKELIHOOD_NEIGHBOURS)
+        return rows, Conditionals(self.points, rows, neighbours, reused=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from ..arrays import Array, slices
 from ..errors import InputError
 from ..progress import QUIET, Monitor
-from ..solvers.algebra import cholesky, invert_lower
+from ..solvers.triangular import cholesky, invert_lower
 from .covariance import StackCovariance
 from .missing import Missing
 from .multilevel import Multilevel, Tiling

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, slices
 from ..lattices.bases import Basis
-from ..solvers.algebra import cholesky, invert_lower
+from ..solvers.triangular import cholesky, invert_lower
 from .own import SERIES, OwnCovariance
 
 

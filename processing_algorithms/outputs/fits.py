@@ -14,7 +14,6 @@ from ...ear_plugin.errors import Cancelled
 from ...ear_plugin.findings import Section
 from ...ear_plugin.progress import Monitor
 from .. import compat
-from ..dependencies import install_advice
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.tables import Column, as_text_cell
@@ -186,8 +185,6 @@ def _save_report(job: Job, render: Callable[[Monitor], str]) -> None:
     job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8", errors="replace")
     if UNDRAWN in text:
         job.warn(f"{UNDRAWN}; the report says why. The other outputs are complete.")
-    if "<img" not in text and "Install Matplotlib" in text:
-        job.say(f"The report has no plots. {install_advice('matplotlib')}")
 
 
 def write_report(job: Job, sections: Sequence[Section], warnings: Sequence[str]) -> None:

@@ -134,6 +134,6 @@ def test_a_long_record_of_few_places_is_not_large():
 
 
 def test_a_plot_that_fails_leaves_the_rest_of_the_report(monkeypatch):
-    monkeypatch.setattr(page, "draw", lambda charts: 1 / 0)
+    monkeypatch.setattr(page, "draw", lambda chart, small: 1 / 0)
     report = ear.render_report(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit)
     assert "could not be drawn (ZeroDivisionError" in report and "noise_sd" in report

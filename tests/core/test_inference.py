@@ -15,9 +15,9 @@ from ear_spatial.ear_plugin import catalogue, limits
 from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.fitting import maximum_likelihood
 from ear_spatial.ear_plugin.inference import nested_laplace
-from ear_spatial.ear_plugin.inference.collapsed import State
 from ear_spatial.ear_plugin.inference.mode import Mode
 from ear_spatial.ear_plugin.inference.posterior import EFFORTS
+from ear_spatial.ear_plugin.inference.target import State
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers.algebra import Moments
 from scipy import optimize, special, stats

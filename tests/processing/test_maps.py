@@ -76,8 +76,7 @@ def test_meuse_with_every_output(tmp_path):
     ]
     assert type(run["R_HAT"]) is float and run["R_HAT"] <= 1.05 and run["ESS"] >= 100
     assert all(
-        words in run.report
-        for words in ("What was fitted", "Did it converge?", "leave-one-out", "data:image/png")
+        words in run.report for words in ("What was fitted", "Did it converge?", "leave-one-out", "<svg")
     )
     with open(run["OUTPUT_DRAWS"]) as file:
         assert next(csv.reader(file))[:4] == ["chain", "draw", "intercept", "meuse_dist"]

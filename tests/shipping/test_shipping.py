@@ -134,10 +134,10 @@ class Watch:
 sys.meta_path.insert(0, Watch())
 parameters = dict(INPUT={data("columbus.gpkg")!r}, FIELD="CRIME", OUTPUT="memory:", EFFORT=0)
 algorithm.run(parameters, QgsProcessingContext(), QgsProcessingFeedback())
-print([importers[name].is_alive() for name in ("scipy.fft", "matplotlib.ft2font")], flush=True)
+print([importers["scipy.fft"].is_alive()], flush=True)
 __import__("os")._exit(0)
 """
-    assert "[False, False]" in call(sys.executable, "-c", code, cwd=tmp_path)
+    assert "[False]" in call(sys.executable, "-c", code, cwd=tmp_path)
 
 
 def test_the_plugin_loads_without_scipy(archive, tmp_path):
