@@ -1,7 +1,7 @@
-"""Holds BLAS to one thread where matrices are small.
+"""Holds BLAS to one thread while the plugin computes, as it spreads its own work over the cores.
 
-Its own threads gain little there, and they spin, so a fit crawls once another program takes
-a core. They also change the order of sums, and with it the seeded results.
+BLAS's threads gain little on small matrices, and they spin, so a fit crawls once another program takes a
+core. They also change the order of sums, and with it the seeded results.
 """
 
 from __future__ import annotations
@@ -22,8 +22,6 @@ _FUNCTIONS = [
     for prefix in ("", "scipy_")
     for suffix in ("", "64_")
 ] + [("MKL_Get_Max_Threads", "MKL_Set_Num_Threads")]
-_FEW_AREAS = 1000
-"""With more, a graph's eigenvectors take seconds, and BLAS's threads shorten that."""
 _LINKED_MODULES = ("numpy.linalg._umath_linalg", "scipy.linalg._flapack")
 
 
@@ -89,11 +87,8 @@ _HOLDERS = _Holders()
 
 
 @contextmanager
-def one_blas_thread(areas: int = 0) -> Iterator[None]:
-    """For a ``with`` block, or as a decorator. Work on a graph gives the number of its ``areas``."""
-    if areas > _FEW_AREAS:
-        yield
-        return
+def one_blas_thread() -> Iterator[None]:
+    """For a ``with`` block, or as a decorator."""
     _HOLDERS.enter()
     try:
         yield

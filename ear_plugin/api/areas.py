@@ -24,6 +24,7 @@ from ..results.predictions import NormalPrediction
 from ..text.readings import Readings
 
 
+@one_blas_thread()
 def smooth_areas(
     values: ArrayLike | Readings,
     graph: Graph,
@@ -92,8 +93,7 @@ def smooth_areas(
         *group_terms(group_field, graph.size, covariates or {}),
         Field(model),
     ]
-    with one_blas_thread(graph.size):
-        fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
+    fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
     known = observations.standard_errors
     noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
     prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import ArrayLike
+from ..blas import one_blas_thread
 from ..classical import local_clusters as local
 from ..classical.cases import Cases
 from ..errors import InputError
@@ -21,6 +22,7 @@ _TIES = (
 )
 
 
+@one_blas_thread()
 def find_local_clusters(
     values: ArrayLike,
     graph: Graph,

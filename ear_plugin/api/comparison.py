@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, ArrayLike, as_floats
+from ..blas import one_blas_thread
 from ..catalogue import AREA_MODELS, COMPARED_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
@@ -64,6 +65,7 @@ def _least_squares(matrix: Array, values: Array, targets: Array) -> Prediction:
     return NormalPrediction(values.mean() + targets @ coefficients, np.sqrt(variance * (1 + leverage)))
 
 
+@one_blas_thread()
 def compare_models(
     coordinates: ArrayLike,
     values: ArrayLike,
@@ -227,7 +229,8 @@ def _verdict(scores: dict[str, Scores], units: Array) -> str:
             np.unique(units, return_inverse=True)[1], scores[label].crps_each - scores[best].crps_each
         )
         gain = 1 - scores[best].crps / scores[label].crps
-        is_clear = gaps.mean() > stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps) and gain > 0.01
+        error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+        is_clear = gaps.mean() > special.stdtrit(len(gaps) - 1, 0.975) * error and gain > 0.01
         (clear if is_clear else unclear).append(f"{label} (by {gain:.0%})" if is_clear else label)
     text = f"{best} has the lowest CRPS, {figure(scores[best].crps)}."
     if clear:

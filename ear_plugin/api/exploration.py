@@ -29,6 +29,7 @@ from ..model.terms import Field
 from ..progress import QUIET, Monitor
 
 
+@one_blas_thread()
 def measure_autocorrelation(
     values: ArrayLike,
     graph: Graph,

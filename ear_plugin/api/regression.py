@@ -14,6 +14,7 @@ from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
 
 
+@one_blas_thread()
 def fit_regression(
     values: ArrayLike,
     graph: Graph,
@@ -37,7 +38,6 @@ def fit_regression(
     """
     cases = Cases.read(values, covariates, graph.size)
     graph = cases.linked(graph, "area")
-    with one_blas_thread(graph.size):
-        if REGRESSIONS.check(model) == "autologistic":
-            return regress_binary(cases, graph, level, seed, monitor)
-        return regress_gaussian(cases, graph, model, row_standardise, level, monitor)
+    if REGRESSIONS.check(model) == "autologistic":
+        return regress_binary(cases, graph, level, seed, monitor)
+    return regress_gaussian(cases, graph, model, row_standardise, level, monitor)

@@ -28,6 +28,7 @@ from ..text.readings import Readings
 from .over_time import Record, assemble, own_outputs, renumbered
 
 
+@one_blas_thread()
 def trend_areas(
     values: ArrayLike | Readings,
     times: ArrayLike,
@@ -80,12 +81,9 @@ def trend_areas(
     sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape).ravel()
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     observations = read(data.ravel(), columns, exposure=sizes, outliers=outliers)
-    with one_blas_thread(graph.size):
-        areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
-        lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
-        fitted = record.fit(
-            observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1)
-        )
+    areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
+    lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
+    fitted = record.fit(observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1))
     return assemble(fitted, own_outputs(fitted), uncertainty, observations.exposure_by(len(record.times)))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..arrays import Array
 from ..catalogue import REGRESSIONS
@@ -93,7 +93,7 @@ def regress_gaussian(
         ("Log likelihood", spatial.log_likelihood, "", "", plain.log_likelihood, ""),
         ("AIC", spatial.aic, "", "", plain.aic, ""),
     ]
-    chance = stats.chi2.sf(2 * (spatial.log_likelihood - plain.log_likelihood), len(errors.bounds))
+    chance = special.chdtrc(len(errors.bounds), 2 * max(spatial.log_likelihood - plain.log_likelihood, 0))
     verdict = (
         f"The {label} model fits {'better' if chance < 0.05 else 'no better'} than ordinary least squares"
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special
 
 from ..arrays import Array
 from ..findings import Section
@@ -55,7 +55,7 @@ class MultiplierTests:
     @property
     def verdict(self) -> str:
         """By Anselin's rule: the robust forms decide only if both plain ones are significant."""
-        error, lag, robust_error, robust_lag = stats.chi2.sf(astuple(self), 1) < _LEVEL
+        error, lag, robust_error, robust_lag = special.chdtrc(1, astuple(self)) < _LEVEL
         if not (error or lag):
             return "Neither test finds spatial dependence, so they favour ordinary least squares."
         if error != lag:
@@ -74,7 +74,7 @@ class MultiplierTests:
         return f"Both tests are significant. Their robust forms lean to the {name} model, but {caveat}."
 
     def section(self) -> Section:
-        rows = [(label, value, stats.chi2.sf(value, 1)) for label, value in zip(_LABELS, astuple(self))]
+        rows = [(label, value, special.chdtrc(1, value)) for label, value in zip(_LABELS, astuple(self))]
         return Section(
             "Spatial errors or a spatial lag?",
             [self.verdict],

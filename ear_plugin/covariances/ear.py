@@ -39,14 +39,16 @@ _ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + np.exp(-np.euler_gamma) / 32)
 _THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
 
 
-@lru_cache(maxsize=64)
 def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:
     down, across = 2 * np.pi * fft.fftfreq(height)[:, None], 2 * np.pi * fft.rfftfreq(width)
     return 2 - 2 * np.cos(across), 2 - 2 * np.cos(down), 2 * np.sin(across) * np.sin(down)
 
 
+_kept_symbols = lru_cache(maxsize=64)(_symbols)
+
+
 def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, Array]:
-    across, down, mixed = _symbols(height, width)
+    across, down, mixed = (_kept_symbols if height * width < 2**16 else _symbols)(height, width)
     kappa2 = (range_factor(shape.smoothness) / shape.range) ** 2
     return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
 
@@ -57,7 +59,8 @@ def _within_reach(knots: RadialKnots, times: Array, kappa2: float, theta: float)
     return slice(knots.count_within(folds / math.sqrt(kappa2))), slice(times.searchsorted(folds / kappa2) + 1)
 
 
-def unbounded_correlation(shape: Shape) -> Correlation:
+def _near_and_far(shape: Shape) -> tuple[Array, Array]:
+    """The short times' table of lags, and the long times' heights at the knots."""
     theta = shape.smoothness
     height, width = (8 * min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
     kappa2, shifted = _shifted_eigenvalues(shape, height, width)
@@ -70,7 +73,18 @@ def unbounded_correlation(shape: Shape) -> Correlation:
     scaled = kappa2 * _TIMES[times]
     logs = theta * np.log(scaled) - scaled - math.lgamma(theta)
     far = _HEAT[knots, times] @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS[times] / _TIMES[times])
-    variance = near[0, 0] + far[0]
+    return near, far
+
+
+def unbounded_spectrum(shape: Shape, size: tuple[int, int]) -> Array:
+    """That of ``unbounded_correlation``, at the frequencies of an ``rfft2`` of this size."""
+    (near, far), (kappa2, shifted) = _near_and_far(shape), _shifted_eigenvalues(shape, *size)
+    return np.exp(shape.smoothness * np.log(kappa2 / shifted)) / (near[0, 0] + far[0])
+
+
+def unbounded_correlation(shape: Shape) -> Correlation:
+    near, far = _near_and_far(shape)
+    variance, (height, width) = near[0, 0] + far[0], near.shape
     radial, table = RadialTable(_KNOTS, far / variance), PeriodicTable(near / variance)
     across, down = width / 2 - 1, height / 2 - 1
     limit = shape.xx * across**2 + 2 * abs(shape.xy) * across * down + shape.yy * down**2

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage
 
 from ..arrays import Array
 from ..errors import InputError
@@ -39,5 +39,5 @@ def car_stencil(psi: float, theta: int) -> Array:
         raise InputError(f"A stencil needs 0 ≤ ψ ≤ 1 and a whole θ of at least 1, not {psi:g} and {theta:g}.")
     stencil, first = np.ones((1, 1)), np.array([[0, -psi, 0], [-psi, 1 + 3 * psi, -psi], [0, -psi, 0]])
     for _ in range(int(theta)):
-        stencil = signal.convolve2d(stencil, first)
+        stencil = ndimage.convolve(np.pad(stencil, 1), first, mode="constant")
     return stencil

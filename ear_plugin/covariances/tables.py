@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 
-_KNOT_BITS = 5
-"""So there are 32 knots to each doubling, at which a cubic is good to about 1e-7."""
+_KNOT_BITS = 6
+"""So there are 64 knots to each doubling, at which a cubic is good to about 1e-8."""
 _DROPPED_BITS = 52 - _KNOT_BITS
 _FARTHEST = 1e16
 

@@ -15,7 +15,7 @@ from ..covariances.variances import declare_variances, noise_variance
 from ..errors import InputError
 from ..inference.parameters import Space
 from ..latent.model import LatentModel
-from ..lattices.bases import GraphBasis, QuickProduct, site_scales
+from ..lattices.bases import GraphBasis, QuickProducts, site_scales
 from ..lattices.graph import Graph
 from ..lattices.rings import graph_rings
 from ..model.design import Design
@@ -148,12 +148,13 @@ class Areas(Domain[AreaSurface]):
             return None
         limits.MCMC_AREAS.check(self.graph.size)
         spectrum, matrix = self.model.spectrum(space), np.nan_to_num(eta.matrix)
+        products = QuickProducts(self.basis.vectors)
         return LatentModel(
             eta.counts,
             space,
             lambda values: spectrum.variances(values, self.frequencies),
-            QuickProduct(self.basis.vectors.T),
-            QuickProduct(self.basis.vectors),
+            products.forward,
+            products.inverse,
             self.scales if self.model.normalised else 1.0,
             design.baseline(matrix),
             matrix,

@@ -57,8 +57,8 @@ def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, I
     if isinstance(solver, Stack) and not (solver.is_exact if method == "auto" else solver.has_likelihood):
         _only_automatic(method, "a series with so many gaps or stations")
         return first, fit_by_scoring(problems[0], None, settings)
-    best, mode = _choose(problems, first.domain.may_be_all_noise, monitor.span(0, 0.35))
-    problem, rest = problems[best], settings.span(0.35, 1)
+    best, mode = _choose(problems, first.domain.may_be_all_noise, monitor.span(0, 0.3))
+    problem, rest = problems[best], settings.span(0.3, 1)
     if method == "ml":
         profile = replace(problem, profiled=True)
         start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position

@@ -176,8 +176,8 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     domain = with_ellipses(domain, eta, data, censored, settings.span(0, 0.3))
     start = 0.3 * (eta.field.covariance == "convolution")
     candidates = [Candidate.declare(domain, one, data, settings, censored) for one in etas]
-    chosen, inferred = infer(candidates, settings.span(start, 0.75))
-    surface = domain.surface(chosen.eta, inferred, monitor.span(0.75, 0.93).stage("Estimating the surface"))
+    chosen, inferred = infer(candidates, settings.span(start, 0.8))
+    surface = domain.surface(chosen.eta, inferred, monitor.span(0.8, 0.93).stage("Estimating the surface"))
     fit = Fit(inferred.posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes)
     hyperparameter, sites, z = _hyperparameter_draws(counts, inferred), np.zeros(0, dtype=int), np.zeros(0)
     monitor = monitor.stage("Testing the fit")

@@ -71,7 +71,7 @@ def sample_latent(
 
         is_centred = isinstance(kernels[-1], Centred)
         method = "centred Metropolis-within-Gibbs sampling" if is_centred else "Hamiltonian Monte Carlo"
-        first = effort.ess * 3 // 2 if is_centred else max(effort.ess * 3 // 4, 125)
+        first = effort.ess * 5 // 4 if is_centred else max(effort.ess * 3 // 4, 125)
         posterior = run_chains(
             method, step, describe, effort, monitor.span(0.25, 1), first_check=first, on_check=on_check
         )

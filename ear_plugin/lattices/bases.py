@@ -87,18 +87,25 @@ class GraphBasis:
         return variances @ self._squares.T
 
 
-class QuickProduct:
-    """A matrix times a few rows, in single precision. Each strip serves all the rows while in cache."""
+class QuickProducts:
+    """A basis applied to a few rows, in single precision.
 
-    def __init__(self, matrix: Array) -> None:
-        self._size, count = len(matrix), -(-matrix.size // 250_000)
-        padded = np.zeros((-(-len(matrix) // count) * count, len(matrix)), np.float32)
-        padded[: len(matrix)] = matrix
-        self._strips = padded.reshape(count, 1, -1, len(matrix))
+    One copy serves both ways, and so stays in cache.
+    """
 
-    def __call__(self, rows: Array) -> Array:
-        product = self._strips @ rows.astype(np.float32)[..., None]
-        return product.swapaxes(0, 1).reshape(len(rows), -1)[:, : self._size].astype(rows.dtype, copy=False)
+    def __init__(self, vectors: Array) -> None:
+        self._size, count = len(vectors), min(-(-vectors.size // 40_000), len(vectors))
+        self._padded = np.zeros((-(-len(vectors) // count) * count, len(vectors)), np.float32)
+        self._padded[: len(vectors)] = vectors
+        self._strips = self._padded.reshape(count, 1, -1, len(vectors))
+
+    def forward(self, sites: Array) -> Array:
+        return (sites.astype(np.float32) @ self._padded[: self._size]).astype(sites.dtype, copy=False)
+
+    def inverse(self, frequencies: Array) -> Array:
+        """Strip by strip, which is quicker than BLAS's one product with the transpose."""
+        product = (self._strips @ frequencies.astype(np.float32)[..., None]).swapaxes(0, 1)
+        return product.reshape(len(frequencies), -1)[:, : self._size].astype(frequencies.dtype, copy=False)
 
 
 def model_laplacian(graph: Graph, normalised: bool) -> sparse.csr_matrix:

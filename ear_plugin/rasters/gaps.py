@@ -28,10 +28,10 @@ from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
 from ..solvers.conjugate import krige_grid
+from ..solvers.gappy_filter import GappyFilter
 from ..solvers.large_points import LargePredictor, LocalModel, LocalPredictor
 from ..solvers.local_kriging import EXACT_POINTS
 from ..solvers.point_solver import Widened
-from ..solvers.stencil import interior_variances
 from ..solvers.vecchia import Sites
 from .holes import Holes
 from .plan import Options, Tile
@@ -40,6 +40,8 @@ from .survey import Survey
 from .wanted import Wanted
 
 _HALO = 96
+_FILTERED_CELLS = 20000
+"""With more values than this, a filter smooths them sooner than local kriging does."""
 
 
 def _lattice_cells(placement: Placement, cells: Array) -> Array:
@@ -72,6 +74,7 @@ class GappyGrid:
     holes: Holes | None
     ready: LocalPredictor | None
     """The fit's own predictor, where the survey held every cell."""
+    filter: GappyFilter | None
 
     @classmethod
     def learn(cls, source: Source, options: Options, settings: Settings) -> GappyGrid:
@@ -103,9 +106,14 @@ class GappyGrid:
             options.boundary == "torus" and not layout.is_sphere
         )
         fit = replace(fitted.fit, facts=facts).noting(notes)
-        ready = predictor if len(points) == survey.count else None
         design, link, model = part.design, part.transform.link, predictor.local_model
-        return cls(fit, windows, options, survey, design, link, part.noise, model, placement, holes, ready)
+        is_filtered = not (options.fill or layout.is_sphere) and survey.count > _FILTERED_CELLS
+        ready, quick = predictor if len(points) == survey.count else None, None
+        if is_filtered:
+            quick, model = GappyFilter.learn(model.model, *model.centre, monitor.silent()), model.at_finest()
+        return cls(
+            fit, windows, options, survey, design, link, part.noise, model, placement, holes, ready, quick
+        )
 
     def _columns(self, cells: Block) -> Array:
         # A class that the survey missed is taken as an average one.
@@ -116,6 +124,9 @@ class GappyGrid:
         if self.ready is not None:
             return self.ready
         is_far, sample = np.ones(len(self.survey.points), dtype=bool), self.survey.points
+        if self.filter is not None and not self.local_model.needs_errors:
+            # Only its overall factors on the variances will be used, and those need no data.
+            blocks, is_far[1:] = [], False
         for _, (rows, run) in blocks:
             is_far &= ((sample < [run.start, rows.start]) | (sample >= [run.stop, rows.stop])).any(axis=1)
         cells = np.vstack([*(positions(block.observed, window) for block, window in blocks), sample[is_far]])
@@ -137,17 +148,15 @@ class GappyGrid:
         monitor: Monitor,
     ) -> Moments:
         """Local kriging gives the variances, and on a stationary plane conjugate gradients the means."""
+        if self.filter is not None:
+            found = self.filter.smooth(self._columns(block[block.observed]), block.observed, monitor)
+            return found.scattered(block.observed)[inner][wanted]
         if self.placement.projection.is_sphere or predictor.covariance.geometry is not STATIONARY:
             return predictor.kriging.predict(targets, matrix, monitor)
         regression, covariance = self.local_model.centre.regression, predictor.covariance
         columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
         columns[block.observed] = self._columns(block[block.observed])
-        surface = Moments(np.zeros(len(targets)), np.full(len(targets), np.nan))
-        if not self.options.fill and len(targets) > EXACT_POINTS:
-            surface.variance[:] = interior_variances(columns, covariance, regression)[inner][wanted]
-        rest = np.isnan(surface.variance)
-        local = predictor.kriging.predict(targets[rest], matrix[rest], monitor.span(0, 0.6))
-        surface.mean[rest], surface.variance[rest] = local.mean, local.variance
+        surface = predictor.kriging.predict(targets, matrix, monitor.span(0, 0.6))
         if self.survey.count <= EXACT_POINTS or not block.observed.any():
             return surface
         exact = (

@@ -93,10 +93,10 @@ def _parameters(fit: Fit, level: float) -> Section:
     return Section("Parameters", rows=rows)
 
 
-def _density(draws: Array, low: float, high: float) -> tuple[Array, Array]:
+def _density(draws: Array, worth: float, low: float, high: float) -> tuple[Array, Array]:
     counts, edges = np.histogram(draws, 120, (low, high))
     spread = min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
-    width = 0.9 * spread * min(draws.size, 1000) ** -0.2  # Silverman's rule
+    width = 0.9 * spread * min(max(worth, 10), 1000) ** -0.2  # Silverman's rule
     step = edges[1] - edges[0]
     return edges[:-1] + step / 2, ndimage.gaussian_filter1d(
         counts / draws.size / step, np.clip(width / step, 1, 20)
@@ -111,7 +111,8 @@ def _plots(fit: Fit) -> list[Section]:
     for name in names:
         draws = varying[name]
         low, high = np.quantile(draws, [0.002, 0.998])
-        curves = [Series("line", *_density(draws.ravel(), low, high))]
+        worth = fit.posterior.diagnostics[name].ess
+        curves = [Series("line", *_density(draws.ravel(), worth, low, high)), Series("line", [low], [0])]
         if name in fit.space.free:
             values = fit.space.free[name].quantile(scores)
             heights = np.diff(special.ndtr(scores)) / np.maximum(np.abs(np.diff(values)), 1e-300)

@@ -13,6 +13,12 @@ from .vecchia import Sites, whitener
 
 _NEIGHBOURS = 12
 _TOLERANCE = 1e-4
+_AT_REST = 0.01
+"""Of the noise's SD."""
+NOT_CONVERGED = (
+    "The kriging equations did not converge, as happens on a surface with no noise at all. Fix a "
+    "small nugget in the priors."
+)
 
 
 def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Array:
@@ -38,19 +44,20 @@ def krige_grid(residuals: Array, covariance: Covariance, monitor: Monitor) -> Ar
     remainder = residuals.ravel()[cells]
     mean = np.zeros(residuals.size)
     direction = np.zeros(len(cells))
-    before = np.inf
+    before, moved = np.inf, 0.0
     for step in range(1000):
         monitor.update(1 - 0.4 * 0.93**step)
         white = factor @ remainder
-        if white @ white <= _TOLERANCE**2 * len(white):
+        # Long waves count for little in that sum, so the mean itself must have come to rest too.
+        if white @ white <= _TOLERANCE**2 * len(white) and (
+            moved**2 < _AT_REST**2 * covariance.noise or not white.any()
+        ):
             return mean.reshape(height, width)
         direction, before = factor.T @ white + (white @ white) / before * direction, white @ white
         change = spread(direction)
         product = change[cells] + covariance.noise * direction
         length = before / (direction @ product)
         mean += length * change
+        moved = length * np.abs(change[cells]).max()
         remainder -= length * product
-    raise InputError(
-        "The kriging equations did not converge, as happens on a surface with no noise at all. Fix a "
-        "small nugget in the priors."
-    )
+    raise InputError(NOT_CONVERGED)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -133,6 +134,16 @@ class LocalModel:
     inflation: tuple[Array, Array]
     rules: dict[int, Rule] | None
 
+    def at_finest(self) -> LocalModel:
+        """With only the rule of roughness that holds among the data themselves."""
+        finest = min((self.rules or {}).items(), key=lambda item: item[1].variance, default=None)
+        return replace(self, rules=dict([finest] if finest else []))
+
+    @property
+    def needs_errors(self) -> bool:
+        """Whether the variances follow the errors of prediction nearby, or may turn out to."""
+        return self.rules is None or any(rule.trust for rule in self.rules.values())
+
 
 class LocalPredictor:
     """``columns`` and ``errors`` are in the sites' order. It learns rules of roughness if given none."""
@@ -142,17 +153,14 @@ class LocalPredictor:
     ) -> None:
         self.sites, self.columns, self.errors, self.local_model = sites, columns, errors, local_model
         self.covariance: Covariance = local_model.model.at(local_model.centre.values)
-        regression, side, phase = local_model.centre.regression, local_model.pooling, monitor.span(0, 0.1)
-        given = self.covariance, regression, sites.points, columns, errors
-        self.kriging: TaperedKriging | LocalKriging = (
-            TaperedKriging(*given, phase)
-            if is_sparse(sites.points, self.covariance.support)
-            else LocalKriging(*given, side, phase)
-        )
-        needed = local_model.rules is None or any(rule.trust for rule in local_model.rules.values())
-        rows = sites.stratified(_ROUGHNESS_ROWS) if needed else np.zeros(0, dtype=int)
+        self._monitor = monitor.silent()
+        rows = sites.stratified(_ROUGHNESS_ROWS) if local_model.needs_errors else np.zeros(0, dtype=int)
+        if local_model.rules is not None:
+            rows = rows[
+                np.isin(sites.levels[rows], [x for x, rule in local_model.rules.items() if rule.trust])
+            ]
         misses = self._misses(
-            rows, earlier_neighbours(sites.points, rows, 12, monitor.span(0.1, 0.3)), monitor.span(0.3, 0.7)
+            rows, earlier_neighbours(sites.points, rows, 12, monitor.span(0, 0.3)), monitor.span(0.3, 0.7)
         )
         points, levels, squares = sites.points[rows], sites.levels[rows], misses.mean**2 / misses.variance
         rules = local_model.rules
@@ -165,6 +173,19 @@ class LocalPredictor:
             }
             self.local_model = replace(local_model, rules=rules)
         self.roughness = Roughness(rules, points, levels, squares, monitor.span(0.8, 1))
+
+    @cached_property
+    def kriging(self) -> TaperedKriging | LocalKriging:
+        given = (
+            self.covariance,
+            self.local_model.centre.regression,
+            self.sites.points,
+            self.columns,
+            self.errors,
+        )
+        if is_sparse(self.sites.points, self.covariance.support):
+            return TaperedKriging(*given, self._monitor)
+        return LocalKriging(*given, self.local_model.pooling, self._monitor)
 
     def _misses(self, rows: Array, neighbours: Array, monitor: Monitor) -> Moments:
         """The error and the variance of each row's prediction from its neighbours."""

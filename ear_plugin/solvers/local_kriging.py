@@ -68,12 +68,14 @@ class LocalKriging:
         errors: Array,
         side: float,
         monitor: Monitor,
+        *,
+        most: int | None = None,
     ) -> None:
         self.covariance, self.regression = covariance, regression
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
         # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
         # A cube that meets a sphere aslant holds up to twice the ground for the same reach.
-        most = (100 if _are_cells(points, covariance) else 200) * (points.shape[1] - 1)
+        most = most or (100 if _are_cells(points, covariance) else 200) * (points.shape[1] - 1)
         self._quadtree: Quadtree | None = None
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)

@@ -26,7 +26,9 @@ class Places:
 
     @classmethod
     def of(cls, points: Array) -> Places:
-        return cls(*distinct_places(points))
+        """They run row by row, as a raster's cells do."""
+        places, labels = distinct_places(points[:, ::-1])
+        return cls(places[:, ::-1].copy(), labels)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -159,6 +159,8 @@ class KrigePoints(Algorithm):
         twice = set(fields) & set(rasters.sources)
         if twice:
             raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
+        # Up to some hundreds of points the fit takes most of the time, and beyond that the maps take half.
+        split = 0.8 if len(values) <= 600 else 0.5
         kriging = ear_plugin.krige_points(
             features.points,
             values,
@@ -173,12 +175,12 @@ class KrigePoints(Algorithm):
             anisotropy=job.get("Boolean", "ANISOTROPY"),
             scales=job.choice("SCALES"),
             sampler=job.choice("SAMPLER"),
-            settings=job.settings(0.05, 0.6),
+            settings=job.settings(0.05, split),
             **family_options(job, features.values(exposure)),
             **measurement_options(job, features),
             **explaining,
         )
-        negative = maps.write(kriging, barriers.land, job.monitor.span(0.6, 0.96).stage("Making the maps"))
+        negative = maps.write(kriging, barriers.land, job.monitor.span(split, 0.98).stage("Making the maps"))
         write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
         fits.write_fit(job, kriging.fit.noting_negative(negative))

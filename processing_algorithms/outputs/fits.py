@@ -176,7 +176,7 @@ def _save_report(job: Job, render: Callable[[Monitor], str]) -> None:
     if not job.outputs.wants("OUTPUT_REPORT"):
         return
     try:
-        text = render(job.monitor.span(0.96, 1).stage("Drawing the report"))
+        text = render(job.monitor.span(0.98, 1).stage("Drawing the report"))
     except Cancelled:
         raise
     except Exception as error:

@@ -73,7 +73,8 @@ def run_tiles(job: Job, **choices: Any) -> None:
     job.subject = source.raster.name
     refuse_classes(job, source.raster, source.band)
     rasters = surfaces.Surfaces(job, source.grid, job.subject, precise=source.raster.is_precise(source.band))
-    split = 0.7 if source.shape[0] * source.shape[1] < 2e6 else 0.3
+    # The fit takes about as long as mapping 200,000 cells, whatever the size.
+    split = 0.25 + 0.73 / (1 + source.shape[0] * source.shape[1] / 2e5)
     plan = ear_plugin.fit_tiles(
         source,
         uncertainty=job.choice("UNCERTAINTY"),
@@ -86,7 +87,7 @@ def run_tiles(job: Job, **choices: Any) -> None:
         **choices,
     )
     unfilled, negative = Counter[str](), 0
-    phases = job.monitor.span(split, 0.96).stage("Making the maps").split(len(plan.windows))
+    phases = job.monitor.span(split, 0.98).stage("Making the maps").split(len(plan.windows))
     for window, phase in zip(plan.windows, phases):
         tile = plan.predict(source, window, phase)
         rasters.write(tile.prediction, window)

@@ -54,13 +54,12 @@ def test_a_fit_and_its_predictions_use_one_thread(two_threads):
     assert seen == {1} and threads() == {2}
 
 
-@pytest.mark.parametrize("side, expected", [(5, 1), (32, 2)])
-def test_only_a_large_graph_keeps_the_threads(two_threads, side, expected):
-    seen, values = set(), np.random.default_rng(0).standard_normal(side**2)
+def test_a_graph_uses_one_thread(two_threads):
+    seen, values = set(), np.random.default_rng(0).standard_normal(32**2)
     monitor = ear.Monitor(on_progress=lambda _: seen.update(threads()))
     settings = ear.Settings("quick", priors="theta = 1", monitor=monitor)
-    ear.smooth_areas(values, ear.Graph.from_grid((side, side)), settings=settings)
-    assert seen == {expected}
+    ear.smooth_areas(values, ear.Graph.from_grid((32, 32)), settings=settings)
+    assert seen == {1}
 
 
 def test_a_cancelled_fit_gives_the_threads_back(two_threads):
