@@ -88,6 +88,17 @@ def busy_core():
             rival.kill()
 
 
+@contextmanager
+def one_core():
+    """Processes that are started meanwhile may use only one."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def restricted(name):
     path = Path(os.environ.get("EAR_DATA", "")) / name
     if not path.exists():

@@ -8,7 +8,7 @@ import headless
 import numpy as np
 import rasterio
 from ear_spatial import ear_plugin as ear
-from harness import alone, main, peer, restricted, score, timed, watched
+from harness import alone, main, one_core, peer, restricted, score, timed, watched
 from osgeo import gdal
 from rasterio.fill import fillnodata
 from scipy import ndimage, spatial
@@ -134,6 +134,25 @@ def _growth(task, count):
     yield f"longest wait for a cancel: {wait:.1f} s"
 
 
+def _time_modis():
+    headless.start()
+    return timed(Run, "fillgaps", INPUT=restricted("modis_train.tif"), EFFORT=1)[1], None
+
+
+def cores():
+    jobs = {
+        "MODIS": (_time_modis,),
+        "a million points": (_time_points, 10**6),
+        "a million cells": (_time_cells, 10**6),
+        "200,000 polygons": (_time_polygons, 200000),
+    }
+    for name, job in jobs.items():
+        with one_core():
+            slow = alone(*job)[0][0]
+        quick = alone(*job)[0][0]
+        yield f"{name}: {quick:.0f} s, and {slow / quick:.2f} times as long on one core"
+
+
 def more_points():
     return _growth(_time_points, 100000)
 
@@ -169,4 +188,4 @@ def huge():
 
 
 if __name__ == "__main__":
-    main(modis, surfaces, points, more_points, more_cells, more_polygons, huge)
+    main(modis, surfaces, points, more_points, more_cells, more_polygons, cores, huge)

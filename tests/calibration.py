@@ -5,6 +5,7 @@ the ranks of the truths.
 """
 
 import numpy as np
+import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
@@ -220,3 +221,16 @@ def autologistic(seed):
         values[sites] = (rng.random(400) < chances)[sites]
     found = ear.fit_regression(values, graph, covariates={"x": x}, model="autologistic", seed=seed).parameters
     return [stats.norm.cdf(value, found[name].mean, found[name].sd) for name, value in truth.items()]
+
+
+def assert_agree(first, second):
+    """Two fits have the same means and outer deciles, within four Monte Carlo errors."""
+    for name, one in first.parameters().items():
+        other = second.parameters()[name]
+        assert one.mean == pytest.approx(other.mean, abs=4 * np.hypot(one.mc_error, other.mc_error) + 1e-9), (
+            name
+        )
+        for level in (0.1, 0.9) if one.sd > 1e-9 else ():
+            below = np.mean(second.draws[name] < np.quantile(first.draws[name], level))
+            error = np.sqrt(level * (1 - level) * (1 / one.ess + 1 / other.ess))
+            assert below == pytest.approx(level, abs=4 * error), name

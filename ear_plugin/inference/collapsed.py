@@ -96,9 +96,9 @@ def sample_importance(
     batches: list[Array] = []
     count, most = pool.batch_size * 2 // 5, pool.batch_size * (14 + effort.ess // 30)
     while True:
-        # The bar has reached four fifths by the time that most runs end.
         start, end = (
-            1 - 0.2 ** (x / (2 * pool.batch_size + effort.ess)) for x in (len(rows), len(rows) + count)
+            _share_done(x / (0.8 * pool.batch_size + 1.2 * effort.ess))
+            for x in (len(rows), len(rows) + count)
         )
         points, logs, extras = pool.batch(count, monitor.span(start, end))
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
@@ -118,6 +118,11 @@ def sample_importance(
     scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
     method = "a Laplace approximation corrected by importance sampling"
     return Posterior.of_weighted_draws(method, scores, table, shares, max(1000, len(shares)), rng, check)
+
+
+def _share_done(spent: float) -> float:
+    """For the progress bar, from the draws so far over the number that most runs need."""
+    return 0.85 * spent if spent < 1 else 1 - 0.15 / spent
 
 
 def _next_count(weights: Weights, last: Array, effort: Effort, done: int, batch_size: int) -> int:

@@ -160,7 +160,7 @@ class KrigePoints(Algorithm):
         if twice:
             raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
         # Up to some hundreds of points the fit takes most of the time, and beyond that the maps take half.
-        split = 0.8 if len(values) <= 600 else 0.5
+        split = 0.8 if len(features.points) <= 600 else 0.5
         kriging = ear_plugin.krige_points(
             features.points,
             values,

@@ -10,6 +10,8 @@ from ear_spatial.ear_plugin.fitting import propagation, scoring
 from ear_spatial.ear_plugin.inference import collapsed, posterior
 from ear_spatial.ear_plugin.inference.mode import Mode
 from ear_spatial.ear_plugin.inference.pareto import Weights
+from ear_spatial.ear_plugin.inference.proposals import Proposal
+from ear_spatial.ear_plugin.inference.target import State, Target
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.reports import page
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
@@ -47,15 +49,12 @@ def test_equal_ratios_and_a_single_large_one():
     assert Weights.from_log_ratios(np.append(np.full(99, -1e300), 0)).k > 0.7
 
 
-class Normal:
+class Normal(Target):
     def evaluate(self, scores):
-        return collapsed.State(-(scores @ scores) / 2, lambda rng: np.zeros(0))
+        return State(-(scores @ scores) / 2, lambda rng: np.zeros(0))
 
     def describe(self, rows):
         return rows, {"x": rows[..., 0]}
-
-    def warp(self, scores):
-        return scores
 
 
 def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
@@ -76,9 +75,9 @@ def test_importance_sampling(monkeypatch):
     assert_passed_without_chains(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
     monkeypatch.setattr(collapsed.Pool, "adapt", lambda self: None)
     monkeypatch.setattr(
-        collapsed.Proposal,
+        Proposal,
         "around",
-        lambda centre, axes, make=collapsed.Proposal.around: make(centre + 3, axes / 30),
+        lambda centre, axes, make=Proposal.around: make(centre + 3, axes / 30),
     )
     assert_failed(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
 

@@ -17,7 +17,7 @@ from ear_spatial.ear_plugin.fitting import maximum_likelihood
 from ear_spatial.ear_plugin.inference import nested_laplace
 from ear_spatial.ear_plugin.inference.mode import Mode
 from ear_spatial.ear_plugin.inference.posterior import EFFORTS
-from ear_spatial.ear_plugin.inference.target import State
+from ear_spatial.ear_plugin.inference.target import State, Target
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers.algebra import Moments
 from scipy import optimize, special, stats
@@ -26,7 +26,7 @@ from simulation import matern_points, matrix_power, rms, triangulation
 ML = ear.Settings(inference="ml")
 
 
-class Banana:
+class Banana(Target):
     """x ~ N(0, 1) and y | x ~ N(x² / 4, 1 / 4), so y has a mean of 1 / 4 and a variance of 3 / 8."""
 
     def evaluate(self, scores):
@@ -35,9 +35,6 @@ class Banana:
 
     def describe(self, rows):
         return rows, {"x": rows[..., 0], "y": rows[..., 1]}
-
-    def warp(self, scores):
-        return scores
 
 
 def design_on_the_banana(axes):

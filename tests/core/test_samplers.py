@@ -3,6 +3,7 @@ from dataclasses import replace
 import calibration
 import numpy as np
 import pytest
+from calibration import assert_agree
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains.gibbs import GibbsLattice
 from ear_spatial.ear_plugin.domains.points import Points
@@ -18,16 +19,6 @@ from simulation import matern_points, triangulation, uniformity
 )
 def test_calibration(experiment, count):
     assert uniformity([experiment(seed) for seed in range(count)]) > 0.005
-
-
-def assert_agree(first, second):
-    for name, one in first.parameters().items():
-        other = second.parameters()[name]
-        assert one.mean == pytest.approx(other.mean, abs=4 * np.hypot(one.mc_error, other.mc_error) + 1e-9), (
-            name
-        )
-        widths = [np.ptp(np.quantile(fit.draws[name], [0.1, 0.9])) for fit in (first, second)]
-        assert widths[0] == pytest.approx(widths[1], rel=5 / np.sqrt(min(one.ess, other.ess))), name
 
 
 def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):

@@ -107,7 +107,7 @@ def test_a_curve_is_plotted(subject):
     layer = subject.layer(VALUES + 20 * x**2, columns={"x": x})
     targets = {"TARGETS": layer} if subject.has("points") else {}
     run = subject.run(layer, COVARIATES=["x"], CURVED_EFFECTS=True, OUTPUT_REPORT=NEW, **targets)
-    assert 'alt="Effect of x"' in run.report and run["RMSE"] < 3
+    assert "<title>Effect of x</title>" in run.report and run["RMSE"] < 3
 
 
 def test_field_covariates_need_targets_and_make_no_raster():

@@ -191,7 +191,7 @@ def no_matplotlib_or_rasterio(s, folder):
         without(patch, "matplotlib")
         without(patch, "rasterio")
         run = s.run(source_of(s, folder, VALUES), OUTPUT_REPORT=NEW)
-    assert "<table>" in run.report and "<svg" in run.report
+    assert "<table>" in run.report and "could not be" not in run.report
 
 
 @row("graph")

@@ -272,7 +272,7 @@ def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypa
     source = source_of(subject, tmp_path, VALUES)
     expected = subject.answer(subject.run(source))
     for module, name in ((page, "draw"), (fit_report, "_plots")):
-        monkeypatch.setattr(module, name, lambda *given: 1 / 0)
+        monkeypatch.setattr(module, name, lambda *given, **options: 1 / 0)
         run = subject.run(source, OUTPUT_REPORT="TEMPORARY_OUTPUT")
         np.testing.assert_array_equal(subject.answer(run), expected)
         assert (
