@@ -1,5 +1,6 @@
 """Timing, peers and the command line that the benchmarks share."""
 
+import compileall
 import multiprocessing
 import os
 import subprocess
@@ -75,6 +76,10 @@ def both_versions(name, **arrays):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", "--prefix=ear_spatial/", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        # As they would be after their first use.
+        for package in (ROOT, Path(folder) / "ear_spatial"):
+            for part in ("ear_plugin", "processing_algorithms"):
+                compileall.compile_dir(package / part, quiet=1)
         return [_exchange(sys.executable, name, path, arrays) for path in (os.environ["PYTHONPATH"], folder)]
 
 

@@ -65,12 +65,14 @@ class Monitor:
             self.update(done / len(items))
             yield item
 
-    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
-        """Apply ``function`` on threads, in order, holding only a few results at a time.
+    def map(
+        self, function: Callable[[Item], Output], items: Sequence[Item], *, threads: bool = True
+    ) -> Iterator[Output]:
+        """Apply ``function`` on ``threads``, in order, holding only a few results at a time.
 
         A worker does its own share alone, as the cores are already taken.
         """
-        if min(len(items), THREADS) < 2 or hasattr(_THIS_THREAD, "is_worker"):
+        if not threads or min(len(items), THREADS) < 2 or hasattr(_THIS_THREAD, "is_worker"):
             yield from map(function, self.each(items))
             return
         with ThreadPoolExecutor(

@@ -48,7 +48,7 @@ _kept_symbols = lru_cache(maxsize=64)(_symbols)
 
 
 def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, Array]:
-    across, down, mixed = (_kept_symbols if height * width < 2**16 else _symbols)(height, width)
+    across, down, mixed = (_kept_symbols if height * width < 2**18 else _symbols)(height, width)
     kappa2 = (range_factor(shape.smoothness) / shape.range) ** 2
     return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
 
@@ -62,7 +62,8 @@ def _within_reach(knots: RadialKnots, times: Array, kappa2: float, theta: float)
 def _near_and_far(shape: Shape) -> tuple[Array, Array]:
     """The short times' table of lags, and the long times' heights at the knots."""
     theta = shape.smoothness
-    height, width = (8 * min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
+    eighths = (min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
+    height, width = (8 * fft.next_fast_len(x, real=True) for x in eighths)
     kappa2, shifted = _shifted_eigenvalues(shape, height, width)
     # Both parts are multiplied by κ^2θ, which keeps them finite at any range.
     short = np.exp(theta * np.log(kappa2 / shifted))
@@ -82,6 +83,8 @@ def unbounded_spectrum(shape: Shape, size: tuple[int, int]) -> Array:
     return np.exp(shape.smoothness * np.log(kappa2 / shifted)) / (near[0, 0] + far[0])
 
 
+# Nudging a variance, or the other scale, leaves the shape as it was.
+@lru_cache(maxsize=8)
 def unbounded_correlation(shape: Shape) -> Correlation:
     near, far = _near_and_far(shape)
     variance, (height, width) = near[0, 0] + far[0], near.shape

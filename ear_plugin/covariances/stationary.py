@@ -157,9 +157,9 @@ class StationaryModel:
     def shape(self, values: Values, prefix: str = "") -> Shape:
         unit = self.layout.frame / self.layout.cell if self.geometry is STATIONARY else np.eye(2)
         (xx, xy), (_, yy) = (unit.T @ metric(values, prefix) @ unit).tolist()
-        smoothness = values[prefix + self.kernel.smoothness[0]] if self.kernel.smoothness else 0.0
+        smoothness = float(values[prefix + self.kernel.smoothness[0]]) if self.kernel.smoothness else 0.0
         if prefix + "range" in values:
-            return Shape(values[prefix + "range"] / self.layout.cell, smoothness, xx, xy, yy)
+            return Shape(float(values[prefix + "range"]) / self.layout.cell, smoothness, xx, xy, yy)
         # The intrinsic field: ψ so near 1 that the range lies far outside the data.
         return Shape(
             3 * range_factor(smoothness) * self.layout.extent / self.layout.cell, smoothness, xx, xy, yy

@@ -83,9 +83,13 @@ class Inferred:
 
     def conditionals(self, count: int, kind: type[Kind], monitor: Monitor) -> Iterator[Conditional[Kind]]:
         """At ``count`` draws of the parameters that stand for them all. One draw is their centre."""
-        for scores in monitor.each(list(self.posterior.representatives(count))):
+
+        def given(scores: Array) -> Conditional[Kind]:
             problem = self.refined(scores) if self.refined else self.gaussian
-            yield Conditional(problem.solver.as_a(kind), problem.condition(scores), problem.data)
+            return Conditional(problem.solver.as_a(kind), problem.condition(scores), problem.data)
+
+        draws, is_shared = list(self.posterior.representatives(count)), self.refined is None
+        return monitor.map(given, draws, threads=is_shared and self.gaussian.solver.suits_threads)
 
     def central(self, kind: type[Kind]) -> Conditional[Kind]:
         return next(self.conditionals(1, kind, QUIET))

@@ -77,15 +77,15 @@ class Problem(Target):
         variances = [one.variance for one in regression.innovations]
         if self.design.has_random_effects:
             # A level tells of its SD as one more observation would, whose variance is that of its estimate.
-            shrinkage = self.design.scales(self.space.values(scores)) ** 2 / (regression.root**2).sum(axis=1)
+            shrinkage = (self.design.scales(self.space.values(scores)) / regression.root.diagonal()) ** 2
             variances.append(shrinkage[self.design.encoder.fixed_count :])
             errors.append(np.zeros(len(variances[-1])))
         return Forecasts(np.concatenate(errors), np.concatenate(variances))
 
     def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
-        if (self.solver.on_sample or self.solver).suits_threads:
-            return monitor.map(self.evaluate, points)
-        return super().evaluate_each(points, monitor)
+        return monitor.map(
+            self.evaluate, points, threads=(self.solver.on_sample or self.solver).suits_threads
+        )
 
     def log_density(self, scores: Array) -> float:
         return self.evaluate(scores).density

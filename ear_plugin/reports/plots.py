@@ -104,7 +104,7 @@ def _colours(chart: Chart) -> list[str]:
 
 def _legend(chart: Chart, width: float, top: float) -> tuple[list[str], float]:
     """In lines under the title, where it hides no data; and where it ends."""
-    parts, x = [], math.inf
+    parts, x = list[str](), math.inf
     for series, colour in zip(chart.series, _colours(chart)):
         if series.label:
             length = 24 + _LETTER * len(series.label)

@@ -254,10 +254,13 @@ class Moments:
 
 
 class Conditioned:
-    """Exact conditioning on observations with a dense covariance matrix, which it overwrites."""
+    """Exact conditioning on observations with a dense covariance matrix, which it overwrites.
 
-    def __init__(self, covariance: Array, columns: Array) -> None:
-        self.columns = columns
+    The variances of predictions may be in ``single`` precision, which is twice as quick.
+    """
+
+    def __init__(self, covariance: Array, columns: Array, *, single: bool = False) -> None:
+        self.columns, self._single = columns, single
         self.factor = cholesky(covariance, overwrite=True)
         self.white = solve_lower(self.factor, columns)
 
@@ -270,7 +273,7 @@ class Conditioned:
 
     @cached_property
     def _inverse(self) -> Array:
-        return invert_lower(self.factor)
+        return invert_lower(self.factor).astype(np.float32 if self._single else float, copy=False)
 
     @cached_property
     def solved(self) -> Array:
@@ -290,8 +293,8 @@ class Conditioned:
         ``variance`` is the targets' own. Errors with third cumulants ``thirds`` pass them on by the cubes of
         their kriging weights.
         """
-        weights = times_each_row(self._inverse, cross)
-        smoothed = weights @ self.white
+        smoothed = cross @ self.solved
+        weights = times_each_row(self._inverse, cross).astype(float, copy=False)
         unexplained, third = design - smoothed[:, 1:], None if thirds is None else np.zeros(len(design))
         if thirds is not None and thirds.any():
             by_coefficients = unexplained @ regression.root @ (self.solved[:, 1:] @ regression.root).T

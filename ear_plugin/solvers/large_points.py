@@ -24,6 +24,8 @@ from .tapered import TaperedKriging, is_sparse
 from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Sites, from_nearest
 
 _ROWS_FOR_THREADS = 1000
+_INFLATION_DRAWS = 16
+"""The parameters add a few percent at most to a variance, which these give well enough."""
 _ROUGHNESS_ROWS = 120000
 _VALIDATED_ROWS = 3000
 """Enough to know a coverage to within half a percent."""
@@ -64,6 +66,9 @@ class LargePointSolver(PointSolver, CavitySolver):
         means = self.replicates.means(covariance)
         between = conditionals.innovations(covariance, means.columns, means.errors).gram
         return between + self.replicates.scatter(covariance, means, rows)
+
+    def draw_count(self) -> int:
+        return _INFLATION_DRAWS
 
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
         covariance, points = self.model.at(values), self.sites.points
@@ -116,7 +121,10 @@ class LargePointSolver(PointSolver, CavitySolver):
             found = conditionals.innovations(covariance, means.columns, means.errors)
             return Moments(draw.regression.residuals(found.white) * np.sqrt(found.variance), found.variance)
 
-        central, mixed = errors(centre), Moments.mix(monitor.map(errors, [one.draw for one in draws[:16]]))
+        central, mixed = (
+            errors(centre),
+            Moments.mix(monitor.map(errors, [one.draw for one in draws[:_INFLATION_DRAWS]])),
+        )
         groups = [self.sites.levels[rows] == level for level in np.unique(self.sites.levels[rows])]
         curve = sorted(
             (np.median(central.variance[g]), np.mean(mixed.variance[g] / central.variance[g])) for g in groups

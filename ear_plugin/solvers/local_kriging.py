@@ -20,6 +20,11 @@ EXACT_POINTS = 2000
 _MOST_LAGS = 8e6
 """In a table, which then takes 64 MB. A tile of 1,024 cells square fits, with its halo."""
 _LEAVES_AT_ONCE = 16
+_MOST_IN_DOUBLE, _NOISE_FOR_SINGLE = 1e10, 0.01
+"""Multiplications, and a share of the variance.
+
+With that much noise, single precision moves an SD by 0.1%.
+"""
 
 
 def _are_cells(points: Array, covariance: Covariance) -> bool:
@@ -97,7 +102,10 @@ class LocalKriging:
             else:
                 matrix = table.between(points, points)
                 np.fill_diagonal(matrix, covariance.variance + self.noise[rows])
-            conditioned, between = Conditioned(matrix, self.columns[rows]), (table or covariance).between
+            is_costly = len(chosen) * len(rows) ** 2 > _MOST_IN_DOUBLE
+            single = is_costly and self.noise.min() > _NOISE_FOR_SINGLE * covariance.variance
+            conditioned = Conditioned(matrix, self.columns[rows], single=single)
+            between = (table or covariance).between
             runs = [chosen[run] for run in slices(len(chosen), 2**18 // len(rows))]
             # The first run comes alone, as it leaves the factor's inverse for the rest.
             first = [at(conditioned, between(targets[run], points), run) for run in runs[:1]]

@@ -54,7 +54,9 @@ def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
     if routine is None:
         factor, status = lapack.dpotrf(matrix.T, lower=True, overwrite_a=overwrite)
     else:
-        factor = np.require(matrix, float, "CW").T if overwrite else np.array(matrix, float, order="C").T
+        factor = (
+            np.require(matrix, float, ["C", "W"]).T if overwrite else np.array(matrix, float, order="C").T
+        )
         status = _in_place(routine, [b"L"], factor)
         np.copyto(factor.T, 0.0, where=np.tri(len(factor), k=-1, dtype=bool))
     if status:
@@ -76,23 +78,12 @@ def invert_lower(factor: Array) -> Array:
 
 
 def times_each_row(lower: Array, rows: Array) -> Array:
-    """``rows @ lower.T``, for half the work. It may overwrite the rows."""
-    routine = _routine("dtrmm") if len(lower) >= _LEAST_FOR_THREADS and len(rows) else None
-    if routine is None or rows.shape[1:] != lower.shape[1:]:
+    """``rows @ lower.T`` in the precision of ``lower``, for half the work. It may overwrite the rows."""
+    name, number = ("strmm", ctypes.c_float) if lower.dtype == np.float32 else ("dtrmm", ctypes.c_double)
+    routine = _routine(name) if len(lower) >= _LEAST_FOR_THREADS and len(rows) else None
+    if routine is None or lower.shape != rows.shape[1:] * 2:
         return rows @ lower.T
-    lower, rows, size = np.require(lower, float, "F"), np.require(rows, float, "CW"), _pointer(len(lower))
-    one = ctypes.byref(ctypes.c_double(1))
-    routine(
-        b"L",
-        b"L",
-        b"N",
-        b"N",
-        size,
-        _pointer(len(rows)),
-        one,
-        lower.ctypes.data,
-        size,
-        rows.ctypes.data,
-        size,
-    )
+    lower, rows = np.require(lower, number, ["F"]), np.require(rows, number, ["C", "W"])
+    size, count, one = _pointer(len(lower)), _pointer(len(rows)), ctypes.byref(number(1))
+    routine(b"L", b"L", b"N", b"N", size, count, one, lower.ctypes.data, size, rows.ctypes.data, size)
     return rows

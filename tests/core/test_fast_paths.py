@@ -11,7 +11,7 @@ from ear_spatial.ear_plugin.covariances.tables import RadialKnots, RadialTable
 from ear_spatial.ear_plugin.lattices.ordering import earlier_neighbours
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.rasters.source import ArraySource
-from ear_spatial.ear_plugin.solvers import triangular
+from ear_spatial.ear_plugin.solvers import local_kriging, triangular
 from ear_spatial.ear_plugin.solvers.algebra import Regression
 from ear_spatial.ear_plugin.solvers.conjugate import krige_grid
 from ear_spatial.ear_plugin.solvers.gappy_filter import GappyFilter
@@ -98,6 +98,19 @@ def test_triangular_algebra(by_ctypes, monkeypatch):
         np.testing.assert_allclose(triangular.times_each_row(expected, some), product, atol=1e-10)
     with pytest.raises(np.linalg.LinAlgError):
         triangular.cholesky(-matrix, overwrite=True)
+
+
+def test_single_precision_changes_no_mean_and_hardly_a_variance(monkeypatch):
+    rng = np.random.default_rng(0)
+    points, targets, columns = 2000 * rng.random((900, 2)), 2000 * rng.random((300, 2)), rng.random((900, 1))
+    covariance = MODEL.at({**VALUES, "theta": 3, "range": 2000, "noise_sd": 0.101})
+    known = Regression(0, np.zeros(0), np.zeros((0, 0)), 0, 0)
+    kriging = local_kriging.LocalKriging(covariance, known, points, columns, np.zeros(900), 1, QUIET)
+    double = kriging.predict(targets, targets[:, :0], QUIET)
+    monkeypatch.setattr(local_kriging, "_MOST_IN_DOUBLE", 0)
+    single = kriging.predict(targets, targets[:, :0], QUIET)
+    np.testing.assert_array_equal(single.mean, double.mean)
+    assert 0 < np.abs(single.variance / double.variance - 1).max() < 2e-3
 
 
 MASKS = {

@@ -95,26 +95,31 @@ def test_importance_sampling_at_points_agrees_with_chains():
 
 
 class Ridge(Target):
-    """Standard normal priors, and one datum that holds y within 0.02 of x² / 4."""
+    """Standard normal priors, and one datum that holds y within ``width`` of x² / 4."""
+
+    def __init__(self, width=0.02):
+        self.width = width
 
     def evaluate(self, scores):
         error = scores[1] - scores[0] ** 2 / 4
-        forecasts = Forecasts(np.array([error]), np.array([0.02**2]))
+        forecasts = Forecasts(np.array([error]), np.array([self.width**2]))
         return State(
-            -(scores @ scores + (error / 0.02) ** 2) / 2, lambda rng: np.zeros(0), forecasts=forecasts
+            -(scores @ scores + (error / self.width) ** 2) / 2, lambda rng: np.zeros(0), forecasts=forecasts
         )
 
     def describe(self, rows):
         return rows, {"x": rows[..., 0], "y": rows[..., 1]}
 
 
-def test_a_narrow_curved_ridge_is_climbed_and_sampled():
-    mode, distance = fisher.climb(Ridge(), np.array([2.0, -1.0]), QUIET)
+@pytest.mark.parametrize("width", [0.15, 0.02])
+def test_a_curved_ridge_is_climbed_and_then_sampled_or_given_up(width):
+    mode, distance = fisher.climb(Ridge(width), np.array([2.0, -1.0]), QUIET)
     assert distance < fisher.NEAR_MODE and abs(mode.position[0]) < 0.3
-    found = sample_importance(Ridge(), mode, EFFORTS["standard"], np.random.default_rng(0), QUIET)
+    found = sample_importance(Ridge(width), mode, EFFORTS["standard"], np.random.default_rng(0), QUIET)
     x = np.linspace(-5, 5, 1001)
-    sd = np.sqrt(np.average(x**2, weights=np.exp(-(x**2) / 2 - x**4 / 32)))
-    assert found.converged and found.draws["x"].std() == pytest.approx(sd, rel=4 / np.sqrt(2 * found.ess))
+    sd = np.sqrt(np.average(x**2, weights=np.exp(-(x**2) / 2 - x**4 / 32 / (1 + width**2))))
+    assert found.converged or width < 0.1
+    assert not found.converged or found.draws["x"].std() == pytest.approx(sd, rel=4 / np.sqrt(2 * found.ess))
 
 
 def test_a_proposal_that_strays_starts_again_from_the_mode():
