@@ -40,8 +40,8 @@ from .survey import Survey
 from .wanted import Wanted
 
 _HALO = 96
-_FILTERED_CELLS = 20000
-"""With more values than this, a filter smooths them sooner than local kriging does."""
+_FILTERED_CELLS, _FILTERED_SIDE = 20000, 48
+"""With more values than this, a filter smooths them sooner than local kriging does, unless in a strip."""
 
 
 def _lattice_cells(placement: Placement, cells: Array) -> Array:
@@ -107,9 +107,9 @@ class GappyGrid:
         )
         fit = replace(fitted.fit, facts=facts).noting(notes)
         design, link, model = part.design, part.transform.link, predictor.local_model
-        is_filtered = not (options.fill or layout.is_sphere) and survey.count > _FILTERED_CELLS
+        is_large = survey.count > _FILTERED_CELLS and min(source.shape) >= _FILTERED_SIDE
         ready, quick = predictor if len(points) == survey.count else None, None
-        if is_filtered:
+        if is_large and not (options.fill or layout.is_sphere):
             quick, model = GappyFilter.learn(model.model, *model.centre, monitor.silent()), model.at_finest()
         return cls(
             fit, windows, options, survey, design, link, part.noise, model, placement, holes, ready, quick
@@ -152,11 +152,11 @@ class GappyGrid:
             found = self.filter.smooth(self._columns(block[block.observed]), block.observed, monitor)
             return found.scattered(block.observed)[inner][wanted]
         if self.placement.projection.is_sphere or predictor.covariance.geometry is not STATIONARY:
-            return predictor.kriging.predict(targets, matrix, monitor)
+            return predictor.krige(targets, matrix, monitor)
         regression, covariance = self.local_model.centre.regression, predictor.covariance
         columns = np.full((*block.values.shape, matrix.shape[1] + 1), np.nan)
         columns[block.observed] = self._columns(block[block.observed])
-        surface = predictor.kriging.predict(targets, matrix, monitor.span(0, 0.6))
+        surface = predictor.krige(targets, matrix, monitor.span(0, 0.6))
         if self.survey.count <= EXACT_POINTS or not block.observed.any():
             return surface
         exact = (

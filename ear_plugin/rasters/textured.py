@@ -55,10 +55,16 @@ def sample_patches(source: Source, monitor: Monitor) -> list[Block]:
             patch = block[top : top + _PATCH, left : left + _PATCH]
             if min(height, width) >= _PATCH and patch.observed.mean() >= _LEAST_COVER:
                 covariates = {name: mirrored(x, patch.observed) for name, x in patch.covariates.items()}
-                patches.append(Block(mirrored(patch.values, patch.observed), covariates))
+                patches.append(Block(_completed(patch), covariates))
         if len(patches) >= _MOST_PATCHES:
             break
     return patches
+
+
+def _completed(patch: Block) -> Array:
+    """Within the range of its own values, so that any transform of them still applies."""
+    known = patch.values[patch.observed]
+    return np.clip(mirrored(patch.values, patch.observed, sloping=True), known.min(), known.max())
 
 
 def transform_for_noise(patches: list[Block], lowest: float) -> Transform | None:
@@ -164,7 +170,7 @@ class TexturedGrid:
             b * np.nan_to_num(x) for b, x in zip(self.coefficients, columns)
         )
         explained = explained.reshape(observed.shape)
-        detail = mirrored(self.link.to_latent(block.values) - explained, observed)
+        detail = mirrored(self.link.to_latent(block.values) - explained, observed, sloping=True)
         # The blocks start at the raster's even rows and columns, whatever the tile.
         lead = [run.start % STEP for run in outer]
         padded = np.pad(detail, [(SIDE + extra, SIDE) for extra in lead], "symmetric")

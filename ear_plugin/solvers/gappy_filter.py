@@ -4,12 +4,13 @@ With P the precision of the noisy field on the whole torus, the holes are filled
 minimise z′ P z. The complete grid's filter then gives the exact posterior mean at every cell with a value.
 
 The variance depends only on where the holes are. It is kriged exactly among holes of many shapes, once, and
-regressed on a few weighted counts of the cells about each.
+regressed on a few weighted counts of the holes about each cell. Lone cells are kriged from their nearest.
 """
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
@@ -25,10 +26,13 @@ from ..progress import THREADS, Monitor
 from .algebra import Moments, Regression
 from .conjugate import NOT_CONVERGED
 from .local_kriging import LocalKriging
+from .vecchia import from_nearest
 
 _MOST_STEPS = 2000
 _TOLERANCE = 0.02
 """Of the posterior SD: the root mean square by which the last four steps moved cells beside holes."""
+_LONE, _LONE_NEIGHBOURS = 1.4, 50
+"""A first count over this means that a cell has lost four fifths of its neighbours' weight."""
 _WIDEST_REACH = 2.0
 """In cells. Local kriging sees too few of them to be the standard for a wider filter."""
 
@@ -36,9 +40,11 @@ _WIDEST_REACH = 2.0
 class _Torus:
     """A grid of this ``shape``, with a margin of holes that keeps its opposite edges apart."""
 
-    def __init__(self, model: StationaryModel, values: Values, shape: tuple[int, ...], margin: int) -> None:
+    def __init__(
+        self, model: StationaryModel, values: Values, shape: tuple[int, ...], margins: Sequence[int]
+    ) -> None:
         covariance, self.shape = model.at(values), shape
-        height, width = (fft.next_fast_len(length + margin, real=True) for length in shape)
+        height, width = (fft.next_fast_len(x + margin, real=True) for x, margin in zip(shape, margins))
         self.size, self.noise = (height, width), covariance.noise
         signal = sum(
             variance * unbounded_spectrum(model.shape(values, prefix), self.size)
@@ -160,37 +166,41 @@ class GappyFilter:
     def learn(
         cls, model: StationaryModel, values: Values, regression: Regression, monitor: Monitor
     ) -> GappyFilter:
-        spread = _Torus(model, values, (256, 256), 0).influence()[1]
+        spread = _Torus(model, values, (256, 256), (0, 0)).influence()[1]
         reach = float(np.sqrt(np.linalg.eigvalsh(spread)[-1]))
         # A wide filter is a narrow one on larger cells, whose means are less noisy.
         side = max(reach / _WIDEST_REACH, 1)
         coarse = replace(model, layout=replace(model.layout, frame=side * model.layout.frame))
         pooled, present = {**values, "noise_sd": values["noise_sd"] / side}, _holes_of_many_shapes()
-        torus, cells = _Torus(coarse, pooled, present.shape, 160), np.argwhere(present)[:, ::-1].astype(float)
+        torus, cells = (
+            _Torus(coarse, pooled, present.shape, (160, 160)),
+            np.argwhere(present)[:, ::-1].astype(float),
+        )
         known = Regression(0, np.zeros(0), np.zeros((0, 0)), 0, 0)
         nothing = np.zeros((len(cells), 1))
         kriging = LocalKriging(
             coarse.at(pooled), known, cells, nothing, nothing[:, 0], 0.5, monitor.silent(), most=400
         )
         exact = kriging.predict(cells, nothing[:, :0], monitor).variance
-        basis = _cubic(torus.counts(present).astype(float))
+        counts = torus.counts(present).astype(float)
+        basis, exact = _cubic(counts[:, counts[0] <= _LONE]), exact[counts[0] <= _LONE]
         logs = np.log(exact / (torus.noise * torus.weights[0, 0]))
         terms = np.linalg.solve(basis @ basis.T + 1e-3 * np.eye(len(basis)), basis @ logs)
         return cls(model, values, regression, reach, terms.astype(np.float32))
 
-    def _margin(self, shape: tuple[int, ...]) -> int:
+    def _margin(self, length: int) -> int:
         """Opposite edges must be a range apart, or leave a trend room to turn back between them.
 
-        That moves an edge by some 3 × side × reach / margin² of its SD, which is held to a tenth.
+        That moves an edge by some 3 × length × reach / margin² of its SD, which is held to a tenth.
         """
         broad = self.model.shape(self.values)
         apart = 1.5 * broad.range * np.sqrt(max(broad.xx, broad.yy))
-        return int(16 + 12 * self.reach + min(apart, np.sqrt(30 * max(shape) * self.reach)))
+        return int(16 + 12 * self.reach + min(apart, np.sqrt(30 * length * self.reach)))
 
     def smooth(self, columns: Array, present: Array, monitor: Monitor) -> Moments:
         """At the cells that are ``present``, which have these rows of the solvers' columns."""
         torus, grid = (
-            _Torus(self.model, self.values, present.shape, self._margin(present.shape)),
+            _Torus(self.model, self.values, present.shape, [self._margin(x) for x in present.shape]),
             np.zeros(present.shape),
         )
         grid[present] = self.regression.residuals(columns)
@@ -200,6 +210,12 @@ class GappyFilter:
             logs[run] = self.terms @ _cubic(counts[:, run])
         # No hole can lower the variance, and a cell's own value caps it.
         variance = torus.noise * np.minimum(torus.weights[0, 0] * np.exp(np.clip(logs, 0, 20)), 1)
+        lone = np.flatnonzero(counts[0] > _LONE)
+        if len(lone):
+            cells, nothing = np.argwhere(present)[:, ::-1].astype(float), np.zeros((len(columns), 1))
+            given = self.model.at(self.values), cells, nothing, nothing[:, 0]
+            apart = from_nearest(*given, lone, _LONE_NEIGHBOURS, monitor.silent()).variance
+            variance[lone] = torus.noise * (1 - torus.noise / apart)
         if columns.shape[1] > 2:
             unexplained = np.zeros((len(columns), columns.shape[1] - 1))
             for index in monitor.silent().each(range(1, unexplained.shape[1])):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -161,7 +160,7 @@ class LocalPredictor:
     ) -> None:
         self.sites, self.columns, self.errors, self.local_model = sites, columns, errors, local_model
         self.covariance: Covariance = local_model.model.at(local_model.centre.values)
-        self._monitor = monitor.silent()
+        self._kriging: TaperedKriging | LocalKriging | None = None
         rows = sites.stratified(_ROUGHNESS_ROWS) if local_model.needs_errors else np.zeros(0, dtype=int)
         if local_model.rules is not None:
             rows = rows[
@@ -182,18 +181,25 @@ class LocalPredictor:
             self.local_model = replace(local_model, rules=rules)
         self.roughness = Roughness(rules, points, levels, squares, monitor.span(0.8, 1))
 
-    @cached_property
-    def kriging(self) -> TaperedKriging | LocalKriging:
-        given = (
-            self.covariance,
-            self.local_model.centre.regression,
-            self.sites.points,
-            self.columns,
-            self.errors,
-        )
-        if is_sparse(self.sites.points, self.covariance.support):
-            return TaperedKriging(*given, self._monitor)
-        return LocalKriging(*given, self.local_model.pooling, self._monitor)
+    def krige(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
+        """The surface before it is ``adjusted``.
+
+        What that needs is built at first use, as a filter needs none.
+        """
+        if self._kriging is None:
+            given = (
+                self.covariance,
+                self.local_model.centre.regression,
+                self.sites.points,
+                self.columns,
+                self.errors,
+            )
+            self._kriging = (
+                TaperedKriging(*given, monitor.silent())
+                if is_sparse(self.sites.points, self.covariance.support)
+                else LocalKriging(*given, self.local_model.pooling, monitor.silent())
+            )
+        return self._kriging.predict(targets, design, monitor)
 
     def _misses(self, rows: Array, neighbours: Array, monitor: Monitor) -> Moments:
         """The error and the variance of each row's prediction from its neighbours."""
@@ -234,7 +240,7 @@ class LargePredictor(Predictor):
         self.local, self.replicates, self.follows_roughness = local, replicates, local.roughness.varies
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
-        surface = self.local.kriging.predict(targets, design, monitor.span(0, 0.9))
+        surface = self.local.krige(targets, design, monitor.span(0, 0.9))
         return self.local.adjusted(targets, surface, monitor.span(0.9, 1))
 
     def draws(

@@ -77,7 +77,7 @@ class PooledPointSolver(PointSolver, CavitySolver):
             self.pools.own.places.labels,
         )
         design = predictor.columns[:, 1:]
-        surface = predictor.kriging.predict(predictor.sites.points, design, monitor)[labels]
+        surface = predictor.krige(predictor.sites.points, design, monitor)[labels]
         # Observations at one place may still differ in their covariates.
         mean = surface.mean + (self.columns[:, 1:] - design[labels]) @ draw.regression.coefficients
         noise, response = predictor.covariance.noise + self.errors, self.columns[:, 0]

@@ -1,5 +1,9 @@
 """The quick ways to look up, factor and share out work, each beside the plain one."""
 
+import gc
+import threading
+import weakref
+
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
@@ -117,6 +121,7 @@ MASKS = {
     "clouds": ~clouds(np.random.default_rng(1), (44, 48), 0.25),
     "specks": np.random.default_rng(1).random((44, 48)) > 0.3,
     "stripes": (np.indices((44, 48)).T @ [1, 0.2]).T % 12 > 3,
+    "islets": (np.indices((44, 48)) % 14 == 0).all(axis=0) | (np.indices((44, 48)) < 12).all(axis=0),
 }
 
 
@@ -144,6 +149,7 @@ def test_the_filter_beside_dense_kriging(noise, theta):
         found = quick.smooth(np.column_stack([response, design]), present, QUIET)
         assert rms((found.mean - response + rest @ residuals) / sd) < 0.1
         assert rms(np.sqrt(found.variance) / sd - 1) < 0.05
+        np.testing.assert_allclose(np.sqrt(found.variance), sd, rtol=0.15)
 
 
 def test_a_trend_does_not_wrap_round_the_filter_and_long_waves_converge():
@@ -173,6 +179,30 @@ def test_a_large_raster_with_nodata_is_smoothed_honestly_in_any_tiles():
     for window in tiled.windows[::4]:
         part = tiled.predict(source, window, QUIET).prediction
         assert rms((part.mean - found.mean[window]) / part.sd) < 0.05 > rms(part.sd / found.sd[window] - 1)
+
+
+def test_a_strip_is_not_filtered_and_a_plan_keeps_no_monitor():
+    rng, stop = np.random.default_rng(5), threading.Event()
+    values = np.where(
+        rng.random((2, 12000)) < 0.1, np.nan, np.sin(np.arange(12000) / 30) + rng.normal(0, 0.3, (2, 12000))
+    )
+    priors = "theta = 2; range = 100; anisotropy_ratio = 1; anisotropy_angle = 0"
+    settings, alive = (
+        ear.Settings("quick", priors=priors, monitor=ear.Monitor(is_cancelled=stop.is_set)),
+        weakref.ref(stop),
+    )
+    plan = ear.fit_tiles(ArraySource(values, None, None, (1, 1)), settings=settings)
+    del stop, settings
+    gc.collect()
+    assert plan.filter is None and alive() is None
+
+
+def test_specks_of_nodata_on_a_steep_slope_do_not_pass_for_noise():
+    rng = np.random.default_rng(6)
+    truth = ear_grid(rng, (160, 170), 25) + 5.0 * np.arange(170)
+    noisy = np.where(rng.random(truth.shape) < 0.1, np.nan, truth + 0.3 * rng.standard_normal(truth.shape))
+    found = ear.smooth_raster(noisy, settings=ear.Settings("quick")).prediction
+    assert rms(found.mean - truth) < 0.3 and 0.7 < rms((found.mean - truth) / found.sd) < 1.3
 
 
 def _kriged(count):
