@@ -23,9 +23,9 @@ def _modes_of_theta(areas, values, errors, start):
     candidate = Candidate.declare(areas, eta, Moments(values, errors**2), ear.Settings())
     ours = candidate.problem()
     mode = ours.find_mode(ear.Monitor(), start)
-    mode = newton_step(ours.log_density, mode.position, mode.axes)[0]
+    mode = newton_step(ours, mode.position, mode.axes)[0]
     with mock.patch.multiple(solver_choice, EIGEN_AREAS=len(values), DENSE_AREAS=len(values)):
-        exact = newton_step(candidate.problem().log_density, mode.position, mode.axes)[0]
+        exact = newton_step(candidate.problem(), mode.position, mode.axes)[0]
     return [ours.space.values(one.position)["theta"] for one in (mode, exact)]
 
 

@@ -14,7 +14,10 @@ from .errors import Cancelled
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-THREADS = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+MOST_THREADS = 8
+THREADS = min(
+    MOST_THREADS, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+)
 _THIS_THREAD = threading.local()
 
 
@@ -66,22 +69,23 @@ class Monitor:
             yield item
 
     def map(
-        self, function: Callable[[Item], Output], items: Sequence[Item], *, threads: bool = True
+        self, function: Callable[[Item], Output], items: Sequence[Item], *, threads: int = MOST_THREADS
     ) -> Iterator[Output]:
-        """Apply ``function`` on ``threads``, in order, holding only a few results at a time.
+        """Apply ``function`` on up to so many ``threads``, in order, holding only a few results at a time.
 
         A worker does its own share alone, as the cores are already taken.
         """
-        if not threads or min(len(items), THREADS) < 2 or hasattr(_THIS_THREAD, "is_worker"):
+        threads = min(threads, THREADS, len(items))
+        if threads < 2 or hasattr(_THIS_THREAD, "is_worker"):
             yield from map(function, self.each(items))
             return
         with ThreadPoolExecutor(
-            THREADS, initializer=lambda: setattr(_THIS_THREAD, "is_worker", True)
+            threads, initializer=lambda: setattr(_THIS_THREAD, "is_worker", True)
         ) as pool:
             pending: deque[Future[Output]] = deque()
             for item in self.each(items):
                 pending.append(pool.submit(function, item))
-                if len(pending) > THREADS:
+                if len(pending) > threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

@@ -25,7 +25,7 @@ def maximise(profile: Problem, start: Array, plain: Problem, settings: Settings)
     scores, axes, rng = start, None, np.random.default_rng(settings.seed)
     for done in range(MOST_STEPS):
         settings.monitor.update(1 - 0.5**done)
-        mode, distance = newton_step(profile.log_density, scores, axes)
+        mode, distance = newton_step(profile, scores, axes)
         scores, axes = mode.position, mode.axes
         if distance < _NEAR_MAXIMUM and done:
             break

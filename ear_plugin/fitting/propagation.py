@@ -136,7 +136,7 @@ class Propagation:
             if held is not None:
                 mode = Mode(held, np.eye(len(held)), 0.0)
             elif problem.solver.is_large:
-                mode, distance = newton_step(problem.log_density, scores, axes)
+                mode, distance = newton_step(problem, scores, axes)
             elif done == 0 and candidate.data is not None:
                 mode = problem.best_mode(phase.span(0, 0.5), candidate.domain.may_be_all_noise)
             else:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Callable
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
 from ..progress import QUIET, Monitor
+from .target import Target
 
-LogDensity = Callable[[Array], float]
 _STEP = 0.2
 """In posterior SDs: wide enough for second differences to rise above rounding."""
 WIDEST = 1.5
@@ -32,21 +31,30 @@ class Mode:
         return self.log_density + float(np.linalg.slogdet(self.axes)[1])
 
 
-def find_mode(
-    log_density: LogDensity, start: Array, monitor: Monitor = QUIET, *, tolerance: float = 0.02
-) -> Mode:
+class _Density:
+    """A target's log density, which moves the progress bar as a search spends its evaluations."""
+
+    def __init__(self, target: Target, monitor: Monitor = QUIET) -> None:
+        self._target, self._monitor, self._calls = target, monitor, 0
+
+    def each(self, points: Array) -> Array:
+        """At rows of scores, which the target may evaluate side by side."""
+        self._calls += len(points)
+        self._monitor.update(self._calls / (self._calls + 30 * points.shape[1] + 1))
+        return np.array(
+            [state.density for state in self._target.evaluate_each(list(points), self._monitor.silent())]
+        )
+
+    def __call__(self, position: Array) -> float:
+        return float(self.each(position[None])[0])
+
+
+def find_mode(target: Target, start: Array, monitor: Monitor = QUIET, *, tolerance: float = 0.02) -> Mode:
     """Quasi-Newton ascent in coordinates that are rescaled to the posterior as it comes into view.
 
     Posterior widths run from 1 to 1e-4 with the size of the data, which defeats fixed difference steps.
     """
-    calls = 0
-
-    def evaluate(position: Array) -> float:
-        nonlocal calls
-        calls += 1
-        monitor.update(calls / (calls + 30 * len(start) + 1))
-        return log_density(position)
-
+    evaluate = _Density(target, monitor)
     position, value = start, evaluate(start)
     _require_finite(value)
     if not len(start):
@@ -61,11 +69,12 @@ def find_mode(
     return Mode(position, axes, value)
 
 
-def newton_step(log_density: LogDensity, position: Array, axes: Array | None) -> tuple[Mode, float]:
+def newton_step(target: Target, position: Array, axes: Array | None) -> tuple[Mode, float]:
     """One step of Newton's method, and how many SDs from the mode it began.
 
     For a density that is changing.
     """
+    log_density = _Density(target)
     value = log_density(position)
     _require_finite(value)
     if not len(position):
@@ -85,7 +94,7 @@ def _require_finite(value: float) -> None:
         )
 
 
-def _rescaled(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array, float]:
+def _rescaled(evaluate: _Density, position: Array, value: float, axes: Array) -> tuple[Array, Array, float]:
     """The gradient, axes that suit the curvature here, and the largest curvature along the old ones."""
     slopes, curvature = _derivatives(evaluate, position, value, axes)
     scales, directions = np.linalg.eigh(curvature)
@@ -94,7 +103,7 @@ def _rescaled(evaluate: LogDensity, position: Array, value: float, axes: Array) 
 
 
 def _line_search(
-    evaluate: LogDensity, position: Array, value: float, gradient: Array, axes: Array
+    evaluate: _Density, position: Array, value: float, gradient: Array, axes: Array
 ) -> tuple[Array, float]:
     """Newton's move, of at most one prior SD, cut back until it gains (Armijo); and the value there."""
     move = axes @ (axes.T @ gradient)
@@ -113,31 +122,33 @@ def _within_prior(axes: Array) -> Array:
     return (directions * np.sqrt(np.clip(variances, 1e-14, WIDEST))) @ directions.T
 
 
-def _slopes(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
-    up, down = (np.array([evaluate(position + sign * _STEP * axis) for axis in axes.T]) for sign in (1, -1))
+def _slopes(evaluate: _Density, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
+    up, down = np.split(evaluate.each(position + _STEP * np.vstack([axes.T, -axes.T])), 2)
     # Beside a region of zero density, pretend to be on a ridge.
     up, down = (np.where(np.isfinite(side), side, value - 1) for side in (up, down))
     return (up - down) / (2 * _STEP), (2 * value - up - down) / _STEP**2
 
 
-def _derivatives(evaluate: LogDensity, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
+def _derivatives(evaluate: _Density, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
     gradient, diagonal = _slopes(evaluate, position, value, axes)
     rise = _STEP * gradient - _STEP**2 * diagonal / 2
     curvature = np.diag(diagonal)
-    for i, j in zip(*np.triu_indices(len(position), 1)):
-        both = evaluate(position + _STEP * (axes[:, i] + axes[:, j])) - value
+    first, second = np.triu_indices(len(position), 1)
+    for i, j, both in zip(
+        first, second, evaluate.each(position + _STEP * (axes.T[first] + axes.T[second])) - value
+    ):
         if np.isfinite(both):
             curvature[i, j] = curvature[j, i] = (rise[i] + rise[j] - both) / _STEP**2
     return gradient, curvature
 
 
 def _climb(
-    evaluate: LogDensity, position: Array, value: float, axes: Array, tolerance: float
+    evaluate: _Density, position: Array, value: float, axes: Array, tolerance: float
 ) -> tuple[Array, float, Array]:
     """BFGS, holding the inverse curvature as a square root whose columns are the difference steps."""
 
     def gradient_here() -> Array:
-        rises = np.array([evaluate(position + 0.002 * axis) for axis in axes.T]) - value
+        rises = evaluate.each(position + 0.002 * axes.T) - value
         return np.linalg.solve(axes.T, np.where(np.isfinite(rises), rises, 0) / 0.002)
 
     gradient, stalls = gradient_here(), 0

@@ -10,6 +10,7 @@ from ..arrays import Array
 
 MOST_K = 0.7
 """Above this shape, a few weights dominate however many draws are made."""
+_MOST_OVER_HILL = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,11 @@ class Weights:
             # Either the tail is flat, or a few ratios dwarf all the rest.
             return cls(ratios / ratios.sum(), 0.0 if cutoff > 0.5 else np.inf)
         k, scale = _fit_pareto(excesses)
+        # Where nearly all the ratios are equal, any that stands out a little gives a large shape. A tail that
+        # matters lifts Hill's estimate too, which for a Pareto tail is the shape itself.
+        hill = float(np.mean(log_ratios[tail]) - log_ratios[order[-length - 1]])
+        if k > _MOST_OVER_HILL * hill:
+            return cls(ratios / ratios.sum(), _MOST_OVER_HILL * hill)
         levels = (np.arange(length) + 0.5) / length
         with np.errstate(over="ignore"):
             ratios[tail] = np.minimum(cutoff + scale * np.expm1(-k * np.log1p(-levels)) / k, 1)

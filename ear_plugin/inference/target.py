@@ -51,6 +51,9 @@ class Target(ABC):
     def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
         return map(self.evaluate, monitor.each(points))
 
+    def log_density(self, scores: Array) -> float:
+        return self.evaluate(scores).density
+
     @abstractmethod
     def describe(self, rows: Array) -> tuple[Array, Table]:
         """Split rows of scores and extras into the scores and the reported parameters."""

@@ -88,8 +88,8 @@ class Inferred:
             problem = self.refined(scores) if self.refined else self.gaussian
             return Conditional(problem.solver.as_a(kind), problem.condition(scores), problem.data)
 
-        draws, is_shared = list(self.posterior.representatives(count)), self.refined is None
-        return monitor.map(given, draws, threads=is_shared and self.gaussian.solver.suits_threads)
+        draws = list(self.posterior.representatives(count))
+        return monitor.map(given, draws, threads=1 if self.refined else self.gaussian.solver.threads)
 
     def central(self, kind: type[Kind]) -> Conditional[Kind]:
         return next(self.conditionals(1, kind, QUIET))

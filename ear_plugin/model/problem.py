@@ -83,12 +83,7 @@ class Problem(Target):
         return Forecasts(np.concatenate(errors), np.concatenate(variances))
 
     def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
-        return monitor.map(
-            self.evaluate, points, threads=(self.solver.on_sample or self.solver).suits_threads
-        )
-
-    def log_density(self, scores: Array) -> float:
-        return self.evaluate(scores).density
+        return monitor.map(self.evaluate, points, threads=self.solver.threads)
 
     def _nothing(self, rng: np.random.Generator) -> Array:
         return np.zeros(len(self.design.names))
@@ -113,7 +108,7 @@ class Problem(Target):
             return mode
         start, monitor = (start, monitor) if mode is None else (mode.position, monitor.silent())
         tolerance = 0.05 if self.solver.is_costly else 0.02
-        return find_mode(self.log_density, start, monitor, tolerance=tolerance)
+        return find_mode(self, start, monitor, tolerance=tolerance)
 
     def best_mode(self, monitor: Monitor, from_noise: bool) -> Mode:
         """``from_noise`` adds a search that starts from large noise and small fields."""

@@ -69,8 +69,8 @@ class Solver(ABC):
     """Whether the parameters are known so well that few draws of them will do."""
     prefers_design = False
     """Whether sampling would take minutes where a design of points about the mode does as well."""
-    suits_threads = False
-    """Whether likelihoods can be evaluated side by side, and spend long enough in NumPy to gain by it."""
+    threads = 1
+    """How many likelihoods to evaluate side by side. They must spend long enough in NumPy to gain by it."""
     is_partial = False
     """Whether the likelihood is that of a sample of the data, or of pooled data."""
     on_sample: Solver | None = None
@@ -84,7 +84,11 @@ class Solver(ABC):
     def learn_from(self, sample: Solver, rows: Array) -> None:
         """Take the likelihood from the solver of a ``sample``, which has these ``rows`` of the data."""
         self.on_sample, self.is_partial, self.counted = sample, True, rows[sample.counted]
-        self.is_costly, self.prefers_design = sample.is_costly, sample.prefers_design
+        self.is_costly, self.prefers_design, self.threads = (
+            sample.is_costly,
+            sample.prefers_design,
+            sample.threads,
+        )
 
     def as_a(self, kind: type[Kind]) -> Kind:
         if not isinstance(self, kind):

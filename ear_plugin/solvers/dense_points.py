@@ -14,13 +14,14 @@ from ..lattices.coordinates import lengths
 from ..lattices.footprint import radii_for
 from ..lattices.interpolation import Interpolator
 from ..lattices.ordering import coarse_to_fine, coarseness
-from ..progress import Monitor
+from ..progress import MOST_THREADS, Monitor
 from .algebra import CavitySolver, Conditional, Conditioned, Draw, Gram, Moments, Solver
 from .point_solver import PointSolver, Predictor
 from .realisations import conditional_draws
 from .replicates import PlaceMeans, Places, Replicates
 
 _PAIR_BUDGET = 4e5
+_PLACES_FOR_THREADS = 350
 
 
 class DensePointSolver(PointSolver, CavitySolver):
@@ -37,7 +38,7 @@ class DensePointSolver(PointSolver, CavitySolver):
         self.places = self._replicates.places.points
         self.place_count = len(self.places)
         self.is_costly = len(self.places) > 100
-        self.suits_threads = len(self.places) > 350
+        self.threads = MOST_THREADS if len(self.places) > _PLACES_FOR_THREADS else 1
         self._pairs = Pairs(self.places)
 
     def given_eta(self, columns: Array) -> DensePointSolver:

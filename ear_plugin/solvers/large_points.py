@@ -12,7 +12,7 @@ from ..arrays import Array, Rows, Values, slices, some_of, spread_evenly
 from ..covariances.stationary import Covariance, StationaryModel
 from ..lattices.footprint import radii_for
 from ..lattices.ordering import earlier_neighbours
-from ..progress import Monitor
+from ..progress import MOST_THREADS, Monitor
 from .algebra import CavitySolver, Conditional, Draw, Gram, Innovations, Moments, Solver
 from .local_kriging import EXACT_POINTS, LocalKriging, pooling_side
 from .point_solver import PointSolver, Predictor
@@ -52,7 +52,7 @@ class LargePointSolver(PointSolver, CavitySolver):
         self.replicates = Replicates(arrangement.places, columns, errors)
         self.place_count = len(arrangement.places)
         self.is_large = self.place_count > EXACT_POINTS
-        self.suits_threads = self.place_count > _ROWS_FOR_THREADS
+        self.threads = MOST_THREADS if self.place_count > _ROWS_FOR_THREADS else 1
         self.counted = self.replicates.rows_at(self.sites.sample[0])
         is_tapered = is_sparse(self.sites.points, model.support)
         self.name = (

@@ -16,7 +16,7 @@ from ..lattices.graph import Graph
 from ..lattices.partition import compact_groups, rings_around
 from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
-from .sparse_areas import SparseSolver
+from .sparse_areas import THREADS_FOR_FACTORS, SparseSolver
 from .sparse_graph import SparseGraph
 from .sparse_posterior import SparseModel, SparsePosterior
 from .spectral import AreaSolver
@@ -132,15 +132,22 @@ class PatchSolver(AreaSolver):
     ) -> tuple[Moments, Moments]:
         sums, (third, total) = np.zeros((4, len(self.observed))), np.zeros((2, len(self.observed)))
         observation_at = np.cumsum(self.observed) - 1
-        for sites, weights, part in monitor.each(self.patches.cover):
-            seen = self.observed[sites]
+        cover, silent = self.patches.cover, monitor.silent()
+
+        def smoothed(patch: tuple[Array, Array, SparseGraph]) -> tuple[Moments, Moments]:
+            (sites, _, part), seen = patch, self.observed[patch[0]]
             model = SparseModel(
                 part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites]
             )
             own = None if thirds is None else thirds[observation_at[sites[seen]]]
-            surface, left_out = SparsePosterior(model, draw.values, monitor).smooth(
-                draw.regression, own, None if omitted is None else omitted[sites], monitor
+            return SparsePosterior(model, draw.values, silent).smooth(
+                draw.regression, own, None if omitted is None else omitted[sites], silent
             )
+
+        for (sites, weights, _), (surface, left_out) in zip(
+            cover, monitor.map(smoothed, cover, threads=THREADS_FOR_FACTORS)
+        ):
+            seen = self.observed[sites]
             total[sites] += weights
             third[sites] += 0 if surface.third is None else weights * surface.third
             sums[:2, sites] += weights * [surface.mean, surface.variance]

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, Values
 from ..covariances.stationary import StationaryModel
 from ..lattices.ordering import square_keys
-from ..progress import Monitor
+from ..progress import MOST_THREADS, Monitor
 from .algebra import CavitySolver, Conditional, Draw, Gram, Moments, Solver
 from .large_points import LargePointSolver, LargePredictor
 from .point_solver import PointSolver
@@ -44,7 +44,8 @@ class Pools:
 class PooledPointSolver(PointSolver, CavitySolver):
     """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
 
-    is_costly = is_large = is_partial = suits_threads = True
+    is_costly = is_large = is_partial = True
+    threads = MOST_THREADS
 
     def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
         self.model, self.pools, self.columns, self.errors = model, pools, columns, errors

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,9 @@ from ..progress import Monitor
 from .algebra import Draw, Gram, Moments
 from .sparse_posterior import LEAST_NOISE, SparseModel, SparsePosterior, capped
 from .spectral import AreaSolver, floored_noise
+
+THREADS_FOR_FACTORS = 3
+"""Each holds a factor of some hundred MB. That of a small graph is done in steps too short to gain."""
 
 
 class SparseSolver(AreaSolver):
@@ -26,14 +30,15 @@ class SparseSolver(AreaSolver):
         self.name = "exact, by a sparse Cholesky factor"
         if not model.spectrum.model.theta:
             self.name = "a sparse Cholesky factor of a Markov field fitted to the EAR"
-        self._last: SparsePosterior | None = None
+        self.threads = THREADS_FOR_FACTORS if 10000 < size <= 100000 else 1
+        self._own = threading.local()
 
     def _posterior(self, values: Values) -> SparsePosterior:
-        """The last is kept, as a likelihood is often followed by a smoothing at the same values."""
-        if self._last is None or self._last.values != values:
-            self._last = None  # Frees the old factor before the new one is made.
-            self._last = SparsePosterior(self.model, values, self.model.lattice.monitor)
-        return self._last
+        """Each thread keeps its last, as a likelihood is often followed by a smoothing at the same values."""
+        if getattr(self._own, "last", None) is None or self._own.last.values != values:
+            self._own.last = None  # Frees the old factor before the new one is made.
+            self._own.last = SparsePosterior(self.model, values, self.model.lattice.monitor)
+        return self._own.last
 
     def gram(self, values: Values) -> Gram:
         return self._posterior(values).gram
@@ -48,6 +53,10 @@ class LanczosSolver(SparseSolver):
     """With a value in every area and one noise variance, the likelihood needs no factor, and no fit to θ."""
 
     is_costly = prefers_design = False
+
+    def __init__(self, model: SparseModel) -> None:
+        super().__init__(model)
+        self.threads = 1
 
     @cached_property
     def _ritz(self) -> tuple[Frequencies, Array]:

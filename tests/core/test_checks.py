@@ -49,6 +49,14 @@ def test_equal_ratios_and_a_single_large_one():
     assert Weights.from_log_ratios(np.append(np.full(99, -1e300), 0)).k > 0.7
 
 
+def test_nearly_equal_ratios_are_no_heavy_tail_and_a_large_one_still_counts():
+    logs = 1e-3 * np.random.default_rng(0).standard_normal(500)
+    logs[:12] = np.linspace(0.1, 1, 12)
+    assert Weights.from_log_ratios(logs).k < 0.7 and Weights.from_log_ratios(logs).effective_size > 450
+    logs[0] = np.log(100)
+    assert Weights.from_log_ratios(logs).effective_size < 40
+
+
 class Normal(Target):
     def evaluate(self, scores):
         return State(-(scores @ scores) / 2, lambda rng: np.zeros(0))

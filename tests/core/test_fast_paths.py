@@ -223,6 +223,17 @@ def _on_raster(run, side):
     ).prediction
 
 
+def _on_a_large_graph():
+    rng, priors = np.random.default_rng(7), "share = 0.5"
+    graph, counts = (
+        ear.Graph.from_grid((101, 100)),
+        rng.poisson(5 * np.exp(0.5 * ear_grid(rng, (101, 100)))).ravel(),
+    )
+    return ear.smooth_areas(
+        counts, graph, model="bym2", family="poisson", settings=ear.Settings("quick", priors=priors)
+    ).prediction
+
+
 @pytest.mark.parametrize(
     "job",
     [
@@ -230,6 +241,7 @@ def _on_raster(run, side):
         lambda: _kriged(2500),
         lambda: _on_raster(ear.fill_gaps, 70),
         lambda: _on_raster(ear.smooth_raster, 155),
+        _on_a_large_graph,
     ],
 )
 def test_results_do_not_depend_on_the_number_of_cores(job, monkeypatch):

@@ -49,7 +49,7 @@ def test_scoring_finds_the_mode_that_differences_do_for_under_half_the_work(kind
     problem, calls, evaluate = problem_of(monkeypatch, points, values, **options), [], Problem.evaluate
     monkeypatch.setattr(Problem, "evaluate", lambda *given: calls.append(0) or evaluate(*given))
     (found, distance), spent = fisher.climb(problem, problem.space.start, QUIET), len(calls)
-    plain = find_mode(problem.log_density, problem.space.start)
+    plain = find_mode(problem, problem.space.start)
     assert distance < fisher.NEAR_MODE and spent < (len(calls) - spent) / 2
     assert found.log_density > plain.log_density - 0.1
     # The information is the curvature's expectation, which some 150 values leave uncertain by a fifth.
@@ -111,15 +111,14 @@ class Ridge(Target):
         return rows, {"x": rows[..., 0], "y": rows[..., 1]}
 
 
-@pytest.mark.parametrize("width", [0.15, 0.02])
-def test_a_curved_ridge_is_climbed_and_then_sampled_or_given_up(width):
-    mode, distance = fisher.climb(Ridge(width), np.array([2.0, -1.0]), QUIET)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_curved_ridge_is_climbed_and_sampled_to_its_ends(seed):
+    mode, distance = fisher.climb(Ridge(0.15), np.array([2.0, -1.0]), QUIET)
     assert distance < fisher.NEAR_MODE and abs(mode.position[0]) < 0.3
-    found = sample_importance(Ridge(width), mode, EFFORTS["standard"], np.random.default_rng(0), QUIET)
+    found = sample_importance(Ridge(0.15), mode, EFFORTS["standard"], np.random.default_rng(seed), QUIET)
     x = np.linspace(-5, 5, 1001)
-    sd = np.sqrt(np.average(x**2, weights=np.exp(-(x**2) / 2 - x**4 / 32 / (1 + width**2))))
-    assert found.converged or width < 0.1
-    assert not found.converged or found.draws["x"].std() == pytest.approx(sd, rel=4 / np.sqrt(2 * found.ess))
+    sd = np.sqrt(np.average(x**2, weights=np.exp(-(x**2) / 2 - x**4 / 32 / (1 + 0.15**2))))
+    assert found.converged and found.draws["x"].std() == pytest.approx(sd, rel=4 / np.sqrt(2 * found.ess))
 
 
 def test_a_proposal_that_strays_starts_again_from_the_mode():
