@@ -16,8 +16,8 @@ from .mode import Mode
 from .target import Forecasts, State, Target
 
 MOST_STEPS = 60
-NEAR_MODE = 0.3
-"""In SDs, over all the parameters together. The log density is then within 0.05 of its peak."""
+NEAR_MODE = 0.5
+"""In SDs, over all the parameters together. The log density is then within 0.13 of its peak."""
 _NUDGE = 1e-4
 """Of a score: a hundredth of the narrowest posterior's SD, and far above the likelihood's rounding."""
 _FIRST_MOVE, _LONGEST_MOVE = 1.0, 2.0

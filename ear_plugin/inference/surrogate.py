@@ -86,8 +86,7 @@ class Spline:
         functions = np.column_stack([levels, log_misfits[kept], offsets])
         coefficients = np.linalg.solve(system, np.vstack([functions, np.zeros((terms, functions.shape[1]))]))
         squared_radius = float(max(radii[is_high].max(), np.quantile(radii, 0.9)))
-        # Nearly straight functions hold beyond the knots, which in few dimensions stop well short of a
-        # ridge's end.
+        # Nearly straight functions hold beyond the knots, which in few dimensions miss the ends of a ridge.
         squared_radius *= 1 + 10 / dimension if offsets.size else 1
         gain = profiled[best] - heights.max()
         return cls(warp, centre, whitener, knots, coefficients, bulk_depth, squared_radius, counts[0], gain)

@@ -23,7 +23,7 @@ from .tapered import TaperedKriging, is_sparse
 from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, Sites, from_nearest
 
 _ROWS_FOR_THREADS = 1000
-_INFLATION_DRAWS = 16
+_INFLATION_DRAWS = 10
 """The parameters add a few percent at most to a variance, which these give well enough."""
 _ROUGHNESS_ROWS = 120000
 _VALIDATED_ROWS = 3000

@@ -182,14 +182,14 @@ def _cholesky(table: Array, slots: Array, own: Array, columns: Array) -> Array:
     size, count = own.shape
     factor = np.empty((size, size + columns.shape[2], count))
     factor[:, size:] = columns.transpose(0, 2, 1)
-    start = 0
+    start, explained = 0, np.empty(factor.shape[1:])
     with np.errstate(all="ignore"):
         for j in range(size):
             column = factor[j, j:]
             column[0] = own[j]
-            table.take(slots[start : start + size - j - 1], out=column[1 : size - j], mode="clip")
+            table.take(slots[start : start + size - j - 1], out=column[1 : size - j], mode="wrap")
             start += size - j - 1
-            column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j])
+            column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j], out=explained[j:])
             column *= 1 / np.sqrt(column[0])
     return factor
 

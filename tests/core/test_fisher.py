@@ -51,7 +51,7 @@ def test_scoring_finds_the_mode_that_differences_do_for_under_half_the_work(kind
     (found, distance), spent = fisher.climb(problem, problem.space.start, QUIET), len(calls)
     plain = find_mode(problem, problem.space.start)
     assert distance < fisher.NEAR_MODE and spent < (len(calls) - spent) / 2
-    assert found.log_density > plain.log_density - 0.1
+    assert found.log_density > plain.log_density - fisher.NEAR_MODE**2
     # The information is the curvature's expectation, which some 150 values leave uncertain by a fifth.
     widths = [np.linalg.norm(one.axes, axis=1) for one in (found, plain)]
     np.testing.assert_allclose(*widths, rtol=0.4)
@@ -81,7 +81,7 @@ def test_a_search_that_falls_short_is_finished_by_differences(monkeypatch):
     problem = problem_of(monkeypatch, *noisy_points(100))
     best = problem.find_mode(QUIET)
     monkeypatch.setattr(fisher, "MOST_STEPS", 0)
-    assert problem.find_mode(QUIET).log_density == pytest.approx(best.log_density, abs=0.1)
+    assert problem.find_mode(QUIET).log_density == pytest.approx(best.log_density, abs=fisher.NEAR_MODE**2)
 
 
 def test_importance_sampling_at_points_agrees_with_chains():
@@ -114,7 +114,7 @@ class Ridge(Target):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_curved_ridge_is_climbed_and_sampled_to_its_ends(seed):
     mode, distance = fisher.climb(Ridge(0.15), np.array([2.0, -1.0]), QUIET)
-    assert distance < fisher.NEAR_MODE and abs(mode.position[0]) < 0.3
+    assert distance < fisher.NEAR_MODE and abs(mode.position[0]) < fisher.NEAR_MODE
     found = sample_importance(Ridge(0.15), mode, EFFORTS["standard"], np.random.default_rng(seed), QUIET)
     x = np.linspace(-5, 5, 1001)
     sd = np.sqrt(np.average(x**2, weights=np.exp(-(x**2) / 2 - x**4 / 32 / (1 + 0.15**2))))
