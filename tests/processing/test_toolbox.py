@@ -200,7 +200,8 @@ def test_progress_moves_through_a_long_run(tmp_path):
         "fillgaps",
         log,
         INPUT=make_raster(tmp_path / "in.tif", values),
-        PRIORS="anisotropy_ratio = 1; anisotropy_angle = 0; theta = 2",
+        PRIORS="theta = 2",
+        EFFORT=1,
     )
     assert min(np.diff(seen)) >= 0 and max(np.diff(seen)) < 25 and seen[-1] == 100
 
