@@ -15,7 +15,7 @@ from .model import Chains, LatentModel
 
 _MOVES = 4
 """Of the random walk, at each step. Beside a reflection that is mostly accepted, one is enough."""
-_REFLECTION, _SHIFT_REFLECTION = -0.8, -0.5
+_REFLECTION, _SHIFT_REFLECTION = -0.65, -0.7
 """The correlation of a parameter, and of a coefficient, with its last value, given eta (Adler 1981).
 
 Eta lags behind them, so overshooting cancels much of the chain's autocorrelation.

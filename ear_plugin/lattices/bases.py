@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Callable, Protocol
 
 import numpy as np
 from scipy import fft, linalg, sparse
@@ -12,6 +13,9 @@ from scipy import fft, linalg, sparse
 from ..arrays import Array
 from ..progress import QUIET, THREADS, Monitor
 from .graph import Graph
+
+_SITES_FOR_THREADS = 1200
+"""With fewer, half a product is over before another thread has woken."""
 
 
 class Basis(Protocol):
@@ -88,23 +92,38 @@ class GraphBasis:
 
 
 class QuickProducts:
-    """A basis applied to a few rows, in single precision.
+    """A basis applied to a few rows, in single precision. One copy serves both ways, and so stays in cache.
 
-    One copy serves both ways, and so stays in cache.
+    It is held as two halves, which take a thread each if they are large.
     """
 
     def __init__(self, vectors: Array) -> None:
-        self._size, count = len(vectors), min(-(-vectors.size // 40_000), len(vectors))
-        self._padded = np.zeros((-(-len(vectors) // count) * count, len(vectors)), np.float32)
-        self._padded[: len(vectors)] = vectors
-        self._strips = self._padded.reshape(count, 1, -1, len(vectors))
+        self._size, count = len(vectors), -(-vectors.size // 80_000)
+        padded = np.zeros((-(-len(vectors) // (2 * count)) * 2 * count, len(vectors)), np.float32)
+        padded[: len(vectors)] = vectors
+        self._halves, self._strips = (
+            padded.reshape(2, -1, len(vectors)),
+            padded.reshape(2, count, 1, -1, len(vectors)),
+        )
+        self._helper = ThreadPoolExecutor(1) if THREADS > 1 and len(vectors) > _SITES_FOR_THREADS else None
+
+    def _both(self, half: Callable[[int], Array]) -> list[Array]:
+        if self._helper is None:
+            return [half(0), half(1)]
+        second = self._helper.submit(half, 1)
+        return [half(0), second.result()]
 
     def forward(self, sites: Array) -> Array:
-        return (sites.astype(np.float32) @ self._padded[: self._size]).astype(sites.dtype, copy=False)
+        padded = np.zeros((len(sites), 2 * self._halves.shape[1]), np.float32)
+        padded[:, : self._size] = sites
+        parts = np.split(padded, 2, axis=1)
+        first, second = self._both(lambda half: parts[half] @ self._halves[half])
+        return (first + second).astype(sites.dtype, copy=False)
 
     def inverse(self, frequencies: Array) -> Array:
         """Strip by strip, which is quicker than BLAS's one product with the transpose."""
-        product = (self._strips @ frequencies.astype(np.float32)[..., None]).swapaxes(0, 1)
+        columns = frequencies.astype(np.float32)[..., None]
+        product = np.concatenate(self._both(lambda half: self._strips[half] @ columns)).swapaxes(0, 1)
         return product.reshape(len(frequencies), -1)[:, : self._size].astype(frequencies.dtype, copy=False)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
-from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 
 
@@ -22,8 +21,12 @@ def coarseness(points: Array, finest: int, monitor: Monitor = QUIET) -> Array:
         scaled = points[kept] / 2.0**level
         nodes = np.floor(scaled + 0.499)
         keys = square_keys(nodes)
-        ranked = np.lexsort((((scaled - nodes) ** 2).sum(axis=1), keys))
-        kept = np.sort(kept[ranked[np.append(True, np.diff(keys[ranked]) != 0)]])
+        # Sorting by distance is the costly step, and only points that share a node need it.
+        order = np.argsort(keys)
+        is_repeat = np.diff(keys[order]) == 0
+        rivals = np.sort(order[np.append(is_repeat, False) | np.append(False, is_repeat)])
+        ranked = rivals[np.lexsort((((scaled[rivals] - nodes[rivals]) ** 2).sum(axis=1), keys[rivals]))]
+        kept = np.delete(kept, ranked[1:][np.diff(keys[ranked]) == 0])
         levels[kept] = level
     return levels
 
@@ -46,19 +49,25 @@ def coarse_to_fine(points: Array, levels: Array) -> Array:
 def earlier_neighbours(points: Array, rows: Array, count: int, monitor: Monitor = QUIET) -> Array:
     """For each of the sorted ``rows``, its ``count`` nearest earlier points, padded with −1."""
     neighbours = np.full((len(rows), count), -1, dtype=np.int32)
-    start = 0
+    stages, start = [], 0
     while start < len(rows):
         end = min(len(points), max(int(1.4 * rows[start]), 2 * count))
-        stop = int(np.searchsorted(rows, end))
+        stages.append((start, int(np.searchsorted(rows, end)), end))
+        start = stages[-1][1]
+
+    def search(stage: tuple[int, int, int]) -> None:
+        """For the rows from ``start`` to ``stop``, among the points before ``end``."""
+        start, stop, end = stage
         tree = cKDTree(points[:end], balanced_tree=False, compact_nodes=False)
         asked = end if end <= 2 * count else min(end, int(1.4 * count) + 6)
-        for run in slices(stop - start, 50000):
-            monitor.update((start + run.start) / len(rows))
+        for run in monitor.silent().each(list(slices(stop - start, 20000))):
             batch = rows[start:stop][run]
-            found = tree.query(points[batch], list(range(1, asked + 1)), **ALL_CORES)[1]
+            found = tree.query(points[batch], list(range(1, asked + 1)))[1]
             earlier = found < batch[:, None]
             places = np.cumsum(earlier, axis=1) - 1
             row, column = np.nonzero(earlier & (places < count))
             neighbours[start + run.start + row, places[row, column]] = found[row, column]
-        start = stop
+
+    # The largest come first, so that the threads end together.
+    list(monitor.map(search, stages[::-1]))
     return neighbours

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
-from ..portable import ALL_CORES
 from ..progress import Monitor
 from .graph import Graph
 
@@ -63,13 +62,10 @@ def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) 
 
     Then, of eight more, those that face the site across empty ground; and the rest.
     """
-    known, tree, parts = (
-        np.append(np.flatnonzero(observed), -1),
-        cKDTree(points[observed], balanced_tree=False),
-        [],
-    )
-    for run in monitor.each(list(slices(len(sites), 20000))):
-        found = known[tree.query(points[sites[run]], 15, **ALL_CORES)[1]]
+    known, tree = np.append(np.flatnonzero(observed), -1), cKDTree(points[observed], balanced_tree=False)
+
+    def part(run: slice) -> Array:
+        found = known[tree.query(points[sites[run]], 15)[1]]
         # Among replicates a site need not come first.
         found = np.take_along_axis(
             found, np.argsort(found == sites[run, None], axis=1, kind="stable")[:, :-1], axis=1
@@ -83,5 +79,7 @@ def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) 
         is_hidden = (is_between & (found >= 0)[:, None]).any(axis=2)
         far = found[:, 6:]
         rings = [found[:, :6], np.where(is_hidden, -1, far), np.where(is_hidden, far, -1)]
-        parts.append(np.hstack(rings).astype(np.int32))
+        return np.hstack(rings).astype(np.int32)
+
+    parts = list(monitor.map(part, list(slices(len(sites), 4000))))
     return np.split(np.vstack(parts), [1, 3, 6, 14], axis=1)

@@ -62,7 +62,10 @@ def _pooled(points: Array, columns: Array, noise: Array, side: float) -> tuple[A
 
 
 class LocalKriging:
-    """Where noise dominates, observations are first averaged in squares of ``side``, to widen the reach."""
+    """Where noise dominates, observations are first averaged in squares of ``side``, to widen the reach.
+
+    A square is kriged from the ``most`` nearest, and some further off.
+    """
 
     def __init__(
         self,
@@ -74,13 +77,12 @@ class LocalKriging:
         side: float,
         monitor: Monitor,
         *,
-        most: int | None = None,
+        most: int = 200,
     ) -> None:
         self.covariance, self.regression = covariance, regression
         self.points, self.columns, self.noise = points, columns, covariance.noise + errors
-        # A raster takes only its variances from here, and those need fewer neighbours than a mean does.
         # A cube that meets a sphere aslant holds up to twice the ground for the same reach.
-        most = most or (100 if _are_cells(points, covariance) else 200) * (points.shape[1] - 1)
+        most *= points.shape[1] - 1
         self._quadtree: Quadtree | None = None
         if len(points) > EXACT_POINTS:
             self.points, self.columns, self.noise = _pooled(points, columns, self.noise, side)

@@ -159,8 +159,8 @@ class KrigePoints(Algorithm):
         twice = set(fields) & set(rasters.sources)
         if twice:
             raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
-        # Up to some hundreds of points the fit takes most of the time, and beyond that the maps take half.
-        split = 0.8 if len(features.points) <= 600 else 0.5
+        # Up to some hundreds of points the fit takes most of the time, and beyond that the maps take more.
+        split = 0.8 if len(features.points) <= 600 else 0.6
         kriging = ear_plugin.krige_points(
             features.points,
             values,
