@@ -58,6 +58,11 @@ def _layout(placement: Placement, points: Array) -> Layout:
     return Layout(placement.frame, size, diagonal(points @ placement.frame.T))
 
 
+def _halo(quick: GappyFilter | None, model: LocalModel) -> int:
+    """A filter needs only as much as it reaches, unless the roughness round about counts too."""
+    return _HALO if quick is None or model.needs_errors else min(quick.halo, _HALO)
+
+
 @dataclass(frozen=True, eq=False)
 class GappyGrid:
     """Beyond its halo a tile sees the survey's sparse sample, which bridges gaps wider than a tile."""
@@ -96,21 +101,23 @@ class GappyGrid:
         part, windows = fitted.parts[0], tiles(source.shape, size)
         whole = part.surface.predictor
         predictor = cast(LargePredictor, whole.inner if isinstance(whole, Widened) else whole).local
-        facts = {
-            **fitted.fit.facts,
-            "Data": f"{survey.count:,} cells with a value, of {source.shape[0] * source.shape[1]:,}",
-        }
-        if len(windows) > 1:
-            facts["Tiles"] = f"{len(windows)}, with an overlap of {_HALO} cells, under one model"
-        notes = ["A raster with NoData cannot wrap round, so its edges were left free."] * (
-            options.boundary == "torus" and not layout.is_sphere
-        )
-        fit = replace(fitted.fit, facts=facts).noting(notes)
         design, link, model = part.design, part.transform.link, predictor.local_model
         is_large = survey.count > _FILTERED_CELLS and min(source.shape) >= _FILTERED_SIDE
         ready, quick = predictor if len(points) == survey.count else None, None
         if is_large and not (options.fill or layout.is_sphere):
             quick, model = GappyFilter.learn(model.model, *model.centre, monitor.silent()), model.at_finest()
+        facts = {
+            **fitted.fit.facts,
+            "Data": f"{survey.count:,} cells with a value, of {source.shape[0] * source.shape[1]:,}",
+        }
+        if len(windows) > 1:
+            facts["Tiles"] = (
+                f"{len(windows)}, with an overlap of {_halo(quick, model)} cells, under one model"
+            )
+        notes = ["A raster with NoData cannot wrap round, so its edges were left free."] * (
+            options.boundary == "torus" and not layout.is_sphere
+        )
+        fit = replace(fitted.fit, facts=facts).noting(notes)
         return cls(
             fit, windows, options, survey, design, link, part.noise, model, placement, holes, ready, quick
         )
@@ -170,7 +177,7 @@ class GappyGrid:
         return Moments(exact, surface.variance)
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
-        outer, inner = grown(window, _HALO, source.shape)
+        outer, inner = grown(window, _halo(self.filter, self.local_model), source.shape)
         block = source.read(outer)
         own = block[inner]
         wanted = Wanted.of(own, window, self.options, self.design, self.holes)

@@ -188,6 +188,11 @@ class GappyFilter:
         terms = np.linalg.solve(basis @ basis.T + 1e-3 * np.eye(len(basis)), basis @ logs)
         return cls(model, values, regression, reach, terms.astype(np.float32))
 
+    @property
+    def halo(self) -> int:
+        """The cells beyond which the data no longer move an estimate."""
+        return int(16 + 12 * self.reach)
+
     def _margin(self, length: int) -> int:
         """Opposite edges must be a range apart, or leave a trend room to turn back between them.
 
@@ -195,7 +200,7 @@ class GappyFilter:
         """
         broad = self.model.shape(self.values)
         apart = 1.5 * broad.range * np.sqrt(max(broad.xx, broad.yy))
-        return int(16 + 12 * self.reach + min(apart, np.sqrt(30 * length * self.reach)))
+        return int(self.halo + min(apart, np.sqrt(30 * length * self.reach)))
 
     def smooth(self, columns: Array, present: Array, monitor: Monitor) -> Moments:
         """At the cells that are ``present``, which have these rows of the solvers' columns."""
