@@ -35,6 +35,11 @@ class Geometry:
 STATIONARY = Geometry()
 
 
+def are_cells(points: Array, geometry: Geometry) -> bool:
+    """Whether they lie on a plane raster of a stationary field, so that their separations recur."""
+    return geometry is STATIONARY and points.shape[1] == 2 and np.array_equal(points, np.round(points))
+
+
 def lags(offsets: Sequence[Array]) -> tuple[Array, Array]:
     """The two lags that a correlation takes, from the differences along each axis.
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..progress import Monitor
-from .mode import Mode
+from .mode import Mode, damped, within_prior
 from .target import Forecasts, State, Target
 
 MOST_STEPS = 60
@@ -72,11 +72,6 @@ class _Slopes:
                 tries.append((end, target.evaluate(end)))
         return *max(tries, key=lambda one: one[1].density), expected
 
-    def damped(self, curvature: Array, longest: float) -> Array:
-        """Levenberg's damping, just enough that no score moves by more than ``longest``."""
-        each = (curvature + damping * np.eye(len(curvature)) for damping in (0, *2.0 ** np.arange(-2, 80)))
-        return next(one for one in each if np.abs(np.linalg.solve(one, self.gradient)).max() <= longest)
-
 
 def _secant(before: _Slopes, now: _Slopes, excess: Array) -> Array:
     """Where the model is not the truth, the curvature differs from the information by this ``excess``.
@@ -114,7 +109,7 @@ def climb(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] 
         if slopes.distance < NEAR_MODE:
             break
         for _ in range(8):
-            curvature = slopes.damped(_curvature(slopes.information, excess), longest)
+            curvature = damped(_curvature(slopes.information, excess), slopes.gradient, longest)
             end, reached, expected = slopes.try_move(target, curvature)
             gain, length = reached.density - state.density, np.abs(end - slopes.position).max()
             if gain > 0.1 * expected:
@@ -126,6 +121,5 @@ def climb(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] 
             break
         excess = _secant(slopes, after, excess) if after.distance < 5 else 0 * excess
         slopes, state = after, reached
-    variances, directions = np.linalg.eigh(np.linalg.inv(slopes.information))
-    axes = (directions * np.sqrt(np.maximum(variances, 1e-14))) @ directions.T
+    axes = within_prior(np.linalg.inv(np.linalg.cholesky(slopes.information)).T)
     return Mode(slopes.position, axes, state.density), slopes.distance

@@ -98,7 +98,7 @@ def _rescaled(evaluate: _Density, position: Array, value: float, axes: Array) ->
     """The gradient, axes that suit the curvature here, and the largest curvature along the old ones."""
     slopes, curvature = _derivatives(evaluate, position, value, axes)
     scales, directions = np.linalg.eigh(curvature)
-    rescaled = _within_prior(axes @ (directions / np.sqrt(np.maximum(np.abs(scales), 1e-3))))
+    rescaled = within_prior(axes @ (directions / np.sqrt(np.maximum(np.abs(scales), 1e-3))))
     return np.linalg.solve(axes.T, slopes), rescaled, scales.max()
 
 
@@ -116,10 +116,16 @@ def _line_search(
     return np.zeros(len(move)), value
 
 
-def _within_prior(axes: Array) -> Array:
+def within_prior(axes: Array) -> Array:
     """Shorten any direction that is far wider than the prior."""
     variances, directions = np.linalg.eigh(axes @ axes.T)
     return (directions * np.sqrt(np.clip(variances, 1e-14, WIDEST))) @ directions.T
+
+
+def damped(curvature: Array, gradient: Array, longest: float) -> Array:
+    """With Levenberg's damping, just enough that Newton's method moves no score by more than ``longest``."""
+    each = (curvature + damping * np.eye(len(curvature)) for damping in (0, *2.0 ** np.arange(-2, 80)))
+    return next(one for one in each if np.abs(np.linalg.solve(one, gradient)).max() <= longest)
 
 
 def _slopes(evaluate: _Density, position: Array, value: float, axes: Array) -> tuple[Array, Array]:
@@ -164,7 +170,7 @@ def _climb(
         change = before - gradient
         if change @ move > 1e-10:
             left = np.eye(len(move)) - np.outer(move, change) / (change @ move)
-            axes = _within_prior(np.column_stack([left @ axes, move / np.sqrt(change @ move)]))
+            axes = within_prior(np.column_stack([left @ axes, move / np.sqrt(change @ move)]))
         else:
-            axes = _within_prior(2 * axes)
+            axes = within_prior(2 * axes)
     return position, value, axes

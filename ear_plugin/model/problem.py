@@ -73,7 +73,7 @@ class Problem(Target):
         """None where they would miss some parameter's information."""
         if not regression.innovations or self.family_likelihood or self.profiled:
             return None
-        errors = [regression.residuals(one.white) * np.sqrt(one.variance) for one in regression.innovations]
+        errors = [regression.misses(one).mean for one in regression.innovations]
         variances = [one.variance for one in regression.innovations]
         if self.design.has_random_effects:
             # A level tells of its SD as one more observation would, whose variance is that of its estimate.

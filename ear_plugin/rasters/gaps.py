@@ -131,9 +131,6 @@ class GappyGrid:
         if self.ready is not None:
             return self.ready
         is_far, sample = np.ones(len(self.survey.points), dtype=bool), self.survey.points
-        if self.filter is not None and not self.local_model.needs_errors:
-            # Only its overall factors on the variances will be used, and those need no data.
-            blocks, is_far[1:] = [], False
         for _, (rows, run) in blocks:
             is_far &= ((sample < [run.start, rows.start]) | (sample >= [run.stop, rows.stop])).any(axis=1)
         cells = np.vstack([*(positions(block.observed, window) for block, window in blocks), sample[is_far]])
@@ -155,9 +152,6 @@ class GappyGrid:
         monitor: Monitor,
     ) -> Moments:
         """Local kriging gives the variances, and on a stationary plane conjugate gradients the means."""
-        if self.filter is not None:
-            found = self.filter.smooth(self._columns(block[block.observed]), block.observed, monitor)
-            return found.scattered(block.observed)[inner][wanted]
         if self.placement.projection.is_sphere or predictor.covariance.geometry is not STATIONARY:
             return predictor.krige(targets, matrix, monitor)
         regression, covariance = self.local_model.centre.regression, predictor.covariance
@@ -176,6 +170,19 @@ class GappyGrid:
             exact += np.clip(4 * depth / _HALO - 1, 0, 1) * (surface.mean - exact)
         return Moments(exact, surface.variance)
 
+    def _adjusted(
+        self, filtered: Moments, blocks: list[tuple[Block, Window]], targets: Array, monitor: Monitor
+    ) -> tuple[Moments, Array]:
+        """As by a predictor, which is built only if the roughness varies from place to place."""
+        model = self.local_model
+        if model.needs_errors:
+            return self._predictor(blocks, monitor.span(0, 0.8)).adjusted(
+                targets, filtered, monitor.span(0.8, 1)
+            )
+        overall = next((rule.overall for rule in (model.rules or {}).values()), 1.0)
+        factors = overall * model.inflating(filtered.variance + model.model.at(model.centre.values).noise)
+        return Moments(filtered.mean, filtered.variance * factors), factors
+
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
         outer, inner = grown(window, _halo(self.filter, self.local_model), source.shape)
         block = source.read(outer)
@@ -186,13 +193,18 @@ class GappyGrid:
         if cells.any():
             beyond = across_the_seam((outer[0], window[1]), _HALO, source.shape[1]) * self.placement.wraps
             blocks = [(block, outer), *((source.read(part), part) for part in beyond)]
-            predictor = self._predictor(blocks, monitor.span(0, 0.2))
             targets = _lattice_cells(self.placement, positions(cells, window))
             matrix = self.design.encoder.encode(own[cells].covariates, len(targets))
-            surface = self._krige(predictor, block, inner, cells, targets, matrix, monitor.span(0.2, 0.95))
-            surface, factors = predictor.adjusted(
-                targets, surface.plus(self.design.baseline(matrix)), monitor.span(0.95, 1)
-            )
+            if self.filter is None:
+                predictor = self._predictor(blocks, monitor.span(0, 0.2))
+                plain = self._krige(predictor, block, inner, cells, targets, matrix, monitor.span(0.2, 0.95))
+                surface, factors = predictor.adjusted(targets, plain, monitor.span(0.95, 1))
+            else:
+                seen = block.observed
+                smoothed = self.filter.smooth(self._columns(block[seen]), seen, monitor.span(0, 0.8))
+                plain = smoothed.scattered(seen)[inner][cells]
+                surface, factors = self._adjusted(plain, blocks, targets, monitor.span(0.8, 1))
+            surface = surface.plus(self.design.baseline(matrix))
         optimism = self.local_model.model.geometry.optimism
         return wanted.tile(
             Moments(surface.mean, optimism * surface.variance), self.link, optimism * self.noise * factors

@@ -148,6 +148,10 @@ class Regression:
     def residuals(self, columns: Array) -> Array:
         return columns[..., 0] - columns[..., 1:] @ self.coefficients
 
+    def misses(self, found: Innovations) -> Moments:
+        """The errors of those predictions of the response, with their variances."""
+        return Moments(self.residuals(found.white) * np.sqrt(found.variance), found.variance)
+
     def variance(self, design: Array) -> Array:
         return ((design @ self.root) ** 2).sum(axis=-1)
 

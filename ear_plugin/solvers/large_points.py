@@ -117,13 +117,9 @@ class LargePointSolver(PointSolver, CavitySolver):
         def errors(draw: Draw) -> Moments:
             covariance = self.model.at(draw.values)
             means = self.replicates.means(covariance)
-            found = conditionals.innovations(covariance, means.columns, means.errors)
-            return Moments(draw.regression.residuals(found.white) * np.sqrt(found.variance), found.variance)
+            return draw.regression.misses(conditionals.innovations(covariance, means.columns, means.errors))
 
-        central, mixed = (
-            errors(centre),
-            Moments.mix(monitor.map(errors, [one.draw for one in draws[:_INFLATION_DRAWS]])),
-        )
+        central, mixed = errors(centre), Moments.mix(monitor.map(errors, [one.draw for one in draws]))
         groups = [self.sites.levels[rows] == level for level in np.unique(self.sites.levels[rows])]
         curve = sorted(
             (np.median(central.variance[g]), np.mean(mixed.variance[g] / central.variance[g])) for g in groups
@@ -150,6 +146,10 @@ class LocalModel:
     def needs_errors(self) -> bool:
         """Whether the variances follow the errors of prediction nearby, or may turn out to."""
         return self.rules is None or any(rule.trust for rule in self.rules.values())
+
+    def inflating(self, variances: Array) -> Array:
+        """The factor by which the parameters' uncertainty raises each variance."""
+        return np.interp(np.log(variances), *self.inflation)
 
 
 class LocalPredictor:
@@ -207,8 +207,7 @@ class LocalPredictor:
         def part(run: slice) -> Moments:
             conditionals = Conditionals(self.sites.points, rows[run], neighbours[run])
             found = conditionals.innovations(self.covariance, self.columns, self.errors)
-            white = self.local_model.centre.regression.residuals(found.white)
-            return Moments(white * np.sqrt(found.variance), found.variance)
+            return self.local_model.centre.regression.misses(found)
 
         return Moments.join(monitor.map(part, list(slices(len(rows), 8192))))
 
@@ -221,7 +220,7 @@ class LocalPredictor:
         self, targets: Array, variances: Array, monitor: Monitor, *, left_out: bool = False
     ) -> Array:
         roughness = self.roughness.factors(targets, variances, monitor, left_out=left_out)
-        return roughness * np.interp(np.log(variances), *self.local_model.inflation)
+        return roughness * self.local_model.inflating(variances)
 
     def left_out(self, rows: Array, radii: Array | None, monitor: Monitor) -> tuple[Innovations, Array]:
         """Some sites' errors of prediction from their nearest others, and the factors on their variances."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices
-from ..covariances.separation import STATIONARY
+from ..covariances.separation import are_cells
 from ..covariances.stationary import Covariance, LagTable, Pairs
 from ..lattices.ordering import coarseness, square_keys
 from ..lattices.quadtree import Leaf, Quadtree
@@ -25,14 +25,6 @@ _MOST_IN_DOUBLE, _NOISE_FOR_SINGLE = 1e10, 0.01
 
 With that much noise, single precision moves an SD by 0.1%.
 """
-
-
-def _are_cells(points: Array, covariance: Covariance) -> bool:
-    return (
-        covariance.geometry is STATIONARY
-        and points.shape[1] == 2
-        and np.array_equal(points, np.round(points))
-    )
 
 
 def pooling_side(covariance: Covariance, crowd: float, noise: float) -> float:
@@ -135,7 +127,7 @@ class LocalKriging:
 
     def _lag_table(self, targets: Array) -> LagTable | None:
         """On a raster, if it has fewer entries than would be looked up without it."""
-        if not (_are_cells(self.points, self.covariance) and _are_cells(targets, self.covariance)):
+        if not all(are_cells(x, self.covariance.geometry) for x in (self.points, targets)):
             return None
         reach = np.ptp([f(x, axis=0) for f in (np.min, np.max) for x in (self.points, targets)], axis=0)
         is_worth_it = np.prod(2 * reach + 1) < min(_MOST_LAGS, 500 * len(targets))

@@ -63,6 +63,9 @@ class PooledPointSolver(PointSolver, CavitySolver):
         between = self.pools.centres.sites.sample[1].innovations(covariance, means.columns, means.errors)
         return between.gram + self._pooled.scatter(covariance, means)
 
+    def draw_count(self) -> int:
+        return self._unpooled.draw_count()
+
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
         return self._unpooled.whole_gram(values, monitor)
 

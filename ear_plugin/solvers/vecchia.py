@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, spread_evenly
-from ..covariances.separation import STATIONARY, Geometry, Separation
+from ..covariances.separation import Geometry, Separation, are_cells
 from ..covariances.stationary import Covariance
 from ..lattices.ordering import coarse_to_fine, coarseness, earlier_neighbours
 from ..progress import QUIET, Monitor
@@ -69,7 +69,7 @@ class Conditionals:
         described = [one.reshape(sets.shape) for one in geometry.describe(members)]
         lags = geometry.separate([x[first] for x in described], [x[second] for x in described])
         keys = None
-        if geometry is STATIONARY and members.shape[1] == 2 and np.array_equal(members, np.round(members)):
+        if are_cells(members, geometry):
             # Opposite lags have one covariance.
             keys = np.abs(lags.dx + (2 * np.abs(lags.dx).max() + 1) * lags.dy).astype(np.int64)
         elif self._reused:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..inference.mode import damped
 from ..model.design import Design
 from ..model.problem import Problem
 from ..progress import Monitor
@@ -18,6 +19,8 @@ from ..solvers.algebra import Gram, Regression
 from .stack import Stack
 
 SIMULATIONS = 8
+_LONGEST_MOVE = 0.6
+"""In prior SDs. The gradient is noisy, and no likelihood is at hand to check a move by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +74,6 @@ def scoring_step(problem: Problem, scores: Array, seed: int, monitor: Monitor) -
         )
         gradient[-1] += (high - low) / 0.1
         information[-1, -1] += abs(2 * middle - low - high) / 0.05**2
-    # Levenberg's damping, just enough that no score moves by more than 0.6 of its prior SD.
-    moves = (
-        np.linalg.solve(information + d * np.eye(len(scores)), gradient)
-        for d in (0, *2.0 ** np.arange(-2, 60))
-    )
-    move = next(one for one in moves if np.abs(one).max() < 0.6)
+    move = np.linalg.solve(damped(information, gradient, _LONGEST_MOVE), gradient)
     inverse = np.linalg.inv(information)
     return Step(move, inverse * (1 + 1 / SIMULATIONS), float(gradient @ inverse @ gradient))
