@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .arrays import ArrayLike
+from .arrays import Array, ArrayLike
+
+NO_BREAK = "\u00a0"
+"""The space that keeps a number on one line with its unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,27 @@ class Chart:
 
 
 @dataclass(frozen=True, eq=False)
+class MapFrame:
+    """``sites`` is a picture of which value each pixel shows, with −1 for none."""
+
+    sites: Array
+    has_classes: bool = False
+    has_borders: bool = False
+    pixel_metres: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """``kind`` chooses the colours. ``dots`` are places to mark, as rows of (column, row) in the frame."""
+
+    title: str
+    kind: str
+    values: Array
+    frame: MapFrame
+    dots: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Section:
     """The first of ``rows`` is the table's header."""
 
@@ -35,13 +60,63 @@ class Section:
     text: Sequence[str] = ()
     rows: Sequence[Sequence[object]] = ()
     charts: Sequence[Chart] = ()
+    maps: Sequence[Map] = ()
+    warnings: Sequence[str] = ()
+    code: str = ""
+    parts: Sequence[Section] = ()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What a map shows, in the user's own words."""
+
+    name: str = "the value"
+    unit: str = ""
+
+    def amount(self, number: float | str) -> str:
+        """From a number, or from numbers that are already written out."""
+        written = number if isinstance(number, str) else figure(number)
+        return f"{written}{NO_BREAK * (self.unit != '%')}{self.unit}".strip()
+
+    @property
+    def heading(self) -> str:
+        if not self.unit:
+            return self.name
+        return f"{self.name}, {'' if self.unit.startswith(('per ', 'on ')) else 'in '}{self.unit}"
 
 
 def figure(value: float, digits: int = 3) -> str:
-    """A number to ``digits`` significant figures, without an exponent where that reads better."""
-    if value != value:
-        return "–"
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    """A number to ``digits`` significant figures or its nearest whole, with commas between the thousands."""
+    if not math.isfinite(value):
+        return "–" if value != value else "∞" if value > 0 else "-∞"
+    exponent = int(f"{value:.{digits - 1}e}".split("e")[1])
+    if not -6 <= exponent < 12:
+        return f"{value:.{digits}g}"
+    whole, _, decimals = f"{value + 0.0:,.{max(digits - 1 - exponent, 0)}f}".partition(".")
+    return f"{whole}.{decimals.rstrip('0')}".rstrip(".")
+
+
+def digits_between(low: float, high: float) -> int:
+    """Enough to show the distance between two numbers to within a tenth of it, and at least three."""
+    size, distance = max(abs(low), abs(high)), abs(high - low)
+    return min(max(math.ceil(math.log10(size / distance)) + 2, 3), 12) if 0 < distance < math.inf else 3
+
+
+def between(low: float, high: float) -> str:
+    return f"{NO_BREAK}to{NO_BREAK}".join(figure(one, digits_between(low, high)) for one in (low, high))
+
+
+def percent(share: float) -> str:
+    """It says 0 and 100 only of none and of all."""
+    return "under 1%" if 0 < share < 0.005 else "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def capitalised(words: str) -> str:
+    return words[:1].upper() + words[1:]
 
 
 def listing(items: Sequence[object], most: int = 20) -> str:

@@ -18,12 +18,14 @@ _AFTER_NAME = (
     *(".ovr", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal"),
 )
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".qpj", ".cpg", ".qix", ".sbn", ".sbx", ".idm", ".ind")
-_WORLD_FILES = (".tfw", ".tifw", ".tiffw")
+FADED = ".faded.tif"
+_BESIDE_RASTERS = (".tfw", ".tifw", ".tiffw", FADED)
+"""World files, and the copy that fades where the map is unsure."""
 # What replaces its extension. Styles and metadata are the user's own work, and stay.
 _AFTER_STEM = {
     ".shp": _SHAPEFILE,
-    ".tif": _WORLD_FILES,
-    ".tiff": _WORLD_FILES,
+    ".tif": _BESIDE_RASTERS,
+    ".tiff": _BESIDE_RASTERS,
     ".csv": (".csvt",),
     ".gml": (".gfs", ".xsd"),
     ".tab": (".dat", ".map", ".id", ".ind"),

@@ -47,6 +47,14 @@ FEATURE_SPAN = _first(
     "Qgis.VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
     "QgsVectorLayerTemporalProperties.TemporalMode.ModeFeatureDateTimeStartAndEndFromFields",
 )
+SYMBOL_OPACITY = _first("QgsSymbol.Property.Opacity", "QgsSymbol.Property.PropertyOpacity")
+TIME_UNITS = {
+    name: _first(f"Qgis.TemporalUnit.{name}", f"QgsUnitTypes.TemporalUnit.Temporal{name}")
+    for name in ("Years", "Months", "Days", "Hours", "Seconds")
+}
+NO_NAVIGATION = _first(
+    "Qgis.TemporalNavigationMode.Disabled", "QgsTemporalNavigationObject.NavigationMode.NavigationOff"
+)
 _FIELD_TYPES = {
     "float": ("Double", "Double"),
     "int": ("Int", "Int"),

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import configparser
+from functools import cache
 from pathlib import Path
 
 from qgis.PyQt.QtGui import QIcon
 
-RESOURCES = Path(__file__).parent.parent / "resources"
+ROOT = Path(__file__).parent.parent
+RESOURCES = ROOT / "resources"
+
+
+@cache
+def version() -> str:
+    metadata = configparser.ConfigParser()
+    metadata.read(ROOT / "metadata.txt", encoding="utf-8")
+    return metadata["general"]["version"]
 
 
 def icon_path(name: str) -> str:

@@ -37,7 +37,7 @@ MESSAGE
 }
 
 install_development_tools() {
-  if on_debian; then apt_install python3-venv python3-rasterio git xvfb xauth; fi
+  if on_debian; then apt_install python3-venv python3-rasterio git xvfb xauth chromium; fi
   PYTHON=$VENV/bin/python
   cmp -s "$ROOT/requirements-dev.txt" "$VENV/installed.txt" && return 0
   "$SYSTEM_PYTHON" -m venv --system-site-packages "$VENV"

@@ -11,6 +11,7 @@ from pathlib import Path
 from xml.sax.saxutils import escape
 
 import headless
+from ear_spatial.processing_algorithms.tutorials import TUTORIALS
 from qgis.PyQt.QtCore import QCoreApplication, QTranslator
 
 
@@ -35,6 +36,7 @@ def main(target: Path) -> None:
     for algorithm in provider.algorithms():
         algorithm.displayName(), algorithm.group(), algorithm.tags(), algorithm.shortHelpString()
     QCoreApplication.removeTranslator(recorder)
+    recorder.texts.update(tutorial.title for tutorial in TUTORIALS.values())
     for path in (Path(__file__).parent.parent / "processing_algorithms").rglob("*.py"):
         recorder.texts.update(re.findall(r'\btr\(\s*"([^"]+)"\s*\)', path.read_text(encoding="utf-8")))
     entries = (

@@ -171,6 +171,8 @@ def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:
         f"A covariate has no value on {sources.unexplained:.1%} of the ground. Each polygon's mean stood "
         "in there."
     )
-    return replace(fit, facts=facts, extremes=extremes, mentions=tuple(mentions)).noting(
+    subject = "the density of {}" if sources.are_totals else "{}"
+    effects = tuple(replace(one, response=replace(one.response, subject=subject)) for one in fit.effects)
+    return replace(fit, facts=facts, extremes=extremes, mentions=tuple(mentions), effects=effects).noting(
         [note] * (sources.unexplained > 0.001)
     )

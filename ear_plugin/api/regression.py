@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import REGRESSIONS
@@ -12,6 +14,7 @@ from ..classical.regression import SpatialRegression
 from ..lattices.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
+from ..results.effects import ODDS, Response, effects_of
 
 
 @one_blas_thread()
@@ -38,6 +41,12 @@ def fit_regression(
     """
     cases = Cases.read(values, covariates, graph.size)
     graph = cases.linked(graph, "area")
-    if REGRESSIONS.check(model) == "autologistic":
-        return regress_binary(cases, graph, level, seed, monitor)
-    return regress_gaussian(cases, graph, model, row_standardise, level, monitor)
+    is_binary = REGRESSIONS.check(model) == "autologistic"
+    found = (
+        regress_binary(cases, graph, level, seed, monitor)
+        if is_binary
+        else regress_gaussian(cases, graph, model, row_standardise, level, monitor)
+    )
+    # With a lag a covariate acts through the neighbours too, so its effect is its total impact.
+    names = [name + " (total)" * (model == "lag") for name in found.parameters]
+    return replace(found, effects=effects_of(cases.encoder, names, ODDS if is_binary else Response()))

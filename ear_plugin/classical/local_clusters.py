@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, slices
-from ..findings import Section, figure
+from ..findings import Section, counted, figure
 from ..lattices.graph import Graph
 from ..progress import Monitor
 
@@ -42,8 +42,8 @@ class LocalClusters:
     def section(self) -> Section:
         hot, cold, *odd = counts = [int(np.sum(self.classes == name)) for name in QUADRANTS]
         text = (
-            f"{hot:,} place(s) are in hot spots, {cold:,} in cold spots, and {sum(odd):,} are unlike their "
-            f"neighbours, {self.rule}."
+            f"The test finds {counted(hot, 'place')} in hot spots, {cold:,} in cold spots, and {sum(odd):,} "
+            f"unlike their neighbours, {self.rule}."
         )
         note = (
             "A significant place is the core of a cluster, which takes in its neighbours too. The "

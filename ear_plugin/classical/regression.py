@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..findings import Section
 from ..progress import QUIET, Monitor
+from ..results.effects import CovariateEffect
 from ..results.fit import Summary
 from ..results.predictions import Prediction
 from .likelihood import Maximum
@@ -30,6 +31,7 @@ class SpatialRegression:
     warnings: list[str]
     tests: MultiplierTests | None = None
     _simulator: Callable[[int, int, Monitor], Array] | None = None
+    effects: tuple[CovariateEffect, ...] = ()
 
     def simulate(self, count: int, *, seed: int = 1, monitor: Monitor = QUIET) -> Array:
         """New maps of 0 and 1 from a fitted autologistic model, as draw × site."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import ArrayLike
-from ..findings import figure
+from ..findings import between
 from ..model.encoder import Encoder
 from ..results.fit import Summary
 from ..results.predictions import tail_of
@@ -32,10 +32,7 @@ def summaries(
 
 
 def estimates_table(ours: Mapping[str, Summary], label: str, level: float) -> list[Row]:
-    rows = [
-        (name, row.mean, row.sd, f"{figure(row.lower, 4)} to {figure(row.upper, 4)}")
-        for name, row in ours.items()
-    ]
+    rows = [(name, row.mean, row.sd, between(row.lower, row.upper)) for name, row in ours.items()]
     return [("Parameter", label, "Standard error", f"{level:g}% interval"), *rows]
 
 

@@ -17,6 +17,7 @@ from ..inference import priors
 from ..inference.parameters import Space
 from .anisotropy import declare_anisotropy, metric
 from .kernel import Shape
+from .separation import lags
 from .stationary import Layout
 from .variances import declare_variances, noise_variance, range_prior
 
@@ -83,6 +84,11 @@ class SpdeModel:
             space.derive("fine_range", lambda values: values["fine_fraction"] * values["range"])
         if self.anisotropic:
             declare_anisotropy(space, "", self.layout.is_sphere)
+
+    def semivariance(self, values: Values, first: Array, second: Array) -> Array:
+        """Between the observations at each two places with nothing between them, noise included."""
+        field = self.at(values)
+        return field.nugget + field.semivariance(*lags(list((first - second).T)))
 
     def at(self, values: Values) -> Spde:
         ranges = values["range"], values.get("fine_range", values["range"])

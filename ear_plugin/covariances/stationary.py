@@ -165,6 +165,11 @@ class StationaryModel:
             3 * range_factor(smoothness) * self.layout.extent / self.layout.cell, smoothness, xx, xy, yy
         )
 
+    def semivariance(self, values: Values, first: Array, second: Array) -> Array:
+        """Between the observations at each two places, noise included."""
+        covariance, described = self.at(values), map(self.geometry.describe, (first, second))
+        return covariance.variance + covariance.noise - covariance(*self.geometry.separate(*described))
+
     def at(self, values: Values) -> Covariance:
         terms = []
         for prefix in self.prefixes:

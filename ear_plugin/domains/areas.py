@@ -13,6 +13,7 @@ from ..catalogue import AREA_MODELS
 from ..covariances.spectra import Frequencies, LatticeModel
 from ..covariances.variances import declare_variances, noise_variance
 from ..errors import InputError
+from ..findings import counted
 from ..inference.parameters import Space
 from ..latent.model import LatentModel
 from ..lattices.bases import GraphBasis, QuickProducts, site_scales
@@ -166,8 +167,10 @@ class Areas(Domain[AreaSurface]):
         facts = {
             "Model": AREA_MODELS.label(self.covariance),
             "Data": f"{eta.observed.sum():,} values in {graph.size:,} areas",
-            "Neighbours": f"{graph.link_count:,} links, {graph.component_count} component(s), "
-            f"{len(graph.islands)} island(s)",
+            "Neighbours": (
+                f"{counted(graph.link_count, 'link')}, {counted(graph.component_count, 'component')} "
+                f"and {counted(len(graph.islands), 'island')}"
+            ),
             "Solver": "exact, in the eigenbasis of the neighbour graph",
         }
         levels = np.nan_to_num(eta.matrix) * eta.encoder.is_group if eta.encoder.is_group.any() else None

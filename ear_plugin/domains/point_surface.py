@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -94,6 +94,8 @@ class PointSurface(Surface):
         return with_iid_effect(surface, inferred.gaussian.data, slice(None), inferred.noise)
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
+        if self.eta.counts is None and self.domain.surrounded is None:
+            fit = replace(fit, variogram=partial(self.domain.variogram, self.eta, self.inferred))
         return with_variogram(
             fit.noting(self.notes), self.domain.layout.on_ground(self.domain.cells[sites]), residuals
         )

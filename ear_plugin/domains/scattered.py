@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, some_of, spread_evenly
 from ..covariances.spde import SpdeModel
 from ..covariances.stationary import Layout, StationaryModel
+from ..findings import Section
 from ..inference.parameters import Space
 from ..lattices.globe import ON_SPHERE
 from ..lattices.rings import point_rings
@@ -19,6 +20,7 @@ from ..progress import Monitor
 from ..solvers.algebra import Conditional, Moments
 from ..solvers.dense_points import DensePointSolver
 from ..solvers.point_solver import PointSolver
+from .fitted_variogram import variogram_section
 from .point_surface import PointSurface
 
 FEWEST_FOR_TWO_SCALES = 200
@@ -52,6 +54,10 @@ class Scattered(Domain[PointSurface]):
 
     @abstractmethod
     def _model(self, term: Field) -> StationaryModel | SpdeModel: ...
+
+    def variogram(self, eta: LinearPredictor, inferred: Inferred) -> list[Section]:
+        rows = eta.observed
+        return variogram_section(self._model(eta.field), self.cells[rows], eta.matrix[rows], inferred)
 
     def neighbours(self, observed: Array, sites: Array) -> list[Array]:
         return point_rings(self.cells, observed, sites, self.monitor.silent())

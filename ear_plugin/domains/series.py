@@ -16,6 +16,7 @@ from .. import limits
 from ..arrays import Array, spread_evenly
 from ..catalogue import STRUCTURES
 from ..errors import InputError
+from ..findings import counted
 from ..inference import priors
 from ..inference.parameters import Space
 from ..model.design import Design
@@ -252,4 +253,4 @@ class Series(Domain[SeriesSurface]):
 
 def _described(cycle: Cycle) -> str:
     name = f"a cycle of length {cycle.period:g}" if cycle.name == "given" else f"a {cycle.name} cycle"
-    return f"{name}, with {cycle.harmonics} harmonic(s)"
+    return f"{name}, with {counted(cycle.harmonics, 'harmonic')}"

@@ -65,4 +65,18 @@ def join_fits(fits: list[Fit]) -> Fit:
     facts = dict(presence.facts)
     for name in {"Log likelihood", "AIC"} & set(facts) & set(abundance.facts):
         facts[name] = f"{facts[name]} for presence, and {abundance.facts[name]} for abundance"
-    return Fit(posterior, abundance.space, facts, notes, None, tuple(checks), criteria)
+    effects = [
+        replace(
+            one,
+            parameter=prefix + one.parameter,
+            response=replace(one.response, subject=one.response.subject.format(subject)),
+        )
+        for prefix, subject, fit in (
+            (_PRESENCE, "any {}", presence),
+            ("", "{} where there is any", abundance),
+        )
+        for one in fit.effects
+    ]
+    return Fit(
+        posterior, abundance.space, facts, notes, None, tuple(checks), criteria, effects=tuple(effects)
+    )

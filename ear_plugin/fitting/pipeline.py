@@ -10,14 +10,17 @@ import numpy as np
 
 from ..arrays import Array, Numbers, spread_evenly
 from ..catalogue import UNCERTAINTIES
+from ..findings import figure
 from ..latent.sampling import KEPT
 from ..likelihoods.counts import Counts
+from ..likelihoods.links import LogLink
 from ..likelihoods.transforms import NO_TRANSFORM, Transform
 from ..model.candidate import Candidate
 from ..model.design import Design
 from ..model.domain import AnySurface, Inferred, LinearPredictor, Model
 from ..model.observations import Observations
 from ..model.settings import Settings
+from ..results.effects import ODDS, Response, effects_of
 from ..results.extremes import Extreme, ValueChecks
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction, Prediction
@@ -32,6 +35,14 @@ from .methods import infer
 from .outliers import Trial, find_extremes
 from .transform_choice import choose_transform
 from .validation import validate
+
+_RESPONSES = {
+    "rate ratio": Response("the rate of {}", is_ratio=True),
+    "odds ratio": ODDS,
+    "ratio of means": Response(is_ratio=True),
+    None: Response("the link of {}"),
+}
+"""By the name that a family gives to the exponential of a coefficient."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +165,7 @@ def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Se
         if "AIC" in facts and not transform.is_linear:
             facts["AIC"] += ", of the transformed values: compare it only under the same transform"
     else:
-        rate = f"{observations.overall_rate:.4g} per {observations.rate_per:,.10g} unit(s) of exposure"
+        rate = f"{figure(observations.overall_rate, 4)} per {figure(observations.rate_per, 10)} of exposure"
         facts = {"Family": observations.label, **fit.facts, "Overall rate": rate}
     if observations.censored.any():
         facts["Censored"] = f"{observations.censored.sum():,} values, known only to lie within their limits"
@@ -195,6 +206,8 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
                 np.delete(x, counts.censored)
                 for x in (np.flatnonzero(counts.observed), pearson_residuals(counts, estimate))
             )
+    effects = effects_of(eta.encoder, inferred.design.names, _response(observations, counts, transform))
+    fit = replace(fit, effects=tuple(one for one in effects if one.parameter in fit.draws))
     scale = "the link" if counts else "the data" if transform.is_linear else "the transform"
     residuals = z if fit.validation is None else fit.validation.standardised
     fit = surface.checked(
@@ -202,6 +215,18 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
     )
     return FittedPart(
         fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter, sites, z
+    )
+
+
+def _response(observations: Observations, counts: Counts | None, transform: Transform) -> Response:
+    if counts is not None:
+        return _RESPONSES[counts.family.effect]
+    if transform.is_linear or isinstance(transform.link, LogLink):
+        return Response(is_ratio=not transform.is_linear)
+    values = observations.values[observations.rows]
+    # At zero a bent scale may have no slope, so the typical value is among the rest.
+    return Response(
+        link=transform.link, typical=float(np.median(values[values >= np.unique(values)[:2].max()]))
     )
 
 

@@ -11,6 +11,8 @@ from typing import Any, Callable
 import numpy as np
 from scipy import special
 
+from ..findings import figure
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -21,7 +23,7 @@ class Prior:
     quantile: Callable[[Any], Any]
 
     def __str__(self) -> str:
-        return f"{self.kind}({', '.join(f'{argument:.3g}' for argument in self.arguments)})"
+        return f"{self.kind}({', '.join(figure(argument).replace(',', '') for argument in self.arguments)})"
 
     def mapped(self, prefix: str, function: Callable[[Any], Any]) -> Prior:
         """The prior of a function of this one's value."""

@@ -83,8 +83,12 @@ class Categories(Effect):
         return cls(source, levels, counts / len(values))
 
     @property
+    def labels(self) -> list[str]:
+        return [_label(level) for level in self.levels]
+
+    @property
     def names(self) -> list[str]:
-        return [f"{self.source}={_label(level)}" for level in self.levels[1:]]
+        return [f"{self.source}={label}" for label in self.labels[1:]]
 
     @property
     def standardisation(self) -> list[tuple[float, float]]:

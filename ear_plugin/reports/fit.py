@@ -6,12 +6,14 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..arrays import Array, spread_evenly
-from ..findings import Chart, Section, Series, figure
+from ..findings import Chart, Quantity, Section, Series, between, counted, digits_between, figure, percent
 from ..progress import QUIET, Monitor
 from ..results.extremes import section_for
 from ..results.fit import Fit
 from ..results.scores import Scores, calibration_chart
+from .effects import effects_section
 from .glossary import meaning
+from .methods import methods_text
 from .page import render_page
 
 _MOST_PLOTS = 18
@@ -21,16 +23,56 @@ def render_report(
     fit: Fit, *, title: str = "EAR Spatial fit", level: float = 95, monitor: Monitor = QUIET
 ) -> str:
     """The text of a self-contained HTML file."""
-    sections = [
+    methods = Section("Methods", methods_text(fit, level, Quantity()))
+    return render_page(title, [*fit_sections(fit, level, Quantity()), methods], monitor)
+
+
+def fit_sections(fit: Fit, level: float, quantity: Quantity) -> list[Section]:
+    """What the covariates do, how far to trust the fit, and then the diagnostics."""
+    diagnostics = [
         Section("What was fitted", rows=[("", ""), *fit.facts.items(), *_matern(fit)]),
-        *([section_for(fit.extremes, fit.naming)] if fit.extremes else []),
         _convergence(fit),
         *([_validation(fit.validation, fit.validation_note)] if fit.validation is not None else []),
+        *(fit.variogram() if fit.variogram else []),
         _parameters(fit, level),
         *fit.checks,
         *([] if fit.posterior.estimates else _plots(fit)),
     ]
-    return render_page(title, sections, fit.warnings, monitor)
+    return [
+        *effects_section(fit.effects, fit.parameters(level), quantity, level),
+        _trust(fit, quantity),
+        Section("Diagnostics", parts=diagnostics),
+    ]
+
+
+def _trust(fit: Fit, quantity: Quantity) -> Section:
+    text, scores = [], fit.validation
+    if scores is not None:
+        # Twice the standard error of a coverage of 95%.
+        gap, chance = scores.coverage - 0.95, 2 * np.sqrt(0.95 * 0.05 / len(scores.observed))
+        verdict = "as they should" if abs(gap) <= max(chance, 0.01) else "so those are on the wide side"
+        verdict = "so those are too narrow" if gap < -max(chance, 0.01) else verdict
+        text.append(
+            f"When values were hidden and predicted from the rest, the typical error was "
+            f"{quantity.amount(scores.rmse)}. Guessing their mean would miss by "
+            f"{quantity.amount(float(scores.observed.std()))}. Of the hidden values, "
+            f"{percent(scores.coverage)} "
+            f"lay within their 95% intervals, {verdict}."
+        )
+    elif fit.criteria:
+        text.append(
+            "The map was not tested on hidden values. Instead, the diagnostics set the data beside data "
+            "that were simulated from the fit, and any mismatch is a warning here."
+        )
+    else:
+        text.append("The map was not tested on hidden values, so its intervals rest on the model alone.")
+    wild = sum(one.is_outlier for one in fit.extremes)
+    checks = "passed its own checks" if fit.converged else "did not pass its own checks"
+    text.append(
+        f"The computation {checks}, and set aside {counted(wild, 'value') if wild else 'no value'} as wrong."
+    )
+    parts = [section_for(fit.extremes, fit.naming)] if fit.extremes else []
+    return Section("How far can it be trusted?", text, warnings=fit.warnings, parts=parts)
 
 
 def _matern(fit: Fit) -> list[tuple[str, str]]:
@@ -60,7 +102,7 @@ def _validation(scores: Scores, note: str) -> Section:
         f"Each of {len(scores.observed):,} values was predicted from the others (leave-one-out). The "
         "typical error "
         f"(RMSE) is {figure(scores.rmse)}, against {figure(spread)} for guessing the overall mean: the model "
-        f"explains {max(explained, 0):.0%} of the variation. The 95% intervals covered "
+        f"explains {percent(max(explained, 0))} of the variation. The 95% intervals covered "
         f"{scores.coverage:.1%} of "
         f"the values. The mean absolute error is {figure(scores.mae)} and the CRPS is {figure(scores.crps)}."
     ]
@@ -87,9 +129,9 @@ def _parameters(fit: Fit, level: float) -> Section:
             spread = "fixed" if row.sd == 0 else "unknown"
             rows.append((name, row.mean, spread, "", *("" for _ in sampling), meaning(name)))
             continue
-        interval = f"{figure(row.lower, 4)} to {figure(row.upper, 4)}"
+        mean, interval = figure(row.mean, digits_between(row.lower, row.upper)), between(row.lower, row.upper)
         checks = {"R-hat": f"{row.r_hat:.3f}", "ESS": f"{row.ess:,.0f}", "MC error": figure(row.mc_error, 2)}
-        rows.append((name, row.mean, figure(row.sd), interval, *map(checks.get, sampling), meaning(name)))
+        rows.append((name, mean, figure(row.sd), interval, *map(checks.get, sampling), meaning(name)))
     return Section("Parameters", rows=rows)
 
 

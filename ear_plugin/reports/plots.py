@@ -13,7 +13,7 @@ from ..findings import Chart, Series
 
 _COLOURS = ("#1f6f8b", "#e07b39", "#5b9a4b", "#9b59a6", "#b5443c", "#7a6a53", "#3f4f9f")
 _GREY = "#666"
-_LETTER, _LINE = 6.2, 15
+LETTER, LINE = 6.2, 15
 """The mean width of a character, and the height of a line, in the units of the drawing."""
 
 
@@ -49,14 +49,14 @@ class _Axis:
         step, power = factor * 10.0**power, power + (factor == 10)
         values = [step * x for x in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
         largest = max(abs(self.low), abs(self.high))
-        if not 1e-4 < largest < 1e8:
+        if not 1e-6 < largest < 1e8:
             digits = min(max(math.floor(math.log10(largest)) - power, 0), 12)
             return {x: f"{x:.{digits}e}" if x else "0" for x in values}
-        # A year takes no separator.
-        return {x: f"{x:{',' * (largest >= 1e4)}.{max(-power, 0)}f}" for x in values}
+        are_years = self.low > 1500 and self.high < 2200
+        return {x: f"{x:{',' * (not are_years)}.{max(-power, 0)}f}" for x in values}
 
 
-def _text(x: float, y: float, words: str, attributes: str = "") -> str:
+def svg_text(x: float, y: float, words: str, attributes: str = "") -> str:
     return f'<text x="{x:.1f}" y="{y:.1f}"{attributes}>{escape(words)}</text>'
 
 
@@ -107,29 +107,29 @@ def _legend(chart: Chart, width: float, top: float) -> tuple[list[str], float]:
     parts, x = list[str](), math.inf
     for series, colour in zip(chart.series, _colours(chart)):
         if series.label:
-            length = 24 + _LETTER * len(series.label)
-            x, top = (x, top) if x + length <= width else (2, top + _LINE)
+            length = 24 + LETTER * len(series.label)
+            x, top = (x, top) if x + length <= width else (2, top + LINE)
             mark = f'<path d="M{x:.1f},{top - 4:.1f}h12" stroke="{colour}" stroke-width="4"/>'
-            parts, x = [*parts, mark, _text(x + 16, top, series.label)], x + length
+            parts, x = [*parts, mark, svg_text(x + 16, top, series.label)], x + length
     return parts, top
 
 
 def _shortened(words: str, width: float) -> str:
-    most = int(width / _LETTER)
+    most = int(width / LETTER)
     return words if len(words) <= most else words[: most - 1] + "…"
 
 
 def draw(chart: Chart, *, small: bool = False) -> str:
     width, height = (300, 190) if small else (400, 280)
-    legend, top = _legend(chart, width, _LINE)
+    legend, top = _legend(chart, width, LINE)
     heights = [one.y for one in chart.series] + [one.upper for one in chart.series if one.upper is not None]
     up = _Axis.around(heights + [0] * any(one.kind == "bars" for one in chart.series))
     rows = up.ticks(5 if small else 7)
-    left = 10 + _LINE * bool(chart.y_label) + _LETTER * max(map(len, rows.values()), default=0)
-    right, bottom = width - 20, height - 22 - _LINE * bool(chart.x_label)
+    left = 10 + LINE * bool(chart.y_label) + LETTER * max(map(len, rows.values()), default=0)
+    right, bottom = width - 20, height - 22 - LINE * bool(chart.x_label)
     across = _Axis.around([one.x for one in chart.series]).placed(left, right)
     widest = max(map(len, across.ticks(7).values()), default=0)
-    columns = across.ticks(int(np.clip((right - left) / (_LETTER * widest + 12), 3, 7)))
+    columns = across.ticks(int(np.clip((right - left) / (LETTER * widest + 12), 3, 7)))
     up, middle = up.placed(bottom, top + 10), ' text-anchor="middle"'
     frame = f"M{left:.1f},{top + 10}V{bottom}H{right}"
     frame += "".join(f"M{left:.1f},{y:.1f}h-4" for y in up(list(rows)))
@@ -137,13 +137,13 @@ def draw(chart: Chart, *, small: bool = False) -> str:
     upright = middle + ' transform="rotate(-90)"'
     parts = [
         f"<title>{escape(chart.title)}</title>",
-        _text(2, _LINE - 2, _shortened(chart.title, width / 1.25), ' font-size="13" font-weight="600"'),
+        svg_text(2, LINE - 2, _shortened(chart.title, width / 1.25), ' font-size="13" font-weight="600"'),
         *legend,
         *(_marks(series, across, up, colour) for series, colour in zip(chart.series, _colours(chart))),
         f'<path d="{frame}" fill="none" stroke="{_GREY}"/>',
-        *(_text(left - 6, up(y)[0] + 4, words, ' text-anchor="end"') for y, words in rows.items()),
-        *(_text(across(x)[0], bottom + _LINE, words, middle) for x, words in columns.items()),
-        _text((left + right) / 2, height - 6, _shortened(chart.x_label, right - left), middle),
-        _text(-(top + 10 + bottom) / 2, 11, _shortened(chart.y_label, bottom), upright),
+        *(svg_text(left - 6, up(y)[0] + 4, words, ' text-anchor="end"') for y, words in rows.items()),
+        *(svg_text(across(x)[0], bottom + LINE, words, middle) for x, words in columns.items()),
+        svg_text((left + right) / 2, height - 6, _shortened(chart.x_label, right - left), middle),
+        svg_text(-(top + 10 + bottom) / 2, 11, _shortened(chart.y_label, bottom), upright),
     ]
     return f'<svg role="img" viewBox="0 0 {width} {height}" font-size="11">{"".join(parts)}</svg>'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Callable
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..arrays import Array
 from ..findings import Section
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
+from .effects import CovariateEffect
 from .extremes import Extreme, Mention, Naming, ValueChecks, by_index, warnings_for
 from .predictions import Prediction, tail_of
 from .scores import Scores
@@ -47,6 +49,9 @@ class Fit:
     naming: Naming = field(default=by_index)
     validation_note: str = ""
     mentions: tuple[Mention, ...] = ()
+    effects: tuple[CovariateEffect, ...] = ()
+    variogram: Callable[[], list[Section]] | None = None
+    """Drawn only if a report asks for it."""
 
     @property
     def draws(self) -> dict[str, Array]:

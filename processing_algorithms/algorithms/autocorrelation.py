@@ -6,13 +6,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
+from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.fields import covariate_fields, read_cases, row_standardise
-from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
+from ..layers.styles import Style
+from ..layers.tables import Column
 from ..outputs import fits
+from ..reporting.places import Places
+from ..reporting.writing import write_report
 
 
 class Autocorrelation(Algorithm):
@@ -20,6 +25,7 @@ class Autocorrelation(Algorithm):
     title = "Test for clustering (Moran's I)"
     section = "explore"
     keywords = "moran,geary,autocorrelation,clustering,dependence,residuals,test"
+    method = "tested for spatial autocorrelation"
     guide = (
         "Tests whether neighbours have similar values, with Moran's I and Geary's C.\n"
         "Use it before smoothing, or with covariates to test the residuals of a regression. "
@@ -45,9 +51,10 @@ class Autocorrelation(Algorithm):
     def execute(self, job: Job) -> None:
 
         features, values, covariates = read_cases(job)
+        graph = build_graph(job, features, job.monitor.span(0.03, 0.3))
         found = ear_plugin.measure_autocorrelation(
             values,
-            build_graph(job, features, job.monitor.span(0.03, 0.3)),
+            graph,
             covariates=covariates,
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             permutations=job.get("Int", "PERMUTATIONS"),
@@ -63,4 +70,17 @@ class Autocorrelation(Algorithm):
             GEARY_P=geary.p,
             GEARY_VARIANCE=geary.variance,
         )
-        fits.write_report(job, [found.section()], found.warnings)
+        tested = f" of the residuals on {', '.join(covariates)}" * bool(covariates)
+        method = (
+            f"Moran's I and Geary's C{tested} were tested analytically and by "
+            f"{job.get('Int', 'PERMUTATIONS'):,} permutations, "
+            f"with two-sided p-values. {neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE'))}"
+        )
+        sections, measured = [found.section()], Column("", values, style=Style("mean", job.quantity.name))
+        write_report(
+            job,
+            sections,
+            found.warnings,
+            method,
+            lambda: [Section("", maps=Places(job, features).maps([measured])), *sections],
+        )

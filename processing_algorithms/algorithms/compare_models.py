@@ -20,6 +20,7 @@ from ..layers.tables import Column
 from ..layers.vector import has_polygons
 from ..outputs import fits
 from ..outputs.rates import family_options, family_parameters
+from ..reporting.writing import write_report
 
 
 class CompareModels(Algorithm):
@@ -27,6 +28,7 @@ class CompareModels(Algorithm):
     title = "Compare models"
     section = "explore"
     keywords = "cross-validation,validate,compare,accuracy,rmse,crps,idw,calibration,blocks"
+    method = "predicted by each model in cross-validation"
     guide = (
         "Hides part of the data in turn, and scores how well each model predicts it.\n"
         "The baseline is inverse distance weighting for points, and a model with no spatial part "
@@ -93,13 +95,25 @@ class CompareModels(Algorithm):
             settings=job.settings(0.03, 0.95),
         )
         columns = [
-            Column(key, [getattr(scores, key) for scores in found.scores.values()])
-            for key in ("rmse", "mae", "crps", "coverage")
+            Column(key, [getattr(scores, key) for scores in found.scores.values()], alias=alias)
+            for key, alias in (
+                ("rmse", "RMSE"),
+                ("mae", "MAE"),
+                ("crps", "CRPS"),
+                ("coverage", "95% coverage"),
+            )
         ]
         job.outputs.table(
             "OUTPUT",
-            [Column("model", list(found.scores), "text"), *columns],
-            f"{job.text('FIELD')} model scores",
+            [Column("model", list(found.scores), "text", alias="Model"), *columns],
+            f"{job.quantity.name} model scores",
         )
         fits.write_convergence(job, found.fits)
-        fits.write_report(job, found.sections, found.warnings)
+        method = (
+            f"The values were split at random into {job.get('Int', 'FOLDS')} "
+            f"folds{', by spatial blocks' * job.get('Boolean', 'SPATIAL_BLOCKS')}, and each "
+            "model was fitted afresh without each fold. Models were ranked by the continuous ranked "
+            "probability score "
+            "(CRPS), and the best was set beside each other by a paired t-test."
+        )
+        write_report(job, found.sections, found.warnings, method)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,8 @@ from ..layers.projections import projection_of
 from ..layers.raster import RasterSource
 from ..layers.vector import Features
 from ..outputs import fits, surfaces
+from ..reporting.answers import in_places, of_surface
+from ..reporting.places import Places
 
 
 class Downscale(Algorithm):
@@ -37,6 +40,8 @@ class Downscale(Algorithm):
         "downscale,disaggregate,areal interpolation,area weighting,dasymetric,change of support,reaggregate,"
         "pycnophylactic,area-to-point,boundaries,census"
     )
+    page = "downscaling"
+    method = "downscaled by area-to-point kriging"
     guide = (
         "Takes values on polygons to a raster, and to other polygons, with their uncertainty.\n"
         "Use it to bring districts to tracts, catchments or a grid. The estimates within each "
@@ -80,17 +85,20 @@ class Downscale(Algorithm):
             least=0,
         )
         yield from p.advanced(
+            fits.threshold(),
             class_rasters(),
             fits.transform(default="auto"),
             *fits.summary_parameters(),
             *fits.sampling_parameters(),
         )
         yield from surfaces.raster_outputs()
-        yield p.vector_output(
-            "OUTPUT_TARGETS",
-            "Estimates in the target polygons",
-            "Made whenever there are targets.",
-            usual=False,
+        yield from p.advanced(
+            p.vector_output(
+                "OUTPUT_TARGETS",
+                "Estimates in the target polygons",
+                "Made whenever there are targets.",
+                usual=False,
+            )
         )
         yield from fits.fit_outputs()
 
@@ -101,7 +109,8 @@ class Downscale(Algorithm):
         features = job.features(
             "INPUT", only=[field], limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02)
         )
-        job.subject, job.rows, crs = f"{field} in {features.name}", features.located_ids, features.crs
+        job.study(job.label("FIELD"), features.name)
+        job.rows, crs, quantity = features.located_ids, features.crs, job.quantity
         for layer in (features, *([] if targets is None else [targets])):
             if not layer.has_polygons:
                 raise InputError(f"{layer.name} has no polygons. For points, use Krige points.")
@@ -124,7 +133,12 @@ class Downscale(Algorithm):
         )
         covariates.warn_of_faults(job)
         grid = _grid(job, polygons.corners, len(shapes), crs, weight)
-        rasters = surfaces.Surfaces(job, grid, field, precise=surfaces.needs_precision(values))
+        in_cells = (
+            replace(quantity, unit=f"{quantity.unit} per cell".strip())
+            if job.choice("QUANTITY") == "total"
+            else quantity
+        )
+        rasters = surfaces.Surfaces(job, grid, precise=surfaces.needs_precision(values), quantity=in_cells)
         samplers = covariates.keywords(
             {name: partial(one.sample, crs=crs) for name, one in covariates.sources.items()}
         )
@@ -144,13 +158,22 @@ class Downscale(Algorithm):
             settings=job.settings(0.02, 0.92),
         )
         rasters.write(found.surface)
+        findings = []
         if targets is not None and found.targets is not None:
             own = _own_values(targets, field)
             columns = surfaces.prediction_columns(job, found.targets, own)
             job.outputs.features(
-                "OUTPUT_TARGETS", targets, columns, f"{field} in {targets.name}", job.monitor.span(0.92, 0.96)
+                "OUTPUT_TARGETS",
+                targets,
+                columns,
+                f"{quantity.name} in {targets.name}",
+                job.monitor.span(0.92, 0.96),
             )
-        fits.write_fit(job, found.fit.noting_negative(int(np.count_nonzero(found.surface.mean < 0))))
+            findings.append(partial(in_places, Places(job, targets), found.targets, columns))
+        fit = found.fit.noting_negative(int(np.count_nonzero(found.surface.mean < 0)))
+        fits.write_fit(
+            job, fit, lambda: of_surface(job, rasters.overview, others=[make() for make in findings])
+        )
 
 
 def _own_values(targets: Features, field: str) -> Array | None:

@@ -17,6 +17,8 @@ class FillGaps(Algorithm):
     key = "fillgaps"
     title = "Fill gaps in raster"
     keywords = "fill,gaps,nodata,holes,voids,clouds,missing,inpaint,interpolate,raster"
+    page = "gap-filling"
+    method = "kriged to fill the gaps"
     guide = (
         "Predicts the NoData cells of a raster, and maps how sure each is.\n"
         "Use it for clouds, voids and dropped lines. Cells with a value keep it, with an SD of 0. The "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class KrigePoints(Algorithm):
     keywords = (
         "kriging,interpolate,interpolation,surface,samples,geostatistics,gaussian process,matern,bayesian"
     )
+    page = "kriging"
+    method = "interpolated by kriging"
     guide = (
         "Interpolates measurements at points to a raster, with a map of its uncertainty.\n"
         "Use it for samples, gauges or stations. There is no variogram to fit: the range, smoothness, noise "
@@ -63,12 +66,14 @@ class KrigePoints(Algorithm):
             "Value",
             "The field to interpolate. Empty values are left out. Limits and ranges are fine.",
         )
-        yield fits.transform()
+        yield surfaces.mask()
+        yield fits.threshold()
         yield from family_parameters()
         yield covariate_rasters()
         yield barriers_parameter()
         yield from output_grid_parameters()
         yield from p.advanced(
+            fits.transform(),
             class_rasters(),
             covariate_fields(
                 "Fields that help explain the value, which the target points must have too. No "
@@ -139,7 +144,8 @@ class KrigePoints(Algorithm):
             limit=limits.POINTS,
             monitor=job.monitor.span(0, 0.04),
         ).by_vertex(limits.POINTS, job.monitor.span(0.04, 0.05))
-        job.subject, job.rows = f"{field} in {features.name}", features.located_ids
+        job.study(job.label("FIELD"), features.name)
+        job.rows = features.located_ids
         values, rasters = read_readings(job, features), CovariateRasters.read(job)
         locator = Locator(job, features.crs, rasters)
         projection = projection_of(features)
@@ -183,4 +189,8 @@ class KrigePoints(Algorithm):
         negative = maps.write(kriging, barriers.land, job.monitor.span(split, 0.98).stage("Making the maps"))
         write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
-        fits.write_fit(job, kriging.fit.noting_negative(negative))
+        fits.write_fit(
+            job,
+            kriging.fit.noting_negative(negative),
+            partial(maps.answer, features.points[np.isfinite(values.typical)]),
+        )

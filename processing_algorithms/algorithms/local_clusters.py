@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from ... import ear_plugin
@@ -11,10 +12,13 @@ from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.fields import read_input, row_standardise
-from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
 from ..layers.styles import Style
 from ..layers.tables import Column
 from ..outputs import fits
+from ..reporting.answers import of_clusters
+from ..reporting.places import Places, name_field
+from ..reporting.writing import write_report
 
 
 class LocalClusters(Algorithm):
@@ -22,6 +26,7 @@ class LocalClusters(Algorithm):
     title = "Map clusters (local Moran, Gi*)"
     section = "explore"
     keywords = "lisa,local moran,getis,ord,gi*,hot spot,cold spot,cluster,outlier,geoda,anselin"
+    method = "tested for local clusters"
     guide = (
         "Maps hot spots, cold spots and places that are unlike their neighbours.\n"
         "It gives local Moran's I and Getis and Ord's Gi*, tests them by permutation, and allows for "
@@ -35,6 +40,7 @@ class LocalClusters(Algorithm):
         yield p.field("FIELD", "Value", "The field to test. Empty values are left out.")
         yield from neighbour_parameters()
         yield from p.advanced(
+            name_field(),
             p.number(
                 "SIGNIFICANCE",
                 "Significance level",
@@ -67,10 +73,15 @@ class LocalClusters(Algorithm):
         yield p.result("SIGNIFICANT", "Number of significant places")
 
     def execute(self, job: Job) -> None:
-        features, field = read_input(job), job.text("FIELD")
+        features = read_input(job)
+        values, places = (
+            features.numbers(job.text("FIELD"))[features.located],
+            Places(job, features, job.text("NAME_FIELD")),
+        )
+        graph = build_graph(job, features, job.monitor.span(0.03, 0.3))
         found = ear_plugin.find_local_clusters(
-            features.numbers(field)[features.located],
-            build_graph(job, features, job.monitor.span(0.03, 0.3)),
+            values,
+            graph,
             permutations=job.get("Int", "PERMUTATIONS"),
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             significance=job.get("Double", "SIGNIFICANCE"),
@@ -81,14 +92,25 @@ class LocalClusters(Algorithm):
         classes, quadrants = (
             [word or None for word in words.tolist()] for words in (found.classes, found.quadrants)
         )
+        clusters = Column("ear_class", classes, "text", Style("clusters", "Clusters", first=True))
         columns = [
             Column("ear_lisa", found.moran, style=Style("diverging", "Local Moran's I")),
             Column("ear_gi", found.getis_ord, style=Style("surprise", "Gi* z-score")),
-            Column("ear_p", found.p),
-            Column("ear_q", found.q),
-            Column("ear_class", classes, "text", Style("clusters", "Clusters", first=True)),
-            Column("ear_quad", quadrants, "text"),
+            Column("ear_p", found.p, alias="p-value"),
+            Column("ear_q", found.q, alias="False discovery rate"),
+            clusters,
+            Column("ear_quad", quadrants, "text", alias="Quadrant"),
         ]
-        job.outputs.features("OUTPUT", features, columns, f"{field} clusters", job.monitor.span(0.85, 0.96))
+        job.outputs.features(
+            "OUTPUT", features, columns, f"{job.quantity.name} clusters", job.monitor.span(0.85, 0.96)
+        )
         job.outputs.results["SIGNIFICANT"] = found.significant
-        fits.write_report(job, [found.section()], found.warnings)
+        method = (
+            f"Local Moran's I and Gi* were tested by {job.get('Int', 'PERMUTATIONS'):,} conditional "
+            "permutations, with two-sided "
+            f"p-values, {found.rule}. {neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE'))}"
+        )
+        section = found.section()
+        write_report(
+            job, [section], found.warnings, method, partial(of_clusters, places, values, clusters, section)
+        )

@@ -15,6 +15,7 @@ from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.keys import exact_key
+from ..layers.styles import Style
 from ..layers.tables import Column
 
 
@@ -70,10 +71,10 @@ class Neighbours(Algorithm):
         ends = [QgsPointXY(x, y) for x, y in features.points.tolist()]
         lines = ((QgsGeometry.fromPolylineXY([ends[a], ends[b]]), list[Any]()) for a, b in zip(first, second))
         columns = [
-            Column("from_id", ids[rows[first]], "text"),
-            Column("to_id", ids[rows[second]], "text"),
-            Column("weight", weights),
-            Column("component", graph.components[first] + 1, "int"),
+            Column("from_id", ids[rows[first]], "text", alias="From"),
+            Column("to_id", ids[rows[second]], "text", alias="To"),
+            Column("weight", weights, style=Style("outline", "Weight")),
+            Column("component", graph.components[first] + 1, "int", alias="Component"),
         ]
         job.outputs.layer(
             "OUTPUT",
@@ -87,7 +88,7 @@ class Neighbours(Algorithm):
         )
         if job.outputs.wants("OUTPUT_ISLANDS"):
             alone = [(features.geometries[row], features.rows[row]) for row in rows[graph.islands]]
-            marks = [Column("ear_island", np.ones(len(alone), dtype=int), "int")]
+            marks = [Column("ear_island", np.ones(len(alone), dtype=int), "int", alias="Island")]
             job.outputs.layer(
                 "OUTPUT_ISLANDS",
                 features.fields,

@@ -8,14 +8,17 @@ from typing import Any
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.fields import covariate_fields, read_cases, row_standardise
-from ..inputs.graphs import build_graph, neighbour_parameters
+from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
 from ..layers.tables import Column
 from ..outputs import fits, surfaces
+from ..reporting.places import Places
+from ..reporting.writing import write_report
 
 _TESTS = ("error", "lag", "robust_error", "robust_lag")
 
@@ -29,6 +32,7 @@ class Regression(Algorithm):
         "likelihood,econometrics,impacts,"
         "lagrange multiplier,autologistic,logistic,geoda"
     )
+    method = "regressed on the covariates with spatial dependence"
     guide = (
         "Estimates the effects of covariates when neighbours are alike, by maximum likelihood.\n"
         "The report sets the result beside ordinary least squares, and its Lagrange multiplier tests "
@@ -53,6 +57,7 @@ class Regression(Algorithm):
         yield from p.advanced(
             row_standardise(),
             *neighbour_parameters(),
+            fits.threshold(),
             *fits.summary_parameters(),
             p.number(
                 "REALISATIONS",
@@ -68,7 +73,7 @@ class Regression(Algorithm):
         yield p.vector_output(
             "OUTPUT", "Fitted areas", "The input with the fitted values and the residuals added."
         )
-        yield fits.parameters_output()
+        yield from p.advanced(fits.parameters_output())
         yield fits.report_output()
         yield from (
             p.result("RHO", "Spatial dependence (ψ for EAR)"),
@@ -85,9 +90,10 @@ class Regression(Algorithm):
         if count and job.choice("MODEL") != "autologistic":
             raise InputError("Only the autologistic model gives realisations. Set their number to 0.")
         features, values, covariates = read_cases(job, limits.AREAS)
+        graph = build_graph(job, features, job.monitor.span(0.03, 0.2))
         found = ear_plugin.fit_regression(
             values,
-            build_graph(job, features, job.monitor.span(0.03, 0.2)),
+            graph,
             covariates=covariates,
             model=job.choice("MODEL"),
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
@@ -97,16 +103,19 @@ class Regression(Algorithm):
         )
         columns = [
             *surfaces.prediction_columns(job, found.prediction, values),
-            Column("ear_fixed", found.fixed),
+            Column("ear_fixed", found.fixed, alias="From the covariates alone"),
         ]
         if count:
             draws = found.simulate(count, seed=job.get("Int", "SEED"), monitor=job.monitor.silent())
-            columns += [Column(f"ear_sim{number}", draw) for number, draw in enumerate(draws, 1)]
+            columns += [
+                Column(f"ear_sim{number}", draw, alias=f"Realisation {number}")
+                for number, draw in enumerate(draws, 1)
+            ]
         if found.tests is not None:
             job.outputs.results.update({f"LM_{name.upper()}": getattr(found.tests, name) for name in _TESTS})
             job.say(found.tests.verdict)
         job.outputs.features(
-            "OUTPUT", features, columns, f"{job.text('FIELD')} regression", job.monitor.span(0.9, 0.96)
+            "OUTPUT", features, columns, f"{job.quantity.name} regression", job.monitor.span(0.9, 0.96)
         )
         job.outputs.results.update(
             RHO=float(found.maximum.parameters[0]),
@@ -114,4 +123,29 @@ class Regression(Algorithm):
             AIC=found.maximum.aic,
         )
         fits.write_parameters(job, found.parameters)
-        fits.write_report(job, found.sections, found.warnings)
+        _report(job, found, Places(job, features), columns, graph)
+
+
+def _report(job: Job, found: Any, places: Places, columns: list[Column], graph: ear_plugin.Graph) -> None:
+    from ...ear_plugin.reports.effects import effects_section
+
+    model, level = job.choice("MODEL"), job.get("Double", "LEVEL")
+    is_binary, sources = model == "autologistic", ", ".join(job.fields("COVARIATES"))
+    method = (
+        f"The {catalogue.REGRESSIONS.label(model)} model, with {sources or 'an intercept alone'}, was "
+        f"fitted by {'Monte Carlo ' * is_binary}maximum "
+        f"likelihood, with {level:g}% Wald intervals. "
+        f"{neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE') and not is_binary)}"
+    )
+
+    def shown() -> list[Section]:
+        maps = places.maps(
+            [one for one in columns if one.name in ("ear_mean", "ear_sd", "ear_resid", "ear_exceed")]
+        )
+        return [
+            Section("", maps=maps),
+            *effects_section(found.effects, found.parameters, job.quantity, level),
+            *found.sections,
+        ]
+
+    write_report(job, found.sections, found.warnings, method, shown)

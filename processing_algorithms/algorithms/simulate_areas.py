@@ -47,7 +47,7 @@ class SimulateAreas(Algorithm):
         )
         columns = [
             Column("ear_sim", first, style=Style("mean", "Simulated value")),
-            *(Column(f"ear_sim{n}", field) for n, field in enumerate(rest, 2)),
+            *(Column(f"ear_sim{n}", field, alias=f"Realisation {n}") for n, field in enumerate(rest, 2)),
         ]
         job.outputs.features(
             "OUTPUT", features, columns, f"{features.name} simulated", job.monitor.span(0.8, 1)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
@@ -22,12 +25,16 @@ from ..inputs.measurements import (
 )
 from ..outputs import fits
 from ..outputs.rates import family_options, family_parameters, outcome_columns
+from ..reporting.answers import of_areas
+from ..reporting.places import Places, name_field
 
 
 class SmoothAreas(Algorithm):
     key = "smoothareas"
     title = "Smooth areas and rates"
     keywords = "smooth,polygons,small area,disease mapping,rates,relative risk,car,bym2,leroux,bayesian"
+    page = "disease-mapping"
+    method = "smoothed over neighbouring areas"
     guide = (
         "Steadies noisy values in polygons by borrowing from their neighbours.\n"
         "Use it for one value per area, such as prices or survey means. Areas with no value are predicted.\n"
@@ -46,9 +53,11 @@ class SmoothAreas(Algorithm):
         yield p.field(
             "FIELD", "Value", "The field to smooth. Empty values are predicted. Limits and ranges are fine."
         )
-        yield from family_parameters()
+        yield from family_parameters(for_rates=True)
         yield covariate_fields()
+        yield fits.threshold()
         yield from p.advanced(
+            name_field(),
             p.choice(
                 "MODEL",
                 "Model",
@@ -73,7 +82,7 @@ class SmoothAreas(Algorithm):
 
     def execute(self, job: Job) -> None:
         features = read_input(job, limits.AREAS)
-        values = read_readings(job, features)
+        values, places = read_readings(job, features), Places(job, features, job.text("NAME_FIELD"))
         covariates = features.covariates(job.fields("COVARIATES"), features.located)
         exposure = features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
@@ -88,8 +97,11 @@ class SmoothAreas(Algorithm):
             **measurement_options(job, features),
         )
         columns = outcome_columns(job, result.prediction, values.measured, exposure)
+        shown = "smoothed" if exposure is None or job.choice("FAMILY") == "gaussian" else "relative risk"
         job.outputs.features(
-            "OUTPUT", features, columns, f"{job.text('FIELD')} smoothed", job.monitor.span(0.9, 0.96)
+            "OUTPUT", features, columns, f"{job.quantity.name} {shown}", job.monitor.span(0.9, 0.96)
         )
         write_checks(job, features, result.fit)
-        fits.write_fit(job, result.fit)
+        trusted = np.delete(values.typical, [one.index for one in result.fit.extremes if one.is_outlier])
+        answer = partial(of_areas, places, result.prediction, columns, float(np.nanmean(trusted)))
+        fits.write_fit(job, result.fit, answer, partial(places.name, with_id=True))

@@ -16,6 +16,8 @@ class SmoothRaster(Algorithm):
     key = "smoothraster"
     title = "Smooth raster"
     keywords = "smooth,denoise,noise,filter,raster,image,speckle,bayesian"
+    page = "gap-filling"
+    method = "smoothed"
     guide = (
         "Removes the noise from a raster, and maps how sure the result is.\n"
         "There is no window size to choose: the strength of the smoothing is learned from the data. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..inputs.series import series_options, series_parameters
 from ..layers.tables import Column
 from ..outputs import fits, series, surfaces
 from ..outputs.rates import family_options, family_parameters
+from ..reporting.places import Places
 
 
 class SpaceTimeAreas(Algorithm):
@@ -26,6 +28,8 @@ class SpaceTimeAreas(Algorithm):
     title = "Trends in areas"
     section = "time"
     keywords = "trend,time series,space-time,spatiotemporal,panel,forecast,change,polygons,years,rates"
+    page = "trends"
+    method = "modelled over space and time"
     guide = (
         "Shows where values in polygons are rising or falling, and how sure that is.\n"
         "Give a table with a row per area and time, a layer that holds such rows itself, or a "
@@ -64,7 +68,7 @@ class SpaceTimeAreas(Algorithm):
             "Such as pop2010 and pop2020. The times are read from the names.",
             many=True,
         )
-        yield from family_parameters(field=p.either_field)
+        yield from family_parameters(field=p.either_field, for_rates=True)
         yield from p.advanced(
             p.either_field(
                 "COVARIATES",
@@ -92,8 +96,8 @@ class SpaceTimeAreas(Algorithm):
         job.outputs.features(
             "OUTPUT",
             areas,
-            series.trend_columns(trends, data.axis),
-            f"{job.subject}: trend",
+            series.trend_columns(job, trends, data.axis),
+            f"{job.quantity.name} trend",
             job.monitor.span(0.9, 0.92),
         )
         if job.outputs.wants("OUTPUT_SERIES"):
@@ -102,7 +106,10 @@ class SpaceTimeAreas(Algorithm):
             raw[: len(data.times)] = (
                 options["rate_per"] * data.values.measured / exposure if is_rate else data.values.measured
             )
-            columns = [*surfaces.prediction_columns(job, trends.series, raw), Column("ear_raw", raw)]
+            columns = [
+                *surfaces.prediction_columns(job, trends.series, raw),
+                Column("ear_raw", raw, alias="As observed"),
+            ]
             series.write_series(
                 job,
                 "OUTPUT_SERIES",
@@ -115,4 +122,7 @@ class SpaceTimeAreas(Algorithm):
             )
         names = areas.column(job.text("ID_FIELD"))
         places = len(areas.located), lambda place: f"area {names[areas.located[place]]}"
-        series.write_series_fit(job, trends.fit, data.axis, data.times, trends.series.mean, places)
+        answer = partial(
+            series.places_answer, Places(job, areas, fallback=job.text("ID_FIELD")), trends, data.axis
+        )
+        series.write_series_fit(job, trends.fit, answer, data.axis, data.times, trends.series.mean, places)

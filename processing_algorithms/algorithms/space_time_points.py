@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from ..layers.projections import projection_of
 from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
 from ..outputs.rates import family_options, family_parameters
+from ..reporting.places import Places
+from ..reporting.writing import Sections
 
 if TYPE_CHECKING:
     from ...ear_plugin import Trends
@@ -50,6 +53,8 @@ class SpaceTimePoints(Algorithm):
     keywords = (
         "trend,time series,space-time,spatiotemporal,kriging,stations,monitoring,sensors,forecast,points"
     )
+    page = "trends"
+    method = "kriged over space and time"
     guide = (
         "Kriges repeated measurements at fixed stations to a map for each time, and maps the trend.\n"
         "Give a point for each measurement, with its time. Points at the same place are one "
@@ -63,6 +68,7 @@ class SpaceTimePoints(Algorithm):
         yield p.layer("INPUT", "Measurements", "A point per station and time.", compat.POINTS)
         yield p.field("FIELD", "Value", "The field to interpolate. Empty values are left out.")
         yield p.field("TIME_FIELD", "Time", "Years, numbers or dates.")
+        yield surfaces.mask()
         yield from family_parameters(optional=True)
         yield covariate_rasters()
         yield from output_grid_parameters()
@@ -80,11 +86,8 @@ class SpaceTimePoints(Algorithm):
             limit=limits.STATION_ROWS,
             monitor=job.monitor.span(0, 0.03),
         )
-        job.subject, projection, rows = (
-            f"{field} in {features.name}",
-            projection_of(features),
-            features.located,
-        )
+        job.study(job.label("FIELD"), features.name)
+        projection, rows = projection_of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
         places, (axis, times) = places.ravel(), TimeAxis.read([stamps[row] for row in rows])
@@ -118,16 +121,17 @@ class SpaceTimePoints(Algorithm):
             covariates, monitor = rasters.at(points, features.crs), job.monitor.span(start, end)
             return kriging.predict(points, covariates=covariates, monitor=monitor)
 
-        means = np.zeros(0)
+        means, answers = np.zeros(0), list[Sections]()
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = output.cells(output.grid.whole)
             output.check_covered(where.sum())
             job.monitor.stage("Making the maps")
             trends = predict(centres, 0.7, 0.9)
             means = trends.series.mean
-            series.write_trend_rasters(
-                job, trends, panel.axis, output.grid, field, surfaces.needs_precision(readings.typical), where
+            overview = series.write_trend_rasters(
+                job, trends, panel.axis, output.grid, surfaces.needs_precision(readings.typical), where
             )
+            answers.append(partial(series.raster_answer, job, trends, panel.axis, overview, stations))
             surfaces.count_unfilled(
                 job,
                 {
@@ -139,9 +143,10 @@ class SpaceTimePoints(Algorithm):
             layer, points = targets
             trends = predict(points, 0.9, 0.92)
             means = np.append(means, trends.series.mean)
+            answers.append(partial(series.places_answer, Places(job, layer), trends, panel.axis))
             constant = [
-                replace(column, values=np.tile(column.values, steps), style=None)
-                for column in series.trend_columns(trends, panel.axis)
+                replace(column, values=np.tile(column.values, steps), style=None, alias=column.heading)
+                for column in series.trend_columns(job, trends, panel.axis)
             ]
             columns = [*surfaces.prediction_columns(job, trends.series), *constant]
             series.write_series(
@@ -155,4 +160,6 @@ class SpaceTimePoints(Algorithm):
                 columns,
             )
         named = len(stations), lambda place: "the station at {:.10g}, {:.10g}".format(*stations[place])
-        series.write_series_fit(job, kriging.fit, panel.axis, panel.times, means, named)
+        series.write_series_fit(
+            job, kriging.fit, answers[0] if answers else list, panel.axis, panel.times, means, named
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class SpaceTimeRaster(Algorithm):
     title = "Trends in a raster stack"
     section = "time"
     keywords = "trend,time series,space-time,spatiotemporal,stack,bands,ndvi,forecast,change,raster,gaps"
+    page = "trends"
+    method = "modelled over space and time"
     guide = (
         "Shows where a stack of rasters is rising or falling, and how sure that is.\n"
         "Give one raster with a band per time, or a raster for each date. Each cell borrows from its "
@@ -52,8 +55,8 @@ class SpaceTimeRaster(Algorithm):
             "Years or dates, one per band or raster, with commas between. By default they are read from the "
             "file's time coordinate or the names.",
         )
-        yield covariate_rasters()
         yield surfaces.mask()
+        yield covariate_rasters()
         kinds = "Gaussian for measurements, Hurdle gamma for amounts that are often zero, Beta for cover."
         yield from p.advanced(
             class_rasters(), p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES, optional=True)
@@ -65,7 +68,6 @@ class SpaceTimeRaster(Algorithm):
     def execute(self, job: Job) -> None:
         stack = RasterStack.read(job)
         grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
-        job.subject = stack.name
         trends = ear_plugin.trend_raster(
             stack.values(job.monitor.span(0, 0.05)),
             stack.times,
@@ -77,7 +79,8 @@ class SpaceTimeRaster(Algorithm):
             ),
             **series_options(job, stack.axis, 0.05, 0.9),
         )
-        series.write_trend_rasters(job, trends, stack.axis, grid, stack.name, stack.is_precise)
+        overview = series.write_trend_rasters(job, trends, stack.axis, grid, stack.is_precise)
+        answer = partial(series.raster_answer, job, trends, stack.axis, overview)
         reason = "they never have a value" + (", or lie outside the study area" if study else "")
         surfaces.count_unfilled(
             job,
@@ -88,4 +91,4 @@ class SpaceTimeRaster(Algorithm):
             },
         )
         cells = trends.trend.mean.size, grid.name_of
-        series.write_series_fit(job, trends.fit, stack.axis, stack.times, trends.series.mean, cells)
+        series.write_series_fit(job, trends.fit, answer, stack.axis, stack.times, trends.series.mean, cells)

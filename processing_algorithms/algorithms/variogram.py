@@ -16,6 +16,7 @@ from ..inputs.graphs import UNITS
 from ..layers.projections import projection_of
 from ..layers.tables import Column
 from ..outputs import fits
+from ..reporting.writing import write_report
 
 
 class Variogram(Algorithm):
@@ -23,6 +24,7 @@ class Variogram(Algorithm):
     title = "Variogram"
     section = "explore"
     keywords = "variogram,semivariogram,range,sill,nugget,anisotropy,directional,geostatistics"
+    method = "summarised by their semivariogram"
     guide = (
         "Shows how the difference between two values grows with their distance, and fits the "
         "classical models.\n"
@@ -91,13 +93,18 @@ class Variogram(Algorithm):
         )
         lags, curve = found.lags, found.curve
         columns = [
-            Column("distance", lags.distance),
-            Column("pairs", lags.pairs, "int"),
-            Column("gamma", lags.gamma),
-            Column("direction", lags.direction),
+            Column("distance", lags.distance, alias="Distance"),
+            Column("pairs", lags.pairs, "int", alias="Pairs"),
+            Column("gamma", lags.gamma, alias="Semivariance"),
+            Column("direction", lags.direction, alias="Direction"),
         ]
-        job.outputs.table("OUTPUT", columns, f"{job.text('FIELD')} variogram")
+        job.outputs.table("OUTPUT", columns, f"{job.quantity.name} variogram")
         job.outputs.results.update(
             NUGGET=curve.nugget, SILL=curve.sill, PARTIAL_SILL=curve.partial_sill, RANGE=curve.range
         )
-        fits.write_report(job, found.sections, found.warnings)
+        method = (
+            f"The method of moments was applied to {lags.points:,} points. The "
+            f"{catalogue.VARIOGRAMS.label(curve.model)} model "
+            "was fitted by least squares, with each bin weighted by its pairs over its squared distance."
+        )
+        write_report(job, found.sections, found.warnings, method)

@@ -15,8 +15,10 @@ from ..dependencies import install_advice, load_libraries
 from ..layers.origins import find_origins
 from ..layers.raster import snapshot_rasters
 from ..layers.refresh import Change, refresh_project
+from ..manual import manual_url
 from ..resources import icon, icon_path
 from .job import Job
+from .record import Record
 
 GROUPS = {
     "maps": "Smooth, interpolate and fill",
@@ -27,9 +29,10 @@ GROUPS = {
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass sets the five texts, and gives ``declare`` and ``execute``.
+    """A subclass sets the texts, and gives ``declare`` and ``execute``.
 
-    Its icon is named after ``key``.
+    Its icon is named after ``key``, and ``page`` is its page of the manual. In the report's
+    methods, ``method`` follows "The values were".
     """
 
     key = ""
@@ -37,6 +40,8 @@ class Algorithm(QgsProcessingAlgorithm):
     section = "maps"
     keywords = ""
     guide = ""
+    page = "exploring"
+    method = ""
 
     def declare(self) -> Iterable[Any]:
         """The definitions of the parameters and the plain results."""
@@ -69,6 +74,16 @@ class Algorithm(QgsProcessingAlgorithm):
     def shortHelpString(self) -> str:
         return escape(tr(self.guide), quote=False)
 
+    def helpUrl(self) -> str:
+        return manual_url(self.page)
+
+    def createCustomParametersWidget(self, parent: Any = None) -> Any:
+        try:
+            from .dialog import Dialog
+        except ImportError:  # A QGIS that keeps its dialog elsewhere shows its own.
+            return None
+        return Dialog(self.create(), parent=parent)
+
     def icon(self) -> Any:
         return icon(self.key)
 
@@ -81,6 +96,9 @@ class Algorithm(QgsProcessingAlgorithm):
                 self.addOutput(definition)
             else:
                 self.addParameter(definition)
+        if self.outputDefinition("OUTPUT_REPORT") is not None:
+            # The Results Viewer lists a report by this.
+            self.outputDefinition("OUTPUT_REPORT").setDescription(tr("{}: report").format(self.displayName()))
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
         """QGIS says only that a layer could not be loaded, where its file shows why."""
@@ -94,6 +112,7 @@ class Algorithm(QgsProcessingAlgorithm):
         load_libraries()
         # Layers belong to the main thread, so what is needed of them is copied here.
         self._origins = find_origins(self, parameters, context)
+        self._record = Record.take(self, parameters, context)
         self._changed: list[Change] = []
         self._refusal: InputError | None = None
         try:
@@ -106,10 +125,11 @@ class Algorithm(QgsProcessingAlgorithm):
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         if self._refusal is not None:
             raise QgsProcessingException(str(self._refusal))
-        job = Job(self, parameters, context, feedback, self._rasters, self._origins)
+        job = Job(self, parameters, context, feedback, self._rasters, self._origins, self._record)
         try:
             with job.outputs:
                 self.execute(job)
+                job.outputs.provenance = job.provenance
                 job.monitor.update(1)
                 job.monitor.check()
             self._changed = job.outputs.changed

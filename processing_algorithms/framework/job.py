@@ -10,14 +10,18 @@ import numpy as np
 
 from ... import ear_plugin
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import Quantity, figure
 from ...ear_plugin.limits import Limit
 from ...ear_plugin.progress import Monitor
 from ..compat import plain
+from ..layers.loading import Provenance
 from ..layers.origins import Origin
 from ..layers.outputs import Outputs
 from ..layers.raster import RasterSource
 from ..layers.text_faults import dropped_rows, header_advice
 from ..layers.vector import Features, Reading, check_count
+from ..resources import version
+from .record import Record
 
 if TYPE_CHECKING:
     from ...ear_plugin import Settings
@@ -32,6 +36,7 @@ class Job:
         feedback: Any,
         rasters: dict[str, list[RasterSource]],
         origins: dict[str, list[Origin]],
+        record: Record,
     ) -> None:
         # QGIS reads a NumPy scalar from the console as zero.
         parameters = {
@@ -43,6 +48,7 @@ class Job:
         self.feedback = feedback
         self.rasters = rasters
         self.origins = origins
+        self.record = record
         self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
         self.outputs = Outputs(
             algorithm, parameters, context, [one for many in origins.values() for one in many], self.warn
@@ -50,11 +56,45 @@ class Job:
         self.warnings: list[str] = []
         self.subject = ""
         """The layer and field that messages and titles are about."""
+        self.quantity = Quantity()
         self.rows: list[int] = []
         """The feature id of each row that the core was given."""
+        self.crs: Any = None
+        """That of the input."""
+        self._aliases: dict[str, str] = {}
         self._shown = (0.0, 0.0)
         self._advice: list[str] = []
         """On tables that look misread, which would explain whatever goes wrong next."""
+
+    @property
+    def title(self) -> str:
+        return ": ".join(filter(None, [self.algorithm.displayName(), self.subject]))
+
+    @property
+    def provenance(self) -> Provenance:
+        keys = [one.name() for one in self.algorithm.destinationParameterDefinitions()]
+        call = self.record.call(self.algorithm.id(), list(filter(self.outputs.wants, keys)))
+        return Provenance(self.title, version(), call)
+
+    def label(self, key: str) -> str:
+        """A chosen field, as its layer shows it."""
+        return self.alias(self.text(key))
+
+    def alias(self, field: str) -> str:
+        return self._aliases.get(field) or field
+
+    def study(self, name: str, layer: str = "", unit: str = "") -> None:
+        """Say what is being mapped, and from which layer. ``unit`` is any that the file gives."""
+        self.subject, self.outputs.subject = f"{name} in {layer}" if layer else name, name
+        self.quantity = Quantity(name, self.text("UNIT").strip() or self._rate_unit() or unit)
+
+    def _rate_unit(self) -> str:
+        if self.algorithm.parameterDefinition("RATE_PER") is None or self.choice("FAMILY") == "gaussian":
+            return ""
+        per, exposure = self.get("Double", "RATE_PER"), self.label("EXPOSURE")
+        if per == 1:
+            return f"per unit of {exposure}" * bool(exposure)
+        return f"per {figure(per, 10)} {exposure}".strip()
 
     def _show_progress(self, fraction: float) -> None:
         now = time.monotonic()
@@ -152,6 +192,9 @@ class Job:
         by_id = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)
         reading = Reading(self.say, self.warn, monitor, self.context.transformContext())
         features = Features(source, only, reading, by_id=by_id)
+        if key in ("INPUT", "TABLE"):
+            self._aliases.update({field.name(): field.alias() for field in features.fields})
+            self.crs = features.crs if key == "INPUT" else self.crs
         self.say(f"{len(features):,} feature(s) were read from {features.name}.")
         for origin in self.origins[key]:
             for warning in dropped_rows(origin, len(features)):

@@ -42,7 +42,7 @@ def read_area_series(job: Job) -> AreaSeries:
     wide, field = job.fields("WIDE_FIELDS"), job.text("FIELD")
     if bool(wide) == bool(field) or bool(field) != job.given("TIME_FIELD"):
         raise InputError("Give a time field and a value field, or else one field per time, but not both.")
-    job.subject = f"{field or 'values'} in {table.name}"
+    job.study(job.label("FIELD") or "the value", table.name)
     keys = [exact_key(value) for value in layer.column(key)]
     areas = layer.one_per(keys) if table is layer and not wide else layer
     own = [exact_key(value) for value in areas.column(key)]

@@ -19,6 +19,7 @@ from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.masks import Mask, moved, shapes_in
 from ..layers.projections import reproject, transformer
+from ..layers.styles import Style
 from ..layers.tables import Column
 from ..layers.vector import Features, straightened
 
@@ -130,7 +131,10 @@ def write_mesh(job: Job, triangles: Array | None, crs: Any, is_geographic: bool)
         shape.fromWkb(header + ring.astype("<f8").tobytes())
         return shape, []
 
-    columns, monitor = [Column("triangle", np.arange(len(rings)) + 1, "int")], job.monitor.silent()
+    columns, monitor = (
+        [Column("triangle", np.arange(len(rings)) + 1, "int", Style("outline", "Triangle"))],
+        job.monitor.silent(),
+    )
     job.outputs.layer(
         "OUTPUT_MESH", QgsFields(), compat.POLYGON, crs, map(polygon, rings), columns, "Mesh", monitor
     )

@@ -23,7 +23,8 @@ def row_standardise() -> Any:
 
 def read_input(job: Job, limit: Limit | None = None, counting: Sequence[str] = ()) -> Features:
     features = job.features("INPUT", limit=limit, counting=counting, monitor=job.monitor.span(0, 0.03))
-    job.subject, job.rows = f"{job.text('FIELD')} in {features.name}", features.located_ids
+    job.study(job.label("FIELD"), features.name)
+    job.rows = features.located_ids
     return features
 
 

@@ -32,6 +32,12 @@ _NO_FIELD = ("", "unknown", "na", "none", "null", "ogc_fid", "row", "row_number"
 UNITS = "In the layer's units, or in metres for longitude and latitude."
 
 
+def neighbours_in_words(graph: Graph, is_standardised: bool) -> str:
+    """For the methods of a report."""
+    weights = ", with row-standardised weights" * is_standardised
+    return f"The graph of neighbours had {graph.link_count:,} links among {graph.size:,} places{weights}."
+
+
 def neighbour_parameters() -> tuple[Any, ...]:
     rule = (
         "Queen links polygons that touch; Rook, those that share a border. For points, both mean K nearest."

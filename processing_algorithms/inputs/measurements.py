@@ -90,11 +90,15 @@ def write_checks(job: Job, features: Features, fit: Fit) -> None:
     order = np.lexsort((-np.nan_to_num(np.abs(checks.z)), ~checks.is_outlier, rows))
     worst = order[np.unique(rows[order], return_index=True)[1]]
     columns = [
-        Column("ear_pred", checks.predicted[worst], style=Style("mean", "Predicted from the others")),
+        Column(
+            "ear_pred",
+            checks.predicted[worst],
+            style=Style("mean", "Predicted from the others", unit=job.quantity.unit),
+        ),
         Column("ear_z", checks.z[worst], style=Style("surprise", "Surprise (z-score)", first=True)),
-        Column("ear_flag", checks.is_outlier[worst].astype(int).tolist(), "int"),
+        Column("ear_flag", checks.is_outlier[worst].astype(int).tolist(), "int", alias="Set aside"),
     ]
-    name = f"{job.text('FIELD')} checks"
+    name = f"{job.quantity.name} checks"
     job.outputs.features("OUTPUT_CHECKS", features, columns, name, job.monitor.silent())
 
 

@@ -17,15 +17,17 @@ from ..layers.grid import MOST_CELLS, Grid
 from ..layers.masks import Mask, shapes_in
 from ..layers.projections import reproject
 from ..layers.vector import Features
-from ..outputs.surfaces import mask
 
 if TYPE_CHECKING:
     from ...ear_plugin.lattices.footprint import Footprint
 
 
 def output_grid_parameters() -> tuple[Any, ...]:
+    """All but the study area, which comes earlier in a dialog."""
     return (
-        mask(),
+        p.layer(
+            "TARGETS", "Target points", "Also predict at exactly these places.", compat.POINTS, optional=True
+        ),
         p.number(
             "PIXEL_SIZE",
             "Pixel size",
@@ -39,20 +41,16 @@ def output_grid_parameters() -> tuple[Any, ...]:
                 "Extent",
                 "By default, the study area, or else the ground that the points cover, with a small margin.",
             ),
-            p.layer(
-                "TARGETS",
-                "Target points",
-                "Also predict at exactly these places.",
-                compat.POINTS,
-                optional=True,
-            ),
         ),
     )
 
 
 def targets_output() -> Any:
     return p.vector_output(
-        "OUTPUT_TARGETS", "Predictions at the target points", "Needs target points.", usual=False
+        "OUTPUT_TARGETS",
+        "Predictions at the target points",
+        "Made whenever there are target points.",
+        usual=False,
     )
 
 

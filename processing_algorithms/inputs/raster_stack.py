@@ -35,7 +35,10 @@ class RasterStack:
             raise InputError("Give a raster with a band per time, or else one raster per date, but not both.")
         sources = [job.raster()] if job.given("INPUT") else job.rasters["RASTERS"] or [job.raster("RASTERS")]
         first, is_list = sources[0], job.given("RASTERS")
-        job.subject = first.name + (f" and {len(sources) - 1} more" if is_list else "")
+        job.study(
+            first.name + (f" and {len(sources) - 1} more" if is_list else ""), unit=first.unit(first.bands[0])
+        )
+        job.crs = first.grid.crs
         layers = [(source, 1) for source in sources] if is_list else [(first, band) for band in first.bands]
         limits.check_stack(len(layers), first.grid.shape[0] * first.grid.shape[1])
         text = job.text("TIMES").strip()

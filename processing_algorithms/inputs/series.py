@@ -35,6 +35,7 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
             most=1000,
         ),
         *p.advanced(
+            fits.threshold(),
             p.choice(
                 "SEASON",
                 "Season",

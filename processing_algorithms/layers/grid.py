@@ -83,6 +83,16 @@ class Grid:
             tuple(p._replace(column=p.column - columns.start, row=p.row - rows.start) for p in self.control),
         )
 
+    def thinned(self, stride: int) -> Grid:
+        """With cells so many times as wide, from the same corner."""
+        t = self.transform
+        return Grid(
+            (t[0], stride * t[1], stride * t[2], t[3], stride * t[4], stride * t[5]),
+            (math.ceil(self.shape[0] / stride), math.ceil(self.shape[1] / stride)),
+            self.crs,
+            tuple(p._replace(column=p.column / stride, row=p.row / stride) for p in self.control),
+        )
+
     def georeference(self, dataset: Any, projection: str, shift: float = 0.0) -> None:
         """Place a GDAL dataset as this grid is placed, or ``shift`` further along x."""
         if self.control:

@@ -47,16 +47,22 @@ class Mask:
 
     def inside(self, grid: Grid) -> Array:
         """Whether each cell's centre is in any polygon."""
+        return self.labels(grid) >= 0
+
+    def labels(self, grid: Grid) -> Array:
+        """The last of the polygons that holds each cell's centre, or −1."""
         plane = osr.SpatialReference()
         plane.SetLocalCS("plane")
         store = (ogr.GetDriverByName("Memory") or ogr.GetDriverByName("MEM")).CreateDataSource("")
         layer = store.CreateLayer("mask", plane)
-        for shape in self._shapes:
+        layer.CreateField(ogr.FieldDefn("number", ogr.OFTInteger))
+        for number, shape in enumerate(self._shapes, 1):
             feature = ogr.Feature(layer.GetLayerDefn())
+            feature.SetField(0, number)
             feature.SetGeometry(ogr.CreateGeometryFromWkb(shape))
             layer.CreateFeature(feature)
-        image = gdal.GetDriverByName("MEM").Create("", grid.shape[1], grid.shape[0], 1, gdal.GDT_Byte)
+        image = gdal.GetDriverByName("MEM").Create("", grid.shape[1], grid.shape[0], 1, gdal.GDT_Int32)
         for turn in (0, -360, 360) if grid.crs.isGeographic() else (0,):
             grid.georeference(image, plane.ExportToWkt(), turn)
-            gdal.RasterizeLayer(image, [1], layer, burn_values=[1])
-        return np.frombuffer(image.ReadRaster(), np.uint8).reshape(grid.shape) > 0
+            gdal.RasterizeLayer(image, [1], layer, options=["ATTRIBUTE=number"])
+        return np.frombuffer(image.ReadRaster(), np.int32).reshape(grid.shape) - 1

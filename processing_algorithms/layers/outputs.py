@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
@@ -17,10 +18,12 @@ from ...ear_plugin.staging import Staging
 from .. import compat
 from .destinations import TEMPORARY, Destination
 from .grid import Grid
+from .loading import Provenance
 from .origins import Origin
+from .presenting import Presentation, Written
 from .raster_writer import RasterWriter
 from .refresh import Change
-from .styles import Look, Style, dress_on_load
+from .styles import Look, Style
 from .tables import Column, renamed
 from .vector import Features
 from .vector_writer import Row, Schema, fill, for_geopackage, make_features
@@ -46,6 +49,12 @@ class Outputs:
         self._warn = warn
         self.results: dict[str, Any] = {}
         self.looks: dict[str, Look] = {}
+        self.provenance = Provenance(algorithm.displayName(), "", "")
+        self.subject = ""
+        """The name of what the layers show."""
+        self.changed: list[Change] = []
+        """The layers on disk that the run wrote, which the project may already show."""
+        self._schemas: dict[str, Schema] = {}
         self._parameters, self._destinations = parameters, dict[str, Destination]()
         self._staging = Staging(path for origin in origins for path in origin.files())
         self._files: dict[str, _File] = {}
@@ -71,21 +80,26 @@ class Outputs:
         unwritten = self._announced
         try:
             for key, writer in self._writers.items():
-                writer.close()
+                writer.close(self.provenance.abstract)
                 self.looks[key] = replace(
                     self.looks[key], styles=[("", self.looks[key].styles[0][1], writer.sample)]
                 )
             if failure is None:
+                written = {key: self._written(key) for key in self._destinations if key in self.looks}
+                presentation = Presentation(written, self.provenance, self._warn)
+                presentation.stage()
                 with self._staging.committed():
                     for write in self._last:
                         write()
                 unwritten = unwritten - set(map(str, self.results.values()))
-                for key, look in self.looks.items():
-                    dress_on_load(
-                        self.context, self.results[key], look, rename=not self._destinations[key].is_named
-                    )
+                self.changed = presentation.deliver(self.context, self.results)
         finally:
             self._tidy(unwritten)
+
+    def _written(self, key: str) -> Written:
+        file, source = self._files.get(key), self._writers.get(key) or self._schemas[key]
+        final, staged = (Path(file.final), file.staged) if file else (None, None)
+        return Written(self._destinations[key], self.looks[key], final, staged, source)
 
     def _tidy(self, unwritten: set[str]) -> None:
         """Remove the staged files, and tell QGIS not to load what was never written."""
@@ -95,18 +109,6 @@ class Outputs:
             self.context.setLayersToLoadOnCompletion(
                 {name: loads[name] for name in loads if name not in unwritten}
             )
-
-    @property
-    def changed(self) -> list[Change]:
-        """The layers on disk that the run wrote, which the project may already show."""
-        found = [(self._destinations[key], key, look) for key, look in self.looks.items()]
-        return [
-            Change(Path(self._files[key].final), None, look)
-            if key in self._files
-            else Change(Path(one.path), one.layer_name, None if one.appends else look)
-            for one, key, look in found
-            if key in self._files or one.path
-        ]
 
     def wants(self, key: str) -> bool:
         return key in self._destinations and bool(self._destinations[key].address)
@@ -147,16 +149,17 @@ class Outputs:
         return self._files[key].staged
 
     def raster(
-        self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ("",)
+        self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ()
     ) -> RasterWriter:
         self._imply(key)
-        self._writers[key] = RasterWriter(self.file(key), grid, precise, bands)
+        self._writers[key] = RasterWriter(self.file(key), grid, precise, bands or [style.shown.heading])
         self.looks[key] = Look(style.name, [("", style, None)])
         return self._writers[key]
 
-    def on_load(self, key: str, finish: Callable[[Any], None]) -> None:
+    def animate(self, key: str, finish: Callable[[Any], None], period: Sequence[datetime]) -> None:
+        """``finish`` sets a layer up for the temporal controller."""
         if key in self.looks:
-            self.looks[key] = replace(self.looks[key], finish=finish)
+            self.looks[key] = replace(self.looks[key], finish=finish, period=period)
 
     def table(self, key: str, columns: Sequence[Column], name: str) -> None:
         if self.wants(key):
@@ -235,8 +238,12 @@ class Outputs:
             self._last.append(
                 write_in_file if destination.path else lambda: write(destination.definition(), QUIET)
             )
+        self._schemas[key] = Schema(fields, wkb_type, crs)
         self.looks[key] = Look(
-            name, [(column.name, column.style, column.values) for column in columns if column.style]
+            name,
+            [(column.name, column.style, column.values) for column in columns if column.style],
+            subject=self.subject,
+            aliases={column.name: column.heading for column in columns if column.heading},
         )
 
     def _check_append(self, destination: Destination, fields: Any, columns: Sequence[Column]) -> None:

@@ -51,6 +51,9 @@ class RasterSource:
     def description(self, band: int) -> str:
         return self._dataset.GetRasterBand(band).GetDescription()
 
+    def unit(self, band: int) -> str:
+        return self._band(band).GetUnitType()
+
     def metadata(self, band: int) -> dict[str, str]:
         """The file's, with the band's own laid over it."""
         return {**self._dataset.GetMetadata(), **self._band(band).GetMetadata()}

@@ -14,6 +14,7 @@ from .grid import Grid
 
 class RasterWriter:
     def __init__(self, path: Path, grid: Grid, precise: bool, bands: Sequence[str]) -> None:
+        self.path, self.band_count = path, len(bands)
         self.grid, self.dtype = grid, np.float64 if precise else np.float32
         self.kind = gdal.GDT_Float64 if precise else gdal.GDT_Float32
         options = [
@@ -31,6 +32,8 @@ class RasterWriter:
         for number, description in enumerate(bands, 1):
             self._dataset.GetRasterBand(number).SetNoDataValue(np.nan)
             self._dataset.GetRasterBand(number).SetDescription(description)
+            # Or QGIS would add "(Gray)" to the heading of the legend.
+            self._dataset.GetRasterBand(number).SetColorInterpretation(gdal.GCI_Undefined)
         self._samples: list[Array] = [np.zeros(0)]
 
     def write(
@@ -57,7 +60,8 @@ class RasterWriter:
             cells = np.full(shape, np.nan, self.dtype)
             cells[:, where.reshape(shape[1:])] = values.reshape(shape[0], -1)
         step = 1 + self._dataset.RasterCount * self.grid.shape[0] * self.grid.shape[1] // 100003
-        self._samples.append(cells.ravel()[::step].copy())
+        extremes = [np.fmin.reduce(cells, axis=None), np.fmax.reduce(cells, axis=None)]
+        self._samples.append(np.append(cells.ravel()[::step], extremes))
         for number, layer in enumerate(cells, band or 1):
             target = self._dataset.GetRasterBand(number)
             try:
@@ -73,8 +77,11 @@ class RasterWriter:
 
     @property
     def sample(self) -> Array:
-        """Some of the values written, from which to choose colours."""
+        """Some of the values written, with the least and the greatest, from which to choose colours."""
         return np.concatenate(self._samples)
 
-    def close(self) -> None:
+    def close(self, about: str = "") -> None:
+        """``about`` tells how it was made."""
+        if about:
+            self._dataset.SetMetadataItem("TIFFTAG_IMAGEDESCRIPTION", about)
         self._dataset = None

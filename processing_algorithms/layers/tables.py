@@ -20,6 +20,12 @@ class Column:
     values: Any
     kind: str = "float"
     style: Style | None = None
+    alias: str = ""
+    """What the attribute table calls it, if not the name of its style."""
+
+    @property
+    def heading(self) -> str:
+        return self.alias or (self.style.shown.heading if self.style else "")
 
     def cells(self) -> list[Any]:
         """Plain Python values, since QGIS drops a feature that holds a NumPy scalar."""

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, Callable
 import numpy as np
 
 from ...ear_plugin import catalogue
-from ...ear_plugin.errors import Cancelled
 from ...ear_plugin.findings import Section
-from ...ear_plugin.progress import Monitor
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.tables import Column, as_text_cell
+from ..reporting.writing import Sections, lead, save_report
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit
@@ -76,13 +75,14 @@ def sampling_parameters() -> tuple[Any, ...]:
     )
 
 
+def threshold() -> Any:
+    text = "Also give the probability that the value is above this, such as a legal limit."
+    return p.number("THRESHOLD", "Threshold", text)
+
+
 def summary_parameters() -> tuple[Any, ...]:
     return (
-        p.number(
-            "THRESHOLD",
-            "Threshold",
-            "Also give the probability that the value is above this, such as a legal limit.",
-        ),
+        p.string("UNIT", "Unit", "That of the result, such as ppm, for the legends and the report."),
         p.number(
             "LEVEL",
             "Interval level (%)",
@@ -95,6 +95,7 @@ def summary_parameters() -> tuple[Any, ...]:
 
 
 def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
+    """All but the threshold, which each tool places for itself."""
     return p.advanced(
         *summary_parameters(),
         p.choice(
@@ -165,50 +166,37 @@ def criteria_results() -> tuple[Any, ...]:
     return p.result("WAIC", "WAIC (not for Gaussian data)"), p.result("DIC", "DIC (not for Gaussian data)")
 
 
-def _title(job: Job) -> str:
-    return ": ".join(filter(None, [job.algorithm.displayName(), job.subject]))
-
-
-def _save_report(job: Job, render: Callable[[Monitor], str]) -> None:
-    """The fit is finished by now, so no failure to describe it may end the run."""
-    from ...ear_plugin.reports.page import UNDRAWN, render_page
-
-    if not job.outputs.wants("OUTPUT_REPORT"):
-        return
-    try:
-        text = render(job.monitor.span(0.98, 1).stage("Drawing the report"))
-    except Cancelled:
-        raise
-    except Exception as error:
-        job.warn(f"The report could not be made ({error!r}). The other outputs are complete.")
-        text = render_page(_title(job), [], job.warnings)
-    job.outputs.file("OUTPUT_REPORT").write_text(text, encoding="utf-8", errors="replace")
-    if UNDRAWN in text:
-        job.warn(f"{UNDRAWN}; the report says why. The other outputs are complete.")
-
-
-def write_report(job: Job, sections: Sequence[Section], warnings: Sequence[str]) -> None:
-    from ...ear_plugin.reports.page import render_page
-
-    for warning in warnings:
-        job.warn(warning)
-    for section in sections[:1]:
-        job.say(" ".join(section.text))
-    _save_report(job, lambda monitor: render_page(_title(job), sections, job.warnings, monitor))
-
-
 def write_parameters(job: Job, rows: dict[str, Any]) -> None:
-    keys = ("mean", "sd", "lower", "upper", "r_hat", "ess")
-    columns = [Column(key, [getattr(row, key, np.nan) for row in rows.values()]) for key in keys]
-    job.outputs.table("OUTPUT_PARAMETERS", [Column("parameter", list(rows), "text"), *columns], "Parameters")
+    aliases = {
+        "mean": "Estimate",
+        "sd": "SD",
+        "lower": "Lower limit",
+        "upper": "Upper limit",
+        "r_hat": "R-hat",
+        "ess": "ESS",
+    }
+    columns = [
+        Column(key, [getattr(row, key, np.nan) for row in rows.values()], alias=alias)
+        for key, alias in aliases.items()
+    ]
+    job.outputs.table(
+        "OUTPUT_PARAMETERS",
+        [Column("parameter", list(rows), "text", alias="Parameter"), *columns],
+        "Parameters",
+    )
 
 
-def write_fit(job: Job, fit: Fit, naming: Callable[[int], str] | None = None) -> None:
-    """``naming`` tells the user where the value at an index is; by default, by its feature."""
-    from ...ear_plugin.reports.fit import render_report
+def write_fit(job: Job, fit: Fit, answer: Sections, naming: Callable[[int], str] | None = None) -> None:
+    """The report opens with the ``answer``.
+
+    ``naming`` tells the user where the value at an index is; by default, by its feature.
+    """
+    from ...ear_plugin.reports.fit import fit_sections
+    from ...ear_plugin.reports.methods import methods_text
 
     level = job.get("Double", "LEVEL")
     fit = replace(fit, naming=naming or (lambda index: f"feature {job.rows[index]}"))
+    fit = replace(fit, effects=tuple(replace(one, source=job.alias(one.source)) for one in fit.effects))
     shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
     for name, fact in fit.facts.items():
         job.say(f"{name}: {fact}")
@@ -231,4 +219,13 @@ def write_fit(job: Job, fit: Fit, naming: Callable[[int], str] | None = None) ->
                 [chain + 1, draw + 1, *draws[chain, draw].tolist()]
                 for chain, draw in np.ndindex(draws.shape[:2])
             )
-    _save_report(job, lambda monitor: render_report(shown, title=_title(job), level=level, monitor=monitor))
+    # The checks of totals are of their density, which has another unit.
+    quantity = (
+        replace(job.quantity, unit="") if fit.facts.get("Quantity", "").startswith("Totals") else job.quantity
+    )
+    save_report(
+        job,
+        answer,
+        lambda: fit_sections(shown, level, quantity),
+        lambda: [Section("Methods", methods_text(fit, level, quantity, [lead(job)], job.label("EXPOSURE")))],
+    )

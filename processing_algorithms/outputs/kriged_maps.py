@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
 
 from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array, Window, slices
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import Section
 from ...ear_plugin.lattices.globe import near_longitude
 from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.numbers import looks_numeric
@@ -22,6 +23,8 @@ from ..inputs.covariate_rasters import CovariateRasters
 from ..inputs.output_grid import OutputGrid, read_targets
 from ..layers.masks import Mask
 from ..layers.styles import Style
+from ..reporting.answers import in_places, of_surface
+from ..reporting.places import Places
 from . import surfaces
 from .rates import outcome_columns
 from .regions import Regions
@@ -64,9 +67,10 @@ class KrigedMaps:
         self.job, self.locator, self.output, self.field, self.values = job, locator, output, field, values
         self.precise, self.negative, fields = surfaces.needs_precision(values), 0, job.fields("COVARIATES")
         self.land: Mask | None = None
+        self._findings: list[Callable[[], Section]] = []
         self.targets = read_targets(job, locator.crs)
         self.target_fields = self._read_fields(fields) if fields else {}
-        self.rasters = surfaces.Surfaces(job, output.grid, field, precise=self.precise, skipped=bool(fields))
+        self.rasters = surfaces.Surfaces(job, output.grid, precise=self.precise, skipped=bool(fields))
         family, self.count = job.choice("FAMILY"), job.get("Int", "REALISATIONS")
         job.require("OUTPUT_REGIONS", job.given("REGIONS"), "regions")
         job.require("OUTPUT_REALISATIONS", self.count > 0, "a number of realisations")
@@ -76,7 +80,9 @@ class KrigedMaps:
                 family.startswith("hurdle"),
                 "the Hurdle Poisson or Hurdle gamma family",
             )
-            self.rasters.add(f"OUTPUT_{key.upper()}", Style(kind, f"{field} {key}"), partial(_component, key))
+            self.rasters.add(
+                f"OUTPUT_{key.upper()}", Style(kind, f"{job.quantity.name} {key}"), partial(_component, key)
+            )
         if family != "gaussian" and job.choice("UNCERTAINTY") == "observation":
             (job.warn if family == "binary" else job.say)(
                 "The SD and the limits describe one new observation. For those of the rate or "
@@ -141,6 +147,10 @@ class KrigedMaps:
         for index, task in enumerate(tasks):
             task(kriging, monitor.span(index / len(tasks), (index + 1) / len(tasks)))
         return self.negative
+
+    def answer(self, data: Array) -> list[Section]:
+        """The opening of the report. ``data`` are the places that were measured."""
+        return of_surface(self.job, self.rasters.overview, data, [make() for make in self._findings])
 
     def _map(self, kriging: Any, monitor: Monitor) -> None:
         height, width = self.output.grid.shape
@@ -208,12 +218,20 @@ class KrigedMaps:
             )
         columns = outcome_columns(self.job, prediction, None if exposure and sizes is None else values, sizes)
         self.job.outputs.features(
-            "OUTPUT_TARGETS", layer, columns, f"{self.field} at {layer.name}", monitor.span(0.8, 1)
+            "OUTPUT_TARGETS",
+            layer,
+            columns,
+            f"{self.job.quantity.name} at {layer.name}",
+            monitor.span(0.8, 1),
         )
+        self._findings.append(partial(in_places, Places(self.job, layer), prediction, columns))
         self.negative += int(np.count_nonzero(prediction.mean < 0))
 
     def _realise(self, kriging: Any, monitor: Monitor) -> None:
-        grid, style = self.output.grid, Style("mean", f"{self.field} realisations")
+        grid, style = (
+            self.output.grid,
+            Style("mean", f"{self.job.quantity.name} realisations", unit=self.job.quantity.unit),
+        )
         where, points, _ = self._cells(grid.whole)
         draws = self.locator.call(
             kriging.simulate, points, monitor, count=self.count, seed=self.job.get("Int", "SEED")
@@ -231,7 +249,7 @@ class KrigedMaps:
                 "seed": self.job.get("Int", "SEED"),
             }
             means, shares = self.locator.call(kriging.summarise, self.regions.points, monitor, **options)
-            self.regions.write(self.job, means, shares, self.field)
+            self._findings.append(self.regions.write(self.job, means, shares))
 
 
 def _component(name: str, prediction: Any) -> Array:

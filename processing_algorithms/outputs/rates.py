@@ -18,8 +18,18 @@ if TYPE_CHECKING:
     from ...ear_plugin import Prediction
 
 
-def family_parameters(field: Callable[..., Any] = p.field, *, optional: bool = False) -> tuple[Any, ...]:
-    """``optional`` is for a tool that was released without them."""
+def family_parameters(
+    field: Callable[..., Any] = p.field, *, optional: bool = False, for_rates: bool = False
+) -> tuple[Any, ...]:
+    """``optional`` is for a tool that was released without them. One ``for_rates`` shows their unit."""
+    per = p.number(
+        "RATE_PER",
+        "Give rates per",
+        "For counts: 1000 gives rates per thousand units of exposure.",
+        1.0,
+        least=0,
+        optional=optional,
+    )
     kinds = (
         "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, "
         "Hurdle gamma for amounts that are often zero, Beta for proportions."
@@ -32,15 +42,8 @@ def family_parameters(field: Callable[..., Any] = p.field, *, optional: bool = F
             "The population at risk, the expected count, the effort, or the number of trials.",
             optional=True,
         ),
+        *([per] if for_rates else p.advanced(per)),
         *p.advanced(
-            p.number(
-                "RATE_PER",
-                "Give rates per",
-                "For counts: 1000 gives rates per thousand units of exposure.",
-                1.0,
-                least=0,
-                optional=optional,
-            ),
             p.choice(
                 "LINK",
                 "Link for probabilities",
@@ -85,14 +88,14 @@ def outcome_columns(
             )
         )
     columns += [
-        Column("ear_raw", raw, style=Style("mean", "Raw rate")),
+        Column("ear_raw", raw, style=Style("mean", "Raw rate", unit=job.quantity.unit)),
         Column(
             "ear_rr",
             prediction.mean / overall,
             style=Style("ratio", "Relative risk", first=exposure is not None),
         ),
-        Column("ear_rr_lo", limits["ear_lower"] / overall),
-        Column("ear_rr_hi", limits["ear_upper"] / overall),
+        Column("ear_rr_lo", limits["ear_lower"] / overall, alias="Relative risk, lower limit"),
+        Column("ear_rr_hi", limits["ear_upper"] / overall, alias="Relative risk, upper limit"),
     ]
     kinds = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
     return columns + [

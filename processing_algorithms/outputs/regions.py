@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Callable
 
 import numpy as np
 
 from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
+from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
@@ -17,6 +19,8 @@ from ..layers.masks import Mask, shapes_in
 from ..layers.styles import Style
 from ..layers.tables import Column
 from ..layers.vector import Features
+from ..reporting.answers import in_places
+from ..reporting.places import Places
 from .surfaces import prediction_columns
 
 
@@ -69,18 +73,24 @@ class Regions:
         ]
         return cls(features, np.vstack(meshes), np.repeat(np.arange(len(meshes)), list(map(len, meshes))))
 
-    def write(self, job: Job, means: Any, shares: Any, name: str) -> None:
+    def write(self, job: Job, means: Any, shares: Any) -> Callable[[], Section]:
+        """Returns the way to the report's findings."""
         columns = prediction_columns(job, means)
         if shares is not None:
             lower, upper = shares.interval(job.get("Double", "LEVEL"))
             columns += [
                 Column("ear_share", shares.mean, style=Style("probability", "Share above the threshold")),
-                Column("ear_sh_lo", lower),
-                Column("ear_sh_hi", upper),
+                Column("ear_sh_lo", lower, alias="Share above, lower limit"),
+                Column("ear_sh_hi", upper, alias="Share above, upper limit"),
             ]
         job.outputs.features(
-            "OUTPUT_REGIONS", self.features, columns, f"{name} in {self.features.name}", job.monitor.silent()
+            "OUTPUT_REGIONS",
+            self.features,
+            columns,
+            f"{job.quantity.name} in {self.features.name}",
+            job.monitor.silent(),
         )
+        return partial(in_places, Places(job, self.features), means, columns)
 
 
 def _mesh(shape: Any, crs: Any, count: float) -> Array:

@@ -11,6 +11,7 @@ from qgis.core import QgsFields
 from qgis.PyQt.QtCore import QDateTime
 
 from ...ear_plugin.arrays import Array
+from ...ear_plugin.findings import Quantity, Section
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers import animation
@@ -19,6 +20,10 @@ from ..layers.styles import Style
 from ..layers.tables import Column
 from ..layers.times import TimeAxis
 from ..layers.vector import Features
+from ..reporting import answers, ground
+from ..reporting.ground import Overview
+from ..reporting.places import Places
+from ..reporting.writing import Sections
 from . import fits, surfaces
 
 if TYPE_CHECKING:
@@ -79,12 +84,13 @@ def write_series(
     # The span is in date-times, as QGIS 3.22 compares a date with a frame's end as text, and shows two years
     # at once.
     parts = [
-        ("ear_time", stamps, axis.field_kind),
-        (animation.START, edges[:-1], "datetime"),
-        (animation.END, edges[1:], "datetime"),
+        ("ear_time", stamps, axis.field_kind, "Time"),
+        (animation.START, edges[:-1], "datetime", "Shown from"),
+        (animation.END, edges[1:], "datetime", "Shown until"),
     ]
     when, start, end = (
-        Column(name, [stamp for stamp in values for _ in rows], kind) for name, values, kind in parts
+        Column(name, [stamp for stamp in values for _ in rows], kind, alias=alias)
+        for name, values, kind, alias in parts
     )
     repeated = [
         (features.geometries[row], [features.rows[row][index] for index in indices]) for row in rows
@@ -96,15 +102,15 @@ def write_series(
         features.crs,
         repeated,
         [when, *columns, start, end],
-        f"{job.subject} over time",
+        f"{job.quantity.name} over time",
         job.monitor.span(0.92, 0.96),
     )
-    job.outputs.on_load(key, animation.animate_features)
+    job.outputs.animate(key, animation.animate_features, _edges(axis, times))
 
 
 def _peak_column(trends: Trends, axis: TimeAxis) -> Column:
     if trends.cycle is None or trends.peak is None:
-        return Column("ear_peak", np.full(trends.trend.mean.shape, np.nan))
+        return Column("ear_peak", np.full(trends.trend.mean.shape, np.nan), alias="Peak of the cycle")
     days = axis.days(trends.peak)
     # 1 January 1970 was a Thursday.
     values, unit = {
@@ -115,48 +121,100 @@ def _peak_column(trends: Trends, axis: TimeAxis) -> Column:
     return Column("ear_peak", values, style=Style("mean", f"Peak of the cycle ({unit})"))
 
 
-def trend_columns(trends: Trends, axis: TimeAxis) -> list[Column]:
+def _is_on_another_scale(job: Job, fit: Fit) -> bool:
+    return "Family" in fit.facts or job.choice("TRANSFORM") not in ("none", "auto")
+
+
+def trend_units(job: Job, fit: Fit, axis: TimeAxis) -> tuple[Quantity, Quantity]:
+    """Those of the cycle, and of the trend."""
+    if _is_on_another_scale(job, fit):
+        scale = f"on the {'link' if 'Family' in fit.facts else fit.facts['Transform']} scale"
+        return replace(job.quantity, unit=scale), replace(job.quantity, unit=f"per {axis.unit} {scale}")
+    return job.quantity, replace(job.quantity, unit=f"{job.quantity.unit} per {axis.unit}".strip())
+
+
+def trend_columns(job: Job, trends: Trends, axis: TimeAxis) -> list[Column]:
+    cycle, rate = trend_units(job, trends.fit, axis)
     return [
-        Column("ear_level", trends.level.mean, style=Style("mean", "Level")),
+        Column("ear_level", trends.level.mean, style=Style("mean", "Level", unit=job.quantity.unit)),
+        Column("ear_trend", trends.trend.mean, style=Style("diverging", "Trend", first=True, unit=rate.unit)),
         Column(
-            "ear_trend", trends.trend.mean, style=Style("diverging", f"Trend per {axis.unit}", first=True)
+            "ear_tr_sd", trends.trend.sd, style=Style("sd", "Uncertainty of the trend (SD)", unit=rate.unit)
         ),
-        Column("ear_tr_sd", trends.trend.sd, style=Style("sd", "Uncertainty of the trend (SD)")),
         Column("ear_p_up", trends.trend.exceedance(0), style=Style("odds", "Probability of an increase")),
-        Column("ear_ampl", np.where(np.isnan(trends.trend.mean), np.nan, 0.0))
+        Column("ear_ampl", np.where(np.isnan(trends.trend.mean), np.nan, 0.0), alias="Size of the cycle")
         if trends.amplitude is None
-        else Column("ear_ampl", trends.amplitude, style=Style("mean", "Size of the cycle")),
+        else Column("ear_ampl", trends.amplitude, style=Style("mean", "Size of the cycle", unit=cycle.unit)),
         _peak_column(trends, axis),
     ]
 
 
 def write_trend_rasters(
-    job: Job, trends: Trends, axis: TimeAxis, grid: Grid, name: str, precise: bool, where: Array | None = None
-) -> None:
-    series = surfaces.Surfaces(
-        job, grid, name, precise=precise, bands=[axis.label(time) for time in trends.times]
-    )
+    job: Job, trends: Trends, axis: TimeAxis, grid: Grid, precise: bool, where: Array | None = None
+) -> Overview | None:
+    """Returns what the report shows of them."""
+    series = surfaces.Surfaces(job, grid, precise=precise, bands=[axis.label(time) for time in trends.times])
     series.write(trends.series, where=where)
+    edges = _edges(axis, trends.times)
     for key in list(job.outputs.looks):
-        job.outputs.on_load(key, partial(animation.animate_bands, _edges(axis, trends.times)))
+        job.outputs.animate(key, partial(animation.animate_bands, edges), edges)
     keys = ("OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE", "OUTPUT_AMPLITUDE", "OUTPUT_PEAK")
-    for key, column in zip(keys, trend_columns(trends, axis)[1:]):
+    for key, column in zip(keys, trend_columns(job, trends, axis)[1:]):
         is_implied = key in keys[3:] and trends.cycle is not None and not np.isnan(column.values).all()
+        style = column.style or Style("mean", "Has no cycle")
+        if series.overview is not None and column.style:
+            series.overview.add(key, style, column.values, where=where)
         if job.outputs.wants(key) or is_implied:
-            style = column.style or Style("mean", "Has no cycle")
-            style = replace(style, name=f"{name} {style.name[0].lower()}{style.name[1:]}")
+            style = replace(style, name=f"{job.quantity.name} {style.name[0].lower()}{style.name[1:]}")
             job.outputs.raster(key, grid, style, precise=precise).write(column.values, where=where)
+    return series.overview
+
+
+def raster_answer(
+    job: Job, trends: Trends, axis: TimeAxis, overview: Overview | None, stations: Array | None = None
+) -> list[Section]:
+    if overview is None or not overview.has("OUTPUT_TREND"):
+        return []
+    cycle, rate = trend_units(job, trends.fit, axis)
+    text = [*ground.trend_findings(overview, rate), *answers.cycle_finding(trends.amplitude, cycle)]
+    if overview.has("OUTPUT_EXCEEDANCE"):
+        text.append(
+            ground.threshold_finding(overview, answers.limit_of(job), f" in {axis.label(trends.times[-1])}")
+        )
+    maps = overview.maps(
+        ["OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE", "OUTPUT_AMPLITUDE"], stations
+    )
+    return answers.opening(maps, text)
+
+
+def places_answer(places: Places, trends: Trends, axis: TimeAxis) -> list[Section]:
+    job, (cycle, rate) = places.job, trend_units(places.job, trends.fit, axis)
+    maps, text, tables = answers.of_area_trends(places, trends.trend, trend_columns(job, trends, axis), rate)
+    text += answers.cycle_finding(trends.amplitude, cycle)
+    if (threshold := job.number("THRESHOLD")) is not None:
+        words = f"above {answers.limit_of(job)} in {axis.label(trends.times[-1])}"
+        text += places.sure_findings(
+            trends.series.exceedance(threshold)[-1], trends.series.mean[-1], words, ""
+        )[0][:1]
+    return answers.opening(maps, text, tables)
 
 
 def write_series_fit(
-    job: Job, fit: Fit, axis: TimeAxis, times: Array, means: Array, places: tuple[int, Callable[[int], str]]
+    job: Job,
+    fit: Fit,
+    answer: Sections,
+    axis: TimeAxis,
+    times: Array,
+    means: Array,
+    places: tuple[int, Callable[[int], str]],
 ) -> None:
     """``places`` are their number, and the way to name one."""
     fit, (size, name) = fit.noting_negative(int(np.count_nonzero(means < 0))), places
-    is_plain = "Family" not in fit.facts and job.choice("TRANSFORM") in ("none", "auto")
-    scale = "" if is_plain else " on the scale of the transform or link"
-    if is_plain and not fit.facts["Transform"].startswith("none"):
+    scale = " on the scale of the transform or link" * _is_on_another_scale(job, fit)
+    if not scale and not fit.facts["Transform"].startswith("none"):
         scale = ", in the units of the data at the middle of the record"
     span = f"{axis.label(times[0])} to {axis.label(times[-1])}; trends are per {axis.unit}{scale}"
     fit = replace(fit, facts={**fit.facts, "Time": span})
-    fits.write_fit(job, fit, lambda index: f"{name(index % size)} in {axis.label(times[index // size])}")
+    fits.write_fit(
+        job, fit, answer, lambda index: f"{name(index % size)} in {axis.label(times[index // size])}"
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.catalogue import SCALES
+from ...ear_plugin.findings import Quantity
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
@@ -17,9 +18,13 @@ from ..layers.grid import Grid
 from ..layers.raster_writer import RasterWriter
 from ..layers.styles import Style
 from ..layers.tables import Column
+from ..reporting.answers import limit_of
+from ..reporting.ground import Overview
 
 if TYPE_CHECKING:
     from ...ear_plugin import Prediction
+
+_REPORTED = ("OUTPUT", "OUTPUT_SD", "OUTPUT_EXCEEDANCE")
 
 
 def mask() -> Any:
@@ -60,16 +65,17 @@ def raster_outputs() -> tuple[Any, ...]:
 
 
 def prediction_columns(job: Job, prediction: Prediction, observed: Array | None = None) -> list[Column]:
-    lower, upper = prediction.interval(job.get("Double", "LEVEL"))
+    level, unit = job.get("Double", "LEVEL"), job.quantity.unit
+    lower, upper = prediction.interval(level)
     columns = [
-        Column("ear_mean", prediction.mean, style=Style("mean", "Estimate")),
-        Column("ear_sd", prediction.sd, style=Style("sd", "Uncertainty (SD)")),
-        Column("ear_lower", lower),
-        Column("ear_upper", upper),
+        Column("ear_mean", prediction.mean, style=Style("mean", "Estimate", unit=unit)),
+        Column("ear_sd", prediction.sd, style=Style("sd", "Uncertainty (SD)", unit=unit)),
+        Column("ear_lower", lower, alias=f"Lower {level:g}% limit"),
+        Column("ear_upper", upper, alias=f"Upper {level:g}% limit"),
         Column(
             "ear_resid",
             (np.nan if observed is None else observed) - prediction.mean,
-            style=Style("diverging", "Residual"),
+            style=Style("diverging", "Residual", unit=unit),
         ),
     ]
     threshold = job.number("THRESHOLD")
@@ -78,43 +84,50 @@ def prediction_columns(job: Job, prediction: Prediction, observed: Array | None 
             Column(
                 "ear_exceed",
                 prediction.exceedance(threshold),
-                style=Style("probability", f"Probability above {threshold:g}"),
+                style=Style("probability", f"Probability above {limit_of(job)}"),
             )
         )
     return columns
 
 
 class Surfaces:
-    """The rasters that the user asked for, written a window at a time. If ``skipped``, there are none."""
+    """The rasters that the user asked for, written a window at a time. If ``skipped``, there are none.
+
+    ``overview`` gathers what the report shows of them, whether or not they were asked for. Of a series, that
+    is the last time. ``quantity`` is what a cell holds, if not the job's.
+    """
 
     def __init__(
         self,
         job: Job,
         grid: Grid,
-        name: str,
         *,
         precise: bool = False,
-        bands: Sequence[str] = ("",),
+        bands: Sequence[str] = (),
         skipped: bool = False,
+        quantity: Quantity | None = None,
     ) -> None:
         self.job, self.grid, self.precise, self.bands = job, grid, precise, bands
         self.skipped = skipped
-        self.writers: list[tuple[RasterWriter, Callable[[Prediction], Array]]] = []
+        self.overview = Overview(grid) if job.outputs.wants("OUTPUT_REPORT") else None
+        self.writers: dict[str, RasterWriter] = {}
+        self._makers: dict[str, tuple[Style, Callable[[Prediction], Array]]] = {}
         level, threshold = job.get("Double", "LEVEL"), job.number("THRESHOLD")
-        self.add("OUTPUT", Style("mean", f"{name} estimate"), lambda found: found.mean)
-        self.add("OUTPUT_SD", Style("sd", f"{name} uncertainty (SD)"), lambda found: found.sd)
+        name, unit = (quantity or job.quantity).name, (quantity or job.quantity).unit
+        self.add("OUTPUT", Style("mean", f"{name} estimate", unit=unit), lambda found: found.mean)
+        self.add("OUTPUT_SD", Style("sd", f"{name} uncertainty (SD)", unit=unit), lambda found: found.sd)
         self.add(
             "OUTPUT_LOWER",
-            Style("mean", f"{name} lower {level:g}%"),
+            Style("mean", f"{name} lower {level:g}%", unit=unit),
             lambda found: found.quantile(0.5 - level / 200),
         )
         self.add(
             "OUTPUT_UPPER",
-            Style("mean", f"{name} upper {level:g}%"),
+            Style("mean", f"{name} upper {level:g}%", unit=unit),
             lambda found: found.quantile(0.5 + level / 200),
         )
         if threshold is not None:
-            style = Style("probability", f"{name} probability above {threshold:g}")
+            style = Style("probability", f"{name} probability above {limit_of(job)}")
             self.add(
                 "OUTPUT_EXCEEDANCE",
                 style,
@@ -127,9 +140,11 @@ class Surfaces:
         self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False
     ) -> None:
         if not self.skipped and (implied or self.job.outputs.wants(key)):
-            self.writers.append(
-                (self.job.outputs.raster(key, self.grid, style, precise=self.precise, bands=self.bands), make)
+            self.writers[key] = self.job.outputs.raster(
+                key, self.grid, style, precise=self.precise, bands=self.bands
             )
+        if key in self.writers or (self.overview is not None and key in _REPORTED):
+            self._makers[key] = style, make
 
     def write(
         self,
@@ -142,9 +157,13 @@ class Surfaces:
 
         Of those, the ones marked ``dropped`` are NoData too.
         """
-        for writer, make in self.writers:
+        for key, (style, make) in self._makers.items():
             values = self.job.monitor.silent().wait_for(partial(make, prediction))
-            writer.write(values if dropped is None else np.where(dropped, np.nan, values), window, where)
+            values = values if dropped is None else np.where(dropped, np.nan, values)
+            if key in self.writers:
+                self.writers[key].write(values, window, where)
+            if self.overview is not None and key in _REPORTED:
+                self.overview.add(key, style, values[-1] if self.bands else values, window, where)
 
 
 def needs_precision(values: Array) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariat
 from ..inputs.measurements import curved_effects
 from ..inputs.output_grid import read_mask
 from ..layers.raster import RasterSource
+from ..reporting.answers import of_surface
 from . import fits, surfaces
 
 
@@ -23,9 +25,9 @@ def raster_inputs(text: str) -> tuple[Any, ...]:
     return (
         p.raster("INPUT", "Raster", text),
         p.band("BAND", "Band", "The band that holds the values."),
-        covariate_rasters(),
         surfaces.mask(),
-        *p.advanced(class_rasters(), curved_effects()),
+        covariate_rasters(),
+        *p.advanced(fits.threshold(), class_rasters(), curved_effects()),
     )
 
 
@@ -70,9 +72,10 @@ def run_tiles(job: Job, **choices: Any) -> None:
     """``choices`` are the options in which smoothing and gap filling differ."""
 
     source = LayerSource(job)
-    job.subject = source.raster.name
+    job.study(source.raster.name, unit=source.raster.unit(source.band))
+    job.crs = source.grid.crs
     refuse_classes(job, source.raster, source.band)
-    rasters = surfaces.Surfaces(job, source.grid, job.subject, precise=source.raster.is_precise(source.band))
+    rasters = surfaces.Surfaces(job, source.grid, precise=source.raster.is_precise(source.band))
     # The fit takes about as long as mapping 200,000 cells, whatever the size.
     split = 0.25 + 0.73 / (1 + source.shape[0] * source.shape[1] / 2e5)
     plan = ear_plugin.fit_tiles(
@@ -94,4 +97,9 @@ def run_tiles(job: Job, **choices: Any) -> None:
         unfilled.update(tile.unfilled)
         negative += int(np.count_nonzero(tile.prediction.mean < 0))
     surfaces.count_unfilled(job, unfilled)
-    fits.write_fit(job, plan.fit.noting_negative(negative), source.grid.name_of)
+    fits.write_fit(
+        job,
+        plan.fit.noting_negative(negative),
+        partial(of_surface, job, rasters.overview, has_gaps=choices["fill"]),
+        source.grid.name_of,
+    )

@@ -11,7 +11,7 @@ from ear_spatial import ear_plugin
 from ear_spatial.ear_plugin.fitting import propagation
 from ear_spatial.processing_algorithms import compat
 from ear_spatial.processing_algorithms.layers import styles
-from ear_spatial.processing_algorithms.samples import load_samples
+from ear_spatial.processing_algorithms.tutorials import TUTORIALS
 from qgis import core
 from qgis.PyQt.QtCore import QCoreApplication
 from qgis.PyQt.QtWidgets import QDialog
@@ -207,7 +207,7 @@ def test_progress_moves_through_a_long_run(tmp_path):
 
 
 def test_a_styling_failure_keeps_the_result(monkeypatch):
-    monkeypatch.setattr(styles, "_breaks", None)
+    monkeypatch.setattr(styles, "Scale", None)
     run = Run(
         "simulateareas",
         INPUT=make_layer(SQUARES),
@@ -228,7 +228,8 @@ def test_documented_recipe(local_model, tmp_path, monkeypatch, capsys):
     import processing
 
     monkeypatch.chdir(tmp_path)
-    load_samples(core.QgsProject.instance())
+    for name in ("disease", "clusters", "kriging"):
+        TUTORIALS[name].add_to(core.QgsProject.instance())
     make_raster("noisy.tif", np.random.default_rng(0).standard_normal((40, 40)))
     try:
         exec(local_model, {"processing": processing, "QgsProject": core.QgsProject})

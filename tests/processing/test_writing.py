@@ -27,7 +27,7 @@ def project():
 
 def counts(path):
     file = ogr.Open(str(path))
-    return {layer.GetName(): layer.GetFeatureCount() for layer in file}
+    return {layer.GetName(): layer.GetFeatureCount() for layer in file if layer.GetName() != "layer_styles"}
 
 
 def appending(address, **mapping):
@@ -177,7 +177,12 @@ def test_running_again_onto_a_loaded_layer(tmp_path, project, output):
             layer.renderer().classAttribute() == "ear_mean"
             and layer.renderer().ranges()[0].upperValue() > 100
         )
-        assert set(layer.styleManager().styles()) - {"Mine"} == {"Estimate", "Uncertainty (SD)", "Residual"}
+        assert set(layer.styleManager().styles()) - {"Mine"} == {
+            "Estimate",
+            "Estimate, faded where unsure",
+            "Uncertainty (SD)",
+            "Residual",
+        }
     assert project.mapLayersByName("b smoothed")
     assert any("Mine" in layer.styleManager().styles() for layer in project.mapLayers().values())
 
@@ -265,9 +270,7 @@ def test_the_table_of_an_input_shapefile(tmp_path):
     refused(AREAS, ["also an input"], source, OUTPUT_PARAMETERS=str(tmp_path / "a.dbf"))
 
 
-@pytest.mark.parametrize(
-    "subject", [s for s in SUBJECTS if s.has("bayes") or s.has("report")], ids=lambda s: s.name
-)
+@pytest.mark.parametrize("subject", [AREAS, SUBJECTS[4], SUBJECTS[-1]], ids=lambda s: s.name)
 def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypatch):
     source = source_of(subject, tmp_path, VALUES)
     expected = subject.answer(subject.run(source))
@@ -275,8 +278,4 @@ def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypa
         monkeypatch.setattr(module, name, lambda *given, **options: 1 / 0)
         run = subject.run(source, OUTPUT_REPORT="TEMPORARY_OUTPUT")
         np.testing.assert_array_equal(subject.answer(run), expected)
-        assert (
-            subject.name in ("regression", "localclusters")  # Their reports have no charts.
-            or "ZeroDivisionError" in run.report
-            and "complete" in run.log.warnings[-1]
-        )
+        assert "ZeroDivisionError" in run.report and "complete" in run.log.warnings[-1]

@@ -1,10 +1,12 @@
-"""Runs inside desktop QGIS: installs the zip, runs every dialog, reloads and uninstalls.
+"""In desktop QGIS: installs the zip, opens every tutorial, runs every dialog, reloads and uninstalls.
 
-It writes what it saw, and a picture of each dialog, to the folder that EAR_SESSION names.
+It writes what it saw, and pictures, to the folder that EAR_SESSION names. With EAR_FOLLOW set, it also runs
+each tutorial as it stands.
 """
 
 import json
 import os
+import shutil
 import sys
 import time
 import traceback
@@ -14,12 +16,14 @@ import numpy as np
 import processing
 import pyplugin_installer
 from osgeo import gdal
+from processing.core.ProcessingResults import resultsList
+from processing.tools import dataobjects
 from qgis import core, utils
-from qgis.PyQt.QtCore import QCoreApplication, QEvent, QTimer
-from qgis.PyQt.QtWidgets import QMessageBox
+from qgis.PyQt.QtCore import QCoreApplication, QEvent, QTimer, QUrl
+from qgis.PyQt.QtWidgets import QDockWidget, QMessageBox
 
 FOLDER = Path(os.environ["EAR_SESSION"])
-SEEN = {"ran": {}, "errors": []}
+SEEN = {"ran": {}, "tutorials": {}, "errors": []}
 PROJECT, REGISTRY = core.QgsProject.instance(), core.QgsApplication.processingRegistry()
 FIXED = "theta = 2; range = 900; anisotropy_ratio = 1; anisotropy_angle = 0"
 OVER_TIME = (
@@ -33,6 +37,16 @@ def sample(name):
 
 
 def inputs():
+    from ear_spatial.processing_algorithms import samples
+
+    PROJECT.clear()
+    # With no CRS of its own, the project asks about no datum.
+    utils.iface.layerTreeCanvasBridge().setAutoSetupOnFirstLayer(False)
+    PROJECT.setCrs(core.QgsCoordinateReferenceSystem())
+    for name in samples._SAMPLES:
+        PROJECT.layerTreeRoot().addLayer(
+            PROJECT.addMapLayer(samples.sample_layer(name), False)
+        ).setItemVisibilityChecked(False)
     stack = gdal.GetDriverByName("GTiff").Create(str(FOLDER / "stack.tif"), 12, 12, 5, gdal.GDT_Float32)
     stack.SetGeoTransform((179000, 100, 0, 332000, 0, -100))
     stack.WriteArray(np.random.default_rng(0).standard_normal((5, 12, 12)).cumsum(axis=2))
@@ -83,7 +97,7 @@ def inputs():
 
 def settle(until=lambda: True):
     """Keep the window alive until something is true, and count the turns that it got."""
-    turns, deadline = 0, time.monotonic() + 120
+    turns, deadline = 0, time.monotonic() + 300
     while (turns < 3 or not until()) and time.monotonic() < deadline:
         QCoreApplication.processEvents()
         QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
@@ -92,31 +106,72 @@ def settle(until=lambda: True):
     return turns
 
 
-def run_dialog(name, values):
-    dialog = processing.createAlgorithmDialog(f"ear:{name}", {**values, "EFFORT": 0})
-    before = set(PROJECT.mapLayers())
-    outcome = []
+def photograph(widget, name):
+    settle(lambda: not utils.iface.mapCanvas().isDrawing())
+    widget.grab().save(str(FOLDER / f"{name}.png"))
+
+
+def press_run(dialog):
+    before, reports, outcome = set(PROJECT.mapLayers()), len(resultsList.results), []
     dialog.algorithmFinished.connect(lambda ok, results: outcome.append(ok))
-    dialog.resize(900, 900)
-    dialog.show()
-    settle()
-    dialog.grab().save(str(FOLDER / f"{name}.png"))
     dialog.runButton().click()
     turns = settle(lambda: outcome)
-    added = [layer for key, layer in PROJECT.mapLayers().items() if key not in before]
-    SEEN["ran"][name] = {
-        "ok": outcome == [True],
+    group = PROJECT.layerTreeRoot().children()[0]
+    added = [node for node in group.findLayers() if node.layerId() not in before]
+    return {
+        "ok": outcome == [True] and len(added) == len(PROJECT.mapLayers()) - len(before),
         "turns": turns,
-        "layers": {layer.name(): layer.renderer().type() for layer in added if layer.isSpatial()},
+        "group": group.name(),
+        "layers": [
+            [x.name(), x.layer().renderer().type(), x.isVisible()] for x in added if x.layer().isSpatial()
+        ],
+        "reports": [[one.name, one.filename] for one in resultsList.results[reports:]],
     }
+
+
+def run_dialog(name, values):
+    dialog = processing.createAlgorithmDialog(f"ear:{name}", {**values, "EFFORT": 0})
+    dialog.resize(900, 900)
+    dialog.show()
+    photograph(dialog, name)
+    outputs = dialog.algorithm().destinationParameterDefinitions()
+    slots = [
+        one.name() for one in outputs if dialog.mainWidget().wrappers[one.name()].wrappedWidget().isVisible()
+    ]
+    SEEN["ran"][name] = {**press_run(dialog), "slots": slots}
     dialog.close()
-    if name == "krigepoints":
-        utils.iface.mapCanvas().setDestinationCrs(added[0].crs())
-        utils.iface.mapCanvas().setExtent(added[0].extent())
-        utils.iface.mapCanvas().refresh()
+
+
+def open_tutorial(action, name):
+    utils.iface.messageBar().clearWidgets()
+    action.trigger()
+    dialog, canvas = utils.plugins["ear_spatial"].dialog, utils.iface.mapCanvas()
+    dialog.resize(900, 900)
+    photograph(dialog, f"tutorial_{name}_dialog")
+    given = dialog.createProcessingParameters()
+    layer = PROJECT.mapLayer(given["INPUT"])
+    SEEN["tutorials"][name] = {
+        "is_ready": dialog.algorithm().checkParameterValues(given, dataobjects.createContext())[0],
+        "has_its_crs": canvas.mapSettings().destinationCrs() == layer.crs(),
+        "is_in_view": canvas.extent().contains(layer.extent())
+        and canvas.extent().area() < 6 * layer.extent().area(),
+        "has_no_message": not utils.iface.messageBar().items(),
+        "has_help": Path(QUrl(dialog.algorithm().helpUrl()).toLocalFile()).is_file(),
+    }
+    if os.environ.get("EAR_FOLLOW"):
+        ((_, report),) = press_run(dialog)["reports"]
+        shutil.copy(report, FOLDER / f"tutorial_{name}.html")
+        dialog.hide()
+        utils.iface.messageBar().clearWidgets()
+        for dock in utils.iface.mainWindow().findChildren(QDockWidget):
+            is_series = PROJECT.timeSettings().temporalRange().begin().isValid()
+            dock.setVisible(
+                dock.windowTitle() in ("Layers", "Results Viewer", is_series and "Temporal Controller")
+            )
         drawn = time.monotonic() + 1
         settle(lambda: time.monotonic() > drawn)
-        utils.iface.mainWindow().grab().save(str(FOLDER / "window.png"))
+        photograph(utils.iface.mainWindow(), f"tutorial_{name}")
+        PROJECT.clear()
 
 
 def open_in_batch_and_modeller(name):
@@ -139,8 +194,12 @@ def menus():
 
 def session():
     pyplugin_installer.instance().installFromZipFile(os.environ["EAR_ZIP"])
-    menus()[0].menu().actions()[0].trigger()
-    SEEN["samples"] = [layer.isValid() for layer in PROJECT.mapLayers().values()]
+    from ear_spatial.processing_algorithms.tutorials import TUTORIALS
+
+    utils.iface.mainWindow().resize(1300, 850)
+    for action, name in zip(menus()[0].menu().actions(), TUTORIALS):
+        open_tutorial(action, name)
+    utils.plugins["ear_spatial"].dialog.close()
     for name, values in inputs().items():
         run_dialog(name, values)
     open_in_batch_and_modeller("spacetimeareas")

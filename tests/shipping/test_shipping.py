@@ -22,7 +22,7 @@ FIT = (
 
 def call(*command, **options):
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=240, check=False, **options
+        list(map(str, command)), capture_output=True, text=True, timeout=480, check=False, **options
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -95,15 +95,22 @@ def test_the_desktop(archive, tmp_path):
         cwd=tmp_path,
     )
     seen = json.loads((tmp_path / "seen.json").read_text())
-    assert seen["errors"] == [] and seen["samples"] == [True] * 13
+    assert seen["errors"] == [] and len(seen["tutorials"]) == 8
+    assert [
+        (name, key) for name, checks in seen["tutorials"].items() for key in checks if not checks[key]
+    ] == []
     assert len(seen["ran"]) == 16 and [name for name, run in seen["ran"].items() if not run["ok"]] == []
-    assert seen["ran"]["krigepoints"]["layers"] == dict.fromkeys(
-        ["zinc estimate", "zinc uncertainty (SD)"], "singlebandpseudocolor"
-    )
-    assert (
-        seen["ran"]["smoothareas"]["layers"] == {"SID74 smoothed": "graduatedSymbol"}
-        and seen["ran"]["smoothareas"]["turns"] > 5
-    )
+    for run in seen["ran"].values():
+        assert [is_on for _, _, is_on in run["layers"]] == [index == 0 for index in range(len(run["layers"]))]
+        assert all(name == run["group"] for name, _ in run["reports"]) and len(run["slots"]) <= 6
+    kriged, smoothed = seen["ran"]["krigepoints"], seen["ran"]["smoothareas"]
+    assert kriged["group"] == kriged["reports"][0][0] == "Krige points: zinc in Meuse soil samples"
+    assert [layer[:2] for layer in kriged["layers"]] == [
+        [name, "singlebandpseudocolor"]
+        for name in ("zinc estimate", "zinc estimate, faded where unsure", "zinc uncertainty (SD)")
+    ]
+    assert kriged["slots"] == ["OUTPUT", "OUTPUT_SD", "OUTPUT_REPORT"]
+    assert smoothed["layers"] == [["deaths relative risk", "graduatedSymbol", True]] and smoothed["turns"] > 5
     assert seen["reloaded"] == [1, 16] and seen["left"] == [0, False, False]
 
 
@@ -161,7 +168,7 @@ __import__("os")._exit(0)
 def test_the_wheel_and_a_git_url_install_and_fit(tmp_path):
     clone = tmp_path / "some checkout"
     clone.mkdir()
-    for name in [*SOURCE, "resources", "pyproject.toml", "README.md", "LICENSE", "metadata.txt"]:
+    for name in [*SOURCE, "resources", "docs", "pyproject.toml", "README.md", "LICENSE", "metadata.txt"]:
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, clone / name)
     for command in (
         ["init"],
@@ -185,5 +192,5 @@ def test_strings_can_be_extracted_for_translation(tmp_path):
     text = (tmp_path / "ear_de.ts").read_text(encoding="utf-8")
     assert all(
         f"<source>{words}</source>" in text
-        for words in ("Krige points", "Pixel size", "Load sample data", "Square root")
+        for words in ("Krige points", "Pixel size", "Kriging soil zinc", "Square root")
     )

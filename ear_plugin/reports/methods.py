@@ -1,0 +1,73 @@
+"""How a fit was made, as a paragraph for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..findings import Quantity, counted, listing
+from ..results.fit import Fit
+
+_YUAN = (
+    "Yuan, C. (2011). Models and methods for computationally efficient analysis of large spatial and "
+    "spatio-temporal data. Doctoral dissertation, University of New Hampshire."
+)
+
+
+def _observations(fit: Fit, exposure: str) -> list[str]:
+    facts, text = fit.facts, [f"The data were {fit.facts['Data']}."]
+    text += [f"They ran from {facts['Time']}."] if "Time" in facts else []
+    if "Family" in facts:
+        text.append(
+            f"The likelihood was {facts['Family']}{f', with {exposure} as the exposure' * bool(exposure)}."
+        )
+    transform, is_automatic, _ = facts.get("Transform", "none").partition(". Chosen automatically")
+    if not transform.startswith("none"):
+        chosen = ", chosen by cross-validation" * bool(is_automatic)
+        text.append(
+            f"They were transformed ({transform}{chosen}), and the results are on their original scale."
+        )
+    if "Censored" in facts:
+        text.append(f"Censoring applied to {facts['Censored']}.")
+    wild = sum(one.is_outlier for one in fit.extremes)
+    return text + [f"Screening against the neighbours set aside {counted(wild, 'outlier')}."] * bool(wild)
+
+
+def _model(fit: Fit) -> list[str]:
+    facts, sources = fit.facts, list(dict.fromkeys(one.source for one in fit.effects))
+    text = [f"The model ({facts['Model']}) was fitted by {fit.posterior.method}."]
+    text += ["EAR is the extended autoregressive model of Yuan (2011)."] * ("EAR" in facts["Model"])
+    text += [f"The {'covariates were' if sources[1:] else 'covariate was'} {listing(sources)}."] * bool(
+        sources
+    )
+    if facts.get("Season", "none") != "none":
+        text.append(f"It included {facts['Season']}.")
+    if "Neighbours" in facts:
+        text.append(f"The graph of neighbours had {facts['Neighbours']}.")
+    solver = facts.get("Solver", "exact")
+    if not solver.startswith("exact"):
+        text.append(f"The computation used {solver}.")
+    return text + [f"The fit {'passed' if fit.converged else 'did not pass'} its checks of convergence."]
+
+
+def methods_text(
+    fit: Fit, level: float, quantity: Quantity, lead: Sequence[str] = (), exposure: str = ""
+) -> list[str]:
+    """The paragraph, which starts with the ``lead``; then the priors, and any reference."""
+    is_bayesian, scores = not fit.posterior.estimates, fit.validation
+    text = [*lead, *_observations(fit, exposure), *_model(fit)]
+    text.append(
+        f"Estimates are posterior means, with central {level:g}% credible intervals."
+        if is_bayesian
+        else f"The {level:g}% intervals take the covariance as known."
+    )
+    if scores is not None:
+        text.append(
+            f"Leave-one-out validation on {len(scores.observed):,} values gave a root mean square error of "
+            f"{quantity.amount(scores.rmse)}, and {scores.coverage:.1%} lay within their 95% intervals."
+        )
+    priors = [f"{name} ~ {prior}" for name, prior in fit.space.free.items() if name in fit.draws]
+    return [
+        " ".join(text),
+        *[f"The priors included {'; '.join(priors)}."] * bool(priors and is_bayesian),
+        *[_YUAN] * ("EAR" in fit.facts["Model"]),
+    ]

@@ -1,0 +1,106 @@
+"""Puts a run's layers into the project: styled, in a group, with the answer on top and the rest off."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+from qgis import core, utils
+from qgis.PyQt import sip
+
+from .animation import show_period
+from .styles import Look, dress, name_after_styles
+
+# Properties of the nodes in the tree of layers.
+_RUN, _RANK = "ear_spatial/run", "ear_spatial/rank"
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The run that made some layers. ``call`` is the Python that repeats it."""
+
+    title: str
+    version: str
+    call: str
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def abstract(self) -> str:
+        return f"{self.title}. Made by EAR Spatial {self.version}, with:\n{self.call}"
+
+    def describe(self, layer: Any) -> None:
+        metadata = layer.metadata()
+        metadata.setAbstract(self.abstract)
+        layer.setMetadata(metadata)
+
+
+def _group(root: Any, run: Provenance) -> Any:
+    """Within the group for results that Processing's options may name."""
+    home = (
+        root.findGroup(core.QgsSettings().value("Processing/Configuration/RESULTS_GROUP_NAME") or "\0")
+        or root
+    )
+    group = next((one for one in home.findGroups() if one.customProperty(_RUN) == run.key), None)
+    if group is None:
+        group = home.insertGroup(0, run.title)
+        group.setCustomProperty(_RUN, run.key)
+    return group
+
+
+def _place(layer: Any, look: Look, run: Provenance, rank: int) -> None:
+    """The layers of a run arrive in any order."""
+    root = layer.project() and layer.project().layerTreeRoot()
+    old = root and root.findLayer(layer.id())
+    if old is None:
+        return
+    group, node = _group(root, run), old.clone()
+    node.setCustomProperty(_RANK, rank)
+    group.insertChildNode(sum(one.customProperty(_RANK, -1) < rank for one in group.children()), node)
+    old.parent().removeChildNode(old)
+    if isinstance(layer, core.QgsRasterLayer) and (layer.bandCount() == 1 or look.alpha_band > 0):
+        # In place of the band's number. That of a series stays, as it tells the time shown.
+        core.QgsMapLayerLegendUtils.setLegendNodeUserLabel(node, 0, look.styles[0][1].shown.heading)
+    maps = [one for one in group.findLayers() if one.layer().isSpatial()]
+    for one in maps:
+        one.setItemVisibilityChecked(one is maps[0])
+        one.setExpanded(one is maps[0])
+    if utils.iface is not None and layer.project() is core.QgsProject.instance():
+        utils.iface.layerTreeView().layerTreeModel().refreshLayerLegend(node)
+        utils.iface.setActiveLayer((maps or [node])[0].layer())
+
+
+class _Arrival(core.QgsProcessingLayerPostProcessorInterface):
+    """``rank`` is the layer's place in its group. A layer that a model has named has none."""
+
+    def __init__(self, look: Look, run: Provenance, rank: int | None) -> None:
+        super().__init__()
+        self.look, self.run, self.rank = look, run, rank
+
+    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        try:
+            dress(layer, self.look)
+            self.run.describe(layer)
+            name_after_styles(layer)
+            if self.rank is not None:
+                _place(layer, self.look, self.run, self.rank)
+            if self.look.period:
+                show_period(layer.project(), self.look.period)
+        except Exception as error:  # Whatever goes wrong with colours, the result must still load.
+            feedback.pushWarning(f"{layer.name()} could not be styled ({error}). Its values are complete.")
+
+
+# QGIS holds only the C++ half of a post-processor, so the Python half is kept alive here.
+_ARRIVALS: list[_Arrival] = []
+
+
+def on_arrival(context: Any, address: str, look: Look, run: Provenance, rank: int | None) -> None:
+    if not context.willLoadLayerOnCompletion(address):
+        return
+    for spent in [arrival for arrival in _ARRIVALS if sip.isdeleted(arrival)]:
+        _ARRIVALS.remove(spent)
+    arrival, details = _Arrival(look, run, rank), context.layerToLoadOnCompletionDetails(address)
+    _ARRIVALS.append(arrival)
+    details.setPostProcessor(arrival)
+    if rank is not None:
+        details.name, details.forceName = look.name, True
