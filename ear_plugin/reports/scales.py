@@ -87,10 +87,6 @@ def _power(values: Array, low: float, high: float) -> float:
     return power
 
 
-def _log_reach(values: Array) -> float:
-    return float(np.quantile(np.abs(np.log(np.maximum(values, 1e-3))), 0.95)) or 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class Scale:
     """``kind`` is mean, sd or probability; or it centres on 0 (diverging, surprise), 1 (ratio) or ½ (odds).
@@ -107,13 +103,14 @@ class Scale:
 
     @classmethod
     def ramp(cls, kind: str, values: Array) -> Scale:
-        """From some finite values, with the least and the greatest among them."""
+        """From some finite values, with the least and the greatest.
+
+        Ratios and surprises have only classes.
+        """
         kind, power = _settled(kind, values), 1.0
         if kind in ("probability", "odds"):
             stops = np.linspace(0, 1, 5)
-        elif kind == "ratio":
-            stops, power = _rounded(np.exp(np.linspace(-1, 1, 7) * _log_reach(values))), 0.0
-        elif kind in ("diverging", "surprise"):
+        elif kind == "diverging":
             reach = float(np.quantile(np.abs(values), 0.98)) or 1.0
             step = round_step(reach / 3.5)
             stops = step * np.arange(-round(reach / step), round(reach / step) + 1)
@@ -138,7 +135,8 @@ class Scale:
         elif kind == "diverging":
             stops = _rounded((2 * steps - 1) * (np.quantile(np.abs(values), 0.98) or 1.0))
         elif kind == "ratio":
-            stops = _rounded(np.exp((2 * steps - 1) * _log_reach(values)))
+            reach = np.quantile(np.abs(np.log(np.maximum(values, 1e-3))), 0.95) or 1.0
+            stops = _rounded(np.exp((2 * steps - 1) * reach))
         else:
             # A blend of quantiles with even steps keeps the classes apart where many values are equal.
             stops = _rounded(0.9 * np.quantile(values, steps) + 0.1 * np.linspace(*_ends(values), len(steps)))

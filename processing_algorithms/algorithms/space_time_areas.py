@@ -68,7 +68,7 @@ class SpaceTimeAreas(Algorithm):
             "Such as pop2010 and pop2020. The times are read from the names.",
             many=True,
         )
-        yield from family_parameters(field=p.either_field, for_rates=True)
+        yield from family_parameters(field=p.either_field)
         yield from p.advanced(
             p.either_field(
                 "COVARIATES",

@@ -32,8 +32,6 @@ class RasterWriter:
         for number, description in enumerate(bands, 1):
             self._dataset.GetRasterBand(number).SetNoDataValue(np.nan)
             self._dataset.GetRasterBand(number).SetDescription(description)
-            # Or QGIS would add "(Gray)" to the heading of the legend.
-            self._dataset.GetRasterBand(number).SetColorInterpretation(gdal.GCI_Undefined)
         self._samples: list[Array] = [np.zeros(0)]
 
     def write(

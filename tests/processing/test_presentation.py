@@ -78,7 +78,9 @@ def test_a_raster_fades_by_its_sd_and_is_made_again_with_it(tmp_path, project):
 def test_areas_fade_as_rasters_do(project, values):
     layer = load(AREAS, values, TRANSFORM=int(values is not VALUES)).children()[0].layer()
     layer.styleManager().setCurrentStyle("Estimate, faded where unsure")
-    symbol, context = layer.renderer().ranges()[0].symbol().clone(), core.QgsExpressionContext()
+    classes, context = layer.renderer().ranges(), core.QgsExpressionContext()
+    context.setFields(layer.fields())
+    symbol = classes[0].symbol()
     rule, found = symbol.dataDefinedProperties().property(compat.SYMBOL_OPACITY), []
     for feature in layer.getFeatures():
         context.setFeature(feature)
@@ -138,7 +140,7 @@ def test_a_raster_file_opens_styled_and_says_how_it_was_made(tmp_path):
     layer = core.QgsRasterLayer(run["OUTPUT"])
     assert (
         layer.renderer().type() == "singlebandpseudocolor"
-        and layer.dataProvider().displayBandName(1) == "Band 1: v estimate, in ppm"
+        and "v estimate, in ppm" in layer.dataProvider().displayBandName(1)
     )
     assert legend(layer)[-1].startswith("≥") == (run.raster().max() > layer.renderer().classificationMax())
     assert "'PIXEL_SIZE': 10" in gdal.Open(run["OUTPUT"]).GetMetadataItem("TIFFTAG_IMAGEDESCRIPTION")

@@ -101,8 +101,8 @@ def test_the_disease_report_names_the_hot_spots_and_the_population(disease):
 def test_areas_and_wild_values_are_named_by_the_chosen_field():
     layer = make_layer(
         SQUARES,
-        v=[900.0, *VALUES[1:]],
-        name=["same"] * 36,
+        v=np.append(900, VALUES[1:]),
+        town=["same"] * 36,
         code=[f"c{n}" for n in range(36)],
         other=[f"o{n}" for n in range(36)],
     )
@@ -184,13 +184,14 @@ const lines = (cell) => {
   range.selectNodeContents(cell);
   return new Set([...range.getClientRects()].map((box) => Math.round(box.top))).size;
 };
+const labels = all("svg text").filter((one) => one.textContent);
 const pictures = all("image").map((one) => Object.assign(new Image(), {src: one.getAttribute("href")}));
 Promise.all(pictures.map((one) => new Promise((done) => (one.onload = one.onerror = done)))).then(() => {
   document.title = JSON.stringify({
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     wrapped: all("td.number").filter((cell) => lines(cell) > 1).length,
     numbers: all("td.number").length,
-    least_text: Math.min(...all("svg text").filter((one) => one.textContent).map((one) => one.getBoundingClientRect()).map((box) => box.height)),
+    least_text: Math.min(...labels.map((one) => one.getBoundingClientRect().height)),
     pictures: pictures.map((one) => one.naturalWidth),
     first_map: all("figure")[0].getBoundingClientRect().top,
   });
@@ -201,7 +202,8 @@ Promise.all(pictures.map((one) => new Promise((done) => (one.onload = one.onerro
 def test_a_report_reads_on_a_phone_and_prints(disease, tmp_path):
     """Chromium's window cannot be as narrow as a phone, but a frame can."""
     page = tmp_path / "phone.html"
-    frame = f'<iframe width="360" height="640" srcdoc="{escape(disease.report)}" onload="{escape(_MEASURE)}"></iframe>'
+    loading = f'srcdoc="{escape(disease.report)}" onload="{escape(_MEASURE)}"'
+    frame = f'<iframe width="360" height="640" {loading}></iframe>'
     page.write_text(f'<!DOCTYPE html><meta charset="utf-8">{frame}', encoding="utf-8")
     quiet = [
         "--no-first-run",
