@@ -97,9 +97,16 @@ def figure(value: float, digits: int = 3) -> str:
 
 
 def digits_between(low: float, high: float) -> int:
-    """Enough to show the distance between two numbers to within a tenth of it, and at least three."""
+    """Enough to show the distance between two numbers to within a tenth of it, and at least three.
+
+    A distance that is only rounding error counts as none.
+    """
     size, distance = max(abs(low), abs(high)), abs(high - low)
-    return min(max(math.ceil(math.log10(size / distance)) + 2, 3), 12) if 0 < distance < math.inf else 3
+    return (
+        min(max(math.ceil(math.log10(size / distance)) + 2, 3), 12)
+        if 1e-10 * size < distance < math.inf
+        else 3
+    )
 
 
 def between(low: float, high: float) -> str:

@@ -171,8 +171,7 @@ def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:
         f"A covariate has no value on {sources.unexplained:.1%} of the ground. Each polygon's mean stood "
         "in there."
     )
-    subject = "the density of {}" if sources.are_totals else "{}"
-    effects = tuple(replace(one, response=replace(one.response, subject=subject)) for one in fit.effects)
-    return replace(fit, facts=facts, extremes=extremes, mentions=tuple(mentions), effects=effects).noting(
+    fit = replace(fit, density_per=f"unit of {unit}" * sources.are_totals)
+    return replace(fit, facts=facts, extremes=extremes, mentions=tuple(mentions)).noting(
         [note] * (sources.unexplained > 0.001)
     )

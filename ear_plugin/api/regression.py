@@ -49,4 +49,6 @@ def fit_regression(
     )
     # With a lag a covariate acts through the neighbours too, so its effect is its total impact.
     names = [name + " (total)" * (model == "lag") for name in found.parameters]
-    return replace(found, effects=effects_of(cases.encoder, names, ODDS if is_binary else Response()))
+    effects = effects_of(cases.encoder, names, ODDS if is_binary else Response())
+    proviso = "in every area at once, and counting what passes between neighbours" * (model == "lag")
+    return replace(found, effects=tuple(replace(one, proviso=proviso) for one in effects))

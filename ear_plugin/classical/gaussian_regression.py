@@ -111,7 +111,7 @@ def regress_gaussian(
         sections.insert(
             1,
             Section(
-                "What does each covariate do?", [_IMPACTS], tables.estimates_table(impacts, "Impact", level)
+                "Direct and indirect impacts", [_IMPACTS], tables.estimates_table(impacts, "Impact", level)
             ),
         )
     precision = spatial.precision or errors.at(spatial.parameters)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Values
+from ..findings import figure
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import GraphBasis
@@ -120,7 +121,10 @@ class LatticeModel:
         else:
             # With a range under a step or so the field would be a second noise, and could be mistaken for
             # signal.
-            space.add(reach, range_prior(step, extent).mapped(f"{step:.3g} + ", lambda x: step + x))
+            space.add(
+                reach,
+                range_prior(step, extent).mapped(f"{figure(step).replace(',', '')} + ", lambda x: step + x),
+            )
             space.derive(kappa2, lambda v: (step * range_factor(v[theta]) / v[reach]) ** 2, internal=True)
             space.derive(psi, lambda values: 1 / (1 + values[kappa2]))
         if not prefix and space.mentions("sigma"):

@@ -40,7 +40,7 @@ _RESPONSES = {
     "rate ratio": Response("the rate of {}", is_ratio=True),
     "odds ratio": ODDS,
     "ratio of means": Response(is_ratio=True),
-    None: Response("the link of {}"),
+    None: Response("the probit of {}"),
 }
 """By the name that a family gives to the exponential of a coefficient."""
 
@@ -207,7 +207,7 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
                 for x in (np.flatnonzero(counts.observed), pearson_residuals(counts, estimate))
             )
     effects = effects_of(eta.encoder, inferred.design.names, _response(observations, counts, transform))
-    fit = replace(fit, effects=tuple(one for one in effects if one.parameter in fit.draws))
+    fit = replace(fit, effects=tuple(one for one in effects if one.source in eta.covariates))
     scale = "the link" if counts else "the data" if transform.is_linear else "the transform"
     residuals = z if fit.validation is None else fit.validation.standardised
     fit = surface.checked(

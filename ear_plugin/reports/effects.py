@@ -9,28 +9,29 @@ from ..results.effects import CovariateEffect
 from ..results.fit import Summary
 
 _MOST_TOLD = 20
-_CAUTION = (
-    "Each holds the other covariates and the spatial pattern fixed. It is an association, and need not "
-    "be a cause."
-)
+_CAUTION = "Each holds any other covariates fixed. It is an association, and need not be a cause."
 
 
 def _sentence(effect: CovariateEffect, row: Summary, quantity: Quantity, level: float) -> str:
     response = effect.response
     own = quantity if response.subject == "{}" else Quantity()
-    written = Quantity(unit="%") if response.is_ratio else own
+    written = (
+        Quantity(unit="%")
+        if response.is_ratio
+        else Quantity(unit="percentage points")
+        if own.unit == "%"
+        else own
+    )
     middle, low, high = (
         (100 if response.is_ratio else 1) * response.change(effect.step * one)
         for one in (row.mean, row.lower, row.upper)
     )
     subject = response.subject.format(quantity.name)
     subject += "" if response.typical is None else f", from a typical {own.amount(response.typical)}"
-    cause = (
-        f"Each {figure(effect.step)} more of "
-        f"{effect.source}{', on average along its curve,' * effect.is_curved}"
-    )
+    cause = f"Each extra {'unit' if effect.step == 1 else figure(effect.step)} of {effect.source}"
     if effect.contrast is not None:
-        cause = f"{effect.source} of {effect.contrast[0]}, beside {effect.contrast[1]},"
+        cause = f"Compared with {effect.contrast[1]}, a value of {effect.contrast[0]} for {effect.source}"
+    cause += f", {effect.proviso}," * bool(effect.proviso)
     if low < 0 < high:
         limits = written.amount(between(low, high))
         return f"{cause} has no clear effect on {subject}: the change is {limits} ({level:g}% interval)."

@@ -29,6 +29,7 @@ def render_report(
 
 def fit_sections(fit: Fit, level: float, quantity: Quantity) -> list[Section]:
     """What the covariates do, how far to trust the fit, and then the diagnostics."""
+    quantity = fit.modelled(quantity)
     diagnostics = [
         Section("What was fitted", rows=[("", ""), *fit.facts.items(), *_matern(fit)]),
         _convergence(fit),

@@ -24,7 +24,7 @@ def _observations(fit: Fit, exposure: str) -> list[str]:
     if not transform.startswith("none"):
         chosen = ", chosen by cross-validation" * bool(is_automatic)
         text.append(
-            f"They were transformed ({transform}{chosen}), and the results are on their original scale."
+            f"They were transformed ({transform}{chosen}), and the estimates are on their original scale."
         )
     if "Censored" in facts:
         text.append(f"Censoring applied to {facts['Censored']}.")
@@ -43,10 +43,8 @@ def _model(fit: Fit) -> list[str]:
         text.append(f"It included {facts['Season']}.")
     if "Neighbours" in facts:
         text.append(f"The graph of neighbours had {facts['Neighbours']}.")
-    solver = facts.get("Solver", "exact")
-    if not solver.startswith("exact"):
-        text.append(f"The computation used {solver}.")
-    return text + [f"The fit {'passed' if fit.converged else 'did not pass'} its checks of convergence."]
+    solver = f" (solver: {facts['Solver']})" if "Solver" in facts else ""
+    return text + [f"The computation{solver} {'passed' if fit.converged else 'did not pass'} its checks."]
 
 
 def methods_text(
@@ -63,7 +61,8 @@ def methods_text(
     if scores is not None:
         text.append(
             f"Leave-one-out validation on {len(scores.observed):,} values gave a root mean square error of "
-            f"{quantity.amount(scores.rmse)}, and {scores.coverage:.1%} lay within their 95% intervals."
+            f"{fit.modelled(quantity).amount(scores.rmse)}, and {scores.coverage:.1%} lay within "
+            "their 95% intervals."
         )
     priors = [f"{name} ~ {prior}" for name, prior in fit.space.free.items() if name in fit.draws]
     return [

@@ -36,8 +36,8 @@ class Response:
         )
 
 
-_TRENDS = ("trend", *(f"trend_{axes}" for axes in ("x", "y", "z", "xx", "xy", "yy", "xz", "yz")))
-"""The columns that a model adds for its own trend in time or in space."""
+_TRENDS = tuple(f"trend_{axes}" for axes in ("x", "y", "z", "xx", "xy", "yy", "xz", "yz"))
+"""The columns of a trend across the map."""
 ODDS = Response("the odds of {}", is_ratio=True)
 
 
@@ -45,7 +45,8 @@ ODDS = Response("the odds of {}", is_ratio=True)
 class CovariateEffect:
     """``parameter`` is the coefficient of ``source``, which is told for a rise of one ``step``.
 
-    For a category, ``contrast`` has its name and that of the first.
+    For a category, ``contrast`` has its name and that of the first. A ``proviso`` follows the covariate's
+    name.
     """
 
     parameter: str
@@ -53,7 +54,7 @@ class CovariateEffect:
     response: Response
     step: float = 1.0
     contrast: tuple[str, str] | None = None
-    is_curved: bool = False
+    proviso: str = ""
 
 
 def effects_of(encoder: Encoder, names: Sequence[str], response: Response) -> tuple[CovariateEffect, ...]:
@@ -72,9 +73,6 @@ def effects_of(encoder: Encoder, names: Sequence[str], response: Response) -> tu
             step = 10.0 ** round(math.log10(effect.scale))
             # That of a flag, whose variance is p (1 − p), is the whole way from 0 to 1.
             step = 1.0 if math.isclose(effect.scale**2, effect.centre * (1 - effect.centre)) else step
-            found.append(
-                CovariateEffect(
-                    named[effect.source], effect.source, response, step, None, effect.source in curved
-                )
-            )
+            proviso = "on average along its curve" * (effect.source in curved)
+            found.append(CovariateEffect(named[effect.source], effect.source, response, step, None, proviso))
     return tuple(found)

@@ -9,7 +9,7 @@ from typing import Callable
 import numpy as np
 
 from ..arrays import Array
-from ..findings import Section
+from ..findings import Quantity, Section
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
 from .effects import CovariateEffect
@@ -52,6 +52,8 @@ class Fit:
     effects: tuple[CovariateEffect, ...] = ()
     variogram: Callable[[], list[Section]] | None = None
     """Drawn only if a report asks for it."""
+    density_per: str = ""
+    """Where the model is of the density of totals, what that is per."""
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -104,6 +106,13 @@ class Fit:
             r_hat = check.r_hat if self.posterior.has_chains else self.r_hat
             summaries[name] = Summary(mean, sd, lower, upper, r_hat, float(check.ess), check.mc_error)
         return summaries
+
+    def modelled(self, quantity: Quantity) -> Quantity:
+        """What the parameters and the checks are of, where the map is of this ``quantity``."""
+        density = Quantity(
+            f"the density of {quantity.name}", f"{quantity.unit} per {self.density_per}".strip()
+        )
+        return density if self.density_per else quantity
 
     def noting(self, notes: Sequence[str]) -> Fit:
         return replace(self, notes=(*self.notes, *notes))

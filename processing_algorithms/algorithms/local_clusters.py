@@ -108,7 +108,8 @@ class LocalClusters(Algorithm):
         method = (
             f"Local Moran's I and Gi* were tested by {job.get('Int', 'PERMUTATIONS'):,} conditional "
             "permutations, with two-sided "
-            f"p-values, {found.rule}. {neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE'))}"
+            f"p-values, {found.rule.partition('. ')[0]}. "
+            f"{neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE'))}"
         )
         section = found.section()
         write_report(

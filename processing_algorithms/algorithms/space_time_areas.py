@@ -20,7 +20,7 @@ from ..inputs.series import series_options, series_parameters
 from ..layers.tables import Column
 from ..outputs import fits, series, surfaces
 from ..outputs.rates import family_options, family_parameters
-from ..reporting.places import Places
+from ..reporting.places import Places, name_field
 
 
 class SpaceTimeAreas(Algorithm):
@@ -79,7 +79,7 @@ class SpaceTimeAreas(Algorithm):
         )
         yield from limit_parameters(p.either_field)
         yield from series_parameters("surface")
-        yield from p.advanced(*neighbour_parameters())
+        yield from p.advanced(name_field(), *neighbour_parameters())
         yield p.vector_output("OUTPUT", "Trends", "A feature per area.")
         yield p.vector_output(
             "OUTPUT_SERIES", "Smoothed series", "A feature per area and time.", optional=True
@@ -90,6 +90,7 @@ class SpaceTimeAreas(Algorithm):
         data = read_area_series(job)
         areas = data.areas
         job.rows = areas.located_ids * len(data.times)
+        named = Places(job, areas, job.text("NAME_FIELD"), job.text("ID_FIELD"))
         graph = build_graph(job, areas, job.monitor.span(0, 0.05))
         options = {**series_options(job, data.axis, 0.05, 0.9), **family_options(job, data.exposure)}
         trends = ear_plugin.trend_areas(data.values, data.times, graph, covariates=data.covariates, **options)
@@ -122,7 +123,5 @@ class SpaceTimeAreas(Algorithm):
             )
         names = areas.column(job.text("ID_FIELD"))
         places = len(areas.located), lambda place: f"area {names[areas.located[place]]}"
-        answer = partial(
-            series.places_answer, Places(job, areas, fallback=job.text("ID_FIELD")), trends, data.axis
-        )
+        answer = partial(series.places_answer, named, trends, data.axis)
         series.write_series_fit(job, trends.fit, answer, data.axis, data.times, trends.series.mean, places)

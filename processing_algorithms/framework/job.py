@@ -86,10 +86,15 @@ class Job:
     def study(self, name: str, layer: str = "", unit: str = "") -> None:
         """Say what is being mapped, and from which layer. ``unit`` is any that the file gives."""
         self.subject, self.outputs.subject = f"{name} in {layer}" if layer else name, name
-        self.quantity = Quantity(name, self.text("UNIT").strip() or self._rate_unit() or unit)
+        unit, rate = self.text("UNIT").strip() or unit, self._rate_unit()
+        self.quantity = Quantity(name, unit if "per " in unit else f"{unit} {rate}".strip())
+
+    @property
+    def family(self) -> str:
+        return self.choice("FAMILY") if self.algorithm.parameterDefinition("FAMILY") else "gaussian"
 
     def _rate_unit(self) -> str:
-        if self.algorithm.parameterDefinition("RATE_PER") is None or self.choice("FAMILY") == "gaussian":
+        if self.algorithm.parameterDefinition("RATE_PER") is None or self.family == "gaussian":
             return ""
         per, exposure = self.get("Double", "RATE_PER"), self.label("EXPOSURE")
         if per == 1:

@@ -14,9 +14,16 @@ from ..layers.origins import evaluated
 
 _LAYERS = ("source", "raster", "multilayer")
 _SECRETS = re.compile(
-    r"""(?i)\b(?:password|pwd|token|api_?key)=(?:'(?:\\.|[^'])*'|[^\s&;]*)|(?<=://)[^/@\s]+:[^/@\s]+@"""
+    r"""(?i)(?:(?<![^\s:;&?])(?:password|pwd)|(?<=[?&])(?:token|api_?key))=(?:'(?:\\.|[^'])*'|[^\s&;|]*)"""
+    r"|(?<=://)[^/@\s]+:[^/@\s]+@"
 )
 """A report is passed on, and so must hold no credentials."""
+
+
+def _without_secrets(address: str) -> str:
+    """A filter is left whole, whatever its fields are called."""
+    place, *subset = address.partition("|subset=")
+    return "".join([_SECRETS.sub("", place), *subset])
 
 
 def _is_as_on_disk(layer: Any) -> bool:
@@ -43,19 +50,20 @@ def _layer(item: Any, context: Any) -> tuple[str, str]:
         item = core.QgsProcessingUtils.mapLayerFromString(item, context, False) or item
     is_selected = selection is not None and selection.selectedFeaturesOnly
     if not isinstance(item, core.QgsMapLayer):
-        address = _SECRETS.sub("", str(item))
+        address = _without_secrets(str(item))
         words = re.split(r"[/\\]", address.split("?")[0])[-1]
     elif is_selected or not _is_as_on_disk(item):
         words, address = item.name(), item.id()
     else:
         prefix = "delimitedtext://" * (item.providerType() == "delimitedtext")
-        words, address = item.name(), prefix + _SECRETS.sub("", item.source())
+        words, address = item.name(), prefix + _without_secrets(item.source())
     if isinstance(item, core.QgsVectorLayer) and item.subsetString():
         words += f", where {item.subsetString()}"
     # Only later versions of QGIS have a filter here.
     limit, rule = getattr(selection, "featureLimit", -1), getattr(selection, "filterExpression", "")
+    count = f" {item.selectedFeatureCount():,}" if isinstance(item, core.QgsVectorLayer) else ""
     limits = [
-        *[("selected features only", "selectedFeaturesOnly=True")] * is_selected,
+        *[(f"the{count} selected features", "selectedFeaturesOnly=True")] * is_selected,
         *[(f"the first {limit:,}", f"featureLimit={limit}")] * (limit >= 0),
         *[(f"where {rule}", f"filterExpression={rule!r}")] * bool(rule),
     ]

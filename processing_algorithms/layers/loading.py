@@ -10,7 +10,7 @@ from qgis import core, utils
 from qgis.PyQt import sip
 
 from .animation import show_period
-from .styles import Look, dress, name_after_styles
+from .styles import Look, dress, head_legend, load_own_style, name_after_styles
 
 # Properties of the nodes in the tree of layers.
 _RUN, _RANK = "ear_spatial/run", "ear_spatial/rank"
@@ -48,7 +48,7 @@ def _group(root: Any, run: Provenance) -> Any:
     return group
 
 
-def _place(layer: Any, look: Look, run: Provenance, rank: int) -> None:
+def _place(layer: Any, run: Provenance, rank: int) -> None:
     """The layers of a run arrive in any order."""
     root = layer.project() and layer.project().layerTreeRoot()
     old = root and root.findLayer(layer.id())
@@ -57,16 +57,16 @@ def _place(layer: Any, look: Look, run: Provenance, rank: int) -> None:
     group, node = _group(root, run), old.clone()
     node.setCustomProperty(_RANK, rank)
     group.insertChildNode(sum(one.customProperty(_RANK, -1) < rank for one in group.children()), node)
-    old.parent().removeChildNode(old)
-    if isinstance(layer, core.QgsRasterLayer) and (layer.bandCount() == 1 or look.alpha_band > 0):
-        # In place of the band's number. That of a series stays, as it tells the time shown.
-        core.QgsMapLayerLegendUtils.setLegendNodeUserLabel(node, 0, look.styles[0][1].shown.heading)
+    home = old.parent()
+    home.removeChildNode(old)
+    # A run that writes the same files again takes over their layers.
+    if home.customProperty(_RUN) and not home.children():
+        home.parent().removeChildNode(home)
     maps = [one for one in group.findLayers() if one.layer().isSpatial()]
     for one in maps:
         one.setItemVisibilityChecked(one is maps[0])
         one.setExpanded(one is maps[0])
     if utils.iface is not None and layer.project() is core.QgsProject.instance():
-        utils.iface.layerTreeView().layerTreeModel().refreshLayerLegend(node)
         utils.iface.setActiveLayer((maps or [node])[0].layer())
 
 
@@ -79,11 +79,12 @@ class _Arrival(core.QgsProcessingLayerPostProcessorInterface):
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         try:
-            dress(layer, self.look)
+            dress(layer, self.look, was_styled=load_own_style(layer))
             self.run.describe(layer)
             name_after_styles(layer)
             if self.rank is not None:
-                _place(layer, self.look, self.run, self.rank)
+                _place(layer, self.run, self.rank)
+            head_legend(layer, self.look)
             if self.look.period:
                 show_period(layer.project(), self.look.period)
         except Exception as error:  # Whatever goes wrong with colours, the result must still load.

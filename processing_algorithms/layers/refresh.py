@@ -12,7 +12,7 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QMetaObject, QObject, Qt, QThread, pyqtSlot
 
 from .origins import Origin
-from .styles import Look, dress, wears_our_style
+from .styles import Look, dress, head_legend, mark_in_use, was_dressed
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def _reload(layer: Any, change: Change) -> None:
     # As GDAL closes the old raster it saves that one's statistics, beside the new one.
     sidecar = change.path.with_name(change.path.name + ".aux.xml")
     own = sidecar.read_bytes() if sidecar.exists() else None
-    style, is_ours = core.QgsMapLayerStyle(), wears_our_style(layer)
+    style, is_ours = core.QgsMapLayerStyle(), was_dressed(layer)
     style.readFromLayer(layer)
     bands = range(1, layer.bandCount() + 1) if isinstance(layer, core.QgsRasterLayer) else []
     declared = {band: layer.dataProvider().userNoDataValues(band) for band in bands}
@@ -79,8 +79,10 @@ def _reload(layer: Any, change: Change) -> None:
         style.writeToLayer(layer)
         for band in set(bands) & set(range(layer.bandCount() + 1)):
             layer.dataProvider().setUserNoDataValue(band, declared[band])
+    mark_in_use(layer)
     is_named = Origin(layer.providerType(), layer.source()).parts.get("layerName") or not change.layer_name
     if change.look is not None and is_ours and is_named:
         with suppress(Exception):  # The old colours then stay, on the new values.
-            dress(layer, change.look)
+            dress(layer, change.look, keeps_choice=True)
+            head_legend(layer, change.look)
     layer.triggerRepaint()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -81,11 +82,9 @@ def class_renderer(
     """
     edges, labels = scale.stops.tolist(), scale.class_labels
     labels[0] = f"{shown.name} {shown.amount(labels[0])}"
-    margin = 1e-6 * (edges[-1] - edges[0])
-    edges[0], edges[-1] = (
-        min(edges[0], scale.extremes[0]) - margin,
-        max(edges[-1], scale.extremes[1]) + margin,
-    )
+    # The outer classes reach far beyond the values, as rows may be appended later.
+    reach = 10.0 ** math.ceil(math.log10(max(map(abs, [*edges, *scale.extremes]))) + 3)
+    edges[0], edges[-1] = -reach, reach
     classes = []
     for low, high, label, colour in zip(edges, edges[1:], labels, scale.colours(len(labels))):
         symbol = _symbol(layer, colour, count)

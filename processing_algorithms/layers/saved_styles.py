@@ -5,6 +5,7 @@ They are made on a stand-in layer, as opening the file in QGIS would lock it and
 
 from __future__ import annotations
 
+import struct
 import uuid
 from pathlib import Path
 from typing import Any
@@ -20,19 +21,8 @@ from .vector_writer import Schema
 _MARK = "<!-- Written by EAR Spatial, and replaced with its file. -->"
 """QGIS drops it on saving, so a sidecar without it is the user's own."""
 _DATASETS = (
-    ".tif",
-    ".tiff",
-    ".shp",
-    ".gpkg",
-    ".csv",
-    ".geojson",
-    ".json",
-    ".fgb",
-    ".tab",
-    ".gml",
-    ".kml",
-    ".vrt",
-    ".nc",
+    *(".tif", ".tiff", ".vrt", ".nc"),
+    *(".shp", ".gpkg", ".csv", ".geojson", ".json", ".fgb", ".tab", ".gml", ".kml"),
 )
 _STYLE_FIELDS = (
     *("f_table_catalog", "f_table_schema", "f_table_name", "f_geometry_column", "styleName", "styleQML"),
@@ -49,8 +39,10 @@ def _exported(export: Any) -> str:
 
 def raster_style(look: Look, band_count: int) -> str:
     path = f"/vsimem/{uuid.uuid4().hex}.tif"
-    dataset = gdal.GetDriverByName("GTiff").Create(path, 1, 1, band_count, gdal.GDT_Float32)
+    dataset = gdal.GetDriverByName("GTiff").Create(path, 2, 1, band_count, gdal.GDT_Float32)
     dataset.SetGeoTransform((0, 1, 0, 0, 0, -1))
+    # QGIS looks at its values, and GDAL complains if they are all alike.
+    dataset.WriteRaster(0, 0, 2, 1, struct.pack("2f", 0, 1) * band_count)
     del dataset
     options = core.QgsRasterLayer.LayerOptions(False)
     options.skipCrsValidation = True
@@ -79,8 +71,8 @@ def write_sidecar(final: Path, staged: Path, suffix: str, text: str, others: lis
     ``others`` are the rest of the run's files.
     """
     old, namesakes = final.with_suffix(suffix), {final.with_suffix(one) for one in _DATASETS} - {final}
-    is_theirs = old.exists() and _MARK.encode() not in old.read_bytes()
-    if not is_theirs and not any(one.exists() or one in others for one in namesakes):
+    is_shared = any(one.exists() or one in others for one in namesakes)
+    if _MARK.encode() in old.read_bytes() if old.exists() else not is_shared:
         staged.with_suffix(suffix).write_text(f"{text}{_MARK}\n", encoding="utf-8")
 
 
@@ -111,23 +103,12 @@ def write_in_geopackage(path: Path, layer_name: str | None, styles: dict[str, st
     dataset.StartTransaction()
     for fid in {row.GetFID() for row in rows} - {row.GetFID() for row in theirs}:
         table.DeleteFeature(fid)
-    for index, (name, style) in enumerate(styles.items()):
-        row, is_default = (
-            ogr.Feature(table.GetLayerDefn()),
-            not (index or any(one["useAsDefault"] for one in theirs)),
-        )
-        cells = (
-            "",
-            "",
-            layer.GetName(),
-            layer.GetGeometryColumn(),
-            name,
-            style + _MARK,
-            "",
-            int(is_default),
-            run.title,
-        )
-        for field, cell in zip(_STYLE_FIELDS, cells):
-            row.SetField(field, cell)
+    default = None if any(row["useAsDefault"] for row in theirs) else next(iter(styles))
+    for name, style in styles.items():
+        row = ogr.Feature(table.GetLayerDefn())
+        row["f_table_catalog"] = row["f_table_schema"] = ""
+        row["f_table_name"], row["f_geometry_column"] = layer.GetName(), layer.GetGeometryColumn()
+        row["styleName"], row["styleQML"] = name, style + _MARK
+        row["useAsDefault"], row["description"] = int(name == default), run.title
         table.CreateFeature(row)
     dataset.CommitTransaction()

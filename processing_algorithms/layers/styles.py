@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
+from itertools import count
 from typing import Any, Callable
 
 import numpy as np
@@ -15,10 +16,12 @@ from ...ear_plugin.findings import Quantity
 from ...ear_plugin.reports.scales import Scale
 from . import renderers
 
-# The properties of a layer that name the styles which a run gave it, and describe the current one as given.
-_OUR_STYLES, _AS_GIVEN = "ear_spatial/styles", "ear_spatial/as_given"
-_TITLES = "ear_spatial/titles"
-"""The layer's name under each of those styles."""
+# Properties of a layer. The first names the styles that a run gave it, the second has its own name under
+# each, the third describes the current one as it was given, and the last lists the aliases.
+_OUR_STYLES, _TITLES = "ear_spatial/styles", "ear_spatial/titles"
+_AS_GIVEN, _ALIASES = "ear_spatial/as_given", "ear_spatial/aliases"
+_IN_USE = "ear_spatial/in_use"
+_THEIRS = "As you styled it"
 FADED = ", faded where unsure"
 
 
@@ -58,12 +61,18 @@ def _finite(sample: Any) -> Any:
     return values[np.isfinite(values)]
 
 
-def _vector_renderers(layer: Any, look: Look) -> Iterator[tuple[str, Any]]:
+def _renderers(layer: Any, look: Look) -> Iterator[tuple[str, Any]]:
     """With their styles' names. The first is the one to show."""
     entries = list(look.styles)
     for index in sorted(range(len(entries)), key=lambda index: not entries[index][1].first):
         column, style, sample = entries[index]
-        if style.kind == "outline":
+        if isinstance(layer, core.QgsRasterLayer):
+            if (values := _finite(sample)).size:
+                renderer = renderers.raster_renderer(layer, Scale.ramp(style.kind, values))
+                renderer.setAlphaBand(look.alpha_band)
+                renderer.setOpacity(layer.opacity())
+                yield style.name, renderer
+        elif style.kind == "outline":
             yield style.name, renderers.outline_renderer(layer)
         elif style.kind == "clusters":
             yield style.name, renderers.cluster_renderer(layer, column, np.asarray(sample, dtype=object))
@@ -84,81 +93,122 @@ def _vector_renderers(layer: Any, look: Look) -> Iterator[tuple[str, Any]]:
                 )
 
 
+def _traits(symbol: Any) -> list[Any]:
+    return [
+        symbol.opacity(),
+        *(
+            (
+                part.layerType(),
+                part.color().name(),
+                part.strokeColor().name(),
+                part.properties().get("outline_width"),
+            )
+            for part in symbol.symbolLayers()
+        ),
+    ]
+
+
 def _fingerprint(layer: Any) -> str:
-    """Of the colours and the classes, which change when the user restyles the layer."""
+    """Of the classes, the colours and the outlines, which change when the user restyles the layer."""
     renderer = layer.renderer()
     if isinstance(layer, core.QgsRasterLayer):
         return str([(label, colour.name()) for label, colour in renderer.legendSymbologyItems()])
-    return str(
-        [
-            (item.label(), item.symbol().color().name())
-            for item in renderer.legendSymbolItems()
-            if item.symbol()
-        ]
-    )
+    items = [item for item in renderer.legendSymbolItems() if item.symbol()]
+    return str([(item.label(), *_traits(item.symbol())) for item in items])
 
 
-def wears_our_style(layer: Any) -> bool:
-    return layer.renderer() is not None and layer.customProperty(_AS_GIVEN) == _fingerprint(layer)
+def _is_as_given(layer: Any) -> bool:
+    return layer.renderer() is None or layer.customProperty(_AS_GIVEN) == _fingerprint(layer)
 
 
-def _dress_raster(layer: Any, look: Look) -> None:
-    ((_, style, sample),) = look.styles
-    if (values := _finite(sample)).size:
-        renderer = renderers.raster_renderer(layer, Scale.ramp(style.kind, values))
-        renderer.setAlphaBand(look.alpha_band)
-        renderer.setOpacity(layer.opacity())
-        layer.setRenderer(renderer)
-        layer.setCustomProperty(_AS_GIVEN, _fingerprint(layer))
+def was_dressed(layer: Any) -> bool:
+    return bool(layer.customProperty(_OUR_STYLES))
 
 
-def _dress_vector(layer: Any, look: Look) -> list[str]:
-    """Returns the names of the styles that it gave."""
+def mark_in_use(layer: Any) -> None:
+    """The project showed it before a run wrote its file, so its style is the user's unless we gave it."""
+    layer.setCustomProperty(_IN_USE, True)
+
+
+def load_own_style(layer: Any) -> bool:
+    """Whether it has any but QGIS's random one. Processing opens a file without the style saved with it."""
+    if was_dressed(layer) or layer.customProperty(_IN_USE):
+        return True
+    return layer.providerType() != "memory" and layer.loadDefaultStyle()[1]
+
+
+def _set_edits_aside(layer: Any, was_styled: bool) -> set[str]:
+    """Each of our styles that the user has changed takes a name of its own. Returns those that are left."""
+    manager, ours = layer.styleManager(), set[str]()
+    current, names = manager.currentStyle(), manager.styles()
+    # A layer from a file has one style, under QGIS's own name.
+    for name in names if len(names) == 1 else set(names) & set(layer.customProperty(_OUR_STYLES) or []):
+        manager.setCurrentStyle(name)
+        if _is_as_given(layer) or not (was_styled or was_dressed(layer)):
+            ours.add(name)
+        elif not name.startswith(_THEIRS):
+            spare = (_THEIRS + f" ({number})" * (number > 1) for number in count(1))
+            free = next(one for one in spare if one not in manager.styles())
+            manager.addStyleFromLayer(free)
+            manager.setCurrentStyle(free)
+            manager.removeStyle(name)
+            current = free if name == current else current
+    manager.setCurrentStyle(current)
+    return ours
+
+
+def _finish(layer: Any, look: Look) -> None:
+    """What each style keeps its own copy of. An alias of the user's stays."""
+    replaceable = ["", *(layer.customProperty(_ALIASES) or [])]
+    for name, alias in look.aliases.items():
+        index = layer.fields().indexOf(name)
+        if index >= 0 and layer.attributeAlias(index) in replaceable:
+            layer.setFieldAlias(index, alias)
+    layer.setCustomProperty(_ALIASES, list(look.aliases.values()))
+    if look.finish is not None:
+        look.finish(layer)
+
+
+def dress(layer: Any, look: Look, *, was_styled: bool = False, keeps_choice: bool = False) -> list[str]:
+    """Returns the names of the new styles. They replace those of the last run, and the user's own stay.
+
+    The first is shown, unless it ``keeps_choice`` of style. The one that a layer comes with is kept only if
+    it ``was_styled``.
+    """
     manager, shown = layer.styleManager(), list[str]()
-    for name, renderer in _vector_renderers(layer, look) if layer.isSpatial() else []:
+    title, was_ours = layer.name(), layer.name() in (layer.customProperty(_TITLES) or [])
+    stale = _set_edits_aside(layer, was_styled) if layer.isSpatial() else set()
+    chosen = manager.currentStyle()
+    _finish(layer, look)
+    for name, renderer in _renderers(layer, look) if layer.isSpatial() else []:
         manager.addStyleFromLayer(name)
         manager.setCurrentStyle(name)
         layer.setRenderer(renderer)
         layer.setCustomProperty(_AS_GIVEN, _fingerprint(layer))
         _finish(layer, look)
         shown.append(name)
-    return shown
-
-
-def _finish(layer: Any, look: Look) -> None:
-    """What each style keeps its own copy of."""
-    for name, alias in look.aliases.items():
-        if layer.fields().indexOf(name) >= 0:
-            layer.setFieldAlias(layer.fields().indexOf(name), alias)
-    if look.finish is not None:
-        look.finish(layer)
-
-
-def dress(layer: Any, look: Look) -> list[str]:
-    """Returns the names of a vector layer's new styles, of which the first is shown."""
-    if layer.customProperty(_OUR_STYLES) and layer.renderer() is not None and not wears_our_style(layer):
-        layer.styleManager().addStyleFromLayer("As you styled it")
-    _finish(layer, look)
-    manager, shown = layer.styleManager(), list[str]()
-    # A layer that the project already had keeps the user's styles, and loses those of the last run.
-    stale = set(layer.customProperty(_OUR_STYLES) or (manager.styles() if len(manager.styles()) == 1 else []))
-    title, was_ours = layer.name(), layer.name() in (layer.customProperty(_TITLES) or [])
-    if isinstance(layer, core.QgsRasterLayer):
-        _dress_raster(layer, look)
-    else:
-        shown = _dress_vector(layer, look)
-    if shown:
-        manager.setCurrentStyle(shown[0])
-        for name in stale - set(shown):
-            manager.removeStyle(name)
+    if not shown:
+        return shown
+    for name in stale - set(shown):
+        manager.removeStyle(name)
     titles = [look.name, *(f"{look.subject} {name[0].lower()}{name[1:]}".strip() for name in shown[1:])]
-    for name in [*manager.styles(), manager.currentStyle()]:
+    for name in manager.styles():
         manager.setCurrentStyle(name)
-        layer.setCustomProperty(_OUR_STYLES, shown or sorted(stale))
-        layer.setCustomProperty(_TITLES, titles if shown else [])
-    layer.setName(look.name if was_ours else title)
+        layer.setCustomProperty(_OUR_STYLES, shown)
+        layer.setCustomProperty(_TITLES, titles)
+    manager.setCurrentStyle(chosen if keeps_choice and chosen in manager.styles() else shown[0])
+    layer.setName(dict(zip(shown, titles)).get(manager.currentStyle(), look.name) if was_ours else title)
     layer.triggerRepaint()
     return shown
+
+
+def head_legend(layer: Any, look: Look) -> None:
+    """A raster's says what it shows, in place of its band. That of a series stays, as it tells the time."""
+    node = layer.project() and layer.project().layerTreeRoot().findLayer(layer.id())
+    is_one_map = isinstance(layer, core.QgsRasterLayer) and (layer.bandCount() == 1 or look.alpha_band > 0)
+    if node is not None and is_one_map:
+        core.QgsMapLayerLegendUtils.setLegendNodeUserLabel(node, 0, look.styles[0][1].shown.heading)
+        layer.legendChanged.emit()
 
 
 def name_after_styles(layer: Any) -> None:

@@ -219,13 +219,11 @@ def write_fit(job: Job, fit: Fit, answer: Sections, naming: Callable[[int], str]
                 [chain + 1, draw + 1, *draws[chain, draw].tolist()]
                 for chain, draw in np.ndindex(draws.shape[:2])
             )
-    # The checks of totals are of their density, which has another unit.
-    quantity = (
-        replace(job.quantity, unit="") if fit.facts.get("Quantity", "").startswith("Totals") else job.quantity
-    )
     save_report(
         job,
         answer,
-        lambda: fit_sections(shown, level, quantity),
-        lambda: [Section("Methods", methods_text(fit, level, quantity, [lead(job)], job.label("EXPOSURE")))],
+        lambda: fit_sections(shown, level, job.quantity),
+        lambda: [
+            Section("Methods", methods_text(fit, level, job.quantity, [lead(job)], job.label("EXPOSURE")))
+        ],
     )

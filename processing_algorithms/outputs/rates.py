@@ -12,6 +12,7 @@ from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.styles import Style
 from ..layers.tables import Column
+from ..reporting.answers import is_rate
 from .surfaces import prediction_columns
 
 if TYPE_CHECKING:
@@ -78,24 +79,29 @@ def outcome_columns(
         else job.get("Double", "RATE_PER") * values / size
     )
     columns = prediction_columns(job, prediction, raw)
+    kind, observed, ratio = (
+        ("rate", "Raw rate", "Relative risk")
+        if is_rate(job)
+        else ("mean", "As observed", "Ratio to the overall mean")
+    )
     limits = {column.name: column.values for column in columns}
     if job.number("THRESHOLD") is None:
         columns.append(
             Column(
                 "ear_exceed",
                 prediction.exceedance(overall),
-                style=Style("odds", "Probability above the overall rate"),
+                style=Style("odds", f"Probability above the overall {kind}"),
             )
         )
     columns += [
-        Column("ear_raw", raw, style=Style("mean", "Raw rate", unit=job.quantity.unit)),
+        Column("ear_raw", raw, style=Style("mean", observed, unit=job.quantity.unit)),
         Column(
             "ear_rr",
             prediction.mean / overall,
-            style=Style("ratio", "Relative risk", first=exposure is not None),
+            style=Style("ratio", ratio, first=exposure is not None),
         ),
-        Column("ear_rr_lo", limits["ear_lower"] / overall, alias="Relative risk, lower limit"),
-        Column("ear_rr_hi", limits["ear_upper"] / overall, alias="Relative risk, upper limit"),
+        Column("ear_rr_lo", limits["ear_lower"] / overall, alias=f"{ratio}, lower limit"),
+        Column("ear_rr_hi", limits["ear_upper"] / overall, alias=f"{ratio}, upper limit"),
     ]
     kinds = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
     return columns + [

@@ -11,7 +11,7 @@ from qgis.core import QgsFields
 from qgis.PyQt.QtCore import QDateTime
 
 from ...ear_plugin.arrays import Array
-from ...ear_plugin.findings import Quantity, Section
+from ...ear_plugin.findings import Quantity, Section, between, listing
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers import animation
@@ -121,16 +121,27 @@ def _peak_column(trends: Trends, axis: TimeAxis) -> Column:
     return Column("ear_peak", values, style=Style("mean", f"Peak of the cycle ({unit})"))
 
 
-def _is_on_another_scale(job: Job, fit: Fit) -> bool:
-    return "Family" in fit.facts or job.choice("TRANSFORM") not in ("none", "auto")
+def _scale(job: Job, fit: Fit) -> str:
+    """The name of the one that the trend is on, unless that is the data's own."""
+    if "Family" not in fit.facts:
+        return "" if job.choice("TRANSFORM") in ("none", "auto") else fit.facts["Transform"]
+    if job.choice("FAMILY") not in ("binomial", "binary", "beta"):
+        return "log"
+    return job.choice("LINK") if job.algorithm.parameterDefinition("LINK") else "logit"
 
 
 def trend_units(job: Job, fit: Fit, axis: TimeAxis) -> tuple[Quantity, Quantity]:
     """Those of the cycle, and of the trend."""
-    if _is_on_another_scale(job, fit):
-        scale = f"on the {'link' if 'Family' in fit.facts else fit.facts['Transform']} scale"
-        return replace(job.quantity, unit=scale), replace(job.quantity, unit=f"per {axis.unit} {scale}")
+    if scale := _scale(job, fit):
+        unit = f"on the {scale} scale"
+        return replace(job.quantity, unit=unit), replace(job.quantity, unit=f"per {axis.unit} {unit}")
     return job.quantity, replace(job.quantity, unit=f"{job.quantity.unit} per {axis.unit}".strip())
+
+
+def _as_percentages(job: Job, trends: Trends, axis: TimeAxis) -> list[str]:
+    subject = {"log": job.quantity.name, "logit": "the odds"}.get(_scale(job, trends.fit))
+    ends = 100 * np.expm1(np.minimum([np.nanmin(trends.trend.mean), np.nanmax(trends.trend.mean)], 700))
+    return [f"That is a change in {subject} of {between(*ends)}% per {axis.unit}."] * bool(subject)
 
 
 def trend_columns(job: Job, trends: Trends, axis: TimeAxis) -> list[Column]:
@@ -176,7 +187,11 @@ def raster_answer(
     if overview is None or not overview.has("OUTPUT_TREND"):
         return []
     cycle, rate = trend_units(job, trends.fit, axis)
-    text = [*ground.trend_findings(overview, rate), *answers.cycle_finding(trends.amplitude, cycle)]
+    text = [
+        *ground.trend_findings(overview, rate),
+        *_as_percentages(job, trends, axis),
+        *answers.cycle_finding(trends.amplitude, cycle),
+    ]
     if overview.has("OUTPUT_EXCEEDANCE"):
         text.append(
             ground.threshold_finding(overview, answers.limit_of(job), f" in {axis.label(trends.times[-1])}")
@@ -190,7 +205,15 @@ def raster_answer(
 def places_answer(places: Places, trends: Trends, axis: TimeAxis) -> list[Section]:
     job, (cycle, rate) = places.job, trend_units(places.job, trends.fit, axis)
     maps, text, tables = answers.of_area_trends(places, trends.trend, trend_columns(job, trends, axis), rate)
-    text += answers.cycle_finding(trends.amplitude, cycle)
+    if covariates := job.fields("COVARIATES"):
+        names = listing(list(map(job.alias, covariates)))
+        text.insert(
+            0,
+            f"These trends are what is left after allowing for {names}. The values themselves may "
+            "move another way.",
+        )
+        maps = [replace(maps[0], title=f"{maps[0].title}, after allowing for {names}"), *maps[1:]]
+    text += _as_percentages(job, trends, axis) + answers.cycle_finding(trends.amplitude, cycle)
     if (threshold := job.number("THRESHOLD")) is not None:
         words = f"above {answers.limit_of(job)} in {axis.label(trends.times[-1])}"
         text += places.sure_findings(
@@ -210,7 +233,7 @@ def write_series_fit(
 ) -> None:
     """``places`` are their number, and the way to name one."""
     fit, (size, name) = fit.noting_negative(int(np.count_nonzero(means < 0))), places
-    scale = " on the scale of the transform or link" * _is_on_another_scale(job, fit)
+    scale = f" on the {_scale(job, fit)} scale" * bool(_scale(job, fit))
     if not scale and not fit.facts["Transform"].startswith("none"):
         scale = ", in the units of the data at the middle of the record"
     span = f"{axis.label(times[0])} to {axis.label(times[-1])}; trends are per {axis.unit}{scale}"

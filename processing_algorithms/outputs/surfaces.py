@@ -127,7 +127,7 @@ class Surfaces:
             lambda found: found.quantile(0.5 + level / 200),
         )
         if threshold is not None:
-            style = Style("probability", f"{name} probability above {limit_of(job)}")
+            style = Style("probability", f"{name} probability above {limit_of(job, quantity)}")
             self.add(
                 "OUTPUT_EXCEEDANCE",
                 style,

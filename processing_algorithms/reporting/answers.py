@@ -25,9 +25,21 @@ def opening(maps: Sequence[Map], text: Sequence[str], parts: Sequence[Section] =
     return [Section("", maps=maps), Section("Findings", text, parts=parts)]
 
 
-def limit_of(job: Job) -> str:
+def limit_of(job: Job, quantity: Quantity | None = None) -> str:
     """With plain spaces, as it goes into the names of layers."""
-    return job.quantity.amount(figure(job.get("Double", "THRESHOLD"), 10)).replace(NO_BREAK, " ")
+    return (
+        (quantity or job.quantity).amount(figure(job.get("Double", "THRESHOLD"), 10)).replace(NO_BREAK, " ")
+    )
+
+
+def is_rate(job: Job) -> bool:
+    """Whether a family other than the Gaussian gives rates, and not amounts or proportions."""
+    return job.given("EXPOSURE") or job.family not in ("gamma", "hurdle_gamma", "beta")
+
+
+def _estimated(job: Job, unit: str) -> Quantity:
+    name = job.quantity.name
+    return Quantity(f"the probability of {name}" if job.family == "binary" else name, unit)
 
 
 def of_surface(
@@ -45,13 +57,13 @@ def of_surface(
         job.algorithm.parameterDefinition("UNCERTAINTY") is not None
         and job.choice("UNCERTAINTY") == "observation"
     )
-    quantity = replace(job.quantity, unit=overview.styles["OUTPUT"].unit)
+    quantity = _estimated(job, overview.styles["OUTPUT"].unit)
     text = [
         ground.range_finding(overview, quantity),
         *ground.uncertainty_finding(overview, quantity, is_observation=is_observation, has_gaps=has_gaps),
     ]
     if overview.has("OUTPUT_EXCEEDANCE"):
-        text.append(f"{ground.threshold_finding(overview, limit_of(job))} {SURE_MEANS}")
+        text.append(f"{ground.threshold_finding(overview, limit_of(job, quantity))} {SURE_MEANS}")
     maps = overview.maps(["OUTPUT", "OUTPUT_SD", "OUTPUT_EXCEEDANCE"], data)
     return opening(maps, text, others)
 
@@ -63,7 +75,7 @@ def in_places(
     other values beside any ``reference``, which is their mean.
     """
     job, named = places.job, {column.name: column for column in columns}
-    quantity, level, means = job.quantity, job.get("Double", "LEVEL"), prediction.mean
+    quantity, level, means = _estimated(job, job.quantity.unit), job.get("Double", "LEVEL"), prediction.mean
     title, overall = f"In {places.features.name}", getattr(prediction, "overall", None)
     if not np.isfinite(means).any():
         return Section(title, [f"No {places.noun} has a result."])
@@ -73,8 +85,10 @@ def in_places(
         f"{level:g}% interval": (named["ear_lower"].values, named["ear_upper"].values),
     }
     if overall is not None and np.isfinite(named["ear_raw"].values).any():
-        table = {"Raw rate": named["ear_raw"].values, **table, "Relative risk": named["ear_rr"].values}
+        table = {"Raw rate" if is_rate(job) else "As observed": named["ear_raw"].values, **table}
     if overall is not None and job.given("EXPOSURE"):
+        table["Relative risk"] = named["ear_rr"].values
+        text.append(f"The relative risk is the estimate over the overall rate, {quantity.amount(overall)}.")
         shown = [
             named["ear_rr"],
             Column("", prediction.sd / overall, style=Style("sd", "Its uncertainty (SD)")),
@@ -82,7 +96,7 @@ def in_places(
     if job.number("THRESHOLD") is not None:
         limit = limit_of(job)
     elif overall is not None:
-        limit = f"the overall rate of {quantity.amount(overall)}"
+        limit = f"the overall {'rate' if is_rate(job) else 'mean'} of {quantity.amount(overall)}"
     elif reference is not None:
         limit = f"the data's mean of {quantity.amount(reference)}"
     else:
@@ -150,5 +164,5 @@ def of_clusters(places: Places, values: Array, classes: Column, section: Section
     named = [f"{kinds[name]}: {places.listed(found)}." for name, found in rows.items() if len(found)]
     return [
         Section("", maps=places.maps([classes, measured])),
-        replace(section, text=[section.text[0], *named, *section.text[1:]]),
+        replace(section, text=[section.text[0], *named, *section.text[1:], *filter(None, [places.key])]),
     ]

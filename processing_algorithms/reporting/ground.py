@@ -104,7 +104,7 @@ class Overview:
         values = self.values[key]
         weights, are_areas = self._weights(values)
         area = float(weights @ (values if parts is None else parts)[np.isfinite(values)])
-        words = percent(min(area / weights.sum(), 1))
+        words = percent(min(area / weights.sum(), 1)) if area else "none"
         return f"{words}{NO_BREAK}({_area(area, weights.sum())})" if are_areas and area else words
 
     def extent(self, key: str) -> str:

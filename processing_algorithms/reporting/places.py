@@ -33,7 +33,9 @@ from .frames import feature_frame
 from .ground import SURELY
 
 _MOST_TABLED, _MOST_LISTED = 20, 12
-_NAMELIKE = re.compile("name|nom|naam|nimi|town|city|county|district|municip|region", re.IGNORECASE)
+_NAMELIKE = re.compile(
+    r"name|(?<![a-z])(nom|nombre|naam|town|city|county|district|municipality|region|ward)(?![a-z])"
+)
 _LEAST_DISTINCT = 0.1
 """Of the features. A field with fewer different words holds categories, or the names of larger areas."""
 
@@ -43,28 +45,27 @@ def name_field() -> Any:
     return p.field("NAME_FIELD", "Names of the areas", text, optional=True)
 
 
-def _likely_names(features: Features, besides: Sequence[str]) -> str:
-    """A field that is called a name, or else one whose words all differ."""
+def _likely_names(features: Features, besides: Sequence[str], ids: str) -> str:
+    """The best of the fields whose words all differ, those that are called a name, and the ``ids``."""
     ranked = []
     for name in (one.name() for one in features.fields if not one.isNumeric() and one.name() not in besides):
         words = {word for word in features.column(name) if isinstance(word, str) and word.strip()}
-        share, is_namelike = len(words) / len(features), bool(_NAMELIKE.search(name))
-        # Numbers that are held as text are no names, unless nothing else tells the features apart.
-        is_words = any(character.isalpha() for word in list(words)[:20] for character in word)
-        ranked += [(is_namelike, is_words, share, name)] * (
-            share > _LEAST_DISTINCT if is_namelike else share == 1
-        )
-    return max(ranked, key=lambda one: one[:3], default=("",))[-1]
+        share, is_namelike = len(words) / len(features), bool(_NAMELIKE.search(name.lower()))
+        # Codes that are mostly digits are names only if nothing else tells the features apart.
+        is_words = sum(map(str.isalpha, "".join(words))) > sum(map(str.isdigit, "".join(words)))
+        rank = (is_words and share > 0.8, is_namelike, name == ids, is_words, share)
+        ranked += [(rank, name)] * (share > _LEAST_DISTINCT if is_namelike else share == 1)
+    return max(ranked, key=lambda one: one[0], default=((), ids))[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The located ``features``. They are named by ``field``, one that looks like names, or ``fallback``."""
+    """The located ``features``. They are named by ``field``, one that looks like names, or their ``ids``."""
 
     job: Job
     features: Features
     field: str = ""
-    fallback: str = ""
+    ids: str = ""
 
     def __post_init__(self) -> None:
         """A field that is absent must stop the run before its fit."""
@@ -72,16 +73,22 @@ class Places:
             self.features.column(self.field)
 
     @cached_property
+    def _source(self) -> str:
+        used = [*map(self.job.text, ("FIELD", "EXPOSURE", "QUALIFIER_FIELD")), *self.job.fields("COVARIATES")]
+        return self.field or _likely_names(self.features, used, self.ids)
+
+    @cached_property
     def _words(self) -> list[str]:
-        besides = [self.job.text(key) for key in ("FIELD", "EXPOSURE", "QUALIFIER_FIELD")] + self.job.fields(
-            "COVARIATES"
-        )
-        field = self.field or _likely_names(self.features, besides) or self.fallback
-        column = self.features.column(field) if field else [None] * len(self.features)
+        column = self.features.column(self._source) if self._source else [None] * len(self.features)
         return [
-            "" if one is None else f"{one:.15g}" if isinstance(one, float) else str(one).strip()
+            f"{self.noun} {one:.15g}" if isinstance(one, (int, float)) else str(one or "").strip()
             for one in column
         ]
+
+    @property
+    def key(self) -> str:
+        """Says where the names come from, as the field may have been guessed."""
+        return f"Names are from the field {self._source}." * bool(self._source)
 
     @cached_property
     def _uses(self) -> Counter[str]:
@@ -122,23 +129,29 @@ class Places:
     def range_finding(self, quantity: Quantity, means: Array, sds: Array) -> str:
         low, high = int(np.nanargmin(means)), int(np.nanargmax(means))
         digits = digits_between(means[low], means[high])
+        typical, most = (float(f(sds)) for f in (np.nanmedian, np.nanmax))
+        doubt = f"Its SD is typically {figure(typical)}, and at most {figure(most)}."
+        # Targets that are made of whole polygons have no SD but that of rounding.
+        if typical < 1e-9 * abs(means[high]):
+            doubt = "Most are known exactly." if most > 1e-9 * abs(means[high]) else "All are known exactly."
         return (
             f"The estimate of {quantity.name} runs from {figure(means[low], digits)} in {self.name(low)} to "
-            f"{quantity.amount(figure(means[high], digits))} in {self.name(high)}. Its SD is typically "
-            f"{figure(float(np.nanmedian(sds)))}, and at most {figure(float(np.nanmax(sds)))}."
-        )
+            f"{quantity.amount(figure(means[high], digits))} in {self.name(high)}. {doubt} {self.key}"
+        ).strip()
 
     def sure_findings(self, chances: Array, sizes: Array, above: str, below: str) -> tuple[list[str], Array]:
         """Which are surely ``above`` and which ``below``, in order of ``sizes``; and the rows above."""
         order, total = np.argsort(-sizes, kind="stable"), int(np.isfinite(chances).sum())
         high, low = order[chances[order] >= SURELY], order[chances[order] <= 1 - SURELY][::-1]
-        return [
-            f"Of the {counted(total, self.noun)}, {len(rows):,} {'is' if len(rows) == 1 else 'are'} "
-            f"surely {words}: {self.listed(rows)}."
-            if len(rows)
-            else f"No {self.noun} is surely {words}."
-            for rows, words in ((high, above), (low, below))
-        ], high
+
+        def told(rows: Array, words: str) -> str:
+            if not len(rows):
+                return f"No {self.noun} is surely {words}."
+            some = f"Of the {counted(total, self.noun)}, {len(rows):,}"
+            some = f"All {counted(total, self.noun)}" if len(rows) == total > 1 else some
+            return f"{some} {'is' if len(rows) == 1 else 'are'} surely {words}: {self.listed(rows)}."
+
+        return [told(high, above), told(low, below)], high
 
     def table(self, title: str, rows: Array, columns: dict[str, Any]) -> list[Section]:
         """Each column is an array, or a pair of arrays for an interval. None if there are no rows."""

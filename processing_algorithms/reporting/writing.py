@@ -18,7 +18,8 @@ Sections = Callable[[], Sequence[Section]]
 """They are made only if a report is wanted."""
 _REPEAT = (
     "In the Python console of QGIS, this gives the same results again, as temporary layers and files. "
-    "A layer that is not simply a file is given by its id, and needs its project open."
+    "The inputs must be as they were. One that is not simply a file is given by its id, and must be in the "
+    "open project, with the same features selected."
 )
 
 

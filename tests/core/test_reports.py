@@ -117,14 +117,14 @@ def told(values, covariates, **options):
 def test_an_effect_is_told_in_the_units_of_both():
     (sentence, _), fit = told(50 - 3 * X + NOISE, {"depth": 100 * X})
     assert sentence.startswith(
-        f"Each 100 more of depth goes with a fall of {figure(-100 * fit.parameters()['depth'].mean)} "
+        f"Each extra 100 of depth goes with a fall of {figure(-100 * fit.parameters()['depth'].mean)} "
         "ppm in zinc"
     )
 
 
 def test_on_a_log_scale_an_effect_is_a_percentage():
-    (sentence, _), fit = told(np.exp(0.7 * X + NOISE / 10), {"x": X}, transform="log")
-    assert f"a rise of {figure(100 * np.expm1(fit.parameters()['x'].mean))}% in zinc" in sentence
+    (sentence, _), fit = told(np.exp(0.7 * X + NOISE / 10), {"trend": X}, transform="log")
+    assert f"a rise of {figure(100 * np.expm1(fit.parameters()['trend'].mean))}% in zinc" in sentence
 
 
 def test_on_another_scale_an_effect_is_from_a_typical_value():
@@ -140,8 +140,8 @@ def test_on_another_scale_an_effect_is_from_a_typical_value():
 def test_categories_flags_and_what_does_nothing():
     soil, flag = np.where(X > 0, "sand", "clay"), 1.0 * (np.arange(64) % 20 == 0)
     sentences, _ = told(5 * (X > 0) + np.where(flag, 0, NOISE), {"soil": soil, "flag": flag})
-    assert sentences[0].startswith("soil of sand, beside clay, goes with a rise")
-    assert sentences[1].startswith("Each 1 more of flag has no clear effect")
+    assert sentences[0].startswith("Compared with clay, a value of sand for soil goes with a rise")
+    assert sentences[1].startswith("Each extra unit of flag has no clear effect")
 
 
 def test_a_hurdle_tells_of_presence_and_of_abundance():

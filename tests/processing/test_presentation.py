@@ -16,6 +16,7 @@ from ear_spatial.processing_algorithms.manual import manual_url
 from ear_spatial.processing_algorithms.plugin import EarPlugin
 from osgeo import gdal, ogr
 from qgis import core
+from qgis.PyQt.QtGui import QColor
 from subjects import SUBJECTS
 from toolbox import ROOT, SQUARES, VALUES, make_layer
 
@@ -160,6 +161,50 @@ def test_saved_styles_never_displace_the_users(tmp_path):
     assert [row["styleName"] for row in file.GetLayerByName("layer_styles") if row["useAsDefault"]] == [
         "Mine"
     ]
+
+
+def test_every_edit_of_a_style_outlives_later_runs(tmp_path, project):
+    output = {"OUTPUT": str(tmp_path / "a.gpkg")}
+    layer = load(AREAS, **output).children()[0].layer()
+    manager, index = layer.styleManager(), layer.fields().indexOf("ear_mean")
+    for style, width in (("Residual", 2), ("Estimate", 3), ("Estimate", 4)):
+        manager.setCurrentStyle(style)
+        layer.renderer().updateSymbols(core.QgsFillSymbol.createSimple({"outline_width": str(width)}))
+        layer.setFieldAlias(index, "Mine")
+        AREAS.run(AREAS.layer(100 * VALUES), **output)
+        assert manager.currentStyle().startswith("As you styled it") and layer.attributeAlias(index) == "Mine"
+    assert sum(name.startswith("As you styled it") for name in manager.styles()) == 3
+    manager.setCurrentStyle("Estimate, faded where unsure")
+    assert re.search(r"≤ 1,\d{3}", legend(layer)[0])
+    assert [
+        group.name() for group in load(AREAS, **output).parent().findGroups() if not group.children()
+    ] == []
+
+
+@pytest.mark.parametrize("is_open", [False, True], ids=["saved beside it", "open in the project"])
+def test_a_style_that_was_never_ours_is_kept(tmp_path, project, is_open):
+    path = AREAS.run(OUTPUT=str(tmp_path / "a.shp"))["OUTPUT"]
+    (tmp_path / "a.qml").unlink()
+    theirs = core.QgsVectorLayer(path)
+    theirs.renderer().symbol().setColor(QColor("red"))
+    project.addMapLayer(theirs) if is_open else theirs.saveDefaultStyle()
+    layer = load(AREAS, OUTPUT=path).children()[0].layer()
+    assert layer.renderer().type() == "graduatedSymbol" and layer.styleManager().setCurrentStyle(
+        "As you styled it"
+    )
+    assert layer.renderer().symbol().color().name() == "#ff0000"
+
+
+def test_no_saved_legend_goes_stale(tmp_path, project):
+    raster, table = str(tmp_path / "a.tif"), tmp_path / "b.gpkg"
+    node = load(KRIGING, OUTPUT=raster, OUTPUT_SD=None, UNIT="ppm").children()[0]
+    (tmp_path / "a.csv").touch()
+    KRIGING.run(KRIGING.layer(1000 + VALUES), OUTPUT=raster, OUTPUT_SD=None, UNIT="ppb")
+    assert core.QgsMapLayerLegendUtils.legendNodeUserLabel(node, 0) == "v estimate, in ppb"
+    reopened = core.QgsRasterLayer(raster)
+    assert reopened.renderer().classificationMin() > 1000
+    layer = core.QgsVectorLayer(AREAS.run(OUTPUT=str(table))["OUTPUT"])
+    assert all(layer.renderer().symbolForValue(appended) for appended in (-900.0, 900.0))
 
 
 def test_a_style_that_cannot_be_saved_loses_nothing(tmp_path, monkeypatch):

@@ -95,7 +95,7 @@ def test_the_disease_report_names_the_hot_spots_and_the_population(disease):
     table = re.search(r"(?s)<h3>Surely above.*?</table>", disease.report)[0]
     assert set(re.findall(r"<tr><td>(.*?)</td>", table)) == set(high) and "Anson" in high
     assert f"{len(high)} are surely above the overall rate of 2.02 per 1,000 BIR74: Anson" in words(disease)
-    assert "with BIR74 as the exposure" in words(disease) and "Each 0.1 more of NWPROP74" in words(disease)
+    assert "with BIR74 as the exposure" in words(disease) and "Each extra 0.1 of NWPROP74" in words(disease)
 
 
 def test_areas_and_wild_values_are_named_by_the_chosen_field():
@@ -110,6 +110,44 @@ def test_areas_and_wild_values_are_named_by_the_chosen_field():
     assert "o0 (feature 1) is 900" in words(run) and f"in o{run.column().argmax()}." in words(run)
     assert '<a href="#warnings">' in run.report.split("<figure>")[0] and 'id="warnings"' in run.report
     refused(AREAS, ["no field 'absent'"], NAME_FIELD="absent")
+
+
+def test_a_category_is_not_taken_for_a_name():
+    columns = {"ethnicity": list("ABCDEF" * 6), "code": [f"E{n:05}" for n in range(36)]}
+    run = AREAS.run(
+        AREAS.layer(columns={**columns, "label": [f"Parish {n}" for n in range(36)]}), OUTPUT_REPORT=NEW
+    )
+    assert "Names are from the field label" in words(run)
+
+
+def test_a_trend_says_that_it_is_what_the_covariates_leave():
+    layer = make_layer(
+        SQUARES * 3,
+        id=list(range(36)) * 3,
+        year=np.repeat([1, 2, 3], 36),
+        v=np.tile(VALUES, 3),
+        x=np.arange(108.0) % 7,
+    )
+    run = SUBJECTS[2].run(layer, COVARIATES=["x"], OUTPUT_REPORT=NEW)
+    assert "Findings These trends are what is left after allowing for x" in words(
+        run
+    ) and "in area " in words(run)
+
+
+def test_each_figure_of_a_total_has_its_own_unit():
+    downscale = next(subject for subject in SUBJECTS if subject.name == "downscale")
+    run = downscale.run(QUANTITY=1, UNIT="people", THRESHOLD=5, OUTPUT_REPORT=NEW)
+    assert "above 5 people per cell" in words(run) and re.search(
+        r"error was \S+ people per unit of area", words(run)
+    )
+
+
+def test_a_filter_is_not_taken_for_a_secret(plugin):
+    address = "a.gpkg|subset=token='a' AND password='b'"
+    record = Record.take(
+        plugin.provider.algorithm("smoothareas"), {"INPUT": address}, core.QgsProcessingContext()
+    )
+    assert record.arguments["INPUT"] == repr(address)
 
 
 def test_the_ground_above_a_threshold_is_true_area(tmp_path):
@@ -170,11 +208,8 @@ def test_targets_and_regions_have_findings_with_no_raster():
         THRESHOLD=1,
         OUTPUT_REPORT=NEW,
     )
-    assert "Of the 3 points, 3 are surely above 1" in words(run) and "In farms" in words(run)
-    assert (
-        "Of the 2 areas, 2 are surely above 1" in words(run)
-        and "Fitted and empirical variogram" in run.report
-    )
+    assert "All 3 points are surely above 1" in words(run) and "In farms" in words(run)
+    assert "All 2 areas are surely above 1" in words(run) and "Fitted and empirical variogram" in run.report
 
 
 _MEASURE = """
