@@ -20,6 +20,15 @@ _MARK = "ear_spatial", "tutorial"
 """The entry that marks a project as a tutorial's."""
 
 
+def _settle_crs(project: Any, crs: Any) -> None:
+    """QGIS takes every extent to WGS 84, and would warn if the best way there needs a missing grid."""
+    context, globe = project.transformContext(), core.QgsCoordinateReferenceSystem("EPSG:4326")
+    for operation in [one for one in core.QgsDatumTransform.operations(crs, globe) if one.isAvailable][:1]:
+        context.addCoordinateOperation(crs, globe, operation.proj)
+        project.setTransformContext(context)
+    project.setCrs(crs)
+
+
 @dataclass(frozen=True)
 class Tutorial:
     """``layers`` has a sample's file for some keys, and ``spare`` those that its page goes on to use."""
@@ -33,7 +42,7 @@ class Tutorial:
     def add_to(self, project: Any) -> dict[str, Any]:
         """Add its layers, in their own CRS, and return the algorithm's parameters."""
         layers = {name: sample_layer(name) for name in (*self.layers.values(), *self.spare)}
-        project.setCrs(layers[self.layers["INPUT"]].crs())
+        _settle_crs(project, layers[self.layers["INPUT"]].crs())
         for name, layer in layers.items():
             if isinstance(layer, core.QgsVectorLayer) and layer.isSpatial():
                 layer.setRenderer(outline_renderer(layer))
@@ -143,6 +152,8 @@ def open_here(name: str, iface: Any) -> Any:
     iface.mapCanvas().setDestinationCrs(project.crs())
     iface.layerTreeCanvasBridge().setCanvasLayers()
     iface.mapCanvas().zoomToFullExtent()
+    # A map reaches a little beyond its points.
+    iface.mapCanvas().zoomByFactor(1.1)
     project.setDirty(False)
     dialog = processing.createAlgorithmDialog(f"ear:{tutorial.algorithm}", parameters)
     dialog.show()

@@ -116,8 +116,9 @@ class Scale:
             stops = step * np.arange(-round(reach / step), round(reach / step) + 1)
         else:
             low, high = _ends(values)
-            power, step = _power(values, low, high), round_step((high - low) / 7)
-            stops = step * np.arange(round(low / step), round(high / step) + 1)
+            power, step = _power(values, low, high), round_step((high - low) / 6)
+            # An end is cut short by at most a quarter of a step.
+            stops = step * np.arange(math.floor(low / step + 0.25), math.ceil(high / step - 0.25) + 1)
             if power != 1:
                 start, end = _bent(np.array([low, high]), power)
                 even = np.linspace(start, end, 7)

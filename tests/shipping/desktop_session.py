@@ -150,28 +150,46 @@ def open_tutorial(action, name):
     photograph(dialog, f"tutorial_{name}_dialog")
     given = dialog.createProcessingParameters()
     layer = PROJECT.mapLayer(given["INPUT"])
+    SEEN["errors"] += [item.text() for item in utils.iface.messageBar().items()]
     SEEN["tutorials"][name] = {
         "is_ready": dialog.algorithm().checkParameterValues(given, dataobjects.createContext())[0],
         "has_its_crs": canvas.mapSettings().destinationCrs() == layer.crs(),
         "is_in_view": canvas.extent().contains(layer.extent())
         and canvas.extent().area() < 6 * layer.extent().area(),
-        "has_no_message": not utils.iface.messageBar().items(),
         "has_help": Path(QUrl(dialog.algorithm().helpUrl()).toLocalFile()).is_file(),
     }
     if os.environ.get("EAR_FOLLOW"):
-        ((_, report),) = press_run(dialog)["reports"]
-        shutil.copy(report, FOLDER / f"tutorial_{name}.html")
-        dialog.hide()
+        follow(dialog, name)
+
+
+def follow(dialog, name):
+    ((_, report),) = press_run(dialog)["reports"]
+    shutil.copy(report, FOLDER / f"tutorial_{name}.html")
+    dialog.hide()
+    window, canvas = utils.iface.mainWindow(), utils.iface.mapCanvas()
+    nodes, controller = PROJECT.layerTreeRoot().children()[0].children(), canvas.temporalController()
+
+    def show(node, picture, panel):
+        for one in nodes:
+            one.setItemVisibilityChecked(one is node)
+            one.setExpanded(one is node)
+        for dock in window.findChildren(QDockWidget):
+            dock.setVisible(dock.windowTitle() in ("Layers", panel))
         utils.iface.messageBar().clearWidgets()
-        for dock in utils.iface.mainWindow().findChildren(QDockWidget):
-            is_series = PROJECT.timeSettings().temporalRange().begin().isValid()
-            dock.setVisible(
-                dock.windowTitle() in ("Layers", "Results Viewer", is_series and "Temporal Controller")
-            )
         drawn = time.monotonic() + 1
         settle(lambda: time.monotonic() > drawn)
-        photograph(utils.iface.mainWindow(), f"tutorial_{name}")
-        PROJECT.clear()
+        photograph(window, f"tutorial_{name}{picture}")
+
+    show(nodes[0], "", "Results Viewer")
+    for node in nodes:
+        if "faded" in node.name():
+            show(node, "_faded", "")
+        if node.layer().temporalProperties().isActive() and "uncertainty" not in node.name():
+            controller.setNavigationMode(type(controller.navigationMode())(1))
+            controller.setCurrentFrameNumber(30)
+            show(node, "_playing", "Temporal Controller")
+            controller.setNavigationMode(type(controller.navigationMode())(0))
+    PROJECT.clear()
 
 
 def open_in_batch_and_modeller(name):
