@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis import core
-from qgis.PyQt.QtCore import QProcess, QProcessEnvironment
+from qgis.PyQt.QtCore import QProcess, QProcessEnvironment, QTimer
 
 from .compat import tr
 from .layers.renderers import outline_renderer
@@ -155,6 +155,8 @@ def open_here(name: str, iface: Any) -> Any:
     # A map reaches a little beyond its points.
     iface.mapCanvas().zoomByFactor(1.1)
     project.setDirty(False)
+    # Closing the last project can raise a warning about its datum, which would pass for one about this.
+    QTimer.singleShot(0, iface.messageBar().clearWidgets)
     dialog = processing.createAlgorithmDialog(f"ear:{tutorial.algorithm}", parameters)
     dialog.show()
     return dialog

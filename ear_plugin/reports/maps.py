@@ -16,7 +16,6 @@ from .scales import CLUSTERS, Scale, round_step
 
 _SHADES = 64
 _PAPER, _NO_VALUE, _BORDER = "#ffffff", "#d9d9d9", "#5f6368"
-_DOTS = " <small>(dots are the data)</small>"
 _MIDDLE = ' text-anchor="middle"'
 
 
@@ -60,7 +59,8 @@ def _colour_bar(scale: Scale, palette: list[str], top: float, width: float) -> t
     widest = LETTER * max(map(len, marks))
     left = max(widest / 2, 8) * (not scale.has_classes) + 2
     length = width - 2 * left
-    lines = 1 + (widest + 6 > length / (len(marks) - 1))
+    needed = max(LETTER * (len(one) + len(other)) / 2 for one, other in zip(marks, marks[1:]))
+    lines = 1 + (needed + 4 > length / (len(marks) - 1))
     step = length / len(palette)
     parts = [_box(left + index * step, top, step + 0.5, colour) for index, colour in enumerate(palette)]
     for index, mark in enumerate(marks):
@@ -95,6 +95,7 @@ def draw_map(shown: Map, *, small: bool = False) -> str:
     zoom = min(width / columns, 1.05 * width / rows)
     left, bottom = (width - zoom * columns) / 2, zoom * rows
     bar = [] if frame.pixel_metres is None else _scale_bar(frame.pixel_metres / zoom, bottom + 2, width)
+    bar += [svg_text(width - 2, bottom + 12, "• data", ' text-anchor="end"')] * (shown.dots is not None)
     shades, top = np.full(len(values), -1), bottom + 8 + LINE * bool(bar)
     if shown.kind == "clusters":
         palette, (legend, end) = list(CLUSTERS.values()), _key(values, top, width)
@@ -119,7 +120,7 @@ def draw_map(shown: Map, *, small: bool = False) -> str:
     dots = f'<path d="{path}" stroke="#1d2730" stroke-width="{size}" stroke-linecap="round"/>' * bool(places)
     title, drawing = escape(shown.title), "".join([image, dots, *bar, *legend])
     return (
-        f"<figure><figcaption>{title}{_DOTS * bool(places)}</figcaption>"
+        f"<figure><figcaption>{title}</figcaption>"
         f'<svg role="img" aria-label="{title}" viewBox="0 0 {width} {end + 2:.0f}" font-size="11">'
         f"{drawing}</svg></figure>"
     )

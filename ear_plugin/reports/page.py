@@ -20,9 +20,10 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; 
 h1 { font-size: 1.6em; line-height: 1.25 } h3 { font-size: 1em; margin: 1.6em 0 0.3em }
 h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #d5dde2 }
 h1, h2, h3, figcaption { break-after: avoid } figure, svg, tr, pre, .warning { break-inside: avoid }
-figure { margin: 0 } figcaption { font-weight: 600; margin-bottom: 0.3em }
-small { font-weight: 400; white-space: nowrap } a { color: #1f6f8b }
-.figures { display: grid; gap: 1em 2em; margin: 1em 0; align-items: end;
+figure { margin: 0; display: flex; flex-direction: column; justify-content: space-between }
+figcaption { font-weight: 600; margin-bottom: 0.3em }
+a { color: #1f6f8b }
+.figures { display: grid; gap: 1em 2em; margin: 1em 0;
   grid-template-columns: repeat(auto-fill, minmax(min(100%, 310px), 1fr)) }
 .figures.small { grid-template-columns: repeat(auto-fill, minmax(min(100%, 210px), 1fr)); gap: 1em }
 @media screen and (min-width: 900px) {

@@ -21,16 +21,17 @@ def _ramp(scale: Scale) -> Any:
     return core.QgsGradientColorRamp(first, last, False, stops)
 
 
-def raster_renderer(layer: Any, scale: Scale) -> Any:
-    stops = scale.stops.tolist()
+def raster_renderer(layer: Any, scale: Scale, shown: Quantity) -> Any:
+    """Any unit of what is ``shown`` goes on the first line of the legend."""
+    stops, marks = scale.stops.tolist(), [shown.amount(scale.marks[0]), *scale.marks[1:]]
     colours = core.QgsColorRampShader(stops[0], stops[-1], _ramp(scale))
-    items = zip(stops, map(QColor, scale.colours(len(stops))), scale.marks)
+    items = zip(stops, map(QColor, scale.colours(len(stops))), marks)
     colours.setColorRampItemList([core.QgsColorRampShader.ColorRampItem(*item) for item in items])
     # A continuous legend names only its ends, and cannot show that a scale is bent.
     legend = core.QgsColorRampLegendNodeSettings()
     legend.setUseContinuousLegend(False)
-    legend.setMinimumLabel(scale.marks[0])
-    legend.setMaximumLabel(scale.marks[-1])
+    legend.setMinimumLabel(marks[0])
+    legend.setMaximumLabel(marks[-1])
     colours.setLegendSettings(legend)
     shader = core.QgsRasterShader(stops[0], stops[-1])
     shader.setRasterShaderFunction(colours)

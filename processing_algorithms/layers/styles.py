@@ -68,7 +68,11 @@ def _renderers(layer: Any, look: Look) -> Iterator[tuple[str, Any]]:
         column, style, sample = entries[index]
         if isinstance(layer, core.QgsRasterLayer):
             if (values := _finite(sample)).size:
-                renderer = renderers.raster_renderer(layer, Scale.ramp(style.kind, values))
+                renderer = renderers.raster_renderer(
+                    layer,
+                    Scale.ramp(style.kind, values),
+                    Quantity() if _is_one_map(layer, look) else style.shown,
+                )
                 renderer.setAlphaBand(look.alpha_band)
                 renderer.setOpacity(layer.opacity())
                 yield style.name, renderer
@@ -202,12 +206,23 @@ def dress(layer: Any, look: Look, *, was_styled: bool = False, keeps_choice: boo
     return shown
 
 
+def _is_one_map(layer: Any, look: Look) -> bool:
+    return layer.bandCount() == 1 or look.alpha_band > 0
+
+
 def head_legend(layer: Any, look: Look) -> None:
-    """A raster's says what it shows, in place of its band. That of a series stays, as it tells the time."""
+    """A raster's says what it shows, in place of its band.
+
+    A band that is chosen by hand keeps its name, which tells its time. QGIS names the first while it plays
+    any.
+    """
     node = layer.project() and layer.project().layerTreeRoot().findLayer(layer.id())
-    is_one_map = isinstance(layer, core.QgsRasterLayer) and (layer.bandCount() == 1 or look.alpha_band > 0)
-    if node is not None and is_one_map:
-        core.QgsMapLayerLegendUtils.setLegendNodeUserLabel(node, 0, look.styles[0][1].shown.heading)
+    if node is None or not isinstance(layer, core.QgsRasterLayer):
+        return
+    plays = layer.temporalProperties().isActive()
+    if plays or _is_one_map(layer, look):
+        heading = look.styles[0][1].shown.heading + ", at the first time unless playing" * plays
+        core.QgsMapLayerLegendUtils.setLegendNodeUserLabel(node, 0, heading)
         layer.legendChanged.emit()
 
 

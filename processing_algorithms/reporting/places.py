@@ -87,8 +87,9 @@ class Places:
 
     @property
     def key(self) -> str:
-        """Says where the names come from, as the field may have been guessed."""
-        return f"Names are from the field {self._source}." * bool(self._source)
+        """Says where the names come from, if that was a guess."""
+        is_plain = self._source.lower() in ("", "name", self.field.lower(), self.ids.lower())
+        return f"Names are from the field {self._source}." * (not is_plain)
 
     @cached_property
     def _uses(self) -> Counter[str]:

@@ -213,6 +213,22 @@ def test_a_style_that_cannot_be_saved_loses_nothing(tmp_path, monkeypatch):
     assert "could not be saved" in run.log.text and np.isfinite(run.column()).all()
 
 
+def test_the_legend_of_a_series_has_its_unit_and_no_date_that_would_go_stale(project):
+    (node,) = load(
+        SUBJECTS[3],
+        UNIT="mm",
+        OUTPUT_SD=None,
+        OUTPUT_TREND=None,
+        OUTPUT_TREND_SD=None,
+        OUTPUT_P_INCREASE=None,
+    ).children()
+    heading = core.QgsMapLayerLegendUtils.legendNodeUserLabel(node, 0)
+    assert (
+        legend(node.layer())[0].endswith("mm")
+        and ("unless playing" in heading) == node.layer().temporalProperties().isActive()
+    )
+
+
 def test_a_series_sets_the_range_of_time(project):
     load(AREA_TRENDS, OUTPUT_SERIES=NEW)
     span = project.timeSettings().temporalRange()
