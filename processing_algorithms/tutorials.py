@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from qgis import core
+from qgis import core, processing
 from qgis.PyQt.QtCore import QProcess, QProcessEnvironment, QTimer
 
 from .compat import tr
@@ -139,8 +139,6 @@ def open_in_new_window(name: str) -> bool:
 
 def open_here(name: str, iface: Any) -> Any:
     """In a new project, with its dialog, which is returned. None if the user keeps the present project."""
-    import processing
-
     if not iface.newProject(True):
         return None
     project, tutorial = core.QgsProject.instance(), TUTORIALS[name]

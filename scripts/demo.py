@@ -18,14 +18,11 @@ def run(name: str, folder: Path) -> None:
     project, tutorial = core.QgsProject.instance(), TUTORIALS[name]
     algorithm = core.QgsApplication.processingRegistry().createAlgorithmById(f"ear:{tutorial.algorithm}")
     parameters = tutorial.add_to(project)
+    implied = ["OUTPUT_AMPLITUDE", "OUTPUT_PEAK", *(f"OUTPUT_{key}" for key in parameters)]
+    implied += ["OUTPUT_EXCEEDANCE"] * ("THRESHOLD" in parameters)
     for definition in algorithm.parameterDefinitions():
         key = definition.name()
-        is_implied = (
-            key == "OUTPUT_EXCEEDANCE"
-            and "THRESHOLD" in parameters
-            or key.removeprefix("OUTPUT_") in tutorial.layers
-        )
-        if definition.isDestination() and (definition.createByDefault() or is_implied):
+        if definition.isDestination() and (definition.createByDefault() or key in implied):
             stem = name + key.removeprefix("OUTPUT").lower()
             parameters[key] = str(folder / f"{stem}.{definition.defaultFileExtension()}")
         elif definition.guiDefaultValueOverride():

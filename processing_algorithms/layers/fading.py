@@ -34,6 +34,7 @@ def write_faded(path: Path, estimate: RasterWriter, sd: RasterWriter, look: Look
         for one in (estimate, sd)
     )
     writer = RasterWriter(path, grid, estimate.dtype is np.float64, [style.shown.heading, "Opacity"])
+    writer.mark_opacity(2)
     writer.write(np.array([means, 255 * Scale.ramp(style.kind, values).opacity(means, sds)]))
     writer.close(about)
     return replace(look, name=look.name + FADED, alpha_band=2)

@@ -73,6 +73,10 @@ class RasterWriter:
             if failed:
                 raise OSError(gdal.GetLastErrorMsg())
 
+    def mark_opacity(self, band: int) -> None:
+        """Before anything is written."""
+        self._dataset.GetRasterBand(band).SetColorInterpretation(gdal.GCI_AlphaBand)
+
     @property
     def sample(self) -> Array:
         """Some of the values written, with the least and the greatest, from which to choose colours."""
