@@ -45,6 +45,16 @@ def modis():
     )
 
 
+def mirrors():
+    """The covariance is learned from a sample of MODIS's cells, and each mirror image draws another."""
+    files = [rasterio.open(restricted(f"modis_{part}.tif")) for part in ("train", "truth")]
+    for axes in ((0,), (1,), (0, 1)):
+        train, truth = (np.flip(x.read(1, masked=True).astype(float).filled(np.nan), axes) for x in files)
+        # The cells' width and height in metres.
+        found, hidden = ear.fill_gaps(train, cell=(835, 1030)).prediction, np.isnan(train) & ~np.isnan(truth)
+        yield f"flipped along {axes}: {score(found.mean[hidden], found.sd[hidden], truth[hidden])}"
+
+
 def surfaces():
     rng, shape = np.random.default_rng(7), (250, 250)
     relief = np.exp(0.9 * ear_grid(rng, shape, 150, 3))
@@ -188,4 +198,4 @@ def huge():
 
 
 if __name__ == "__main__":
-    main(modis, surfaces, points, more_points, more_cells, more_polygons, cores, huge)
+    main(modis, mirrors, surfaces, points, more_points, more_cells, more_polygons, cores, huge)

@@ -127,4 +127,6 @@ def capitalised(words: str) -> str:
 
 
 def listing(items: Sequence[object], most: int = 20) -> str:
-    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+    return ", ".join(map(str, items[:most])) + (
+        f" and {len(items) - most:,} more" if len(items) > most else ""
+    )
