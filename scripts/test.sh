@@ -5,4 +5,4 @@ install_qgis
 install_development_tools
 cd "$ROOT"
 # One BLAS thread per test process: the processes already fill the cores.
-OPENBLAS_NUM_THREADS=1 "$PYTHON" -m pytest -n auto --maxprocesses 4 "$@"
+OPENBLAS_NUM_THREADS=1 "$PYTHON" -m pytest -n auto --maxprocesses 4 --dist worksteal "$@"

@@ -12,12 +12,12 @@ from ..findings import Chart, Section, Series
 from ..model.domain import Inferred
 
 _DRAWS = 20
-_PAIRS = 150
-"""In each bin.
+"""Of the parameters: the fewest that have a 5% and a 95% point, between which the band lies."""
+_PAIRS, _PAIRED_PLACES = 150, 400
+"""Pairs at each distance, and the places they come from.
 
-They give the mix of directions there, on which an anisotropic model's semivariance depends.
+They give the mix of directions to within a tenth.
 """
-_PAIRED_PLACES = 400
 _TEXT = (
     "Each point is half the mean squared difference of the values that lie so far apart, after any "
     "transform and less the covariates' part. The line is the fitted model over the same directions, and "

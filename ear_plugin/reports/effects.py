@@ -9,6 +9,7 @@ from ..results.effects import CovariateEffect
 from ..results.fit import Summary
 
 _MOST_TOLD = 20
+"""Half a page. A class raster may have a hundred effects."""
 _CAUTION = "Each holds any other covariates fixed. It is an association, and need not be a cause."
 
 

@@ -54,6 +54,7 @@ class Neighbours(Algorithm):
 
     def execute(self, job: Job) -> None:
         features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.2)), job.text("ID_FIELD")
+        job.subject = features.name
         graph, rows = build_graph(job, features, job.monitor.span(0.2, 0.6)), features.located
         ids = np.array(
             [exact_key(value) for value in (features.column(field) if field else range(1, len(features) + 1))]

@@ -39,6 +39,7 @@ class SimulateAreas(Algorithm):
         process = read_process(job)
         limit = limits.SIMULATED_AREAS if process.model in catalogue.AREA_MODELS.entries else None
         features = job.features("INPUT", limit=limit, monitor=job.monitor.span(0, 0.1))
+        job.subject = features.name
         first, *rest = process.simulate_areas(
             build_graph(job, features, job.monitor.span(0.1, 0.3)),
             count=job.get("Int", "REALISATIONS"),

@@ -71,7 +71,10 @@ def _place(layer: Any, run: Provenance, rank: int) -> None:
 
 
 class _Arrival(core.QgsProcessingLayerPostProcessorInterface):
-    """``rank`` is the layer's place in its group. A layer that a model has named has none."""
+    """``rank`` is the layer's place in its group.
+
+    One that a model named, or that was appended to, has none.
+    """
 
     def __init__(self, look: Look, run: Provenance, rank: int | None) -> None:
         super().__init__()

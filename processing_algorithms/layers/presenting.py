@@ -102,7 +102,13 @@ class Presentation:
                 changes.append(
                     Change(one.final or Path(place.path), None if one.final else place.layer_name, look)
                 )
-            on_arrival(context, addresses[key], one.look, self._run, None if place.is_named else 2 * rank)
+            on_arrival(
+                context,
+                addresses[key],
+                one.look,
+                self._run,
+                None if place.is_named or place.appends else 2 * rank,
+            )
             if key in self._faded:
                 changes.append(self._deliver_faded(context, self._faded[key], 2 * rank + 1))
         return changes

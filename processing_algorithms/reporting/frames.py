@@ -20,6 +20,7 @@ from ..layers.vector import Features, straightened
 _LONGEST_SIDE = 900
 """In pixels: some 270 to the inch where two maps are printed side by side."""
 _MOST_OUTLINED = 3000
+"""Areas. The borders of more would cover over a tenth of the map."""
 _WIDEST_WITH_BAR = 3e6
 """In metres. Across a wider map the scale changes too much for one bar."""
 

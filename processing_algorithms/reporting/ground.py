@@ -20,6 +20,7 @@ SURE_MEANS = f"Surely means with a probability of at least {SURELY:.0%}."
 _LONGEST_SIDE = 1000
 """In cells. A million of them give any share of the ground to a tenth of a percent."""
 _MOST_DOTS = 3000
+"""More would hide the map beneath them."""
 
 
 class Overview:

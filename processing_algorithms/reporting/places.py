@@ -33,6 +33,7 @@ from .frames import feature_frame
 from .ground import SURELY
 
 _MOST_TABLED, _MOST_LISTED = 20, 12
+"""Half a page of rows, and two lines of names."""
 _NAMELIKE = re.compile(
     r"name|(?<![a-z])(nom|nombre|naam|town|city|county|district|municipality|region|ward)(?![a-z])"
 )

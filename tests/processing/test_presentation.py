@@ -207,6 +207,17 @@ def test_no_saved_legend_goes_stale(tmp_path, project):
     assert all(layer.renderer().symbolForValue(appended) for appended in (-900.0, 900.0))
 
 
+def test_a_layer_that_is_appended_to_keeps_its_place(tmp_path, project):
+    path = AREAS.run(OUTPUT=str(tmp_path / "a.gpkg"))["OUTPUT"]
+    layer, appending = (
+        project.addMapLayer(core.QgsVectorLayer(path)),
+        core.QgsProcessingOutputLayerDefinition(path),
+    )
+    appending.setRemappingDefinition(core.QgsRemappingSinkDefinition())
+    load(AREAS, OUTPUT=appending)
+    assert layer.featureCount() == 72 and not project.layerTreeRoot().findGroups()
+
+
 def test_a_style_that_cannot_be_saved_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(saved_styles, "dress", None)
     run = AREAS.run(OUTPUT=str(tmp_path / "a.gpkg"))

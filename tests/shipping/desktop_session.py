@@ -121,7 +121,7 @@ def press_run(dialog):
     return {
         "ok": outcome == [True] and len(added) == len(PROJECT.mapLayers()) - len(before),
         "turns": turns,
-        "group": group.name(),
+        "group": group.name() if added else None,
         "layers": [
             [x.name(), x.layer().renderer().type(), x.isVisible()] for x in added if x.layer().isSpatial()
         ],

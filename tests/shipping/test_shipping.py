@@ -75,7 +75,7 @@ def test_the_desktop(archive, tmp_path):
     profile = tmp_path / "profiles" / "default" / "QGIS"
     profile.mkdir(parents=True)
     (profile / "QGIS3.ini").write_text(
-        "[qgis]\ncheckVersion=false\n[app]\nplugin_installer\\checkOnStart=false\n[core]\nNewsFeed\\httpsfeedqgisorg\\disabled=true\n"
+        "[qgis]\ncheckVersion=false\n[app]\naskToSaveMemoryLayers=false\nplugin_installer\\checkOnStart=false\n[core]\nNewsFeed\\httpsfeedqgisorg\\disabled=true\n"
     )
     environment = {**os.environ, "QT_QPA_PLATFORM": "xcb", "EAR_SESSION": str(tmp_path), "EAR_ZIP": archive}
     script = ROOT / "tests" / "shipping" / "desktop_session.py"
@@ -102,7 +102,7 @@ def test_the_desktop(archive, tmp_path):
     assert len(seen["ran"]) == 16 and [name for name, run in seen["ran"].items() if not run["ok"]] == []
     for run in seen["ran"].values():
         assert [is_on for _, _, is_on in run["layers"]] == [index == 0 for index in range(len(run["layers"]))]
-        assert all(name == run["group"] for name, _ in run["reports"]) and len(run["slots"]) <= 6
+        assert all(run["group"] in (name, None) for name, _ in run["reports"]) and len(run["slots"]) <= 6
     kriged, smoothed = seen["ran"]["krigepoints"], seen["ran"]["smoothareas"]
     assert kriged["group"] == kriged["reports"][0][0] == "Krige points: zinc in Meuse soil samples"
     assert [layer[:2] for layer in kriged["layers"]] == [
