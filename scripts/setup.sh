@@ -37,14 +37,22 @@ MESSAGE
 }
 
 install_development_tools() {
-  if on_debian; then apt_install python3-venv python3-rasterio git xvfb xauth chromium; fi
   PYTHON=$VENV/bin/python
+  if on_debian; then apt_install python3-venv python3-rasterio git xvfb xauth; fi
+  # The browser and the Python packages come from different servers, so they are fetched side by side.
+  { ! on_debian || apt_install chromium; } &
+  local browser=$!
+  install_python_tools
+  wait "$browser"
+}
+
+install_python_tools() {
   cmp -s "$ROOT/requirements-dev.txt" "$VENV/installed.txt" && return 0
   "$SYSTEM_PYTHON" -m venv --system-site-packages "$VENV"
   # GDAL and QGIS are compiled against the system's NumPy, so pip must leave it alone.
   "$PYTHON" -c 'import numpy, scipy, shapely
 for module in numpy, scipy, shapely: print(f"{module.__name__}=={module.__version__}")' >"$VENV/constraints.txt"
-  "$PYTHON" -m pip install -q -c "$VENV/constraints.txt" -r "$ROOT/requirements-dev.txt"
+  "$PYTHON" -m pip install -q --no-compile -c "$VENV/constraints.txt" -r "$ROOT/requirements-dev.txt"
   cp "$ROOT/requirements-dev.txt" "$VENV/installed.txt"
 }
 

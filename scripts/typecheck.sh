@@ -5,7 +5,7 @@ install_qgis
 install_development_tools
 if ! cmp -s "$ROOT/requirements-types.txt" "$VENV/types/installed.txt"; then
   "$SYSTEM_PYTHON" -m venv "$VENV/types"
-  "$VENV/types/bin/python" -m pip install -q -r "$ROOT/requirements-types.txt"
+  "$VENV/types/bin/python" -m pip install -q --no-compile -r "$ROOT/requirements-types.txt"
   cp "$ROOT/requirements-types.txt" "$VENV/types/installed.txt"
 fi
 stage=$(mktemp -d)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...ear_plugin.arrays import Array
-from ...ear_plugin.findings import NO_BREAK, Map, Quantity, Section, between, figure
+from ...ear_plugin.findings import NO_BREAK, Map, Quantity, Section, between, figure, percent
 from ..framework.job import Job
 from ..layers.styles import Style
 from ..layers.tables import Column
@@ -104,7 +104,12 @@ def in_places(
     chances = named["ear_exceed"].values if "ear_exceed" in named else prediction.exceedance(reference or 0.0)
     (above, below), high = places.sure_findings(chances, means, f"above {limit}", "below it")
     if "ear_share" in named:
-        table["Share above"] = named["ear_share"].values
+        table["Share above"] = shares = named["ear_share"].values
+        ends = " to ".join(dict.fromkeys(percent(f(shares)) for f in (np.nanmin, np.nanmax)))
+        text.append(
+            f"Those figures are of each region's mean. Within a region, {ends} of the ground is above "
+            f"{limit}."
+        )
     shown += [named[name] for name in ("ear_exceed", "ear_raw") if name in named]
     tabled = places.table(f"Surely above {limit}", high, {**table, "Probability": chances})
     return Section(title, [f"{above} {SURE_MEANS}", below, *text], maps=places.maps(shown), parts=tabled)

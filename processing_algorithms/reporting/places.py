@@ -130,6 +130,11 @@ class Places:
 
     def range_finding(self, quantity: Quantity, means: Array, sds: Array) -> str:
         low, high = int(np.nanargmin(means)), int(np.nanargmax(means))
+        if np.isfinite(means).sum() == 1:
+            return (
+                f"The estimate of {quantity.name} in {self.name(low)} is {quantity.amount(means[low])}, "
+                f"with an SD of {figure(sds[low])}."
+            )
         digits = digits_between(means[low], means[high])
         typical, most = (float(f(sds)) for f in (np.nanmedian, np.nanmax))
         doubt = f"Its SD is typically {figure(typical)}, and at most {figure(most)}."
@@ -149,6 +154,8 @@ class Places:
         def told(rows: Array, words: str) -> str:
             if not len(rows):
                 return f"No {self.noun} is surely {words}."
+            if total == 1:
+                return f"The {self.noun} is surely {words}."
             some = f"Of the {counted(total, self.noun)}, {len(rows):,}"
             some = f"All {counted(total, self.noun)}" if len(rows) == total > 1 else some
             return f"{some} {'is' if len(rows) == 1 else 'are'} surely {words}: {self.listed(rows)}."

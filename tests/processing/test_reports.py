@@ -199,6 +199,13 @@ def test_a_map_has_north_up(transform, north_west):
     assert frame.sites[0, 0] == north_west and frame.pixel_metres is None
 
 
+def test_one_region_is_told_of_as_one():
+    farm = make_layer([square(0, 0, 300)], name="farms", farm=["Home"])
+    run = KRIGING.run(REGIONS=farm, THRESHOLD=1, OUTPUT_REPORT=NEW)
+    assert f"The estimate of v in Home is {run.column(key='OUTPUT_REGIONS')[0]:.3g}," in words(run)
+    assert "The area is surely above 1." in words(run) and "100% of the ground is above 1." in words(run)
+
+
 def test_targets_and_regions_have_findings_with_no_raster():
     run = KRIGING.run(
         OUTPUT=None,
