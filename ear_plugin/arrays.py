@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Union
 
@@ -60,3 +61,9 @@ def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     counts = (stops - starts).astype(np.int64)
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) + (starts.astype(np.int64) - np.cumsum(counts) + counts)[owners]
+
+
+def round_up(size: float) -> float:
+    """To 1, 2, 2.5 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(size))
+    return float(f"{next(step * power for step in (1, 2, 2.5, 5, 10) if step * power >= size):.3g}")

@@ -126,6 +126,10 @@ def capitalised(words: str) -> str:
     return words[:1].upper() + words[1:]
 
 
+def uncapitalised(words: str) -> str:
+    return words[:1].lower() + words[1:]
+
+
 def listing(items: Sequence[object], most: int = 20) -> str:
     return ", ".join(map(str, items[:most])) + (
         f" and {len(items) - most:,} more" if len(items) > most else ""

@@ -29,3 +29,11 @@ def plugin(qgis_app, qgis_iface, qgis_processing):
     loaded = sys.modules["ear_spatial"].classFactory(None)
     loaded.initProcessing()
     return loaded
+
+
+@pytest.fixture
+def project():
+    from qgis.core import QgsProject
+
+    yield QgsProject.instance()
+    QgsProject.instance().clear()

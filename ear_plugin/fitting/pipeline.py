@@ -206,8 +206,9 @@ def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Setting
                 np.delete(x, counts.censored)
                 for x in (np.flatnonzero(counts.observed), pearson_residuals(counts, estimate))
             )
-    effects = effects_of(eta.encoder, inferred.design.names, _response(observations, counts, transform))
-    fit = replace(fit, effects=tuple(one for one in effects if one.source in eta.covariates))
+    if eta.covariates:
+        effects = effects_of(eta.encoder, inferred.design.names, _response(observations, counts, transform))
+        fit = replace(fit, effects=tuple(one for one in effects if one.source in eta.covariates))
     scale = "the link" if counts else "the data" if transform.is_linear else "the transform"
     residuals = z if fit.validation is None else fit.validation.standardised
     fit = surface.checked(

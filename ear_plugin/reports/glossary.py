@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ..findings import uncapitalised
+
 _MEANINGS = {
     "intercept": "Overall level when every covariate is zero",
     "spatial_sd": "Spread of the spatial pattern",
@@ -40,7 +42,7 @@ def meaning(name: str) -> str:
         rest = name.removeprefix(prefix)
         rest = "spatial_sd" if rest == "sd" and prefix != "presence_" else rest
         if name.startswith(prefix) and rest in _MEANINGS:
-            return f"{part}: {_MEANINGS[rest][0].lower()}{_MEANINGS[rest][1:]}"
+            return f"{part}: {uncapitalised(_MEANINGS[rest])}"
     if name.endswith("_curve_sd"):
         return "Spread of this covariate's effect about a straight line"
     if name.endswith("(level)"):

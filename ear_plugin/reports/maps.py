@@ -9,10 +9,10 @@ from html import escape
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, round_up
 from ..findings import Map, MapFrame, figure
 from .plots import LETTER, LINE, svg_text
-from .scales import CLUSTERS, Scale, round_step
+from .scales import CLUSTERS, Scale
 
 _SHADES = 64
 _PAPER, _NO_VALUE, _BORDER = "#ffffff", "#d9d9d9", "#5f6368"
@@ -81,7 +81,7 @@ def _key(words: Array, top: float, width: float) -> tuple[list[str], float]:
 
 
 def _scale_bar(metres_per_unit: float, top: float, width: float) -> list[str]:
-    metres = round_step(metres_per_unit * width / 8)
+    metres = round_up(metres_per_unit * width / 8)
     length = metres / metres_per_unit
     words = f"{figure(metres / 1000)} km" if metres >= 1000 else f"{figure(metres)} m"
     bar = f'<path d="M2,{top + 4:.1f}v4h{length:.1f}v-4" fill="none" stroke="{_BORDER}"/>'

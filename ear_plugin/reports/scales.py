@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, round_up
 from ..findings import figure
 
 _DIVERGING = ("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b")
@@ -50,11 +50,6 @@ def _rounded(numbers: Array) -> Array:
     return np.array(
         [round(float(x), -math.floor(math.log10(gap / 1.5))) + 0.0 for x, gap in zip(numbers, nearest)]
     )
-
-
-def round_step(least: float) -> float:
-    power = 10.0 ** math.floor(math.log10(least))
-    return next(factor * power for factor in (1, 2, 2.5, 5, 10) if factor * power >= least)
 
 
 def _bent(values: Array, power: float) -> Array:
@@ -112,11 +107,11 @@ class Scale:
             stops = np.linspace(0, 1, 5)
         elif kind == "diverging":
             reach = float(np.quantile(np.abs(values), 0.98)) or 1.0
-            step = round_step(reach / 3.5)
+            step = round_up(reach / 3.5)
             stops = step * np.arange(-round(reach / step), round(reach / step) + 1)
         else:
             low, high = _ends(values)
-            power, step = _power(values, low, high), round_step((high - low) / 6)
+            power, step = _power(values, low, high), round_up((high - low) / 6)
             # An end is cut short by at most a quarter of a step.
             stops = step * np.arange(math.floor(low / step + 0.25), math.ceil(high / step - 0.25) + 1)
             if power != 1:

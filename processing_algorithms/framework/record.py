@@ -10,7 +10,7 @@ import numpy as np
 from qgis import core
 
 from ...ear_plugin.findings import figure
-from ..layers.origins import evaluated
+from ..layers.origins import evaluated, layer_or_address
 
 _LAYERS = ("source", "raster", "multilayer")
 _SECRETS = re.compile(
@@ -43,11 +43,7 @@ def _is_as_on_disk(layer: Any) -> bool:
 def _layer(item: Any, context: Any) -> tuple[str, str]:
     """In words and in Python. No layer is loaded."""
     selection = item if isinstance(item, core.QgsProcessingFeatureSourceDefinition) else None
-    if selection is not None or isinstance(item, core.QgsProcessingOutputLayerDefinition):
-        item = item.sink if selection is None else item.source
-    item = evaluated(item, context)
-    if isinstance(item, str):
-        item = core.QgsProcessingUtils.mapLayerFromString(item, context, False) or item
+    item = layer_or_address(item, context)
     is_selected = selection is not None and selection.selectedFeaturesOnly
     if not isinstance(item, core.QgsMapLayer):
         address = _without_secrets(str(item))

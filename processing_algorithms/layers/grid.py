@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from osgeo import gdal
 
-from ...ear_plugin.arrays import Array, Window
+from ...ear_plugin.arrays import Array, Window, round_up
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.lattices.globe import could_be_degrees, near_longitude
 from ...ear_plugin.lattices.placement import Placement
@@ -54,7 +54,7 @@ class Grid:
         if not (width > 0 and height > 0):
             raise InputError("The extent has no area. Give one with a width and a height.")
         if pixel is None:
-            pixel = _round_up(max(math.sqrt(width * height / cells), max(width, height) / 4000) / 1.3)
+            pixel = round_up(max(math.sqrt(width * height / cells), max(width, height) / 4000) / 1.3)
         if pixel <= 0:
             raise InputError(
                 f"The pixel size must be above 0, not {pixel:g}. Leave it empty for an automatic size."
@@ -64,7 +64,7 @@ class Grid:
             raise InputError(
                 f"A pixel size of {pixel:g} makes {rows * columns:,} cells; the limit is {most:,.0f}. "
                 "Use a pixel "
-                f"size of {_round_up(1.01 * math.sqrt(width * height / most)):g} or more, or a "
+                f"size of {round_up(1.01 * math.sqrt(width * height / most)):g} or more, or a "
                 "smaller extent."
             )
         return cls((float(low[0]), pixel, 0.0, float(high[1]), 0.0, -pixel), (rows, columns), crs)
@@ -172,8 +172,3 @@ class Grid:
             and self.control == other.control
             and np.allclose(self.transform, other.transform, 0, tolerance)
         )
-
-
-def _round_up(size: float) -> float:
-    power = 10.0 ** math.floor(math.log10(size))
-    return float(f"{next(step * power for step in (1, 2, 2.5, 5, 10) if step * power >= size):.3g}")

@@ -89,12 +89,18 @@ def find_origins(algorithm: Any, parameters: dict[str, Any], context: Any) -> di
     return origins
 
 
-def _origin(item: Any, kind: str, context: Any) -> Origin | None:
+def layer_or_address(item: Any, context: Any) -> Any:
+    """The open layer that a parameter's value stands for, or else its address. No layer is loaded."""
     if isinstance(item, (core.QgsProcessingFeatureSourceDefinition, core.QgsProcessingOutputLayerDefinition)):
         item = item.source if isinstance(item, core.QgsProcessingFeatureSourceDefinition) else item.sink
     item = evaluated(item, context)
-    if isinstance(item, str) and item and kind != "file":
-        item = core.QgsProcessingUtils.mapLayerFromString(item, context, False) or item
+    if isinstance(item, str) and item:
+        return core.QgsProcessingUtils.mapLayerFromString(item, context, False) or item
+    return item
+
+
+def _origin(item: Any, kind: str, context: Any) -> Origin | None:
+    item = item if kind == "file" else layer_or_address(item, context)
     if isinstance(item, core.QgsMapLayer):
         ids = [one.layerId() for one in item.dependencies()]
         ids += [join.joinLayerId() for join in getattr(item, "vectorJoins", list)()]

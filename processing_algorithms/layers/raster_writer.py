@@ -82,8 +82,7 @@ class RasterWriter:
         """Some of the values written, with the least and the greatest, from which to choose colours."""
         return np.concatenate(self._samples)
 
-    def close(self, about: str = "") -> None:
+    def close(self, about: str) -> None:
         """``about`` tells how it was made."""
-        if about:
-            self._dataset.SetMetadataItem("TIFFTAG_IMAGEDESCRIPTION", about)
+        self._dataset.SetMetadataItem("TIFFTAG_IMAGEDESCRIPTION", about)
         self._dataset = None

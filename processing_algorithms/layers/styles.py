@@ -12,7 +12,7 @@ from typing import Any, Callable
 import numpy as np
 from qgis import core
 
-from ...ear_plugin.findings import Quantity
+from ...ear_plugin.findings import Quantity, uncapitalised
 from ...ear_plugin.reports.scales import Scale
 from . import renderers
 
@@ -195,7 +195,7 @@ def dress(layer: Any, look: Look, *, was_styled: bool = False, keeps_choice: boo
         return shown
     for name in stale - set(shown):
         manager.removeStyle(name)
-    titles = [look.name, *(f"{look.subject} {name[0].lower()}{name[1:]}".strip() for name in shown[1:])]
+    titles = [look.name, *(f"{look.subject} {uncapitalised(name)}".strip() for name in shown[1:])]
     for name in manager.styles():
         manager.setCurrentStyle(name)
         layer.setCustomProperty(_OUR_STYLES, shown)

@@ -11,7 +11,7 @@ from qgis.core import QgsFields
 from qgis.PyQt.QtCore import QDateTime
 
 from ...ear_plugin.arrays import Array
-from ...ear_plugin.findings import Quantity, Section, between, listing
+from ...ear_plugin.findings import Quantity, Section, between, listing, uncapitalised
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers import animation
@@ -176,7 +176,7 @@ def write_trend_rasters(
         if series.overview is not None and column.style:
             series.overview.add(key, style, column.values, where=where)
         if job.outputs.wants(key) or is_implied:
-            style = replace(style, name=f"{job.quantity.name} {style.name[0].lower()}{style.name[1:]}")
+            style = replace(style, name=f"{job.quantity.name} {uncapitalised(style.name)}")
             job.outputs.raster(key, grid, style, precise=precise).write(column.values, where=where)
     return series.overview
 

@@ -102,7 +102,7 @@ def in_places(
     else:
         return Section(title, text, maps=places.maps(shown))
     chances = named["ear_exceed"].values if "ear_exceed" in named else prediction.exceedance(reference or 0.0)
-    (above, below), high = places.sure_findings(chances, means, f"above {limit}", "below it")
+    (above, below), high, _ = places.sure_findings(chances, means, f"above {limit}", "below it")
     if "ear_share" in named:
         table["Share above"] = shares = named["ear_share"].values
         ends = " to ".join(dict.fromkeys(percent(f(shares)) for f in (np.nanmin, np.nanmax)))
@@ -137,8 +137,7 @@ def of_area_trends(
     """The maps, the findings and the tables. ``rate`` has the unit of the trend."""
     named, level = {column.name: column for column in columns}, places.job.get("Double", "LEVEL")
     chances, interval = named["ear_p_up"].values, trend.interval(level)
-    (rising, falling), high = places.sure_findings(chances, trend.mean, "rising", "falling")
-    low = np.array([row for row in np.argsort(trend.mean) if chances[row] <= 1 - ground.SURELY], dtype=int)
+    (rising, falling), high, low = places.sure_findings(chances, trend.mean, "rising", "falling")
     text = [
         f"{rising} {SURE_MEANS}",
         falling,

@@ -11,7 +11,7 @@ from qgis import core
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import MapFrame
-from ...ear_plugin.lattices.globe import RADIUS, could_be_degrees, near_longitude
+from ...ear_plugin.lattices.globe import RADIUS, could_be_degrees, directions, near_longitude
 from ..layers.grid import Grid
 from ..layers.masks import Mask
 from ..layers.projections import reproject
@@ -30,12 +30,7 @@ def on_globe(points: Array, crs: Any) -> Array:
     if not crs.isValid() or (crs.isGeographic() and not could_be_degrees(points)):
         return np.full((len(points), 3), np.nan)
     globe, datums = core.QgsCoordinateReferenceSystem("EPSG:4326"), core.QgsCoordinateTransformContext()
-    longitude, latitude = np.radians(
-        points if crs.isGeographic() else reproject(points, crs, globe, datums)
-    ).T
-    return RADIUS * np.column_stack(
-        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-    )
+    return RADIUS * directions(points if crs.isGeographic() else reproject(points, crs, globe, datums))
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,8 +146,10 @@ class Places:
             f"{quantity.amount(figure(means[high], digits))} in {self.name(high)}. {doubt} {self.key}"
         ).strip()
 
-    def sure_findings(self, chances: Array, sizes: Array, above: str, below: str) -> tuple[list[str], Array]:
-        """Which are surely ``above`` and which ``below``, in order of ``sizes``; and the rows above."""
+    def sure_findings(
+        self, chances: Array, sizes: Array, above: str, below: str
+    ) -> tuple[list[str], Array, Array]:
+        """Which are surely ``above`` and which ``below``, in order of ``sizes``; and the rows of each."""
         order, total = np.argsort(-sizes, kind="stable"), int(np.isfinite(chances).sum())
         high, low = order[chances[order] >= SURELY], order[chances[order] <= 1 - SURELY][::-1]
 
@@ -157,10 +159,10 @@ class Places:
             if total == 1:
                 return f"The {self.noun} is surely {words}."
             some = f"Of the {counted(total, self.noun)}, {len(rows):,}"
-            some = f"All {counted(total, self.noun)}" if len(rows) == total > 1 else some
+            some = f"All {counted(total, self.noun)}" if len(rows) == total else some
             return f"{some} {'is' if len(rows) == 1 else 'are'} surely {words}: {self.listed(rows)}."
 
-        return [told(high, above), told(low, below)], high
+        return [told(high, above), told(low, below)], high, low
 
     def table(self, title: str, rows: Array, columns: dict[str, Any]) -> list[Section]:
         """Each column is an array, or a pair of arrays for an interval. None if there are no rows."""

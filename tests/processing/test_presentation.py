@@ -25,12 +25,6 @@ NEW = "TEMPORARY_OUTPUT"
 AREAS, KRIGING, AREA_TRENDS = SUBJECTS[:3]
 
 
-@pytest.fixture
-def project():
-    yield core.QgsProject.instance()
-    core.QgsProject.instance().clear()
-
-
 def load(subject, values=VALUES, **parameters):
     """Returns the newest group."""
     import processing

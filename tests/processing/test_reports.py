@@ -21,12 +21,6 @@ NEW = "TEMPORARY_OUTPUT"
 AREAS, KRIGING = SUBJECTS[:2]
 
 
-@pytest.fixture
-def project():
-    yield core.QgsProject.instance()
-    core.QgsProject.instance().clear()
-
-
 def words(run):
     return " ".join(unescape(re.sub(r"(?s)<svg.*?</svg>|<style.*?</style>|<[^>]+>", " ", run.report)).split())
 

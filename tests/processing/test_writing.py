@@ -19,12 +19,6 @@ AREAS = next(subject for subject in SUBJECTS if subject.name == "smoothareas")
 Definition = core.QgsProcessingOutputLayerDefinition
 
 
-@pytest.fixture
-def project():
-    yield core.QgsProject.instance()
-    core.QgsProject.instance().clear()
-
-
 def counts(path):
     file = ogr.Open(str(path))
     return {layer.GetName(): layer.GetFeatureCount() for layer in file if layer.GetName() != "layer_styles"}
@@ -270,7 +264,9 @@ def test_the_table_of_an_input_shapefile(tmp_path):
     refused(AREAS, ["also an input"], source, OUTPUT_PARAMETERS=str(tmp_path / "a.dbf"))
 
 
-@pytest.mark.parametrize("subject", [AREAS, SUBJECTS[4], SUBJECTS[-1]], ids=lambda s: s.name)
+@pytest.mark.parametrize(
+    "subject", [s for s in SUBJECTS if s.has("bayes") or s.has("report")], ids=lambda s: s.name
+)
 def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypatch):
     source = source_of(subject, tmp_path, VALUES)
     expected = subject.answer(subject.run(source))
@@ -278,4 +274,8 @@ def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypa
         monkeypatch.setattr(module, name, lambda *given, **options: 1 / 0)
         run = subject.run(source, OUTPUT_REPORT="TEMPORARY_OUTPUT")
         np.testing.assert_array_equal(subject.answer(run), expected)
-        assert "ZeroDivisionError" in run.report and "complete" in run.log.warnings[-1]
+        assert (
+            subject.name in ("regression", "localclusters")  # Their reports have no charts.
+            or "ZeroDivisionError" in run.report
+            and "complete" in run.log.warnings[-1]
+        )
