@@ -24,7 +24,7 @@ on_debian() { grep -qs '^ID=debian' /etc/os-release; }
 install_qgis() {
   if on_debian; then
     apt_install qgis qgis-providers python3-qgis python3-gdal python3-scipy python3-shapely \
-      libopenblas0-pthread fonts-dejavu-core
+      python3-matplotlib libopenblas0-pthread fonts-dejavu-core
   elif ! "$SYSTEM_PYTHON" -c 'import qgis.core, osgeo, scipy, shapely' 2>/dev/null; then
     cat >&2 <<'MESSAGE'
 This script installs QGIS by itself only on Debian 12 and 13. On this system:
