@@ -14,6 +14,7 @@ from ..inference.collapsed import sample_importance, sample_metropolis
 from ..inference.diagnostics import diagnose_independent
 from ..inference.mode import Mode
 from ..inference.nested_laplace import nested_laplace
+from ..inference.population import sample_population
 from ..inference.posterior import Posterior
 from ..inference.prior_syntax import parse_priors
 from ..latent.elliptical import sample_elliptical
@@ -37,6 +38,11 @@ _MOST_FOR_A_CHAIN = 8
 """Parameters. With more, an independence chain accepts too few offers, and a design has too many points."""
 _EVIDENCE_FOR_MORE = 1.0
 """The log Bayes factor by which a richer field must win: where Kass and Raftery's "positive" begins."""
+_FALLBACK_BUDGET, _SLOW_FALLBACK_BUDGET = 100, 4
+"""The most evaluations that the fallback may spend on each effective draw that the effort asks for.
+
+The second is for likelihoods that take a tenth of a second or more, and keeps their wait to a few minutes.
+"""
 
 
 def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, Inferred]:
@@ -64,7 +70,7 @@ def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, I
         start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position
         return candidates[best], maximise(profile, start, problem, rest.span(0.5, 1))
     if method == "laplace" or (method == "auto" and problem.solver.prefers_design):
-        return candidates[best], Inferred.of(_nested_laplace(problem, mode, rest), problem)
+        return candidates[best], Inferred.of(_designed(problem, mode, rest), problem)
     return candidates[best], Inferred.of(
         (first.domain.own_sampler() or _collapsed)(problem, rest, mode), problem
     )
@@ -109,7 +115,7 @@ def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Ca
     else:
         is_designed = method == "laplace" or (method == "auto" and has_few)
         posterior = (
-            _nested_laplace(found.marginal, mode, rest)
+            _designed(found.marginal, mode, rest)
             if is_designed
             else _collapsed(found.marginal, rest, mode)
         )
@@ -150,7 +156,7 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
             maximise(found.marginal, mode.position, found.refined(mode.position), rest), refined=found.refined
         )
     elif method == "laplace" or problem.solver.prefers_design or not isinstance(problem.solver, PointSolver):
-        posterior = _nested_laplace(found.marginal, mode, rest)
+        posterior = _designed(found.marginal, mode, rest)
         inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
     else:
         inferred = Inferred.of(_collapsed(problem, rest, mode), problem)
@@ -162,21 +168,43 @@ def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
         problem.solver.is_costly or len(problem.space.free) > _MOST_FOR_A_CHAIN
     )
     sampler = sample_importance if is_slow else sample_metropolis
-    return sampler(
-        problem, mode, problem.effort(settings), np.random.default_rng(settings.seed), settings.monitor
-    )
+    rng = np.random.default_rng(settings.seed)
+    posterior = sampler(problem, mode, problem.effort(settings), rng, settings.monitor)
+    return _with_fallback(posterior, problem, settings)
 
 
 def _nested_laplace(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
     rng, effort = np.random.default_rng(settings.seed), problem.effort(settings)
-    found = nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
+    return nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
+
+
+def _designed(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
+    """The posterior by nested Laplace, or by the fallback if that fails."""
+    found = _with_fallback(_nested_laplace(problem, mode, settings), problem, settings)
     if problem.solver.on_sample is None:
         return found
     # A sample does for the covariance, but the coefficients get all the data that the solver can take.
     regression = problem.condition(found.centre).regression
+    rng = np.random.default_rng(settings.seed)
     draws = problem.design.reported(np.array([[regression.draw(rng) for _ in found.pooled]]))
     diagnostics = {name: diagnose_independent(x[0]) for name, x in draws.items()}
     return replace(found, draws={**found.draws, **draws}, diagnostics={**found.diagnostics, **diagnostics})
+
+
+def _with_fallback(first: Posterior, problem: Problem, settings: Settings) -> Posterior:
+    """Under Automatic, a method that fails its own check gives way to population Monte Carlo.
+
+    That starts from the first method's draws. If it fails too, the first result stands, with its warning.
+    """
+    if first.converged or settings.inference != "auto":
+        return first
+    settings.monitor.say("The first method of inference did not converge, so a slower one is tried…")
+    effort = problem.effort(settings)
+    is_slow = problem.solver.is_large or problem.solver.prefers_design
+    most_evaluations = effort.ess * (_SLOW_FALLBACK_BUDGET if is_slow else _FALLBACK_BUDGET)
+    rng = np.random.default_rng(settings.seed + 1)
+    second = sample_population(problem, first.pooled, effort, most_evaluations, rng, settings.monitor.silent())
+    return second if second.converged else first
 
 
 def _only_automatic(method: str, what: str) -> None:

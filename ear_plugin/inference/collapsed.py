@@ -103,20 +103,32 @@ def sample_importance(
         points, logs, extras = pool.batch(count, monitor.span(start, end))
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
         batches.append(logs + pool.proposal.log_mass(rng))
-        after_warm_ups = (np.concatenate(batches[start:]) for start in range(len(batches) // 2 + 1))
-        weights = max(
-            map(Weights.from_log_ratios, after_warm_ups),
-            key=lambda one: (_check_weights(one, effort).passed, one.effective_size),
-        )
-        check = _check_weights(weights, effort)
-        if check.passed or len(rows) >= most:
+        weights = best_weights(batches, effort)
+        if check_weights(weights, effort).passed or len(rows) >= most:
             break
         pool.adapt()
         count = _next_count(weights, logs, effort, len(rows), pool.batch_size)
+    method = "a Laplace approximation corrected by importance sampling"
+    return weighted_posterior(method, target, rows, weights, effort, rng)
+
+
+def best_weights(batches: list[Array], effort: Effort) -> Weights:
+    """The weights of the last batches of log ratios, after the warm-up that leaves the best of them."""
+    after_warm_ups = (np.concatenate(batches[start:]) for start in range(len(batches) // 2 + 1))
+    return max(
+        map(Weights.from_log_ratios, after_warm_ups),
+        key=lambda one: (check_weights(one, effort).passed, one.effective_size),
+    )
+
+
+def weighted_posterior(
+    method: str, target: Target, rows: list[Array], weights: Weights, effort: Effort, rng: np.random.Generator
+) -> Posterior:
+    """Resample the last of some ``rows`` of scores and coefficients by their ``weights``."""
     kept = weights.shares > 1e-12
     shares = weights.shares[kept] / weights.shares[kept].sum()
     scores, table = target.describe(np.array(rows[-len(kept) :])[None, kept])
-    method = "a Laplace approximation corrected by importance sampling"
+    check = check_weights(weights, effort)
     return Posterior.of_weighted_draws(method, scores, table, shares, max(1000, len(shares)), rng, check)
 
 
@@ -133,7 +145,7 @@ def _next_count(weights: Weights, last: Array, effort: Effort, done: int, batch_
     )
 
 
-def _check_weights(weights: Weights, effort: Effort) -> Check:
+def check_weights(weights: Weights, effort: Effort) -> Check:
     finding = (
         f"The importance weights have a Pareto k of {weights.k:.2f} (the target is at most {MOST_K:g}) and "
         f"an effective sample size of {weights.effective_size:,.0f} (at least {effort.ess:,})."

@@ -45,14 +45,16 @@ class Proposal:
         within = np.einsum("k,kij,klj->il", self.shares, self.roots, self.roots)
         return within + (offsets.T * self.shares) @ offsets
 
-    def refit(self, points: Array, weights: Array, rng: np.random.Generator) -> Proposal:
+    def refit(
+        self, points: Array, weights: Array, rng: np.random.Generator, *, most_parts: int = 5, steps: int = 6
+    ) -> Proposal:
         """Weighted EM, shrunk towards the present shape, with as many parts as the sample can support."""
         size, dimension = 1 / np.sum(weights**2), points.shape[1]
-        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, 5))
+        parts = int(np.clip(size / (dimension * (dimension + 12) / 2), 1, most_parts))
         shape, strength = self.covariance(), (dimension + 2) / size
         means = points[rng.choice(len(points), parts, replace=False, p=weights)]
         fitted = Proposal(np.full(parts, 1 / parts), means, np.tile(np.linalg.cholesky(shape), (parts, 1, 1)))
-        for _ in range(1 if parts == 1 else 6):
+        for _ in range(1 if parts == 1 else steps):
             log_parts = fitted._by_part(points)
             belonging = np.exp(log_parts - np.logaddexp.reduce(log_parts, axis=0)) * weights + 1e-300
             mass = belonging.sum(axis=1)

@@ -55,13 +55,7 @@ class GraphBasis:
             for label in range(graph.component_count):
                 sites = np.flatnonzero(graph.components == label)
                 block = np.ix_(sites, sites)
-                found, vectors[block] = (
-                    np.linalg.eigh(laplacian[block])
-                    if not single
-                    else linalg.eigh(laplacian[block].astype(np.float32), driver="evd")
-                )
-                if single and len(sites) > 1 and found[1] < 1e-5 * found[-1]:
-                    found, vectors[block] = np.linalg.eigh(laplacian[block])
+                found, vectors[block] = _decompose_component(laplacian[block], single)
                 eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
             if normalised:
                 eigenvalues[graph.islands] = 1
@@ -89,6 +83,17 @@ class GraphBasis:
 
     def diagonal(self, variances: Array) -> Array:
         return variances @ self._squares.T
+
+
+def _decompose_component(laplacian: Array, single: bool) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of one connected component, in ``single`` precision if it will do."""
+    # Some versions of SciPy reject a 1 × 1 matrix, which is what an island gives.
+    if single and len(laplacian) > 1:
+        eigenvalues, vectors = linalg.eigh(laplacian.astype(np.float32), driver="evd")
+        # Single precision resolves eigenvalues down to about 1e-7 of the largest.
+        if eigenvalues[1] >= 1e-5 * eigenvalues[-1]:
+            return eigenvalues, vectors
+    return np.linalg.eigh(laplacian)
 
 
 class QuickProducts:
