@@ -128,7 +128,9 @@ def typos():
         fits = [
             krige(points, np.append(first, values[1:]), settings=QUICK) for first in (10 * values[0], np.nan)
         ]
-        wrong, right = (rms(one.predict(targets).mean - 7 - field[120:] / 2) for one in fits)
+        # Nearer than this, the map allows for the value being real.
+        is_away = np.hypot(*(targets - points[0]).T) > np.hypot(*(points[1:] - points[0]).T).min() / 2
+        wrong, right = (rms((one.predict(targets).mean - 7 - field[120:] / 2)[is_away]) for one in fits)
         ratios.append(wrong / right)
         named += [one.index for one in fits[0].fit.extremes] == [0]
     yield f"{named} of {REPEATS} named; worst RMSE {max(ratios):.3f} of that without the row"

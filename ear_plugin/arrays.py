@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 Array: TypeAlias = np.ndarray
 Numbers = Union[Array, float]
 Rows = Union[Array, slice]
+ALL = slice(None)
 Index = Union[int, Rows, tuple[Union[int, Rows], ...]]
 Window = tuple[slice, slice]
 """Rows and columns of a grid."""

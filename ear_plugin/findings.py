@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Callable
 
 from .arrays import Array, ArrayLike
 
@@ -33,9 +34,13 @@ class Chart:
 
 @dataclass(frozen=True, eq=False)
 class MapFrame:
-    """``sites`` is a picture of which value each pixel shows, with −1 for none."""
+    """``sites`` is a picture of which value each pixel shows, with −1 for none.
+
+    ``pixels`` takes rows of x and y on the ground to rows of (column, row) in the picture.
+    """
 
     sites: Array
+    pixels: Callable[[Array], Array]
     has_classes: bool = False
     has_borders: bool = False
     pixel_metres: float | None = None
@@ -43,13 +48,17 @@ class MapFrame:
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """``kind`` chooses the colours. ``dots`` are places to mark, as rows of (column, row) in the frame."""
+    """``kind`` chooses the colours.
+
+    ``dots`` mark the data and ``rings`` the flagged values, as rows of (column, row) in the frame.
+    """
 
     title: str
     kind: str
     values: Array
     frame: MapFrame
     dots: Array | None = None
+    rings: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +81,12 @@ class Quantity:
 
     name: str = "the value"
     unit: str = ""
+    measured_unit: str | None = None
+    """That of the values themselves, where the map shows them as rates."""
+
+    @property
+    def as_measured(self) -> Quantity:
+        return Quantity(self.name, self.unit if self.measured_unit is None else self.measured_unit)
 
     def amount(self, number: float | str) -> str:
         """From a number, or from numbers that are already written out."""

@@ -38,6 +38,7 @@ KEEP_INVALID = _first(
     "QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks",
 )
 NO_GEOMETRY = _first("Qgis.WkbType.NoGeometry", "QgsWkbTypes.Type.NoGeometry")
+POINT = _first("Qgis.WkbType.Point", "QgsWkbTypes.Type.Point")
 POLYGON = _first("Qgis.WkbType.Polygon", "QgsWkbTypes.Type.Polygon")
 LINE_STRING = _first("Qgis.WkbType.LineString", "QgsWkbTypes.Type.LineString")
 POINT_GEOMETRY = _first("Qgis.GeometryType.Point", "QgsWkbTypes.GeometryType.PointGeometry")

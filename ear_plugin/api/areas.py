@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
+from ..checks.estimates import checked_against
 from ..domains.areas import Areas
 from ..fitting.pipeline import fit_model
 from ..lattices.graph import Graph
@@ -64,7 +65,8 @@ def smooth_areas(
     - ``values`` may be text, with limits and ranges such as "<0.5" and "1-9". ``qualifier_field`` has a flag
       for each, where "<", "U" or "ND" makes it an upper limit and ">" a lower one. ``hidden_range`` is what
       marks such as "*" stand for.
-    - ``outliers``: "auto" sets wild values aside, and lists them in ``fit.extremes``; or "trust".
+    - ``outliers``: "auto" or "trust". Under "auto" an outlier keeps its own value but does not affect the
+      other areas, and ``fit.extremes`` lists it.
     - ``output_checks``: whether ``fit.value_checks`` is to hold each value's prediction from the others.
     - ``inference``: "auto", "mcmc", "laplace" or "ml"; by default, that of ``settings``.
 
@@ -104,8 +106,6 @@ def smooth_areas(
         if transform == "auto":
             latent = fitted.parts[0].surface.latent
             prediction = fitted.prediction([latent], uncertainty, noises=[sampling**2])
+    prediction = fitted.keeping_own_values(prediction, uncertainty)
     fit = replace(fitted.fit, facts={**fitted.fit.facts, "Uncertainty": UNCERTAINTIES.label(uncertainty)})
-    return Result(
-        fit if observations.counts else fit.noting_negative(int(np.count_nonzero(prediction.mean < 0))),
-        prediction,
-    )
+    return Result(checked_against(fit, prediction, covariates), prediction)

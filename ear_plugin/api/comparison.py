@@ -15,7 +15,7 @@ from ..blas import one_blas_thread
 from ..catalogue import AREA_MODELS, COMPARED_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
-from ..findings import Section, figure, listing
+from ..findings import Section, counted, figure, listing
 from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.graph import Graph
 from ..lattices.partition import equal_blocks
@@ -189,12 +189,12 @@ def compare_models(
     verdict = _verdict(scores, units[np.argsort(fold_of, kind="stable")][known])
     unsettled = sum(not fit.converged for fit in fits)
     warnings = list(dict.fromkeys([*whole.notes, *cases.warnings, *unused, *remarks]))
-    wild = {one.index: one for fit in fits for one in fit.extremes if one.is_outlier}
-    if wild:
+    outliers_found = {one.index: one for fit in fits for one in fit.extremes if one.is_outlier}
+    if outliers_found:
+        found = listing([f"{one.value:.10g}" for one in outliers_found.values()])
         warnings.append(
-            f"The fits set aside {len(wild)} outlier(s), with the value(s) "
-            f"{listing([f'{one.value:.10g}' for one in wild.values()])}. They still count in the scores, "
-            "which they may dominate. Correct them, or set them to NULL."
+            f"The fits found {counted(len(outliers_found), 'outlier')}: {found}. Outliers still count in the "
+            "scores, which they may dominate. If they are errors, correct them or set them to NULL."
         )
     if unsettled:
         warnings.append(f"{unsettled} of the {len(fits)} fits did not converge. Raise the effort.")

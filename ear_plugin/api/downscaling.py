@@ -12,6 +12,7 @@ from ..arrays import Array, ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import OUTLIERS, QUANTITIES
 from ..downscaling.cells import CellGrid, Cells
+from ..downscaling.checks import checked, in_units_of_totals
 from ..downscaling.field import condition
 from ..downscaling.rasters import Raster, Rasters, as_sampler
 from ..downscaling.sources import Sources
@@ -35,12 +36,16 @@ _READ_PER_POLYGON, _READ_IN_ALL = 4000, 1_500_000
 
 @dataclass(frozen=True, eq=False)
 class Downscaled:
-    """``surface`` is row × column, with the first row in the north, over the ``extent``."""
+    """``surface`` is row × column, with the first row in the north, over the ``extent``.
+
+    Of a map of totals, ``added_total`` is the part that was predicted for the polygons with no value.
+    """
 
     fit: Fit
     surface: Prediction
     extent: Extent
     targets: Prediction | None
+    added_total: float = 0.0
 
 
 @one_blas_thread()
@@ -80,7 +85,7 @@ def downscale(
     limits.DOWNSCALING_TARGETS.check(0 if targets is None else len(targets))
     monitor, (data, mentions) = (
         settings.monitor,
-        _checked(values, len(polygons), are_totals, transform, outliers),
+        _read_values(values, len(polygons), are_totals, transform, outliers),
     )
     shapes = Polygons.read(polygons, "sources", monitor.span(0, 0.02))
     refuse_rows(shapes.areas == 0, shapes.areas, "A polygon must have an area", "Remove or repair it.")
@@ -111,11 +116,17 @@ def downscale(
     joint = condition(part.surface, sums, np.random.default_rng(settings.seed), monitor.span(0.55, 0.9))
     surface = cells.predict(joint, part, monitor.span(0.9, 1))
     fit = _told(fitted.fit, sources, mentions).noting([*cells.notes, *(pieces.notes if pieces else [])])
-    fit = fit.noting([] if are_totals else _past_full(data, surface))
-    return Downscaled(fit, surface, grid.extent, None if sums is None else sums.prediction)
+    added_total = 0.0
+    if are_totals:
+        fit = in_units_of_totals(fit, sources, part.scored)
+        added_total = cells.predicted_total(surface)
+    else:
+        fit = fit.noting(_past_full(data, surface))
+    fit = checked(fit, cells, surface, added_total)
+    return Downscaled(fit, surface, grid.extent, None if sums is None else sums.prediction, added_total)
 
 
-def _checked(
+def _read_values(
     values: ArrayLike, count: int, are_totals: bool, transform: str, outliers: str
 ) -> tuple[Array, list[Mention]]:
     data, mentions = per_place(values, count, "values").copy(), []
@@ -147,17 +158,7 @@ def _past_full(values: Array, surface: Prediction) -> list[str]:
 
 
 def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:
-    """With the extremes in the units of the values. One that is set aside still holds in its own polygon."""
-    units = sources.weights if sources.are_totals else np.ones(len(sources.values))
-    extremes = tuple(
-        replace(
-            one,
-            value=float(sources.values[one.index]),
-            predicted=one.predicted * units[one.index],
-            kind="isolated" if one.is_outlier else one.kind,
-        )
-        for one in fit.extremes
-    )
+    """With what the report says of the polygons and their weights."""
     bare = np.flatnonzero(
         sources.bare & (sources.values > 0 if sources.are_totals else ~np.isnan(sources.values))
     )
@@ -165,13 +166,11 @@ def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:
         text = f"{len(bare):,} polygon(s) have a value but no weight, and went by area instead: {{}}."
         mentions = [*mentions, Mention(text, tuple(bare.tolist()))]
     unit = "area" if sources.rasters.weight is None else "weight × area"
-    quantity = f"Totals. The parameters and the checks are of their density, per unit of {unit}"
+    quantity = f"Totals. The parameters are of their density, per unit of {unit}"
     facts = {"Quantity": quantity if sources.are_totals else "Means", **fit.facts}
     note = (
         f"A covariate has no value on {sources.unexplained:.1%} of the ground. Each polygon's mean stood "
         "in there."
     )
     fit = replace(fit, density_per=f"unit of {unit}" * sources.are_totals)
-    return replace(fit, facts=facts, extremes=extremes, mentions=tuple(mentions)).noting(
-        [note] * (sources.unexplained > 0.001)
-    )
+    return replace(fit, facts=facts, mentions=tuple(mentions)).noting([note] * (sources.unexplained > 0.001))

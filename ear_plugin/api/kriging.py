@@ -8,20 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike, slices
+from ..arrays import ALL, Array, ArrayLike, Rows, slices
 from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
 from ..domains.point_surface import PointSurface
 from ..errors import InputError
-from ..fitting.pipeline import Fitted, FittedPart
+from ..fitting.fitted import Fitted, FittedPart
 from ..lattices.coordinates import as_coordinates
+from ..meshes.barriers import Barriers
 from ..meshes.mesh import Mesh
 from ..model.effects import GroupLevels
 from ..model.encoder import Covariates, complete_rows
 from ..model.latent_lattice import LatentLattice
 from ..model.value_checks import per_place
 from ..progress import QUIET, Monitor
+from ..results.excess import ExcessDraws, Nearby, PointExcess
 from ..results.fit import Fit
+from ..results.patches import patched
 from ..results.predictions import NormalPrediction, Prediction
 from ..results.regions import DRAWS, averaged_by
 from ..solvers.algebra import Moments
@@ -41,6 +44,8 @@ class Kriging:
     _lattice: LatentLattice
     _fitted: Fitted[PointSurface]
     _mesh: Mesh | None
+    _excess: PointExcess
+    _barriers: Barriers | None
 
     @property
     def mesh(self) -> Array | None:
@@ -93,7 +98,28 @@ class Kriging:
         latents, noises = list(map(Moments.join, surfaces)), noises * [[part.noise] for part in parts]
         sizes = np.zeros(len(points)) if exposure is None else per_place(exposure, len(points), "exposures")
         sizes = np.where(sizes > 0, sizes, self._fitted.observations.typical_exposure)
-        return self._fitted.prediction(latents, uncertainty, noises=list(noises), exposure=sizes)
+
+        def field_at(rows: Rows) -> Prediction:
+            some = [latent[rows] for latent in latents]
+            return self._fitted.prediction(
+                some, uncertainty, noises=list(noises[:, rows]), exposure=sizes[rows]
+            )
+
+        return patched(field_at(ALL), list(self._excess.patches(self._nearby(points), field_at)))
+
+    def _nearby(self, points: Array) -> Nearby:
+        """The points within reach of a flagged value, with no barrier between them and it."""
+        if not len(self._excess.places):
+            return self._excess.near(points[:0])
+        nearby = self._excess.near(self._lattice.cells(points))
+        if self._barriers is None:
+            return nearby
+        samples = self._lattice.coordinates(self._excess.places[nearby.samples])
+        is_open = ~self._barriers.separate(samples, points[nearby.targets])
+        return Nearby(*(column[is_open] for column in nearby))
+
+    def _excess_draws(self, targets: ArrayLike, count: int, rng: np.random.Generator) -> ExcessDraws:
+        return self._excess.drawn(self._nearby(as_coordinates(targets)), count, rng)
 
     @one_blas_thread()
     def simulate(
@@ -109,7 +135,8 @@ class Kriging:
         """Maps that agree with the data, drawn jointly, as draw × target."""
         rng = np.random.default_rng(seed)
         latents = self._draws(targets, count, covariates, rng, monitor)
-        return self._on_data_scale(latents, UNCERTAINTIES.check(uncertainty), rng).T
+        field = self._on_data_scale(latents, UNCERTAINTIES.check(uncertainty), rng)
+        return self._excess_draws(targets, count, rng).added_to(field).T
 
     @one_blas_thread()
     def summarise(
@@ -129,15 +156,15 @@ class Kriging:
         """
         rng, labels = np.random.default_rng(seed), np.asarray(regions, dtype=int)
         latents, size = self._draws(targets, DRAWS, covariates, rng, monitor), labels.max(initial=-1) + 1
-        surface = self._on_data_scale(latents, "surface", rng)
+        excess = self._excess_draws(targets, DRAWS, rng)
+        surface = excess.added_to(self._on_data_scale(latents, "surface", rng))
         if threshold is None:
             return averaged_by(labels, size, surface), None
         above = np.where(np.isnan(surface), np.nan, surface > threshold)
         if UNCERTAINTIES.check(uncertainty) == "observation" and self._fitted.observations.counts is None:
             link = self._fitted.parts[0].transform.link
-            above = NormalPrediction(latents[0].mean, np.sqrt(latents[0].variance), link).exceedance(
-                threshold
-            )
+            observations = NormalPrediction(latents[0].mean, np.sqrt(latents[0].variance), link)
+            above = observations.exceedance(excess.field_needed(threshold, surface.shape))
         return averaged_by(labels, size, surface), averaged_by(labels, size, above)
 
     def _draws(
@@ -155,6 +182,10 @@ class Kriging:
         limits.check_realisations(len(points), count)
         for part, usable, cells, matrix, phase in self._each_part(points, covariates, monitor):
             drawn, factors = part.surface.predictor.draws(cells, matrix, count, rng, phase)
+            doubt = part.design.extrapolation_variance(matrix)
+            if np.any(doubt):
+                # In one draw, an effect that is extrapolated errs the same way everywhere.
+                drawn = drawn + np.outer(np.sqrt(doubt), rng.standard_normal(count))
             latent, noise = np.full((len(points), count), np.nan), np.full((len(points), 1), part.noise)
             latent[usable], noise[usable, 0] = (
                 drawn + part.design.baseline(matrix)[:, None],
@@ -170,11 +201,14 @@ class Kriging:
             for x in latents
         ]
         if fitted.observations.counts is None:
-            noises = [0.0] if is_new else None
-            return fitted.prediction([Moments.exact(etas[0])], "surface", noises=noises).quantile(0.5)
+            if is_new:
+                return fitted.parts[0].transform.link.to_data(etas[0])
+            return fitted.prediction([Moments.exact(etas[0])], "surface").quantile(0.5)
         n = np.full(1, fitted.observations.typical_exposure)
         product = fitted.observations.rate_per * n ** (len(etas) - 1)
         for part, eta in zip(fitted.estimates(etas), etas):
             k = np.resize(part.hyperparameter, eta.shape[1])
-            product = product * (part.observe(rng, n, eta, k) if is_new else part.rate(n, eta))
+            product = product * (
+                part.observe(rng, n, eta, k) if is_new else part.rate(n, eta + fitted.mean_shift)
+            )
         return product

@@ -11,16 +11,20 @@ import numpy as np
 from .. import limits
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..catalogue import TIME_UNITS, UNCERTAINTIES
+from ..checks.estimates import checked_against
 from ..domains.series import Series, SeriesSurface
 from ..domains.series_checks import sample_series
 from ..errors import InputError
-from ..fitting.pipeline import Fitted, fit_model
+from ..fitting.fitted import Fitted
+from ..fitting.pipeline import fit_model
 from ..likelihoods.transforms import NAMED, NO_TRANSFORM
 from ..model.domain import Model
+from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import Settings
 from ..model.terms import Field, Term
 from ..results.fit import Fit
+from ..results.patches import Patch, patched
 from ..results.predictions import JoinedPrediction, NormalPrediction, Prediction
 from ..results.trends import Trends, size_and_timing
 from ..solvers.algebra import Moments
@@ -130,7 +134,8 @@ class Record:
         found = assemble(
             fitted, [(x.outputs[:, shown], x.waves[:, shown]) for x in surfaces], uncertainty, exposure
         )
-        section = sample_series(found.times, values[:, shown], shown, found.series)
+        series = patched(found.series, own_value_patches(fitted, shown, uncertainty))
+        section = sample_series(found.times, values[:, shown], shown, series)
         return replace(fitted, fit=replace(fit, checks=(*fit.checks, section)))
 
 
@@ -161,8 +166,30 @@ def renumbered(fit: Fit, places: Array, size: int) -> Fit:
     return replace(fit, extremes=moved, naming=partial(_place_and_time, size))
 
 
-def own_outputs(fitted: Fitted[SeriesSurface]) -> list[tuple[Moments, Array]]:
-    return [(part.surface.outputs, part.surface.waves) for part in fitted.parts]
+def own_value_patches(fitted: Fitted[SeriesSurface], places: Array, uncertainty: str) -> list[Patch]:
+    """Give each flagged time step its own value, in a series whose columns are these ``places``.
+
+    A column that is none of the fitted places is −1.
+    """
+    flagged = fitted.flagged
+    size = len(fitted.observations.values) // len(fitted.parts[0].surface.domain.observed_times)
+    times, own_places = np.divmod(flagged.sites, size)
+    columns = np.flatnonzero(np.isin(places, own_places))
+    rows, matches = np.nonzero(own_places[:, None] == places[columns])
+    if not len(rows):
+        return []
+    entries = times[rows] * len(places) + columns[matches]
+    return [Patch(entries, fitted.own_values(flagged[rows], uncertainty))]
+
+
+def at_own_places(fitted: Fitted[SeriesSurface], covariates: Covariates, uncertainty: str) -> Trends:
+    """The checked result at the places that were fitted. The ``covariates`` run over time and then place."""
+    steps = len(fitted.parts[0].surface.domain.observed_times)
+    parts = [(part.surface.outputs, part.surface.waves) for part in fitted.parts]
+    found = assemble(fitted, parts, uncertainty, fitted.observations.exposure_by(steps))
+    series = fitted.keeping_own_values(found.series, uncertainty)
+    # A forecast may well leave the range of the data, so only the record is checked.
+    return replace(found, series=series, fit=checked_against(found.fit, series, covariates, slice(steps)))
 
 
 def assemble(

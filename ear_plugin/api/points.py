@@ -8,24 +8,30 @@ from dataclasses import replace
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike
+from ..arrays import Array, ArrayLike, some_of
 from ..blas import one_blas_thread
 from ..catalogue import SAMPLERS
+from ..checks.estimates import checked_against
 from ..domains.mesh_points import MeshPoints
 from ..errors import InputError
 from ..fitting.pipeline import fit_model
 from ..lattices.coordinates import as_coordinates
+from ..lattices.footprint import Footprint
 from ..lattices.placement import Extent
 from ..model.domain import Model
 from ..model.encoder import Covariates, complete_rows
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
-from ..model.terms import Field, covariate_terms, group_terms, with_classes
+from ..model.terms import Covariate, Field, covariate_terms, group_terms, with_classes
 from ..model.value_checks import readings_at
 from ..portable import Shape
+from ..results.fit import Fit
 from ..text.readings import Readings
 from .kriging import Kriging
 from .point_fields import FieldOptions
+
+_PROBES = 300
+"""Places at which a fit's map is checked. Three of them lie in any hundredth of it."""
 
 
 @one_blas_thread()
@@ -112,13 +118,36 @@ def krige_points(
     )
     terms = [
         *covariate_terms(covariates, classes=class_rasters or {}, curved=curved_effects),
-        *covariate_terms(lattice.trend_covariates(points)),
+        *(Covariate(name, column, "trend") for name, column in lattice.trend_covariates(points).items()),
         *group_terms(group_field, len(points), covariates),
         Field(model, anisotropy, "one" if sampler == "gibbs" else scales),
     ]
     fitted = fit_model(Model(observations, terms, domain), settings.span(0.01, 1), checks=output_checks)
-    mesh = domain.mesh(fitted.observations.observed) if isinstance(domain, MeshPoints) else None
-    return Kriging(replace(fitted.fit.noting(notes + remarks), mentions=mentions), lattice, fitted, mesh)
+    mesh = barriers_read = None
+    if isinstance(domain, MeshPoints):
+        mesh = domain.mesh(fitted.observations.observed)
+        barriers_read = domain.meshing.barriers
+    is_sampled = fitted.observations.observed.copy()
+    is_sampled[fitted.flagged.sites] = True
+    excess = fitted.excess_at(fitted.flagged, domain.cells[fitted.flagged.sites], domain.cells[is_sampled])
+    fit = replace(fitted.fit.noting(notes + remarks), mentions=mentions)
+    kriging = Kriging(fit, lattice, fitted, mesh, excess, barriers_read)
+    return replace(
+        kriging, fit=_checked_at_probes(kriging, domain.cells[is_sampled], bool(covariates), settings)
+    )
+
+
+def _checked_at_probes(kriging: Kriging, cells: Array, has_covariates: bool, settings: Settings) -> Fit:
+    """The fit with the verdicts on a coarse map within the hull of the data, which stands for the user's.
+
+    Covariates are known only at the data, so with any there is no such map.
+    """
+    if has_covariates:
+        return kriging.fit
+    probes = Footprint.of(cells).probes
+    targets = kriging._lattice.coordinates(probes[some_of(len(probes), _PROBES)])
+    prediction = kriging.predict(targets, uncertainty="surface", monitor=settings.monitor.silent())
+    return checked_against(kriging.fit, prediction)
 
 
 def _copied_rows(points: Array, values: Array) -> Array:

@@ -8,12 +8,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Window
 from ..blas import one_blas_thread
+from ..checks.estimates import EstimateCheck, Tally
 from ..model.settings import DEFAULTS, Settings
 from ..portable import Shape
 from ..progress import QUIET, Monitor
@@ -25,12 +26,27 @@ from ..staging import Staging
 from .rasters import fit_tiles
 
 
-def _work(plan: Plan, source: FileSource, window: Window, monitor: Monitor = QUIET) -> Array:
+class _WorkedTile(NamedTuple):
+    """The mean and the SD of a tile as ``layers``, and what the final check needs to know of it."""
+
+    layers: Array
+    tally: Tally
+
+
+def _work(plan: Plan, source: FileSource, window: Window, monitor: Monitor = QUIET) -> _WorkedTile:
     prediction = plan.predict(source, window, monitor).prediction
-    return np.array([prediction.mean, prediction.sd], dtype=source.dtype)
+    check = EstimateCheck.of(plan.fit)
+    check.add(prediction, source.read(window).covariates if plan.fit.sampled_ranges else None)
+    return _WorkedTile(np.array([prediction.mean, prediction.sd], dtype=source.dtype), check.tally)
 
 
-def _on_cluster(client: Any, plan: Plan, source: FileSource, monitor: Monitor) -> Iterator[Array]:
+def _checking(tiles: Iterator[_WorkedTile], check: EstimateCheck) -> Iterator[Array]:
+    for tile in tiles:
+        check.tally += tile.tally
+        yield tile.layers
+
+
+def _on_cluster(client: Any, plan: Plan, source: FileSource, monitor: Monitor) -> Iterator[_WorkedTile]:
     """The plan is a task's result, not scattered data, so the scheduler can restore it after a crash."""
     import cloudpickle
     from distributed import TimeoutError as StillRunning
@@ -122,8 +138,9 @@ def process_raster_file(
             tiles = monitor.map(lambda window: _work(plan, reader, window, monitor.silent()), plan.windows)
         else:
             tiles = _on_cluster(client, plan, reader, monitor)
-        _write(staged, reader, plan.windows, tiles)
+        check = EstimateCheck.of(plan.fit)
+        _write(staged, reader, plan.windows, _checking(tiles, check))
         with staging.committed():
-            return plan.fit.noting(notes)
+            return plan.fit.with_verdicts(check.verdicts()).noting(notes)
     finally:
         staging.discard()

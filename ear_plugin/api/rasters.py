@@ -9,6 +9,7 @@ from .. import limits
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import BOUNDARIES, FILL_MODELS, GAP_MODELS, OUTLIERS, UNCERTAINTIES
+from ..checks.estimates import EstimateCheck
 from ..errors import InputError
 from ..lattices.placement import Extent, too_large_for_sphere
 from ..model.encoder import Covariates
@@ -89,22 +90,20 @@ def fit_tiles(
         limits.BARRIER_CELLS.check(source.shape[0] * source.shape[1])
     notes = screen(source, fill, class_rasters, settings.monitor.span(0, 0.01))
     trust, monitor = OUTLIERS.check(outliers) == "trust", settings.monitor.span(0.01, 0.08)
-    cleaning = Cleaning.scan(source, transform, trust, monitor)
+    cleaning = Cleaning.scan(source, transform, trust, fill, monitor)
     clean = CleanSource(source, cleaning) if cleaning.is_needed else source
     plan = _learn(clean, cleaning, options, settings.span(0.08, 1))
     if cleaning.is_needed and not plan.fit.space.free:
         # With every covariance parameter fixed, a run takes each value as given.
-        cleaning, clean = Cleaning.scan(source, transform, True, monitor.silent()), source
+        cleaning, clean = Cleaning.scan(source, transform, True, fill, monitor.silent()), source
         plan = _learn(source, cleaning, options, replace(settings, monitor=monitor.silent()))
     notes = screen(clean, fill, class_rasters, monitor.silent()) if cleaning.codes else notes
     if placement_of(source).projection.is_sphere and not (fill or _smooths_on_sphere(source)):
         notes.append(too_large_for_sphere(_SPHERE_CELLS))
     fit = plan.fit.noting(notes + ([] if fill else little_noise(clean, plan.link, plan.noise)))
-    return (
-        CleanPlan(cleaning.told(fit, source.shape[1]), plan, cleaning)
-        if cleaning.is_needed
-        else replace(plan, fit=fit)
-    )
+    if cleaning.is_needed:
+        return CleanPlan(cleaning.told(fit, source.shape[1]), plan, cleaning, uncertainty)
+    return replace(plan, fit=cleaning.told(fit, source.shape[1]))
 
 
 def _smooths_on_sphere(source: Source) -> bool:
@@ -137,8 +136,13 @@ def _learn(
 
 def _whole(plan: Plan, source: Source, monitor: Monitor) -> Result:
     parts = [plan.predict(source, *pair) for pair in zip(plan.windows, monitor.split(len(plan.windows)))]
+    check = EstimateCheck.of(plan.fit)
+    for tile in parts:
+        check.add(tile.prediction, source.read(tile.window).covariates if plan.fit.sampled_ranges else None)
     joined = JoinedPrediction(source.shape, [(tile.window, tile.prediction) for tile in parts])
-    return Result(plan.fit, parts[0].prediction if len(parts) == 1 else joined)
+    return Result(
+        plan.fit.with_verdicts(check.verdicts()), parts[0].prediction if len(parts) == 1 else joined
+    )
 
 
 @one_blas_thread()

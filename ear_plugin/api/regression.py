@@ -4,17 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import REGRESSIONS
+from ..checks.estimates import EstimateCheck
+from ..checks.predictive import judge_coverage, judge_skill
+from ..checks.totals import chance_miss, judge_total
 from ..classical.binary_regression import regress_binary
 from ..classical.cases import Cases
 from ..classical.gaussian_regression import regress_gaussian
 from ..classical.regression import SpatialRegression
+from ..domains.residuals import judge_residuals
 from ..lattices.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
 from ..results.effects import ODDS, Response, effects_of
+from ..results.predictions import NormalPrediction
+from ..results.scores import Scores
+from ..results.validation import Baseline, Validation
+from ..results.verdicts import DataSummary, Verdict
 
 
 @one_blas_thread()
@@ -51,4 +61,31 @@ def fit_regression(
     names = [name + " (total)" * (model == "lag") for name in found.parameters]
     effects = effects_of(cases.encoder, names, ODDS if is_binary else Response())
     proviso = "in every area at once, and counting what passes between neighbours" * (model == "lag")
-    return replace(found, effects=tuple(replace(one, proviso=proviso) for one in effects))
+    verdicts = _final_check(found, cases, graph, is_binary)
+    return replace(
+        found,
+        effects=tuple(replace(one, proviso=proviso) for one in effects),
+        verdicts=tuple(verdicts),
+        warnings=[*found.warnings, *(verdict.warning for verdict in verdicts if not verdict.passed)],
+    )
+
+
+def _final_check(found: SpatialRegression, cases: Cases, graph: Graph, is_binary: bool) -> list[Verdict]:
+    """Set each value against its prediction from all the others, which is what a regression maps."""
+    values = cases.values
+    means = found.prediction.mean[cases.used]
+    sds = np.sqrt(means * (1 - means)) if is_binary else found.prediction.sd[cases.used]
+    baseline = Baseline("the overall mean", (values.sum() - values) / (len(values) - 1))
+    validation = Validation.of_ordinary(
+        Scores.of(NormalPrediction(means, sds), values), baseline, len(values)
+    )
+    verdicts = [judge_skill(validation, may_tie=True)]
+    if values.min() >= 0:
+        advice = "Try another model."
+        verdicts.append(judge_total(means.sum(), values.sum(), advice, chance_miss(values - means)))
+    if not is_binary:
+        estimates = EstimateCheck(DataSummary(values.min(), values.max(), values.mean(), is_skewed=False))
+        estimates.add(found.prediction)
+        verdicts += [judge_coverage(validation), *estimates.verdicts()]
+    residuals = judge_residuals(graph, validation.standardised)
+    return verdicts if residuals is None else [*verdicts, residuals]

@@ -25,7 +25,7 @@ from ..results.predictions import PlacedPrediction
 from ..results.trends import Trends
 from ..spacetime.lattice import Lattice
 from ..text.readings import Readings
-from .over_time import Record, assemble, own_outputs, renumbered
+from .over_time import Record, at_own_places, renumbered
 
 
 @one_blas_thread()
@@ -84,7 +84,7 @@ def trend_areas(
     areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
     lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
     fitted = record.fit(observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1))
-    return assemble(fitted, own_outputs(fitted), uncertainty, observations.exposure_by(len(record.times)))
+    return at_own_places(fitted, columns, uncertainty)
 
 
 @one_blas_thread()
@@ -158,7 +158,7 @@ def trend_raster(
     )
     terms = covariate_terms(flat, classes=class_rasters or ())
     fitted = record.fit(observations, terms, lattice, uncertainty, settings)
-    found = assemble(fitted, own_outputs(fitted), uncertainty, observations.exposure_by(len(data)))
+    found = at_own_places(fitted, flat, uncertainty)
     cells = partial(_on_grid, np.where(inside.flat[places], places, -1), inside.shape)
     return replace(
         found,

@@ -8,14 +8,15 @@ from functools import partial
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike, as_floats
+from ..arrays import Array, ArrayLike, as_floats, some_of
 from ..blas import one_blas_thread
+from ..checks.estimates import checked_against
 from ..covariances.ear import EAR
 from ..covariances.stationary import StationaryModel
 from ..domains.series import SeriesSurface
 from ..domains.station_surface import StationSurface
 from ..errors import InputError
-from ..fitting.pipeline import Fitted
+from ..fitting.fitted import Fitted, Flagged
 from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.globe import ON_SPHERE
 from ..likelihoods.transforms import NAMED, NO_TRANSFORM
@@ -25,15 +26,20 @@ from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
 from ..progress import QUIET, Monitor
+from ..results.excess import PointExcess
 from ..results.extremes import Extreme
 from ..results.fit import Fit
+from ..results.patches import Patch, patched
+from ..results.predictions import Prediction
 from ..results.trends import Trends
 from ..spacetime.stations import Stations
 from ..spacetime.surveys import Survey, needs_pooling, usual_visits
 from ..text.readings import Readings
-from .over_time import Record, assemble, renumbered
+from .over_time import Record, assemble, own_value_patches, renumbered
 
 _POOLED_AS = {"gaussian": "gaussian", "poisson": "poisson", "binomial": "binomial", "binary": "binomial"}
+_CHECKED_STATIONS = 50
+"""The estimates at so many stations are checked, and stand for the user's map."""
 _UNPAIRED = (
     "The places are too many for their repeat visits to be paired. If later places were chosen "
     "otherwise than "
@@ -53,6 +59,8 @@ class TrendKriging:
     _surfaces: list[StationSurface]
     _pooling: _Pooling | None
     _exposure: float
+    _excess: dict[int, PointExcess]
+    """Of the flagged values, for each time that has any."""
 
     @one_blas_thread()
     def predict(
@@ -73,7 +81,21 @@ class TrendKriging:
         ]
         exposure = None if fitted.observations.family is None else np.full((1, len(points)), self._exposure)
         noises = [part.noise + (self._pooling.scatter if self._pooling else 0) for part in fitted.parts]
-        return replace(assemble(fitted, parts, self._uncertainty, exposure, noises), fit=self.fit)
+        found = assemble(fitted, parts, self._uncertainty, exposure, noises)
+
+        def field_at(time: int, columns: Array) -> Prediction:
+            latents = [outputs[time, columns] for outputs, _ in parts]
+            sizes = None if exposure is None else exposure[0, columns]
+            return fitted.prediction(latents, self._uncertainty, noises=noises, exposure=sizes)
+
+        patches = [
+            Patch(time * len(points) + patch.entries, patch.prediction)
+            for time, excess in self._excess.items()
+            for patch in excess.patches(excess.near(points), partial(field_at, time))
+        ]
+        if self._pooling is None:
+            patches += own_value_patches(fitted, self._surfaces[0].stations_at(points), self._uncertainty)
+        return replace(found, fit=self.fit, series=patched(found.series, patches))
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +217,7 @@ def trend_points(
     rows = observations = read(data[:, present].ravel(), None, exposure=sizes, outliers=outliers)
     columns: Covariates = {name: np.tile(x, shape[0]) for name, x in given.items()}
     projection = projection_for(points, geographic)
+    places = points
     pooling, is_poolable = None, family in _POOLED_AS and rows.bounds is None
     if needs_pooling(rows.observed.reshape(shape[0], -1)) and (
         is_poolable or len(points) > limits.STATIONS.most
@@ -225,5 +248,25 @@ def trend_points(
         fit = replace(fit, facts={**fit.facts, "Survey": fact}, extremes=pooling.outliers)
         fit = fit.noting([_UNPAIRED] if usual_visits(rows.observed.reshape(shape[0], -1)) >= 2 else [])
     surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
+    excess = _excess_by_time(fitted, Flagged.of(fit, rows), lattice.cells(places))
     fit = renumbered(fit, present, shape[1])
-    return TrendKriging(fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure)
+    kriging = TrendKriging(
+        fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure, excess
+    )
+    some = some_of(len(places), _CHECKED_STATIONS)
+    own = kriging.predict(
+        places[some],
+        covariates={name: x[some] for name, x in given.items()},
+        monitor=settings.monitor.silent(),
+    )
+    return replace(kriging, fit=checked_against(fit, own.series, shown=slice(shape[0])))
+
+
+def _excess_by_time(fitted: Fitted[SeriesSurface], flagged: Flagged, cells: Array) -> dict[int, PointExcess]:
+    """Near a station, a flagged value acts at its own time as it would in kriging."""
+    times, places = np.divmod(flagged.sites, len(cells))
+    found = {}
+    for time in np.unique(times).tolist():
+        rows = np.flatnonzero(times == time)
+        found[time] = fitted.excess_at(flagged[rows], cells[places[rows]], cells)
+    return found

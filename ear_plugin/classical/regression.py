@@ -12,6 +12,7 @@ from ..progress import QUIET, Monitor
 from ..results.effects import CovariateEffect
 from ..results.fit import Summary
 from ..results.predictions import Prediction
+from ..results.verdicts import Verdict
 from .likelihood import Maximum
 from .multiplier_tests import MultiplierTests
 
@@ -32,6 +33,7 @@ class SpatialRegression:
     tests: MultiplierTests | None = None
     _simulator: Callable[[int, int, Monitor], Array] | None = None
     effects: tuple[CovariateEffect, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
 
     def simulate(self, count: int, *, seed: int = 1, monitor: Monitor = QUIET) -> Array:
         """New maps of 0 and 1 from a fitted autologistic model, as draw × site."""

@@ -26,7 +26,12 @@ def declare_variances(space: Space, scale: float, *, noise: bool = True, as_shar
     if not space.mentions("sigma"):
         space.add("spatial_sd", priors.exponential(scale), start=0.2)
     if noise:
-        space.add("noise_sd", priors.halfnormal(0.7 * scale), start=-0.3)
+        space.add("noise_sd", noise_prior(scale), start=-0.3)
+
+
+def noise_prior(scale: float) -> priors.Prior:
+    """Half-normal, so that the noise is expected to explain half of the variance ``scale``²."""
+    return priors.halfnormal(0.7 * scale)
 
 
 def noise_variance(values: Values) -> float:

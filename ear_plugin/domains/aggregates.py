@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, spread_evenly
 from ..catalogue import KERNELS
 from ..covariances.stationary import Layout, StationaryModel
+from ..covariances.variances import noise_prior
 from ..inference.parameters import Space
 from ..lattices.globe import ON_SPHERE
 from ..lattices.rings import point_rings
@@ -59,7 +60,8 @@ class Aggregates(Domain[AggregateSurface]):
     supports: Supports
     layout: Layout
     monitor: Monitor
-    may_be_all_noise = maps_each_site = False
+    may_be_all_noise = False
+    limits_extrapolation = False
 
     @property
     def takes_limits(self) -> bool:
@@ -74,6 +76,7 @@ class Aggregates(Domain[AggregateSurface]):
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         spread = eta.spread(response)
         self._model(eta.field).declare(space, spread, noise=False)
+        space.add_unless_all_fixed("noise_sd", noise_prior(spread), start=-0.3)
         return spread
 
     def solver(self, eta: LinearPredictor, space: Space, design: Design, data: Moments) -> AggregateSolver:

@@ -20,7 +20,7 @@ from ..lattices.bases import GraphBasis, QuickProducts, site_scales
 from ..lattices.graph import Graph
 from ..lattices.rings import graph_rings
 from ..model.design import Design
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.domain import Domain, Inferred, LinearPredictor, MappedSites, Surface, with_iid_effect
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Conditional, Moments
@@ -41,31 +41,31 @@ _ROUGH = (
 class AreaSurface(Surface):
     """``latent`` is η in every area: its moments for Gaussian data, or else draws or components × area.
 
-    It holds any real independent effect. It leaves out the groups' levels, which ``with_levels`` has.
+    It holds any real independent effect. It leaves out the groups' levels, which ``with_levels`` has
+    unless the data are Gaussian. ``noise`` is the variance of any independent part that it does not hold.
     """
 
     facts: dict[str, str]
     graph: Graph
     observed: Array
     latent: Array | Moments
-    with_levels: Array | Moments
+    with_levels: Array | Moments | None
     from_others: Moments | None = None
     is_rough: bool = False
+    noise: float = 0.0
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         return None if self.from_others is None else (np.flatnonzero(self.observed), self.from_others)
 
-    def show(self, sites: Array, own: Moments) -> None:
-        if not isinstance(self.latent, Moments):
-            scores = np.random.default_rng(0).standard_normal((len(self.latent), len(sites)))
-            self.latent[:, sites] = own.mean + np.sqrt(own.variance) * scores
-            return
-        self.latent.mean[..., sites], self.latent.variance[..., sites] = own.mean, own.variance
-        if self.latent.third is not None:
-            self.latent.third[..., sites] = 0
+    def at_sites(self, sites: Array, monitor: Monitor) -> MappedSites | None:
+        latent = self.with_levels
+        if latent is None:
+            return None
+        is_one_row = isinstance(latent, Moments) and latent.mean.ndim == 1
+        return MappedSites(latent[sites] if is_one_row else latent[:, sites], self.noise)
 
-    def at_data(self, monitor: Monitor) -> Array | Moments:
-        return self.with_levels[:, self.observed]
+    def at_data(self, monitor: Monitor) -> Array | Moments | None:
+        return None if self.with_levels is None else self.with_levels[:, self.observed]
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         if self.is_rough:
@@ -174,8 +174,11 @@ class Areas(Domain[AreaSurface]):
             "Solver": "exact, in the eigenbasis of the neighbour graph",
         }
         levels = np.nan_to_num(eta.matrix) * eta.encoder.is_group if eta.encoder.is_group.any() else None
+        doubt = inferred.design.extrapolation_variance(eta.matrix)
         if inferred.latent is not None:
             drawn = np.where(np.isnan(baseline), np.nan, inferred.latent.eta)
+            if np.any(doubt > 0):
+                drawn += np.sqrt(doubt) * np.random.default_rng(0).standard_normal((len(drawn), 1))
             mapped = drawn if levels is None else drawn - inferred.latent.shifts @ levels.T
             return AreaSurface(facts, graph, eta.observed, mapped, drawn)
         solver = inferred.gaussian.solver.as_a(AreaSolver)
@@ -184,7 +187,7 @@ class Areas(Domain[AreaSurface]):
         surfaces, wholes, left_outs = [], [], []
         for given in inferred.conditionals(count, AreaSolver, monitor):
             surface, left_out = self._smooth(eta, given, baseline, levels)
-            surfaces.append(surface)
+            surfaces.append(surface.plus(variance=doubt))
             wholes.append(
                 self._smooth(eta, given, baseline, None)[0] if levels is not None and eta.counts else surface
             )
@@ -201,7 +204,11 @@ class Areas(Domain[AreaSurface]):
             )
             return AreaSurface(facts, graph, eta.observed, mapped, whole, None, is_rough)
         mapped = Moments.mix(surfaces)
-        return AreaSurface(facts, graph, eta.observed, mapped, mapped, Moments.mix(left_outs), is_rough)
+        with_levels = mapped if levels is None else None
+        noise = 0.0 if self.has_known_errors else inferred.noise
+        return AreaSurface(
+            facts, graph, eta.observed, mapped, with_levels, Moments.mix(left_outs), is_rough, noise
+        )
 
     def _smooth(
         self, eta: LinearPredictor, given: Conditional[AreaSolver], baseline: Array, levels: Array | None

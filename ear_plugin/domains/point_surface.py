@@ -11,11 +11,11 @@ import numpy as np
 from ..arrays import Array, some_of
 from ..findings import figure
 from ..lattices.footprint import Footprint
-from ..model.domain import Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.domain import Inferred, LinearPredictor, MappedSites, Surface, with_iid_effect
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..solvers.algebra import Moments
-from ..solvers.point_solver import Predictor
+from ..solvers.point_solver import PointSolver, Predictor
 from .residuals import with_variogram
 
 if TYPE_CHECKING:
@@ -41,6 +41,25 @@ class PointSurface(Surface):
         gaps = None if self._uneven is None else self._matched_gaps(self._uneven, monitor.silent())
         rows, found = self.predictor.left_out(eligible, gaps, monitor)
         return sites[rows], found.plus(self.inferred.design.baseline(self.eta.matrix[sites[rows]]))
+
+    def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments | None:
+        """Along tracks or in clusters, each value's near neighbours are hidden with it."""
+        if self._uneven is None:
+            return None
+        centre = self.inferred.central(PointSolver)
+        predictor = centre.solver.predictor(centre.draw, [centre], monitor.silent())
+        wanted = np.where(self.eta.observed[sites], np.cumsum(self.eta.observed)[sites] - 1, -1)
+        rows, found = predictor.left_out(wanted[wanted >= 0], self._uneven.gaps, monitor)
+        variance = np.maximum(found.variance - centre.data.variance[rows], 1e-8)
+        latent = Moments(found.mean, variance)[np.argsort(rows)].scattered(np.isin(wanted, rows))
+        return latent.plus(self.inferred.design.baseline(self.eta.matrix[sites]))
+
+    def at_sites(self, sites: Array, monitor: Monitor) -> MappedSites | None:
+        if self.domain.surrounded is not None:
+            # The cells of a raster are mapped tile by tile, by another way than this.
+            return None
+        surface, factors = self.predict(self.domain.cells[sites], self.eta.matrix[sites], monitor)
+        return MappedSites(surface, self.inferred.noise * factors)
 
     @cached_property
     def _uneven(self) -> Footprint | None:
@@ -96,11 +115,13 @@ class PointSurface(Surface):
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         if self.eta.counts is None and self.domain.surrounded is None:
             fit = replace(fit, variogram=partial(self.domain.variogram, self.eta, self.inferred))
-        return with_variogram(
-            fit.noting(self.notes), self.domain.layout.on_ground(self.domain.cells[sites]), residuals
-        )
+        points = self.domain.layout.on_ground(self.domain.cells[sites])
+        # Values that were hidden together have errors that are alike, whatever the model.
+        are_independent = self._uneven is None or self.eta.counts is not None
+        return with_variogram(fit.noting(self.notes), points, residuals, are_independent)
 
     def predict(self, targets: Array, matrix: Array, monitor: Monitor) -> tuple[Moments, Array]:
         """η at targets with these encoded covariates, and the factor on the noise variance there."""
         surface, factors = self.predictor.predict(targets, matrix, monitor)
-        return surface.plus(self.inferred.design.baseline(matrix)), factors
+        design = self.inferred.design
+        return surface.plus(design.baseline(matrix), design.extrapolation_variance(matrix)), factors

@@ -2,50 +2,76 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, some_of
 from ..classical.autocorrelation import measure
 from ..classical.variogram import bin_pairs
 from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
 from ..lattices.graph import Graph
+from ..lattices.proximity import nearest_graph
 from ..results.fit import Fit
+from ..results.verdicts import Verdict
 
 _TITLE = "Is any pattern left in space?"
+_SIGNIFICANT_Z = 2.6
+"""One clean data set in 200 passes this by chance."""
+_LEAST_MORAN = 0.1
+"""Below this, a neighbour's residual explains too little of one's own to change a map."""
+_MOST_TESTED = 20000
+"""Residuals at points. So many give Moran's I to 0.005."""
 
 
-def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
-    """The fit is unchanged if too few of the residuals are neighbours."""
+def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
+    """Test for positive autocorrelation. None if too few of the residuals are neighbours."""
     rows = np.flatnonzero(np.isfinite(residuals))
     if len(rows) < 5 or np.ptp(residuals[rows]) == 0:
-        return fit
+        return None
     try:
         moran = measure(residuals[rows], np.ones((len(rows), 1)), graph.subgraph(rows), permutations=0).moran
     except InputError:
-        return fit
-    is_left = moran.value > max(moran.expected + 2 * np.sqrt(moran.variance), 0.05)
-    verdict = "so there is no sign of a pattern left."
-    if is_left:
-        verdict = "so some pattern is left. Try other neighbours, another model, or covariates."
-    text = (
-        f"The residuals have a Moran's I of {figure(moran.value, 2)}, {verdict} Values below zero are "
-        "normal after smoothing."
+        return None
+    limit = max(moran.expected + _SIGNIFICANT_Z * np.sqrt(moran.variance), _LEAST_MORAN)
+    passed = bool(moran.value <= limit)
+    conclusion = "there is no sign of a spatial pattern left" if passed else "some spatial pattern is left"
+    return Verdict(
+        "Residuals in space",
+        passed,
+        f"The residuals have a Moran's I of {figure(moran.value, 2)}, so {conclusion}.",
+        "The map may be too smooth. Try covariates or another model.",
     )
-    return replace(fit, checks=(*fit.checks, Section(_TITLE, [text])))
 
 
-def with_variogram(fit: Fit, points: Array, residuals: Array) -> Fit:
+def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
+    """Add a test of the ``residuals`` on a graph. The fit is unchanged if too few of them are neighbours."""
+    verdict = judge_residuals(graph, residuals)
+    if verdict is None:
+        return fit
+    section = Section(_TITLE, [f"{verdict.finding} Values below zero are normal after smoothing."])
+    return fit.with_diagnostic(section, verdict)
+
+
+def with_variogram(fit: Fit, points: Array, residuals: Array, are_independent: bool = True) -> Fit:
+    """Add the variogram of the ``residuals``, and test them if a right model would leave them independent."""
     lags = bin_pairs(points, residuals, most=1e6)
     if len(lags.gamma) < 3:
         return fit
     level = Series("guide", [0, lags.distance.max()], [residuals.var()] * 2)
     drawn = [Series("points", lags.distance, lags.gamma), level, Series("line", [0], [0])]
     chart = Chart("Residual variogram", "Distance", "Semivariance", drawn)
-    text = (
+    text = [
         "The points should follow the dashed line. A rise from the left means that a pattern is left; a "
         "fall is normal after smoothing."
-    )
-    return replace(fit, checks=(*fit.checks, Section(_TITLE, [text], charts=[chart])))
+    ]
+    verdict = None
+    if are_independent:
+        rows = some_of(len(points), _MOST_TESTED)
+        verdict = judge_residuals(nearest_graph(points[rows]), residuals[rows])
+    else:
+        text = [
+            "Neighbours were hidden together, so their errors are alike, and a rise from the left is normal."
+        ]
+    if verdict is not None:
+        text.append(verdict.finding)
+    return fit.with_diagnostic(Section(_TITLE, text, charts=[chart]), verdict)

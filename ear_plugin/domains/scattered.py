@@ -12,11 +12,13 @@ from ..covariances.spde import SpdeModel
 from ..covariances.stationary import Layout, StationaryModel
 from ..findings import Section
 from ..inference.parameters import Space
+from ..lattices.coordinates import distinct_places
 from ..lattices.globe import ON_SPHERE
 from ..lattices.rings import point_rings
 from ..model.domain import Domain, Inferred, LinearPredictor
 from ..model.terms import Field
 from ..progress import Monitor
+from ..results.excess import CHANCE_REAL
 from ..solvers.algebra import Conditional, Moments
 from ..solvers.dense_points import DensePointSolver
 from ..solvers.point_solver import PointSolver
@@ -40,7 +42,7 @@ class Scattered(Domain[PointSurface]):
     layout: Layout
     monitor: Monitor
     surrounded: Array | None
-    may_be_all_noise = maps_each_site = False
+    may_be_all_noise = False
 
     @property
     def takes_limits(self) -> bool:
@@ -65,6 +67,13 @@ class Scattered(Domain[PointSurface]):
     def typical_sites(self, observed: Array, most: int) -> Array:
         sites = np.flatnonzero(observed) if self.surrounded is None else self.surrounded
         return sites[np.lexsort(self.cells[sites].T)][some_of(len(sites), most)]
+
+    def kept_shares(self, sites: Array) -> Array:
+        """Every sample at the place of a flagged one gets its excess, at the chance that it is real."""
+        if not len(sites):
+            return np.zeros(0)
+        labels = distinct_places(self.cells)[1]
+        return CHANCE_REAL * np.bincount(labels)[labels[sites]]
 
     def declare(self, space: Space, eta: LinearPredictor, response: Array | None) -> float:
         spread = eta.spread(response)

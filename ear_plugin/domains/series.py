@@ -13,24 +13,31 @@ from functools import cached_property
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, spread_evenly
+from ..arrays import Array, slices, some_of, spread_evenly
 from ..catalogue import STRUCTURES
 from ..errors import InputError
 from ..findings import counted
 from ..inference import priors
 from ..inference.parameters import Space
+from ..likelihoods.counts import Counts
 from ..model.design import Design
-from ..model.domain import Domain, Inferred, LinearPredictor, Surface, with_iid_effect
+from ..model.domain import Domain, Inferred, LinearPredictor, MappedSites, Surface, with_iid_effect
 from ..model.encoder import Covariates, Encoder, Forms
+from ..model.observations import Observations
 from ..model.spikes import spikes_in_time
 from ..progress import Monitor
 from ..results.fit import Fit
-from ..solvers.algebra import Moments
+from ..results.rates import like_tilted
+from ..results.validation import LEAVE_ONE_OUT, Baseline
+from ..solvers.algebra import SCORED_VALUES, Moments
+from ..spacetime.elsewhere import predict_held_out_stations
 from ..spacetime.own import LEVEL
 from ..spacetime.smoothing import Smoother
 from ..spacetime.stack import SpatialBasis, Stack
+from ..spacetime.stations import Stations
 from ..spacetime.time_steps import Cycle, TimeSteps
 from .residuals import with_moran
+from .series_baseline import seasonal_baseline
 from .series_checks import with_autocorrelation, with_shared_course
 
 _WALKS = {"walk": 1, "smooth": 2}
@@ -54,12 +61,49 @@ class SeriesSurface(Surface):
     outputs: Moments
     waves: Array
     smooth: Moments
+    noise: float
+    data: Moments
+    """The Gaussian data or the stand-ins that the solver saw, for each observation."""
+
+    def _at_held_out_stations(self, monitor: Monitor) -> Moments | None:
+        """η with its noise at every site, from other stations; None unless the places are stations."""
+        stations = self.domain.places
+        if not isinstance(stations, Stations):
+            return None
+        found = predict_held_out_stations(
+            self.smoothers[0], stations, self.design, self.eta.matrix, self.domain.later, monitor
+        )
+        return found.reshape((-1,)).plus(variance=self.noise)
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
-        return self.smoothers[0].left_out(monitor)
+        held_out = self._at_held_out_stations(monitor)
+        if held_out is None:
+            return self.smoothers[0].left_out(monitor)
+        sites = np.flatnonzero(self.eta.observed & np.isfinite(held_out.mean))
+        sites = sites[some_of(len(sites), SCORED_VALUES)]
+        rows = np.cumsum(self.eta.observed)[sites] - 1
+        return sites, held_out[sites].plus(variance=self.data.variance[rows])
 
-    def show(self, sites: Array, own: Moments) -> None:
-        self.outputs.mean.flat[sites], self.outputs.variance.flat[sites] = own.mean, own.variance
+    def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments:
+        held_out = self._at_held_out_stations(monitor)
+        if held_out is not None:
+            return held_out[sites]
+        is_seen = self.eta.observed[sites]
+        rows = np.cumsum(self.eta.observed)[sites[is_seen]] - 1
+        return self.smoothers[0].cavities(sites[is_seen], self.data[rows]).scattered(is_seen)
+
+    def validation_note(self) -> str:
+        if not isinstance(self.domain.places, Stations):
+            return ""
+        return (
+            "Whole stations were held out, a group at a time, so the errors are those of the map between "
+            "the stations. A gap in the record of a station is filled more accurately than this."
+        )
+
+    def at_sites(self, sites: Array, monitor: Monitor) -> MappedSites:
+        if self.eta.counts is None or isinstance(self.domain.places, Stations):
+            return MappedSites(self.smooth.reshape((-1,))[sites], self.noise)
+        return MappedSites(self.outputs.reshape((-1,))[sites], 0.0)
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
         stack = self.smoothers[0].stack
@@ -144,6 +188,18 @@ class Series(Domain[SeriesSurface]):
 
         return [at([-1, 1], place), at([-2, 2], place), at([0], about), at([-1, 1], about)]
 
+    @property
+    def validation_method(self) -> str:
+        return "leave-stations-out cross-validation" if isinstance(self.places, Stations) else LEAVE_ONE_OUT
+
+    def independent_count(self, sites: Array) -> int:
+        if isinstance(self.places, Stations):
+            return len(np.unique(sites % len(self.places.points)))
+        return len(sites)
+
+    def baseline(self, observations: Observations, sites: Array) -> Baseline:
+        return seasonal_baseline(observations, sites, self.steps, isinstance(self.places, Stations))
+
     def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
         return spikes_in_time(self._by_time(np.where(observed, values, np.nan)), self.places.around)
 
@@ -183,6 +239,8 @@ class Series(Domain[SeriesSurface]):
         if any(cycle.harmonics > 1 for cycle in self.cycles):
             # With 95% from 0.55 to 2.6: from a sharp peak to a nearly pure wave.
             space.add("season_decay", priors.lognormal(np.log(1.2), 0.4))
+        if "trend_" in prefixes:
+            self.places.declare_own_trend(space, scales["trend_"])
         return within
 
     def _without_cycles(self, anomalies: Array) -> float:
@@ -226,16 +284,14 @@ class Series(Domain[SeriesSurface]):
             found = one.outputs(self.later, eta.matrix, monitor.silent())
             found.mean[:] += design.prior_mean @ eta.matrix
             found.variance[:] += np.where(np.isnan(eta.matrix.sum(axis=1)), np.nan, unknown)
+            found.variance[:] += design.extrapolation_variance(eta.matrix.transpose(0, 2, 1))
             return found
 
         outputs = Moments.mix(map(at, monitor.span(0.7, 1).each(smoothers[1:] or [centre])))
         steps, size = stack.observed.shape
         smooth = outputs
         if eta.counts is not None:
-            own, outputs = inferred.noise, Moments(outputs.mean.copy(), outputs.variance.copy())
-            past = with_iid_effect(outputs[:steps], inferred.gaussian.data, stack.observed, own)
-            outputs.mean[:steps], outputs.variance[:steps] = past.mean, past.variance
-            outputs.variance[steps:LEVEL] += own
+            outputs = self._with_own_effects(smooth, eta.counts, centre, inferred, monitor.silent())
         size = size if self.places.mirror is None else len(np.unique(self.places.mirror))
         facts = {
             "Model": STRUCTURES.label(self.structure) + ", with AR(1) departures",
@@ -248,7 +304,36 @@ class Series(Domain[SeriesSurface]):
             + (", mirrored at the edge of the map" if self.places.mirror is not None else ""),
         }
         waves = centre.covariance.waves(centre.residual_weights)
-        return SeriesSurface(facts, self, eta, design, smoothers, outputs, waves, smooth)
+        data = inferred.gaussian.data
+        return SeriesSurface(
+            facts, self, eta, design, smoothers, outputs, waves, smooth, inferred.noise, data
+        )
+
+    def _with_own_effects(
+        self, smooth: Moments, counts: Counts, centre: Smoother, inferred: Inferred, monitor: Monitor
+    ) -> Moments:
+        """The outputs for a non-Gaussian family, with each entry's independent effect and its skewness.
+
+        After a run of zero counts, the posterior of η is wide below and cut off above. A normal distribution
+        in its place would invent cases. So each observed entry takes its skewness and its mean rate from the
+        tilted distribution, which is its cavity times its own likelihood.
+        """
+        steps = len(self.observed_times)
+        data = inferred.gaussian.data
+        past = with_iid_effect(smooth[:steps], data, self._by_time(counts.observed), inferred.noise)
+        mean = np.concatenate([past.mean, smooth.mean[steps:]])
+        variance = np.concatenate([past.variance, smooth.variance[steps:]])
+        variance[steps:LEVEL] += inferred.noise
+        third = np.zeros(mean.shape)
+
+        entries = np.flatnonzero(counts.observed)
+        cavities = centre.cavities(entries, data)
+        k = counts.hyperparameter(centre.values)
+        for run in monitor.each(list(slices(len(entries), 2**15))):
+            tilted = like_tilted(counts.at(run), cavities[run], variance.flat[entries[run]], k)
+            mean.flat[entries[run]] = tilted.mean
+            third.flat[entries[run]] = tilted.third
+        return Moments(mean, variance, third)
 
 
 def _described(cycle: Cycle) -> str:

@@ -5,13 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Array, spread_evenly
-from ..findings import Chart, Section, Series
+from ..findings import Chart, Section, Series, counted
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import Prediction
+from ..results.verdicts import Verdict
 from ..spacetime.smoothing import Smoother
+
+_SIGNIFICANCE = 0.005
+"""The chance that so many bars lie outside the band although the model is right."""
+_LEAST_CORRELATION = 0.02
+"""The band is never narrower, as in very large data a correlation can be significant and yet harmless."""
+_STRONG_CORRELATION = 0.2
+"""One bar of this size fails the check by itself, if it is also four standard errors long."""
 
 
 def with_autocorrelation(fit: Fit, smoother: Smoother, monitor: Monitor) -> Fit:
@@ -33,20 +42,27 @@ def with_autocorrelation(fit: Fit, smoother: Smoother, monitor: Monitor) -> Fit:
     errors = np.linalg.solve(roots, rotated.T[..., None])[..., 0]
     lags = np.arange(1, min(length - 1, 20) + 1)
     found = np.array([np.mean(errors[:, lag:] * errors[:, :-lag]) for lag in lags]) / np.mean(errors**2)
-    band = 1.96 / np.sqrt(len(chosen) * (length - lags))
+    chance = 1.96 / np.sqrt(len(chosen) * (length - lags))
+    band = np.maximum(chance, _LEAST_CORRELATION)
     drawn = [Series("band", lags, -band, upper=band), Series("bars", lags, found)]
     chart = Chart("Residual autocorrelation", "Lag, in time steps", "Correlation", drawn)
-    text = (
-        "If the model has caught the pattern in time, about 19 bars in 20 lie within the band; "
-        f"{np.sum(np.abs(found) <= band)} of {len(lags)} do."
+    outside = int(np.count_nonzero(np.abs(found) > band))
+    is_too_many = special.bdtrc(outside - 1, len(lags), 0.05) < _SIGNIFICANCE
+    is_strong = np.any(np.abs(found) > np.maximum(2 * chance, _STRONG_CORRELATION))
+    passed = not (is_too_many or is_strong)
+    count = f"{outside} of the {counted(len(lags), 'lag')}"
+    finding = f"The residuals show no clear correlation in time: it is outside the chance band at {count}."
+    if not passed:
+        finding = (
+            f"The residuals are still correlated in time, at {count} and by up to {np.abs(found).max():.2f}."
+        )
+    advice = (
+        "The intervals of trends and forecasts may be too narrow. If there is a cycle that was not found, "
+        "give its season or period. If the trend bends, try the Random walk or Smooth structure."
     )
-    notes = [
-        "The residuals are still correlated in time, so the intervals may be too narrow. If there is "
-        "a cycle that was not found, give its season or period. If the trend bends, try the Random "
-        "walk or Smooth structure."
-    ]
-    fit = replace(fit, checks=(*fit.checks, Section("Is anything left in time?", [text], charts=[chart])))
-    return fit.noting(notes) if np.any(np.abs(found) > np.maximum(2 * band, 0.2)) else fit
+    text = f"If the model has caught the pattern in time, about 19 bars in 20 lie within the band. {finding}"
+    section = Section("Is anything left in time?", [text], charts=[chart])
+    return fit.with_diagnostic(section, Verdict("Residuals in time", passed, finding, advice))
 
 
 def with_shared_course(fit: Fit, smoother: Smoother, later: Array) -> Fit:

@@ -11,60 +11,52 @@ from ..arrays import Array, slices
 from ..model.encoder import Covariates, read_column
 from ..progress import Monitor
 from ..solvers.algebra import Moments
+from ..spacetime.elsewhere import Interpolation
 from ..spacetime.stations import Stations
 from .series import SeriesSurface
 
 
 @dataclass(frozen=True, eq=False)
 class StationSurface:
-    """``from_gaps`` has, for each output, the gaps' covariance over the frequencies and a constant."""
+    """The posterior of a series at any place."""
 
     surface: SeriesSurface
-    stations: Stations
-    from_gaps: list[Array]
+    interpolation: Interpolation
 
     @classmethod
     def of(cls, surface: SeriesSurface, stations: Stations, monitor: Monitor) -> StationSurface:
-        centre, later, squares = surface.smoothers[0], surface.domain.later, np.zeros(())
-        carried, covariance = stations.elsewhere(centre.values, stations.points[:1])[1], centre.covariance
-        for weights in centre.unknowns(surface.domain.seed, monitor):
-            own, shared = (
-                covariance.own.explained(weights, carried, later),
-                covariance.shared_part(weights, later),
-            )
-            moved = np.concatenate([own, shared[..., None]], axis=2)
-            squares = squares + moved.transpose(0, 2, 1) @ moved
-        return cls(surface, stations, list(squares) if squares.ndim else [])
+        domain = surface.domain
+        unknowns = surface.smoothers[0].unknowns(domain.seed, monitor)
+        return cls(
+            surface, Interpolation.of(stations, surface.design, domain.later, surface.smoothers, unknowns)
+        )
+
+    def stations_at(self, points: Array) -> Array:
+        """The station that each point lies on, or −1. A hundredth of a lattice cell allows for rounding."""
+        distances, nearest = cKDTree(self.interpolation.stations.points).query(points)
+        return np.where(distances < 0.01, nearest, -1)
 
     def at(self, points: Array, covariates: Covariates, monitor: Monitor) -> tuple[Moments, Array]:
         """The outputs and the waves. A point on a station gets the station's own."""
-        surface, own = self.surface, self.surface.smooth
-        outputs, waves = (
-            Moments(*np.empty((2, len(own.mean), len(points)))),
-            np.empty((len(surface.waves), len(points))),
-        )
+        surface = self.surface
+        domain = surface.domain
+        own = surface.smooth
+        outputs = Moments(*np.empty((2, len(own.mean), len(points))))
+        waves = np.empty((len(surface.waves), len(points)))
         width = max(20, 4 * len(surface.design.names))
         for run in monitor.each(list(slices(len(points), 2**22 // (len(own.mean) * width)))):
-            here = {name: read_column(x)[run] for name, x in covariates.items()}
-            found, waves[:, run] = self._elsewhere(points[run], here, monitor.silent())
-            outputs.mean[:, run], outputs.variance[:, run] = found.mean, found.variance
-        distances, nearest = cKDTree(self.stations.points).query(points)
-        on = distances < 0.01
-        outputs.mean[:, on], outputs.variance[:, on] = own.mean[:, nearest[on]], own.variance[:, nearest[on]]
-        waves[:, on] = surface.waves[:, nearest[on]]
+            here = {
+                name: np.tile(read_column(x)[run], len(domain.observed_times))
+                for name, x in covariates.items()
+            }
+            matrix = domain.matrix(surface.design.encoder, here, len(points[run]) if here else 1)
+            found = self.interpolation.outputs(points[run], matrix, monitor.silent())
+            outputs.mean[:, run] = found.mean
+            outputs.variance[:, run] = found.variance
+            waves[:, run] = self.interpolation.waves(points[run])
+        stations = self.stations_at(points)
+        is_on = stations >= 0
+        outputs.mean[:, is_on] = own.mean[:, stations[is_on]]
+        outputs.variance[:, is_on] = own.variance[:, stations[is_on]]
+        waves[:, is_on] = surface.waves[:, stations[is_on]]
         return outputs, waves
-
-    def _elsewhere(self, points: Array, covariates: Covariates, monitor: Monitor) -> tuple[Moments, Array]:
-        surface, domain, parts = self.surface, self.surface.domain, []
-        tiled = {name: np.tile(np.asarray(x), len(domain.observed_times)) for name, x in covariates.items()}
-        matrix = domain.matrix(surface.design.encoder, tiled, len(points) if tiled else 1)
-        for one in surface.smoothers[1:] or surface.smoothers:
-            basis, carried, missed = self.stations.elsewhere(one.values, points)
-            found = one.outputs(domain.later, matrix, monitor, (basis, carried))
-            parts.append(found.plus(variance=one.covariance.own.prior(missed, domain.later)))
-        centre = surface.smoothers[0]
-        basis, carried, _ = self.stations.elsewhere(centre.values, points)
-        loadings = np.column_stack([basis.vectors, np.ones(len(points))])
-        added = [((loadings @ square) * loadings).sum(axis=1) for square in self.from_gaps]
-        found = Moments.mix(parts).plus(surface.design.prior_mean @ matrix, np.array(added) if added else 0.0)
-        return found, centre.covariance.waves(centre.residual_weights, (basis, carried))

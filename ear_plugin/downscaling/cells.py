@@ -11,13 +11,15 @@ from .. import limits
 from ..arrays import Array, slices
 from ..domains.aggregates import AggregateSurface
 from ..errors import InputError
-from ..fitting.pipeline import FittedPart
+from ..fitting.fitted import FittedPart
 from ..lattices.ordering import square_keys
 from ..lattices.placement import Extent
+from ..likelihoods.links import Link
 from ..progress import Monitor
 from ..results.predictions import NormalPrediction, Prediction, ScaledPrediction
 from ..solvers.algebra import Moments
 from ..solvers.joint import Joint
+from .local_variation import LocalVariation
 from .matching import at_an_end, matching_shifts
 from .quadrature import Quadrature
 from .sources import Sources
@@ -100,6 +102,13 @@ class Cells:
         centres = grid.origin + (indices[kept] + 0.5) * grid.side
         return cls(sources, grid, grid.flat(indices[kept]), centres, owners[kept], notes)
 
+    def predicted_total(self, totals: Prediction) -> float:
+        """The part of a map of ``totals`` that was predicted for the polygons with no value."""
+        flat = self.flat[np.isnan(self.sources.values)[self.owners] & (self.flat >= 0)]
+        # Such a cell may also hold the total of a polygon that is too small for a cell of its own.
+        given = totals.offsets.flat[flat] if isinstance(totals, ScaledPrediction) else 0.0
+        return float(np.nansum(totals.mean.flat[flat] - given))
+
     def _points(self, run: slice, part: FittedPart[AggregateSurface]) -> Quadrature:
         """One for each of these cells, with its weight and its covariates."""
         rasters, side, within = self.sources.rasters, self.grid.side, self.owners[run]
@@ -137,6 +146,7 @@ class Cells:
             matrix = part.design.encoder.encode(points.covariates, len(points.owners))
             slopes = fitted @ explained + matrix
             variance = positive @ np.maximum(own, 0) + ((slopes @ joint.spread) * slopes).sum(axis=1)
+            variance += part.design.extrapolation_variance(matrix)
             parts.append(
                 Moments(
                     fitted @ joint.mean + matrix @ (joint.coefficients + part.design.prior_mean), variance
@@ -155,7 +165,8 @@ class Cells:
         weights = weights + is_unseen[owners]
         shares = weights / np.bincount(owners, weights, size)[owners]
         # A polygon's only cell is known exactly.
-        spread = np.sqrt(latent.variance * np.where(is_known, 1 - 1 / counts.clip(1), 1)[owners])
+        freedom = np.where(is_known, 1 - 1 / counts.clip(1), 1)[owners]
+        spread = np.sqrt(latent.variance * freedom)
 
         def mean_after(shifts: Array) -> Array:
             monitor.check()
@@ -163,6 +174,8 @@ class Cells:
 
         scale = sources.spread(part)
         shifts = matching_shifts(mean_after, np.where(counts > 0, sources.means, np.nan), link, scale)
+        local = LocalVariation(link, sources.are_totals).latent_variance(shares, part.noise) * freedom
+        centres, spread = _widened(link, latent.mean + shifts[owners], spread, local, scale)
         known = np.where(at_an_end(link, sources.means), sources.means, np.nan)
 
         def place(values: Array) -> Array:
@@ -170,9 +183,7 @@ class Cells:
             found[self.flat] = values
             return found[:-1].reshape(self.grid.shape)
 
-        inner = NormalPrediction(
-            place(latent.mean + shifts[owners]), place(spread), link, place(known[owners])
-        )
+        inner = NormalPrediction(place(centres), place(spread), link, place(known[owners]))
         if not sources.are_totals:
             return inner
         added = self._unseen_totals(np.flatnonzero(is_unseen & is_known))
@@ -186,3 +197,14 @@ class Cells:
         flat = grid.flat(np.floor((own.points[points] - grid.origin) / grid.side).astype(np.int64))
         amounts = (own.weights[points] * sources.means[own.owners[points]])[flat >= 0]
         return np.bincount(flat[flat >= 0], amounts, grid.shape[0] * grid.shape[1]).reshape(grid.shape)
+
+
+def _widened(link: Link, centres: Array, spreads: Array, added: Array, scale: float) -> tuple[Array, Array]:
+    """Add a variance to some latent normals, and shift them so that they keep their means as data."""
+    if not added.any():
+        return centres, spreads
+    wider = np.sqrt(spreads**2 + added)
+    means = link.moments(centres, spreads)[0]
+    shifts = matching_shifts(lambda shifts: link.moments(centres + shifts, wider)[0], means, link, scale)
+    # A cell whose estimate is exactly zero could keep it only by staying as it is.
+    return centres + shifts, np.where(at_an_end(link, means), spreads, wider)

@@ -13,12 +13,16 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, Numbers
 from ..domains.aggregates import Aggregates, AggregateSurface
 from ..errors import InputError
-from ..fitting.pipeline import Fitted, FittedPart, fit_model
+from ..fitting.fitted import Fitted, FittedPart
+from ..fitting.pipeline import fit_model
 from ..lattices.coordinates import projection_for
 from ..lattices.polygons import Polygons
 from ..likelihoods.links import ClippedLink, Link
 from ..likelihoods.transforms import Transform, log_for
 from ..model.domain import Model
+from ..model.effects import Line
+from ..model.encoder import sampled_ranges
+from ..model.extrapolation import safe_reach
 from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import Settings
@@ -208,7 +212,24 @@ class Sources:
             if (after - before).std() <= _SETTLED * before.std() or not covariates:
                 break
             observations = replace(observations, chosen=part.transform)
-        return fitted
+        return self._with_sampled_ranges(fitted)
+
+    def _with_sampled_ranges(self, fitted: Fitted[AggregateSurface]) -> Fitted[AggregateSurface]:
+        """Limit each covariate's effect beyond the range that it has within the polygons with values.
+
+        The range of the polygons' means is narrower, but each value already bounds the cells of its polygon.
+        """
+        if self.rasters.encoder is None:
+            return fitted
+        part = fitted.parts[0]
+        names = [one.source for one in self.rasters.encoder.effects if isinstance(one, Line)]
+        means = self.means[part.eta.observed]
+        reach = safe_reach(part.transform.link, means.min(), means.max()) if fitted.fit.space.free else np.inf
+        has_value = ~np.isnan(self.values)[self.quadrature.owners]
+        ranges = sampled_ranges({name: self.quadrature.covariates[name] for name in names}, has_value, reach)
+        design = replace(part.design, encoder=replace(part.design.encoder, ranges=ranges))
+        fit = replace(fitted.fit, sampled_ranges=ranges)
+        return replace(fitted, fit=fit, parts=[replace(part, design=design)])
 
 
 def _coefficients(part: FittedPart[AggregateSurface]) -> Array:

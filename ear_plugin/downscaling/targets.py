@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, ranges, slices
+from ..covariances.variances import noise_variance
 from ..domains.aggregates import AggregateSurface
 from ..errors import InputError
-from ..fitting.pipeline import FittedPart
+from ..fitting.fitted import FittedPart
 from ..lattices.polygons import Polygons
 from ..likelihoods.links import Link
 from ..progress import Monitor
 from ..results.regions import DrawnPrediction
+from .local_variation import LocalVariation
 from .matching import at_an_end, matching_shifts
 from .quadrature import Quadrature
 from .sources import Sources
@@ -124,7 +126,9 @@ class Pieces:
             part.design.encoder.encode(covariates, len(groups)),
             shares,
             np.append(fineness[own.owners], 0 * others),
+            np.append(own.owners, len(partitions) + groups[len(own.owners) :]),
             sparse.csc_matrix((gathered, (targets, np.arange(len(targets)))), (len(self.cover), len(groups))),
+            np.where(self.cover > 0, 0.0, np.nan),
             np.where(self.cover[:, None] > 0, np.zeros(draws), np.nan),
         )
 
@@ -134,7 +138,10 @@ class TargetSums:
     """Gathers the ``draws`` of every target, a block of sources at a time, from ``points`` in them.
 
     By their ``shares`` the points of each partition make up its source, and by ``to_targets`` the targets.
-    ``fineness`` runs from 0 in a piece as large as a support to 1 in a tiny one.
+    ``fineness`` runs from 0 in a piece as large as a support to 1 in a tiny one. ``pieces`` numbers the
+    piece of each point, and what the pieces leave of a partition counts as one more.
+
+    The ``means`` are gathered before the local variation is added, as it would only add Monte Carlo error.
     """
 
     sources: Sources
@@ -145,7 +152,9 @@ class TargetSums:
     matrix: Array
     shares: Array
     fineness: Array
+    pieces: Array
     to_targets: sparse.csc_matrix
+    means: Array
     draws: Array
 
     def add(
@@ -164,26 +173,38 @@ class TargetSums:
         # Interpolation smooths, but a target that is smaller than a support varies as much as a point does.
         field = fields + shifts[0]
         lacking = np.maximum(positive @ field.var(axis=1) - _variances(fitted, field), 0)
-        detail, scale = np.sqrt(self.fineness[rows] * lacking)[:, None], self.sources.spread(self.part)
+        doubt = self.part.design.extrapolation_variance(self.matrix[rows])
+        detail = np.sqrt(self.fineness[rows] * lacking + doubt)[:, None]
+        scale = self.sources.spread(self.part)
         gathering = self.to_targets[:, rows].tocsr()
         reached = np.flatnonzero(np.diff(gathering.indptr))
-        for run in slices(fields.shape[1], 2**22 // len(rows)):
-            latent = fitted @ fields[:, run] + self.matrix[rows] @ (
-                shifts[:, run] + self.part.design.prior_mean[:, None]
-            )
-            latent += detail * rng.standard_normal(latent.shape) if detail.any() else 0
+        pieces = np.unique(self.pieces[rows], return_inverse=True)[1]
+        variation = LocalVariation(link, self.sources.are_totals)
+        nuggets = [noise_variance(draw.values) for draw in self.part.surface.draws]
+        nugget_by_draw = np.repeat(nuggets, fields.shape[1] // len(nuggets))
+
+        def in_targets(latent: Array) -> Array:
+            """The targets' values, once each source has been shifted to have its own value."""
             goals = np.broadcast_to(wanted, (len(wanted), latent.shape[1]))
-            matched = matching_shifts(
-                partial(_mean_after, averaging, link, latent, owners), goals, link, scale
-            )
-            values = np.where(
-                at_an_end(link, wanted)[owners], wanted[owners], link.to_data(latent + matched[owners])
-            )
-            self.draws[reached, run] += gathering[reached] @ values
+            mean_after = partial(_mean_after, averaging, link, latent, owners)
+            values = link.to_data(latent + matching_shifts(mean_after, goals, link, scale)[owners])
+            return gathering[reached] @ np.where(at_an_end(link, wanted)[owners], wanted[owners], values)
+
+        for run in slices(fields.shape[1], 2**22 // len(rows)):
+            coefficients = shifts[:, run] + self.part.design.prior_mean[:, None]
+            latent = fitted @ fields[:, run] + self.matrix[rows] @ coefficients
+            if detail.any():
+                latent += detail * rng.standard_normal(latent.shape)
+            drawn = in_targets(latent)
+            self.means[reached] += drawn.sum(axis=1) / fields.shape[1]
+            if any(nuggets):
+                varied = variation.added_to(latent, pieces, self.shares[rows], nugget_by_draw[run], rng)
+                drawn = in_targets(varied)
+            self.draws[reached, run] += drawn
 
     @property
     def prediction(self) -> DrawnPrediction:
-        return DrawnPrediction(self.draws)
+        return DrawnPrediction(self.draws, self.means)
 
 
 def _variances(stencil: sparse.csr_matrix, draws: Array) -> Array:

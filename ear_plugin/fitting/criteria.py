@@ -14,6 +14,7 @@ from ..likelihoods.counts import Counts
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.rates import Estimate
+from ..results.verdicts import Verdict
 
 
 def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fit:
@@ -56,13 +57,12 @@ def assess(fit: Fit, counts: Counts, estimate: Estimate, monitor: Monitor) -> Fi
     section = Section(
         "How well does it fit?", text, [("Feature", "In the data", "Simulated, 95% range", "p-value"), *rows]
     )
-    notes = [
-        f"The model does not reproduce the data's {' or '.join(failed)}. Look for outliers, "
-        "and try covariates or another family."
-    ]
-    return replace(
-        fit, checks=(*fit.checks, section), criteria={"WAIC": float(waic), "DIC": float(dic)}
-    ).noting(notes if failed else [])
+    finding = "Data simulated from the fit look like the real data."
+    if failed:
+        finding = f"The model does not reproduce the data's {' or '.join(failed)}."
+    advice = "Look for outliers, and try covariates or another family."
+    verdict = Verdict("Posterior predictive check", not failed, finding, advice)
+    return replace(fit, criteria={"WAIC": float(waic), "DIC": float(dic)}).with_diagnostic(section, verdict)
 
 
 def pearson_residuals(counts: Counts, estimate: Estimate) -> Array:

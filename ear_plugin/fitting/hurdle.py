@@ -77,6 +77,19 @@ def join_fits(fits: list[Fit]) -> Fit:
         )
         for one in fit.effects
     ]
+    verdicts = [
+        replace(one, name=f"{half}: {one.name}", finding=f"{half}: {one.finding}")
+        for half, fit in zip(_HALVES, fits)
+        for one in fit.verdicts
+    ]
     return Fit(
-        posterior, abundance.space, facts, notes, None, tuple(checks), criteria, effects=tuple(effects)
+        posterior,
+        abundance.space,
+        facts,
+        notes,
+        checks=tuple(checks),
+        criteria=criteria,
+        effects=tuple(effects),
+        verdicts=tuple(verdicts),
+        sampled_ranges=presence.sampled_ranges,
     )

@@ -115,9 +115,7 @@ def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Ca
     else:
         is_designed = method == "laplace" or (method == "auto" and has_few)
         posterior = (
-            _designed(found.marginal, mode, rest)
-            if is_designed
-            else _collapsed(found.marginal, rest, mode)
+            _designed(found.marginal, mode, rest) if is_designed else _collapsed(found.marginal, rest, mode)
         )
         inferred = Inferred.of(posterior, found.refined(posterior.centre))
     return found.candidate, _propagated(inferred, found)
@@ -203,7 +201,9 @@ def _with_fallback(first: Posterior, problem: Problem, settings: Settings) -> Po
     is_slow = problem.solver.is_large or problem.solver.prefers_design
     most_evaluations = effort.ess * (_SLOW_FALLBACK_BUDGET if is_slow else _FALLBACK_BUDGET)
     rng = np.random.default_rng(settings.seed + 1)
-    second = sample_population(problem, first.pooled, effort, most_evaluations, rng, settings.monitor.silent())
+    second = sample_population(
+        problem, first.pooled, effort, most_evaluations, rng, settings.monitor.silent()
+    )
     return second if second.converged else first
 
 

@@ -1,4 +1,4 @@
-"""Finds the wild values, and tells them from hot spots.
+"""Finds the outliers, and tells them from hot spots and from codes for "missing".
 
 Suspects are picked out before any prior is scaled by the data. A model that is fitted without them then
 judges each. So data with no suspect cost almost nothing, and are fitted exactly as if they were trusted.
@@ -149,19 +149,8 @@ class Trial:
         peers = suspects.peers(predicted)
         is_wild &= ~(peers & ~accused[suspects.neighbours]).any(axis=1)
         is_hot = is_wild & (self._supported(np.nan_to_num(z)) | peers.any(axis=1))
-        kinds = np.select([codes, is_hot], ["outlier", "hot spot"], _lone_kind(self.model))
+        kinds = np.select([codes, is_hot], ["code", "hot spot"], "outlier")
         return [(row, predicted[row], str(kinds[row])) for row in np.flatnonzero(is_wild | codes).tolist()]
-
-
-def _lone_kind(model: Model[Surface]) -> str:
-    """Cases that were counted in an area, or a mean whose error is known, may well be the finding."""
-    family, errors = model.observations.family, model.observations.standard_errors
-    is_fact = (
-        family.is_discrete
-        if family
-        else errors is not None and model.observations.transform in ("none", "auto")
-    )
-    return "isolated" if is_fact and model.domain.maps_each_site else "outlier"
 
 
 def _spikes(model: Model[Surface]) -> list[Extreme]:
@@ -181,8 +170,6 @@ def _spikes(model: Model[Surface]) -> list[Extreme]:
         own, beside = (middle_of(np.append(values, np.nan)[np.hstack(x)]) for x in (rings[:2], rings[2:]))
         sites, predicted = np.append(sites, coded), np.append(predicted, np.where(np.isnan(own), beside, own))
     return [
-        Extreme(
-            site, float(unit * values[site]), unit * value, "outlier" if codes[site] else _lone_kind(model)
-        )
+        Extreme(site, float(unit * values[site]), unit * value, "code" if codes[site] else "outlier")
         for site, value in sorted(zip(sites.tolist(), predicted.tolist()))
     ]

@@ -8,33 +8,35 @@ from typing import Generic
 
 import numpy as np
 
-from ..arrays import Array, Numbers, spread_evenly
-from ..catalogue import UNCERTAINTIES
+from ..arrays import Array, spread_evenly
+from ..checks.predictive import judge_priors, with_predictive_verdicts
+from ..checks.totals import TotalCheck
 from ..findings import figure
 from ..latent.sampling import KEPT
 from ..likelihoods.counts import Counts
 from ..likelihoods.links import LogLink
 from ..likelihoods.transforms import NO_TRANSFORM, Transform
 from ..model.candidate import Candidate
-from ..model.design import Design
-from ..model.domain import AnySurface, Inferred, LinearPredictor, Model
+from ..model.domain import AnySurface, Inferred, Model
 from ..model.observations import Observations
 from ..model.settings import Settings
+from ..progress import Monitor
 from ..results.effects import ODDS, Response, effects_of
 from ..results.extremes import Extreme, ValueChecks
 from ..results.fit import Fit
-from ..results.predictions import NormalPrediction, Prediction
-from ..results.rates import Estimate, RatePrediction
-from ..solvers.algebra import Moments
+from ..results.rates import Estimate
+from ..results.verdicts import DataSummary
 from . import surprises
 from .convolution import with_ellipses
 from .criteria import assess, pearson_residuals, with_ratios
 from .curves import with_curves
+from .fitted import Fitted, FittedPart
 from .hurdle import join_fits, settings_for_each
 from .methods import infer
 from .outliers import Trial, find_extremes
+from .ranges import with_sampled_ranges
 from .transform_choice import choose_transform
-from .validation import validate
+from .validation import HeldOut, Validator, held_out_latents, score_counts, score_measurements
 
 _RESPONSES = {
     "rate ratio": Response("the rate of {}", is_ratio=True),
@@ -43,77 +45,69 @@ _RESPONSES = {
     None: Response("the probit of {}"),
 }
 """By the name that a family gives to the exponential of a coefficient."""
+_FURTHEST_Z = 3.7
+"""Residuals are cut off here before their pattern is tested, so that no one value decides the test."""
 
 
 @dataclass(frozen=True, eq=False)
-class FittedPart(Generic[AnySurface]):
-    """One linear predictor. ``noise`` is the variance that a new observation or a new place adds to it."""
+class _Unchecked(Generic[AnySurface]):
+    """A fit before its final check, with each part's validator and any Gaussian values that were held out."""
 
-    fit: Fit
-    eta: LinearPredictor
-    design: Design
-    surface: AnySurface
-    transform: Transform
-    noise: float
-    hyperparameter: Array
-    """Draws of the family's own parameter, as a column."""
-    scored: Array
-    z: Array
-    """The standardised errors at the sites that were ``scored``."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted(Generic[AnySurface]):
-    """A hurdle model has two ``parts``, presence and then abundance. All others have one."""
-
-    fit: Fit
-    observations: Observations
-    parts: list[FittedPart[AnySurface]]
-
-    def prediction(
-        self,
-        latents: Sequence[Array | Moments],
-        uncertainty: str,
-        *,
-        noises: Sequence[Numbers] | None = None,
-        exposure: Array | None = None,
-    ) -> Prediction:
-        """On the scale of the data, from each part's η and the variance that is still to be added to it."""
-        UNCERTAINTIES.check(uncertainty)
-        noises, first = [part.noise for part in self.parts] if noises is None else noises, latents[0]
-        if self.observations.exposure is None and isinstance(first, Moments):
-            return NormalPrediction.of_surface(first, self.parts[0].transform.link, noises[0], uncertainty)
-        exposure = np.asarray(self.observations.exposure) if exposure is None else exposure
-        is_new, rates = uncertainty == "observation", self.observations
-        return RatePrediction(
-            self.estimates(latents, noises), exposure, is_new, rates.rate_per, rates.overall_rate
-        )
-
-    def estimates(self, latents: Sequence[Array | Moments], noises: Sequence[Numbers] = ()) -> list[Estimate]:
-        return [
-            Estimate(part.eta.counts.family, latent, part.hyperparameter, float(np.max(noise, initial=0)))
-            for part, latent, noise in zip(self.parts, latents, noises or [part.noise for part in self.parts])
-            if part.eta.counts is not None
-        ]
+    fitted: Fitted[AnySurface]
+    validators: list[Validator]
+    held_out: HeldOut | None
 
 
 def fit_model(model: Model[AnySurface], settings: Settings, *, checks: bool = False) -> Fitted[AnySurface]:
-    """Set aside any outliers, and fit the rest. ``checks`` adds each value's prediction from the others."""
+    """Find the outliers, fit the other values, and check the result against the data.
+
+    ``checks`` adds each value's prediction from the others.
+    """
     extremes = find_extremes(model, settings.stage("Checking the values"))
-    fitted = _fit_without(model, extremes, settings.span(0.02, 0.97 if checks else 1))
-    hidden = (
-        []
-        if extremes or model.observations.outliers == "trust"
-        else _shown_by_the_fit(model, fitted, settings)
-    )
-    if any(one.is_outlier for one in hidden):
-        fitted = _fit_without(model, hidden, replace(settings, monitor=settings.monitor.silent()))
-    fit = replace(fitted.fit, extremes=tuple(extremes or hidden))
-    alone = np.array([one.index for one in fit.extremes if one.kind == "isolated"], dtype=int)
-    if len(alone):
-        fitted.parts[-1].surface.show(alone, model.observations.alone(alone))
-    return replace(
-        fitted, fit=replace(fit, value_checks=_check_values(model, fitted, settings)) if checks else fit
+    unchecked = _fit_without(model, extremes, settings.span(0.02, 0.95 if checks else 0.97))
+    if not extremes and model.observations.outliers != "trust":
+        extremes = _shown_by_the_fit(model, unchecked.fitted, settings)
+        if any(one.is_outlier for one in extremes):
+            unchecked = _fit_without(model, extremes, replace(settings, monitor=settings.monitor.silent()))
+    fitted = _checked(model, unchecked, extremes, settings.monitor.span(0.97, 1))
+    if not checks:
+        return fitted
+    return replace(fitted, fit=replace(fitted.fit, value_checks=_check_values(model, fitted, settings)))
+
+
+def _checked(
+    model: Model[AnySurface], unchecked: _Unchecked[AnySurface], extremes: list[Extreme], monitor: Monitor
+) -> Fitted[AnySurface]:
+    """Correct the mean, cross-validate, and add the verdicts that need no map."""
+    fitted = unchecked.fitted
+    data = fitted.observations
+    summary = _data_summary(data, extremes, fitted.parts[0].transform)
+    fitted = replace(fitted, fit=replace(fitted.fit, extremes=tuple(extremes), data=summary))
+    totals = TotalCheck.of(fitted, model.domain, monitor.span(0, 0.5))
+    fitted = totals.corrected(fitted)
+    fit = fitted.fit
+    if data.counts is not None:
+        sites, latents = held_out_latents(data, model.domain, unchecked.validators, monitor.span(0.5, 1))
+        fit = score_counts(fitted, model.domain, sites, latents)
+    elif unchecked.held_out is not None:
+        fit = score_measurements(fitted, model.domain, unchecked.held_out)
+    if fit.validation is not None:
+        fit = replace(fit, validation=fit.validation.with_outliers(extremes))
+    fitted = replace(fitted, fit=fit)
+    fit = with_predictive_verdicts(fit.with_verdicts(totals.verdicts(fitted)), data.counts is not None)
+    return replace(fitted, fit=fit)
+
+
+def _data_summary(data: Observations, extremes: list[Extreme], transform: Transform) -> DataSummary:
+    values = data.on_result_scale(data.values[data.rows], data.rows)
+    mean = float(values.mean()) if data.counts is None else data.overall_rate
+    is_skewed = data.counts is not None or not transform.is_linear
+    return DataSummary(
+        float(values.min()),
+        float(values.max()),
+        mean,
+        is_skewed,
+        any(one.kind == "outlier" for one in extremes),
     )
 
 
@@ -142,7 +136,9 @@ def _check_values(model: Model[AnySurface], fitted: Fitted[AnySurface], settings
     return ValueChecks(predicted, z, is_outlier)
 
 
-def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Settings) -> Fitted[AnySurface]:
+def _fit_without(
+    model: Model[AnySurface], extremes: list[Extreme], settings: Settings
+) -> _Unchecked[AnySurface]:
     observations, wild = model.observations, [one for one in extremes if one.is_outlier]
     sites, predicted = np.array([one.index for one in wild], dtype=int), [one.predicted for one in wild]
     is_plain = wild and observations.counts is None
@@ -154,10 +150,11 @@ def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Se
         observations = observations.without(sites)
     model = replace(model, observations=observations)
     likelihoods: Sequence[Counts | None] = observations.counts.parts() if observations.counts else [None]
-    parts = [
+    found = [
         _fit_part(model, counts, own)
         for counts, own in zip(likelihoods, settings_for_each(len(likelihoods), settings))
     ]
+    parts = [part for part, _, _ in found]
     fit, transform = join_fits([part.fit for part in parts]).noting(observations.warnings), parts[0].transform
     if observations.counts is None:
         chosen = f". Chosen automatically, {transform.reason}" if transform.reason else ""
@@ -169,54 +166,65 @@ def _fit_without(model: Model[AnySurface], extremes: list[Extreme], settings: Se
         facts = {"Family": observations.label, **fit.facts, "Overall rate": rate}
     if observations.censored.any():
         facts["Censored"] = f"{observations.censored.sum():,} values, known only to lie within their limits"
-    lowest = float(observations.values[observations.rows].min())
-    return Fitted(replace(fit, facts=facts, lowest_value=lowest), observations, parts)
+    if observations.counts is None:
+        observations = observations.under(transform)
+    fitted = Fitted(replace(fit, facts=facts), observations, parts)
+    return _Unchecked(fitted, [validator for _, validator, _ in found], found[0][2])
 
 
-def _fit_part(model: Model[AnySurface], counts: Counts | None, settings: Settings) -> FittedPart[AnySurface]:
-    """Encode the terms, settle the transform, infer the parameters, condition on them, and score the fit."""
+def _fit_part(
+    model: Model[AnySurface], counts: Counts | None, settings: Settings
+) -> tuple[FittedPart[AnySurface], Validator, HeldOut | None]:
+    """Encode the terms, settle the transform, infer the parameters, condition on them, and diagnose."""
     domain, observations, monitor = model.domain, model.observations, settings.monitor
     settings = settings.stage("Learning the model's parameters")
     eta = model.linear_predictor(counts)
-    etas = [replace(eta, field=field) for field in domain.candidates(eta, settings.priors)]
+    fields = domain.candidates(eta, settings.priors)
     transform, data, censored = NO_TRANSFORM, None, None
     if counts is None:
-        transform = choose_transform(model, etas[0], settings)
+        transform = choose_transform(model, replace(eta, field=fields[0]), settings)
         observations = observations.under(transform)
         data, censored = observations.on_scale(transform)
+    eta = with_sampled_ranges(model, replace(eta, field=fields[0]), transform, data, settings)
     domain = with_ellipses(domain, eta, data, censored, settings.span(0, 0.3))
     start = 0.3 * (eta.field.covariance == "convolution")
-    candidates = [Candidate.declare(domain, one, data, settings, censored) for one in etas]
+    candidates = [
+        Candidate.declare(domain, replace(eta, field=one), data, settings, censored) for one in fields
+    ]
     chosen, inferred = infer(candidates, settings.span(start, 0.8))
+    inferred = replace(inferred, design=inferred.design.fitted(inferred.posterior.draws))
     surface = domain.surface(chosen.eta, inferred, monitor.span(0.8, 0.93).stage("Estimating the surface"))
-    fit = Fit(inferred.posterior, chosen.space, {**surface.facts, **inferred.facts}, inferred.notes)
-    hyperparameter, sites, z = _hyperparameter_draws(counts, inferred), np.zeros(0, dtype=int), np.zeros(0)
+    facts = {**surface.facts, **inferred.facts}
+    fit = Fit(inferred.posterior, chosen.space, facts, inferred.notes, sampled_ranges=eta.encoder.ranges)
+    fit = fit.with_verdicts(judge_priors(fit))
+
     monitor = monitor.stage("Testing the fit")
+    validator = Validator(chosen, inferred, surface)
+    hyperparameter = _hyperparameter_draws(counts, inferred)
+    held_out = None
+    sites, z = np.zeros(0, dtype=int), np.zeros(0)
     if counts is None:
-        fit, sites, z = validate(
-            fit, observations, transform, (chosen, inferred, surface), monitor.span(0.93, 0.98)
-        )
+        held_out = validator.measurements(observations, transform, monitor.span(0.93, 0.98))
+        if held_out is not None:
+            sites, z = held_out.sites, held_out.z
     else:
         fit = with_ratios(fit, inferred.design.names[: eta.encoder.fixed_count], counts.family.effect)
         latent = surface.at_data(monitor.span(0.93, 0.95))
         if latent is not None:
             estimate = Estimate(counts.family, latent, hyperparameter)
             fit = assess(fit, counts, estimate, monitor.span(0.95, 0.98))
-            sites, z = (
-                np.delete(x, counts.censored)
-                for x in (np.flatnonzero(counts.observed), pearson_residuals(counts, estimate))
-            )
+            sites = np.delete(np.flatnonzero(counts.observed), counts.censored)
+            z = np.delete(pearson_residuals(counts, estimate), counts.censored)
     if eta.covariates:
         effects = effects_of(eta.encoder, inferred.design.names, _response(observations, counts, transform))
         fit = replace(fit, effects=tuple(one for one in effects if one.source in eta.covariates))
     scale = "the link" if counts else "the data" if transform.is_linear else "the transform"
-    residuals = z if fit.validation is None else fit.validation.standardised
-    fit = surface.checked(
-        with_curves(fit, inferred.design, f"the scale of {scale}"), sites, residuals, monitor.span(0.98, 1)
-    )
-    return FittedPart(
+    fit = with_curves(fit, inferred.design, f"the scale of {scale}")
+    fit = surface.checked(fit, sites, np.clip(z, -_FURTHEST_Z, _FURTHEST_Z), monitor.span(0.98, 1))
+    part = FittedPart(
         fit, chosen.eta, inferred.design, surface, transform, inferred.noise, hyperparameter, sites, z
     )
+    return part, validator, held_out
 
 
 def _response(observations: Observations, counts: Counts | None, transform: Transform) -> Response:

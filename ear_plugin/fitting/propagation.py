@@ -96,7 +96,7 @@ def hyperparameter_likelihood(
     return lambda values: float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), logs[0], logs[-1])))
 
 
-def _cavity(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
+def cavity_at(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
     """At some observations, given all the others: η, and for Gaussian data any noise and known error."""
     found = problem.solver.as_a(CavitySolver).left_out_at(draw, rows, monitor)
     added = problem.data.variance[rows] - (0 if candidate.data is None else candidate.data.variance[rows])
@@ -146,7 +146,7 @@ class Propagation:
                 break
             draw, scores, axes = problem.condition(mode.position), mode.position, mode.axes
             before, k = cavity, data.hyperparameter(draw.values)
-            cavity = _cavity(candidate, problem, draw, data.rows, phase.span(0.5, 1))
+            cavity = cavity_at(candidate, problem, draw, data.rows, phase.span(0.5, 1))
             change, previous = cavity_change(before, cavity), change
             # Updating all stand-ins at once can overshoot, which shorter steps cure.
             damping = max(damping / 2, 0.25) if change > previous and distance < 2 else damping
@@ -157,14 +157,14 @@ class Propagation:
     def left_out(self, rows: Rows) -> Moments:
         """The cavities of any observations, at the mode."""
         draw = self.problem.condition(self.mode.position)
-        return _cavity(self.candidate, self.problem, draw, rows, self.monitor)
+        return cavity_at(self.candidate, self.problem, draw, rows, self.monitor)
 
     def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments, Moments]:
         """With the cavities and the stand-ins, after a fixed number of rounds, which keeps them smooth."""
         problem, terms, data = self.problem, self.terms, self.candidate.inexact
         for done in range(rounds + 1):
             draw = problem.condition(scores)
-            cavity = _cavity(self.candidate, problem, draw, data.rows, self.monitor)
+            cavity = cavity_at(self.candidate, problem, draw, data.rows, self.monitor)
             if done < rounds:
                 terms = terms + self.damping * (
                     site_terms(data, cavity, data.hyperparameter(draw.values)) - terms

@@ -25,6 +25,8 @@ class Space:
         self.free: dict[str, Prior] = {}
         self.fixed: dict[str, float] = {}
         self.internal: set[str] = set()
+        self.given: set[str] = set()
+        """The parameters whose priors the user wrote."""
 
     def mentions(self, *names: str) -> bool:
         """Whether the user gave a prior for any of these names, which the model then accepts."""
@@ -65,11 +67,21 @@ class Space:
             )
         if internal:
             self.internal.add(name)
+        if given:
+            self.given.add(name)
         if prior.kind == "fixed":
             self.fixed[name] = low
         else:
             self.free[name] = prior
             self._starts.append(0.0 if given else start)
+
+    def add_unless_all_fixed(self, name: str, default: Prior, *, start: float = 0.0) -> None:
+        """Declare an SD that is zero if the user has fixed every other parameter and not named this one.
+
+        Priors that fix a whole model then keep their meaning when the model gains such a part.
+        """
+        if self.free or self.mentions(name):
+            self.add(name, default, start=start)
 
     def derive(self, name: str, rule: Callable[[Values], Numbers], *, internal: bool = False) -> None:
         """Declare a function of the parameters declared so far; it must accept arrays of draws."""

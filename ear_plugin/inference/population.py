@@ -28,6 +28,11 @@ _MOST_PARTS = 8
 """Enough to follow a ridge with one bend, and to cover its tails."""
 _EM_STEPS = 25
 """The parts start at random draws, and need about so many steps to spread along a ridge."""
+_STEADY_GROWTH = 0.03
+"""The growth in any SD from one batch to the next that Monte Carlo error explains."""
+_SCOUT_SHARE, _SCOUT_STRETCH = 0.2, 2.5
+"""One more part is stretched along the ridge. Any probability that lies further on then gets large weights,
+which fail the check and draw the next mixture towards it."""
 
 
 def batch_size(dimension: int) -> int:
@@ -48,6 +53,7 @@ def sample_population(
     distinct, copies = np.unique(rough_draws, axis=0, return_counts=True)
     proposal = _BentMixture.fit(distinct, copies / copies.sum(), rng)
     history = _History()
+    spreads = rough_draws.std(axis=0)
     rows: list[Array] = []
     log_ratios: list[Array] = []
     while True:
@@ -57,10 +63,14 @@ def sample_population(
         rows += [np.append(point, state.extras(rng)) for point, state in zip(points, states)]
         log_ratios.append(densities - proposal.log_density(points))
         weights = best_weights(log_ratios, effort)
-        if check_weights(weights, effort).passed or len(rows) + count > most_evaluations:
-            return weighted_posterior(_METHOD, target, rows, weights, effort, rng)
         history.add(proposal, points, densities)
-        proposal = _BentMixture.fit(history.points, history.shares(), rng)
+        shares = history.shares()
+        before, spreads = spreads, np.sqrt(_covariance(history.points, shares).diagonal())
+        # Weights can look even while the mixture is still finding its way along a ridge.
+        is_steady = bool(np.all(spreads < (1 + _STEADY_GROWTH) * before))
+        if (is_steady and check_weights(weights, effort).passed) or len(rows) + count > most_evaluations:
+            return weighted_posterior(_METHOD, target, rows, weights, effort, rng)
+        proposal = _BentMixture.fit(history.points, shares, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +104,11 @@ class _Bend:
 
 
 def _cubic_terms(scores: Array, ends: tuple[float, float]) -> Array:
-    """The first four powers of the scores, scaled to the ``ends``. Beyond those, each follows its tangent."""
+    """The first four powers of the scores, scaled to the ``ends``. Beyond those the cube is a parabola."""
     low, high = ends
     scaled = (2 * scores - low - high) / (high - low + 1e-12)
-    inside = np.clip(scaled, -1, 1)[:, None]
-    degrees = np.arange(4)
-    slopes = degrees * inside ** np.maximum(degrees - 1, 0)
-    return inside**degrees + slopes * (scaled[:, None] - inside)
+    beyond = scaled - np.clip(scaled, -1, 1)
+    return np.column_stack([np.ones(len(scaled)), scaled, scaled**2, scaled**3 - beyond**3])
 
 
 def _covariance(points: Array, shares: Array) -> Array:
@@ -124,7 +132,15 @@ class _BentMixture:
         bend = _Bend.fit(points, shares)
         straight = bend.undo(points)
         single = Proposal.around(shares @ straight, np.linalg.cholesky(_covariance(straight, shares)))
-        return cls(single.refit(straight, shares, rng, most_parts=_MOST_PARTS, steps=_EM_STEPS), bend)
+        fitted = single.refit(straight, shares, rng, most_parts=_MOST_PARTS, steps=_EM_STEPS)
+        scout = single.roots.copy()
+        scout[0, bend.pivot] *= _SCOUT_STRETCH
+        mixture = Proposal(
+            np.append((1 - _SCOUT_SHARE) * fitted.shares, _SCOUT_SHARE),
+            np.vstack([fitted.means, single.means]),
+            np.vstack([fitted.roots, scout]),
+        )
+        return cls(mixture, bend)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         return self.bend.apply(self.mixture.draw(count, rng))

@@ -112,6 +112,14 @@ class Barriers:
         cells[changed] = self.chart.to_cells(points[changed])
         return Placed(cells, moved, deep, np.isin(each, on) & ~deep, np.isin(each, beside))
 
+    def separate(self, starts: Array, ends: Array) -> Array:
+        """Whether a barrier crosses the straight line from each of some coordinates to the matching one."""
+        paths = np.stack([self.chart.draw(starts), self.chart.draw(ends)], axis=1)
+        is_crossed = np.zeros(len(paths), dtype=bool)
+        if self.is_given and len(paths):
+            is_crossed[geometry.crossings(paths, np.concatenate([self.shores, self.lines]))[0]] = True
+        return is_crossed
+
     def covers(self, coordinates: Array) -> Array:
         return geometry.is_inside(self.shores, self.chart.draw(coordinates))
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Values
+from ..arrays import Array, Numbers, Values
 from ..errors import InputError
 from ..inference import priors
 from ..inference.parameters import Space
 from ..solvers.algebra import Gram, Regression
+from .effects import Line
 from .encoder import Encoder
 
 _LEAST_SD = 1e-30
@@ -30,6 +32,8 @@ class Design:
     precision: Array
     log_det: float
     free_count: int
+    slopes: Array | None = None
+    """The coefficients' posterior means in their own units, once the model has been fitted."""
 
     @classmethod
     def declare(
@@ -86,6 +90,20 @@ class Design:
     def baseline(self, matrix: Array) -> Array:
         """The prior mean at each row of an encoded matrix."""
         return matrix @ self.prior_mean
+
+    def fitted(self, draws: Mapping[str, Array]) -> Design:
+        """With the ``slopes``, from the posterior draws of each coefficient."""
+        return replace(self, slopes=np.array([draws[name].mean() for name in self.names]))
+
+    def extrapolation_variance(self, matrix: Array) -> Numbers:
+        """The variance of η that covariates outside their sampled ranges add, for each encoded row."""
+        variance: Numbers = 0.0
+        ranges = {one.source: one for one in self.encoder.ranges if one.reach < np.inf}
+        for column, effect in enumerate(self.encoder.owners, 1):
+            if self.slopes is not None and isinstance(effect, Line) and effect.source in ranges:
+                values = effect.centre + effect.scale * matrix[..., column]
+                variance = variance + (self.slopes[column] * ranges[effect.source].doubt(values)) ** 2
+        return variance
 
     def stack(self, response: Array, matrix: Array) -> Array:
         """The columns that solvers take."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Callable, Generic, TypeVar
+from typing import Callable, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Rows, some_of
+from ..arrays import Array, Numbers, Rows, some_of
 from ..covariances.variances import noise_variance
 from ..inference.mode import Mode
 from ..inference.parameters import Space
@@ -18,6 +18,7 @@ from ..latent.model import LatentDraws, LatentModel
 from ..likelihoods.counts import Counts
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
+from ..results.validation import LEAVE_ONE_OUT, Baseline
 from ..solvers.algebra import Conditional, Kind, Moments, Solver
 from .design import Design, unexplained_spread
 from .encoder import Covariates, Encoder, Forms
@@ -95,6 +96,13 @@ class Inferred:
         return next(self.conditionals(1, kind, QUIET))
 
 
+class MappedSites(NamedTuple):
+    """η at some sites, as draws or moments, and the variance of the noise that their means average over."""
+
+    latent: Array | Moments
+    noise: Numbers
+
+
 class Surface(ABC):
     """The posterior of η over a domain. Each kind has its own further ways to predict."""
 
@@ -105,13 +113,21 @@ class Surface(ABC):
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
         """Some sites, and their Gaussian data as predicted from all the others; None if out of reach."""
 
-    def show(self, sites: Array, own: Moments) -> None:
-        """Put ``own`` in the place of η at some sites, where the domain ``maps_each_site``."""
-        raise NotImplementedError
+    def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments | None:
+        """For a non-Gaussian family: η at some sites, with its independent effect, from other data.
+
+        The sites are in rising order, and any that was not predicted is NaN. None leaves the work to the
+        solver, which hides one value at a time.
+        """
+        return None
 
     def validation_note(self) -> str:
         """What the reader should know of how ``left_out`` went about it."""
         return ""
+
+    def at_sites(self, sites: Array, monitor: Monitor) -> MappedSites | None:
+        """η at some sites as the result gives it, with the levels of their groups; None if out of reach."""
+        return None
 
     def at_data(self, monitor: Monitor) -> Array | Moments | None:
         """η at the observations, as draws or as moments, by which to judge a fit to counts."""
@@ -128,8 +144,8 @@ AnySurface = TypeVar("AnySurface", bound=Surface, covariant=True)
 class Domain(ABC, Generic[AnySurface]):
     """Areas, points, a grid or a series. Each call is for one linear predictor, in the order below."""
 
-    maps_each_site = True
-    """Whether each observation has a result of its own, which can differ from all about it."""
+    limits_extrapolation = True
+    """Whether the range of the covariates at its sites limits their effects elsewhere."""
     judges_values = True
     """Whether each solver is a ``CavitySolver``, and so can predict any value from the others."""
     may_be_all_noise = True
@@ -151,6 +167,29 @@ class Domain(ABC, Generic[AnySurface]):
         if observed.all():
             return some_of(len(observed), most)
         return np.flatnonzero(observed)[some_of(int(observed.sum()), most)]
+
+    def kept_shares(self, sites: Array) -> Array:
+        """The share of the excess at each of some flagged ``sites`` that the estimates at the data keep."""
+        return np.ones(len(sites))
+
+    @property
+    def validation_method(self) -> str:
+        return LEAVE_ONE_OUT
+
+    def independent_count(self, sites: Array) -> int:
+        """How many independent errors the held-out values at these ``sites`` have."""
+        return len(sites)
+
+    def baseline(self, observations: Observations, sites: Array) -> Baseline:
+        """The naive prediction of some observed values, which any map of them should beat."""
+        values = observations.values
+        total = values[observations.rows].sum()
+        if observations.exposure is None:
+            return Baseline("the overall mean", (total - values[sites]) / (observations.observed.sum() - 1))
+        exposure = observations.exposure
+        rates = (total - values[sites]) / (exposure[observations.rows].sum() - exposure[sites])
+        name = "the overall rate" if np.ptp(exposure) else "the overall mean"
+        return Baseline(name, exposure[sites] * rates)
 
     def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
         """Wild sites and what their neighbours predict, unless the model ``judges_values``."""
@@ -204,6 +243,16 @@ class Model(Generic[AnySurface]):
         encoder, matrix = self.domain.encode(covariates, forms, self.observations.observed)
         observed = self.observations.observed if counts is None else counts.observed
         return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
+
+    def with_covariates(self, columns: Covariates) -> Model[AnySurface]:
+        """The same model, with new values for some of its covariates."""
+        terms = [
+            replace(term, values=columns[term.name])
+            if isinstance(term, Covariate) and term.name in columns
+            else term
+            for term in self.terms
+        ]
+        return replace(self, terms=terms)
 
     def with_field(self, chosen: Field) -> Model[AnySurface]:
         return replace(self, terms=[chosen if isinstance(term, Field) else term for term in self.terms])

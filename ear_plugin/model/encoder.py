@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..errors import InputError
 from .effects import FEWEST_FOR_CURVE, Categories, Curve, Effect, GroupLevels, Line
+from .extrapolation import SUPPORTED_MARGIN, SampledRange
 
 Covariates = Mapping[str, ArrayLike]
 Forms = Mapping[str, str]
@@ -44,6 +45,30 @@ def complete_rows(covariates: Covariates, size: int) -> Array:
     return complete
 
 
+def sampled_ranges(covariates: Covariates, used: Array, reach: float) -> tuple[SampledRange, ...]:
+    """The range of each numeric covariate at the ``used`` places, unless it is the same at all of them."""
+    ranges = []
+    for source, column in covariates.items():
+        values = read_column(column)
+        if values.dtype.kind != "U":
+            low = float(np.fmin.reduce(values, where=used, initial=np.inf))
+            high = float(np.fmax.reduce(values, where=used, initial=-np.inf))
+            if low < high:
+                ranges.append(SampledRange(source, low, high, reach))
+    return tuple(ranges)
+
+
+def extrapolation_index(ranges: Sequence[SampledRange], covariates: Covariates) -> Array:
+    """The furthest that any covariate lies outside its range, in margins: above 1 is unsupported."""
+    shape = np.broadcast_shapes(*(np.shape(column) for column in covariates.values()))
+    index = np.zeros(shape)
+    for one in ranges:
+        if one.source not in covariates:
+            raise InputError(f"The model uses the covariate {one.source}. Give it for the new places too.")
+        index = np.maximum(index, one.beyond(as_floats(covariates[one.source])) / SUPPORTED_MARGIN)
+    return index
+
+
 def _effects(source: str, values: Array, form: str) -> list[Effect]:
     if form == "groups":
         return [GroupLevels.learn(source, values)]
@@ -58,9 +83,13 @@ def _effects(source: str, values: Array, form: str) -> list[Effect]:
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """The columns are an intercept, then those of the fixed ``effects``, then those of the random ones."""
+    """The columns are an intercept, then those of the fixed ``effects``, then those of the random ones.
+
+    A covariate that has one of the ``ranges`` is held within its reach.
+    """
 
     effects: tuple[Effect, ...]
+    ranges: tuple[SampledRange, ...] = ()
 
     @classmethod
     def learn(
@@ -111,9 +140,11 @@ class Encoder:
         If no groups are given, their columns are ``size`` zeros.
         """
         columns = []
+        held = {one.source: one.held for one in self.ranges if one.reach < np.inf}
         for effect in self.effects:
             if effect.source in covariates:
-                columns += effect.columns(read_column(covariates[effect.source]))
+                values = read_column(covariates[effect.source])
+                columns += effect.columns(held[effect.source](values) if effect.source in held else values)
             elif isinstance(effect, GroupLevels):
                 columns += [np.zeros(size)] * len(effect.names)
             else:

@@ -176,6 +176,12 @@ class Observations:
         """The two ends of the values at some sites, which are equal unless one is censored."""
         return np.array([self.values[sites]] * 2) if self.bounds is None else self.bounds[:, sites]
 
+    def on_result_scale(self, amounts: Array, sites: Rows) -> Array:
+        """Convert ``amounts`` at some sites from the units of the values to those of the estimates."""
+        if self.exposure is None:
+            return amounts
+        return self.rate_per * amounts / self.exposure[sites]
+
     def exposure_by(self, times: int) -> Array | None:
         """As time × place."""
         return None if self.exposure is None else self.exposure.reshape(times, -1)
@@ -187,9 +193,9 @@ class Observations:
         return replace(self, observed=observed)
 
     def alone(self, sites: Array) -> Moments:
-        """η at some sites of a family or with known errors, from their own values and nothing else."""
+        """For a non-Gaussian family: η at some sites, from their own values and nothing else."""
         if self.family is None:
-            return Moments(self.values[sites], np.asarray(self.standard_errors)[sites] ** 2)
+            raise TypeError("Gaussian data have no family.")
         y, n = self.values[sites], np.asarray(self.exposure)[sites]
         # Under a prior so wide that it hardly counts, and with no more scatter than a Poisson count's.
         found = Counts(self.family, np.ones(len(y), dtype=bool), y, n).tilted(

@@ -15,6 +15,8 @@ from .encoder import Covariates, as_labels
 class Covariate:
     """``form`` is how it acts: as a "line" or a "curve", or by its "classes" or "groups".
 
+    A "trend" is a line in a coordinate, which carries on however far the map reaches.
+
     Words are always classes or groups. ``effects.py`` has the columns of each form.
     """
 

@@ -12,7 +12,8 @@ from ..arrays import Array, Window, some_of, tiles
 from ..domains.mesh_points import Meshing, MeshPoints
 from ..domains.point_surface import PointSurface
 from ..errors import InputError
-from ..fitting.pipeline import FittedPart, fit_model
+from ..fitting.fitted import FittedPart
+from ..fitting.pipeline import fit_model
 from ..lattices.placement import Placement
 from ..likelihoods.links import Link
 from ..meshes.barriers import NO_BARRIER_NEAR, Barriers

@@ -9,7 +9,8 @@ import numpy as np
 from ..arrays import Window, spread_evenly, tiles
 from ..domains.grids import Grids, GridSurface
 from ..errors import InputError
-from ..fitting.pipeline import Fitted, fit_model
+from ..fitting.fitted import Fitted
+from ..fitting.pipeline import fit_model
 from ..lattices.bases import GridBasis
 from ..likelihoods.links import Link
 from ..model.domain import Model

@@ -204,7 +204,7 @@ class GappyGrid:
                 smoothed = self.filter.smooth(self._columns(block[seen]), seen, monitor.span(0, 0.8))
                 plain = smoothed.scattered(seen)[inner][cells]
                 surface, factors = self._adjusted(plain, blocks, targets, monitor.span(0.8, 1))
-            surface = surface.plus(self.design.baseline(matrix))
+            surface = surface.plus(self.design.baseline(matrix), self.design.extrapolation_variance(matrix))
         optimism = self.local_model.model.geometry.optimism
         return wanted.tile(
             Moments(surface.mean, optimism * surface.variance), self.link, optimism * self.noise * factors

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays import Array, Window, tiles
+from ..checks.predictive import with_predictive_verdicts
 from ..findings import figure
 from ..inference.prior_syntax import parse_priors
 from ..lattices.mirror import mirrored
@@ -20,6 +21,7 @@ from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.predictions import NormalPrediction
 from ..results.scores import Scores
+from ..results.validation import Baseline, Validation
 from ..solvers.texture import CENTRE, SIDE, STEP, Texture, blocks_of, is_uneven, noise_in, shows_its_noise
 from .complete import fit_blocks
 from .plan import Options, Tile
@@ -155,7 +157,9 @@ class TexturedGrid:
         fitted = fit_blocks(patches, source, replace(options, chosen=transform), fixed)
         part, windows = fitted.parts[0], tiles(source.shape, options.tile or 1024)
         fit = _described(fitted.fit, texture, source, known is None)
-        fit = replace(fit, validation=_validation(texture, detail, patches, transform.link))
+        fit = with_predictive_verdicts(
+            replace(fit, validation=_validation(texture, detail, patches, transform.link))
+        )
         coefficients = part.design.prior_mean + part.surface.centre.draw.regression.coefficients
         return cls(fit, windows, options, texture, transform.link, part.design, coefficients[1:])
 
@@ -183,11 +187,13 @@ class TexturedGrid:
         return Tile(window, prediction, own.unsmoothed())
 
 
-def _validation(texture: Texture, detail: Array, patches: list[Block], link: Link) -> Scores:
+def _validation(texture: Texture, detail: Array, patches: list[Block], link: Link) -> Validation:
     values = np.array([patch.values for patch in patches])
     observed = blocks_of(values, like=detail)[:, CENTRE]
     found = texture.left_out(blocks_of(detail)).plus(link.to_latent(observed))
-    return Scores.of(NormalPrediction.of_surface(found, link, 0.0, "observation"), observed)
+    scores = Scores.of(NormalPrediction.of_surface(found, link, 0.0, "observation"), observed)
+    baseline = Baseline("the overall mean", np.full(len(observed), observed.mean()))
+    return Validation.of_ordinary(scores, baseline, len(observed))
 
 
 def _described(fit: Fit, texture: Texture, source: Source, is_measured: bool) -> Fit:
@@ -205,4 +211,5 @@ def _described(fit: Fit, texture: Texture, source: Source, is_measured: bool) ->
             f"the signal's SD within a block runs from {figure(flattest, 2)} to {figure(roughest, 2)}"
         ),
     }
-    return replace(fit, facts=facts, checks=tuple(one for one in fit.checks if one.charts))
+    # The tests of the EAR field say nothing about the mixture that makes the map.
+    return replace(fit, facts=facts, checks=tuple(one for one in fit.checks if one.charts), verdicts=())

@@ -6,15 +6,14 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..arrays import Array, spread_evenly
-from ..findings import Chart, Quantity, Section, Series, between, counted, digits_between, figure, percent
+from ..findings import Chart, Quantity, Section, Series, between, digits_between, figure
 from ..progress import QUIET, Monitor
-from ..results.extremes import section_for
 from ..results.fit import Fit
-from ..results.scores import Scores, calibration_chart
 from .effects import effects_section
 from .glossary import meaning
 from .methods import methods_text
 from .page import render_page
+from .trust import fit_trust, validation_section
 
 _MOST_PLOTS = 18
 
@@ -29,51 +28,20 @@ def render_report(
 
 def fit_sections(fit: Fit, level: float, quantity: Quantity) -> list[Section]:
     """What the covariates do, how far to trust the fit, and then the diagnostics."""
-    quantity = fit.modelled(quantity)
     diagnostics = [
         Section("What was fitted", rows=[("", ""), *fit.facts.items(), *_matern(fit)]),
         _convergence(fit),
-        *([_validation(fit.validation, fit.validation_note)] if fit.validation is not None else []),
+        *([validation_section(fit.validation, fit.validation_note)] if fit.validation is not None else []),
         *(fit.variogram() if fit.variogram else []),
         _parameters(fit, level),
         *fit.checks,
         *([] if fit.posterior.estimates else _plots(fit)),
     ]
     return [
-        *effects_section(fit.effects, fit.parameters(level), quantity, level),
-        _trust(fit, quantity),
+        *effects_section(fit.effects, fit.parameters(level), fit.modelled(quantity), level),
+        fit_trust(fit, quantity.as_measured),
         Section("Diagnostics", parts=diagnostics),
     ]
-
-
-def _trust(fit: Fit, quantity: Quantity) -> Section:
-    text, scores = [], fit.validation
-    if scores is not None:
-        # Twice the standard error of a coverage of 95%.
-        gap, chance = scores.coverage - 0.95, 2 * np.sqrt(0.95 * 0.05 / len(scores.observed))
-        verdict = "as they should" if abs(gap) <= max(chance, 0.01) else "so those are on the wide side"
-        verdict = "so those are too narrow" if gap < -max(chance, 0.01) else verdict
-        text.append(
-            f"When values were hidden and predicted from the rest, the typical error was "
-            f"{quantity.amount(scores.rmse)}. Guessing their mean would miss by "
-            f"{quantity.amount(float(scores.observed.std()))}. Of the hidden values, "
-            f"{percent(scores.coverage)} "
-            f"lay within their 95% intervals, {verdict}."
-        )
-    elif fit.criteria:
-        text.append(
-            "The map was not tested on hidden values. Instead, the diagnostics set the data beside data "
-            "that were simulated from the fit, and any mismatch is a warning here."
-        )
-    else:
-        text.append("The map was not tested on hidden values, so its intervals rest on the model alone.")
-    wild = sum(one.is_outlier for one in fit.extremes)
-    checks = "passed its own checks" if fit.converged else "did not pass its own checks"
-    text.append(
-        f"The computation {checks}, and set aside {counted(wild, 'value') if wild else 'no value'} as wrong."
-    )
-    parts = [section_for(fit.extremes, fit.naming)] if fit.extremes else []
-    return Section("How far can it be trusted?", text, warnings=fit.warnings, parts=parts)
 
 
 def _matern(fit: Fit) -> list[tuple[str, str]]:
@@ -94,30 +62,6 @@ def _convergence(fit: Fit) -> Section:
         [f"{'Yes' if fit.converged else 'No'}. The method was {fit.posterior.method}.", *findings]
     )
     return Section("Did it converge?", [text])
-
-
-def _validation(scores: Scores, note: str) -> Section:
-    spread = float(scores.observed.std())
-    explained = 1 - (scores.rmse / spread) ** 2 if spread else 0.0
-    text = [
-        f"Each of {len(scores.observed):,} values was predicted from the others (leave-one-out). The "
-        "typical error "
-        f"(RMSE) is {figure(scores.rmse)}, against {figure(spread)} for guessing the overall mean: the model "
-        f"explains {percent(max(explained, 0))} of the variation. The 95% intervals covered "
-        f"{scores.coverage:.1%} of "
-        f"the values. The mean absolute error is {figure(scores.mae)} and the CRPS is {figure(scores.crps)}."
-    ]
-    text += [note] if note else []
-    if explained < 0.05:
-        text.append("The neighbours say little about a value, so expect a nearly flat map.")
-    shown = spread_evenly(len(scores.observed), 3000)
-    ends = [scores.predicted.min(), scores.predicted.max()]
-    cloud = [Series("points", scores.predicted[shown], scores.observed[shown]), Series("guide", ends, ends)]
-    charts = [
-        Chart("Values left out", "Predicted", "Observed", cloud),
-        calibration_chart({"": scores}),
-    ]
-    return Section("How well does it predict?", text, charts=charts)
 
 
 def _parameters(fit: Fit, level: float) -> Section:

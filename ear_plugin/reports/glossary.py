@@ -24,6 +24,7 @@ _MEANINGS = {
     "autocorrelation": "Correlation between departures one time step apart",
     "common_sd": "Spread of the departures that all places share",
     "site_level_sd": "Spread of the stations' own levels",
+    "site_trend_sd": "Spread of the stations' own trends, such as the drift of an instrument",
     "site_departure_sd": "Spread of the stations' own lasting departures",
     "season_spatial_sd": "Spread of the cycle's first wave between places",
     "site_season_sd": "Spread of the stations' own cycles",

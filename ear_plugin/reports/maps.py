@@ -10,9 +10,9 @@ from html import escape
 import numpy as np
 
 from ..arrays import Array, round_up
-from ..findings import Map, MapFrame, figure
+from ..findings import NO_BREAK, Map, MapFrame, figure
 from .plots import LETTER, LINE, svg_text
-from .scales import CLUSTERS, Scale
+from .scales import CLUSTERS, FLAG_COLOUR, Scale
 
 _SHADES = 64
 _PAPER, _NO_VALUE, _BORDER = "#ffffff", "#d9d9d9", "#5f6368"
@@ -88,6 +88,15 @@ def _scale_bar(metres_per_unit: float, top: float, width: float) -> list[str]:
     return [bar, svg_text(length + 8, top + 10, words)]
 
 
+def _rings(centres: Array) -> list[str]:
+    """A red ring on a white one, which shows against any colour of the map."""
+    path = "".join(f"M{x - 6:.1f},{y:.1f}a6,6 0 1 0 12,0a6,6 0 1 0 -12,0" for x, y in centres.tolist())
+    strokes = ((_PAPER, 3.4), (FLAG_COLOUR, 1.6))
+    return [
+        f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{size}"/>' for colour, size in strokes
+    ]
+
+
 def draw_map(shown: Map, *, small: bool = False) -> str:
     width = 300 if small else 400
     frame, values = shown.frame, shown.values.ravel()
@@ -95,7 +104,13 @@ def draw_map(shown: Map, *, small: bool = False) -> str:
     zoom = min(width / columns, 1.05 * width / rows)
     left, bottom = (width - zoom * columns) / 2, zoom * rows
     bar = [] if frame.pixel_metres is None else _scale_bar(frame.pixel_metres / zoom, bottom + 2, width)
-    bar += [svg_text(width - 2, bottom + 12, "• data", ' text-anchor="end"')] * (shown.dots is not None)
+    marks = [
+        words for words, places in (("○ flagged", shown.rings), ("• data", shown.dots)) if places is not None
+    ]
+    if marks:
+        bar.append(
+            svg_text(width - 2, bottom + 12, "   ".join(marks).replace(" ", NO_BREAK), ' text-anchor="end"')
+        )
     shades, top = np.full(len(values), -1), bottom + 8 + LINE * bool(bar)
     if shown.kind == "clusters":
         palette, (legend, end) = list(CLUSTERS.values()), _key(values, top, width)
@@ -118,7 +133,8 @@ def draw_map(shown: Map, *, small: bool = False) -> str:
     path = "".join(f"M{x:.1f},{y:.1f}h0" for x, y in places)
     size = 3.0 if len(places) < 500 else 1.5
     dots = f'<path d="{path}" stroke="#1d2730" stroke-width="{size}" stroke-linecap="round"/>' * bool(places)
-    title, drawing = escape(shown.title), "".join([image, dots, *bar, *legend])
+    rings = [] if shown.rings is None else _rings(zoom * shown.rings + [left, 0])
+    title, drawing = escape(shown.title), "".join([image, dots, *rings, *bar, *legend])
     return (
         f"<figure><figcaption>{title}</figcaption>"
         f'<svg role="img" aria-label="{title}" viewBox="0 0 {width} {end + 2:.0f}" font-size="11">'

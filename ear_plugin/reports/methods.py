@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..findings import Quantity, counted, listing
+from ..findings import Quantity, capitalised, counted, listing
 from ..results.fit import Fit
 
 _YUAN = (
@@ -28,8 +28,18 @@ def _observations(fit: Fit, exposure: str) -> list[str]:
         )
     if "Censored" in facts:
         text.append(f"Censoring applied to {facts['Censored']}.")
-    wild = sum(one.is_outlier for one in fit.extremes)
-    return text + [f"Screening against the neighbours set aside {counted(wild, 'outlier')}."] * bool(wild)
+    outliers = sum(one.kind == "outlier" for one in fit.extremes)
+    if outliers:
+        text.append(
+            f"Screening against the neighbours found {counted(outliers, 'outlier')}. Outliers were left out "
+            "of the fit, and added back as local effects at their own places."
+        )
+    codes = sum(one.kind == "code" for one in fit.extremes)
+    if codes:
+        text.append(f"We treated {counted(codes, 'value')} as a code for missing data.")
+    if "Bias correction" in facts:
+        text.append(f"{facts['Bias correction']}.")
+    return text
 
 
 def _model(fit: Fit) -> list[str]:
@@ -44,7 +54,13 @@ def _model(fit: Fit) -> list[str]:
     if "Neighbours" in facts:
         text.append(f"The graph of neighbours had {facts['Neighbours']}.")
     solver = f" (solver: {facts['Solver']})" if "Solver" in facts else ""
-    return text + [f"The computation{solver} {'passed' if fit.converged else 'did not pass'} its checks."]
+    text.append(f"The computation{solver} {'converged' if fit.converged else 'did not converge'}.")
+    failed = [verdict.name.lower() for verdict in fit.verdicts if not verdict.passed]
+    if failed:
+        text.append(
+            f"The result failed {'this check' if len(failed) == 1 else 'these checks'}: {listing(failed)}."
+        )
+    return text
 
 
 def methods_text(
@@ -59,10 +75,13 @@ def methods_text(
         else f"The {level:g}% intervals take the covariance as known."
     )
     if scores is not None:
+        measured = quantity.as_measured
+        error = measured.amount(scores.rmse)
+        if scores.outlier_count:
+            error += f" ({measured.amount(scores.ordinary.rmse)} without outliers)"
         text.append(
-            f"Leave-one-out validation on {len(scores.observed):,} values gave a root mean square error of "
-            f"{fit.modelled(quantity).amount(scores.rmse)}, and {scores.coverage:.1%} lay within "
-            "their 95% intervals."
+            f"{capitalised(scores.method)} of {len(scores.observed):,} values gave a root mean square error "
+            f"of {error}, and {scores.coverage:.1%} lay within their 95% intervals."
         )
     priors = [f"{name} ~ {prior}" for name, prior in fit.space.free.items() if name in fit.draws]
     return [

@@ -15,6 +15,7 @@ _COLOURS = {
     "mean": ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725"),
     "sd": ("#fde9e4", "#fcb5bc", "#f768a1", "#ae017e", "#49006a"),
     "probability": ("#fffbd5", "#fee391", "#fe9929", "#cc4c02", "#662506"),
+    "extrapolation": ("#f7f7f7", "#d9d9d9", "#fee391", "#ec7014", "#8c2d04"),
     "diverging": _DIVERGING,
     "surprise": _DIVERGING,
     "ratio": _DIVERGING,
@@ -22,6 +23,8 @@ _COLOURS = {
     "rising": ("#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"),
     "falling": ("#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0"),
 }
+FLAG_COLOUR = "#d7191c"
+"""Of the ring that marks a flagged value."""
 CLUSTERS = {
     "High-High": "#d7191c",
     "Low-Low": "#2c7bb6",
@@ -84,7 +87,8 @@ def _power(values: Array, low: float, high: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """``kind`` is mean, sd or probability; or it centres on 0 (diverging, surprise), 1 (ratio) or ½ (odds).
+    """``kind`` is mean, sd, probability or extrapolation; or it centres on 0 (diverging, surprise), 1 (ratio)
+    or ½ (odds).
 
     ``stops`` are evenly spaced in colour. With ``has_classes`` they are the edges of classes, and the outer
     two are open. ``power`` is that of the values in which a ramp's stops are about even.
@@ -105,6 +109,9 @@ class Scale:
         kind, power = _settled(kind, values), 1.0
         if kind in ("probability", "odds"):
             stops = np.linspace(0, 1, 5)
+        elif kind == "extrapolation":
+            # Grey up to 1, where the support of the data ends, and the same colours on every map.
+            stops = np.array([0.0, 1.0, 2.0, 5.0, 10.0])
         elif kind == "diverging":
             reach = float(np.quantile(np.abs(values), 0.98)) or 1.0
             step = round_up(reach / 3.5)

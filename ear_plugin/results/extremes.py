@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Callable, NamedTuple
 
 from ..arrays import Array
-from ..findings import Section, figure, listing
+from ..findings import Section, counted, figure, listing
 
 _NAMED_IN_WARNING, _NAMED_IN_REPORT = 10, 500
 Naming = Callable[[int], str]
@@ -15,30 +15,39 @@ Naming = Callable[[int], str]
 
 
 class _Wording(NamedTuple):
-    treatment: str
+    """``finding`` follows a count of the ``noun``."""
+
+    noun: str
     finding: str
+    treatment: str
     remedy: str
 
 
 _KINDS = {
     "outlier": _Wording(
-        "Set aside",
-        "outlier(s) were set aside, and the map is made without them",
-        "Correct them or, if they are real, set Outliers to Trust every value.",
-    ),
-    "isolated": _Wording(
-        "Shown in its own place only",
-        "outlier(s) were set aside, so that each is shown in its own place but informs no other",
-        "Correct them or, to let them inform their neighbours, set Outliers to Trust every value.",
+        "outlier",
+        "flagged",
+        "Outlier: it affects only its own place",
+        "An outlier is shown at its own place, but does not affect the estimates elsewhere. If it is an "
+        "error, correct it. To let it affect its neighbours, set Outliers to Trust every value.",
     ),
     "hot spot": _Wording(
-        "Kept: a neighbour supports it",
-        "extreme value(s) have a neighbour's support, and were kept as a hot or cold spot",
-        "If they are errors, correct them.",
+        "extreme value",
+        "flagged as part of a hot or cold spot",
+        "Hot or cold spot: a neighbour supports it",
+        "A neighbour is extreme too, so such a value affects the map like any other. If it is an error, "
+        "correct it.",
+    ),
+    "code": _Wording(
+        "missing-value code",
+        "left out",
+        "Missing-value code: left out",
+        "If such a value is real, set Outliers to Trust every value.",
     ),
     "exposure": _Wording(
+        "extreme rate",
+        "explained by an unusual exposure, and kept",
         "Kept: its exposure is unusual",
-        "value(s) give an extreme rate because of an unusual exposure, and were kept",
         "Check that the exposure there is right.",
     ),
 }
@@ -50,10 +59,14 @@ def by_index(index: int) -> str:
 
 @dataclass(frozen=True)
 class Extreme:
-    """``index`` counts along the flattened values.
+    """A value that its neighbours do not predict. ``index`` counts along the flattened values.
 
-    ``kind`` is "outlier" or "isolated", which were set aside; or, for one that was kept, "hot spot" or
-    "exposure".
+    ``kind`` is one of these:
+
+    - "outlier": left out of the fit, but shown at its own place.
+    - "hot spot": a neighbour is extreme too, so it is both fitted and shown at its own place.
+    - "code": it stands for "missing", and is dropped.
+    - "exposure": an extreme rate that comes from an unusual exposure. It is fitted like any other.
     """
 
     index: int
@@ -63,7 +76,13 @@ class Extreme:
 
     @property
     def is_outlier(self) -> bool:
-        return self.kind in ("outlier", "isolated")
+        """Whether it was left out of the fit."""
+        return self.kind in ("outlier", "code")
+
+    @property
+    def is_flagged(self) -> bool:
+        """Whether the result shows it at its own place, however little the field follows it."""
+        return self.kind in ("outlier", "hot spot")
 
 
 @dataclass(frozen=True)
@@ -79,7 +98,7 @@ class Mention:
 
 @dataclass(frozen=True, eq=False)
 class ValueChecks:
-    """Each value's prediction from all the others, its z-score, and whether it was set aside."""
+    """Each value's prediction from all the others, its z-score, and whether it was left out of the fit."""
 
     predicted: Array
     z: Array
@@ -96,16 +115,17 @@ def _listed(extremes: Sequence[Extreme], name: Naming) -> str:
 
 
 def warnings_for(extremes: Sequence[Extreme], name: Naming) -> list[str]:
-    groups = {kind: [one for one in extremes if one.kind == kind] for kind in _KINDS}
-    return [
-        f"{len(group):,} {_KINDS[kind].finding}: {_listed(group, name)}. {_KINDS[kind].remedy}"
-        for kind, group in groups.items()
-        if group
-    ]
+    warnings = []
+    for kind, wording in _KINDS.items():
+        group = [one for one in extremes if one.kind == kind]
+        if group:
+            subject = f"{counted(len(group), wording.noun)} {'was' if len(group) == 1 else 'were'}"
+            warnings.append(f"{subject} {wording.finding}: {_listed(group, name)}. {wording.remedy}")
+    return warnings
 
 
 def section_for(extremes: Sequence[Extreme], name: Naming) -> Section:
-    text = ["These values are far from what their neighbours predict. One that stands alone is an outlier."]
+    text = ["These values are far from what their neighbours predict."]
     if len(extremes) > _NAMED_IN_REPORT:
         text.append(f"The first {_NAMED_IN_REPORT} of {len(extremes):,} are listed.")
     rows = [

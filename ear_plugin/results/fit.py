@@ -12,10 +12,13 @@ from ..arrays import Array
 from ..findings import Quantity, Section
 from ..inference.parameters import Space
 from ..inference.posterior import Posterior
+from ..model.encoder import Covariates, extrapolation_index
+from ..model.extrapolation import SampledRange
 from .effects import CovariateEffect
 from .extremes import Extreme, Mention, Naming, ValueChecks, by_index, warnings_for
 from .predictions import Prediction, tail_of
-from .scores import Scores
+from .validation import Validation
+from .verdicts import DataSummary, Verdict
 
 
 @dataclass(frozen=True)
@@ -33,17 +36,18 @@ class Summary:
 class Fit:
     """What was fitted and how far to trust it. ``facts`` describe it for the report.
 
-    ``extremes`` are the outliers and hot spots. ``value_checks`` are there if they were asked for.
+    ``extremes`` are the outliers and hot spots. ``value_checks`` are there if they were asked for. ``checks``
+    are the report's diagnostics, and ``verdicts`` the outcomes of all the checks but convergence.
     """
 
     posterior: Posterior
     space: Space
     facts: dict[str, str]
     notes: tuple[str, ...] = ()
-    validation: Scores | None = None
+    validation: Validation | None = None
     checks: tuple[Section, ...] = ()
     criteria: dict[str, float] = field(default_factory=dict)
-    lowest_value: float = -np.inf
+    data: DataSummary | None = None
     extremes: tuple[Extreme, ...] = ()
     value_checks: ValueChecks | None = None
     naming: Naming = field(default=by_index)
@@ -54,6 +58,8 @@ class Fit:
     """Drawn only if a report asks for it."""
     density_per: str = ""
     """Where the model is of the density of totals, what that is per."""
+    verdicts: tuple[Verdict, ...] = ()
+    sampled_ranges: tuple[SampledRange, ...] = ()
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -75,26 +81,30 @@ class Fit:
         return self.posterior.converged
 
     @property
+    def all_verdicts(self) -> list[Verdict]:
+        """The outcome of every check, starting with convergence."""
+        failures = [check.warning for check in self.posterior.checks if not check.passed]
+        convergence = Verdict("Convergence", not failures, " ".join(failures) or "The computation converged.")
+        return [convergence, *self.verdicts]
+
+    @property
+    def checks_passed(self) -> bool:
+        """Whether the method converged, the result agrees with the data, and no diagnostic failed."""
+        return all(verdict.passed for verdict in self.all_verdicts)
+
+    @property
     def warnings(self) -> list[str]:
-        warnings = [one.told(self.naming) for one in self.mentions]
-        warnings += [*warnings_for(self.extremes, self.naming), *self.notes]
-        warnings += [check.warning for check in self.posterior.checks if not check.passed]
-        scores = self.validation
-        if scores is not None and scores.coverage < 0.92 - 2 * np.sqrt(0.05 / len(scores.observed)):
-            warnings.append(
-                f"The 95% intervals covered only {scores.coverage:.0%} of the values left out, so the map is "
-                "too confident. Look for outliers, or try a transform or covariates."
-            )
-        if (
-            scores is not None
-            and scores.observed.min() >= 0
-            and scores.predicted.max() > 3 * scores.observed.max()
-        ):
-            warnings.append(
-                "Some estimates are far above every value in the data. After a transform, a very uncertain "
-                "mean is pulled up by unlikely large values. Go by the limits, or use the Gamma family."
-            )
-        return warnings
+        """Those about the data, and then those of the checks that failed."""
+        failed = [verdict.warning for verdict in self.all_verdicts if not verdict.passed]
+        mentioned = [one.told(self.naming) for one in self.mentions]
+        return [*mentioned, *warnings_for(self.extremes, self.naming), *self.notes, *failed]
+
+    def extrapolation(self, covariates: Covariates) -> Array:
+        """How far the ``covariates`` of some places lie outside the sampled ones. Above 1 is unsupported.
+
+        It is 0 within the range of the data, and 1 where a covariate passes that range by a tenth of it.
+        """
+        return extrapolation_index(self.sampled_ranges, covariates)
 
     def parameters(self, level: float = 95) -> dict[str, Summary]:
         tail, summaries = tail_of(level), {}
@@ -108,7 +118,7 @@ class Fit:
         return summaries
 
     def modelled(self, quantity: Quantity) -> Quantity:
-        """What the parameters and the checks are of, where the map is of this ``quantity``."""
+        """What the parameters are of, where the map is of this ``quantity``."""
         density = Quantity(
             f"the density of {quantity.name}", f"{quantity.unit} per {self.density_per}".strip()
         )
@@ -117,13 +127,15 @@ class Fit:
     def noting(self, notes: Sequence[str]) -> Fit:
         return replace(self, notes=(*self.notes, *notes))
 
-    def noting_negative(self, count: int) -> Fit:
-        """With a warning if ``count`` predictions are negative though no value was."""
-        note = (
-            f"No value in the data is negative, but {count:,} predictions are. Try the Automatic, "
-            "Log or Square root transform."
-        )
-        return self.noting([note]) if count and self.lowest_value >= 0 else self
+    def with_verdicts(self, verdicts: Sequence[Verdict]) -> Fit:
+        """Add the outcomes of some checks, in place of any earlier ones of the same names."""
+        by_name = {verdict.name: verdict for verdict in (*self.verdicts, *verdicts)}
+        return replace(self, verdicts=tuple(by_name.values()))
+
+    def with_diagnostic(self, section: Section, verdict: Verdict | None) -> Fit:
+        """Add a section to the report's diagnostics, with its verdict if it is a test."""
+        fit = replace(self, checks=(*self.checks, section))
+        return fit if verdict is None else fit.with_verdicts([verdict])
 
 
 @dataclass(frozen=True, eq=False)

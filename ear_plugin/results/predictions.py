@@ -33,6 +33,11 @@ class Prediction(ABC):
         """For a hurdle model, the mean "presence" and "abundance"; otherwise empty."""
         return {}
 
+    @property
+    def _field(self) -> Prediction:
+        """The same prediction without the local excess of any flagged value."""
+        return self
+
     def interval(self, level: float = 95) -> tuple[Array, Array]:
         """The ends of the central credible interval; ``level`` is in percent."""
         tail = tail_of(level)
@@ -45,7 +50,7 @@ class Prediction(ABC):
         return map(self.quantile, probabilities)
 
     @abstractmethod
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         """The probability of a value above ``threshold``."""
 
     @cached_property
@@ -124,7 +129,7 @@ class JoinedPrediction(Prediction):
     def quantile(self, probability: float) -> Array:
         return self._join(lambda part: part.quantile(probability))
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         return self._join(lambda part: part.exceedance(threshold))
 
 
@@ -142,7 +147,7 @@ class PlacedPrediction(Prediction):
     def quantile(self, probability: float) -> Array:
         return self.place(self.inner.quantile(probability))
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         return self.place(self.inner.exceedance(threshold))
 
 
@@ -166,7 +171,7 @@ class ScaledPrediction(Prediction):
     def quantile(self, probability: float) -> Array:
         return self._times(self.inner.quantile(probability)) + self.offsets
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             chances = self.inner.exceedance((threshold - self.offsets) / self.factors)
         return np.where(self.factors == 0, self.offsets > threshold, chances)

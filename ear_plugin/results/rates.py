@@ -12,12 +12,14 @@ from scipy import special
 
 from ..arrays import Array, Numbers, Rows, slices
 from ..latent.sampling import KEPT
+from ..likelihoods.counts import Counts
 from ..likelihoods.family import Family
 from ..likelihoods.links import NODES, WEIGHTS
 from ..solvers.algebra import Moments
 from .predictions import Prediction
 
 _FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_MATCHING_STEPS, _LONGEST_STEP = 3, 3.0
 
 
 def _bent(scores: Array, bends: Array) -> Array:
@@ -40,6 +42,29 @@ def at_scores(moments: Moments, scores: Array) -> Array:
         skewness = moments.third / np.maximum(moments.variance, 1e-200) ** 1.5
         standard = _bent(standard, np.interp(skewness, _SKEWNESS, _BENDS))
     return moments.mean + standard * np.sqrt(moments.variance)
+
+
+def like_tilted(counts: Counts, cavity: Moments, variance: Array, k: Numbers) -> Moments:
+    """Moments of η with this ``variance``, and the skewness and mean rate of the tilted distribution.
+
+    That is each ``cavity`` times the likelihood of its own observation. Its mean rates add up to the counts,
+    because the fit makes the slopes of those likelihoods sum to zero.
+    """
+    nodes, log_weights = counts.quadrature(cavity.mean, cavity.variance, k)
+    weights = special.softmax(log_weights + counts.log_density(nodes, k), axis=0)
+    mean = (weights * nodes).sum(axis=0)
+    offsets = nodes - mean
+    skewness = (weights * offsets**3).sum(axis=0) / (weights * offsets**2).sum(axis=0) ** 1.5
+    wanted = (weights * counts.family.rate(counts.n, nodes)).sum(axis=0)
+
+    found = Moments(mean, variance, skewness * variance**1.5)
+    # Newton's method on the log of the mean rate. Under a log link the first step is exact.
+    for _ in range(_MATCHING_STEPS):
+        etas = at_scores(found, NODES[:, None])
+        rates, nudged = (WEIGHTS @ counts.family.rate(counts.n, etas + step) for step in (0, 1e-4))
+        slopes = np.maximum(np.log(nudged / rates) / 1e-4, 1e-3)
+        found = found.plus(np.clip(np.log(wanted / rates) / slopes, -_LONGEST_STEP, _LONGEST_STEP))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +105,12 @@ class Estimate:
         """Averaged over the independent effect of a new place."""
         if not self.noise:
             return self.family.rate(n, eta)
-        rates = [self.family.rate(n, eta + np.sqrt(self.noise) * x) for x in _FEW_NODES]
-        return np.tensordot(_FEW_WEIGHTS / _FEW_WEIGHTS.sum(), rates, 1)
+        # Five nodes give the mean of a log-normal to 0.01% up to a variance of 1, but miss by 1% at 4.
+        nodes, weights = (_FEW_NODES, _FEW_WEIGHTS) if self.noise <= 1 else (NODES, WEIGHTS)
+        total = sum(
+            weight * self.family.rate(n, eta + np.sqrt(self.noise) * x) for x, weight in zip(nodes, weights)
+        )
+        return np.asarray(total / weights.sum())
 
     def observe(self, rng: np.random.Generator, n: Array, eta: Array, k: Array) -> Array:
         """New observations over their exposure."""
@@ -178,9 +207,10 @@ class RatePrediction(Prediction):
         ranks = np.minimum((probabilities * KEPT).astype(int), KEPT - 1)
         return self._by_run(lambda run: np.sort(self._draws(run), axis=0)[ranks])
 
-    def exceedance(self, threshold: float) -> Array:
+    def exceedance(self, threshold: Numbers) -> Array:
         if self._sole is None:
-            shares = self._by_run(lambda run: (self._draws(run) > threshold).mean(axis=0))
+            thresholds = np.broadcast_to(threshold, len(self.exposure))
+            shares = self._by_run(lambda run: (self._draws(run) > thresholds[run]).mean(axis=0))
         else:
             below = np.zeros(len(self.exposure))
             for step in 2 ** np.arange(KEPT.bit_length())[::-1]:

@@ -43,6 +43,23 @@ class Scores:
             ranks += np.where(error == 0, tied, error > 0) / 200
         return cls(observed, prediction.mean, crps, ranks)
 
+    @classmethod
+    def of_draws(cls, draws: Array, observed: Array, means: Array, rng: np.random.Generator) -> Scores:
+        """From predictive ``draws``, as draw × value. A value takes a random rank among its ties."""
+        count = len(draws)
+        ordered = np.sort(draws, axis=0)
+        # Half the mean difference between two draws, from their order (Gini's mean difference).
+        half_spread = (2 * np.arange(count) - count + 1) @ ordered / (count * (count - 1))
+        crps = np.abs(draws - observed).mean(axis=0) - half_spread
+        is_tie = np.isclose(draws, observed, rtol=1e-9, atol=0)
+        below = np.count_nonzero((draws < observed) & ~is_tie, axis=0)
+        ranks = (below + rng.random(len(observed)) * (is_tie.sum(axis=0) + 1)) / (count + 1)
+        return cls(observed, means, crps, ranks)
+
+    def times(self, factors: Array) -> Scores:
+        """The scores of each value multiplied by a positive factor, as from a rate to a count."""
+        return Scores(factors * self.observed, factors * self.predicted, factors * self.crps_each, self.ranks)
+
     def __getitem__(self, rows: Array) -> Scores:
         return Scores(self.observed[rows], self.predicted[rows], self.crps_each[rows], self.ranks[rows])
 
@@ -55,21 +72,24 @@ class Scores:
         """The errors as normal scores."""
         return special.ndtri(np.clip(self.ranks, 1e-4, 1 - 1e-4))
 
+    def _average(self, each: Array) -> float:
+        return float(np.mean(each))
+
     @property
     def rmse(self) -> float:
-        return float(np.sqrt(np.mean((self.observed - self.predicted) ** 2)))
+        return float(np.sqrt(self._average((self.observed - self.predicted) ** 2)))
 
     @property
     def mae(self) -> float:
-        return float(np.mean(np.abs(self.observed - self.predicted)))
+        return self._average(np.abs(self.observed - self.predicted))
 
     @property
     def crps(self) -> float:
-        return float(self.crps_each.mean())
+        return self._average(self.crps_each)
 
     @property
     def coverage(self) -> float:
-        return float(np.mean(np.abs(self.ranks - 0.5) <= 0.475 + 1e-9))
+        return self._average(np.abs(self.ranks - 0.5) <= 0.475 + 1e-9)
 
 
 def calibration_chart(scores: dict[str, Scores]) -> Chart:

@@ -1,7 +1,8 @@
 """Kriging from means over polygons (area-to-point kriging; Kyriakidis 2004).
 
 Each polygon is some thirty weighted points, its *supports*. The covariance of two polygons is the weighted
-mean of that between their supports. There is no noise: a polygon's value is the field's mean over it.
+mean of that between their supports. A polygon's value is the field's mean over it, plus a nugget: the mean of
+the variation within it that is too local for the field.
 """
 
 from __future__ import annotations
@@ -91,7 +92,8 @@ class Distances:
 
     def matrix(self, covariance: Covariance, errors: Array) -> Array:
         """Its upper triangle."""
-        found = np.diag(self._own * (covariance.variance + covariance.noise) + errors)
+        within = self._own * (covariance.variance + covariance.least_noise)
+        found = np.diag(within + covariance.nugget + errors)
         found[self._upper] += self._weights @ covariance(self._knots, np.zeros(len(self._knots)))
         return found
 
@@ -146,10 +148,11 @@ class AggregateSolver(CavitySolver):
         # The targets are mostly supports of the data, and each pair of places is looked up once.
         places, labels = distinct_places(np.vstack([cells, data.cells]))
         own, theirs = np.split(labels, [len(cells)])
-        half = Pairs(places).matrix(covariance, (covariance.noise - covariance.variance) / 2)
+        half = Pairs(places).matrix(covariance, (covariance.least_noise - covariance.variance) / 2)
         whole, averaging = half + half.T, data.averaging @ sparse.identity(len(places), format="csr")[theirs]
         with_data = averaging @ whole
-        given = Conditioned(averaging @ with_data.T + np.diag(self.errors[near]), self.columns[near])
+        independent = np.diag(self.errors[near] + covariance.nugget)
+        given = Conditioned(averaging @ with_data.T + independent, self.columns[near])
         loadings = given.whitened(with_data[:, own])
         remaining = whole.take(own, axis=0).take(own, axis=1) - loadings.T @ loadings
         return SupportPosterior(draw, loadings.T @ given.white, remaining, covariance.least_noise)

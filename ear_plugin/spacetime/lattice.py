@@ -90,6 +90,9 @@ class Lattice:
     def declare_season(self, space: Space, scale: float) -> None:
         """Nothing further: the waves vary over the map as the level does."""
 
+    def declare_own_trend(self, space: Space, scale: float) -> None:
+        """Nothing further: on a lattice the field of slopes can be as rough as noise."""
+
     @cached_property
     def _ones(self) -> Array:
         return self.basis.forward(np.ones(len(self.frequencies.counts)))

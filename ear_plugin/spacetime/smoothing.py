@@ -150,13 +150,18 @@ class Smoother:
 
     def unknowns(self, seed: int, monitor: Monitor) -> Iterator[Array]:
         """Weights, in batches, whose outputs' squares sum to the variance that gaps and mirror images add."""
-        covariance, missing, mirror = self.covariance, self.stack.missing, self.stack.places.mirror
+        covariance = self.covariance
         if self.is_exact and isinstance(self.completion, Direct):
-            yield from (
+            return (
                 covariance.solve(covariance.basis.forward(x)) for x in self.completion.directions(monitor)
             )
-            return
-        rng, runs = np.random.default_rng(seed), list(slices(self._simulations, 2**20 // missing.errors.size))
+        return self.simulated_unknowns(seed, self._simulations, monitor)
+
+    def simulated_unknowns(self, seed: int, count: int, monitor: Monitor) -> Iterator[Array]:
+        """The same weights, estimated from ``count`` simulated stacks."""
+        covariance, missing, mirror = self.covariance, self.stack.missing, self.stack.places.mirror
+        rng = np.random.default_rng(seed)
+        runs = list(slices(count, 2**20 // missing.errors.size))
         for run, phase in zip(runs, monitor.split(len(runs))):
             phase.update(0)
             stacks, data = missing.simulate(covariance, rng, run.stop - run.start)
@@ -164,7 +169,7 @@ class Smoother:
                 data if mirror is None else data[..., mirror], phase, _DRAW_TOLERANCE
             )
             del stacks, data
-            yield covariance.solve(covariance.basis.forward(errors / np.sqrt(self._simulations)))
+            yield covariance.solve(covariance.basis.forward(errors / np.sqrt(count)))
 
     @cached_property
     def _completed(self) -> Array:

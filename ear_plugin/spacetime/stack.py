@@ -72,9 +72,13 @@ class Stack(Solver):
         """About ``most`` places with many values: the numbers of their observations, and their stack."""
         sites, places = self.places.part(self.observed.sum(axis=0), most)
         before = np.cumsum(self.observed, dtype=np.int32).reshape(self.observed.shape) - 1
-        missing = Missing(self.missing.errors[:, sites])
-        stack = Stack(self.steps, places, self.columns[..., sites], missing, self.baseline[:, sites])
+        stack = self.at_places(sites, places)
         return before[:, sites][stack.observed], stack
+
+    def at_places(self, sites: Array, places: SpatialBasis) -> Stack:
+        """The stack of some ``sites`` alone, which make up these ``places``."""
+        missing = Missing(self.missing.errors[:, sites])
+        return Stack(self.steps, places, self.columns[..., sites], missing, self.baseline[:, sites])
 
     @cached_property
     def _floor(self) -> float:

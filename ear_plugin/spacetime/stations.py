@@ -23,7 +23,7 @@ _SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
 
 @dataclass(frozen=True, eq=False)
 class Stations:
-    """Each station also has a level, AR(1) departures and waves that it shares with no other."""
+    """Each station also has a level, a trend, AR(1) departures and waves that it shares with no other."""
 
     model: StationaryModel
     points: Array
@@ -37,6 +37,10 @@ class Stations:
 
     def declare_season(self, space: Space, scale: float) -> None:
         space.add("site_season_sd", priors.exponential(scale / 2), start=-0.4)
+
+    def declare_own_trend(self, space: Space, scale: float) -> None:
+        """Without this part, the drift of one instrument would have to be a bump in the field of slopes."""
+        space.add_unless_all_fixed("site_trend_sd", priors.exponential(scale / 2), start=-0.4)
 
     def ones(self, basis: Basis) -> Array:
         """A constant map, by frequency."""
@@ -63,7 +67,7 @@ class Stations:
     def sizes(values: Values) -> tuple[Array, Array]:
         """The variances of the four fields, and of the stations' own parts of them."""
         fields = [f"{prefix}spatial_sd" for prefix in (*PREFIXES, "season_")]
-        own = ["site_level_sd", "", "site_departure_sd", "site_season_sd"]
+        own = ["site_level_sd", "site_trend_sd", "site_departure_sd", "site_season_sd"]
         first, second = (
             np.array([[values.get(name, 0.0) ** 2] for name in names]) for names in (fields, own)
         )

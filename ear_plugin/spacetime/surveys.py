@@ -109,7 +109,11 @@ class Survey:
         found = usable[np.hstack(nearest)]
         around = np.where(found == np.arange(len(values))[:, None], np.nan, values[found])
         rows = np.flatnonzero(codes | SpikeRule.learn(around).is_wild(values, around))
-        return list(map(Extreme, rows.tolist(), values[rows].tolist(), middle_of(around[rows]).tolist()))
+        predicted = middle_of(around[rows])
+        return [
+            Extreme(int(row), float(values[row]), float(value), "code" if codes[row] else "outlier")
+            for row, value in zip(rows, predicted)
+        ]
 
 
 def _residuals(columns: Array) -> Array:

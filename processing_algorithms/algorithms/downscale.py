@@ -16,6 +16,7 @@ from ... import ear_plugin
 from ...ear_plugin import catalogue, limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.findings import Section
 from ...ear_plugin.lattices.globe import Projection
 from .. import compat
 from ..framework import parameters as p
@@ -29,6 +30,7 @@ from ..layers.projections import projection_of
 from ..layers.raster import RasterSource
 from ..layers.vector import Features
 from ..outputs import fits, surfaces
+from ..outputs.flags import Sites, place_in
 from ..reporting.answers import in_places, of_surface
 from ..reporting.places import Places
 
@@ -106,9 +108,7 @@ class Downscale(Algorithm):
         field = job.text("FIELD")
         job.require("OUTPUT_TARGETS", job.given("TARGETS"), "target polygons")
         targets = job.features("TARGETS", limit=limits.DOWNSCALING_TARGETS) if job.given("TARGETS") else None
-        features = job.features(
-            "INPUT", only=[field], limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02)
-        )
+        features = job.features("INPUT", limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02))
         job.study(job.label("FIELD"), features.name)
         job.rows, crs, quantity = features.located_ids, features.crs, job.quantity
         for layer in (features, *([] if targets is None else [targets])):
@@ -158,6 +158,10 @@ class Downscale(Algorithm):
             settings=job.settings(0.02, 0.92),
         )
         rasters.write(found.surface)
+        if job.outputs.wants("OUTPUT_EXTRAPOLATION"):
+            rasters.write_extrapolation(
+                found.fit, covariates.on(grid, grid.whole), ~np.isnan(found.surface.mean)
+            )
         findings = []
         if targets is not None and found.targets is not None:
             own = _own_values(targets, field)
@@ -170,10 +174,28 @@ class Downscale(Algorithm):
                 job.monitor.span(0.92, 0.96),
             )
             findings.append(partial(in_places, Places(job, targets), found.targets, columns))
-        fit = found.fit.noting_negative(int(np.count_nonzero(found.surface.mean < 0)))
-        fits.write_fit(
-            job, fit, lambda: of_surface(job, rasters.overview, others=[make() for make in findings])
+
+        def answer() -> list[Section]:
+            totals = _total_findings(job, found) if job.choice("QUANTITY") == "total" else []
+            return of_surface(job, rasters.overview, others=[make() for make in findings], lead=totals)
+
+        sites = Sites(partial(Places(job, features).name, with_id=True), place_in(features))
+        fits.write_fit(job, found.fit, answer, sites)
+
+
+def _total_findings(job: Job, found: Any) -> list[str]:
+    """Keeps what was given apart from what was predicted for the polygons with no value."""
+    added = found.added_total
+    given = float(np.nansum(found.surface.mean)) - added
+    text = [
+        f"In the polygons that have a value, {job.quantity.name} adds up to {job.quantity.amount(given)}."
+    ]
+    if added:
+        text.append(
+            f"The map also holds {job.quantity.amount(added)} that was predicted for the polygons with no "
+            "value. That amount is not in the data, and the figures below include it."
         )
+    return [" ".join(text)]
 
 
 def _own_values(targets: Features, field: str) -> Array | None:

@@ -29,6 +29,7 @@ from ..inputs.measurements import (
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
 from ..layers.projections import projection_of
 from ..outputs import fits, surfaces
+from ..outputs.flags import Sites, place_in
 from ..outputs.kriged_maps import KrigedMaps, Locator
 from ..outputs.rates import family_options, family_parameters
 from ..outputs.regions import joint_outputs, joint_parameters
@@ -46,8 +47,8 @@ class KrigePoints(Algorithm):
         "Interpolates measurements at points to a raster, with a map of its uncertainty.\n"
         "Use it for samples, gauges or stations. There is no variogram to fit: the range, smoothness, noise "
         "and any preferred direction are learned from the data, and their uncertainty is in the result.\n"
-        "Wild values are set aside and named, and limits such as <0.5 are understood. Lines, such as "
-        "contours, "
+        "Outliers are flagged and kept from distorting the map, and limits such as <0.5 are understood. "
+        "Lines, such as contours, "
         "count by their vertices.\n"
         "Give land, faults or dams as barriers, and values will not leak across them. Longitude and latitude "
         "may span the globe."
@@ -186,11 +187,12 @@ class KrigePoints(Algorithm):
             **measurement_options(job, features),
             **explaining,
         )
-        negative = maps.write(kriging, barriers.land, job.monitor.span(split, 0.98).stage("Making the maps"))
+        fit = maps.write(kriging, barriers.land, job.monitor.span(split, 0.98).stage("Making the maps"))
         write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
         fits.write_fit(
             job,
-            kriging.fit.noting_negative(negative),
+            fit,
             partial(maps.answer, features.points[np.isfinite(values.typical)]),
+            Sites(lambda index: f"feature {job.rows[index]}", place_in(features)),
         )

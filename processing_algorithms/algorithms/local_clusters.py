@@ -11,7 +11,7 @@ from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
-from ..inputs.fields import read_input, row_standardise
+from ..inputs.fields import read_input, row_standardise, warn_if_smoothed
 from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
 from ..layers.styles import Style
 from ..layers.tables import Column
@@ -74,6 +74,7 @@ class LocalClusters(Algorithm):
 
     def execute(self, job: Job) -> None:
         features = read_input(job)
+        warn_if_smoothed(job)
         values, places = (
             features.numbers(job.text("FIELD"))[features.located],
             Places(job, features, job.text("NAME_FIELD")),

@@ -128,6 +128,7 @@ class Regression(Algorithm):
 
 def _report(job: Job, found: Any, places: Places, columns: list[Column], graph: ear_plugin.Graph) -> None:
     from ...ear_plugin.reports.effects import effects_section
+    from ...ear_plugin.reports.trust import trust_section
 
     model, level = job.choice("MODEL"), job.get("Double", "LEVEL")
     is_binary, sources = model == "autologistic", ", ".join(job.fields("COVARIATES"))
@@ -146,6 +147,7 @@ def _report(job: Job, found: Any, places: Places, columns: list[Column], graph: 
             Section("", maps=maps),
             *effects_section(found.effects, found.parameters, job.quantity, level),
             *found.sections,
+            trust_section(found.verdicts, job.warnings),
         ]
 
     write_report(job, found.sections, found.warnings, method, shown)

@@ -24,6 +24,7 @@ from ..inputs.measurements import (
     write_checks,
 )
 from ..outputs import fits
+from ..outputs.flags import Sites, flag_columns, place_in
 from ..outputs.rates import family_options, family_parameters, outcome_columns
 from ..reporting.answers import of_areas
 from ..reporting.places import Places, name_field
@@ -99,9 +100,13 @@ class SmoothAreas(Algorithm):
         columns = outcome_columns(job, result.prediction, values.measured, exposure)
         shown = "smoothed" if exposure is None or job.choice("FAMILY") == "gaussian" else "relative risk"
         job.outputs.features(
-            "OUTPUT", features, columns, f"{job.quantity.name} {shown}", job.monitor.span(0.9, 0.96)
+            "OUTPUT",
+            features,
+            [*columns, *flag_columns(result.fit, values.typical.shape)],
+            f"{job.quantity.name} {shown}",
+            job.monitor.span(0.9, 0.96),
         )
         write_checks(job, features, result.fit)
-        trusted = np.delete(values.typical, [one.index for one in result.fit.extremes if one.is_outlier])
+        trusted = np.delete(values.typical, [one.index for one in result.fit.extremes if one.kind == "code"])
         answer = partial(of_areas, places, result.prediction, columns, float(np.nanmean(trusted)))
-        fits.write_fit(job, result.fit, answer, partial(places.name, with_id=True))
+        fits.write_fit(job, result.fit, answer, Sites(partial(places.name, with_id=True), place_in(features)))

@@ -19,6 +19,7 @@ from ..inputs.measurements import limit_parameters
 from ..inputs.series import series_options, series_parameters
 from ..layers.tables import Column
 from ..outputs import fits, series, surfaces
+from ..outputs.flags import Sites, flag_columns, place_in
 from ..outputs.rates import family_options, family_parameters
 from ..reporting.places import Places, name_field
 
@@ -110,6 +111,7 @@ class SpaceTimeAreas(Algorithm):
             columns = [
                 *surfaces.prediction_columns(job, trends.series, raw),
                 Column("ear_raw", raw, alias="As observed"),
+                *flag_columns(trends.fit, raw.shape),
             ]
             series.write_series(
                 job,
@@ -122,6 +124,6 @@ class SpaceTimeAreas(Algorithm):
                 columns,
             )
         names = areas.column(job.text("ID_FIELD"))
-        places = len(areas.located), lambda place: f"area {names[areas.located[place]]}"
+        places = Sites(lambda place: f"area {names[areas.located[place]]}", place_in(areas))
         answer = partial(series.places_answer, named, trends, data.axis)
-        series.write_series_fit(job, trends.fit, answer, data.axis, data.times, trends.series.mean, places)
+        series.write_series_fit(job, trends.fit, answer, data.axis, data.times, places, len(areas.located))

@@ -23,6 +23,7 @@ from ..inputs.series import Panel, grouped_times, series_options, series_paramet
 from ..layers.projections import projection_of
 from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
+from ..outputs.flags import Sites
 from ..outputs.rates import family_options, family_parameters
 from ..reporting.places import Places
 from ..reporting.writing import Sections
@@ -38,6 +39,7 @@ _RASTERS = (
     "OUTPUT_LOWER",
     "OUTPUT_UPPER",
     "OUTPUT_EXCEEDANCE",
+    "OUTPUT_EXTRAPOLATION",
     "OUTPUT_TREND",
     "OUTPUT_TREND_SD",
     "OUTPUT_P_INCREASE",
@@ -79,6 +81,8 @@ class SpaceTimePoints(Algorithm):
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
+        from ...ear_plugin.checks.estimates import EstimateCheck
+
         field, time = job.text("FIELD"), job.text("TIME_FIELD")
         features = job.features(
             "INPUT",
@@ -117,19 +121,30 @@ class SpaceTimePoints(Algorithm):
             **series_options(job, panel.axis, 0.03, 0.7),
         )
 
-        def predict(points: Array, start: float, end: float) -> Trends:
-            covariates, monitor = rasters.at(points, features.crs), job.monitor.span(start, end)
-            return kriging.predict(points, covariates=covariates, monitor=monitor)
+        output = output.suited_to(kriging.fit)
+        check = EstimateCheck.of(kriging.fit)
 
-        means, answers = np.zeros(0), list[Sections]()
+        def predict(points: Array, covariates: dict[str, Array], start: float, end: float) -> Trends:
+            trends = kriging.predict(points, covariates=covariates, monitor=job.monitor.span(start, end))
+            # A forecast may well leave the range of the data, so only the record is checked.
+            check.add(trends.series, covariates, slice(len(panel.times)))
+            return trends
+
+        answers = list[Sections]()
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = output.cells(output.grid.whole)
             output.check_covered(where.sum())
             job.monitor.stage("Making the maps")
-            trends = predict(centres, 0.7, 0.9)
-            means = trends.series.mean
+            covariates = rasters.at(centres, features.crs)
+            trends = predict(centres, covariates, 0.7, 0.9)
             overview = series.write_trend_rasters(
-                job, trends, panel.axis, output.grid, surfaces.needs_precision(readings.typical), where
+                job,
+                trends,
+                panel.axis,
+                output.grid,
+                surfaces.needs_precision(readings.typical),
+                covariates,
+                where,
             )
             answers.append(partial(series.raster_answer, job, trends, panel.axis, overview, stations))
             surfaces.count_unfilled(
@@ -141,8 +156,7 @@ class SpaceTimePoints(Algorithm):
             )
         if targets is not None:
             layer, points = targets
-            trends = predict(points, 0.9, 0.92)
-            means = np.append(means, trends.series.mean)
+            trends = predict(points, rasters.at(points, features.crs), 0.9, 0.92)
             answers.append(partial(series.places_answer, Places(job, layer), trends, panel.axis))
             constant = [
                 replace(column, values=np.tile(column.values, steps), style=None, alias=column.heading)
@@ -159,7 +173,16 @@ class SpaceTimePoints(Algorithm):
                 trends.times,
                 columns,
             )
-        named = len(stations), lambda place: "the station at {:.10g}, {:.10g}".format(*stations[place])
+        named = Sites(
+            lambda place: "the station at {:.10g}, {:.10g}".format(*stations[place]), stations.__getitem__
+        )
+        answer = answers[0] if answers else list
         series.write_series_fit(
-            job, kriging.fit, answers[0] if answers else list, panel.axis, panel.times, means, named
+            job,
+            kriging.fit.with_verdicts(check.verdicts()),
+            answer,
+            panel.axis,
+            panel.times,
+            named,
+            len(stations),
         )

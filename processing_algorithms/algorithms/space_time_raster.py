@@ -18,6 +18,7 @@ from ..inputs.output_grid import read_mask
 from ..inputs.raster_stack import RasterStack
 from ..inputs.series import series_options, series_parameters
 from ..outputs import fits, series, surfaces
+from ..outputs.flags import Sites
 
 
 class SpaceTimeRaster(Algorithm):
@@ -68,18 +69,17 @@ class SpaceTimeRaster(Algorithm):
     def execute(self, job: Job) -> None:
         stack = RasterStack.read(job)
         grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
+        covariates = rasters.on(grid, grid.whole)
         trends = ear_plugin.trend_raster(
             stack.values(job.monitor.span(0, 0.05)),
             stack.times,
             **grid.as_keywords(),
             mask=None if study is None else study.inside(grid),
             family=job.choice("FAMILY"),
-            **rasters.keywords(
-                {name: source.aligned(grid, grid.whole) for name, source in rasters.sources.items()}
-            ),
+            **rasters.keywords(covariates),
             **series_options(job, stack.axis, 0.05, 0.9),
         )
-        overview = series.write_trend_rasters(job, trends, stack.axis, grid, stack.is_precise)
+        overview = series.write_trend_rasters(job, trends, stack.axis, grid, stack.is_precise, covariates)
         answer = partial(series.raster_answer, job, trends, stack.axis, overview)
         reason = "they never have a value" + (", or lie outside the study area" if study else "")
         surfaces.count_unfilled(
@@ -90,5 +90,7 @@ class SpaceTimeRaster(Algorithm):
                 )
             },
         )
-        cells = trends.trend.mean.size, grid.name_of
-        series.write_series_fit(job, trends.fit, answer, stack.axis, stack.times, trends.series.mean, cells)
+        cells = Sites(grid.name_of, grid.centre_of)
+        series.write_series_fit(
+            job, trends.fit, answer, stack.axis, stack.times, cells, trends.trend.mean.size
+        )

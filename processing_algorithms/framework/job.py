@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -88,6 +89,8 @@ class Job:
         self.subject, self.outputs.subject = f"{name} in {layer}" if layer else name, name
         unit, rate = self.text("UNIT").strip() or unit, self._rate_unit()
         self.quantity = Quantity(name, unit if "per " in unit else f"{unit} {rate}".strip())
+        if rate:
+            self.quantity = replace(self.quantity, measured_unit=unit.partition("per ")[0].strip())
 
     @property
     def family(self) -> str:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...ear_plugin.arrays import Array
+from ...ear_plugin.arrays import Array, Window
 from ..framework import parameters as p
 from ..framework.job import Job
+from ..layers.grid import Grid
 from ..layers.raster import RasterSource, by_name
 
 
@@ -63,6 +64,10 @@ class CovariateRasters:
 
     def at(self, points: Array, crs: Any) -> dict[str, Array]:
         return {name: source.sample(points, crs) for name, source in self.sources.items()}
+
+    def on(self, grid: Grid, window: Window) -> dict[str, Array]:
+        """Each raster's values in a ``window`` of another ``grid``."""
+        return {name: source.aligned(grid, window) for name, source in self.sources.items()}
 
     def warn_of_faults(self, job: Job) -> None:
         from ...ear_plugin.rasters.screening import raster_warnings

@@ -59,7 +59,7 @@ def measurement_parameters() -> tuple[Any, ...]:
 
 def checks_output() -> Any:
     text = (
-        "The input with each value's prediction from the others, its z-score, and whether it was set aside."
+        "The input with each value's prediction from the others, its z-score, and whether it is an outlier."
     )
     return p.advanced(p.vector_output("OUTPUT_CHECKS", "Check of each value", text, usual=False))[0]
 
@@ -96,7 +96,12 @@ def write_checks(job: Job, features: Features, fit: Fit) -> None:
             style=Style("mean", "Predicted from the others", unit=job.quantity.unit),
         ),
         Column("ear_z", checks.z[worst], style=Style("surprise", "Surprise (z-score)", first=True)),
-        Column("ear_flag", checks.is_outlier[worst].astype(int).tolist(), "int", alias="Set aside"),
+        Column(
+            "ear_flag",
+            checks.is_outlier[worst].astype(int).tolist(),
+            "int",
+            alias="Outlier or missing-value code",
+        ),
     ]
     name = f"{job.quantity.name} checks"
     job.outputs.features("OUTPUT_CHECKS", features, columns, name, job.monitor.silent())

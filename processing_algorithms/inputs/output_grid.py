@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..layers.projections import reproject
 from ..layers.vector import Features
 
 if TYPE_CHECKING:
+    from ...ear_plugin import Fit
     from ...ear_plugin.lattices.footprint import Footprint
 
 
@@ -122,6 +123,10 @@ class OutputGrid:
         is_default = study is None and not job.given("EXTENT")
         footprint = Footprint.of(projection.project(points)) if is_default else None
         return cls(grid, study, projection, footprint, np.array([points.min(axis=0), points.max(axis=0)]))
+
+    def suited_to(self, fit: Fit) -> OutputGrid:
+        """With every covariance parameter fixed, a run is plain kriging and fills its whole rectangle."""
+        return self if fit.space.free else replace(self, footprint=None)
 
     @property
     def why_left_out(self) -> str:

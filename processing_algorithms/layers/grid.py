@@ -121,6 +121,11 @@ class Grid:
             return self._through_control(cells, to_cells=False)
         return self._matrix[:, 0] + cells @ self._matrix[:, 1:].T
 
+    def centre_of(self, index: int) -> Array:
+        """The x and y of the cell at a flat index."""
+        row, column = divmod(index, self.shape[1])
+        return self.places(np.array([[column + 0.5, row + 0.5]]))[0]
+
     def name_of(self, index: int) -> str:
         """Where the cell at a flat index is, for a message."""
         row, column = divmod(index, self.shape[1])

@@ -14,6 +14,8 @@ from .styles import Look, dress, head_legend, load_own_style, name_after_styles
 
 # Properties of the nodes in the tree of layers.
 _RUN, _RANK = "ear_spatial/run", "ear_spatial/rank"
+OVERLAY_RANK = -1
+"""That of a layer which is shown on top of the answer, and leaves it switched on."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ def _place(layer: Any, run: Provenance, rank: int) -> None:
     # A run that writes the same files again takes over their layers.
     if home.customProperty(_RUN) and not home.children():
         home.parent().removeChildNode(home)
-    maps = [one for one in group.findLayers() if one.layer().isSpatial()]
+    spatial = [one for one in group.findLayers() if one.layer().isSpatial()]
+    maps = [one for one in spatial if one.customProperty(_RANK) != OVERLAY_RANK]
     for one in maps:
         one.setItemVisibilityChecked(one is maps[0])
         one.setExpanded(one is maps[0])

@@ -14,7 +14,7 @@ from ...ear_plugin.staging import FADED
 from . import saved_styles
 from .destinations import TEMPORARY, Destination
 from .fading import write_faded
-from .loading import Provenance, on_arrival
+from .loading import OVERLAY_RANK, Provenance, on_arrival
 from .raster_writer import RasterWriter
 from .refresh import Change
 from .styles import Look
@@ -102,12 +102,13 @@ class Presentation:
                 changes.append(
                     Change(one.final or Path(place.path), None if one.final else place.layer_name, look)
                 )
+            position = OVERLAY_RANK if one.look.is_overlay else 2 * rank
             on_arrival(
                 context,
                 addresses[key],
                 one.look,
                 self._run,
-                None if place.is_named or place.appends else 2 * rank,
+                None if place.is_named or place.appends else position,
             )
             if key in self._faded:
                 changes.append(self._deliver_faded(context, self._faded[key], 2 * rank + 1))

@@ -11,7 +11,7 @@ from qgis.PyQt.QtGui import QColor
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import Quantity
-from ...ear_plugin.reports.scales import CLUSTERS, FAINTEST, SURE, UNSURE, Scale
+from ...ear_plugin.reports.scales import CLUSTERS, FAINTEST, FLAG_COLOUR, SURE, UNSURE, Scale
 from .. import compat
 
 
@@ -61,6 +61,16 @@ def outline_renderer(layer: Any) -> Any:
         symbol = core.QgsMarkerSymbol.createSimple(
             {"color": "#1d2730", "outline_color": "white", "size": "1.6"}
         )
+    return core.QgsSingleSymbolRenderer(symbol)
+
+
+def flag_renderer() -> Any:
+    """A red ring on a white one, which shows against any colour of the map."""
+    ring = {"name": "circle", "color": "0,0,0,0", "size": "4.5"}
+    symbol = core.QgsMarkerSymbol.createSimple({**ring, "outline_color": "white", "outline_width": "1"})
+    symbol.appendSymbolLayer(
+        core.QgsSimpleMarkerSymbolLayer.create({**ring, "outline_color": FLAG_COLOUR, "outline_width": "0.5"})
+    )
     return core.QgsSingleSymbolRenderer(symbol)
 
 

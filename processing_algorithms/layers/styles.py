@@ -27,7 +27,7 @@ FADED = ", faded where unsure"
 
 @dataclass(frozen=True)
 class Style:
-    """``kind`` is that of a ``Scale``, or clusters or outline. An SD follows the estimate that it is of."""
+    """``kind`` is that of a ``Scale``, or clusters, outline or flag. An SD follows its estimate."""
 
     kind: str
     name: str
@@ -55,6 +55,11 @@ class Look:
     alpha_band: int = -1
     period: Sequence[datetime] = ()
 
+    @property
+    def is_overlay(self) -> bool:
+        """Whether the layer marks places on the run's map, and so is shown on top of it."""
+        return any(style.kind == "flag" for _, style, _ in self.styles)
+
 
 def _finite(sample: Any) -> Any:
     values = np.asarray(sample, dtype=float)
@@ -78,6 +83,8 @@ def _renderers(layer: Any, look: Look) -> Iterator[tuple[str, Any]]:
                 yield style.name, renderer
         elif style.kind == "outline":
             yield style.name, renderers.outline_renderer(layer)
+        elif style.kind == "flag":
+            yield style.name, renderers.flag_renderer()
         elif style.kind == "clusters":
             yield style.name, renderers.cluster_renderer(layer, column, np.asarray(sample, dtype=object))
         elif (values := _finite(sample)).size:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.tables import Column, as_text_cell
 from ..reporting.writing import Sections, lead, save_report
+from .flags import Flags, Sites, outliers_output
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit
@@ -46,7 +47,8 @@ def sampling_parameters() -> tuple[Any, ...]:
         p.choice(
             "OUTLIERS",
             "Outliers",
-            "Automatic sets aside and names any wild value that no neighbour supports. Hot spots stay.",
+            "Automatic flags any value that its neighbours do not predict. It is shown at its own place, but "
+            "does not affect the map elsewhere.",
             catalogue.OUTLIERS,
             optional=True,
         ),
@@ -130,6 +132,7 @@ def fit_outputs() -> tuple[Any, ...]:
     return (
         report_output(),
         *p.advanced(
+            outliers_output(),
             parameters_output(),
             p.file_output(
                 "OUTPUT_DRAWS",
@@ -140,7 +143,9 @@ def fit_outputs() -> tuple[Any, ...]:
             ),
         ),
         *convergence_results(),
+        p.verdict("CHECKS_PASSED", "Whether the result passed all its checks, convergence among them"),
         p.result("RMSE", "Root mean square error of values left out"),
+        p.result("RMSE_WITHOUT_OUTLIERS", "The same error, without the outliers"),
         p.result("CRPS", "CRPS of values left out"),
         p.result("COVERAGE", "Share of values left out that their 95% intervals cover"),
     )
@@ -148,7 +153,7 @@ def fit_outputs() -> tuple[Any, ...]:
 
 def convergence_results() -> tuple[Any, ...]:
     return (
-        p.verdict("CONVERGED", "Whether the method passed its own checks"),
+        p.verdict("CONVERGED", "Whether the method converged"),
         p.result("R_HAT", "Worst R-hat; without chains, 1 if converged and infinite if not"),
         p.result("ESS", "Smallest effective sample size"),
     )
@@ -186,16 +191,13 @@ def write_parameters(job: Job, rows: dict[str, Any]) -> None:
     )
 
 
-def write_fit(job: Job, fit: Fit, answer: Sections, naming: Callable[[int], str] | None = None) -> None:
-    """The report opens with the ``answer``.
-
-    ``naming`` tells the user where the value at an index is; by default, by its feature.
-    """
+def write_fit(job: Job, fit: Fit, answer: Sections, sites: Sites) -> None:
+    """The report opens with the ``answer``."""
     from ...ear_plugin.reports.fit import fit_sections
     from ...ear_plugin.reports.methods import methods_text
 
     level = job.get("Double", "LEVEL")
-    fit = replace(fit, naming=naming or (lambda index: f"feature {job.rows[index]}"))
+    fit = replace(fit, naming=sites.name)
     fit = replace(fit, effects=tuple(replace(one, source=job.alias(one.source)) for one in fit.effects))
     shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
     for name, fact in fit.facts.items():
@@ -205,10 +207,13 @@ def write_fit(job: Job, fit: Fit, answer: Sections, naming: Callable[[int], str]
     for warning in fit.warnings:
         job.warn(warning)
     write_convergence(job, [fit])
-    job.outputs.results.update(fit.criteria)
+    job.outputs.results.update(fit.criteria, CHECKS_PASSED=fit.checks_passed)
     if fit.validation is not None:
         scores = fit.validation
         job.outputs.results.update(RMSE=scores.rmse, CRPS=scores.crps, COVERAGE=scores.coverage)
+        job.outputs.results.update(RMSE_WITHOUT_OUTLIERS=scores.ordinary.rmse)
+    flags = Flags(job, fit, sites)
+    flags.write()
     write_parameters(job, fit.parameters(level))
     if job.outputs.wants("OUTPUT_DRAWS"):
         draws = np.stack(list(fit.draws.values()), axis=-1)
@@ -221,7 +226,7 @@ def write_fit(job: Job, fit: Fit, answer: Sections, naming: Callable[[int], str]
             )
     save_report(
         job,
-        answer,
+        lambda: flags.marked(answer()),
         lambda: fit_sections(shown, level, job.quantity),
         lambda: [
             Section("Methods", methods_text(fit, level, job.quantity, [lead(job)], job.label("EXPOSURE")))

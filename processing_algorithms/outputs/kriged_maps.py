@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from . import surfaces
 from .rates import outcome_columns
 from .regions import Regions
 
+if TYPE_CHECKING:
+    from ...ear_plugin import Fit
+
 _NO_COVARIATE = "a covariate has no value there, or a class that no point has"
 _CUT_OFF = "barriers cut them off from every point"
 _OVERSHOOT = 0.1
@@ -43,17 +46,21 @@ class Locator:
     crs: Any
     rasters: CovariateRasters
 
+    def covariates(self, points: Array) -> dict[str, Array]:
+        return self.rasters.at(points, self.crs)
+
     def call(
         self,
         method: Any,
         points: Array,
         monitor: Monitor,
-        fields: Mapping[str, Array] | None = None,
+        covariates: Mapping[str, Array] | None = None,
         **options: Any,
     ) -> Any:
+        """The ``covariates`` are read from the rasters unless they are given."""
         return method(
             points,
-            covariates={**(fields or {}), **self.rasters.at(points, self.crs)},
+            covariates=self.covariates(points) if covariates is None else covariates,
             uncertainty=self.job.choice("UNCERTAINTY"),
             monitor=monitor,
             **options,
@@ -64,8 +71,9 @@ class KrigedMaps:
     """``values`` are the data's."""
 
     def __init__(self, job: Job, locator: Locator, output: OutputGrid, field: str, values: Array) -> None:
-        self.job, self.locator, self.output, self.field, self.values = job, locator, output, field, values
-        self.precise, self.negative, fields = surfaces.needs_precision(values), 0, job.fields("COVARIATES")
+        self.job, self.locator, self.output, self.field = job, locator, output, field
+        self.precise = surfaces.needs_precision(values)
+        fields = job.fields("COVARIATES")
         self.land: Mask | None = None
         self._findings: list[Callable[[], Section]] = []
         self.targets = read_targets(job, locator.crs)
@@ -134,9 +142,13 @@ class KrigedMaps:
         is_land = self.land.inside(self.output.grid.part(window))
         return where & ~is_land, points[~is_land[where]], int(np.count_nonzero(is_land & where))
 
-    def write(self, kriging: Any, land: Mask | None, monitor: Monitor) -> int:
-        """Returns the number of negative predictions."""
+    def write(self, kriging: Any, land: Mask | None, monitor: Monitor) -> Fit:
+        """Returns the fit, with the verdicts on all that was predicted."""
+        from ...ear_plugin.checks.estimates import EstimateCheck
+
         self.land = land
+        self.output = self.output.suited_to(kriging.fit)
+        self._check = EstimateCheck.of(kriging.fit)
         asked = {
             self._map: self.rasters.writers,
             self._at_targets: self.targets,
@@ -146,7 +158,7 @@ class KrigedMaps:
         tasks = [task for task, wanted in asked.items() if wanted]
         for index, task in enumerate(tasks):
             task(kriging, monitor.span(index / len(tasks), (index + 1) / len(tasks)))
-        return self.negative
+        return kriging.fit.with_verdicts(self._check.verdicts())
 
     def answer(self, data: Array) -> list[Section]:
         """The opening of the report. ``data`` are the places that were measured."""
@@ -158,15 +170,18 @@ class KrigedMaps:
         for rows in slices(height, 2**21 // width):
             window = (rows, slice(0, width))
             where, points, on_land = self._cells(window)
-            prediction = self.locator.call(
-                kriging.predict, points, monitor.span(rows.start / height, rows.stop / height)
-            )
-            dropped = self._overshoots(kriging, points, prediction.mean)
+            covariates = self.locator.covariates(points)
+            phase = monitor.span(rows.start / height, rows.stop / height)
+            prediction = self.locator.call(kriging.predict, points, phase, covariates)
+            dropped = self._overshoots(kriging, points, prediction._field.mean)
             self.rasters.write(prediction, window, where, dropped)
+            self.rasters.write_extrapolation(
+                kriging.fit, covariates, ~np.isnan(prediction.mean), window, where
+            )
+            self._check.add(prediction, {name: x[~dropped] for name, x in covariates.items()}, ~dropped)
             unfilled[self.output.why_left_out] += int(np.count_nonzero(~where) + dropped.sum()) - on_land
             unfilled["they lie inside a barrier"] += on_land
             unfilled[self._why_unknown] += int(np.count_nonzero(np.isnan(prediction.mean)))
-            self.negative += int(np.count_nonzero(prediction.mean[~dropped] < 0))
         self.output.check_covered(height * width - unfilled[self.output.why_left_out])
         if sum(unfilled.values()) == height * width:
             raise InputError(
@@ -184,8 +199,7 @@ class KrigedMaps:
         is_explained = self.locator.rasters.sources or self.job.choice("TREND") != "constant"
         if self.output.footprint is None or is_explained or self.job.choice("FAMILY") != "gaussian":
             return np.zeros(len(means), dtype=bool)
-        kept = np.delete(self.values, [one.index for one in kriging.fit.extremes if one.is_outlier])
-        low, high = np.nanmin(kept), np.nanmax(kept)
+        low, high = kriging.fit.data.lowest, kriging.fit.data.highest
         margin = _OVERSHOOT * (high - low)
         dropped = (means > high + margin) | (means < (low - margin if low < 0 else max(low - margin, 0)))
         dropped[dropped] = self.output.beyond(points[dropped]) > 0
@@ -207,8 +221,9 @@ class KrigedMaps:
                 values = layer.readings(
                     self.field, qualifier * (qualifier in names), self.job.text("HIDDEN_RANGE")
                 ).measured
+        covariates = {**self.target_fields, **self.locator.covariates(points)}
         prediction = self.locator.call(
-            kriging.predict, points, monitor.span(0, 0.8), self.target_fields, exposure=sizes
+            kriging.predict, points, monitor.span(0, 0.8), covariates, exposure=sizes
         )
         if np.isnan(prediction.mean).any():
             on_land = "" if self.land is None else "they lie inside a barrier, or "
@@ -225,7 +240,7 @@ class KrigedMaps:
             monitor.span(0.8, 1),
         )
         self._findings.append(partial(in_places, Places(self.job, layer), prediction, columns))
-        self.negative += int(np.count_nonzero(prediction.mean < 0))
+        self._check.add(prediction, covariates)
 
     def _realise(self, kriging: Any, monitor: Monitor) -> None:
         grid, style = (

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qgis.core import QgsFields
@@ -25,6 +26,7 @@ from ..reporting.ground import Overview
 from ..reporting.places import Places
 from ..reporting.writing import Sections
 from . import fits, surfaces
+from .flags import Sites
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit, Trends
@@ -161,13 +163,20 @@ def trend_columns(job: Job, trends: Trends, axis: TimeAxis) -> list[Column]:
 
 
 def write_trend_rasters(
-    job: Job, trends: Trends, axis: TimeAxis, grid: Grid, precise: bool, where: Array | None = None
+    job: Job,
+    trends: Trends,
+    axis: TimeAxis,
+    grid: Grid,
+    precise: bool,
+    covariates: Mapping[str, Array],
+    where: Array | None = None,
 ) -> Overview | None:
     """Returns what the report shows of them."""
     series = surfaces.Surfaces(job, grid, precise=precise, bands=[axis.label(time) for time in trends.times])
     series.write(trends.series, where=where)
     edges = _edges(axis, trends.times)
-    for key in list(job.outputs.looks):
+    series.write_extrapolation(trends.fit, covariates, ~np.isnan(trends.level.mean), where=where)
+    for key in set(job.outputs.looks) - {"OUTPUT_EXTRAPOLATION"}:
         job.outputs.animate(key, partial(animation.animate_bands, edges), edges)
     keys = ("OUTPUT_TREND", "OUTPUT_TREND_SD", "OUTPUT_P_INCREASE", "OUTPUT_AMPLITUDE", "OUTPUT_PEAK")
     for key, column in zip(keys, trend_columns(job, trends, axis)[1:]):
@@ -223,21 +232,16 @@ def places_answer(places: Places, trends: Trends, axis: TimeAxis) -> list[Sectio
 
 
 def write_series_fit(
-    job: Job,
-    fit: Fit,
-    answer: Sections,
-    axis: TimeAxis,
-    times: Array,
-    means: Array,
-    places: tuple[int, Callable[[int], str]],
+    job: Job, fit: Fit, answer: Sections, axis: TimeAxis, times: Array, places: Sites, size: int
 ) -> None:
-    """``places`` are their number, and the way to name one."""
-    fit, (size, name) = fit.noting_negative(int(np.count_nonzero(means < 0))), places
+    """``places`` names and locates each of the ``size`` places."""
     scale = f" on the {_scale(job, fit)} scale" * bool(_scale(job, fit))
     if not scale and not fit.facts["Transform"].startswith("none"):
         scale = ", in the units of the data at the middle of the record"
     span = f"{axis.label(times[0])} to {axis.label(times[-1])}; trends are per {axis.unit}{scale}"
     fit = replace(fit, facts={**fit.facts, "Time": span})
-    fits.write_fit(
-        job, fit, answer, lambda index: f"{name(index % size)} in {axis.label(times[index // size])}"
+    sites = Sites(
+        lambda index: f"{places.name(index % size)} in {axis.label(times[index // size])}",
+        lambda index: places.place(index % size),
     )
+    fits.write_fit(job, fit, answer, sites)

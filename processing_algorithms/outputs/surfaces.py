@@ -22,7 +22,7 @@ from ..reporting.answers import limit_of
 from ..reporting.ground import Overview
 
 if TYPE_CHECKING:
-    from ...ear_plugin import Prediction
+    from ...ear_plugin import Fit, Prediction
 
 _REPORTED = ("OUTPUT", "OUTPUT_SD", "OUTPUT_EXCEEDANCE")
 
@@ -59,6 +59,13 @@ def raster_outputs() -> tuple[Any, ...]:
             ),
             p.raster_output(
                 "OUTPUT_EXCEEDANCE", "Probability above the threshold", "Needs a threshold.", usual=False
+            ),
+            p.raster_output(
+                "OUTPUT_EXTRAPOLATION",
+                "Extrapolation of the covariates",
+                "How far each cell's covariates lie outside the sampled ones. Above 1 is unsupported. Needs "
+                "covariate rasters.",
+                usual=False,
             ),
         ),
     )
@@ -135,6 +142,25 @@ class Surfaces:
                 implied=bool(self.writers),
             )
         job.require("OUTPUT_EXCEEDANCE", threshold is not None, "a threshold")
+        has_covariates = job.given("COVARIATE_RASTERS") or job.given("CLASS_RASTERS")
+        job.require("OUTPUT_EXTRAPOLATION", has_covariates, "covariate rasters")
+        if not skipped and job.outputs.wants("OUTPUT_EXTRAPOLATION"):
+            style = Style("extrapolation", f"{name} extrapolation (unsupported above 1)")
+            self.writers["OUTPUT_EXTRAPOLATION"] = job.outputs.raster("OUTPUT_EXTRAPOLATION", grid, style)
+
+    def write_extrapolation(
+        self,
+        fit: Fit,
+        covariates: Mapping[str, Array],
+        is_mapped: Array,
+        window: Window | None = None,
+        where: Array | None = None,
+    ) -> None:
+        """As ``write``, for the cells that ``is_mapped`` marks."""
+        writer = self.writers.get("OUTPUT_EXTRAPOLATION")
+        if writer is not None:
+            index = fit.extrapolation(covariates).reshape(is_mapped.shape)
+            writer.write(np.where(is_mapped, index, np.nan), window, where)
 
     def add(
         self, key: str, style: Style, make: Callable[[Prediction], Array], *, implied: bool = False

@@ -19,6 +19,7 @@ from ..inputs.output_grid import read_mask
 from ..layers.raster import RasterSource
 from ..reporting.answers import of_surface
 from . import fits, surfaces
+from .flags import Sites
 
 
 def raster_inputs(text: str) -> tuple[Any, ...]:
@@ -52,9 +53,7 @@ class LayerSource:
     def read(self, window: Window) -> ear_plugin.Block:
 
         values = self.raster.read(self.band, window)
-        covariates = {
-            name: source.aligned(self.grid, window) for name, source in self.covariates.sources.items()
-        }
+        covariates = self.covariates.on(self.grid, window)
         return ear_plugin.Block(
             values, covariates, None if self.mask is None else self.mask.inside(self.grid.part(window))
         )
@@ -70,6 +69,7 @@ def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
 @one_blas_thread()
 def run_tiles(job: Job, **choices: Any) -> None:
     """``choices`` are the options in which smoothing and gap filling differ."""
+    from ...ear_plugin.checks.estimates import EstimateCheck
 
     source = LayerSource(job)
     job.study(source.raster.name, unit=source.raster.unit(source.band))
@@ -89,17 +89,20 @@ def run_tiles(job: Job, **choices: Any) -> None:
         settings=job.settings(0, split),
         **choices,
     )
-    unfilled, negative = Counter[str](), 0
+    unfilled = Counter[str]()
+    check = EstimateCheck.of(plan.fit)
     phases = job.monitor.span(split, 0.98).stage("Making the maps").split(len(plan.windows))
     for window, phase in zip(plan.windows, phases):
         tile = plan.predict(source, window, phase)
         rasters.write(tile.prediction, window)
         unfilled.update(tile.unfilled)
-        negative += int(np.count_nonzero(tile.prediction.mean < 0))
+        covariates = source.covariates.on(source.grid, window)
+        check.add(tile.prediction, covariates)
+        rasters.write_extrapolation(plan.fit, covariates, ~np.isnan(tile.prediction.mean), window)
     surfaces.count_unfilled(job, unfilled)
     fits.write_fit(
         job,
-        plan.fit.noting_negative(negative),
+        plan.fit.with_verdicts(check.verdicts()),
         partial(of_surface, job, rasters.overview, has_gaps=choices["fill"]),
-        source.grid.name_of,
+        Sites(source.grid.name_of, source.grid.centre_of),
     )

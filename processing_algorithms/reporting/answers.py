@@ -49,8 +49,12 @@ def of_surface(
     others: Sequence[Section] = (),
     *,
     has_gaps: bool = False,
+    lead: Sequence[str] = (),
 ) -> list[Section]:
-    """``data`` are the places that were measured, and ``others`` the findings at targets or in regions."""
+    """``data`` are the places that were measured, and ``others`` the findings at targets or in regions.
+
+    The findings start with any ``lead``.
+    """
     if overview is None or not overview.has("OUTPUT"):
         return [*opening(others[0].maps, others[0].text, others[0].parts), *others[1:]] if others else []
     is_observation = (
@@ -59,6 +63,7 @@ def of_surface(
     )
     quantity = _estimated(job, overview.styles["OUTPUT"].unit)
     text = [
+        *lead,
         ground.range_finding(overview, quantity),
         *ground.uncertainty_finding(overview, quantity, is_observation=is_observation, has_gaps=has_gaps),
     ]

@@ -63,6 +63,7 @@ class View:
         metres = float(np.linalg.norm(ends[1] - ends[0]))
         return MapFrame(
             sites,
+            self.pixels,
             has_classes,
             has_borders,
             metres if 0 < metres * max(rows, columns) < _WIDEST_WITH_BAR else None,

@@ -303,12 +303,15 @@ def test_classes_that_differ_tenfold_are_learned_from_totals():
 
 
 def test_a_smooth_field_beats_area_weighting_with_honest_intervals():
-    """Fifty values pin down the size of the errors to some 20%. The benchmark pools many fields."""
+    """Fifty values pin down the size of the errors to some 20%. The benchmark pools many fields.
+
+    They cannot rule out local variation, which this field lacks, so the intervals are on the wide side.
+    """
     rng = np.random.default_rng(5)
     sources, values, targets, truth, weighted = two_tiers(rng, waves(rng, 0.4, 2.0, count=200), side=200)
     found = ear.downscale(sources, values, targets=targets, pixel_size=0.05, settings=ear.Settings("quick"))
     assert rms(found.targets.mean - truth) < 0.7 * rms(weighted - truth)
-    assert 0.6 < rms((found.targets.mean - truth) / found.targets.sd) < 1.4
+    assert 0.4 < rms((found.targets.mean - truth) / found.targets.sd) < 1.4
 
 
 def test_totals_on_the_globe_go_by_true_area():
@@ -344,3 +347,50 @@ def test_totals_on_the_globe_go_by_true_area():
 def test_refusals(options, words):
     with pytest.raises(ear.InputError, match=words):
         ear.downscale(SOURCES, np.arange(12.0) - 3, **options)
+
+
+def plots_and_blocks(side=24, block=4):
+    """Unit squares, the blocks that they make up, and the block of each square."""
+    corners = np.indices((side, side)).reshape(2, -1).T
+    blocks = [box(x, y, x + block, y + block) for x in range(0, side, block) for y in range(0, side, block)]
+    owners = corners[:, 0] // block * (side // block) + corners[:, 1] // block
+    return [box(x, y, x + 1, y + 1) for x, y in corners], blocks, owners
+
+
+@pytest.mark.parametrize("quantity", ["mean", "total"])
+def test_intervals_allow_for_variation_within_a_polygon(quantity):
+    """The variation within the blocks is as large as that between them, and leaves little trace there."""
+    rng = np.random.default_rng(2)
+    plots, blocks, owners = plots_and_blocks()
+    centres = np.array([plot.centroid.coords[0] for plot in plots])
+    truth = 0.5 * (waves(rng, 12, 1.5)(centres) + rng.standard_normal(len(plots)))
+    truth = np.exp(truth) if quantity == "total" else truth
+    values = np.bincount(owners, truth) / (1 if quantity == "total" else 16)
+    found = ear.downscale(blocks, values, quantity=quantity, targets=plots, pixel_size=1)
+    lower, upper = found.targets.interval()
+    assert 0.85 < np.mean((lower < truth) & (truth < upper)) < 0.995
+    np.testing.assert_allclose(np.bincount(owners, found.targets.mean), np.bincount(owners, truth))
+    # A cell and a target of the same ground tell the same story.
+    cell_means, cell_sds = (np.rot90(one, -1).ravel() for one in (found.surface.mean, found.surface.sd))
+    assert rms((cell_means - found.targets.mean) / found.targets.sd) < 0.1
+    assert np.median(cell_sds / found.targets.sd) == pytest.approx(1, abs=0.2)
+
+
+def test_the_local_variation_is_white_noise():
+    """With no field, a quarter of a polygon varies about its mean with a variance of (4 − 1) σ²."""
+    plots, blocks, owners = plots_and_blocks(6, 2)
+    priors = ear.Settings(priors="nu = 1; range = 3; spatial_sd = 1e-4; noise_sd = 0.5")
+    found = ear.downscale(blocks, np.arange(9.0) - 4, targets=plots, pixel_size=1, settings=priors)
+    np.testing.assert_allclose(found.targets.mean, owners - 4, atol=1e-3)
+    np.testing.assert_allclose(found.targets.sd, 0.5 * np.sqrt(3), rtol=0.1)
+
+
+def test_totals_are_scored_as_totals_and_an_empty_polygon_is_named():
+    _, blocks, _ = plots_and_blocks(20, 4)
+    totals = 1000 * np.exp(0.3 * np.random.default_rng(0).standard_normal(25))
+    totals[[3, 4, 9, 14]] = np.nan
+    found = ear.downscale(blocks, totals, quantity="total", pixel_size=1, settings=ear.Settings("quick"))
+    np.testing.assert_allclose(found.fit.validation.observed, totals[~np.isnan(totals)])
+    assert found.added_total == pytest.approx(found.surface.mean.sum() - np.nansum(totals))
+    assert f"index 3, index 4, index 9, index 14. That adds {found.added_total:,.0f}" in found.fit.warnings[0]
+    assert not found.fit.checks_passed and "predicted for polygons with no value" in found.fit.warnings[-1]

@@ -83,3 +83,11 @@ def test_any_weights_file_reads_or_gets_a_message(tmp_path_factory, suffix, cont
         assert path.name in str(error)
     else:
         assert (graph.weights != graph.weights.T).nnz == 0
+
+
+def test_an_island_among_many_areas_of_counts():
+    """Past 500 areas the basis is in single precision, where some versions of SciPy reject a 1 × 1 matrix."""
+    graph = ear.Graph.from_links(530, np.arange(528), np.arange(1, 529))
+    counts = np.random.default_rng(0).poisson(20, 530)
+    found = ear.smooth_areas(counts, graph, family="poisson", settings=ear.Settings("quick"))
+    assert found.prediction.mean[-1] == pytest.approx(counts[-1], abs=8)

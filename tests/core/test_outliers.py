@@ -1,4 +1,4 @@
-"""Wild values are set aside and named; hot spots, skewed data and clean data are left alone."""
+"""Outliers are flagged and kept at their own places; hot spots, skewed data and clean data are left alone."""
 
 from functools import partial
 
@@ -14,6 +14,7 @@ from ear_spatial.ear_plugin.model.observations import Observations
 from ear_spatial.ear_plugin.model.spikes import spikes_in_time
 from ear_spatial.ear_plugin.model.terms import Field
 from ear_spatial.ear_plugin.progress import QUIET
+from shapely.geometry import LineString
 from simulation import clouds, ear_grid, matern_points, rms, trend_stack, triangulation
 
 QUICK = ear.Settings("quick")
@@ -44,7 +45,7 @@ def kinds(fit):
 
 
 @pytest.mark.parametrize(("factor", "transform"), [(10, "none"), (0.1, "none"), (-1, "auto"), (1000, "log")])
-def test_a_typo_is_as_if_missing_and_is_named(factor, transform):
+def test_a_typo_is_named_and_leaves_the_map_elsewhere_as_if_it_were_missing(factor, transform):
     points, values = acidity(1)
     wrong = krige(points, replaced(values, 7, factor * values[7]), transform=transform, output_checks=True)
     without = krige(points, replaced(values, 7, np.nan), transform=transform)
@@ -53,7 +54,8 @@ def test_a_typo_is_as_if_missing_and_is_named(factor, transform):
         and f"index 7 is {factor * values[7]:.10g}" in wrong.fit.warnings[0]
     )
     assert wrong.fit.extremes[0].predicted == pytest.approx(values[7], abs=0.6)
-    np.testing.assert_allclose(wrong.predict(points).mean, without.predict(points).mean, atol=0.03)
+    others = np.delete(points, 7, axis=0)
+    np.testing.assert_allclose(wrong.predict(others).mean, without.predict(others).mean, atol=0.03)
     checks = wrong.fit.value_checks
     assert np.flatnonzero(checks.is_outlier).tolist() == [7] == np.flatnonzero(np.abs(checks.z) > 5).tolist()
 
@@ -98,7 +100,9 @@ def test_a_plume_keeps_its_peak(size):
     values[rows] += [300, 120, 40][:size]
     found, trusted = (krige(points, values, outliers=choice) for choice in ("auto", "trust"))
     assert set(kinds(found.fit).values()) == {"hot spot"} and "hot or cold spot" in found.fit.warnings[0]
-    np.testing.assert_allclose(found.predict(points).mean, trusted.predict(points).mean)
+    mapped, plain = found.predict(points).mean, trusted.predict(points).mean
+    np.testing.assert_allclose(np.delete(mapped, rows), np.delete(plain, rows))
+    assert np.all(np.abs(mapped - values)[rows] <= np.abs(plain - values)[rows] + 1e-9)
 
 
 @pytest.mark.parametrize("skew", [lambda x: x, lambda x: np.exp((x - 55000) / 3000)])
@@ -130,7 +134,7 @@ def test_a_wild_count(family):
     )
     found = smooth(replaced(counts, 7, 1200), family=family, exposure=exposure, output_checks=True)
     fit, rates = found.fit, found.prediction.mean
-    assert kinds(fit) == {7: "isolated"} and 3 < fit.extremes[0].predicted < 30
+    assert kinds(fit) == {7: "outlier"} and 3 < fit.extremes[0].predicted < 30
     assert (
         1.1 > rates[7] / (1200 / exposure[7]) > (0.5 if family == "hurdle_poisson" else 0.9)
         and np.delete(rates, 7).max() < 0.02
@@ -149,8 +153,12 @@ def test_spikes_in_a_raster_in_any_tile():
     clean = 7 + ear_grid(rng, (64, 64)) / 2 + 0.1 * rng.standard_normal((64, 64))
     spiky = replaced(clean, [0, 31 * 64 + 32], [-9999, 70])
     found, expected = (ear.smooth_raster(x, settings=QUICK) for x in (spiky, clean))
-    assert set(kinds(found.fit)) == {0, 31 * 64 + 32} and "row 31, column 32 is 70" in found.fit.warnings[0]
-    assert not expected.fit.extremes and np.abs(found.prediction.mean - expected.prediction.mean).max() < 0.2
+    assert kinds(found.fit) == {0: "code", 31 * 64 + 32: "outlier"}
+    assert "row 31, column 32 is 70" in found.fit.warnings[0] and not expected.fit.extremes
+    assert found.prediction.mean[31, 32] == 70 and found.prediction.exceedance(40)[31, 32] == 1
+    assert np.abs(np.delete(found.prediction.mean - expected.prediction.mean, 31 * 64 + 32)).max() < 0.2
+    # One cell in 4,096 misses by about 63.
+    assert found.fit.validation.rmse == pytest.approx(63 / 64, rel=0.05)
     assert ear.smooth_raster(spiky, outliers="trust", settings=QUICK).prediction.mean.min() < 0
 
 
@@ -166,7 +174,7 @@ def test_a_spike_keeps_its_cell_but_fills_no_gap_and_a_code_is_a_gap():
     assert np.abs(np.delete(found.prediction.mean - truth, 21 * 40 + 20)).max() < 1.5
 
 
-def test_a_spike_in_time_goes_and_a_shared_event_stays():
+def test_a_spike_in_time_keeps_only_its_own_step_and_a_shared_event_stays():
     stack = 20 + trend_stack(np.random.default_rng(9), (5, 5), 10)[0]
     event, shapes = stack.copy(), "theta = 2; level_theta = 2; psi = 1; level_psi = 1; autocorrelation = 0.5"
     event[4, 1:3, 2] += 200
@@ -175,7 +183,8 @@ def test_a_spike_in_time_goes_and_a_shared_event_stays():
     )
     found = trend(replaced(stack, 4 * 25 + 12, 200))
     assert kinds(found.fit) == {112: "outlier"} and "place 12 at time 4" in found.fit.warnings[0]
-    assert rms(found.series.mean - stack) < 1 and not trend(event).fit.extremes
+    assert found.series.mean.flat[112] == 200
+    assert rms(np.delete(found.series.mean - stack, 112)) < 1 and not trend(event).fit.extremes
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -190,7 +199,7 @@ def test_a_cliff_loses_no_value(seed):
 def test_scattered_zeros_in_acidity_are_codes():
     points, values = acidity(5)
     assert kinds(krige(points, replaced(values, [3, 30, 60, 90], 0)).fit) == dict.fromkeys(
-        [3, 30, 60, 90], "outlier"
+        [3, 30, 60, 90], "code"
     )
 
 
@@ -214,3 +223,85 @@ def test_two_spikes_in_a_series_do_not_hide_each_other(times):
     stack[times, 12] *= 10
     sites, _ = spikes_in_time(stack, lambda places: np.hstack(grid_rings((5, 5), places)[:2]))
     assert sites.tolist() == [25 * time + 12 for time in times]
+
+
+def test_a_lone_code_is_a_gap_to_fill():
+    truth = 7 + ear_grid(np.random.default_rng(8), (30, 30)) / 2
+    settings = ear.Settings("quick", 1, "theta = 2; anisotropy_ratio = 1; anisotropy_angle = 0")
+    found = ear.fill_gaps(replaced(truth, [100, 500], [np.nan, -9999]), settings=settings)
+    assert kinds(found.fit) == {500: "code"} and found.prediction.sd.flat[500] > 0
+    assert found.prediction.mean.flat[500] == pytest.approx(truth.flat[500], abs=0.3)
+
+
+@pytest.mark.parametrize(("value", "transform"), [(2e6, "auto"), (2e7, "log"), (-5e5, "auto"), (500, "log")])
+def test_an_outlying_area_keeps_its_value_and_moves_no_other(value, transform):
+    found = smooth(replaced(incomes(1), 7, value), transform=transform)
+    without = smooth(replaced(incomes(1), 7, np.nan), transform=transform)
+    lower, upper = found.prediction.interval()
+    assert kinds(found.fit) == {7: "outlier"} and found.prediction.mean[7] == value
+    assert lower[7] < value < upper[7] and (lower[7] > 0 or value < 0)
+    assert found.prediction.exceedance((value + 55000) / 2)[7] == pytest.approx(float(value > 55000))
+    np.testing.assert_allclose(np.delete(found.prediction.mean, 7), np.delete(without.prediction.mean, 7))
+
+
+def test_the_error_counts_the_outliers_but_not_the_codes():
+    values = replaced(incomes(1), [7, 50], [555000, -9999999])
+    scores = smooth(values).fit.validation
+    assert len(scores.observed) == 99 and scores.outlier_count == 1
+    assert scores.rmse == pytest.approx(500000 / np.sqrt(99), rel=0.05) and scores.ordinary.rmse < 5000
+
+
+@pytest.mark.parametrize(("factor", "transform"), [(10, "none"), (1000, "log"), (-1, "auto")])
+def test_near_an_outlying_point_the_value_may_be_real(factor, transform):
+    points, values = acidity(1)
+    value = factor * values[7]
+    found = krige(points, replaced(values, 7, value), transform=transform)
+    without = krige(points, replaced(values, 7, np.nan), transform=transform)
+    nearest = np.sort(np.hypot(*(points - points[7]).T))[1]
+    targets = points[7] + np.outer([0, 0.1, 0.25, 0.4, 0.51], [nearest, 0])
+    near, field = found.predict(targets), without.predict(targets)
+    assert near.exceedance((value + values[7]) / 2)[0] == pytest.approx(0.5)
+    assert near.quantile(0.975 if factor > 0 else 0.025)[0] == pytest.approx(value)
+    assert np.all(np.diff(near.sd) < 0) and near.sd[1] > 10 * field.sd[1]
+    assert near.mean[-1] == pytest.approx(field.mean[-1], abs=0.03)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "hurdle_poisson"])
+def test_the_figures_near_an_outlier_are_those_of_its_realisations(family):
+    points, values = acidity(1)
+    if family != "gaussian":
+        values = np.random.default_rng(0).poisson(np.exp(values - 4)) * (np.arange(100) % 5 > 0) ** (
+            family != "poisson"
+        )
+    kriging = krige(points, replaced(values, 7, 5000), family=family)
+    nearest = np.sort(np.hypot(*(points - points[7]).T))[1]
+    targets = points[7] + np.outer([0.05, 0.3], [nearest, 0])
+    found, draws = kriging.predict(targets), kriging.simulate(targets, 4000)
+    # Four standard errors of 4,000 draws.
+    assert np.all(np.abs(draws.mean(axis=0) - found.mean) < 0.065 * found.sd)
+    np.testing.assert_allclose(draws.std(axis=0), found.sd, rtol=0.1)
+    np.testing.assert_allclose((draws > found.quantile(0.8)).mean(axis=0), 0.2, atol=0.04)
+    np.testing.assert_allclose((draws > 100).mean(axis=0), found.exceedance(100), atol=0.035)
+    means, shares = kriging.summarise(targets[:1], [0], threshold=2000)
+    assert shares.mean[0] == pytest.approx(0.5, abs=0.08) and means.sd[0] > 1000
+
+
+def test_an_outlier_does_not_reach_across_a_barrier():
+    points, values = acidity(1, 60)
+    points = np.vstack([points[np.hypot(*(points - 0.5).T) > 0.15], [0.49, 0.5]])
+    values = np.append(np.full(len(points) - 1, 7.0) + values[: len(points) - 1] / 50, 70)
+    kriging = krige(points, values, barriers=[LineString([(0.5, 0.2), (0.5, 0.8)])], mesh_size=0.1)
+    own_side, other_side = kriging.predict([[0.47, 0.5], [0.51, 0.5]]).exceedance(20)
+    assert own_side == pytest.approx(0.5) and other_side < 1e-6
+
+
+def test_a_flood_at_a_station_keeps_its_time_step_and_may_be_real_nearby():
+    rng = np.random.default_rng(9)
+    stack, points = 20 + trend_stack(rng, (4, 4), 10)[0].reshape(10, 16), rng.random((16, 2))
+    kriging = ear.trend_points(
+        points, replaced(stack, 4 * 16 + 5, 200), range(10), anisotropy=False, settings=QUICK
+    )
+    series = kriging.predict([points[5], points[5] + 0.002, points[6]]).series
+    assert kinds(kriging.fit) == {69: "outlier"} and series.mean[4, 0] == 200
+    np.testing.assert_allclose(series.exceedance(100)[4], [1, 0.5, 0], atol=1e-6)
+    assert np.delete(series.mean, 4, axis=0).max() < 25

@@ -92,7 +92,7 @@ def test_on_a_log_scale_a_hot_spot_fades_no_more_than_the_rest():
 def test_a_map_shows_each_site_in_its_colour():
     sites, values = np.array([[0, 1, 2], [-1, 2, 3]]), np.array([0.0, 1.0, 0.5, np.nan])
     png = base64.b64decode(
-        re.search('base64,([^"]+)', draw_map(Map("p", "probability", values, MapFrame(sites))))[1]
+        re.search('base64,([^"]+)', draw_map(Map("p", "probability", values, MapFrame(sites, np.asarray))))[1]
     )
     chunks, at = {}, 8
     while at < len(png):

@@ -9,6 +9,9 @@ from ear_spatial.ear_plugin.domains.gibbs import GibbsLattice
 from ear_spatial.ear_plugin.domains.points import Points
 from ear_spatial.ear_plugin.inference import posterior
 from ear_spatial.ear_plugin.inference.diagnostics import diagnose
+from ear_spatial.ear_plugin.inference.population import sample_population
+from ear_spatial.ear_plugin.inference.target import State, Target
+from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.solvers.spectral import SpectralSolver
 from scipy import signal
 from simulation import matern_points, triangulation, uniformity
@@ -70,6 +73,40 @@ def test_r_hat_sees_a_shifted_wider_or_drifting_chain(spoil):
 
 def test_hitting_the_cap_is_a_warning(monkeypatch):
     monkeypatch.setitem(posterior.EFFORTS, "standard", posterior.Effort(1.01, 400, 20))
-    fit = ear.smooth_areas(np.random.default_rng(0).standard_normal(40), calibration.GRAPH).fit
+    fit = ear.smooth_areas(
+        np.random.default_rng(0).standard_normal(40), calibration.GRAPH, inference="mcmc"
+    ).fit
     assert not fit.converged and "hit its cap" in fit.warnings[0]
     assert "hit its cap" in ear.render_report(fit)
+
+
+def test_automatic_falls_back_on_a_method_that_converges(monkeypatch):
+    rng = np.random.default_rng(0)
+    values = calibration.intrinsic_field(rng, calibration.GRAPH, 1, 1.5) + 0.5 * rng.standard_normal(40)
+    chain = ear.smooth_areas(values, calibration.GRAPH, settings=ear.Settings("thorough"))
+    monkeypatch.setitem(posterior.EFFORTS, "standard", posterior.Effort(1.01, 400, 20))
+    found = ear.smooth_areas(values, calibration.GRAPH)
+    assert found.fit.converged and "population" in found.fit.posterior.method
+    for name, expected in chain.fit.parameters().items():
+        # Four standard errors at an effective sample size of 400.
+        assert found.fit.parameters()[name].mean == pytest.approx(expected.mean, abs=0.2 * expected.sd)
+
+
+class Banana(Target):
+    """The first score is standard normal. Each other is normal about a parabola in it, with an SD of 0.05."""
+
+    def evaluate(self, scores):
+        offsets = (scores[1:] - 0.5 * scores[0] ** 2) / 0.05
+        return State(-(scores[0] ** 2 + offsets @ offsets) / 2, lambda rng: np.zeros(0))
+
+    def describe(self, rows):
+        return rows, {"first": rows[..., 0], "second": rows[..., 1]}
+
+
+def test_population_monte_carlo_follows_a_curved_ridge_from_one_part_of_it():
+    rng = np.random.default_rng(0)
+    rough = rng.normal(0, [0.4, 0.1, 0.1, 0.1, 0.1, 0.1], (200, 6))
+    found = sample_population(Banana(), rough, posterior.EFFORTS["standard"], 40000, rng, QUIET)
+    assert found.converged
+    assert found.draws["first"].std() == pytest.approx(1, rel=0.15)
+    assert found.draws["second"].mean() == pytest.approx(0.5, abs=0.14)

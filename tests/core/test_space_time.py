@@ -158,3 +158,27 @@ def test_counts_with_a_covariate(family):
     assert effect.lower < 0.3 < effect.upper
     assert rms((found.series.mean - 100 * rate) / found.series.sd) == pytest.approx(1, abs=0.25)
     assert rms((found.trend.mean - slope) / found.trend.sd) < 1.4
+
+
+def test_one_drifting_station_does_not_spread_across_the_trend_map():
+    rng = np.random.default_rng(11)
+    cells = rng.choice(900, 25, replace=False)
+    points = np.column_stack(np.divmod(cells, 30))
+    values = trend_stack(rng, (30, 30), 30, slope_sd=0)[0].reshape(30, -1)[:, cells]
+    values[:, 0] += 0.3 * np.arange(30)
+    kriging = ear.trend_points(points, values, range(30), anisotropy=False, settings=ear.Settings("quick"))
+    at_station, beside = kriging.predict([points[0], points[0] + 0.3]).trend.mean
+    assert at_station == pytest.approx(0.3, abs=0.08) and abs(beside) < 0.1
+
+
+def test_priors_that_fix_the_released_parameters_leave_no_station_a_trend_of_its_own():
+    rng = np.random.default_rng(12)
+    values = trend_stack(rng, (2, 5), 6)[0].reshape(6, 10)
+    priors = (
+        "level_spatial_sd = 1; trend_spatial_sd = 0.1; spatial_sd = 0.5; noise_sd = 0.3; theta = 2; "
+        "autocorrelation = 0.6; range = 0.5; site_level_sd = 0.4; site_departure_sd = 0.1"
+    )
+    fit = ear.trend_points(
+        rng.random((10, 2)), values, range(6), anisotropy=False, settings=ear.Settings(priors=priors)
+    ).fit
+    assert "exact draws" in fit.posterior.method and "site_trend_sd" not in fit.parameters()

@@ -7,6 +7,8 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.rasters import survey
 from ear_spatial.ear_plugin.rasters.source import ArraySource
+from ear_spatial.ear_plugin.results.predictions import NormalPrediction
+from ear_spatial.ear_plugin.results.scores import Scores
 from scipy import ndimage, special
 from simulation import dense_posterior, ear_grid, matrix_power, rms, trend_stack, triangulation
 
@@ -172,27 +174,111 @@ def test_rasters_with_gaps(monkeypatch, noise, sampled):
 
 @pytest.mark.parametrize("noise", [0.3, 0.003])
 @pytest.mark.parametrize("gaps", [0, 4])
-@pytest.mark.parametrize("stations", [False, True])
-def test_stacks(noise, gaps, stations):
-    rng = np.random.default_rng(8)
-    values, points = trend_stack(rng, (3, 4), 6)[0], rng.random((12, 2))
+def test_stacks(noise, gaps):
+    values = trend_stack(np.random.default_rng(8), (3, 4), 6)[0]
     values.flat[1 : 9 * gaps : 9] = np.nan
     priors = f"level_spatial_sd = 1; spatial_sd = 0.5; noise_sd = {noise}; autocorrelation = 0.6; theta = 2; "
-    priors += (
-        "range = 0.5; site_level_sd = 0.4; site_departure_sd = 0.1" + ISOTROPIC
-        if stations
-        else "common_sd = 0.2; level_theta = 2; psi = 1; level_psi = 0.8"
-    )
+    priors += "common_sd = 0.2; level_theta = 2; psi = 1; level_psi = 0.8"
     options = {"structure": "separable", "uncertainty": "observation", "settings": fixed(priors)}
 
     def fit(data):
-        if stations:
-            return ear.trend_points(points, data.reshape(6, 12), TIMES, **options).predict(points)
         return ear.trend_raster(data, TIMES, **options)
 
     assert_reported(
         fit(values).fit.validation, values, range(0, 72, 15), lambda y: moments(fit(y).series), 2e-3
     )
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.003])
+@pytest.mark.parametrize("gaps", [0, 4])
+def test_stations_are_held_out_whole(noise, gaps):
+    """Ten stations make ten folds of one."""
+    rng = np.random.default_rng(8)
+    values = trend_stack(rng, (2, 5), 6)[0].reshape(6, 10)
+    points = rng.random((10, 2))
+    height = rng.random(10)
+    values.flat[1 : 9 * gaps : 9] = np.nan
+    priors = f"level_spatial_sd = 1; spatial_sd = 0.5; noise_sd = {noise}; autocorrelation = 0.6; theta = 2; "
+    priors += "range = 0.5; site_level_sd = 0.4; site_departure_sd = 0.1; trend_spatial_sd = 0.1" + ISOTROPIC
+
+    def fit(kept):
+        covariates = {"height": height[kept]}
+        return ear.trend_points(
+            points[kept], values[:, kept], TIMES, covariates=covariates, settings=fixed(priors)
+        )
+
+    scores = fit(np.arange(10)).fit.validation
+    assert scores.independent_count == 10 and "stations" in scores.method
+    for station in (2, 7):
+        others = fit(np.delete(np.arange(10), station))
+        series = others.predict(points[[station]], covariates={"height": height[[station]]}).series
+        rows = [np.flatnonzero(scores.observed == value)[0] for value in values[:, station]]
+        # The lattice's cell follows the stations' spacing, and what the gaps add is simulated.
+        np.testing.assert_allclose(scores.predicted[rows], series.mean[:, 0], atol=0.02 * series.sd.min())
+        ranks = special.ndtr((values[:, station] - series.mean[:, 0]) / series.sd[:, 0])
+        np.testing.assert_allclose(scores.ranks[rows], ranks, atol=0.02)
+
+
+def test_the_baseline_over_time_knows_the_season():
+    rng = np.random.default_rng(1)
+    months = np.arange("2000-01", "2004-01", dtype="datetime64[M]")
+    levels = 2 * rng.standard_normal(12)
+    values = (
+        levels + 10 * np.cos(2 * np.pi * np.arange(48) / 12)[:, None] + 0.5 * rng.standard_normal((48, 12))
+    )
+    settings = fixed("theta = 2; season_spatial_sd = 0.01")
+    stations = ear.trend_points(rng.random((12, 2)), values, months, anisotropy=False, settings=settings)
+    areas = ear.trend_areas(values, months, ear.Graph.from_grid((3, 4)), settings=settings)
+    between_stations = np.hypot(levels.std() * 12 / 11, 0.5)
+    assert stations.fit.validation.baseline_rmse == pytest.approx(between_stations, rel=0.05)
+    assert areas.fit.validation.baseline_rmse == pytest.approx(0.5, rel=0.1)
+    assert "seasonal mean" in stations.fit.validation.baseline.name
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "hurdle_poisson"])
+@pytest.mark.parametrize(
+    ("where", "inference"), [("areas", "auto"), ("areas", "laplace"), ("points", "auto")]
+)
+def test_counts_are_cross_validated_in_their_own_units(family, where, inference):
+    rng = np.random.default_rng(3)
+    graph = triangulation(rng, 40).connected()
+    exposure = rng.integers(20, 60, 40)
+    counts = 1.0 * rng.binomial(exposure, special.expit(intrinsic_field(rng, graph, 0.7, 2) - 2))
+    counts[::7] *= family != "hurdle_poisson"
+    priors = "spatial_sd = 0.7; theta = 2" + "; range = 0.5" * (where == "points")
+    priors += "; noise_sd = 0.2"
+    if family == "hurdle_poisson":
+        priors += "; presence_spatial_sd = 0.3; presence_theta = 2" + "; presence_range = 0.5" * (
+            where == "points"
+        )
+    options = {"family": family, "exposure": exposure, "inference": inference, "settings": fixed(priors)}
+
+    def fit(values):
+        """The fit, and the mean and SD of a new count in each place."""
+        if where == "areas":
+            result = ear.smooth_areas(values, graph, uncertainty="observation", **options)
+            return result.fit, exposure * result.prediction.mean, exposure * result.prediction.sd
+        kriging = ear.krige_points(graph.centres, values, anisotropy=False, **options)
+        prediction = kriging.predict(graph.centres, exposure=exposure)
+        return kriging.fit, exposure * prediction.mean, exposure * prediction.sd
+
+    scores = fit(counts)[0].validation
+    np.testing.assert_array_equal(scores.observed, counts)
+    for row in (0, 11):
+        _, means, sds = fit(np.where(np.arange(40) == row, np.nan, counts))
+        # Expectation propagation and a Quick chain are each good to about a tenth of an SD.
+        assert scores.predicted[row] == pytest.approx(means[row], abs=0.2 * sds[row])
+
+
+def test_the_scores_of_draws_are_those_of_their_distribution():
+    rng = np.random.default_rng(0)
+    observed = rng.standard_normal(200)
+    exact = Scores.of(NormalPrediction(np.zeros(200), np.ones(200)), observed)
+    drawn = Scores.of_draws(rng.standard_normal((4000, 200)), observed, np.zeros(200), rng)
+    np.testing.assert_allclose(drawn.crps_each, exact.crps_each, atol=0.06)
+    np.testing.assert_allclose(drawn.ranks, exact.ranks, atol=0.035)
+    counts = Scores.of_draws(rng.poisson(0.3, (400, 4000)), rng.poisson(0.3, 4000), np.zeros(4000), rng)
+    assert counts.coverage == pytest.approx(0.95, abs=0.012)
 
 
 def test_a_large_stack_with_no_noise():

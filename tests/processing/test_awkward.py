@@ -80,7 +80,7 @@ def test_a_mean_far_above_the_data_is_a_warning():
         TRANSFORM=1,
         UNCERTAINTY=1,
     )
-    assert "far above every value" in run.log.text
+    assert "pull the mean up" in run.log.text and not run["CHECKS_PASSED"]
 
 
 def test_copied_rows_count_once():

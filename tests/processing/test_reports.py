@@ -132,7 +132,7 @@ def test_each_figure_of_a_total_has_its_own_unit():
     downscale = next(subject for subject in SUBJECTS if subject.name == "downscale")
     run = downscale.run(QUANTITY=1, UNIT="people", THRESHOLD=5, OUTPUT_REPORT=NEW)
     assert "above 5 people per cell" in words(run) and re.search(
-        r"error was \S+ people per unit of area", words(run)
+        r"\(RMSE\) of v was \S+ people\.", words(run)
     )
 
 

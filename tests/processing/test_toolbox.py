@@ -137,12 +137,12 @@ def test_trend_fields_follow_the_table_or_else_the_areas(plugin, monkeypatch):
 
 def test_results_say_whether_a_fit_converged_and_how_it_scored(monkeypatch):
     run = Run("smoothareas", INPUT=make_layer(SQUARES, v=VALUES), FIELD="v", OUTPUT_REPORT=NEW)
-    assert run["CONVERGED"] is True and f"(RMSE) is {run['RMSE']:.3g}" in run.report
-    assert f"covered {run['COVERAGE']:.1%}" in run.report and f"CRPS is {run['CRPS']:.3g}" in run.report
+    assert run["CONVERGED"] is True and f"RMSE is {run['RMSE']:.3g}" in run.report
+    assert f"covered {run['COVERAGE']:.1%}" in run.report and f"CRPS {run['CRPS']:.3g}" in run.report
     monkeypatch.setattr(propagation, "MOST_ROUNDS", 2)
     binary = make_layer(POINTS, v=1.0 * (VALUES > 20))
     run = Run("krigepoints", INPUT=binary, FIELD="v", FAMILY=3, ANISOTROPY=False, PIXEL_SIZE=100)
-    assert (run["CONVERGED"], run["R_HAT"]) == (False, np.inf) and "did not settle" in run.log.warnings[-1]
+    assert (run["CONVERGED"], run["R_HAT"]) == (False, np.inf) and "did not settle" in run.log.text
 
 
 def test_hot_spot_model():

@@ -1,0 +1,1 @@
+"""The final check, which sets a finished result against its own data."""

@@ -1,0 +1,69 @@
+"""Variation within a polygon that is too local for the smooth field, such as a town in farmland.
+
+It is white noise. Its mean over a whole polygon has the variance σ², the nugget of the fit. So its mean over
+a share s of that polygon has the variance σ² / s. It widens the intervals and leaves the estimates alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Numbers
+from ..likelihoods.links import IDENTITY, Link, LogLink, ShiftedLogLink
+
+_FINEST_FOR_MEANS = 1 / 20
+_FINEST_FOR_TOTALS = 1 / 200
+"""The share of a polygon below which the variation grows no further.
+
+Real variation is not independent down to a point. A total, such as a population, can crowd into a far smaller
+part of a polygon than an extreme price or rate does.
+"""
+_MOST_SQUARED_CV = 10.0
+"""The largest squared coefficient of variation. Near it, the upper 95% limit is highest for a given mean."""
+
+
+@dataclass(frozen=True)
+class LocalVariation:
+    link: Link
+    are_totals: bool
+
+    def _gain(self, shares: Array) -> Array:
+        """The variance of parts that are these ``shares`` of their polygons, over that of a whole polygon."""
+        return 1 / np.maximum(shares, _FINEST_FOR_TOTALS if self.are_totals else _FINEST_FOR_MEANS)
+
+    def latent_variance(self, shares: Array, nugget: float) -> Array:
+        """The variance on the latent scale, for parts that are these ``shares`` of their polygons."""
+        variance = nugget * self._gain(shares)
+        if isinstance(self.link, (LogLink, ShiftedLogLink)):
+            # The log-normal with this coefficient of variation.
+            return np.log1p(np.minimum(variance, _MOST_SQUARED_CV))
+        return variance
+
+    def added_to(
+        self, latent: Array, pieces: Array, weights: Array, nuggets: Numbers, rng: np.random.Generator
+    ) -> Array:
+        """Add a draw of the variation to each draw of the ``latent`` values, which are point × draw.
+
+        Each point lies in one of the ``pieces`` and is a share, its weight, of its polygon. Values that
+        cannot be negative are multiplied by a gamma variable of mean 1, which keeps them positive and
+        unbiased.
+        """
+        shares = np.bincount(pieces, weights)
+        gains = self._gain(shares)[:, None]
+        sds = np.sqrt(nuggets)
+        if self.link is IDENTITY:
+            scores = rng.standard_normal((len(shares), latent.shape[1]))
+            return latent + (sds * np.sqrt(gains) * scores)[pieces]
+        values = self.link.to_data(latent)
+        levels = np.zeros((len(shares), latent.shape[1]))
+        np.add.at(levels, pieces, values * (weights / np.maximum(shares, 1e-300)[pieces])[:, None])
+        # By the delta method, with the slope taken over one SD either way.
+        centres = self.link.to_latent(np.maximum(levels, 1e-100))
+        spreads = (self.link.to_data(centres + sds) - self.link.to_data(centres - sds)) / 2
+        squared_cvs = np.clip(gains * (spreads / np.maximum(levels, 1e-100)) ** 2, 1e-12, _MOST_SQUARED_CV)
+        factors = np.maximum(rng.gamma(1 / squared_cvs, squared_cvs), 1e-100)
+        highest = self.link.to_data(np.array(np.inf))
+        varied = self.link.to_latent(np.minimum(values * factors[pieces], highest))
+        return np.where(values > 0, varied, latent)

@@ -1,0 +1,156 @@
+"""A fitted model, and the way from its latent values to predictions on the scale of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, Union
+
+import numpy as np
+
+from ..arrays import Array, Numbers
+from ..catalogue import UNCERTAINTIES
+from ..likelihoods.links import IDENTITY, Link, LogLink
+from ..likelihoods.transforms import Transform
+from ..model.design import Design
+from ..model.domain import AnySurface, LinearPredictor
+from ..model.observations import Observations
+from ..results.excess import PointExcess, own_measurements
+from ..results.fit import Fit
+from ..results.patches import CorrectedMean, Patch, patched
+from ..results.predictions import NormalPrediction, Prediction
+from ..results.rates import Estimate, RatePrediction
+from ..solvers.algebra import Moments
+
+Latent = Union[Array, Moments]
+"""η at some places, as draw × place or as moments."""
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPart(Generic[AnySurface]):
+    """One linear predictor. ``noise`` is the variance that a new observation or a new place adds to it."""
+
+    fit: Fit
+    eta: LinearPredictor
+    design: Design
+    surface: AnySurface
+    transform: Transform
+    noise: float
+    hyperparameter: Array
+    """Draws of the family's own parameter, as a column."""
+    scored: Array
+    z: Array
+    """The standardised errors at the sites that were ``scored``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flagged:
+    """The flagged ``values`` at some ``sites``, and what their neighbours ``predicted``.
+
+    Both are on the scale of the estimates, which for counts is that of the rates.
+    """
+
+    sites: Array
+    values: Array
+    predicted: Array
+
+    @classmethod
+    def of(cls, fit: Fit, observations: Observations) -> Flagged:
+        extremes = [one for one in fit.extremes if one.is_flagged]
+        sites = np.array([one.index for one in extremes], dtype=int)
+        values = np.array([one.value for one in extremes]) / observations.unit
+        predicted = np.array([one.predicted for one in extremes]) / observations.unit
+        return cls(
+            sites, observations.on_result_scale(values, sites), observations.on_result_scale(predicted, sites)
+        )
+
+    def __getitem__(self, rows: Array) -> Flagged:
+        return Flagged(self.sites[rows], self.values[rows], self.predicted[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Generic[AnySurface]):
+    """A hurdle model has two ``parts``, presence and then abundance. All others have one.
+
+    ``observations`` are those that were fitted, without the outliers. ``mean_shift`` is added to η wherever
+    an expected value is taken, so that the estimates add up to the data: see ``checks/totals.py``.
+    """
+
+    fit: Fit
+    observations: Observations
+    parts: list[FittedPart[AnySurface]]
+    mean_shift: float = 0.0
+
+    def prediction(
+        self,
+        latents: Sequence[Latent],
+        uncertainty: str,
+        *,
+        noises: Sequence[Numbers] | None = None,
+        exposure: Array | None = None,
+    ) -> Prediction:
+        """On the scale of the data, from each part's η and the variance that is still to be added to it."""
+        UNCERTAINTIES.check(uncertainty)
+        noises = [part.noise for part in self.parts] if noises is None else noises
+        if not self.mean_shift:
+            return self._through_link(latents, uncertainty, noises, exposure)
+        shifted = [
+            latent.plus(self.mean_shift) if isinstance(latent, Moments) else latent + self.mean_shift
+            for latent in latents
+        ]
+        corrected = self._through_link(shifted, uncertainty, noises, exposure)
+        if uncertainty == "surface":
+            return corrected
+        return CorrectedMean(self._through_link(latents, uncertainty, noises, exposure), corrected)
+
+    def _through_link(
+        self, latents: Sequence[Latent], uncertainty: str, noises: Sequence[Numbers], exposure: Array | None
+    ) -> Prediction:
+        first = latents[0]
+        if self.observations.exposure is None and isinstance(first, Moments):
+            return NormalPrediction.of_surface(first, self.parts[0].transform.link, noises[0], uncertainty)
+        exposure = np.asarray(self.observations.exposure) if exposure is None else exposure
+        return self._rates(self.estimates(latents, noises), exposure, uncertainty)
+
+    def _rates(self, estimates: Sequence[Estimate], exposure: Array, uncertainty: str) -> RatePrediction:
+        data = self.observations
+        return RatePrediction(
+            estimates, exposure, uncertainty == "observation", data.rate_per, data.overall_rate
+        )
+
+    def estimates(self, latents: Sequence[Latent], noises: Sequence[Numbers] = ()) -> list[Estimate]:
+        return [
+            Estimate(part.eta.counts.family, latent, part.hyperparameter, float(np.max(noise, initial=0)))
+            for part, latent, noise in zip(self.parts, latents, noises or [part.noise for part in self.parts])
+            if part.eta.counts is not None
+        ]
+
+    @cached_property
+    def flagged(self) -> Flagged:
+        return Flagged.of(self.fit, self.observations)
+
+    def own_values(self, flagged: Flagged, uncertainty: str) -> Prediction:
+        """The distribution of some ``flagged`` values that are taken as real, from those values alone."""
+        part = self.parts[-1]
+        data = self.observations
+        if part.eta.counts is not None:
+            estimate = Estimate(part.eta.counts.family, data.alone(flagged.sites), part.hyperparameter)
+            return self._rates([estimate], np.asarray(data.exposure)[flagged.sites], uncertainty)
+        # A new observation has noise of its own, beside that of the value.
+        copies = 2 if uncertainty == "observation" else 1
+        if data.standard_errors is not None:
+            variances = copies * data.standard_errors[flagged.sites] ** 2
+            return own_measurements(flagged.values, flagged.predicted, IDENTITY, variances)
+        return own_measurements(flagged.values, flagged.predicted, part.transform.link, copies * part.noise)
+
+    def keeping_own_values(self, prediction: Prediction, uncertainty: str) -> Prediction:
+        """Give each flagged site its own value, in a ``prediction`` that has an entry for every site."""
+        if not len(self.flagged.sites):
+            return prediction
+        return patched(prediction, [Patch(self.flagged.sites, self.own_values(self.flagged, uncertainty))])
+
+    def excess_at(self, flagged: Flagged, places: Array, sampled: Array) -> PointExcess:
+        """The local excess of some ``flagged`` values, whose ``places`` are among the ``sampled`` ones."""
+        link: Link = self.parts[0].transform.link if self.observations.family is None else LogLink()
+        return PointExcess.among(sampled, places, flagged.values, flagged.predicted, link)

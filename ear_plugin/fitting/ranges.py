@@ -1,0 +1,61 @@
+"""Records the range of each covariate at the data, and limits its effect beyond that range."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..likelihoods.counts import Counts
+from ..likelihoods.links import LogLink
+from ..likelihoods.transforms import Transform
+from ..model.candidate import Candidate
+from ..model.domain import LinearPredictor, Model, Surface
+from ..model.encoder import read_column, sampled_ranges
+from ..model.extrapolation import safe_reach
+from ..model.observations import Observations
+from ..model.settings import Settings
+from ..model.terms import Covariate
+from ..solvers.algebra import Moments
+
+
+def with_sampled_ranges(
+    model: Model[Surface],
+    eta: LinearPredictor,
+    transform: Transform,
+    data: Moments | None,
+    settings: Settings,
+) -> LinearPredictor:
+    """``eta`` with an encoder that holds each numeric covariate within a safe reach of its sampled range.
+
+    With every covariance parameter fixed, a run is the textbook's, and its effects carry on without limit.
+    """
+    quantities = {
+        term.name: term.values
+        for term in model.terms
+        if isinstance(term, Covariate) and term.form in ("line", "curve")
+    }
+    if not quantities or not model.domain.limits_extrapolation:
+        return eta
+    reach = np.inf
+    if Candidate.declare(model.domain, eta, data, settings).space.free:
+        reach = _reach(model.observations, eta.counts, transform)
+    ranges = sampled_ranges(quantities, model.observations.observed, reach)
+    # Sites with no value are predicted from the same matrix as the data, so they are held there too.
+    held = {}
+    for one in ranges:
+        values = read_column(quantities[one.source])
+        if np.any(one.beyond(values) > reach):
+            held[one.source] = one.held(values)
+    if held:
+        eta = replace(model.with_covariates(held).linear_predictor(eta.counts), field=eta.field)
+    return replace(eta, encoder=replace(eta.encoder, ranges=ranges))
+
+
+def _reach(observations: Observations, counts: Counts | None, transform: Transform) -> float:
+    if counts is None:
+        values = observations.values[observations.rows]
+        return safe_reach(transform.link, float(values.min()), float(values.max()))
+    # Every family's η is the log of a rate or of odds, or is close to one.
+    rates = np.exp(counts.family.guess(counts.y, counts.n))
+    return safe_reach(LogLink(), float(rates.min()), float(rates.max()))
