@@ -311,7 +311,7 @@ def test_a_smooth_field_beats_area_weighting_with_honest_intervals():
     sources, values, targets, truth, weighted = two_tiers(rng, waves(rng, 0.4, 2.0, count=200), side=200)
     found = ear.downscale(sources, values, targets=targets, pixel_size=0.05, settings=ear.Settings("quick"))
     assert rms(found.targets.mean - truth) < 0.7 * rms(weighted - truth)
-    assert 0.4 < rms((found.targets.mean - truth) / found.targets.sd) < 1.4
+    assert 0.6 < rms((found.targets.mean - truth) / found.targets.sd) < 1.4
 
 
 def test_totals_on_the_globe_go_by_true_area():
@@ -376,13 +376,21 @@ def test_intervals_allow_for_variation_within_a_polygon(quantity):
     assert np.median(cell_sds / found.targets.sd) == pytest.approx(1, abs=0.2)
 
 
-def test_the_local_variation_is_white_noise():
-    """With no field, a quarter of a polygon varies about its mean with a variance of (4 − 1) σ²."""
+def test_the_local_variation_follows_the_variance_law():
+    """With no field, a quarter of a polygon has the variance (4^b − 1) σ². Its mean is (3 / ln 4 − 1) σ²."""
     plots, blocks, owners = plots_and_blocks(6, 2)
     priors = ear.Settings(priors="nu = 1; range = 3; spatial_sd = 1e-4; noise_sd = 0.5")
     found = ear.downscale(blocks, np.arange(9.0) - 4, targets=plots, pixel_size=1, settings=priors)
     np.testing.assert_allclose(found.targets.mean, owners - 4, atol=1e-3)
-    np.testing.assert_allclose(found.targets.sd, 0.5 * np.sqrt(3), rtol=0.1)
+    np.testing.assert_allclose(found.targets.sd, 0.5 * np.sqrt(3 / np.log(4) - 1), rtol=0.1)
+
+
+def test_the_local_variation_of_totals_is_white_noise():
+    plots, blocks, _ = plots_and_blocks(6, 2)
+    priors = ear.Settings(priors="nu = 1; range = 3; spatial_sd = 1e-4; noise_sd = 0.05")
+    totals = 400.0 + np.arange(9)
+    found = ear.downscale(blocks, totals, quantity="total", transform="log", targets=plots, settings=priors)
+    np.testing.assert_allclose(found.targets.sd / found.targets.mean, 0.05 * np.sqrt(3), rtol=0.1)
 
 
 def test_totals_are_scored_as_totals_and_an_empty_polygon_is_named():
