@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import InputError
+from .files import is_among, is_locked
 
 # What follows a file's whole name: statistics, overviews, masks, attribute tables and SQLite's journals.
 _AFTER_NAME = (
@@ -38,17 +39,9 @@ def companions(path: Path) -> list[Path]:
     endings += [(path.stem, end) for end in _AFTER_STEM.get(path.suffix.lower(), ())]
     found: list[Path] = []
     for other in (path.with_name(stem + form) for stem, end in endings for form in (end, end.upper())):
-        if other.is_file() and not _is_among(other, [path, *found]):
+        if other.is_file() and not is_among(other, [path, *found]):
             found.append(other)
     return found
-
-
-def _is_among(path: Path, others: Iterable[Path]) -> bool:
-    """Whether it is one of them, through any link and on a disk that ignores case."""
-    return any(
-        path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
-        for other in others
-    )
 
 
 @dataclass(frozen=True)
@@ -60,6 +53,9 @@ class _Swap:
     backup: Path
 
     def apply(self) -> None:
+        if is_locked(self.target):
+            # A backup that was linked to a locked file could not be removed again.
+            raise PermissionError(0, "it is in use")
         if self.target.exists():
             try:
                 # With a second link as the backup, the target is never absent.
@@ -91,12 +87,12 @@ class Staging:
     def reserve(self, destination: Path) -> Path:
         """The path to write instead of ``destination``, which is refused now if it cannot be written."""
         destination = destination.absolute()
-        if _is_among(destination, self._folders):
+        if is_among(destination, self._folders):
             raise InputError(f"Two outputs have the path {destination}. Give each its own.")
         # Not mkdtemp: from Python 3.12.4 its folder is private on Windows, and so would the outputs be.
         folder = destination.parent / f".ear-{uuid.uuid4().hex[:8]}"
         try:
-            if any(_is_among(path, self._inputs) for path in (destination, *companions(destination))):
+            if any(is_among(path, self._inputs) for path in (destination, *companions(destination))):
                 raise InputError(
                     f"The output {destination} is also an input, or part of one, which would be lost. Never "
                     "give an output the path of an input."
@@ -111,13 +107,25 @@ class Staging:
         self._folders[destination] = folder
         return folder / destination.name
 
+    def locked_files(self) -> list[Path]:
+        """The existing files that are to be replaced, but that some program holds open."""
+        old = [path for target in self._folders for path in (target, *companions(target))]
+        return [path for path in old if is_locked(path)]
+
+    def check_unlocked(self) -> None:
+        """Refuse to begin work that could not be delivered."""
+        locked = self.locked_files()
+        if locked:
+            raise InputError(
+                f"{locked[0]} is open in another program, or is being edited in QGIS, so it cannot be "
+                "replaced. Close it, or choose another output path."
+            )
+
     def _swaps(self) -> Iterator[_Swap]:
         for destination, folder in self._folders.items():
             written = {destination.with_name(path.name): path for path in sorted(folder.iterdir())}
             if written:
-                stale = [
-                    old for old in (*companions(destination), destination) if not _is_among(old, written)
-                ]
+                stale = [old for old in (*companions(destination), destination) if not is_among(old, written)]
                 for target in (*stale, *written):
                     yield _Swap(written.get(target), target, folder / f"previous {target.name}")
 

@@ -1,12 +1,24 @@
 #!/usr/bin/env bash
-# Runs the tests on the other supported QGIS, in a debootstrap folder: 3.40 from Debian 12, 3.22 from
-# Debian 13. Needs root. Arguments go to pytest; DEBIAN_FOLDER chooses the folder.
+# Runs the tests on another QGIS, in a debootstrap folder. Needs root. Arguments go to pytest.
+# EAR_QGIS is 3.22, 3.40, 3.44 or unstable. By default it is 3.40 on Debian 12, and 3.22 on Debian 13.
+# DEBIAN_FOLDER chooses the folder.
 source "$(dirname "$0")/setup.sh"
 on_debian && [ "$(id -u)" = 0 ] || { echo "Run this as root on Debian 12 or 13." >&2; exit 1; }
-if grep -q bookworm /etc/os-release; then suite=trixie; else suite=bookworm; fi
-folder=${DEBIAN_FOLDER:-$ROOT/.debian/$suite}
+if grep -q bookworm /etc/os-release; then other=3.40; else other=3.22; fi
+version=${EAR_QGIS:-$other}
+case $version in
+  3.22) suite=bookworm ;;
+  3.40 | 3.44) suite=trixie ;;
+  unstable) suite=sid ;;
+  *) echo "EAR_QGIS must be 3.22, 3.40, 3.44 or unstable." >&2; exit 1 ;;
+esac
+folder=${DEBIAN_FOLDER:-$ROOT/.debian/$version}
 apt_install debootstrap git
 [ -f "$folder/etc/debian_version" ] || debootstrap --variant=minbase "$suite" "$folder"
+if [ "$version" = 3.44 ]; then
+  sed 's/ trixie / trixie-backports /' "$folder/etc/apt/sources.list" >"$folder/etc/apt/sources.list.d/backports.list"
+  printf 'Package: src:qgis\nPin: release n=trixie-backports\nPin-Priority: 990\n' >"$folder/etc/apt/preferences.d/qgis"
+fi
 
 # The folder must reach the package servers in the same way as its host.
 mkdir -p "$folder/etc/ssl/certs"

@@ -124,6 +124,7 @@ def process_raster_file(
     staging = Staging(reader.files())
     try:
         staged = [staging.reserve(Path(path).resolve()) for path in (mean_path, sd_path) if path is not None]
+        staging.check_unlocked()
         fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
         fit = partial(fit, class_rasters=[*(class_rasters or {}), *paletted], curved_effects=curved_effects)
         plan = fit(

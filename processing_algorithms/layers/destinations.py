@@ -12,6 +12,7 @@ from typing import Any
 from qgis import core
 
 from ...ear_plugin.errors import InputError
+from ...ear_plugin.files import is_among, is_same_file
 from .origins import Origin, evaluated
 from .vector_writer import Schema, fill
 
@@ -96,7 +97,7 @@ class Destination:
 
     def clashes_with(self, other: Destination) -> bool:
         """Whether writing either would undo the other."""
-        if not (self.path and other.path) or Path(self.path).resolve() != Path(other.path).resolve():
+        if not (self.path and other.path) or not is_same_file(Path(self.path), Path(other.path)):
             return False
         same_layer = str(self.layer_name).casefold() == str(other.layer_name).casefold()
         return (
@@ -114,16 +115,22 @@ class Destination:
             self._existing()
             return
         names = [name.casefold() for name in _layer_names(self.path)] if path.exists() else []
-        for origin in inputs if str(self.layer_name).casefold() in names else []:
-            if any(file.exists() and file.samefile(path) for file in origin.files()):
+        replaced = str(self.layer_name).casefold()
+        if replaced not in names:
+            return
+        for origin in inputs:
+            if not is_among(path, origin.files()):
+                continue
+            if origin.path is not None and is_same_file(origin.path, path):
+                read = [(origin.parts.get("layerName") or names[0]).casefold()]
+            else:
                 # A virtual layer may read any layer of the file.
-                is_direct = origin.path is not None and origin.path.samefile(path)
-                read = [(origin.parts.get("layerName") or names[0]).casefold()] if is_direct else names
-                if str(self.layer_name).casefold() in read:
-                    raise InputError(
-                        f"The output layer {self.layer_name} in {path} is also an input, which would be "
-                        "lost. Choose another name."
-                    )
+                read = names
+            if replaced in read:
+                raise InputError(
+                    f"The output layer {self.layer_name} in {path} is also an input, which would be "
+                    "lost. Choose another name."
+                )
 
     def write_layer(self, features: list[Any], schema: Schema, context: Any, key: str) -> str:
         """Replace one layer of the file, and keep the others. Returns its address."""
@@ -170,9 +177,10 @@ class Destination:
                 "Name one, as in file.gpkg|layername=name."
             )
         is_plain = len(names) == 1 and not self.layer_name
-        return core.QgsVectorLayer(
-            self.path if is_plain else f"{self.path}|layername={wanted}", wanted, "ogr"
-        )
+        address = self.path if is_plain else f"{self.path}|layername={wanted}"
+        # Loading a GeoPackage's default style makes QGIS 3.22 use memory that it has freed.
+        options = core.QgsVectorLayer.LayerOptions(loadDefaultStyle=False)
+        return core.QgsVectorLayer(address, wanted, "ogr", options)
 
     def append(self, features: list[Any], schema: Schema, context: Any, key: str) -> str:
         """Add them in one call, which a GeoPackage takes whole or not at all. Returns the address."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -23,6 +24,7 @@ from .origins import Origin
 from .presenting import Presentation, Written
 from .raster_writer import RasterWriter
 from .refresh import Change
+from .releasing import released
 from .styles import Look, Style
 from .tables import Column, renamed
 from .vector import Features
@@ -71,6 +73,8 @@ class Outputs:
                 self._destinations[key] = Destination.read(value, definition.type(), self.context)
             for key in filter(self.wants, self._destinations):
                 self._reserve(key)
+            with self._released():
+                self._staging.check_unlocked()
         except InputError:
             self._tidy(set(self.context.layersToLoadOnCompletion()) - before)
             raise
@@ -88,13 +92,16 @@ class Outputs:
                 written = {key: self._written(key) for key in self._destinations if key in self.looks}
                 presentation = Presentation(written, self.provenance, self._warn)
                 presentation.stage()
-                with self._staging.committed():
+                with self._released(), self._staging.committed():
                     for write in self._last:
                         write()
                 unwritten = unwritten - set(map(str, self.results.values()))
                 self.changed = presentation.deliver(self.context, self.results)
         finally:
             self._tidy(unwritten)
+
+    def _released(self) -> AbstractContextManager[None]:
+        return released(self.context.project(), self._staging.locked_files())
 
     def _written(self, key: str) -> Written:
         file, source = self._files.get(key), self._writers.get(key) or self._schemas[key]

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qgis import core
-from qgis.PyQt import sip
-from qgis.PyQt.QtCore import QMetaObject, QObject, Qt, QThread, pyqtSlot
 
+from ...ear_plugin.files import is_same_file
+from . import project_thread
 from .origins import Origin
 from .styles import Look, dress, head_legend, mark_in_use, was_dressed
+
+FILE_PROVIDERS = ("gdal", "ogr", "delimitedtext")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,62 +26,75 @@ class Change:
     layer_name: str | None
     look: Look | None
 
+    def concerns(self, layer: Any) -> bool:
+        if layer.providerType() not in FILE_PROVIDERS:
+            return False
+        origin = Origin(layer.providerType(), layer.source())
+        if origin.path is None or not is_same_file(self.path, origin.path):
+            return False
+        shown = origin.parts.get("layerName")
+        return not (self.layer_name and shown) or shown == self.layer_name
+
+
+@dataclass(frozen=True, eq=False)
+class LayerState:
+    """What a layer forgets when it opens its file again. ``nodata`` is what the user declared, by band."""
+
+    source: str
+    provider: str
+    crs: Any
+    style: Any
+    nodata: dict[int, Any]
+
+    @classmethod
+    def of(cls, layer: Any) -> LayerState:
+        style = core.QgsMapLayerStyle()
+        style.readFromLayer(layer)
+        nodata = {band: layer.dataProvider().userNoDataValues(band) for band in _bands(layer)}
+        return cls(layer.source(), layer.providerType(), layer.crs(), style, nodata)
+
+    def reopen(self, layer: Any) -> None:
+        was_closed = not layer.isValid()
+        layer.setDataSource(self.source, layer.name(), self.provider, core.QgsDataProvider.ProviderOptions())
+        if was_closed or isinstance(layer, core.QgsRasterLayer):
+            self.style.writeToLayer(layer)
+        if was_closed:
+            layer.setCrs(self.crs)
+        for band in _bands(layer):
+            if band in self.nodata:
+                layer.dataProvider().setUserNoDataValue(band, self.nodata[band])
+
+
+def _bands(layer: Any) -> range:
+    return range(1, layer.bandCount() + 1) if isinstance(layer, core.QgsRasterLayer) else range(0)
+
 
 def refresh_project(project: Any, changes: list[Change]) -> None:
     """Call from any thread. Within a model it may not be the project's, and the work waits for that."""
-    if project is None or not changes:
-        return
-    if QThread.currentThread() != project.thread():
-        _Later(project, changes)
-        return
+    if project is not None and changes:
+        project_thread.submit(project, partial(_refresh, project, changes))
+
+
+def _refresh(project: Any, changes: list[Change]) -> None:
     for layer in project.mapLayers().values():
-        origin = Origin(layer.providerType(), layer.source())
-        for change in changes if origin.provider in ("gdal", "ogr", "delimitedtext") and origin.path else []:
-            is_other_layer = change.layer_name and origin.parts.get("layerName") not in (
-                None,
-                "",
-                change.layer_name,
-            )
-            if change.path.exists() and change.path.samefile(str(origin.path)) and not is_other_layer:
+        for change in changes:
+            if change.concerns(layer):
                 _reload(layer, change)
-
-
-class _Later(QObject):
-    """Runs ``refresh_project`` on the project's thread. Qt owns it until then."""
-
-    def __init__(self, project: Any, changes: list[Change]) -> None:
-        super().__init__()
-        self._project, self._changes = project, changes
-        sip.transferto(self, self)
-        self.moveToThread(project.thread())
-        QMetaObject.invokeMethod(self, "run", Qt.ConnectionType.QueuedConnection)
-
-    @pyqtSlot()
-    def run(self) -> None:
-        if not sip.isdeleted(self._project):
-            refresh_project(self._project, self._changes)
-        self.deleteLater()
 
 
 def _reload(layer: Any, change: Change) -> None:
     # As GDAL closes the old raster it saves that one's statistics, beside the new one.
     sidecar = change.path.with_name(change.path.name + ".aux.xml")
     own = sidecar.read_bytes() if sidecar.exists() else None
-    style, is_ours = core.QgsMapLayerStyle(), was_dressed(layer)
-    style.readFromLayer(layer)
-    bands = range(1, layer.bandCount() + 1) if isinstance(layer, core.QgsRasterLayer) else []
-    declared = {band: layer.dataProvider().userNoDataValues(band) for band in bands}
+    state = LayerState.of(layer)
+    is_ours = was_dressed(layer)
     layer.dataProvider().reloadData()
     with suppress(OSError):
-        sidecar.unlink(missing_ok=True) if own is None else sidecar.write_bytes(own)
-    layer.setDataSource(
-        layer.source(), layer.name(), layer.providerType(), core.QgsDataProvider.ProviderOptions()
-    )
-    if bands:
-        # A raster with a new provider forgets its opacity, and the NoData values that the user declared.
-        style.writeToLayer(layer)
-        for band in set(bands) & set(range(layer.bandCount() + 1)):
-            layer.dataProvider().setUserNoDataValue(band, declared[band])
+        if own is None:
+            sidecar.unlink(missing_ok=True)
+        else:
+            sidecar.write_bytes(own)
+    state.reopen(layer)
     mark_in_use(layer)
     is_named = Origin(layer.providerType(), layer.source()).parts.get("layerName") or not change.layer_name
     if change.look is not None and is_ours and is_named:
