@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the tests on another QGIS, in a debootstrap folder. Needs root. Arguments go to pytest.
-# EAR_QGIS is 3.22, 3.40, 3.44 or unstable. By default it is 3.40 on Debian 12, and 3.22 on Debian 13.
+# EAR_QGIS is 3.22, 3.40 or 3.44. By default it is 3.40 on Debian 12, and 3.22 on Debian 13.
 # DEBIAN_FOLDER chooses the folder.
 source "$(dirname "$0")/setup.sh"
 on_debian && [ "$(id -u)" = 0 ] || { echo "Run this as root on Debian 12 or 13." >&2; exit 1; }
@@ -9,8 +9,7 @@ version=${EAR_QGIS:-$other}
 case $version in
   3.22) suite=bookworm ;;
   3.40 | 3.44) suite=trixie ;;
-  unstable) suite=sid ;;
-  *) echo "EAR_QGIS must be 3.22, 3.40, 3.44 or unstable." >&2; exit 1 ;;
+  *) echo "EAR_QGIS must be 3.22, 3.40 or 3.44." >&2; exit 1 ;;
 esac
 folder=${DEBIAN_FOLDER:-$ROOT/.debian/$version}
 apt_install debootstrap git

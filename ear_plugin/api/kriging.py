@@ -202,13 +202,12 @@ class Kriging:
         ]
         if fitted.observations.counts is None:
             if is_new:
-                return fitted.parts[0].transform.link.to_data(etas[0])
+                return fitted.parts[0].transform.link.to_data(etas[0] + fitted.mean_shift)
             return fitted.prediction([Moments.exact(etas[0])], "surface").quantile(0.5)
         n = np.full(1, fitted.observations.typical_exposure)
         product = fitted.observations.rate_per * n ** (len(etas) - 1)
         for part, eta in zip(fitted.estimates(etas), etas):
             k = np.resize(part.hyperparameter, eta.shape[1])
-            product = product * (
-                part.observe(rng, n, eta, k) if is_new else part.rate(n, eta + fitted.mean_shift)
-            )
+            shifted = eta + fitted.mean_shift
+            product = product * (part.observe(rng, n, shifted, k) if is_new else part.rate(n, shifted))
         return product

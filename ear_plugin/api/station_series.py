@@ -19,25 +19,23 @@ from ..errors import InputError
 from ..fitting.fitted import Fitted, Flagged
 from ..lattices.coordinates import as_coordinates, projection_for
 from ..lattices.globe import ON_SPHERE
-from ..likelihoods.transforms import NAMED, NO_TRANSFORM
-from ..model.encoder import Covariates, Encoder, complete_rows, read_column
+from ..model.encoder import Covariates, complete_rows, read_column
 from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
 from ..progress import QUIET, Monitor
 from ..results.excess import PointExcess
-from ..results.extremes import Extreme
 from ..results.fit import Fit
 from ..results.patches import Patch, patched
 from ..results.predictions import Prediction
 from ..results.trends import Trends
 from ..spacetime.stations import Stations
-from ..spacetime.surveys import Survey, needs_pooling, usual_visits
+from ..spacetime.surveys import needs_pooling, usual_visits
 from ..text.readings import Readings
 from .over_time import Record, assemble, own_value_patches, renumbered
+from .pooling import POOLED_AS, Pooling
 
-_POOLED_AS = {"gaussian": "gaussian", "poisson": "poisson", "binomial": "binomial", "binary": "binomial"}
 _CHECKED_STATIONS = 50
 """The estimates at so many stations are checked, and stand for the user's map."""
 _UNPAIRED = (
@@ -57,7 +55,7 @@ class TrendKriging:
     _stations: Stations
     _uncertainty: str
     _surfaces: list[StationSurface]
-    _pooling: _Pooling | None
+    _pooling: Pooling | None
     _exposure: float
     _excess: dict[int, PointExcess]
     """Of the flagged values, for each time that has any."""
@@ -96,64 +94,6 @@ class TrendKriging:
         if self._pooling is None:
             patches += own_value_patches(fitted, self._surfaces[0].stations_at(points), self._uncertainty)
         return replace(found, fit=self.fit, series=patched(found.series, patches))
-
-
-@dataclass(frozen=True, eq=False)
-class _Pooling:
-    """``encoder`` turns the covariates into numbers that can be averaged. ``scatter`` is within a site."""
-
-    centres: Array
-    observations: Observations
-    covariates: Covariates
-    encoder: Encoder
-    scatter: float
-    outliers: tuple[Extreme, ...]
-
-
-def _pool(
-    points: Array, rows: Observations, covariates: Covariates, classes: Covariates, family: str, link: str
-) -> _Pooling:
-    observed = rows.observed.reshape(-1, len(points))
-    if family not in _POOLED_AS or rows.bounds is not None:
-        raise InputError(
-            f"These {len(points):,} places have few visits each, and are too many to follow one "
-            "by one. They "
-            "can be pooled only for Gaussian, Poisson, Binomial or Binary values with no limits. Use one of "
-            "those, or krige each time by itself."
-        )
-    survey, entries = Survey.of(points, observed), np.flatnonzero(observed)
-    wild = (
-        survey.outliers(points, rows.values[entries])
-        if rows.outliers == "auto" and rows.family is None
-        else []
-    )
-    outliers, kept = (
-        tuple(replace(one, index=int(entries[one.index])) for one in wild),
-        np.delete(np.arange(len(entries)), [one.index for one in wild]),
-    )
-    survey, entries = survey.only(kept), entries[kept]
-    own = {name: read_column(x)[survey.place] for name, x in covariates.items()}
-    encoder = Encoder.learn(own, np.ones(len(entries), dtype=bool), dict.fromkeys(classes, "classes"))
-    numbers = encoder.as_numbers(own)
-    pooled, values = {name: survey.covariate(x) for name, x in numbers.items()}, rows.values[entries]
-    if rows.exposure is not None:
-        totals, sizes = survey.totals(values), survey.totals(rows.exposure[entries])
-        found = Observations.read(
-            totals, pooled, family=_POOLED_AS[family], exposure=sizes, rate_per=rows.rate_per, link=link
-        )
-        return _Pooling(survey.centres, replace(found, notes=rows.notes), pooled, encoder, 0.0, outliers)
-    transform = NAMED.get(rows.transform, NO_TRANSFORM)
-    latent = transform.link.to_latent(values)
-    scatter, means = (
-        survey.scatter(latent, list(numbers.values())),
-        transform.link.to_data(survey.means(latent)),
-    )
-    found = replace(
-        Observations.gaussian(means, rows.transform),
-        notes=rows.notes,
-        latent_errors=scatter / survey.totals(),
-    )
-    return _Pooling(survey.centres, found, pooled, encoder, scatter, outliers)
 
 
 @one_blas_thread()
@@ -218,11 +158,11 @@ def trend_points(
     columns: Covariates = {name: np.tile(x, shape[0]) for name, x in given.items()}
     projection = projection_for(points, geographic)
     places = points
-    pooling, is_poolable = None, family in _POOLED_AS and rows.bounds is None
+    pooling, is_poolable = None, family in POOLED_AS and rows.bounds is None
     if needs_pooling(rows.observed.reshape(shape[0], -1)) and (
         is_poolable or len(points) > limits.STATIONS.most
     ):
-        pooling = _pool(projection.project(points), rows, given, class_rasters or {}, family, link)
+        pooling = Pooling.of(projection.project(points), rows, given, class_rasters or {}, family, link)
         points, observations, columns, class_rasters = (
             projection.unproject(pooling.centres),
             pooling.observations,
@@ -245,7 +185,8 @@ def trend_points(
             f"{len(points):,} sites "
             "of near neighbours. Detail within a site counts as noise"
         )
-        fit = replace(fit, facts={**fit.facts, "Survey": fact}, extremes=pooling.outliers)
+        fit = pooling.validated(replace(fitted, fit=fit), settings.monitor.silent())
+        fit = replace(fit, facts={**fit.facts, "Survey": fact})
         fit = fit.noting([_UNPAIRED] if usual_visits(rows.observed.reshape(shape[0], -1)) >= 2 else [])
     surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
     excess = _excess_by_time(fitted, Flagged.of(fit, rows), lattice.cells(places))

@@ -97,8 +97,8 @@ class EstimateCheck:
     def add(self, prediction: Prediction, covariates: Covariates | None = None, shown: Rows = ALL) -> None:
         """Take in some estimates. Only those that are ``shown`` count, and the ``covariates`` are theirs."""
         # An outlier is outside the range of the data that were fitted, and so is its local excess.
-        prediction = prediction._field
-        means = prediction.mean[shown]
+        field = prediction._field
+        means = field.mean[shown]
         is_known = ~np.isnan(means)
         if not is_known.any():
             return
@@ -111,9 +111,11 @@ class EstimateCheck:
         )
         data = self._data
         if data is not None and data.is_skewed:
-            self.tally += _tally_skewed(prediction, shown, data.mean)
-        if covariates:
-            self.add_covariates(covariates, is_known)
+            self.tally += _tally_skewed(field, shown, data.mean)
+        if covariates and self._ranges:
+            # A cell that gap filling keeps, or a flagged value, owes nothing to the covariates.
+            is_modelled = (field.sd[shown] > 0) & (prediction.mean[shown] == means)
+            self.add_covariates(covariates, is_modelled)
 
     def add_covariates(self, covariates: Covariates, is_known: Array) -> None:
         """Take in the covariates of the estimates that ``is_known`` marks. A series may share one row."""

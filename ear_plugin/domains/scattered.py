@@ -43,6 +43,7 @@ class Scattered(Domain[PointSurface]):
     monitor: Monitor
     surrounded: Array | None
     may_be_all_noise = False
+    maps_between_sites = True
 
     @property
     def takes_limits(self) -> bool:

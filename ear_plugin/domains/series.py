@@ -7,7 +7,7 @@ The sites run over time, then place (Yuan 2011, chapter 7).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..model.design import Design
 from ..model.domain import Domain, Inferred, LinearPredictor, MappedSites, Surface, with_iid_effect
 from ..model.encoder import Covariates, Encoder, Forms
 from ..model.observations import Observations
-from ..model.spikes import spikes_in_time
+from ..model.spikes import spikes_in_survey, spikes_in_time
 from ..progress import Monitor
 from ..results.fit import Fit
 from ..results.rates import like_tilted
@@ -35,12 +35,15 @@ from ..spacetime.own import LEVEL
 from ..spacetime.smoothing import Smoother
 from ..spacetime.stack import SpatialBasis, Stack
 from ..spacetime.stations import Stations
+from ..spacetime.surveys import usual_visits
 from ..spacetime.time_steps import Cycle, TimeSteps
 from .residuals import with_moran
 from .series_baseline import seasonal_baseline
 from .series_checks import with_autocorrelation, with_shared_course
 
 _WALKS = {"walk": 1, "smooth": 2}
+_SHORTEST_SERIES = 3
+"""Values at a place. With fewer, one of them cannot stand out from the others."""
 _SMALL_STACK = 20000
 """Entries. Up to this many, a few gaps are handled exactly within seconds."""
 
@@ -64,19 +67,22 @@ class SeriesSurface(Surface):
     noise: float
     data: Moments
     """The Gaussian data or the stand-ins that the solver saw, for each observation."""
+    _held_out: list[Moments] = field(default_factory=list)
 
-    def _at_held_out_stations(self, monitor: Monitor) -> Moments | None:
+    def at_held_out_stations(self, monitor: Monitor) -> Moments | None:
         """η with its noise at every site, from other stations; None unless the places are stations."""
         stations = self.domain.places
         if not isinstance(stations, Stations):
             return None
-        found = predict_held_out_stations(
-            self.smoothers[0], stations, self.design, self.eta.matrix, self.domain.later, monitor
-        )
-        return found.reshape((-1,)).plus(variance=self.noise)
+        if not self._held_out:
+            found = predict_held_out_stations(
+                self.smoothers[0], stations, self.design, self.eta.matrix, self.domain.later, monitor
+            )
+            self._held_out.append(found.reshape((-1,)).plus(variance=self.noise))
+        return self._held_out[0]
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
-        held_out = self._at_held_out_stations(monitor)
+        held_out = self.at_held_out_stations(monitor)
         if held_out is None:
             return self.smoothers[0].left_out(monitor)
         sites = np.flatnonzero(self.eta.observed & np.isfinite(held_out.mean))
@@ -85,7 +91,7 @@ class SeriesSurface(Surface):
         return sites, held_out[sites].plus(variance=self.data.variance[rows])
 
     def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments:
-        held_out = self._at_held_out_stations(monitor)
+        held_out = self.at_held_out_stations(monitor)
         if held_out is not None:
             return held_out[sites]
         is_seen = self.eta.observed[sites]
@@ -201,7 +207,10 @@ class Series(Domain[SeriesSurface]):
         return seasonal_baseline(observations, sites, self.steps, isinstance(self.places, Stations))
 
     def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
-        return spikes_in_time(self._by_time(np.where(observed, values, np.nan)), self.places.around)
+        values = self._by_time(np.where(observed, values, np.nan))
+        if isinstance(self.places, Stations) and usual_visits(self._by_time(observed)) < _SHORTEST_SERIES:
+            return spikes_in_survey(values, self.places.points)
+        return spikes_in_time(values, self.places.around)
 
     def prefers_complete(self, observed: Array) -> bool:
         return observed.size > _SMALL_STACK and bool(observed.all())

@@ -51,7 +51,10 @@ def checked(fit: Fit, cells: Cells, surface: Prediction, added_total: float) -> 
         # A cell holds an amount, which cannot be compared with the range of the polygons' totals.
         fit = _with_total(replace(fit, data=None), sources, surface, added_total)
     check = EstimateCheck(fit.data, fit.sampled_ranges, overshoot=_OVERSHOOT)
-    check.add(surface)
+    is_shown = np.ones(cells.grid.shape, dtype=bool)
+    is_flagged = np.isin(cells.owners, [one.index for one in fit.extremes if one.is_flagged])
+    is_shown.flat[cells.flat[is_flagged & (cells.flat >= 0)]] = False
+    check.add(surface, shown=is_shown)
     if fit.sampled_ranges:
         some = some_of(len(cells.centres), _CHECKED_CELLS)
         check.add_covariates(sources.rasters.numbers(cells.centres[some]), cells.flat[some] >= 0)

@@ -22,7 +22,7 @@ from ..likelihoods.transforms import Transform, log_for
 from ..model.domain import Model
 from ..model.effects import Line
 from ..model.encoder import sampled_ranges
-from ..model.extrapolation import safe_reach
+from ..model.extrapolation import largest_added_sd, safe_reach
 from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import Settings
@@ -188,6 +188,9 @@ class Sources:
 
     def fit(self, transform: str, outliers: str, settings: Settings) -> Fitted[AggregateSurface]:
         means = np.where(self.bare & self.are_totals, np.nan, self.means)
+        if transform == "auto" and np.any(means < 0):
+            # Even an outlier must hold in its own polygon, and no transform could show a negative one.
+            transform = "none"
         observations = Observations.gaussian(means, transform, outliers)
         if self.are_totals and transform in ("auto", "none"):
             plain = Transform("none, but the results are kept from going below zero", ClippedLink())
@@ -226,7 +229,10 @@ class Sources:
         means = self.means[part.eta.observed]
         reach = safe_reach(part.transform.link, means.min(), means.max()) if fitted.fit.space.free else np.inf
         has_value = ~np.isnan(self.values)[self.quadrature.owners]
-        ranges = sampled_ranges({name: self.quadrature.covariates[name] for name in names}, has_value, reach)
+        covariates = {name: self.quadrature.covariates[name] for name in names}
+        ranges = sampled_ranges(
+            covariates, has_value, reach, largest_added_sd(part.transform.link, means.max())
+        )
         design = replace(part.design, encoder=replace(part.design.encoder, ranges=ranges))
         fit = replace(fitted.fit, sampled_ranges=ranges)
         return replace(fitted, fit=fit, parts=[replace(part, design=design)])

@@ -16,7 +16,7 @@ from ..likelihoods.transforms import Transform
 from ..model.design import Design
 from ..model.domain import AnySurface, LinearPredictor
 from ..model.observations import Observations
-from ..results.excess import PointExcess, own_measurements
+from ..results.excess import PointExcess, own_measurements, within_scale
 from ..results.fit import Fit
 from ..results.patches import CorrectedMean, Patch, patched
 from ..results.predictions import NormalPrediction, Prediction
@@ -25,6 +25,7 @@ from ..solvers.algebra import Moments
 
 Latent = Union[Array, Moments]
 """η at some places, as draw × place or as moments."""
+_SDS_IN_95 = 3.92
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,14 @@ class FittedPart(Generic[AnySurface]):
 class Flagged:
     """The flagged ``values`` at some ``sites``, and what their neighbours ``predicted``.
 
-    Both are on the scale of the estimates, which for counts is that of the rates.
+    A censored value stands at the middle of its range, and has one of the ``widths``; the others' are 0. All
+    are on the scale of the estimates, which for counts is that of the rates.
     """
 
     sites: Array
     values: Array
     predicted: Array
+    widths: Array
 
     @classmethod
     def of(cls, fit: Fit, observations: Observations) -> Flagged:
@@ -61,12 +64,29 @@ class Flagged:
         sites = np.array([one.index for one in extremes], dtype=int)
         values = np.array([one.value for one in extremes]) / observations.unit
         predicted = np.array([one.predicted for one in extremes]) / observations.unit
-        return cls(
-            sites, observations.on_result_scale(values, sites), observations.on_result_scale(predicted, sites)
-        )
+        lower, upper = _closed_ranges(observations, sites, values, predicted)
+        figures = ((lower + upper) / 2, predicted, upper - lower)
+        return cls(sites, *(observations.on_result_scale(one, sites) for one in figures))
 
     def __getitem__(self, rows: Array) -> Flagged:
-        return Flagged(self.sites[rows], self.values[rows], self.predicted[rows])
+        return Flagged(self.sites[rows], self.values[rows], self.predicted[rows], self.widths[rows])
+
+
+def _closed_ranges(data: Observations, sites: Array, values: Array, predicted: Array) -> tuple[Array, Array]:
+    """The two ends of some flagged values. An open range runs to twice the excess that its limit shows."""
+    if data.bounds is None:
+        return values, values
+    lower, upper = data.bounds[:, sites]
+    floor = 0.0 if data.values[data.rows].min() >= 0 else -np.inf
+    lowest_if_open = np.maximum(np.minimum(2 * upper - predicted, upper), floor)
+    highest_if_open = np.maximum(2 * lower - predicted, lower)
+    closed_lower = np.where(np.isinf(lower), lowest_if_open, lower)
+    closed_upper = np.where(np.isinf(upper), highest_if_open, upper)
+    is_censored = lower < upper
+    return (
+        np.where(is_censored, np.minimum(closed_lower, closed_upper), values),
+        np.where(is_censored, closed_upper, values),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,17 +152,36 @@ class Fitted(Generic[AnySurface]):
 
     def own_values(self, flagged: Flagged, uncertainty: str) -> Prediction:
         """The distribution of some ``flagged`` values that are taken as real, from those values alone."""
+        censored = np.flatnonzero(flagged.widths > 0)
+        # The 95% interval of a censored value is its range.
+        within_range = NormalPrediction(flagged.values[censored], flagged.widths[censored] / _SDS_IN_95)
+        patches = [Patch(censored, within_range)] if len(censored) else []
+        return patched(self._exact_values(flagged, uncertainty), patches)
+
+    def _exact_values(self, flagged: Flagged, uncertainty: str) -> Prediction:
         part = self.parts[-1]
         data = self.observations
-        if part.eta.counts is not None:
-            estimate = Estimate(part.eta.counts.family, data.alone(flagged.sites), part.hyperparameter)
-            return self._rates([estimate], np.asarray(data.exposure)[flagged.sites], uncertainty)
         # A new observation has noise of its own, beside that of the value.
         copies = 2 if uncertainty == "observation" else 1
-        if data.standard_errors is not None:
-            variances = copies * data.standard_errors[flagged.sites] ** 2
-            return own_measurements(flagged.values, flagged.predicted, IDENTITY, variances)
-        return own_measurements(flagged.values, flagged.predicted, part.transform.link, copies * part.noise)
+        if part.eta.counts is None:
+            if data.standard_errors is not None:
+                variances = copies * data.standard_errors[flagged.sites] ** 2
+                return own_measurements(flagged.values, flagged.predicted, IDENTITY, variances)
+            return own_measurements(
+                flagged.values, flagged.predicted, part.transform.link, copies * part.noise
+            )
+        family = part.eta.counts.family
+        exposure = np.asarray(data.exposure)[flagged.sites]
+        if family.is_discrete:
+            estimate = Estimate(family, data.alone(flagged.sites), part.hyperparameter)
+            return self._rates([estimate], exposure, uncertainty)
+        levels = np.where(flagged.predicted > 0, flagged.predicted, flagged.values)
+        eta = family.guess(levels * exposure / data.rate_per, exposure)
+        variances = copies * family.variance(exposure, eta, float(np.median(part.hyperparameter)))
+        sds = data.on_result_scale(np.sqrt(variances), flagged.sites)
+        with np.errstate(over="ignore"):
+            highest = data.rate_per * family.rate(exposure, np.full(len(exposure), np.inf))
+        return within_scale(flagged.values, sds, 0.0, highest)
 
     def keeping_own_values(self, prediction: Prediction, uncertainty: str) -> Prediction:
         """Give each flagged site its own value, in a ``prediction`` that has an entry for every site."""

@@ -18,8 +18,8 @@ from ..likelihoods.transforms import NAMED, NO_TRANSFORM, Transform
 from ..model.candidate import Candidate
 from ..model.domain import Model, Surface
 from ..model.settings import Settings
-from ..model.spikes import middle_of
-from ..model.suspects import HALF_NORMAL_MEDIAN, LEAST_WILD, MOST_SUSPECTS, Suspects
+from ..model.spikes import is_beyond_chance, middle_of
+from ..model.suspects import HALF_NORMAL_MEDIAN, MOST_SUSPECTS, Suspects
 from ..model.terms import Covariate
 from ..model.value_checks import missing_codes
 from ..results.extremes import Extreme
@@ -103,7 +103,7 @@ class Trial:
             found = surprises.of_counts(self._pilot, [(counts, settings, None)], muted, sites[is_wanted])
         predicted, z = np.full((2, len(sites)), np.nan)
         predicted[is_wanted], z[is_wanted] = found
-        return surprises.Surprises(predicted, z)
+        return surprises.Surprises(predicted / self.model.observations.unit, z)
 
     def _locally(self, z: Array, accused: Array) -> Array:
         """In rough ground, where the other neighbours are hard to predict too, a z counts for less."""
@@ -124,10 +124,10 @@ class Trial:
         accused, (rows, predicted) = suspects.pick(scores), suspects.odd_rates()
         if not (accused.any() or len(rows)) or self.is_plain_kriging():
             return []
-        found = [(row, unit * value, "exposure") for row, value in zip(rows, predicted)]
+        found = [(row, value, "exposure") for row, value in zip(rows, predicted)]
         found += self._verdicts(accused) if accused.any() else []
         return [
-            Extreme(int(suspects.sites[row]), float(unit * suspects.values[row]), float(value), kind)
+            Extreme(int(suspects.sites[row]), float(unit * suspects.values[row]), float(unit * value), kind)
             for row, value, kind in sorted(found)
         ]
 
@@ -149,6 +149,8 @@ class Trial:
         peers = suspects.peers(predicted)
         is_wild &= ~(peers & ~accused[suspects.neighbours]).any(axis=1)
         is_hot = is_wild & (self._supported(np.nan_to_num(z)) | peers.any(axis=1))
+        # An area keeps the whole of its value, which would be counted twice if it raised its neighbours too.
+        is_hot &= self.model.domain.maps_between_sites
         kinds = np.select([codes, is_hot], ["code", "hot spot"], "outlier")
         return [(row, predicted[row], str(kinds[row])) for row in np.flatnonzero(is_wild | codes).tolist()]
 
@@ -161,9 +163,7 @@ def _spikes(model: Model[Surface]) -> list[Extreme]:
     sites, predicted = model.domain.spikes(values if family is None else values / exposure, usable)
     if family is not None:
         predicted = predicted * exposure[sites]
-        # A rate from a few events leaps by chance. The root of a count has an SD of a half; this allows twice
-        # that.
-        is_sure = np.abs(np.sqrt(values[sites]) - np.sqrt(predicted)) > LEAST_WILD * family.is_discrete
+        is_sure = is_beyond_chance(values[sites], predicted, family.is_discrete)
         sites, predicted = sites[is_sure], predicted[is_sure]
     if len(coded):
         rings = model.domain.neighbours(usable, coded)

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..likelihoods.counts import Counts
-from ..likelihoods.links import LogLink
+from ..likelihoods.links import Link, LogLink
 from ..likelihoods.transforms import Transform
 from ..model.candidate import Candidate
 from ..model.domain import LinearPredictor, Model, Surface
 from ..model.encoder import read_column, sampled_ranges
-from ..model.extrapolation import safe_reach
+from ..model.extrapolation import largest_added_sd, safe_reach
 from ..model.observations import Observations
 from ..model.settings import Settings
 from ..model.terms import Covariate
@@ -37,10 +37,12 @@ def with_sampled_ranges(
     }
     if not quantities or not model.domain.limits_extrapolation:
         return eta
+    link, lowest, highest = _scale_of_data(model.observations, eta.counts, transform)
+    largest_sd = largest_added_sd(link, highest)
     reach = np.inf
     if Candidate.declare(model.domain, eta, data, settings).space.free:
-        reach = _reach(model.observations, eta.counts, transform)
-    ranges = sampled_ranges(quantities, model.observations.observed, reach)
+        reach = safe_reach(link, lowest, highest)
+    ranges = sampled_ranges(quantities, eta.observed, reach, largest_sd)
     # Sites with no value are predicted from the same matrix as the data, so they are held there too.
     held = {}
     for one in ranges:
@@ -52,10 +54,13 @@ def with_sampled_ranges(
     return replace(eta, encoder=replace(eta.encoder, ranges=ranges))
 
 
-def _reach(observations: Observations, counts: Counts | None, transform: Transform) -> float:
+def _scale_of_data(
+    observations: Observations, counts: Counts | None, transform: Transform
+) -> tuple[Link, float, float]:
+    """The link from η to the data, and the lowest and the highest of the data."""
     if counts is None:
         values = observations.values[observations.rows]
-        return safe_reach(transform.link, float(values.min()), float(values.max()))
+        return transform.link, float(values.min()), float(values.max())
     # Every family's η is the log of a rate or of odds, or is close to one.
     rates = np.exp(counts.family.guess(counts.y, counts.n))
-    return safe_reach(LogLink(), float(rates.min()), float(rates.max()))
+    return LogLink(), float(rates.min()), float(rates.max())

@@ -102,7 +102,7 @@ class Design:
         for column, effect in enumerate(self.encoder.owners, 1):
             if self.slopes is not None and isinstance(effect, Line) and effect.source in ranges:
                 values = effect.centre + effect.scale * matrix[..., column]
-                variance = variance + (self.slopes[column] * ranges[effect.source].doubt(values)) ** 2
+                variance = variance + ranges[effect.source].added_sd(values, self.slopes[column]) ** 2
         return variance
 
     def stack(self, response: Array, matrix: Array) -> Array:

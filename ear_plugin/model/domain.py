@@ -148,6 +148,8 @@ class Domain(ABC, Generic[AnySurface]):
     """Whether the range of the covariates at its sites limits their effects elsewhere."""
     judges_values = True
     """Whether each solver is a ``CavitySolver``, and so can predict any value from the others."""
+    maps_between_sites = False
+    """Whether its sites are samples of a continuous surface, and not the whole of what is mapped."""
     may_be_all_noise = True
     """Whether plain noise could explain the data as well as a rough field does, which makes a second mode."""
 

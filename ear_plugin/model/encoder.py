@@ -45,7 +45,9 @@ def complete_rows(covariates: Covariates, size: int) -> Array:
     return complete
 
 
-def sampled_ranges(covariates: Covariates, used: Array, reach: float) -> tuple[SampledRange, ...]:
+def sampled_ranges(
+    covariates: Covariates, used: Array, reach: float, largest_sd: float
+) -> tuple[SampledRange, ...]:
     """The range of each numeric covariate at the ``used`` places, unless it is the same at all of them."""
     ranges = []
     for source, column in covariates.items():
@@ -54,7 +56,7 @@ def sampled_ranges(covariates: Covariates, used: Array, reach: float) -> tuple[S
             low = float(np.fmin.reduce(values, where=used, initial=np.inf))
             high = float(np.fmax.reduce(values, where=used, initial=-np.inf))
             if low < high:
-                ranges.append(SampledRange(source, low, high, reach))
+                ranges.append(SampledRange(source, low, high, reach, largest_sd))
     return tuple(ranges)
 
 

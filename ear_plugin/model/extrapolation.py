@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..likelihoods.links import Link
+from ..likelihoods.links import IDENTITY, Link
 
 SUPPORTED_MARGIN = 0.1
 """As a share of the sampled range. Any sample misses the very ends of a covariate by about so much."""
@@ -16,19 +16,23 @@ _MOST_RANGES = 5.0
 
 Five is enough for temperature on a mountain that is far higher than any station.
 """
+_MOST_LOG_SD = 0.5
+"""The most that extrapolation adds to the SD of a logarithm. It raises a log-normal mean by 13%."""
 
 
 @dataclass(frozen=True)
 class SampledRange:
     """The ``low`` and ``high`` ends of a numeric covariate where there are data.
 
-    Its effect carries on past either end for ``reach`` times their distance, and then stays level.
+    Its effect carries on past either end for ``reach`` times their distance, and then stays level. The
+    SD that this adds to η is at most ``largest_sd``.
     """
 
     source: str
     low: float
     high: float
     reach: float = np.inf
+    largest_sd: float = np.inf
 
     @property
     def width(self) -> float:
@@ -43,14 +47,15 @@ class SampledRange:
         margin = self.reach * self.width
         return np.clip(values, self.low - margin, self.high + margin)
 
-    def doubt(self, values: Array) -> Array:
-        """The SD that extrapolation adds to a linear effect, in the units of the covariate.
+    def added_sd(self, values: Array, slope: float) -> Array:
+        """The SD that extrapolation adds to a linear effect with this ``slope``.
 
         Nothing shows that the line goes on. So the SD is a share of the extrapolated part, which grows from
         none at the end of the range to all of it at the reach.
         """
         distances = np.minimum(self.beyond(values), self.reach)
-        return self.width * distances * (distances / self.reach) ** 2
+        extrapolated = abs(slope) * self.width * distances
+        return np.minimum(extrapolated * (distances / self.reach) ** 2, self.largest_sd)
 
 
 def safe_reach(link: Link, lowest: float, highest: float) -> float:
@@ -64,3 +69,14 @@ def safe_reach(link: Link, lowest: float, highest: float) -> float:
     if not top > bottom:
         return _MOST_RANGES
     return float(np.clip((limit - top) / (top - bottom), SUPPORTED_MARGIN, _MOST_RANGES))
+
+
+def largest_added_sd(link: Link, highest: float) -> float:
+    """The limit on the SD that extrapolation adds to η, for data up to ``highest``.
+
+    Through a curved link a variance moves the mean too, and a large one would even reverse a falling effect.
+    """
+    if link is IDENTITY or not highest > 0:
+        return np.inf
+    low, high = link.to_latent(highest * np.exp([-_MOST_LOG_SD, 0.0])).tolist()
+    return float(high - low)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Callable
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..arrays import Array, slices, some_of
 from ..likelihoods.transforms import log_for
+from ..portable import ALL_CORES
 
 _WILD = 3.0
 """Times the range of the neighbours. In white noise that is some eleven SDs from the mean."""
@@ -17,6 +19,13 @@ _WILD_IN_LOGS = 1.5
 _SUPPORT = 0.25
 """A neighbour that jumps by this share as much, at the same time, shows that the event is real."""
 _SAMPLE = 20000
+_LEAST_ROOT_GAP = 5.0
+"""Between the roots of a count and of its prediction. That is five SDs at four times the Poisson variance."""
+
+
+def is_beyond_chance(values: Array, predicted: Array, are_counts: bool) -> Array:
+    """Whether each value is too far from its prediction for chance. A rate from a few events often leaps."""
+    return np.abs(np.sqrt(values) - np.sqrt(predicted)) > (_LEAST_ROOT_GAP if are_counts else 0)
 
 
 def _ends(around: Array) -> tuple[Array, Array]:
@@ -110,3 +119,27 @@ def spikes_in_time(values: Array, around: Callable[[Array], Array]) -> tuple[Arr
         share = (values[time, other] - middle_of(nearby(time, other))) / (values[time, place] - predicted)
         is_alone &= ~(share > _SUPPORT) | (other < 0)
     return (time * size + place)[is_alone], predicted[is_alone]
+
+
+def survey_neighbours(places: Array, times: Array, values: Array) -> Array:
+    """For each row of a survey, the values of the eight nearest of any time and the four nearest of its own.
+
+    A value that is NaN is no one's neighbour.
+    """
+    usable = np.flatnonzero(~np.isnan(values))
+    times_apart = np.column_stack([places, 2 * np.ptp(places) * times])
+    # Each search finds the row itself too.
+    of_any_time = cKDTree(places[usable]).query(places, 9, **ALL_CORES)[1]
+    of_own_time = cKDTree(times_apart[usable]).query(times_apart, 5, **ALL_CORES)[1]
+    found = np.append(usable, -1)[np.hstack([of_any_time, of_own_time])]
+    is_absent = (found < 0) | (found == np.arange(len(values))[:, None])
+    return np.where(is_absent, np.nan, values[found])
+
+
+def spikes_in_survey(values: Array, points: Array) -> tuple[Array, Array]:
+    """As ``spikes_in_time``, for ``points`` that are visited too seldom to have a series of their own."""
+    entries = np.flatnonzero(~np.isnan(values))
+    times, places = np.divmod(entries, len(points))
+    around = survey_neighbours(points[places], times, values.flat[entries])
+    is_wild = SpikeRule.learn(around).is_wild(values.flat[entries], around)
+    return entries[is_wild], middle_of(around[is_wild])

@@ -41,7 +41,11 @@ def own_measurements(values: Array, predicted: Array, link: Link, noise: Numbers
     levels = np.where(np.isfinite(predicted), predicted, values)
     with np.errstate(invalid="ignore"):
         sds = np.nan_to_num(link.moments(link.to_latent(levels), np.sqrt(noise) * np.ones(len(values)))[1])
-    # A value within the scale stays three SDs from either end, so that its interval does too.
+    return within_scale(values, sds, lowest, highest)
+
+
+def within_scale(values: Array, sds: Array, lowest: Numbers, highest: Numbers) -> NormalPrediction:
+    """Normal distributions whose SDs are cut to keep each value three of them from the ends of its scale."""
     room = np.minimum(values - lowest, highest - values)
     return NormalPrediction(values, np.where(room >= 0, np.minimum(sds, room / 3), sds))
 

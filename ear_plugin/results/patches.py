@@ -46,11 +46,11 @@ class PatchedPrediction(Prediction):
 
     @property
     def components(self) -> dict[str, Array]:
-        """A patch changes the abundance, so that its product with the presence is still the mean."""
-        parts = self.base.components
-        if not parts:
+        """A value that is kept was present. The abundance is whatever then gives the mean."""
+        if not self.base.components:
             return {}
-        return {**parts, "abundance": parts["abundance"] * self.mean / self.base.mean}
+        presence = self._patched(lambda one: one.components.get("presence", np.ones(one.mean.shape)))
+        return {"presence": presence, "abundance": self.mean / presence}
 
     def _compute_moments(self) -> tuple[Array, Array]:
         return self._patched(lambda one: one.mean), self._patched(lambda one: one.sd)
@@ -82,6 +82,14 @@ class EvenMixture(Prediction):
     field: Prediction
     values: Array
     shares: Array
+
+    @property
+    def components(self) -> dict[str, Array]:
+        if not self.field.components:
+            return {}
+        own = self.field.components["presence"]
+        presence = own + self.shares * (1 - own) / 2
+        return {"presence": presence, "abundance": self.mean / presence}
 
     def _compute_moments(self) -> tuple[Array, Array]:
         half_gap = self.shares * (self.values - self.field.mean) / 2

@@ -18,6 +18,8 @@ _FOLDS, _COSTLY_FOLDS = 10, 5
 """With ten, each fold keeps nearly the full network. Five are for a stack whose gaps make each fit slow."""
 _ENOUGH_STATIONS = 100
 """So many held-out stations give the RMSE to within 7%, even if each has only one independent error."""
+_ENOUGH_VALUES = 1000
+"""A survey has one or two values at each place, so more places are held out to see its rarer errors."""
 _SIMULATIONS = 16
 """Of the gaps in each fold. They give what the gaps add to a variance to within a third."""
 
@@ -78,12 +80,13 @@ class Interpolation:
         return self.centre.covariance.waves(self.centre.residual_weights, (basis, carried))
 
 
-def _folds(stations: Stations, count: int) -> list[Array]:
+def _folds(stations: Stations, count: int, visits: float) -> list[Array]:
     """Random groups of stations, which do not depend on their order. Only enough of them are kept."""
     order = np.lexsort(stations.points.T)
     shuffled = order[np.random.default_rng(0).permutation(len(order))]
     folds = np.array_split(shuffled, min(count, len(order)))
-    return folds[: int(np.ceil(_ENOUGH_STATIONS / len(folds[-1])))]
+    enough = max(_ENOUGH_STATIONS, _ENOUGH_VALUES / visits)
+    return folds[: int(np.ceil(enough / len(folds[-1])))]
 
 
 def predict_held_out_stations(
@@ -96,7 +99,7 @@ def predict_held_out_stations(
     stack = centre.stack
     steps, size = stack.observed.shape
     found = Moments(np.full((steps, size), np.nan), np.full((steps, size), np.nan))
-    folds = _folds(stations, _FOLDS if stack.is_exact else _COSTLY_FOLDS)
+    folds = _folds(stations, _FOLDS if stack.is_exact else _COSTLY_FOLDS, stack.observed.sum() / size)
     for held in monitor.each(folds):
         kept = np.setdiff1d(np.arange(size), held)
         others = replace(stations, points=stations.points[kept])

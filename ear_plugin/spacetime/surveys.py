@@ -8,14 +8,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .. import limits
 from ..arrays import Array
 from ..lattices.partition import equal_blocks
-from ..model.spikes import SpikeRule, middle_of
+from ..model.spikes import SpikeRule, is_beyond_chance, middle_of, survey_neighbours
 from ..model.value_checks import missing_codes
-from ..portable import ALL_CORES
 from ..results.extremes import Extreme
 from .completion import MOST_DIRECT
 
@@ -72,12 +70,13 @@ class Survey:
         return Survey(self.time[rows], self.place[rows], self.sites, self.centres, self.steps)
 
     @property
-    def _entries(self) -> Array:
+    def entries(self) -> Array:
+        """Where each row goes in the flattened array of time × site."""
         return self.time * len(self.centres) + self.sites[self.place]
 
     def totals(self, values: Array | None = None) -> Array:
         """Of the rows at each time and site, flat; NaN where there are none. By default, their number."""
-        counts, sums = (np.bincount(self._entries, x, self.steps * len(self.centres)) for x in (None, values))
+        counts, sums = (np.bincount(self.entries, x, self.steps * len(self.centres)) for x in (None, values))
         return np.where(counts > 0, sums, np.nan)
 
     def means(self, values: Array) -> Array:
@@ -91,28 +90,28 @@ class Survey:
 
     def scatter(self, latent: Array, covariates: list[Array]) -> float:
         """The variance of a value about its site's mean at that time, after the covariates."""
-        within = np.column_stack([x - self.means(x)[self._entries] for x in (latent, *covariates)])
+        within = np.column_stack([x - self.means(x)[self.entries] for x in (latent, *covariates)])
         misses = _residuals(within)
         return float(
             misses @ misses / max(len(latent) - np.isfinite(self.totals()).sum() - len(covariates), 1)
         )
 
-    def outliers(self, points: Array, values: Array) -> list[Extreme]:
-        """The rows that are wild beside the eight nearest of any time, and the four nearest of their own.
+    def outliers(self, points: Array, values: Array, exposure: Array | None = None) -> list[Extreme]:
+        """The rows that are wild beside their neighbours. Their indices count the rows.
 
-        Their indices count the rows.
+        With an ``exposure`` the values are counts, and their rates are compared.
         """
         codes = np.isin(values, missing_codes(values))
-        usable, places = np.flatnonzero(~codes), points[self.place]
-        apart = np.column_stack([places, 2 * np.ptp(places) * self.time])
-        nearest = [cKDTree(x[usable]).query(x, k, **ALL_CORES)[1] for x, k in ((places, 9), (apart, 5))]
-        found = usable[np.hstack(nearest)]
-        around = np.where(found == np.arange(len(values))[:, None], np.nan, values[found])
-        rows = np.flatnonzero(codes | SpikeRule.learn(around).is_wild(values, around))
-        predicted = middle_of(around[rows])
+        sizes = np.ones(len(values)) if exposure is None else exposure
+        rates = np.where(codes, np.nan, values / sizes)
+        around = survey_neighbours(points[self.place], self.time, rates)
+        predicted = sizes * middle_of(around)
+        is_wild = SpikeRule.learn(around).is_wild(rates, around)
+        if exposure is not None:
+            is_wild &= is_beyond_chance(values, predicted, are_counts=True)
         return [
-            Extreme(int(row), float(values[row]), float(value), "code" if codes[row] else "outlier")
-            for row, value in zip(rows, predicted)
+            Extreme(row, float(values[row]), float(predicted[row]), "code" if codes[row] else "outlier")
+            for row in np.flatnonzero(codes | is_wild).tolist()
         ]
 
 

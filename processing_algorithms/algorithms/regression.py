@@ -83,6 +83,7 @@ class Regression(Algorithm):
                 p.result(f"LM_{name.upper()}", f"Lagrange multiplier test: {name.replace('_', ' ')}")
                 for name in _TESTS
             ),
+            p.verdict("CHECKS_PASSED", "Whether the result passed all its checks"),
         )
 
     def execute(self, job: Job) -> None:
@@ -121,6 +122,7 @@ class Regression(Algorithm):
             RHO=float(found.maximum.parameters[0]),
             LOG_LIKELIHOOD=found.maximum.log_likelihood,
             AIC=found.maximum.aic,
+            CHECKS_PASSED=all(verdict.passed for verdict in found.verdicts),
         )
         fits.write_parameters(job, found.parameters)
         _report(job, found, Places(job, features), columns, graph)

@@ -59,7 +59,7 @@ def flag_columns(fit: Fit, shape: tuple[int, ...]) -> list[Column]:
     flags[[one.index for one in fit.extremes if one.is_flagged]] = 1
     if not flags.any():
         return []
-    return [Column("ear_outl", flags.tolist(), "int", alias="Flagged as an outlier or hot spot")]
+    return [Column("ear_outl", flags.tolist(), "int", alias="Flagged as an outlier")]
 
 
 class Flags:

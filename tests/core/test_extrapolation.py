@@ -45,6 +45,30 @@ def test_an_effect_on_a_log_scale_is_held_level_far_beyond_the_samples(options):
     np.testing.assert_allclose(np.quantile(draws, 0.9, axis=0), found.quantile(0.9), rtol=0.2)
 
 
+@pytest.mark.parametrize(
+    "values, options",
+    [
+        ((10 - HEIGHT / 90 + NOISE) ** 2, {"transform": "sqrt"}),
+        (1 / SKEWED, {"transform": "log"}),
+        (1.0 * (HEIGHT + 400 * NOISE < 400), {"family": "binary"}),
+    ],
+)
+def test_a_falling_effect_does_not_turn_round(values, options):
+    kriging = ear.krige_points(POINTS, values, covariates={"z": HEIGHT}, settings=QUICK, **options)
+    heights = np.linspace(800, 4000, 9)
+    means = kriging.predict(np.full((9, 2), 0.5), covariates={"z": heights}).mean
+    assert means.argmax() == 0
+
+
+def test_a_hurdle_limits_the_abundance_by_the_range_where_it_is_present():
+    amounts = (HEIGHT < 300) * np.exp(HEIGHT / 100 + NOISE)
+    kriging = ear.krige_points(
+        POINTS, amounts, covariates={"z": HEIGHT}, family="hurdle_gamma", settings=QUICK
+    )
+    found = kriging.predict(MIDDLE, covariates={"z": [800, 1600, 4000]})
+    assert found.components["abundance"].max() < 10 * amounts.max() and found.mean.max() < amounts.mean()
+
+
 def test_plain_kriging_extrapolates_without_limit():
     fixed = ear.Settings(priors="theta = 2; range = 0.5; spatial_sd = 1; noise_sd = 0.2")
     kriging = ear.krige_points(
@@ -82,7 +106,7 @@ def test_a_gap_with_a_far_covariate():
     values[:4], height[:2] = np.nan, 30000
     found = ear.fill_gaps(values, covariates={"z": height}, transform="log", settings=QUICK)
     assert found.prediction.mean.max() < 20 * np.nanmax(values)
-    assert "For 10% of the estimates" in found.fit.warnings[-1]
+    assert "For 50% of the estimates" in found.fit.warnings[-1]
 
 
 def test_a_place_between_stations_with_a_far_covariate():

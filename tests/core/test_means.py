@@ -98,3 +98,17 @@ def test_the_tilted_distribution_beside_a_fine_grid(family, count, sd):
     for level in (0.025, 0.5, 0.975):
         exact = grid[np.searchsorted(np.cumsum(weights), level), 0]
         assert np.quantile(etas, level) == pytest.approx(exact, abs=0.2 * np.sqrt(variance[0]))
+
+
+@pytest.mark.parametrize("uncertainty", ["observation", "surface"])
+def test_realisations_average_to_the_corrected_estimate(uncertainty):
+    rng = np.random.default_rng(0)
+    points, field = matern_points(rng, 300, 0.5)
+    values = np.exp(0.5 * field + 0.75 * rng.exponential(size=300))
+    kriging = ear.krige_points(
+        points, values, transform="log", anisotropy=False, outliers="trust", settings=ear.Settings("quick")
+    )
+    assert "Bias correction" in kriging.fit.facts
+    targets = rng.random((50, 2))
+    drawn = kriging.simulate(targets, 2000, uncertainty=uncertainty)
+    assert drawn.mean() == pytest.approx(kriging.predict(targets).mean.mean(), rel=0.03)

@@ -14,7 +14,7 @@ from ear_spatial.ear_plugin.model.observations import Observations
 from ear_spatial.ear_plugin.model.spikes import spikes_in_time
 from ear_spatial.ear_plugin.model.terms import Field
 from ear_spatial.ear_plugin.progress import QUIET
-from shapely.geometry import LineString
+from shapely.geometry import LineString, box
 from simulation import clouds, ear_grid, matern_points, rms, trend_stack, triangulation
 
 QUICK = ear.Settings("quick")
@@ -305,3 +305,62 @@ def test_a_flood_at_a_station_keeps_its_time_step_and_may_be_real_nearby():
     assert kinds(kriging.fit) == {69: "outlier"} and series.mean[4, 0] == 200
     np.testing.assert_allclose(series.exceedance(100)[4], [1, 0.5, 0], atol=1e-6)
     assert np.delete(series.mean, 4, axis=0).max() < 25
+
+
+def test_two_outlying_areas_side_by_side_are_counted_once():
+    values = incomes(0)
+    pair = [7, GRAPH.weights[7].indices[0]]
+    values[pair] = 2e6, 1.2e6
+    found = smooth(values)
+    assert kinds(found.fit) == dict.fromkeys(pair, "outlier") and found.fit.checks_passed
+    assert found.prediction.mean.sum() == pytest.approx(values.sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize("text, ends", [("300-900", (300, 900)), ("<1", (0, 1)), (">500", (500, 945))])
+def test_a_censored_outlier_keeps_its_range(text, ends):
+    values = (incomes(0) / 1000).round(2).astype(str)
+    values[7] = text
+    lower, upper = smooth(values).prediction.interval()
+    np.testing.assert_allclose([lower[7], upper[7]], ends, rtol=0.02, atol=0.01)
+
+
+def test_a_gamma_outlier_has_the_ordinary_noise_and_a_hurdle_one_was_present():
+    rng = np.random.default_rng(0)
+    values = replaced(10 * rng.gamma(25, 1 / 25, 100), 7, 2000)
+    assert smooth(values, family="gamma").prediction.sd[7] == pytest.approx(10 / 5, rel=0.3)
+    parts = smooth(replaced(values, slice(10, 40), 0), family="hurdle_gamma").prediction.components
+    assert (parts["presence"][7], parts["abundance"][7]) == (1, 2000)
+
+
+def test_shares_have_the_same_outliers_in_percent():
+    shares = replaced(np.random.default_rng(0).beta(30, 200, 100), 7, 0.9)
+    (plain,), (percent,) = (smooth(shares * unit, family="beta").fit.extremes for unit in (1, 100))
+    assert (percent.index, percent.value) == (7, 90) and percent.predicted == pytest.approx(
+        100 * plain.predicted
+    )
+
+
+@pytest.mark.parametrize("count, family", [(240, "gaussian"), (1600, "gaussian"), (1600, "poisson")])
+def test_a_survey_flags_its_outlier_and_is_scored_on_its_own_values(count, family):
+    """The first is fitted place by place, and the others are pooled."""
+    rng = np.random.default_rng(0)
+    points, places = rng.random((count, 2)), np.arange(count)
+    means = 25 + 3 * np.sin(3 * points[:, 0])
+    values = np.full((6, count), np.nan)
+    values[places % 6, places] = rng.poisson(means)
+    values[4, 100] = 500
+    kriging = ear.trend_points(points, values, range(6), family=family, anisotropy=False, settings=QUICK)
+    assert kinds(kriging.fit) == {4 * count + 100: "outlier"}
+    assert kriging.predict(points[[100]]).series.exceedance(100)[4, 0] >= 0.5
+    # The noise has the SD √27. An RMSE from 240 values has a standard error of under 5%.
+    validation = kriging.fit.validation
+    assert validation.ordinary.rmse == pytest.approx(27**0.5, rel=0.15) and validation.ordinary.coverage > 0.9
+    assert validation.rmse == pytest.approx(np.sqrt(27 + 473**2 / count), rel=0.1)
+
+
+@pytest.mark.parametrize("value", [500, -50])
+def test_a_downscaled_outlier_holds_in_its_polygon_and_fails_no_check(value):
+    squares = [box(x, y, x + 1, y + 1) for x in range(8) for y in range(8)]
+    values = replaced(20 + 3 * ear_grid(np.random.default_rng(0), (8, 8), 4).ravel(), 27, value)
+    found = ear.downscale(squares, values, targets=squares[27:28], pixel_size=0.5, settings=QUICK)
+    assert found.targets.mean[0] == pytest.approx(value) and found.fit.checks_passed

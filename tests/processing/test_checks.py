@@ -100,7 +100,8 @@ def test_a_far_covariate_is_mapped_named_and_held(tool, tmp_path):
     index = run.raster("OUTPUT_EXTRAPOLATION")
     assert np.all(index[:, :6] == 0) and np.all(index[:, 6:] > 900)
     assert np.nanmax(run.raster()) < 30 * effects.max() and run["CHECKS_PASSED"] is False
-    assert re.search(r"For 25% of the estimates, .* range: height \(sampled", run.log.text)
+    share = "all" if tool == "fillgaps" else "25%"
+    assert re.search(rf"For {share} of the estimates, .* range: height \(sampled", run.log.text)
 
 
 def test_the_other_tools_with_covariate_rasters_map_the_extrapolation_too(tmp_path):
