@@ -42,7 +42,13 @@ class Monitor:
 
     def silent(self) -> Monitor:
         """A monitor that only cancels."""
-        return Monitor(is_cancelled=self.is_cancelled)
+        return _MonitorOfRun(is_cancelled=self.is_cancelled)
+
+    def of_run(self) -> Monitor:
+        """The same monitor, for a fit to keep."""
+        return _MonitorOfRun(
+            self.on_progress, self.on_message, self.is_cancelled, self.start, self.end, self.names_stages
+        )
 
     def check(self) -> None:
         if self.is_cancelled is not None and self.is_cancelled():
@@ -106,6 +112,13 @@ class Monitor:
             ticks += 1
             self.update(ticks / (ticks + 30))
         return future.result()
+
+
+class _MonitorOfRun(Monitor):
+    """Its callbacks belong to one run in one process, so a pickled fit comes back with a quiet monitor."""
+
+    def __reduce__(self) -> tuple[type[Monitor], tuple[()]]:
+        return Monitor, ()
 
 
 QUIET = Monitor()

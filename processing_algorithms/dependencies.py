@@ -1,9 +1,10 @@
-"""Loads the compiled libraries safely, and says how to install one that is missing."""
+"""Loads the compiled libraries safely, and says how to install one that is missing or broken."""
 
 from __future__ import annotations
 
 import sys
 import threading
+import traceback
 from contextlib import suppress
 from importlib import import_module
 
@@ -27,17 +28,41 @@ def _import_compiled() -> None:
         import_module("scipy.fft")
 
 
-def install_advice(module: str | None) -> str | None:
-    """None if ``module`` is not one of the packages that users install themselves."""
-    package = (module or "").split(".")[0]
-    if package not in _NAMES:
+def install_advice(error: Exception) -> str | None:
+    """The remedy if the ``error`` came from importing SciPy or Shapely; otherwise None."""
+    package = _failed_package(error)
+    if package is None:
         return None
-    how = {
-        "win32": "Open the OSGeo4W Shell from the QGIS folder of the Start menu and run: python -m pip "
-        f"install {package}",
-        "darwin": f"In Terminal, run the python3 inside QGIS.app with: -m pip install {package}",
-    }.get(
-        sys.platform,
-        f"Install it with the system's package manager, such as: sudo apt install python3-{package}",
+    name = _NAMES[package]
+    if isinstance(error, ModuleNotFoundError) and error.name == package:
+        return f"This tool needs {name}, which the Python of QGIS lacks. {_how_to_install(package)}"
+    return (
+        f"This tool needs {name}, which is installed but cannot be loaded ({error}). If you installed {name} "
+        f"or NumPy with pip, remove that copy. {_how_to_install(package)}"
     )
-    return f"This tool needs {_NAMES[package]}, which the Python of QGIS lacks. {how} and then restart QGIS."
+
+
+def _failed_package(error: Exception) -> str | None:
+    """A broken package can raise any kind of error, so the modules that were being imported are searched."""
+    modules = [error.name or ""] if isinstance(error, ImportError) else []
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if frame.f_code.co_name == "<module>":
+            modules.append(frame.f_globals.get("__name__", ""))
+    packages = [module.split(".")[0] for module in modules]
+    return next((package for package in packages if package in _NAMES), None)
+
+
+def _how_to_install(package: str) -> str:
+    """Never by pip, which may replace the NumPy that QGIS and GDAL were built with."""
+    if sys.platform == "win32":
+        return (
+            "Run OSGeo4W Setup from the QGIS folder of the Start menu, install the package "
+            f"python3-{package}, and restart QGIS."
+        )
+    if sys.platform == "darwin":
+        # The bundle is signed. Some from 3.44 to 4.0 had no SciPy, or one that did not load.
+        return "Install the latest release of QGIS for macOS, which includes it."
+    return (
+        f"Install it with the system's package manager, such as: sudo apt install python3-{package}. Then "
+        "restart QGIS."
+    )

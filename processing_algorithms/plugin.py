@@ -10,7 +10,7 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QCoreApplication, QTimer, QTranslator, QUrl
 from qgis.PyQt.QtGui import QDesktopServices
 
-from . import compat, tutorials
+from . import batch_reports, compat, tutorials
 from .compat import tr
 from .layers.styles import name_after_styles
 from .manual import manual_url
@@ -38,6 +38,7 @@ class EarPlugin:
 
     def initGui(self) -> None:
         self.initProcessing()
+        batch_reports.install()
         for name, tutorial in tutorials.TUTORIALS.items():
             title = tr("Tutorial: {}").format(tr(tutorial.title))
             self._add_action(tutorial.algorithm, title, partial(self.open_tutorial, name))
@@ -79,6 +80,7 @@ class EarPlugin:
     def unload(self) -> None:
         QCoreApplication.removeTranslator(self.translator)
         if self.actions:
+            batch_reports.remove()
             QgsProject.instance().layerWasAdded.disconnect(name_after_styles)
         for action in self.actions:
             self.iface.removePluginMenu(_MENU, action)

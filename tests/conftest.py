@@ -1,5 +1,6 @@
 """Registers the checkout as ``ear_spatial``, whatever its folder is called."""
 
+import gc
 import importlib.util
 import sys
 from pathlib import Path
@@ -28,7 +29,9 @@ def plugin(qgis_app, qgis_iface, qgis_processing):
     qgis_iface.layerTreeView = lambda: view
     loaded = sys.modules["ear_spatial"].classFactory(None)
     loaded.initProcessing()
-    return loaded
+    yield loaded
+    # A traceback that a test has caught holds its context, which must go before QGIS does.
+    gc.collect()
 
 
 @pytest.fixture

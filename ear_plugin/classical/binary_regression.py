@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg, special
 
@@ -75,12 +77,7 @@ def regress_binary(
         cases.placed(odds), cases.placed(np.sqrt(((slopes @ found.covariance) * slopes).sum(axis=1)))
     )
 
-    def simulate(count: int, seed: int, monitor: Monitor) -> Array:
-        limits.JOINT_VALUES.check(count * graph.size)
-        rng = np.random.default_rng(seed)
-        starts = rng.random((graph.size, count)) < found.marginal[:, None]
-        return cases.placed(model.simulate(found.parameters, starts, 1, rng, monitor)[0])
-
+    simulate = partial(_simulate, model, found.parameters, found.marginal, cases)
     section, warnings = (
         Section("Autologistic regression by Monte Carlo maximum likelihood", text, table),
         [_UNSETTLED] * (not found.is_settled),
@@ -88,3 +85,18 @@ def regress_binary(
     return SpatialRegression(
         maximum, ours, prediction, cases.placed(found.marginal), [section], warnings, _simulator=simulate
     )
+
+
+def _simulate(
+    model: Autologistic,
+    parameters: Array,
+    marginal: Array,
+    cases: Cases,
+    count: int,
+    seed: int,
+    monitor: Monitor,
+) -> Array:
+    limits.JOINT_VALUES.check(count * len(marginal))
+    rng = np.random.default_rng(seed)
+    starts = rng.random((len(marginal), count)) < marginal[:, None]
+    return cases.placed(model.simulate(parameters, starts, 1, rng, monitor)[0])

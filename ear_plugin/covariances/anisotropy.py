@@ -29,20 +29,30 @@ def declare_anisotropy(space: Space, prefix: str, is_sphere: bool) -> None:
     if space.mentions(ratio, angle):
         space.add(ratio, priors.halfnormal(0.8).mapped("exp of ", np.exp), bounds=(1, np.inf))
         space.add(angle, priors.uniform(0, 180), bounds=(-360, 360))
-        space.derive(along, lambda v: -np.log(v[ratio]) * np.cos(np.radians(2 * v[angle])), internal=True)
+        space.derive(along, _stretch_along, ratio, angle, internal=True)
         if not is_sphere:
-            space.derive(
-                diagonal, lambda v: np.log(v[ratio]) * np.sin(np.radians(2 * v[angle])), internal=True
-            )
+            space.derive(diagonal, _stretch_diagonal, ratio, angle, internal=True)
     elif is_sphere:
         # Wider than on a plane, as climate and currents follow the parallels.
         space.add(prefix + "east_west_ratio", priors.lognormal(0, 0.7))
-        space.derive(along, lambda values: np.log(values[prefix + "east_west_ratio"]), internal=True)
+        space.derive(along, np.log, prefix + "east_west_ratio", internal=True)
     else:
         for name in (along, diagonal):
             space.add(name, priors.normal(0, 0.5), bounds=(-np.inf, np.inf), internal=True)
-        space.derive(ratio, lambda values: np.exp(np.hypot(values[along], values[diagonal])))
-        space.derive(angle, lambda values: _azimuth(values[along], values[diagonal]))
+        space.derive(ratio, _axis_ratio, along, diagonal)
+        space.derive(angle, _azimuth, along, diagonal)
+
+
+def _stretch_along(ratio: Array, angle: Array) -> Array:
+    return -np.log(ratio) * np.cos(np.radians(2 * angle))
+
+
+def _stretch_diagonal(ratio: Array, angle: Array) -> Array:
+    return np.log(ratio) * np.sin(np.radians(2 * angle))
+
+
+def _axis_ratio(along: Array, diagonal: Array) -> Array:
+    return np.exp(np.hypot(along, diagonal))
 
 
 def _azimuth(along: Array, diagonal: Array) -> Array:

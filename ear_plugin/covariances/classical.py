@@ -6,6 +6,7 @@ The range is gstat's: exp(−h), exp(−h²), and zero from h = 1 for the spheri
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Callable
 
 import numpy as np
@@ -39,8 +40,8 @@ def matern(h: Array, nu: float) -> Array:
     return np.where(h == 0, 1.0, np.exp(np.minimum(logs, 0)))
 
 
-def _of_distance(function: Callable[[Array], Array]) -> Callable[[Shape], Correlation]:
-    return lambda shape: lambda dx, dy: function(np.sqrt(np.abs(shape.squares(dx, dy))) / shape.range)
+def _of_distance(function: Callable[[Array], Array], shape: Shape) -> Correlation:
+    return lambda dx, dy: function(np.sqrt(np.abs(shape.squares(dx, dy))) / shape.range)
 
 
 def _tabulated_matern(shape: Shape) -> Correlation:
@@ -52,6 +53,6 @@ def _tabulated_matern(shape: Shape) -> Correlation:
 
 
 MATERN = Kernel(_tabulated_matern, ("nu", priors.lognormal(np.log(0.9), 0.7)))
-EXPONENTIAL = Kernel(_of_distance(exponential), reach=2.0, nu=0.5)
-SPHERICAL = Kernel(_of_distance(spherical), reach=0.7, nu=0.5)
-GAUSSIAN = Kernel(_of_distance(gaussian), reach=1.4, nu=np.inf)
+EXPONENTIAL = Kernel(partial(_of_distance, exponential), reach=2.0, nu=0.5)
+SPHERICAL = Kernel(partial(_of_distance, spherical), reach=0.7, nu=0.5)
+GAUSSIAN = Kernel(partial(_of_distance, gaussian), reach=1.4, nu=np.inf)

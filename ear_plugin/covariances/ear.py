@@ -36,7 +36,7 @@ _TIMES = _SPLIT + _EXCESS
 _HEAT = _heat(_KNOTS, _TIMES)
 _ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=2.0**-5)
 _ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + np.exp(-np.euler_gamma) / 32)
-_THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).mapped("1 + ", lambda nu: 1 + nu))
+_THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).shifted(1))
 
 
 def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,10 @@ class Geometry:
 
     optimism = 1.0
     """The factor by which squared errors at new places pass those of the data that it was learned from."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """``STATIONARY`` is recognised by ``is``, so it is pickled as its name."""
+        return "STATIONARY" if self is STATIONARY else super().__reduce_ex__(protocol)
 
     def describe(self, points: Array) -> list[Array]:
         """What ``separate`` needs of each point, as arrays that may then be indexed alike."""

@@ -7,6 +7,7 @@ in sparseness. Its covariance is a difference of two Bessel functions K₀.
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +82,7 @@ class SpdeModel:
             space.add("fine_range", range_prior(self.layout.spacing, self.layout.spacing))
         elif self.two_scales:
             space.add("fine_fraction", priors.logitnormal(-1.0, 2.0), bounds=(0, 1), internal=True)
-            space.derive("fine_range", lambda values: values["fine_fraction"] * values["range"])
+            space.derive("fine_range", operator.mul, "fine_fraction", "range")
         if self.anisotropic:
             declare_anisotropy(space, "", self.layout.is_sphere)
 

@@ -7,13 +7,12 @@ Czado, and Pettitt's with φ = ψ / (1 − ψ). ψ = 1 is the intrinsic model.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Values
-from ..findings import figure
 from ..inference import priors
 from ..inference.parameters import Space
 from ..lattices.bases import GraphBasis
@@ -109,24 +108,19 @@ class LatticeModel:
             # With 95% from 0.6 to 2.8, or 0.8 to 3.9. An intrinsic spectrum fits less steeply.
             space.add(theta, priors.lognormal(np.log(1.3 if self.intrinsic else 1.8), 0.4), bounds=(0, 20))
         else:
-            space.derive(theta, lambda values: self.theta or 1.0, internal=True)
+            space.add_constant(theta, self.theta or 1.0)
         if self.intrinsic:
-            space.derive(psi, lambda values: 1.0, internal=True)
+            space.add_constant(psi, 1.0)
         elif space.mentions(psi) or (self.theta is not None and not space.mentions(reach)):
             space.add(psi, priors.uniform(0, 1), bounds=(0, 1))
             if not self.normalised and space.fixed.get(psi) != 1:
-                space.derive(
-                    reach, lambda v: step * range_factor(v[theta]) * np.sqrt(v[psi] / (1 - v[psi] + 1e-16))
-                )
+                space.derive(reach, partial(_range_from_psi, step), theta, psi)
         else:
             # With a range under a step or so the field would be a second noise, and could be mistaken for
             # signal.
-            space.add(
-                reach,
-                range_prior(step, extent).mapped(f"{figure(step).replace(',', '')} + ", lambda x: step + x),
-            )
-            space.derive(kappa2, lambda v: (step * range_factor(v[theta]) / v[reach]) ** 2, internal=True)
-            space.derive(psi, lambda values: 1 / (1 + values[kappa2]))
+            space.add(reach, range_prior(step, extent).shifted(step))
+            space.derive(kappa2, partial(_kappa_squared, step), theta, reach, internal=True)
+            space.derive(psi, _psi_from_kappa_squared, kappa2)
         if not prefix and space.mentions("sigma"):
             space.add("sigma", priors.fixed(1.0))
 
@@ -195,3 +189,15 @@ class Spectrum:
             variances
             + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2
         )
+
+
+def _range_from_psi(step: float, theta: float, psi: Array) -> Array:
+    return step * range_factor(theta) * np.sqrt(psi / (1 - psi + 1e-16))
+
+
+def _kappa_squared(step: float, theta: float, reach: Array) -> Array:
+    return (step * range_factor(theta) / reach) ** 2
+
+
+def _psi_from_kappa_squared(kappa2: Array) -> Array:
+    return 1 / (1 + kappa2)

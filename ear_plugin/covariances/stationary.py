@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -148,7 +149,10 @@ class StationaryModel:
             # As a fraction of the broad range, so that the two scales cannot swap roles.
             middle = 0.5 * np.log(0.5 * layout.spacing / layout.extent)
             space.add("fine_fraction", priors.logitnormal(middle, 1.0), bounds=(0, 1), internal=True)
-            space.derive("fine_range", lambda v: v["fine_fraction"] * v.get("range", layout.extent))
+            if self.kernel.intrinsic:
+                space.derive("fine_range", partial(operator.mul, layout.extent), "fine_fraction")
+            else:
+                space.derive("fine_range", operator.mul, "fine_fraction", "range")
         elif prefix or not self.kernel.intrinsic:
             space.add(prefix + "range", priors.lognormal(location, width))
         if self.anisotropic:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Values
+from ..arrays import Array, Values
 from ..inference import priors
 from ..inference.parameters import Space
 
@@ -20,13 +20,21 @@ def declare_variances(space: Space, scale: float, *, noise: bool = True, as_shar
     ):
         space.add("sd", priors.halfnormal(scale))
         space.add("share", priors.uniform(0, 1), bounds=(0, 1))
-        space.derive("spatial_sd", lambda values: values["sd"] * np.sqrt(values["share"]))
-        space.derive("noise_sd", lambda values: values["sd"] * np.sqrt(1 - values["share"]))
+        space.derive("spatial_sd", _spatial_sd, "sd", "share")
+        space.derive("noise_sd", _noise_sd, "sd", "share")
         return
     if not space.mentions("sigma"):
         space.add("spatial_sd", priors.exponential(scale), start=0.2)
     if noise:
         space.add("noise_sd", noise_prior(scale), start=-0.3)
+
+
+def _spatial_sd(sd: Array, share: Array) -> Array:
+    return sd * np.sqrt(share)
+
+
+def _noise_sd(sd: Array, share: Array) -> Array:
+    return sd * np.sqrt(1 - share)
 
 
 def noise_prior(scale: float) -> priors.Prior:

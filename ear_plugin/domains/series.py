@@ -242,7 +242,7 @@ class Series(Domain[SeriesSurface]):
             space.add("walk_sd", priors.exponential(within / 2))
         if self.cycles:
             # So wide that part of a cycle can mimic the whole of a short record's slope.
-            space.derive("cycle_sd", lambda values: 3 * swing, internal=True)
+            space.add_constant("cycle_sd", 3 * swing)
             space.add("season_spatial_sd", priors.exponential(swing / 3), start=-0.4)
             self.places.declare_season(space, swing / 3)
         if any(cycle.harmonics > 1 for cycle in self.cycles):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Callable
+from functools import partial
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,19 @@ from .priors import Prior
 _VARIANCE_NAMES = {"noise_sd": "nugget", "spatial_sd": "partial_sill"}
 
 
+class _Rule(NamedTuple):
+    name: str
+    formula: Callable[..., Numbers]
+    sources: tuple[str, ...]
+
+
 class Space:
     """Collects parameters as the parts of a model declare them, then maps normal scores to values."""
 
     def __init__(self, priors: str = "") -> None:
         self._overrides = parse_priors(priors)
         self._offered: list[str] = []
-        self._rules: list[tuple[str, Callable[[Values], Numbers]]] = []
+        self._rules: list[_Rule] = []
         self._starts: list[float] = []
         self.free: dict[str, Prior] = {}
         self.fixed: dict[str, float] = {}
@@ -83,11 +90,20 @@ class Space:
         if self.free or self.mentions(name):
             self.add(name, default, start=start)
 
-    def derive(self, name: str, rule: Callable[[Values], Numbers], *, internal: bool = False) -> None:
-        """Declare a function of the parameters declared so far; it must accept arrays of draws."""
-        self._rules.append((name, rule))
+    def derive(
+        self, name: str, formula: Callable[..., Numbers], *sources: str, internal: bool = False
+    ) -> None:
+        """Declare a ``formula`` of the parameters named as ``sources``, which were declared before it.
+
+        It must accept arrays of draws. It must not be a lambda, or a fit could not be pickled.
+        """
+        self._rules.append(_Rule(name, formula, sources))
         if internal:
             self.internal.add(name)
+
+    def add_constant(self, name: str, value: float) -> None:
+        """Declare a value that the model reads like a parameter, but that no prior can change."""
+        self.derive(name, partial(float, value), internal=True)
 
     def check_all_used(self) -> None:
         if self._overrides:
@@ -106,8 +122,8 @@ class Space:
         values: dict[str, Numbers] = dict(self.fixed)
         for (name, prior), score in zip(self.free.items(), scores.T):
             values[name] = prior.quantile(score.T)
-        for name, rule in self._rules:
-            values[name] = rule(values)
+        for rule in self._rules:
+            values[rule.name] = rule.formula(*[values[source] for source in rule.sources])
         return values
 
     def reported(self, scores: Array) -> dict[str, Array]:

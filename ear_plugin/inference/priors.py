@@ -5,7 +5,9 @@ Samplers work on the scores, where every prior is N(0, 1): no bounds, no Jacobia
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Callable
 
 import numpy as np
@@ -28,52 +30,83 @@ class Prior:
     def mapped(self, prefix: str, function: Callable[[Any], Any]) -> Prior:
         """The prior of a function of this one's value."""
         kind = self.kind if self.kind == "fixed" else prefix + self.kind
-        return Prior(kind, self.arguments, lambda score: function(self.quantile(score)))
+        return Prior(kind, self.arguments, partial(_composed, function, self.quantile))
+
+    def shifted(self, offset: float) -> Prior:
+        return self.mapped(f"{figure(offset).replace(',', '')} + ", partial(operator.add, offset))
+
+
+def _composed(outer: Callable[[Any], Any], inner: Callable[[Any], Any], score: Any) -> Any:
+    return outer(inner(score))
+
+
+def _named(kind: str, *arguments: float) -> Prior:
+    return Prior(kind, arguments, partial(_quantile, kind, arguments))
+
+
+def _quantile(kind: str, arguments: tuple[float, ...], score: Any) -> Any:
+    """A prior holds this function and a name, and not a lambda, so that it can be pickled."""
+    return _QUANTILES[kind](score, *arguments)
+
+
+_QUANTILES: dict[str, Callable[..., Any]] = {
+    "fixed": lambda score, value: value,
+    "normal": lambda score, mean, sd: mean + sd * score,
+    "lognormal": lambda score, mean, sd: np.exp(mean + sd * score),
+    "logitnormal": lambda score, mean, sd: special.expit(mean + sd * score),
+    "halfnormal": lambda score, scale: -scale * special.ndtri(special.ndtr(-score) / 2),
+    "halfcauchy": lambda score, scale: scale * np.tan(np.pi / 2 * special.ndtr(score)),
+    "exponential": lambda score, mean: -mean * special.log_ndtr(-score),
+    "uniform": lambda score, low, high: low + (high - low) * special.ndtr(score),
+    "beta": lambda score, a, b: special.betaincinv(a, b, special.ndtr(score)),
+    "gamma": lambda score, shape, rate: _gamma_quantile(shape, score) / rate,
+    "invgamma": lambda score, shape, scale: scale / _gamma_quantile(shape, -score),
+}
 
 
 def fixed(value: float) -> Prior:
-    return Prior("fixed", (value,), lambda score: value)
+    return _named("fixed", value)
 
 
 def normal(mean: float, sd: float) -> Prior:
-    return Prior("normal", (mean, sd), lambda score: mean + sd * score)
+    return _named("normal", mean, sd)
 
 
 def lognormal(mean: float, sd: float) -> Prior:
     """``mean`` and ``sd`` are those of the logarithm."""
-    return Prior("lognormal", (mean, sd), lambda score: np.exp(mean + sd * score))
+    return _named("lognormal", mean, sd)
 
 
 def logitnormal(mean: float, sd: float) -> Prior:
-    return Prior("logitnormal", (mean, sd), lambda score: special.expit(mean + sd * score))
+    return _named("logitnormal", mean, sd)
 
 
 def halfnormal(scale: float) -> Prior:
-    return Prior("halfnormal", (scale,), lambda score: -scale * special.ndtri(special.ndtr(-score) / 2))
+    return _named("halfnormal", scale)
 
 
 def halfcauchy(scale: float) -> Prior:
-    return Prior("halfcauchy", (scale,), lambda score: scale * np.tan(np.pi / 2 * special.ndtr(score)))
+    return _named("halfcauchy", scale)
 
 
 def exponential(mean: float) -> Prior:
-    return Prior("exponential", (mean,), lambda score: -mean * special.log_ndtr(-score))
+    return _named("exponential", mean)
 
 
 def uniform(low: float, high: float) -> Prior:
-    return Prior("uniform", (low, high), lambda score: low + (high - low) * special.ndtr(score))
+    return _named("uniform", low, high)
 
 
 def beta(a: float, b: float) -> Prior:
-    return Prior("beta", (a, b), lambda score: special.betaincinv(a, b, special.ndtr(score)))
+    return _named("beta", a, b)
 
 
 def gamma(shape: float, rate: float) -> Prior:
-    return Prior("gamma", (shape, rate), lambda score: _gamma_quantile(shape, score) / rate)
+    return _named("gamma", shape, rate)
 
 
 def invgamma(shape: float, scale: float) -> Prior:
-    return Prior("invgamma", (shape, scale), lambda score: scale / _gamma_quantile(shape, -score))
+    return _named("invgamma", shape, scale)
 
 
 def _gamma_quantile(shape: float, score: Any) -> Any:

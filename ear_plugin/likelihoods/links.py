@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,10 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
 class Link:
     """The identity, and the quadrature that the other links inherit."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """``IDENTITY`` is recognised by ``is``, so it is pickled as its name."""
+        return "IDENTITY" if self is IDENTITY else super().__reduce_ex__(protocol)
 
     def to_data(self, latent: Array) -> Array:
         return latent

@@ -37,8 +37,9 @@ class Settings:
         return EFFORTS[self.effort]
 
     def using(self, inference: str | None) -> Settings:
-        """Each fitting function also takes ``inference`` as a keyword, which then overrides this one."""
-        return self if inference is None else replace(self, inference=inference)
+        """The settings of one run. Its ``inference`` keyword, if it was given, overrides this one."""
+        inference = self.inference if inference is None else inference
+        return replace(self, inference=inference, monitor=self.monitor.of_run())
 
     def stage(self, name: str) -> Settings:
         return replace(self, monitor=self.monitor.stage(name))

@@ -46,6 +46,10 @@ class Stations:
         """A constant map, by frequency."""
         return basis.forward(np.ones(len(self.points)))
 
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle leaves out the cache of eigenbases, which is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_decompose"}
+
     @cached_property
     def _decompose(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
         pairs = Pairs(self.points)

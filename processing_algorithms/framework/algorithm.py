@@ -147,18 +147,23 @@ class Algorithm(QgsProcessingAlgorithm):
             message = tr(
                 "The computer ran out of memory. Use a smaller extent or selection, or larger pixels."
             )
-        except OSError as error:
-            message = f"A file could not be read or written: {error}. Check the path and the free disk space."
-        except ImportError as error:
-            advice = install_advice(error.name)
-            if advice is None:
+        except Exception as error:
+            advice = install_advice(error)
+            if advice is not None:
+                message = advice
+            elif isinstance(error, OSError):
+                message = (
+                    f"A file could not be read or written: {error}. Check the path and the free disk space."
+                )
+            else:
                 raise
-            message = advice
         finally:
             # QGIS keeps the algorithm, and an input left open could not be replaced or moved.
             self._rasters.clear()
+            job.close()
         raise QgsProcessingException(message)
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
         refresh_project(context.project(), self._changed)
+        self._changed = []
         return {}

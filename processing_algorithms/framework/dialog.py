@@ -8,10 +8,14 @@ from html import unescape
 from pathlib import Path
 from typing import Any
 
-from processing.gui.AlgorithmDialog import AlgorithmDialog
 from processing.gui.ParametersPanel import ParametersPanel
 
 from .. import compat
+
+try:
+    from processing.gui.algorithm_widget import AlgorithmWidget as AlgorithmDialog
+except ImportError:  # Its name before QGIS 4.2.
+    from processing.gui.AlgorithmDialog import AlgorithmDialog
 
 
 class _Panel(ParametersPanel):

@@ -67,6 +67,15 @@ class Job:
         self._advice: list[str] = []
         """On tables that look misread, which would explain whatever goes wrong next."""
 
+    def close(self) -> None:
+        """Let go of the context and the layers at once.
+
+        A job and its callbacks refer to each other. Left to the garbage collector, the context would keep its
+        files open, and could be destroyed on another thread or after QGIS has exited, which crashes.
+        """
+        vars(self.outputs).clear()
+        vars(self).clear()
+
     @property
     def title(self) -> str:
         return ": ".join(filter(None, [self.algorithm.displayName(), self.subject]))

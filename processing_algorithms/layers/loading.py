@@ -39,10 +39,10 @@ class Provenance:
 
 def _group(root: Any, run: Provenance) -> Any:
     """Within the group for results that Processing's options may name."""
-    home = (
-        root.findGroup(core.QgsSettings().value("Processing/Configuration/RESULTS_GROUP_NAME") or "\0")
-        or root
-    )
+    settings = core.QgsSettings()
+    settings.beginGroup("Processing/Configuration")
+    name = settings.value("RESULTS_GROUP_NAME")
+    home = (name and root.findGroup(name)) or root
     group = next((one for one in home.findGroups() if one.customProperty(_RUN) == run.key), None)
     if group is None:
         group = home.insertGroup(0, run.title)

@@ -100,7 +100,7 @@ def test_a_far_covariate_is_mapped_named_and_held(tool, tmp_path):
     index = run.raster("OUTPUT_EXTRAPOLATION")
     assert np.all(index[:, :6] == 0) and np.all(index[:, 6:] > 900)
     assert np.nanmax(run.raster()) < 30 * effects.max() and run["CHECKS_PASSED"] is False
-    share = "all" if tool == "fillgaps" else "25%"
+    share = "100%" if tool == "fillgaps" else "25%"
     assert re.search(rf"For {share} of the estimates, .* range: height \(sampled", run.log.text)
 
 

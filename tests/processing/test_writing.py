@@ -1,6 +1,7 @@
 """Appending, encodings, expressions, and writing again over what is there."""
 
 import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -279,3 +280,16 @@ def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypa
             or "ZeroDivisionError" in run.report
             and "complete" in run.log.warnings[-1]
         )
+
+
+@pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
+def test_a_run_does_not_leave_its_context_to_the_garbage_collector(subject, tmp_path):
+    """That could destroy it after QGIS has exited."""
+    gc.disable()
+    try:
+        run = subject.run(source_of(subject, tmp_path, VALUES))
+        context = weakref.ref(run.context)
+        del run
+        assert context() is None
+    finally:
+        gc.enable()

@@ -206,6 +206,18 @@ def open_in_batch_and_modeller(name):
         dialog.close()
 
 
+def run_as_batch(name, values):
+    from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
+
+    dialog = BatchAlgorithmDialog(REGISTRY.createAlgorithmById(f"ear:{name}"), utils.iface.mainWindow())
+    row = {**values, "OUTPUT_REPORT": str(FOLDER / "batch.html")}
+    dialog.mainWidget().parametersForRow = lambda *given, **options: (row, True)
+    before = len(resultsList.results)
+    dialog.runAlgorithm()
+    SEEN["batch"] = [one.name for one in resultsList.results[before:]]
+    dialog.close()
+
+
 def menus():
     return [action for action in utils.iface.pluginMenu().actions() if "EAR" in action.text()]
 
@@ -218,8 +230,10 @@ def session():
     for action, name in zip(menus()[0].menu().actions(), TUTORIALS):
         open_tutorial(action, name)
     utils.plugins["ear_spatial"].dialog.close()
-    for name, values in inputs().items():
+    given = inputs()
+    for name, values in given.items():
         run_dialog(name, values)
+    run_as_batch("autocorrelation", given["autocorrelation"])
     open_in_batch_and_modeller("spacetimeareas")
     utils.reloadPlugin("ear_spatial")
     SEEN["reloaded"] = [len(menus()), len(REGISTRY.providerById("ear").algorithms())]

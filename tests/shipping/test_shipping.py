@@ -56,6 +56,12 @@ def test_no_bandit_finding():
     )
 
 
+def test_no_finding_of_a_secret(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path)
+    scan = [sys.executable, "-m", "detect_secrets", "--cores", "1", "scan", "--all-files", "--no-verify"]
+    assert json.loads(call(*scan, cwd=tmp_path))["results"] == {}
+
+
 def test_static_check_for_qgis_4():
     # QGS105 objects to passing iface on from classFactory. QGS2 is experimental, and not about versions.
     assert (
@@ -111,6 +117,7 @@ def test_the_desktop(archive, tmp_path):
     ]
     assert kriged["slots"] == ["OUTPUT", "OUTPUT_SD", "OUTPUT_REPORT"]
     assert smoothed["layers"] == [["deaths relative risk", "graduatedSymbol", True]] and smoothed["turns"] > 5
+    assert [name.rpartition(" ")[2] for name in seen["batch"]] == ["[0]", "[summary]"]
     assert seen["reloaded"] == [1, 16] and seen["left"] == [0, False, False]
 
 
@@ -147,11 +154,23 @@ __import__("os")._exit(0)
     assert "[False]" in call(sys.executable, "-c", code, cwd=tmp_path)
 
 
-def test_the_plugin_loads_without_scipy(archive, tmp_path):
+BROKEN = {
+    "absent": None,
+    "built for another NumPy": "raise ValueError('numpy.dtype size changed')",
+    "without its library": "raise ImportError('dlopen failed', name='_fitpack')",
+}
+
+
+@pytest.mark.parametrize("fault", BROKEN)
+def test_the_plugin_loads_without_a_working_scipy(archive, tmp_path, fault):
     shutil.unpack_archive(archive, tmp_path)
+    if BROKEN[fault]:
+        (tmp_path / "scipy.py").write_text(BROKEN[fault])
     code = f"""
 import sys
-sys.modules.update(scipy=None, shapely=None, matplotlib=None, rasterio=None)
+sys.modules.update(shapely=None, matplotlib=None, rasterio=None)
+if {fault == "absent"}:
+    sys.modules.update(scipy=None)
 sys.path.append({str(ROOT / "scripts")!r})
 import headless
 from qgis.core import QgsProcessingContext, QgsProcessingFeedback
@@ -162,7 +181,16 @@ algorithm.run(parameters, QgsProcessingContext(), feedback)
 print(feedback.textLog(), flush=True)
 __import__("os")._exit(0)
 """
-    assert "needs SciPy" in call(sys.executable, "-c", code, cwd=tmp_path)
+    log = call(sys.executable, "-c", code, cwd=tmp_path)
+    assert "needs SciPy" in log and "apt install python3-scipy" in log and "Traceback" not in log
+
+
+def test_writing_touches_no_freed_memory_and_exits_cleanly(tmp_path):
+    """With these settings glibc overwrites what is freed, so that any use of it crashes."""
+    checked = {"MALLOC_PERTURB_": "165", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    tests = ["tests/processing/test_writing.py", "tests/processing/test_windows.py"]
+    options = ["-p", "no:cacheprovider", "--basetemp", tmp_path, "-k", "not report_that_cannot"]
+    call(sys.executable, "-m", "pytest", *options, *tests, cwd=ROOT, env={**os.environ, **checked})
 
 
 def test_the_wheel_and_a_git_url_install_and_fit(tmp_path):
