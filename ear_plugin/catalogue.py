@@ -120,6 +120,13 @@ STRUCTURES = Catalogue.of(
 SEASONS = Catalogue.of(
     "season", auto="Automatic", none="None", yearly="Yearly", weekly="Weekly", daily="Daily"
 )
+DATE_ORDERS = Catalogue.of(
+    "order of dates",
+    auto="Automatic",
+    day_first="Day first",
+    month_first="Month first",
+    serial="Spreadsheet serial number",
+)
 TIME_UNITS = Catalogue.of("unit of time", year="Year", month="Month", week="Week", day="Day", hour="Hour")
 LINKS = Catalogue.of("link", logit="Logit", probit="Probit")
 TRANSFORMS = Catalogue.of(

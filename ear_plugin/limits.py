@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from . import remedies
 from .errors import InputError
 
 
@@ -27,22 +28,24 @@ GROUP_ENTRIES = Limit(50_000_000, "values × groups", "Merge some groups, or thi
 JOINT_PLACES = Limit(1_000_000, "places to draw jointly", "Use larger pixels or fewer regions.")
 JOINT_VALUES = Limit(100_000_000, "places × draws", "Use larger pixels, or fewer realisations or regions.")
 FACTOR_ENTRIES = Limit(700_000_000, "numbers in the sparse factor", "Use fewer or nearer neighbours.")
-MESH_NODES = Limit(600_000, "nodes in the mesh", "Use a larger mesh size, or split the map by region.")
+MESH_NODES = Limit(600_000, "nodes in the mesh", remedies.suggest(remedies.COARSER_MESH, remedies.LESS_DATA))
 MESH_POINTS = Limit(1_000_000, "points for a mesh", POINTS.remedy)
 BARRIER_VERTICES = Limit(5_000_000, "vertices in the barriers", "Clip the barriers, or simplify them.")
-BARRIER_CELLS = Limit(25_000_000, "cells to fill among barriers", "Clip the raster, or use larger pixels.")
+BARRIER_CELLS = Limit(
+    25_000_000, "cells to fill among barriers", "Clip the raster, or resample it to larger cells."
+)
 DOWNSCALED_CELLS = Limit(
     25_000_000, "cells to downscale to", "Use larger pixels, or split the map by region."
 )
 DOWNSCALING_TARGETS = Limit(250_000, "target polygons", "Downscale to them in batches.")
 PERMUTED_NEIGHBOURS = Limit(100_000_000, "permutations × neighbours of one place", "Use fewer of either.")
-_SMALLER_STACK = "Clip the data, use larger pixels, or use fewer times."
+_SMALLER_STACK = "Use a smaller region, fewer times or a coarser grid."
 STACK = Limit(60_000_000, "places × times", _SMALLER_STACK)
 STACK_WITH_GAPS = Limit(15_000_000, "places × times, with gaps", _SMALLER_STACK)
 TIMES = Limit(5000, "times", "Average them to weeks, months or years.")
 
 # What finishes within hours. Most need a dense eigenbasis, whose cost is the cube of the count.
-CELLS = Limit(10**10, "cells", "Clip the raster, or resample it to larger pixels.")
+CELLS = Limit(10**10, "cells", "Clip the raster, or resample it to larger cells.")
 DOWNSCALED_POLYGONS = Limit(50_000, "polygons to downscale", "Split the map by region.")
 AREAS_OVER_TIME = Limit(8000, "areas to follow over time", "Split the map by region, or rasterise it.")
 SIMULATED_AREAS = Limit(8000, "areas for a lattice model", "Use the Matérn, which works on the centroids.")

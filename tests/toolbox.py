@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from ear_spatial.processing_algorithms import compat
+from option_names import absent_options
 from osgeo import gdal, osr
 from qgis import core
 from simulation import ear_grid
@@ -54,9 +55,14 @@ class Run:
         self.context.setProject(core.QgsProject.instance())
         given = {**{key: value for key, value in defaults.items() if key in known}, **parameters}
         # As a child, the run leaves its layers in the context, where the toolbox would find them.
-        self.results = processing.run(
-            "ear:" + name, given, feedback=self.log, context=self.context, is_child_algorithm=True
-        )
+        try:
+            self.results = processing.run(
+                "ear:" + name, given, feedback=self.log, context=self.context, is_child_algorithm=True
+            )
+        except core.QgsProcessingException as error:
+            assert absent_options(name, [str(error), *self.log.errors]) == []
+            raise
+        assert absent_options(name, self.log.warnings) == []
 
     def __getitem__(self, key):
         return self.results[key]

@@ -43,6 +43,7 @@ def smooth_areas(
     curved_effects: bool = False,
     qualifier_field: ArrayLike | None = None,
     hidden_range: str = "",
+    negative_limits: bool = False,
     outliers: str = "auto",
     output_checks: bool = False,
     inference: str | None = None,
@@ -64,7 +65,7 @@ def smooth_areas(
     - ``curved_effects``: whether the numeric covariates act through curves instead of lines.
     - ``values`` may be text, with limits and ranges such as "<0.5" and "1-9". ``qualifier_field`` has a flag
       for each, where "<", "U" or "ND" makes it an upper limit and ">" a lower one. ``hidden_range`` is what
-      marks such as "*" stand for.
+      marks such as "*" stand for. With ``negative_limits``, −5 means <5.
     - ``outliers``: "auto" or "trust". Under "auto" an outlier keeps its own value but does not affect the
       other areas, and ``fit.extremes`` lists it.
     - ``output_checks``: whether ``fit.value_checks`` is to hold each value's prediction from the others.
@@ -77,7 +78,7 @@ def smooth_areas(
     """
     settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
-    data = readings_at(graph.size, values, qualifier_field, hidden_range)
+    data = readings_at(graph.size, values, qualifier_field, hidden_range, negative_limits)
     domain = Areas(
         graph,
         model,

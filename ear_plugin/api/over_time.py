@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
-from ..catalogue import TIME_UNITS, UNCERTAINTIES
+from ..catalogue import DATE_ORDERS, TIME_UNITS, UNCERTAINTIES
 from ..checks.estimates import checked_against
 from ..domains.series import Series, SeriesSurface
 from ..domains.series_checks import sample_series
@@ -32,7 +32,9 @@ from ..spacetime.cycle_checks import cycle_warnings, is_seen_whole
 from ..spacetime.cycles import find_cycles
 from ..spacetime.own import LEVEL, SERIES, SLOPE
 from ..spacetime.stack import SpatialBasis
+from ..text.numbers import is_number
 from ..text.readings import Readings, read_values
+from ..text.times import TimeAxis
 
 _UNITS_OF_DATES = {"Y": "year", "M": "month", "W": "week", "D": "day", "h": "hour"}
 _MISMATCH = "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
@@ -58,8 +60,12 @@ class Record:
         structure: str,
         season: str,
         period: float | None,
+        date_order: str = "auto",
     ) -> Record:
         kind = np.asarray(times).dtype
+        if DATE_ORDERS.check(date_order) == "serial" or (kind.kind in "US" and not _are_numbers(times)):
+            axis, times = TimeAxis.read(np.asarray(times).tolist(), date_order)
+            time_unit = axis.unit if axis.unit in TIME_UNITS.entries else None
         if kind.kind == "M" and time_unit is None:
             time_unit = _UNITS_OF_DATES.get(np.datetime_data(kind)[0])
         steps = as_floats(times)
@@ -75,8 +81,9 @@ class Record:
         transform: str,
         qualifiers: ArrayLike | None = None,
         hidden_range: str = "",
+        negative_limits: bool | None = None,
     ) -> Readings:
-        """Checked, and as time × place."""
+        """Checked, and as time × place. ``negative_limits`` is None where limits are not offered."""
         found = values if isinstance(values, Readings) else None
         array = np.asanyarray(
             found.lower if found else values, dtype=object if isinstance(values, list) else None
@@ -100,7 +107,7 @@ class Record:
                 "Square root."
             )
         limits.check_stack(len(self.times) + self.forecast, found.lower.shape[1])
-        return found
+        return found if negative_limits is None else found.with_negatives(negative_limits)
 
     def fit(
         self,
@@ -137,6 +144,10 @@ class Record:
         series = patched(found.series, own_value_patches(fitted, shown, uncertainty))
         section = sample_series(found.times, values[:, shown], shown, series)
         return replace(fitted, fit=replace(fit, checks=(*fit.checks, section)))
+
+
+def _are_numbers(times: ArrayLike) -> bool:
+    return all(map(is_number, np.asarray(times, dtype=str).ravel().tolist()))
 
 
 def _rough(observations: Observations, steps: int) -> Array:

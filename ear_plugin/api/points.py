@@ -23,8 +23,9 @@ from ..model.encoder import Covariates, complete_rows
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Covariate, Field, covariate_terms, group_terms, with_classes
-from ..model.value_checks import readings_at
+from ..model.value_checks import per_place, readings_at
 from ..portable import Shape
+from ..repeats import are_copies, labels_of
 from ..results.fit import Fit
 from ..text.readings import Readings
 from .kriging import Kriging
@@ -54,6 +55,7 @@ def krige_points(
     curved_effects: bool = False,
     qualifier_field: ArrayLike | None = None,
     hidden_range: str = "",
+    negative_limits: bool = False,
     outliers: str = "auto",
     output_checks: bool = False,
     class_rasters: Covariates | None = None,
@@ -85,18 +87,20 @@ def krige_points(
     points, notes = as_coordinates(coordinates), []
     limits.POINTS.check(len(points))
     data, covariates = (
-        readings_at(len(points), values, qualifier_field, hidden_range),
+        readings_at(len(points), values, qualifier_field, hidden_range, negative_limits),
         with_classes(covariates, class_rasters),
     )
-    if family == "gaussian":
-        copies = _copied_rows(points, np.where(complete_rows(covariates, len(points)), data.measured, np.nan))
+    compared = [np.where(complete_rows(covariates, len(points)), data.measured, np.nan)]
+    if exposure is not None:
+        compared.append(per_place(exposure, len(points), "exposures"))
+    # Copies would hide the noise.
+    copies = are_copies(labels_of(*points.T), *compared)
+    if copies.any():
         data = data.blanked(copies)
-        if copies.any():
-            notes.append(
-                f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was "
-                "counted once."
-            )
-    elif sampler == "gibbs":
+        notes.append(
+            f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
+        )
+    if family != "gaussian" and sampler == "gibbs":
         raise InputError("The Gibbs sampler is only for Gaussian data. Use the collapsed sampler.")
     observations = Observations.read(
         data,
@@ -148,13 +152,3 @@ def _checked_at_probes(kriging: Kriging, cells: Array, has_covariates: bool, set
     targets = kriging._lattice.coordinates(probes[some_of(len(probes), _PROBES)])
     prediction = kriging.predict(targets, uncertainty="surface", monitor=settings.monitor.silent())
     return checked_against(kriging.fit, prediction)
-
-
-def _copied_rows(points: Array, values: Array) -> Array:
-    """Rows that repeat a place and its value, if nearly all repeats do: they would hide the noise."""
-    order = np.lexsort((values, *points.T))
-    order = order[~np.isnan(values[order])]
-    again = (np.diff(points[order], axis=0) == 0).all(axis=1)
-    same, copies = again & (np.diff(values[order]) == 0), np.zeros(len(values), dtype=bool)
-    copies[order[1:][same]] = same.sum() >= 0.8 * again.sum()
-    return copies

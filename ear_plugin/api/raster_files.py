@@ -114,8 +114,13 @@ def process_raster_file(
     """
     settings = settings.using(inference)
     reader = FileSource.open(
-        source, band, {**(covariates or {}), **(class_rasters or {})}, settings.monitor.silent()
+        source,
+        band,
+        {**(covariates or {}), **(class_rasters or {})},
+        settings.monitor.silent(),
+        outliers == "trust",
     )
+    classes = [band for name in class_rasters or {} for band in reader.bands_of(name)]
     uncertainty = "observation" if fill else "surface"
     is_listed = reader.has_classes or reader.paletted
     probes = list(map(reader.read, probe_windows(reader.shape))) if is_listed else []
@@ -126,7 +131,7 @@ def process_raster_file(
         staged = [staging.reserve(Path(path).resolve()) for path in (mean_path, sd_path) if path is not None]
         staging.check_unlocked()
         fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
-        fit = partial(fit, class_rasters=[*(class_rasters or {}), *paletted], curved_effects=curved_effects)
+        fit = partial(fit, class_rasters=[*classes, *paletted], curved_effects=curved_effects)
         plan = fit(
             reader,
             barriers=barriers,
@@ -142,6 +147,6 @@ def process_raster_file(
         check = EstimateCheck.of(plan.fit)
         _write(staged, reader, plan.windows, _checking(tiles, check))
         with staging.committed():
-            return plan.fit.with_verdicts(check.verdicts()).noting(notes)
+            return plan.fit.with_verdicts(check.verdicts()).noting(notes + reader.warnings)
     finally:
         staging.discard()

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike, Window, as_floats
+from ..arrays import Array, ArrayLike, Window, as_floats, some_of
 from ..blas import one_blas_thread
 from ..domains.areas import Areas
 from ..errors import InputError
@@ -20,12 +20,16 @@ from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
 from ..progress import Monitor
+from ..rasters.bands import codes_warning, undeclared_codes, without_codes
 from ..rasters.screening import stack_warnings
 from ..results.predictions import PlacedPrediction
 from ..results.trends import Trends
 from ..spacetime.lattice import Lattice
 from ..text.readings import Readings
 from .over_time import Record, at_own_places, renumbered
+
+_CODE_SAMPLE = 250_000
+"""As many as are probed in a single raster."""
 
 
 @one_blas_thread()
@@ -46,8 +50,10 @@ def trend_areas(
     season: str = "auto",
     period: float | None = None,
     time_unit: str | None = None,
+    date_order: str = "auto",
     qualifier_field: ArrayLike | None = None,
     hidden_range: str = "",
+    negative_limits: bool = False,
     outliers: str = "auto",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
@@ -61,6 +67,8 @@ def trend_areas(
       shared random walk of the first or second order.
     - ``time_unit``: "year", "month", "week", "day" or "hour"; NumPy dates in those units need none. Without
       it, no season is looked for.
+    - ``date_order``: for ``times`` that are dates as text, "auto", "day_first" or "month_first"; or "serial"
+      for a spreadsheet's numbers. Such dates set the ``time_unit``, to the day or, past two years, the year.
     - ``season``: "auto", "none", "yearly", "weekly" or "daily". ``period`` gives any other length instead.
 
     >>> values = np.arange(5)[:, None] + np.random.default_rng(0).normal(10, 0.1, (5, 9))
@@ -70,9 +78,9 @@ def trend_areas(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period),
+        Record.read(times, time_unit, forecast, structure, season, period, date_order),
     )
-    data = record.readings(values, transform, qualifier_field, hidden_range)
+    data = record.readings(values, transform, qualifier_field, hidden_range, negative_limits)
     shape = data.lower.shape
     if shape[1] != graph.size:
         raise InputError(f"There are {shape[1]} columns of values for {graph.size} areas. Give one for each.")
@@ -100,6 +108,7 @@ def trend_raster(
     season: str = "auto",
     period: float | None = None,
     time_unit: str | None = None,
+    date_order: str = "auto",
     mask: ArrayLike | None = None,
     covariates: Covariates | None = None,
     class_rasters: Covariates | None = None,
@@ -122,7 +131,7 @@ def trend_raster(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period),
+        Record.read(times, time_unit, forecast, structure, season, period, date_order),
     )
     shape, data = np.shape(values)[1:], record.readings(values, transform).measured
     given = {name: as_floats(x, copy=False) for name, x in with_classes(covariates, class_rasters).items()}
@@ -132,6 +141,7 @@ def trend_raster(
         x.shape not in (shape, np.shape(values)) for x in given.values()
     ):
         raise InputError("The mask and each covariate must have the values' rows and columns.")
+    data, code_notes = _without_codes(data, outliers)
     columns = {name: np.broadcast_to(x.reshape(-1, data.shape[1]), data.shape) for name, x in given.items()}
     is_usable = ~np.isnan(data) if mask is None else ~np.isnan(data) & np.ravel(mask).astype(bool)
     for column in columns.values():
@@ -162,13 +172,22 @@ def trend_raster(
     cells = partial(_on_grid, np.where(inside.flat[places], places, -1), inside.shape)
     return replace(
         found,
-        fit=renumbered(found.fit, places, inside.size).noting(notes + remarks),
+        fit=renumbered(found.fit, places, inside.size).noting(code_notes + notes + remarks),
         series=PlacedPrediction(found.series, cells),
         level=PlacedPrediction(found.level, cells),
         trend=PlacedPrediction(found.trend, cells),
         amplitude=None if found.amplitude is None else cells(found.amplitude),
         peak=None if found.peak is None else cells(found.peak),
     )
+
+
+def _without_codes(data: Array, outliers: str) -> tuple[Array, list[str]]:
+    """With any undeclared NoData as NaN, so that a cell which never has a value is outside the map."""
+    codes = undeclared_codes(data.ravel()[some_of(data.size, _CODE_SAMPLE)]) if outliers == "auto" else ()
+    if not codes:
+        return data, []
+    count = np.count_nonzero(np.isin(data, codes))
+    return without_codes(data, codes), [codes_warning(codes, f"{count:,} cells of the stack")]
 
 
 def _lattice_of(inside: Array, placement: Placement, monitor: Monitor) -> tuple[Window, Lattice, list[str]]:

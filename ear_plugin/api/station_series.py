@@ -110,6 +110,7 @@ def trend_points(
     season: str = "auto",
     period: float | None = None,
     time_unit: str | None = None,
+    date_order: str = "auto",
     covariates: Covariates | None = None,
     class_rasters: Covariates | None = None,
     family: str = "gaussian",
@@ -118,6 +119,7 @@ def trend_points(
     link: str = "logit",
     qualifier_field: ArrayLike | None = None,
     hidden_range: str = "",
+    negative_limits: bool = False,
     outliers: str = "auto",
     geographic: bool = False,
     inference: str | None = None,
@@ -136,11 +138,11 @@ def trend_points(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period),
+        Record.read(times, time_unit, forecast, structure, season, period, date_order),
     )
     points, data = (
         as_coordinates(coordinates),
-        record.readings(values, transform, qualifier_field, hidden_range),
+        record.readings(values, transform, qualifier_field, hidden_range, negative_limits),
     )
     given, shape = with_classes(covariates, class_rasters), data.lower.shape
     if shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import remedies
 from ..arrays import ALL, Array, Rows, as_floats
 from ..findings import between, counted, figure, listing, percent
 from ..model.encoder import Covariates
@@ -157,7 +158,7 @@ class EstimateCheck:
             finding = (
                 f"No value in the data is negative, but {counted(self.tally.negative, 'estimate')} {verb}."
             )
-            return [Verdict("Range", False, finding, "Try the Automatic, Log or Square root transform.")]
+            return [Verdict("Range", False, finding, remedies.suggest(remedies.NON_NEGATIVE_TRANSFORM))]
         passed = data.lowest - margin <= self.tally.lowest and self.tally.highest <= data.highest + margin
         advice = (
             "No observation supports estimates so far outside the data. They come from a trend, a covariate "

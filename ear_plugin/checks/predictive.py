@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import remedies
 from ..findings import listing, percent
 from ..results.fit import Fit
 from ..results.validation import Validation
@@ -29,7 +30,8 @@ def judge_coverage(validation: Validation) -> Verdict:
         "Coverage",
         bool(passed),
         f"The 95% intervals covered {share} of the held-out values.",
-        "The map is too confident. Look for outliers, or try a transform or covariates.",
+        "The map is too confident. Look for outliers. "
+        + remedies.suggest(remedies.TRANSFORM, remedies.COVARIATES),
     )
 
 

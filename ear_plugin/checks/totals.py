@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
+from .. import remedies
 from ..arrays import Array
 from ..fitting.fitted import Fitted
 from ..model.domain import AnySurface, Domain, MappedSites, Surface
@@ -115,7 +116,7 @@ def _advice(fitted: Fitted[Surface], from_flagged: bool) -> str:
             "Set Outliers to Trust every value, or correct them."
         )
     if fitted.observations.family is None:
-        remedy = "Try a milder transform or none, or the Gamma family where the tool offers it."
+        remedy = remedies.suggest(remedies.TRANSFORM, remedies.GAMMA)
     else:
         remedy = "Try covariates, or another family such as Negative binomial."
     lead = "That is after the largest correction that is safe. " if fitted.mean_shift else ""

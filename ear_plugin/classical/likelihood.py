@@ -52,6 +52,11 @@ class Maximum:
     covariance: Array
     variance: float
     precision: Precision | None = None
+    """It is needed only while the regression is being fitted."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle leaves out the precision, which is made of closures."""
+        return {**vars(self), "precision": None}
 
     @property
     def aic(self) -> float:

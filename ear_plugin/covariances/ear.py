@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft, special
@@ -135,11 +135,12 @@ def half_spectrum_counts(width: int) -> Array:
 
 def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
     """The same EAR on a finite torus, where the Gibbs sampler can hold the whole field."""
-
-    def build(shape: Shape) -> Correlation:
-        return PeriodicTable(fft.irfft2(torus_spectrum(shape, size, intrinsic=kernel.intrinsic), size))
-
+    build = partial(_periodic_correlation, size, kernel.intrinsic)
     return Kernel(build, kernel.smoothness, intrinsic=kernel.intrinsic, periodic=True)
+
+
+def _periodic_correlation(size: tuple[int, int], intrinsic: bool, shape: Shape) -> Correlation:
+    return PeriodicTable(fft.irfft2(torus_spectrum(shape, size, intrinsic=intrinsic), size))
 
 
 EAR = Kernel(unbounded_correlation, _THETA, in_space=radial_correlation)

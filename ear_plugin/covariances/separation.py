@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Geometry:
     optimism = 1.0
     """The factor by which squared errors at new places pass those of the data that it was learned from."""
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         """``STATIONARY`` is recognised by ``is``, so it is pickled as its name."""
         return "STATIONARY" if self is STATIONARY else super().__reduce_ex__(protocol)
 

@@ -175,7 +175,13 @@ class Spectrum:
         variances = shape * (
             self.sigma2(values, frequencies, shape) if self.whole is None else self.sigma2(values, self.whole)
         )
-        if not self.intrinsic or (self.whole is None and frequencies.null.sum() < 2):
+        is_connected = frequencies.null.sum() < 2
+        if not self.intrinsic:
+            is_published_form = self.model.theta is not None or self.prefix + "sigma" in values
+            if is_connected or is_published_form:
+                return variances
+            return _with_limited_levels(variances, frequencies, self._get(values, "spatial_sd"))
+        if is_connected and self.whole is None:
             return variances
         # Each component has a level of its own, or two islands far apart in value would be forced
         # together. BYM2 keeps its published form, in which only lone sites have one.
@@ -189,6 +195,16 @@ class Spectrum:
             variances
             + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2
         )
+
+
+def _with_limited_levels(variances: Array, frequencies: Frequencies, spatial_sd: Array) -> Array:
+    """Limit the SD of each component's level to ``spatial_sd``, which is its SD in an intrinsic model.
+
+    EAR gives the sum of every component the same variance, σ² (1 − ψ)^−θ. Under a long range,
+    an island would then vary hundreds of times as much as the mainland, and explode under a log link.
+    """
+    limits = np.where(frequencies.null, frequencies.sizes * spatial_sd**2, np.inf)
+    return np.minimum(variances, limits)
 
 
 def _range_from_psi(step: float, theta: float, psi: Array) -> Array:

@@ -6,6 +6,7 @@ import math
 import operator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -49,6 +50,11 @@ class Covariance:
     geometry: Geometry = STATIONARY
     support: float | None = None
     """The distance past which a taper makes it zero."""
+    origin: tuple[StationaryModel, Values] | None = None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """The correlations are closures, so a pickle holds the model and the values that they came from."""
+        return super().__reduce_ex__(protocol) if self.origin is None else (StationaryModel.at, self.origin)
 
     @cached_property
     def variance(self) -> float:
@@ -188,4 +194,4 @@ class StationaryModel:
                 lag = self.layout.extent / self.layout.cell / 2 / math.sqrt(shape.xx)
                 variance /= 1 - correlation(np.array([lag]), np.zeros(1))[0]
             terms.append((variance, correlation if self.taper is None else self.taper.times(correlation)))
-        return Covariance(tuple(terms), noise_variance(values), self.geometry, self.support)
+        return Covariance(tuple(terms), noise_variance(values), self.geometry, self.support, (self, values))

@@ -30,6 +30,8 @@ from ..solvers.spectral import AreaSolver
 from . import solver_choice
 from .residuals import with_moran
 
+DOUBLE_PRECISION_AREAS = 500
+"""Counts in more areas get a basis in single precision, which halves the time of each product."""
 _ROUGH = (
     "The neighbour weights differ over ten-thousandfold. On so many areas EAR is then only roughly "
     "approximated, and the map may be off by an SD or more. Use more even weights, or BYM2 or Leroux, which "
@@ -98,7 +100,7 @@ class Areas(Domain[AreaSurface]):
 
     @cached_property
     def basis(self) -> GraphBasis:
-        single = self.for_counts and self.graph.size > 500
+        single = self.for_counts and self.graph.size > DOUBLE_PRECISION_AREAS
         return GraphBasis.from_graph(
             self.graph, normalised=self.model.normalised, single=single, monitor=self.monitor
         )

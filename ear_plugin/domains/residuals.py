@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import remedies
 from ..arrays import Array, some_of
 from ..classical.autocorrelation import measure
 from ..classical.variogram import bin_pairs
@@ -11,6 +12,7 @@ from ..errors import InputError
 from ..findings import Chart, Section, Series, figure
 from ..lattices.graph import Graph
 from ..lattices.proximity import nearest_graph
+from ..repeats import labels_of
 from ..results.fit import Fit
 from ..results.verdicts import Verdict
 
@@ -39,8 +41,17 @@ def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
         "Residuals in space",
         passed,
         f"The residuals have a Moran's I of {figure(moran.value, 2)}, so {conclusion}.",
-        "The map may be too smooth. Try covariates or another model.",
+        f"The map may be too smooth. {remedies.suggest(remedies.COVARIATES, remedies.MODEL)}",
     )
+
+
+def _judge_by_place(points: Array, residuals: Array) -> Verdict | None:
+    """The residuals of replicates are averaged, so that the test is of the pattern between places."""
+    labels = labels_of(*points.T)
+    _, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
+    if len(firsts) < 2:
+        return None
+    return judge_residuals(nearest_graph(points[firsts]), np.bincount(labels, residuals) / counts)
 
 
 def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
@@ -67,7 +78,7 @@ def with_variogram(fit: Fit, points: Array, residuals: Array, are_independent: b
     verdict = None
     if are_independent:
         rows = some_of(len(points), _MOST_TESTED)
-        verdict = judge_residuals(nearest_graph(points[rows]), residuals[rows])
+        verdict = _judge_by_place(points[rows], residuals[rows])
     else:
         text = [
             "Neighbours were hidden together, so their errors are alike, and a rise from the left is normal."

@@ -8,6 +8,7 @@ it matches moments instead of a mode, and so stays accurate where counts are few
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Callable
 
 import numpy as np
@@ -93,7 +94,11 @@ def hyperparameter_likelihood(
         heights = np.nan_to_num([at(value) for value in np.exp(logs)], nan=-1e300, neginf=-1e300)
     # Where an extreme value overflows, any great depth will do.
     curve = interpolate.CubicSpline(logs, np.maximum(heights, heights.max() - 1e9))
-    return lambda values: float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), logs[0], logs[-1])))
+    return partial(_on_curve, curve, counts)
+
+
+def _on_curve(curve: interpolate.CubicSpline, counts: Counts, values: Values) -> float:
+    return float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), curve.x[0], curve.x[-1])))
 
 
 def cavity_at(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:

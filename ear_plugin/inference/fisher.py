@@ -116,6 +116,11 @@ def climb(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] 
                 longest = min(1.5 * longest, _LONGEST_MOVE) if gain > 0.7 * expected else longest
                 break
             longest = min(length, longest) / 3
+            if longest < _NUDGE:
+                break
+        if longest < _NUDGE:
+            # The slopes cannot guide a move that is shorter than their own step, as at a kink.
+            break
         after = _Slopes.at(target, end, reached, silent) if gain > 0 else None
         if after is None:
             break

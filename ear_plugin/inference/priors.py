@@ -13,7 +13,11 @@ from typing import Any, Callable
 import numpy as np
 from scipy import special
 
+from ..arrays import Array
 from ..findings import figure
+
+Quantile = Callable[[Any], Any]
+"""It takes a number or an array, and returns the same kind."""
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,12 @@ class Prior:
 
     kind: str
     arguments: tuple[float, ...]
-    quantile: Callable[[Any], Any]
+    quantile: Quantile
 
     def __str__(self) -> str:
         return f"{self.kind}({', '.join(figure(argument).replace(',', '') for argument in self.arguments)})"
 
-    def mapped(self, prefix: str, function: Callable[[Any], Any]) -> Prior:
+    def mapped(self, prefix: str, function: Quantile) -> Prior:
         """The prior of a function of this one's value."""
         kind = self.kind if self.kind == "fixed" else prefix + self.kind
         return Prior(kind, self.arguments, partial(_composed, function, self.quantile))
@@ -36,7 +40,7 @@ class Prior:
         return self.mapped(f"{figure(offset).replace(',', '')} + ", partial(operator.add, offset))
 
 
-def _composed(outer: Callable[[Any], Any], inner: Callable[[Any], Any], score: Any) -> Any:
+def _composed(outer: Quantile, inner: Quantile, score: Array | float) -> Array:
     return outer(inner(score))
 
 
@@ -44,12 +48,12 @@ def _named(kind: str, *arguments: float) -> Prior:
     return Prior(kind, arguments, partial(_quantile, kind, arguments))
 
 
-def _quantile(kind: str, arguments: tuple[float, ...], score: Any) -> Any:
+def _quantile(kind: str, arguments: tuple[float, ...], score: Array | float) -> Array:
     """A prior holds this function and a name, and not a lambda, so that it can be pickled."""
     return _QUANTILES[kind](score, *arguments)
 
 
-_QUANTILES: dict[str, Callable[..., Any]] = {
+_QUANTILES: dict[str, Callable[..., Array]] = {
     "fixed": lambda score, value: value,
     "normal": lambda score, mean, sd: mean + sd * score,
     "lognormal": lambda score, mean, sd: np.exp(mean + sd * score),
@@ -109,6 +113,6 @@ def invgamma(shape: float, scale: float) -> Prior:
     return _named("invgamma", shape, scale)
 
 
-def _gamma_quantile(shape: float, score: Any) -> Any:
+def _gamma_quantile(shape: float, score: Array | float) -> Array:
     tail = special.ndtr(-np.abs(score))
     return np.where(score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))[()]

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, ArrayLike
 from ..errors import InputError
 from ..portable import ALL_CORES
+from ..repeats import labels_of
 from .coordinates import as_coordinates, without_strays
 from .graph import Graph, check_link_count
 
 
 def build_nearest(coordinates: ArrayLike, *, k: int = 6) -> Graph:
     """Link each point to its ``k`` nearest; a link that either end asks for joins both.
+
+    Points at one place are linked to each other, and are all neighbours of a point or none of them.
 
     >>> build_nearest([[0, 0], [1, 0], [5, 0]], k=1).link_count
     2
@@ -27,16 +31,22 @@ def nearest_graph(points: Array, k: int = 6) -> Graph:
         raise InputError(f"Nearest neighbours need k ≥ 1 and two points, not k = {k} and {len(points)}.")
     k = min(k, len(points) - 1)
     check_link_count(k * len(points) / 2, "Use a smaller k.")
-    # On a regular grid many points are equally near, and the order of the rows must not choose among them.
-    order = np.lexsort(points.T)
-    found = order[cKDTree(points[order]).query(points, k + 1, **ALL_CORES)[1]]
-    # Among coincident points, a point need not come first in its own list.
-    is_self = found == np.arange(len(points))[:, None]
-    others = np.take_along_axis(found, np.argsort(is_self, axis=1, kind="stable")[:, :k], axis=1)
     centres = points if points.shape[1] == 2 else None
-    return Graph.from_links(
-        len(points), np.repeat(np.arange(len(points)), k), others.ravel(), centres=centres
-    )
+    # The places are sorted. On a regular grid many are equally near, and the row order must not choose.
+    labels = labels_of(*points.T)
+    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    places = points[firsts]
+    nearest = cKDTree(places).query(places, min(k + 1, len(places)), **ALL_CORES)[1].reshape(len(places), -1)
+    # Each place takes itself, and then further places while it has fewer than k other points.
+    taken_before = np.cumsum(sizes[nearest], axis=1) - sizes[nearest]
+    own, rank = np.nonzero(taken_before <= k)
+    other = nearest[own, rank]
+    check_link_count(float(sizes[own] @ sizes[other]) / 2, "Average the points that share a place.")
+    members = sparse.csr_matrix((np.ones(len(points)), (np.arange(len(points)), labels)))
+    between_places = sparse.csr_matrix((np.ones(len(own)), (own, other)), (len(places), len(places)))
+    links = (members @ between_places @ members.T).tocoo()
+    is_link = links.row != links.col
+    return Graph.from_links(len(points), links.row[is_link], links.col[is_link], centres=centres)
 
 
 def build_distance_band(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .. import remedies
 from ..arrays import Array, Numbers
 from ..errors import InputError, refuse_rows
 from ..text.readings import Readings
@@ -20,8 +21,8 @@ class Binomial(Family):
 
     def without_exposure(self) -> list[str]:
         raise InputError(
-            "The Binomial family needs the number of trials. Give it as the exposure, or use Binary "
-            "for 0 and 1."
+            "The Binomial family needs the number of trials. For values of 0 and 1, use Binary. "
+            + remedies.suggest(remedies.EXPOSURE)
         )
 
     def check(self, y: Array, n: Array) -> list[str]:

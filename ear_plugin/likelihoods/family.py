@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import remedies
 from ..arrays import Array, Numbers
 from ..errors import InputError, refuse_rows
 from ..inference.priors import Prior
@@ -46,7 +47,8 @@ class Family(ABC):
         """Refuse, or return any warnings."""
         warning = (
             "No exposure was given, so the map shows counts and not risk: a place with more people or "
-            "effort comes out higher. Unless all places have the same, give that as the exposure."
+            "effort comes out higher. That does no harm if all places have the same. "
+            + remedies.suggest(remedies.EXPOSURE)
         )
         return [warning] if self.counts_events else []
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import SupportsIndex
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 class Link:
     """The identity, and the quadrature that the other links inherit."""
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         """``IDENTITY`` is recognised by ``is``, so it is pickled as its name."""
         return "IDENTITY" if self is IDENTITY else super().__reduce_ex__(protocol)
 

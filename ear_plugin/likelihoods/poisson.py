@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .. import remedies
 from ..arrays import Array, Numbers
 from .family import Family
 
@@ -19,7 +20,8 @@ class Poisson(Family):
     def check(self, y: Array, n: Array) -> list[str]:
         super().check(np.where(y < 0, y, 0), n)
         fractional = np.count_nonzero(np.abs(y - y.round()) > 1e-6)
-        advice = "They were accepted, but if they are rates, give the counts and an exposure instead."
+        advice = "They were accepted, but if they are rates, give the counts instead. "
+        advice += remedies.suggest(remedies.EXPOSURE)
         return [f"{fractional} count(s) are fractional. {advice}"] if fractional else []
 
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:

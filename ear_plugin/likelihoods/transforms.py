@@ -7,6 +7,7 @@ from typing import Callable
 
 import numpy as np
 
+from .. import remedies
 from ..arrays import Array
 from ..catalogue import TRANSFORMS
 from ..errors import refuse_rows
@@ -67,8 +68,8 @@ def check_transform(kind: str, values: Array) -> None:
         )
     elif kind not in ("none", "auto"):
         remedy = (
-            "Use Automatic or the square root if there are zeros, a count family for counts, or no "
-            "transform. A code for 'missing' should be NULL."
+            f"{remedies.suggest(remedies.NON_NEGATIVE_TRANSFORM, remedies.COUNT_FAMILY)} A code for "
+            "'missing' should be NULL."
         )
         problem = f"A {TRANSFORMS.label(kind)} transform cannot take zero or negative values"
         refuse_rows(values <= 0, values, problem, remedy)

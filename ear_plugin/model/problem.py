@@ -117,7 +117,7 @@ class Problem(Target):
             starts.append(
                 np.array([1.0 if x == "noise_sd" else -1.0 * x.endswith("_sd") for x in self.space.free])
             )
-        modes = map(self.find_mode, monitor.split(len(starts)), starts)
+        modes = [self.find_mode(phase, start) for phase, start in zip(monitor.split(len(starts)), starts)]
         return self._off_the_plateau(max(modes, key=lambda mode: mode.log_density), monitor.silent())
 
     def _off_the_plateau(self, mode: Mode, monitor: Monitor) -> Mode:

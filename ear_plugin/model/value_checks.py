@@ -24,11 +24,15 @@ def per_place(values: object, size: int, what: str) -> Array:
 
 
 def readings_at(
-    size: int, values: ArrayLike | Readings, qualifiers: ArrayLike | None, hidden_range: str
+    size: int,
+    values: ArrayLike | Readings,
+    qualifiers: ArrayLike | None,
+    hidden_range: str,
+    negative_limits: bool,
 ) -> Readings:
     readings = read_values(values, qualifiers, hidden_range)
     per_place(readings.lower, size, "values")
-    return readings
+    return readings.with_negatives(negative_limits)
 
 
 def check_values(values: Array) -> None:

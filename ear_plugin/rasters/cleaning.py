@@ -20,6 +20,7 @@ from ..results.excess import own_measurements
 from ..results.extremes import Extreme
 from ..results.fit import Fit
 from ..results.patches import Patch, patched
+from .bands import codes_warning, undeclared_codes
 from .plan import Plan, Tile
 from .screening import probe_windows
 from .source import Block, Source, grown, placement_of
@@ -64,7 +65,7 @@ class Cleaning:
         if not trust:
             probes = list(map(source.read, probe_windows(source.shape)))
             sample = np.concatenate([block.values[block.observed] for block in probes])
-            codes = tuple(x for x in missing_codes(sample) if np.count_nonzero(sample == x) > 1)
+            codes = undeclared_codes(sample)
             grids = [_values(block, codes) for block in probes]
             rule = SpikeRule.learn(np.vstack([_around(grid, some_of(grid.size, 400)) for grid in grids]))
         spikes, ends, coded, is_complete = list[Extreme](), [], 0, True
@@ -112,10 +113,7 @@ class Cleaning:
 
     def told(self, fit: Fit, width: int) -> Fit:
         """The fit to a sample of the clean cells, with what is known of the whole raster."""
-        note = (
-            f"{self.coded:,} cells hold {' or '.join(f'{code:.10g}' for code in self.codes)}, a code for "
-            "'missing', and were taken as NoData. If they are real, set Outliers to Trust every value."
-        )
+        note = codes_warning(self.codes, f"{self.coded:,} cells")
         fit = replace(fit, extremes=self.spikes, naming=partial(_by_row_and_column, width))
         has_outliers = any(one.is_flagged for one in self.spikes)
         if fit.data is not None:

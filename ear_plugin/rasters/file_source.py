@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ..errors import InputError
 from ..lattices.globe import could_be_degrees
 from ..lattices.placement import Placement
 from ..progress import QUIET, Monitor
+from .bands import band_names, codes_warning, informative_bands, undeclared_codes, without_codes
+from .screening import probe_windows
 from .source import Block
 
 PATIENCE = 30.0
@@ -53,13 +55,35 @@ def _placement(dataset: Any) -> tuple[Any, ...]:
     return dataset.shape, dataset.crs, dataset.transform, crs, [(p.row, p.col, p.x, p.y) for p in points]
 
 
+class FileBand(NamedTuple):
+    """A covariate. Cells that hold one of the ``codes`` are NoData."""
+
+    path: str
+    number: int
+    codes: tuple[float, ...]
+
+
+def _covariate_bands(dataset: Any, name: str, path: str, trust: bool) -> dict[str, FileBand]:
+    """Each band that adds something is a covariate of its own."""
+    numbers = [number for number, kind in zip(dataset.indexes, dataset.colorinterp) if kind.name != "alpha"]
+    descriptions = [dataset.descriptions[number - 1] or "" for number in numbers]
+    bands = []
+    samples = []
+    for number in numbers:
+        cells = np.concatenate([_read(dataset, number, one).ravel() for one in probe_windows(dataset.shape)])
+        bands.append(FileBand(path, number, () if trust else undeclared_codes(cells)))
+        samples.append(without_codes(cells, bands[-1].codes))
+    names = band_names(name, numbers, descriptions)
+    return {names[position]: bands[position] for position in informative_bands(samples)}
+
+
 @dataclass(frozen=True, eq=False)
 class FileSource:
     """Holds paths only. ``georeference`` has the keywords that place a new file on the same grid."""
 
     path: str
     band: int
-    covariates: dict[str, str]
+    covariates: dict[str, FileBand]
     shape: tuple[int, int]
     placement: Placement
     georeference: dict[str, Any]
@@ -72,7 +96,12 @@ class FileSource:
 
     @classmethod
     def open(
-        cls, path: str | Path, band: int, covariates: Mapping[str, str | Path], monitor: Monitor
+        cls,
+        path: str | Path,
+        band: int,
+        covariates: Mapping[str, str | Path],
+        monitor: Monitor,
+        trust: bool = False,
     ) -> FileSource:
         from rasterio.transform import from_gcps
 
@@ -92,8 +121,10 @@ class FileSource:
                     f"{path} is placed by a sensor model or by arrays of coordinates. Warp it first."
                 )
             paletted = []
+            bands: dict[str, FileBand] = {}
             for name, other in covariates.items():
                 with _open(str(other)) as covariate:
+                    bands.update(_covariate_bands(covariate, name, absolute(other), trust))
                     paletted += [name] * (covariate.colorinterp[0].name == "palette")
                     if "gcps" in georeference and _placement(covariate) != _placement(dataset):
                         raise InputError(
@@ -104,7 +135,7 @@ class FileSource:
             return cls(
                 absolute(path),
                 band,
-                {name: absolute(other) for name, other in covariates.items()},
+                bands,
                 dataset.shape,
                 Placement(t.to_gdal(), dataset.shape, bool(is_in_degrees)),
                 georeference,
@@ -118,9 +149,18 @@ class FileSource:
     def frame(self) -> Array:
         return self.placement.frame
 
+    @property
+    def warnings(self) -> list[str]:
+        coded = {name: band.codes for name, band in self.covariates.items() if band.codes}
+        return [codes_warning(codes, f"Some cells of {name}") for name, codes in coded.items()]
+
+    def bands_of(self, name: str) -> list[str]:
+        """The covariates that come from the same file as this one."""
+        return [other for other, band in self.covariates.items() if band.path == self.covariates[name].path]
+
     def files(self) -> set[Path]:
         """All that is read, with the sources of a virtual raster (VRT) to any depth."""
-        pending = [self.path, *self.covariates.values()]
+        pending = [self.path, *(band.path for band in self.covariates.values())]
         found = set(pending)
         while pending:
             with suppress(InputError), _open(pending.pop()) as dataset:
@@ -152,17 +192,17 @@ class FileSource:
         with _open(self.path) as dataset:
             return Block(
                 _read(dataset, self.band, window),
-                {name: self._aligned(path, dataset, window) for name, path in self.covariates.items()},
+                {name: self._aligned(band, dataset, window) for name, band in self.covariates.items()},
             )
 
-    def _aligned(self, path: str, main: Any, window: Window) -> Array:
+    def _aligned(self, band: FileBand, main: Any, window: Window) -> Array:
         from rasterio.vrt import WarpedVRT
 
-        with _open(path) as dataset:
+        with _open(band.path) as dataset:
             if _placement(dataset) == _placement(main):
-                return _read(dataset, 1, window)
+                return without_codes(_read(dataset, band.number, window), band.codes)
             height, width = self.shape
             with WarpedVRT(
                 dataset, height=height, width=width, dtype="float64", nodata=np.nan, **self.georeference
             ) as warped:
-                return _read(warped, 1, window)
+                return without_codes(_read(warped, band.number, window), band.codes)

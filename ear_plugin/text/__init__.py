@@ -1,1 +1,1 @@
-"""Values that are held as text. It needs no SciPy."""
+"""Values and times that are held as text. It needs no SciPy."""

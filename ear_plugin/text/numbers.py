@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,8 @@ from ..errors import InputError
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", ".", "inf", "-inf"}
 _COUNTER_NAME = re.compile(r"(ogc_|src_|poly_?|object_?|[fgo])?f?id_?\d*|cat|row(_?num\w*)?", re.IGNORECASE)
 _SPACED = re.compile(r"[-+]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?")
+_ESTIMATED = re.compile(r"(?<=\d)\s*\(?(?:J[-+B]?|[NB]J)\)?$")
+"""A laboratory's flag on a value that was detected but is only an estimate, as in 5.2 J."""
 
 
 def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -24,18 +25,21 @@ def _convention(decimal: str, thousands: str) -> re.Pattern[str]:
 _POINT, _COMMA = _convention(".", ","), _convention(",", ".")
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return value is None or value != value or (isinstance(value, str) and value.strip().lower() in _MISSING)
 
 
-def is_blank(word: Any) -> bool:
+def is_blank(word: object) -> bool:
     """Missing among categories, where "none" and "-" may be real ones."""
     return is_missing(word) and str(word).strip().lower() not in ("none", "-") or word is None
 
 
 def _readings(text: str) -> tuple[float | None, float | None]:
     """The value with a decimal point, and with a decimal comma; None where that reading is impossible."""
-    text = text.strip().replace("−", "-").removesuffix("%").rstrip()
+    text = text.strip().replace("−", "-")
+    if "J" in text:
+        text = _ESTIMATED.sub("", text)
+    text = text.removesuffix("%").rstrip()
     if _SPACED.fullmatch(text):
         text = re.sub(r"[\s'’]", "", text)
         if re.search("[.,]", text):
@@ -51,14 +55,14 @@ def is_number(text: str) -> bool:
     return _readings(text) != (None, None)
 
 
-def looks_numeric(values: Sequence[Any]) -> bool:
+def looks_numeric(values: Sequence[object]) -> bool:
     """Whether most entries are numbers, so that the rest are slips and not categories."""
     present = [value for value in values[:5000] if not is_missing(value)]
     numeric = sum(not isinstance(value, str) or is_number(value) for value in present)
     return numeric >= 0.8 * len(present)
 
 
-def parse_numbers(values: Sequence[Any]) -> Array:
+def parse_numbers(values: Sequence[object]) -> Array:
     """Floats with NaN where missing. The column as a whole settles what a comma or a point means."""
     numbers = np.full(len(values), np.nan)
     open_rows: dict[int, tuple[float, float]] = {}
@@ -83,7 +87,7 @@ def parse_numbers(values: Sequence[Any]) -> Array:
                 evidence.add("comma" if point is None else "point" if comma is None else "either")
     evidence.discard("either")
     for row, (point, comma) in open_rows.items():
-        if len(evidence) == 2 or (not evidence and "," in values[row]):
+        if len(evidence) == 2 or (not evidence and "," in str(values[row])):
             raise InputError(
                 f"{values[row]!r} is ambiguous: it could be {point:g} or {comma:g}. Write the numbers with a "
                 "decimal point and no thousands separator.",

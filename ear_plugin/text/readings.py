@@ -13,14 +13,14 @@ from ..arrays import Array, ArrayLike, Index, as_floats
 from ..errors import InputError
 from ..findings import listing
 from .numbers import are_percentages, is_missing, is_number, parse_numbers
+from .qualifiers import SIGNS, look_like_negated_limits, read_flags
 
-_BELOW = re.compile(r"<.*|u\W?j?|ju|n\.?d\.?|lt|b[dqr]l|blq|bld|lo[dq]|no[nt].?detect\w*|below.*")
-_ABOVE = re.compile(r">.*|gt|tntc|above.*")
 _ABSENT = re.compile(r"-+|n/?s|not? (sampled|measured|analy[sz]ed|data|sample|value)|missing", re.IGNORECASE)
 _UNUSED = "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
-_SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
 _LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
-_FLAGGED = re.compile(r"(.*\d)\s*(\+|UJ?|ND)")
+_FLAGGED = re.compile(r"(.*\d)\s*\(?(\+|UJ?|ND)\)?")
+_MEASURED = re.compile(r"(.*\d)\s+[BDE]")
+"""Also found in the blank, diluted, or beyond the calibration. Each is a measurement all the same."""
 _RANGE = re.compile(r"(.*?[\d%])\s*(?:-|–|—|\.\.|to)\s*(.+)")
 
 
@@ -41,6 +41,25 @@ class Readings:
         return replace(
             self, lower=np.where(rows, np.nan, self.lower), upper=np.where(rows, np.nan, self.upper)
         )
+
+    def with_negatives(self, are_limits: bool) -> Readings:
+        """Read −5 as <5 if negative values ``are_limits``. If not, warn where they look like limits."""
+        is_negative = (self.lower < 0) & (self.lower == self.upper)
+        if not is_negative.any():
+            return self
+        if are_limits:
+            upper = np.where(is_negative, np.nextafter(-self.upper, -np.inf), self.upper)
+            return replace(self, lower=np.where(is_negative, -np.inf, self.lower), upper=upper)
+        if not look_like_negated_limits(self.measured):
+            return self
+        example = self.lower[is_negative].max()
+        note = (
+            f"{is_negative.sum():,} values are negative, such as {example:g}, and were taken as "
+            "measurements. "
+            f"They look like detection limits, where {example:g} means <{-example:g}. If they are, tick "
+            "Negative values are detection limits (NEGATIVE_LIMITS)."
+        )
+        return replace(self, notes=(*self.notes, note))
 
     def __getitem__(self, rows: Index) -> Readings:
         return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)
@@ -99,9 +118,11 @@ def _split(value: object) -> _Entry:
         return _Entry("=" if _ABSENT.fullmatch(text) else "*")
     limit, flagged, span = (pattern.fullmatch(text) for pattern in (_LIMIT, _FLAGGED, _RANGE))
     if limit and is_number(limit[2]):
-        return _Entry(_SIGNS.get(limit[1], limit[1]), limit[2])
+        return _Entry(SIGNS.get(limit[1], limit[1]), limit[2])
     if flagged and is_number(flagged[1]):
         return _Entry("≥" if flagged[2] == "+" else "<", flagged[1])
+    if (measured := _MEASURED.fullmatch(text)) and is_number(measured[1]):
+        return _Entry("=", measured[1])
     if span and is_number(span[1]) and is_number(span[2]):
         return _Entry("-", span[1] + "%" * (span[2].endswith("%") and "%" not in span[1]), span[2])
     raise InputError(f"{value!r} is not a number, a limit such as <0.5 or a range such as 1-9. Correct it.")
@@ -126,11 +147,6 @@ def _hidden(text: str) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def _flag(qualifier: object) -> str:
-    flag = "" if is_missing(qualifier) else str(qualifier).strip().lower()
-    return _SIGNS.get(flag) or ("<" if _BELOW.fullmatch(flag) else ">" if _ABOVE.fullmatch(flag) else flag)
-
-
 def read_values(
     values: ArrayLike | Readings,
     qualifiers: ArrayLike | None = None,
@@ -149,7 +165,7 @@ def read_values(
         numbers = as_floats(values)
         return Readings(numbers, numbers)
     cells = np.asanyarray(values, dtype=object).tolist()
-    entries, notes = [], []
+    entries, notes = [], list[str]()
     for row, cell in enumerate(cells):
         try:
             entries.append(_split(cell))
@@ -159,15 +175,16 @@ def read_values(
     first = parse(firsts)
     second = parse([entry.second for entry in entries]) if "-" in signs else first
     if qualifiers is not None:
-        flags = np.array([_flag(flag) for flag in np.asanyarray(qualifiers, dtype=object).ravel()])
-        if len(flags) != len(cells):
-            raise InputError(f"There are {len(flags)} qualifiers for {len(cells)} values. Give one for each.")
+        given = np.asanyarray(qualifiers, dtype=object).ravel()
+        if len(given) != len(cells):
+            raise InputError(f"There are {len(given)} qualifiers for {len(cells)} values. Give one for each.")
+        flags, notes = read_flags(given, first)
         is_limit = np.isin(flags, list("<≤>≥"))
         signs = np.where(is_limit & (signs == "="), flags, signs)
         # A non-detect is often entered as 0 or left empty, and its limit is then unknown.
         is_bare = np.isnan(first) | ((first == 0) & (signs == "<") & ~np.any(first < 0))
         for row in np.flatnonzero(is_limit & is_bare & (signs != "*")):
-            signs[row], cells[row] = "*", np.asanyarray(qualifiers, dtype=object).ravel()[row]
+            signs[row], cells[row] = "*", given[row]
         others = sorted(set(np.char.upper(flags[~is_limit & ~np.isnan(first)]).tolist()) - {"", "="})
         if others:
             notes.append(

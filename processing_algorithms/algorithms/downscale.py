@@ -23,11 +23,13 @@ from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
-from ..inputs.weight_raster import own_grid, read_weights
+from ..inputs.pixel_size import read_pixel_size
+from ..inputs.repeats import without_copies
+from ..inputs.weight_raster import own_grid, read_weights, weight_band
+from ..layers.bands import Band
 from ..layers.grid import Grid
 from ..layers.masks import Mask, shapes_in
 from ..layers.projections import projection_of
-from ..layers.raster import RasterSource
 from ..layers.vector import Features
 from ..outputs import fits, surfaces
 from ..outputs.flags import Sites, place_in
@@ -110,6 +112,7 @@ class Downscale(Algorithm):
         targets = job.features("TARGETS", limit=limits.DOWNSCALING_TARGETS) if job.given("TARGETS") else None
         features = job.features("INPUT", limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02))
         job.study(job.label("FIELD"), features.name)
+        features = without_copies(job, features, are_totals=job.choice("QUANTITY") == "total")
         job.rows, crs, quantity = features.located_ids, features.crs, job.quantity
         for layer in (features, *([] if targets is None else [targets])):
             if not layer.has_polygons:
@@ -127,10 +130,8 @@ class Downscale(Algorithm):
                 others and _unwrapped(others, corners, projection),
             )
         polygons = Mask(shapes)
-        weight, covariates = (
-            job.raster("WEIGHT_RASTER") if job.given("WEIGHT_RASTER") else None,
-            CovariateRasters.read(job),
-        )
+        weight = weight_band(job)
+        covariates = CovariateRasters.read(job)
         covariates.warn_of_faults(job)
         grid = _grid(job, polygons.corners, len(shapes), crs, weight)
         in_cells = (
@@ -218,9 +219,10 @@ def _unwrapped(shapes: list[Any], corners: Array, projection: Projection) -> lis
     return found
 
 
-def _grid(job: Job, corners: Array, count: int, crs: Any, weight: RasterSource | None) -> Grid:
+def _grid(job: Job, corners: Array, count: int, crs: Any, weight: Band | None) -> Grid:
     """On the weight raster's own cells, if it has such, and they are neither too few nor too many."""
-    pixel, own = job.number("PIXEL_SIZE") or None, None if weight is None else own_grid(weight, corners, crs)
+    pixel = read_pixel_size(job, corners.min(axis=0), corners.max(axis=0), crs)
+    own = None if weight is None else own_grid(weight, corners, crs)
     if own is not None and (
         math.isclose(pixel, own.transform[1]) if pixel else 20 * count <= np.prod(own.shape) <= 4e6
     ):

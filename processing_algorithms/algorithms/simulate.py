@@ -12,6 +12,7 @@ from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs.pixel_size import read_pixel_size
 from ..inputs.processes import process_parameters, read_process
 from ..layers.grid import Grid
 from ..layers.styles import Style
@@ -46,11 +47,12 @@ class Simulate(Algorithm):
     def execute(self, job: Job) -> None:
         box, count, process = job.get("Extent", "EXTENT"), job.get("Int", "REALISATIONS"), read_process(job)
         corners = np.array([[box.xMinimum(), box.yMinimum()], [box.xMaximum(), box.yMaximum()]])
+        crs = job.get("ExtentCrs", "EXTENT")
         grid = Grid.covering(
             corners[0],
             corners[1],
-            job.get("Double", "PIXEL_SIZE"),
-            job.get("ExtentCrs", "EXTENT"),
+            read_pixel_size(job, corners[0], corners[1], crs) or 0.0,
+            crs,
             most=min(25e6, 2e9 / count),
         )
         fields = process.simulate_raster(

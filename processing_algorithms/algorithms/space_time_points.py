@@ -12,6 +12,7 @@ import numpy as np
 from ... import ear_plugin
 from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
+from ...ear_plugin.text.times import TimeAxis
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
@@ -21,7 +22,6 @@ from ..inputs.measurements import limit_parameters, read_readings
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
 from ..inputs.series import Panel, grouped_times, series_options, series_parameters
 from ..layers.projections import projection_of
-from ..layers.times import TimeAxis
 from ..outputs import fits, series, surfaces
 from ..outputs.flags import Sites
 from ..outputs.rates import family_options, family_parameters
@@ -94,9 +94,14 @@ class SpaceTimePoints(Algorithm):
         projection, rows = projection_of(features), features.located
         stations, places = np.unique(features.points, axis=0, return_inverse=True)
         stamps = features.column(time)
-        places, (axis, times) = places.ravel(), TimeAxis.read([stamps[row] for row in rows])
+        places, (axis, times) = (
+            places.ravel(),
+            TimeAxis.read([stamps[row] for row in rows], job.choice("DATE_ORDER")),
+        )
         panel = Panel(job, places, axis, grouped_times(job, places, axis, times), len(stations))
         is_summed = job.choice("FAMILY") in _COUNTED
+        readings, exposure = read_readings(job, features), features.values(job.text("EXPOSURE"))
+        panel.drop_copies(job, [readings.measured] if exposure is None else [readings.measured, exposure])
         if len(panel.repeats()):
             job.warn(
                 f"{len(panel.repeats())} measurement(s) repeat a place and a time. Such repeats were "
@@ -105,7 +110,6 @@ class SpaceTimePoints(Algorithm):
         steps = len(panel.times) + job.get("Int", "FORECAST")
         output = OutputGrid.around(job, features, projection, cells=min(2e4, 8e5 / steps), most=5e7 / steps)
         targets = read_targets(job, features.crs)
-        readings, exposure = read_readings(job, features), features.values(job.text("EXPOSURE"))
         if is_summed and (exposure is not None or len(panel.repeats())):
             sizes = np.ones(len(rows)) if exposure is None else exposure
             is_unknown = np.isnan(readings.lower + sizes)

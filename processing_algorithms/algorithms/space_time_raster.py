@@ -48,7 +48,8 @@ class SpaceTimeRaster(Algorithm):
         yield p.rasters(
             "RASTERS",
             "Or: one raster per date",
-            "Dated from their names, such as ndvi_2020-05-17. All go onto the grid of the first.",
+            "Dated from their names, such as ndvi_2020-05-17. All go onto the grid of the first. Scenes of "
+            "one date are merged.",
         )
         yield p.string(
             "TIMES",
@@ -71,7 +72,7 @@ class SpaceTimeRaster(Algorithm):
         grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
         covariates = rasters.on(grid, grid.whole)
         trends = ear_plugin.trend_raster(
-            stack.values(job.monitor.span(0, 0.05)),
+            stack.values(job, job.monitor.span(0, 0.05)),
             stack.times,
             **grid.as_keywords(),
             mask=None if study is None else study.inside(grid),

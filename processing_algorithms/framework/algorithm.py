@@ -9,6 +9,7 @@ from typing import Any
 from numpy.linalg import LinAlgError
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputDefinition
 
+from ...ear_plugin import remedies
 from ...ear_plugin.errors import Cancelled, InputError
 from ..compat import tr
 from ..dependencies import install_advice, load_libraries
@@ -139,14 +140,13 @@ class Algorithm(QgsProcessingAlgorithm):
         except Cancelled:
             message = tr("The run was cancelled. Nothing was written.")
         except LinAlgError:
-            message = tr(
-                "The equations cannot be solved for these data, as with no noise at all. Fix a small "
-                "noise_sd in the priors, or try another model."
-            )
+            cause = tr("The equations cannot be solved for these data, as when values repeat with no noise.")
+            message = f"{cause} {remedies.suggest(remedies.FIXED_NOISE, remedies.MODEL)}"
         except MemoryError:
-            message = tr(
-                "The computer ran out of memory. Use a smaller extent or selection, or larger pixels."
+            smaller = remedies.suggest(
+                remedies.LARGER_PIXELS, remedies.SMALLER_EXTENT, remedies.SMALLER_TILES, remedies.LESS_DATA
             )
+            message = f"{tr('The computer ran out of memory.')} {smaller}"
         except Exception as error:
             advice = install_advice(error)
             if advice is not None:
@@ -161,7 +161,11 @@ class Algorithm(QgsProcessingAlgorithm):
             # QGIS keeps the algorithm, and an input left open could not be replaced or moved.
             self._rasters.clear()
             job.close()
-        raise QgsProcessingException(message)
+        raise QgsProcessingException(self.only_offered(message))
+
+    def only_offered(self, message: str) -> str:
+        """The ``message`` without any remedy that this tool has no option for."""
+        return remedies.only_offered(message, [one.name() for one in self.parameterDefinitions()])
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
         refresh_project(context.project(), self._changed)

@@ -123,6 +123,7 @@ class Job:
         self.feedback.pushInfo(message)
 
     def warn(self, message: str) -> None:
+        message = self.algorithm.only_offered(message)
         if message not in self.warnings:
             self.warnings.append(message)
             self.feedback.pushWarning(message)

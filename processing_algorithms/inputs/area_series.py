@@ -12,11 +12,12 @@ from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import listing
 from ...ear_plugin.text.readings import Readings
+from ...ear_plugin.text.times import TimeAxis
 from ..framework.job import Job
 from ..layers.keys import exact_key, match_keys
 from ..layers.text_faults import encoding_advice, is_garbled
-from ..layers.times import TimeAxis
 from ..layers.vector import Features
+from .measurements import read_all_readings
 from .series import Panel
 
 
@@ -61,6 +62,14 @@ def read_area_series(job: Job) -> AreaSeries:
     places = match_keys(own, others)
     _report_matches(job, own, others, places, table.name)
     panel = _panel(job, table, wide, places, len(own))
+    if wide and job.given("QUALIFIER_FIELD"):
+        raise InputError(
+            "A qualifier needs a row per area and time. With a field per time, write the limits in "
+            "the values."
+        )
+    each = [read_all_readings(job, table, name) for name in wide or [field]]
+    readings = Readings.join(each)
+    panel.drop_copies(job, [readings.measured])
     repeats = [others[row % len(table)] for row in panel.repeats()]
     if repeats:
         raise InputError(
@@ -74,16 +83,7 @@ def read_area_series(job: Job) -> AreaSeries:
         column = source.covariates([name], rows)[name] if words else source.numbers(name)[rows]
         return column if is_constant else _carried(panel.arrange(np.tile(column, len(wide) or 1)), panel)
 
-    if wide and job.given("QUALIFIER_FIELD"):
-        raise InputError(
-            "A qualifier needs a row per area and time. With a field per time, write the limits in "
-            "the values."
-        )
-    each = [
-        table.all_readings(name, job.text("QUALIFIER_FIELD"), job.text("HIDDEN_RANGE"))
-        for name in wide or [field]
-    ]
-    values = panel.arrange_readings(Readings.join(each))
+    values = panel.arrange_readings(readings)
     exposure = arranged(job.text("EXPOSURE"), words=False) if job.given("EXPOSURE") else None
     return AreaSeries(
         areas,
@@ -119,8 +119,10 @@ def _report_matches(job: Job, own: list[str], others: list[str], places: Array, 
 
 def _panel(job: Job, table: Features, wide: list[str], places: Array, size: int) -> Panel:
     if not wide:
-        return Panel(job, places, *TimeAxis.read(table.column(job.text("TIME_FIELD"))), size)
-    named = TimeAxis.from_names(wide)
+        return Panel(
+            job, places, *TimeAxis.read(table.column(job.text("TIME_FIELD")), job.choice("DATE_ORDER")), size
+        )
+    named = TimeAxis.from_names(wide, job.choice("DATE_ORDER"))
     if named is None:
         job.warn(
             "The names of the fields hold no years or dates, so the fields are taken in order, one unit "

@@ -10,15 +10,17 @@ import numpy as np
 from ...ear_plugin.arrays import Array, Window
 from ..framework import parameters as p
 from ..framework.job import Job
+from ..layers.bands import Band
 from ..layers.grid import Grid
-from ..layers.raster import RasterSource, by_name
+from .bands import covariate_bands
 
 
 def covariate_rasters() -> Any:
     return p.rasters(
         "COVARIATE_RASTERS",
         "Covariate rasters",
-        "Rasters that help explain the values, such as elevation. Any grid or CRS will do.",
+        "Rasters that help explain the values, such as elevation. Each band is a covariate. Any grid or "
+        "CRS will do.",
     )
 
 
@@ -30,18 +32,11 @@ def class_rasters() -> Any:
     )
 
 
-def probes(raster: RasterSource, band: int = 1) -> list[Array]:
-    """Enough of a band to tell what kind of values it holds."""
-    from ...ear_plugin.rasters.screening import probe_windows
-
-    return [raster.read(band, window) for window in probe_windows(raster.grid.shape)]
-
-
 @dataclass(frozen=True, eq=False)
 class CovariateRasters:
     """``classes`` names those of the ``sources`` that hold codes."""
 
-    sources: dict[str, RasterSource]
+    sources: dict[str, Band]
     classes: list[str]
 
     @classmethod
@@ -53,13 +48,19 @@ class CovariateRasters:
         others = [
             x for x in job.rasters["COVARIATE_RASTERS"] if x.address not in {y.address for y in declared}
         ]
-        sources, classes = by_name(others + declared), []
-        for name, source in sources.items():
-            if source not in declared and source.has_classes(1) and holds_classes(probes(source)):
-                job.say(f"{name} has a colour table or category names, so its values were taken as classes.")
-            elif source not in declared:
-                continue
-            classes.append(name)
+        sources: dict[str, Band] = {}
+        classes = []
+        for number, source in enumerate(others + declared, 1):
+            own_name = f"{source.name} ({number})" if source.name in sources else source.name
+            for name, band in covariate_bands(job, source, own_name).items():
+                sources[name] = band
+                if source in declared:
+                    classes.append(name)
+                elif band.has_classes and holds_classes(band.probes()):
+                    job.say(
+                        f"{name} has a colour table or category names, so its values were taken as classes."
+                    )
+                    classes.append(name)
         return cls(sources, classes)
 
     def at(self, points: Array, crs: Any) -> dict[str, Array]:
@@ -74,7 +75,7 @@ class CovariateRasters:
 
         for name, raster in self.sources.items():
             if name not in self.classes:
-                for warning in raster_warnings(probes(raster), f"The covariate {name}"):
+                for warning in raster_warnings(raster.probes(), f"The covariate {name}"):
                     job.warn(warning)
 
     def at_the_data(self, job: Job, points: Array, crs: Any) -> dict[str, Any]:

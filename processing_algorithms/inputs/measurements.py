@@ -31,7 +31,7 @@ def limit_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
             "QUALIFIER_FIELD",
             "Laboratory qualifier",
             "A flag beside each value. U, ND or a less-than sign makes the value an upper limit, and a "
-            "greater-than sign a lower one.",
+            "greater-than sign a lower one. A field of yes and no is read too.",
             optional=True,
         ),
         p.string(
@@ -39,6 +39,13 @@ def limit_parameters(field: Callable[..., Any] = p.field) -> tuple[Any, ...]:
             "Hidden range",
             "What marks such as *, ND or Suppressed stand for: a range such as 1-9, or a limit with "
             "its sign.",
+        ),
+        p.flag(
+            "NEGATIVE_LIMITS",
+            "Negative values are detection limits",
+            "Reads -5 as below 5, as many geochemical surveys write it.",
+            False,
+            optional=True,
         ),
     )
 
@@ -66,7 +73,13 @@ def checks_output() -> Any:
 
 def read_readings(job: Job, features: Features) -> Readings:
     """The values of the located features."""
-    return features.readings(job.text("FIELD"), job.text("QUALIFIER_FIELD"), job.text("HIDDEN_RANGE"))
+    return read_all_readings(job, features, job.text("FIELD"))[features.located]
+
+
+def read_all_readings(job: Job, features: Features, field: str) -> Readings:
+    readings = features.readings(field, job.text("QUALIFIER_FIELD"), job.text("HIDDEN_RANGE"))
+    # The core warns of negative values that were not read as limits.
+    return readings.with_negatives(True) if job.get("Boolean", "NEGATIVE_LIMITS") else readings
 
 
 def measurement_options(job: Job, features: Features) -> dict[str, Any]:

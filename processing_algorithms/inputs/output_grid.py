@@ -17,6 +17,7 @@ from ..layers.grid import MOST_CELLS, Grid
 from ..layers.masks import Mask, shapes_in
 from ..layers.projections import reproject
 from ..layers.vector import Features
+from .pixel_size import read_pixel_size
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit
@@ -112,7 +113,7 @@ class OutputGrid:
                 if high[0] - low[0] >= 360:
                     west = 0 if points[:, 0].max() > 180.5 else -180
                     low[0], high[0] = west, west + 360
-        grid = Grid.covering(low, high, job.number("PIXEL_SIZE") or None, crs, cells=cells, most=most)
+        grid = Grid.covering(low, high, read_pixel_size(job, low, high, crs), crs, cells=cells, most=most)
         cell = grid.cells(features.points)
         if not ((cell >= 0) & (cell <= grid.shape[::-1])).all(axis=1).any():
             job.warn(

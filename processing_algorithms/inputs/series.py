@@ -9,10 +9,11 @@ import numpy as np
 
 from ...ear_plugin import catalogue, limits
 from ...ear_plugin.arrays import Array
+from ...ear_plugin.repeats import are_copies
 from ...ear_plugin.text.readings import Readings
+from ...ear_plugin.text.times import TimeAxis
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.times import TimeAxis
 from ..outputs import fits
 
 _SURVEY_TIMES = 120
@@ -49,6 +50,14 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
                 "Or: length of the cycle",
                 "Any other length, in the unit that the trend is per.",
                 least=0,
+            ),
+            p.choice(
+                "DATE_ORDER",
+                "Order of dates",
+                "How to read a date such as 01/02/2020, or a number such as 43862. Automatic takes the order "
+                "from all the dates together.",
+                catalogue.DATE_ORDERS,
+                optional=True,
             ),
             p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
             fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
@@ -109,6 +118,17 @@ class Panel:
     def repeats(self) -> Array:
         """The rows whose place and time an earlier row has."""
         return np.delete(self.rows, np.unique(self.cells, return_index=True)[1])
+
+    def drop_copies(self, job: Job, columns: list[Array]) -> None:
+        """Leave out the rows that repeat another in place, in time and in all these ``columns``."""
+        copies = are_copies(self.cells, *(column[self.rows] for column in columns))
+        if copies.any():
+            job.warn(
+                f"{copies.sum():,} row(s) are exact copies of others, in place, time and value. Each was "
+                "counted once."
+            )
+            self.rows = self.rows[~copies]
+            self.cells = self.cells[~copies]
 
     def arrange(self, column: Array, *, summed: bool = False) -> Array:
         """Repeated numbers are averaged, or ``summed``."""

@@ -11,17 +11,25 @@ from ...ear_plugin.arrays import Array, slices
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.lattices.placement import Extent
 from ..framework.job import Job
+from ..layers.bands import Band
 from ..layers.grid import Grid
 from ..layers.masks import Mask
 from ..layers.projections import reproject
-from ..layers.raster import RasterSource
+from .bands import first_bands, screened
 
 _MOST_KEPT, _MOST_READ = 16e6, 1e9
 """Cells. Past the first they are averaged in blocks, and past the second only some are read."""
 _LEAST_COVER = 0.98
 
 
-def own_grid(weight: RasterSource, corners: Array, crs: Any) -> Grid | None:
+def weight_band(job: Job) -> Band | None:
+    if not job.given("WEIGHT_RASTER"):
+        return None
+    source = job.raster("WEIGHT_RASTER")
+    return screened(job, first_bands(job, [source])[0], source.name)
+
+
+def own_grid(weight: Band, corners: Array, crs: Any) -> Grid | None:
     """Its cells that span the ``corners``, if they are square and upright in this CRS."""
     west, side, lean, north, slant, height = weight.grid.transform
     if weight.grid.crs != crs or weight.grid.control or lean or slant or not math.isclose(side, -height):
@@ -31,7 +39,7 @@ def own_grid(weight: RasterSource, corners: Array, crs: Any) -> Grid | None:
     return Grid.covering(low, high, side, crs, most=np.inf)
 
 
-def read_weights(job: Job, weight: RasterSource, polygons: Mask, crs: Any) -> tuple[Array, Extent]:
+def read_weights(job: Job, weight: Band, polygons: Mask, crs: Any) -> tuple[Array, Extent]:
     low, high, datums = (
         polygons.corners.min(axis=0),
         polygons.corners.max(axis=0),
@@ -45,11 +53,11 @@ def read_weights(job: Job, weight: RasterSource, polygons: Mask, crs: Any) -> tu
     )
     if not is_covered.any():
         raise InputError(
-            f"The weight raster {weight.name} lies outside the polygons. Check its extent and CRS."
+            f"The weight raster {weight.source.name} lies outside the polygons. Check its extent and CRS."
         )
     if inside.any() and is_covered[inside].mean() < _LEAST_COVER:
         job.warn(
-            f"The weight raster {weight.name} covers only {is_covered[inside].mean():.0%} of the "
+            f"The weight raster {weight.source.name} covers only {is_covered[inside].mean():.0%} of the "
             "polygons. The rest "
             "has no weight, and so gets no part of a total. Use a larger raster."
         )

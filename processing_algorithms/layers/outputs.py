@@ -185,6 +185,8 @@ class Outputs:
     ) -> None:
         """Every input feature and field, with ``columns`` given for the located ones."""
         columns = [column.spread(np.unique(features.located), len(features)) for column in columns]
+        for column in columns:
+            column.values[list(features.copies)] = column.values[list(features.copies.values())]
         self.layer(
             key,
             features.fields,

@@ -38,6 +38,12 @@ def projection_of(features: Features) -> Projection:
             f"{name} has no CRS, so its coordinates are taken as planar. If they are longitude and "
             "latitude, assign its CRS."
         )
+    elif _are_swapped(points[~far], crs):
+        features.warn(
+            f"The coordinates of {name} do not fit its CRS {crs.authid()}, but would with X and Y swapped. "
+            "They were used as they are. X must be the longitude or the easting: choose the two fields the "
+            "other way round, or run Swap X and Y coordinates."
+        )
     elif crs.isGeographic() and not projection.is_geographic:
         features.warn(
             f"The coordinates of {name} cannot be longitude and latitude, as its CRS {crs.authid()} "
@@ -62,23 +68,32 @@ def plane_of(features: Features) -> Projection:
     return projection.flat
 
 
-def _lies_outside(points: Array, crs: Any) -> bool:
+def _are_swapped(points: Array, crs: Any) -> bool:
+    def fit(candidates: Array) -> bool:
+        if not crs.isGeographic():
+            return not _lies_outside(candidates, crs)
+        return could_be_degrees(candidates) and _is_near_area(np.median(candidates, axis=0), crs)
+
+    return not fit(points) and fit(points[:, ::-1])
+
+
+def _is_near_area(place: Array, crs: Any) -> bool:
+    """Whether a longitude and latitude lie in the CRS's area of use, or within a few zones of it."""
     area = crs.bounds()
-    longitude, latitude = reproject(
-        np.median(points, axis=0)[None],
-        crs,
-        QgsCoordinateReferenceSystem("EPSG:4326"),
-        QgsCoordinateTransformContext(),
-    )[0]
+    if area.isEmpty():
+        return True
+    longitude, latitude = place
+    sideways = abs((longitude - area.center().x() + 180) % 360 - 180) - area.width() / 2
+    return bool(sideways < 20 and area.yMinimum() - 10 < latitude < area.yMaximum() + 10)
+
+
+def _lies_outside(points: Array, crs: Any) -> bool:
+    degrees = QgsCoordinateReferenceSystem("EPSG:4326")
+    middle = reproject(np.median(points, axis=0)[None], crs, degrees, QgsCoordinateTransformContext())[0]
     like_degrees = (
         np.all(np.abs(points) <= [180, 90]) and np.ptp(points, axis=0).max() < 5 and np.any(points % 1)
     )
-    if area.isEmpty():
-        return bool(like_degrees)
-    sideways = abs((longitude - area.center().x() + 180) % 360 - 180) - area.width() / 2
-    return bool(
-        like_degrees or not (sideways < 20 and area.yMinimum() - 10 < latitude < area.yMaximum() + 10)
-    )
+    return bool(like_degrees) or not _is_near_area(middle, crs)
 
 
 def transformer(source: Any, target: Any, datums: Any) -> Any:

@@ -12,10 +12,7 @@ from qgis.core import QgsProcessingUtils, QgsRasterFileWriter, QgsRasterPipe
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
 from .grid import ControlPoint, Grid
-from .origins import open_raster, variables_advice
-from .projections import reproject
-
-_BLOCK = 1024
+from .origins import Origin, open_raster, variables_advice
 
 
 class RasterSource:
@@ -23,7 +20,10 @@ class RasterSource:
 
     def __init__(self, layer: Any, datums: Any) -> None:
         provider, bands = layer.dataProvider(), range(1, layer.bandCount() + 1)
-        self.name, self.address, self._datums = layer.name(), layer.source(), datums
+        self.name = layer.name()
+        self.whole_name = _whole_name(layer)
+        self.address = layer.source()
+        self.datums = datums
         self._ranges = {band: [(r.min(), r.max()) for r in provider.userNoDataValues(band)] for band in bands}
         self._ignored = {
             band
@@ -117,27 +117,13 @@ class RasterSource:
             )
         return np.require(np.frombuffer(data, float), requirements="W").reshape(height, width)
 
-    def sample(self, points: Array, crs: Any) -> Array:
-        """The first band's value in the cell under each point; NaN outside."""
-        cells = self.grid.cells(reproject(points, crs, self.grid.crs, self._datums))
-        limits = np.array(self.grid.shape[::-1])
-        inside = np.flatnonzero(((cells >= 0) & (cells <= limits)).all(axis=1))
-        indices = np.minimum(cells[inside].astype(np.int64), limits - 1)
-        blocks = indices // _BLOCK @ [1, 2**24]
-        values = np.full(len(points), np.nan)
-        for block in np.unique(blocks):
-            here = blocks == block
-            (left, top), (right, bottom) = indices[here].min(axis=0), indices[here].max(axis=0) + 1
-            patch = self.read(1, (slice(top, bottom), slice(left, right)))
-            values[inside[here]] = patch[indices[here, 1] - top, indices[here, 0] - left]
-        return values
 
-    def aligned(self, grid: Grid, window: Window) -> Array:
-        """The first band on a window of another grid."""
-        if self.grid.matches(grid):
-            return self.read(1, window)
-        part = grid.part(window)
-        return self.sample(part.centres(), grid.crs).reshape(part.shape)
+def _whole_name(layer: Any) -> str:
+    """QGIS names a file by the part before its first dot, which in MODIS names leaves out the date."""
+    path = Origin(layer.providerType(), layer.source()).path
+    if path is not None and layer.name() == path.name.partition(".")[0]:
+        return path.stem
+    return str(layer.name())
 
 
 def _grid_of(dataset: Any, crs: Any, name: str) -> Grid:
@@ -190,10 +176,3 @@ def snapshot_rasters(
             RasterSource(layer, context.transformContext()) for layer in layers if layer is not None
         ]
     return sources
-
-
-def by_name(sources: list[RasterSource]) -> dict[str, RasterSource]:
-    named: dict[str, RasterSource] = {}
-    for number, source in enumerate(sources, 1):
-        named[f"{source.name} ({number})" if source.name in named else source.name] = source
-    return named

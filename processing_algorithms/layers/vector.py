@@ -66,6 +66,8 @@ class Features:
         self.geometries: list[Any] = []
         self._positions: list[float] = []
         self._scattered = 0
+        self.copies: dict[int, int] = {}
+        """For each row that is not located because it is a copy, the row of its original."""
         request, total = QgsFeatureRequest(), max(source.featureCount(), 1)
         if by_id:
             request.addOrderBy("$id")
@@ -94,6 +96,14 @@ class Features:
         fewer.ids, fewer.rows = [self.ids[row] for row in rows], [self.rows[row] for row in rows]
         fewer.geometries = [self.geometries[row] for row in rows]
         fewer._positions = positions[rows].ravel().tolist()
+        return fewer
+
+    def without(self, copies: Array, originals: Array) -> Features:
+        """A copy in which some ``copies`` are not located. Both they and their ``originals`` count those."""
+        fewer = copy(self)
+        fewer.located = np.delete(self.located, copies)
+        fewer.points = np.delete(self.points, copies, axis=0)
+        fewer.copies = dict(zip(self.located[copies].tolist(), self.located[originals].tolist()))
         return fewer
 
     def by_vertex(self, limit: Limit, monitor: Monitor) -> Features:
@@ -168,11 +178,11 @@ class Features:
     def _index(self, name: str) -> int:
         index = self.fields.lookupField(name)
         if index < 0:
-            raise InputError(
-                f"The layer {self.name} has no field {name!r}. Its fields are: "
-                + ", ".join(self.fields.names()).replace("\0", "")
-                + "."
-            )
+            names = ", ".join(self.fields.names()).replace("\0", "")
+            others = f"Its fields are: {names}."
+            if not names:
+                others = "It has no fields at all. Check that QGIS can show its attribute table."
+            raise InputError(f"The layer {self.name} has no field {name!r}. {others}")
         return index
 
     def column(self, name: str) -> list[Any]:
@@ -187,10 +197,7 @@ class Features:
         return numbers
 
     def readings(self, name: str, qualifier: str = "", hidden_range: str = "") -> Readings:
-        """The values of the located rows, which may be limits, ranges or marks."""
-        return self.all_readings(name, qualifier, hidden_range)[self.located]
-
-    def all_readings(self, name: str, qualifier: str = "", hidden_range: str = "") -> Readings:
+        """The values of all the rows, which may be limits, ranges or marks."""
         column, flags = self.column(name), self.column(qualifier) if qualifier else None
         with self._about(name):
             found = read_values(

@@ -13,13 +13,13 @@ from qgis.PyQt.QtCore import QDateTime
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import Quantity, Section, between, listing, uncapitalised
+from ...ear_plugin.text.times import TimeAxis
 from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers import animation
 from ..layers.grid import Grid
 from ..layers.styles import Style
 from ..layers.tables import Column
-from ..layers.times import TimeAxis
 from ..layers.vector import Features
 from ..reporting import answers, ground
 from ..reporting.ground import Overview

@@ -13,10 +13,10 @@ from ...ear_plugin.arrays import Window
 from ...ear_plugin.blas import one_blas_thread
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters, probes
+from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.measurements import curved_effects
 from ..inputs.output_grid import read_mask
-from ..layers.raster import RasterSource
+from ..layers.bands import Band
 from ..reporting.answers import of_surface
 from . import fits, surfaces
 from .flags import Sites
@@ -59,11 +59,12 @@ class LayerSource:
         )
 
 
-def refuse_classes(job: Job, raster: RasterSource, band: int) -> None:
+def refuse_classes(job: Job, band: Band) -> None:
     from ...ear_plugin.rasters.screening import check_not_classes
 
-    for warning in check_not_classes(probes(raster, band)) if raster.has_classes(band) else []:
-        job.warn(warning)
+    if band.has_classes:
+        for warning in check_not_classes(band.probes()):
+            job.warn(warning)
 
 
 @one_blas_thread()
@@ -74,7 +75,7 @@ def run_tiles(job: Job, **choices: Any) -> None:
     source = LayerSource(job)
     job.study(source.raster.name, unit=source.raster.unit(source.band))
     job.crs = source.grid.crs
-    refuse_classes(job, source.raster, source.band)
+    refuse_classes(job, Band(source.raster, source.band))
     rasters = surfaces.Surfaces(job, source.grid, precise=source.raster.is_precise(source.band))
     # The fit takes about as long as mapping 200,000 cells, whatever the size.
     split = 0.25 + 0.73 / (1 + source.shape[0] * source.shape[1] / 2e5)

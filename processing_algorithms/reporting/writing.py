@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Callable
 
@@ -47,6 +48,12 @@ def _record(job: Job) -> list[Section]:
     ]
 
 
+def _with_offered_remedies(job: Job, section: Section) -> Section:
+    warnings = list(dict.fromkeys(map(job.algorithm.only_offered, section.warnings)))
+    parts = [_with_offered_remedies(job, part) for part in section.parts]
+    return replace(section, warnings=warnings, parts=parts)
+
+
 def save_report(job: Job, *parts: Sections) -> None:
     """The work is finished by now, so no failure to describe it may end the run, or lose the other parts."""
     if not job.outputs.wants("OUTPUT_REPORT"):
@@ -59,6 +66,7 @@ def save_report(job: Job, *parts: Sections) -> None:
             raise
         except Exception as error:
             job.warn(f"Part of the report could not be made ({error!r}). The other outputs are complete.")
+    sections = [_with_offered_remedies(job, section) for section in sections]
     told = {warning for section in sections for warning in section.warnings}
     if untold := [warning for warning in job.warnings if warning not in told]:
         # After the findings, and before the methods and the record.

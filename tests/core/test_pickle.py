@@ -19,6 +19,8 @@ IMAGE = 20 + ear_grid(RNG, (12, 12)) + 0.3 * RNG.standard_normal((12, 12))
 GAPPY = np.where(RNG.random((12, 12)) < 0.2, np.nan, IMAGE)
 STACK = 20 + trend_stack(RNG, (4, 4), 6)[0]
 SQUARES = [box(x, y, x + 1, y + 1) for x in range(6) for y in range(6)]
+MANY = RNG.random((1500, 2))
+FIXED = "theta = 2; range = 0.3; spatial_sd = 1; noise_sd = 1"
 LOCK = threading.Lock()
 # A user's monitor need not survive, but must not stop the rest from doing so.
 QUICK = ear.Settings("quick", monitor=ear.Monitor(lambda _: None, is_cancelled=lambda: LOCK.locked()))
@@ -38,8 +40,13 @@ KRIGINGS = {
     "priors": lambda: krige(
         settings=with_priors("nugget ~ gamma(2, 2); anisotropy_ratio = 2"), anisotropy=True
     ),
-    "two scales": lambda: krige(scales="two", model="matern", trend="linear"),
+    "two scales": lambda: krige(scales="two", model="matern", trend="linear", inference="ml"),
     "hurdle": lambda: krige(COUNTS, family="hurdle_poisson"),
+    "gibbs": lambda: krige(sampler="gibbs", settings=with_priors(FIXED)),
+    "gamma": lambda: krige(family="gamma"),
+    "many points": lambda: ear.krige_points(
+        MANY, MANY[:, 0] + RNG.random(1500), anisotropy=False, scales="one", settings=QUICK
+    ),
     "barriers": lambda: krige(barriers=[LineString([(0.5, -1), (0.5, 0.6)])], mesh_size=0.2, inference="ml"),
     "spherical": lambda: krige(model="spherical", inference="ml"),
     "taper": lambda: krige(taper=0.7, inference="ml"),
@@ -60,7 +67,7 @@ RESULTS = {
     "downscaling": lambda: ear.downscale(
         SQUARES, VALUES, quantity="total", targets=SQUARES[:2], pixel_size=0.5, settings=QUICK
     ),
-    "regression": lambda: ear.fit_regression(VALUES, GRAPH, covariates=HEIGHT),
+    "regression": lambda: ear.fit_regression(VALUES, GRAPH, covariates=HEIGHT, model="ear"),
     "autologistic": lambda: ear.fit_regression(1.0 * (COUNTS > 7), GRAPH, model="autologistic"),
 }
 OTHERS = {

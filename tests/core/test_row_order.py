@@ -6,6 +6,7 @@ from calibration import intrinsic_field
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains import solver_choice
 from ear_spatial.ear_plugin.fitting import methods
+from ear_spatial.ear_plugin.repeats import are_copies
 from ear_spatial.ear_plugin.solvers import local_kriging, pooled_points
 from ear_spatial.ear_plugin.spacetime.stack import Stack
 from hypothesis import given, settings
@@ -184,3 +185,12 @@ def test_nearest_neighbours_on_a_regular_grid(seed):
     assert (
         ear.build_nearest(points[order]).weights != ear.build_nearest(points).subgraph(order).weights
     ).nnz == 0
+
+
+@pytest.mark.parametrize("mean", [0.3, 1, 3])
+def test_small_counts_with_many_replicates_are_not_copies(mean):
+    rng = np.random.default_rng(0)
+    places = np.arange(30).repeat(40)
+    counts = rng.poisson(mean, len(places)).astype(float)
+    assert not are_copies(places, counts).any() and not are_copies(places, 1.0 * (counts > mean)).any()
+    assert are_copies(places, rng.random(30)[places]).sum() == 30 * 39

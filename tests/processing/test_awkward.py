@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ear_spatial.processing_algorithms.layers.times import TimeAxis
+from ear_spatial.ear_plugin.text.times import TimeAxis
 from simulation import rms
 from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, make_layer, make_raster, square
 

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import pytest
 from ear_spatial.ear_plugin import InputError
-from ear_spatial.processing_algorithms.layers.times import TimeAxis
+from ear_spatial.ear_plugin.text.times import TimeAxis
 from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import gdal

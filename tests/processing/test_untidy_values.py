@@ -101,7 +101,7 @@ def log_of_zero(s, folder):
     count = 2 * (len(YEARS) if s.has("time") else 1)
     refused(
         s,
-        [f"found {count}", "square root"],
+        [f"found {count}", "the Automatic transform"],
         source_of(s, folder, changed(VALUES, _1=0.0, _2=-1.0)),
         TRANSFORM=1,
     )
@@ -113,7 +113,7 @@ def negative_predictions(s, folder):
     if s.name == "fillgaps":
         values[[1, 7, 13]] = np.nan
     priors = s.priors.replace("theta = 1.5", "theta = 4").replace("_theta = 1", "_theta = 4").format(300, 5)
-    assert "Log or Square root" in "".join(s.run(source_of(s, folder, values), PRIORS=priors).log.warnings)
+    assert "Automatic transform" in "".join(s.run(source_of(s, folder, values), PRIORS=priors).log.warnings)
 
 
 @row("bayes", only=("smoothareas", "krigepoints", "spacetimeareas"))

@@ -20,6 +20,8 @@ def test_the_dialog_is_built_on_the_widget_of_qgis_4_2(plugin, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     monkeypatch.setitem(sys.modules, "processing.gui.AlgorithmDialog", None)
     monkeypatch.delitem(sys.modules, DIALOG)
+    # The panel asks a desktop for its browser, which the tests' stand-in for one lacks.
+    monkeypatch.setattr(sys.modules["processing.gui.ParametersPanel"], "iface", None)
     dialog = plugin.provider.algorithm("krigepoints").createCustomParametersWidget()
     assert isinstance(dialog, module.AlgorithmWidget) and type(dialog.mainWidget()).__name__ == "_Panel"
 

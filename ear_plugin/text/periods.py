@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from ...ear_plugin.errors import InputError
+from ..errors import InputError
 from .dates import MONTHS, with_centuries
 
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
