@@ -3,9 +3,9 @@
 import headless
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.lattices.globe import near_longitude
-from ear_spatial.ear_plugin.lattices.partition import equal_blocks
-from ear_spatial.ear_plugin.lattices.segments import is_inside, segments_of
+from ear_spatial.ear_plugin.geometry.globe import near_longitude
+from ear_spatial.ear_plugin.geometry.segments import is_inside, segments_of
+from ear_spatial.ear_plugin.graphs.partition import equal_blocks
 from ear_spatial.ear_plugin.results.scores import Scores
 from harness import alone, main, restricted, score, timed
 from landscapes import archipelago, districts, global_cells, global_field, two_tiers, waves

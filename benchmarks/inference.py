@@ -5,14 +5,14 @@ from unittest import mock
 import numpy as np
 from counts import read_counts, smooth_surface
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.domains import solver_choice
-from ear_spatial.ear_plugin.domains.areas import Areas
+from ear_spatial.ear_plugin.domains.areas import solver_choice
+from ear_spatial.ear_plugin.domains.areas.domain import AreaDomain
+from ear_spatial.ear_plugin.fitting.candidate import CandidateModel
+from ear_spatial.ear_plugin.fitting.domain import Model
 from ear_spatial.ear_plugin.inference.mode import newton_step
-from ear_spatial.ear_plugin.model.candidate import Candidate
-from ear_spatial.ear_plugin.model.domain import Model
+from ear_spatial.ear_plugin.linalg.moments import Moments
 from ear_spatial.ear_plugin.model.observations import Observations
 from ear_spatial.ear_plugin.model.terms import Field
-from ear_spatial.ear_plugin.solvers.algebra import Moments
 from harness import ROOT, main, restricted, timed
 from simulation import rms, triangulation
 
@@ -20,7 +20,7 @@ from simulation import rms, triangulation
 def _modes_of_theta(areas, values, errors, start):
     """Under the sparse likelihood, and under the dense one by a step of Newton's method from there."""
     eta = Model(Observations.read(values, None), [Field("intrinsic_ear")], areas).linear_predictor(None)
-    candidate = Candidate.declare(areas, eta, Moments(values, errors**2), ear.Settings())
+    candidate = CandidateModel.declare(areas, eta, Moments(values, errors**2), ear.Settings())
     ours = candidate.problem()
     mode = ours.find_mode(ear.Monitor(), start)
     mode = newton_step(ours, mode.position, mode.axes)[0]
@@ -31,7 +31,7 @@ def _modes_of_theta(areas, values, errors, start):
 
 def theta():
     graph = triangulation(np.random.default_rng(0), 5000).connected()
-    areas = Areas(graph, "intrinsic_ear", ear.Monitor())
+    areas = AreaDomain(graph, "intrinsic_ear", ear.Monitor())
     for true, noise in ((0.7, 0.3), (1.6, 0.3), (2.4, 0.05)):
         rng, eigenvalues = np.random.default_rng(3), areas.basis.eigenvalues
         field = areas.basis.inverse(np.append(0, eigenvalues[1:] ** (-true / 2) * rng.standard_normal(4999)))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.spacetime.cycles import find_cycles
+from ear_spatial.ear_plugin.domains.series.cycles import find_cycles
 from harness import alone, main, restricted, score, timed
 from osgeo import gdal
 from simulation import clouds, ear_grid, rms, seasonal_stack, trend_stack

@@ -7,7 +7,7 @@ from pathlib import Path
 import headless
 import numpy as np
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.lattices.globe import Projection
+from ear_spatial.ear_plugin.geometry.globe import Projection
 from harness import alone, main, score, timed
 from scipy import fft
 from simulation import ear_variances, rms, trend_stack

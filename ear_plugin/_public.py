@@ -15,18 +15,18 @@ from .api.series import trend_areas, trend_raster
 from .api.simulation import Process
 from .api.station_series import TrendKriging, trend_points
 from .covariances.relatives import car_stencil, matern_equivalent
+from .domains.rasters.source import Block
+from .domains.series.trends import Trends
 from .errors import Cancelled, InputError
-from .lattices.contiguity import build_contiguity
-from .lattices.graph import Graph
-from .lattices.proximity import build_distance_band, build_nearest
-from .lattices.weights_files import read_weights, write_weights
+from .graphs.contiguity import build_contiguity
+from .graphs.graph import Graph
+from .graphs.proximity import build_distance_band, build_nearest
+from .graphs.weights_files import read_weights, write_weights
 from .model.settings import Settings
 from .progress import Monitor
-from .rasters.source import Block
 from .reports.fit import render_report
 from .results.fit import Fit, Result
 from .results.predictions import Prediction
-from .results.trends import Trends
 
 __all__ = [
     "Block", "Cancelled", "Fit", "Graph", "InputError", "Kriging", "Monitor", "Prediction", "Process",

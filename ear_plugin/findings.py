@@ -14,7 +14,7 @@ NO_BREAK = "\u00a0"
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ChartSeries:
     """``kind`` is line, guide (a dashed line), points, bars, or band (from ``y`` up to ``upper``)."""
 
     kind: str
@@ -29,7 +29,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    series: Sequence[Series]
+    series: Sequence[ChartSeries]
 
 
 @dataclass(frozen=True, eq=False)

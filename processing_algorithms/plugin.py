@@ -12,7 +12,7 @@ from qgis.PyQt.QtGui import QDesktopServices
 
 from . import batch_reports, compat, tutorials
 from .compat import tr
-from .layers.styles import name_after_styles
+from .layers.styling.styles import name_after_styles
 from .manual import manual_url
 from .provider import EarProvider
 from .resources import RESOURCES, icon

@@ -11,7 +11,7 @@ from qgis import core, processing
 from qgis.PyQt.QtCore import QProcess, QProcessEnvironment, QTimer
 
 from .compat import tr
-from .layers.renderers import outline_renderer
+from .layers.styling.renderers import outline_renderer
 from .samples import sample_layer
 
 _WANTED = "EAR_SPATIAL_TUTORIAL"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
+import abilities_table
 import headless
 from ear_spatial.processing_algorithms import compat
 
@@ -42,6 +43,7 @@ def render(provider: Any) -> str:
         "",
         "Every key of every algorithm. `scripts/reference.sh` writes this page.",
         "",
+        *abilities_table.lines(),
         "## Shared keys",
         *header,
         *shared,

@@ -9,9 +9,9 @@ import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
-from ear_spatial.ear_plugin.lattices.globe import Projection
+from ear_spatial.ear_plugin.domains.points.latent_lattice import LatentLattice
+from ear_spatial.ear_plugin.geometry.globe import Projection
 from ear_spatial.ear_plugin.model.effects import Curve
-from ear_spatial.ear_plugin.model.latent_lattice import LatentLattice
 from scipy import special, stats
 from simulation import matrix_power, triangulation
 

@@ -1,7 +1,7 @@
 """Coasts, districts and fields on the globe, shared by the tests and the benchmarks."""
 
 import numpy as np
-from ear_spatial.ear_plugin.lattices.globe import directions
+from ear_spatial.ear_plugin.geometry.globe import directions
 from scipy import spatial
 from shapely.geometry import MultiPoint, Point, Polygon
 

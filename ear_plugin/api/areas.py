@@ -11,15 +11,15 @@ from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
 from ..checks.estimates import checked_against
-from ..domains.areas import Areas
-from ..fitting.pipeline import fit_model
-from ..lattices.graph import Graph
-from ..model.domain import Model
+from ..domains.areas.domain import AreaDomain
+from ..fitting.domain import Model
+from ..graphs.graph import Graph
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Field, covariate_terms, group_terms
 from ..model.value_checks import readings_at
+from ..pipeline.fit_model import fit_model
 from ..results.fit import Result
 from ..results.predictions import NormalPrediction
 from ..text.readings import Readings
@@ -79,7 +79,7 @@ def smooth_areas(
     settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
     data = readings_at(graph.size, values, qualifier_field, hidden_range, negative_limits)
-    domain = Areas(
+    domain = AreaDomain(
         graph,
         model,
         settings.monitor.silent(),
@@ -98,7 +98,7 @@ def smooth_areas(
     ]
     fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
     known = observations.standard_errors
-    noises = None if observations.counts is None and known is None else [0.0] * len(fitted.parts)
+    noises = None if observations.non_gaussian is None and known is None else [0.0] * len(fitted.parts)
     prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)
     if known is not None and uncertainty == "observation":
         # The errors are known on the data's scale, so that is where they are added.

@@ -12,7 +12,7 @@ from ..blas import one_blas_thread
 from ..classical import local_clusters as local
 from ..classical.cases import Cases
 from ..errors import InputError
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..progress import QUIET, Monitor
 
 _TIES = (
@@ -43,6 +43,7 @@ def find_local_clusters(
     >>> str(find_local_clusters(values.ravel(), Graph.from_grid((12, 12)), significance=0.1).classes[26])
     'High-High'
     """
+    monitor = monitor.of_run()
     if not 0 < significance < 1:
         raise InputError("The significance level must lie between 0 and 1, such as 0.05.")
     if permutations < 2 / significance - 1:

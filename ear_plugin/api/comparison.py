@@ -16,10 +16,10 @@ from ..catalogue import AREA_MODELS, COMPARED_MODELS, POINT_MODELS
 from ..classical.cases import Cases
 from ..errors import InputError
 from ..findings import Section, counted, figure, listing
-from ..lattices.coordinates import as_coordinates, projection_for
-from ..lattices.graph import Graph
-from ..lattices.partition import equal_blocks
-from ..lattices.proximity import nearest_graph
+from ..geometry.coordinates import as_coordinates, projection_for
+from ..graphs.graph import Graph
+from ..graphs.partition import equal_blocks
+from ..graphs.proximity import nearest_graph
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings

@@ -7,24 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import limits
+from .. import limits, stages
 from ..arrays import Array, ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import OUTLIERS, QUANTITIES
-from ..downscaling.cells import CellGrid, Cells
-from ..downscaling.checks import checked, in_units_of_totals
-from ..downscaling.field import condition
-from ..downscaling.rasters import Raster, Rasters, as_sampler
-from ..downscaling.sources import Sources
-from ..downscaling.targets import Pieces
+from ..domains.aggregates.cells import CellGrid, Cells
+from ..domains.aggregates.checks import checked, in_units_of_totals
+from ..domains.aggregates.field import condition
+from ..domains.aggregates.rasters import Raster, Rasters, as_sampler
+from ..domains.aggregates.sources import Sources
+from ..domains.aggregates.targets import Pieces
 from ..errors import refuse_rows
-from ..lattices.placement import Extent
-from ..lattices.polygons import Polygons
+from ..geometry.placement import Extent
+from ..geometry.polygons import Polygons
 from ..likelihoods.transforms import check_transform
 from ..model.settings import DEFAULTS, Settings
 from ..model.value_checks import missing_codes, per_place
 from ..portable import Shape
-from ..results.extremes import Mention
+from ..results.extremes import SiteWarning
 from ..results.fit import Fit
 from ..results.predictions import Prediction
 
@@ -35,7 +35,7 @@ _READ_PER_POLYGON, _READ_IN_ALL = 4000, 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
-class Downscaled:
+class DownscalingResult:
     """``surface`` is row × column, with the first row in the north, over the ``extent``.
 
     Of a map of totals, ``added_total`` is the part that was predicted for the polygons with no value.
@@ -65,7 +65,7 @@ def downscale(
     outliers: str = "auto",
     inference: str | None = None,
     settings: Settings = DEFAULTS,
-) -> Downscaled:
+) -> DownscalingResult:
     """Spread the value of each of some Shapely ``polygons`` over cells, and over any other ``targets``.
 
     ``quantity``: "mean" or "total". The estimates within a polygon have its mean, or add up to its total; one
@@ -87,7 +87,8 @@ def downscale(
         settings.monitor,
         _read_values(values, len(polygons), are_totals, transform, outliers),
     )
-    shapes = Polygons.read(polygons, "sources", monitor.span(0, 0.02))
+    preparing = monitor.during(stages.PREPARE_DATA)
+    shapes = Polygons.read(polygons, "sources", preparing)
     refuse_rows(shapes.areas == 0, shapes.areas, "A polygon must have an area", "Remove or repair it.")
     corners, covariates = shapes.outlines.corners, {**(covariate_rasters or {}), **(class_rasters or {})}
     box = (*corners.min(axis=0).tolist(), *corners.max(axis=0).tolist()) if extent is None else extent
@@ -104,17 +105,15 @@ def downscale(
     sources = Sources.of(shapes, data, are_totals, rasters, class_rasters or {})
     cells, pieces = Cells.of(sources, grid), None
     if targets is not None:
-        pieces = Pieces.of(
-            sources, Polygons.read(targets, "targets", monitor.silent()), monitor.span(0.04, 0.08)
-        )
+        pieces = Pieces.of(sources, Polygons.read(targets, "targets", monitor.silent()), preparing)
 
-    fitted = sources.fit(transform, outliers, settings.span(0.08, 0.55))
+    fitted = sources.fit(transform, outliers, settings.during(stages.FIT_POLYGONS))
     part, count = fitted.parts[0], len(fitted.parts[0].surface.draws)
     draws = _DRAWS if pieces is None or len(pieces.polygons) < 10000 else _DRAWS // 2
     sums = None if pieces is None else pieces.sums(part, draws // (2 * count) * 2 * count)
-    monitor.stage("Making the maps")
-    joint = condition(part.surface, sums, np.random.default_rng(settings.seed), monitor.span(0.55, 0.9))
-    surface = cells.predict(joint, part, monitor.span(0.9, 1))
+    monitor = monitor.during(stages.DOWNSCALE)
+    joint = condition(part.surface, sums, np.random.default_rng(settings.seed), monitor)
+    surface = cells.predict(joint, part, monitor)
     fit = _told(fitted.fit, sources, mentions).noting([*cells.notes, *(pieces.notes if pieces else [])])
     added_total = 0.0
     if are_totals:
@@ -123,12 +122,14 @@ def downscale(
     else:
         fit = fit.noting(_past_full(data, surface))
     fit = checked(fit, cells, surface, added_total)
-    return Downscaled(fit, surface, grid.extent, None if sums is None else sums.prediction, added_total)
+    return DownscalingResult(
+        fit, surface, grid.extent, None if sums is None else sums.prediction, added_total
+    )
 
 
 def _read_values(
     values: ArrayLike, count: int, are_totals: bool, transform: str, outliers: str
-) -> tuple[Array, list[Mention]]:
+) -> tuple[Array, list[SiteWarning]]:
     data, mentions = per_place(values, count, "values").copy(), []
     coded = np.isin(data, missing_codes(data[~np.isnan(data)])) & (OUTLIERS.check(outliers) == "auto")
     if coded.any():
@@ -137,7 +138,7 @@ def _read_values(
             f"{{}}. If it is "
             "real, set Outliers to Trust every value."
         )
-        mentions.append(Mention(text, tuple(np.flatnonzero(coded).tolist())))
+        mentions.append(SiteWarning(text, tuple(np.flatnonzero(coded).tolist())))
         data[coded] = np.nan
     if are_totals:
         refuse_rows(data < 0, data, "A total cannot be negative", "Downscale the gains and the losses apart.")
@@ -157,14 +158,14 @@ def _past_full(values: Array, surface: Prediction) -> list[str]:
     ]
 
 
-def _told(fit: Fit, sources: Sources, mentions: list[Mention]) -> Fit:
+def _told(fit: Fit, sources: Sources, mentions: list[SiteWarning]) -> Fit:
     """With what the report says of the polygons and their weights."""
     bare = np.flatnonzero(
         sources.bare & (sources.values > 0 if sources.are_totals else ~np.isnan(sources.values))
     )
     if len(bare):
         text = f"{len(bare):,} polygon(s) have a value but no weight, and went by area instead: {{}}."
-        mentions = [*mentions, Mention(text, tuple(bare.tolist()))]
+        mentions = [*mentions, SiteWarning(text, tuple(bare.tolist()))]
     unit = "area" if sources.rasters.weight is None else "weight × area"
     quantity = f"Totals. The parameters are of their density, per unit of {unit}"
     facts = {"Quantity": quantity if sources.are_totals else "Means", **fit.facts}

@@ -12,17 +12,17 @@ from ..catalogue import VARIOGRAMS
 from ..classical.autocorrelation import Autocorrelation, measure
 from ..classical.cases import Cases
 from ..classical.variogram import Curve, Lags, bin_pairs, fit_curve
-from ..domains.points import Points
+from ..domains.points.domain import PointDomain
+from ..domains.points.latent_lattice import LatentLattice
 from ..errors import InputError
-from ..findings import Chart, Section, Series, figure
+from ..findings import Chart, ChartSeries, Section, figure
+from ..fitting.domain import Model
 from ..fitting.transform_choice import choose_transform
-from ..lattices.coordinates import as_coordinates, projection_for
-from ..lattices.globe import Projection
-from ..lattices.graph import Graph
+from ..geometry.coordinates import as_coordinates, projection_for
+from ..geometry.globe import Projection
+from ..graphs.graph import Graph
 from ..likelihoods.transforms import NAMED, Transform, check_transform
-from ..model.domain import Model
 from ..model.encoder import Covariates
-from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import Settings
 from ..model.terms import Field
@@ -46,6 +46,7 @@ def measure_autocorrelation(
     >>> round(measure_autocorrelation(chequers, Graph.from_grid((4, 4))).moran.value)
     -1
     """
+    monitor = monitor.of_run()
     if permutations < 0:
         raise InputError(
             f"The number of permutations cannot be negative; it is {permutations}. Use 0 for none."
@@ -71,7 +72,7 @@ def _chosen(
     if transform in NAMED:
         return NAMED[transform]
     lattice = LatentLattice.around(points, projection)
-    domain = Points(lattice.cells(points), lattice.layout, monitor, None)
+    domain = PointDomain(lattice.cells(points), lattice.layout, monitor, None)
     model = Model(Observations.gaussian(cases.values, transform), [Field()], domain)
     return choose_transform(model, model.linear_predictor(None), Settings(monitor=monitor))
 
@@ -100,6 +101,7 @@ def fit_variogram(
     >>> round(fit_variogram(points, noise, model="spherical").curve.sill)
     4
     """
+    monitor = monitor.of_run()
     if directions < 1:
         raise InputError(f"The number of directions must be at least 1, not {directions}.")
     points = as_coordinates(coordinates)
@@ -136,11 +138,11 @@ def fit_variogram(
             f"There were too many pairs to count, so a random {lags.points:,} of the {len(cases.values):,} "
             "points were used."
         )
-    drawn = [Series("points", overall.distance, overall.gamma), Series("line", grid, curve(grid))]
+    drawn = [ChartSeries("points", overall.distance, overall.gamma), ChartSeries("line", grid, curve(grid))]
     charts = [Chart("Semivariogram", "Distance", "Semivariance", drawn)]
     if directions > 1:
         parts = [lags.towards(angle) for angle in np.unique(lags.direction[~np.isnan(lags.direction)])]
-        lines = [Series("line", part.distance, part.gamma, f"{part.direction[0]:g}°") for part in parts]
+        lines = [ChartSeries("line", part.distance, part.gamma, f"{part.direction[0]:g}°") for part in parts]
         charts.append(Chart("By direction, clockwise from north", "Distance", "", lines))
     rows = [
         (VARIOGRAMS.label(name), c.nugget, c.partial_sill, c.range, c.shape, c.misfit)

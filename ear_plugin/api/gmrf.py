@@ -16,8 +16,8 @@ from ..blas import one_blas_thread
 from ..catalogue import CRITERIA
 from ..covariances.rational import MOST_POLES
 from ..errors import InputError
-from ..lattices.bases import GraphBasis
-from ..lattices.graph import Graph
+from ..graphs.bases import GraphBasis
+from ..graphs.graph import Graph
 from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
@@ -53,6 +53,7 @@ def fit_gmrf(
     >>> fit_gmrf(leroux, graph, order=1).coefficients.round(3).tolist()
     [0.2, 0.8]
     """
+    monitor = monitor.of_run()
     CRITERIA.check(criterion)
     limits.GMRF_SITES.check(graph.size)
     target, order = _checked(covariance, graph, order), int(order)

@@ -11,15 +11,16 @@ from .. import limits
 from ..arrays import ALL, Array, ArrayLike, Rows, slices
 from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
-from ..domains.point_surface import PointSurface
+from ..domains.mesh.barriers import Barriers
+from ..domains.mesh.triangulation import Mesh
+from ..domains.points.latent_lattice import LatentLattice
+from ..domains.points.surface import PointSurface
 from ..errors import InputError
-from ..fitting.fitted import Fitted, FittedPart
-from ..lattices.coordinates import as_coordinates
-from ..meshes.barriers import Barriers
-from ..meshes.mesh import Mesh
+from ..fitting.fitted import FittedModel, FittedPart
+from ..geometry.coordinates import as_coordinates
+from ..linalg.moments import Moments
 from ..model.effects import GroupLevels
 from ..model.encoder import Covariates, complete_rows
-from ..model.latent_lattice import LatentLattice
 from ..model.value_checks import per_place
 from ..progress import QUIET, Monitor
 from ..results.excess import ExcessDraws, Nearby, PointExcess
@@ -27,7 +28,6 @@ from ..results.fit import Fit
 from ..results.patches import patched
 from ..results.predictions import NormalPrediction, Prediction
 from ..results.regions import DRAWS, averaged_by
-from ..solvers.algebra import Moments
 
 _DESIGN_ENTRIES = 2**25
 """Targets × coefficients that are encoded at once: a quarter of a GB."""
@@ -42,7 +42,7 @@ class Kriging:
 
     fit: Fit
     _lattice: LatentLattice
-    _fitted: Fitted[PointSurface]
+    _fitted: FittedModel[PointSurface]
     _mesh: Mesh | None
     _excess: PointExcess
     _barriers: Barriers | None
@@ -82,6 +82,7 @@ class Kriging:
         ``uncertainty``: "observation" or "surface".
         For a non-Gaussian family it is a rate; a new observation has this ``exposure``, or the data's median.
         """
+        monitor = monitor.of_run()
         UNCERTAINTIES.check(uncertainty)
         points, parts = as_coordinates(targets), self._fitted.parts
         complete_rows(covariates or {}, len(points))
@@ -133,6 +134,7 @@ class Kriging:
         monitor: Monitor = QUIET,
     ) -> Array:
         """Maps that agree with the data, drawn jointly, as draw × target."""
+        monitor = monitor.of_run()
         rng = np.random.default_rng(seed)
         latents = self._draws(targets, count, covariates, rng, monitor)
         field = self._on_data_scale(latents, UNCERTAINTIES.check(uncertainty), rng)
@@ -154,6 +156,7 @@ class Kriging:
 
         For Gaussian data ``uncertainty`` says whether the share is of the surface or of new observations.
         """
+        monitor = monitor.of_run()
         rng, labels = np.random.default_rng(seed), np.asarray(regions, dtype=int)
         latents, size = self._draws(targets, DRAWS, covariates, rng, monitor), labels.max(initial=-1) + 1
         excess = self._excess_draws(targets, DRAWS, rng)
@@ -161,7 +164,10 @@ class Kriging:
         if threshold is None:
             return averaged_by(labels, size, surface), None
         above = np.where(np.isnan(surface), np.nan, surface > threshold)
-        if UNCERTAINTIES.check(uncertainty) == "observation" and self._fitted.observations.counts is None:
+        if (
+            UNCERTAINTIES.check(uncertainty) == "observation"
+            and self._fitted.observations.non_gaussian is None
+        ):
             link = self._fitted.parts[0].transform.link
             observations = NormalPrediction(latents[0].mean, np.sqrt(latents[0].variance), link)
             above = observations.exceedance(excess.field_needed(threshold, surface.shape))
@@ -200,7 +206,7 @@ class Kriging:
             x.mean + np.sqrt(x.variance) * rng.standard_normal(x.mean.shape) if is_new else x.mean
             for x in latents
         ]
-        if fitted.observations.counts is None:
+        if fitted.observations.non_gaussian is None:
             if is_new:
                 return fitted.parts[0].transform.link.to_data(etas[0] + fitted.mean_shift)
             return fitted.prediction([Moments.exact(etas[0])], "surface").quantile(0.5)

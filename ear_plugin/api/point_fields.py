@@ -9,43 +9,43 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import limits
+from .. import limits, stages
 from ..arrays import Array, some_of
 from ..catalogue import KERNELS, POINT_MODELS, TAPERS
 from ..covariances.stationary import StationaryModel
 from ..covariances.tapers import Taper
-from ..domains.barred_points import clear_of_barriers, stranded
-from ..domains.gibbs import GibbsLattice
-from ..domains.mesh_points import Meshing, MeshPoints
-from ..domains.points import Points
-from ..domains.scattered import Scattered
+from ..domains.mesh.barred_points import clear_of_barriers, stranded
+from ..domains.mesh.barriers import NO_BARRIER_NEAR, Barriers
+from ..domains.mesh.domain import MeshDomain, Meshing
+from ..domains.mesh.plane import MeshPlane, outline
+from ..domains.points.domain import PointDomain
+from ..domains.points.gibbs import GibbsLattice
+from ..domains.points.latent_lattice import LatentLattice
+from ..domains.points.scattered import ScatteredDomain
+from ..domains.points.tapered import neighbours_within
 from ..errors import InputError
 from ..findings import figure
+from ..geometry.coordinates import as_coordinates, diagonal, distinct_places, projection_for
+from ..geometry.placement import Extent
+from ..geometry.segments import densified
 from ..inference.prior_syntax import parse_priors
-from ..lattices.coordinates import as_coordinates, diagonal, distinct_places, projection_for
-from ..lattices.placement import Extent
-from ..lattices.segments import densified
-from ..meshes.barriers import NO_BARRIER_NEAR, Barriers
-from ..meshes.chart import Chart, outline
-from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import Settings
 from ..portable import Shape
-from ..results.extremes import Mention
-from ..solvers.tapered import neighbours_within
+from ..results.extremes import SiteWarning
 
 _TAPERED_NEIGHBOURS = 16
 """Furrer, Genton and Nychka (2006) ask for 16 to 24 points within the taper."""
 
 
-class LaidOut(NamedTuple):
+class PointSetup(NamedTuple):
     """The ``observations`` are less any that barriers rule out."""
 
     lattice: LatentLattice
-    domain: Scattered
+    domain: ScatteredDomain
     observations: Observations
     notes: list[str]
-    mentions: tuple[Mention, ...] = ()
+    mentions: tuple[SiteWarning, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class FieldOptions:
 
     def lay_out(
         self, points: Array, observations: Observations, geographic: bool, trend: str, settings: Settings
-    ) -> LaidOut:
+    ) -> PointSetup:
         has_mesh = POINT_MODELS.check(self.model) == "spde" or len(self.barriers) > 0
         asked = {
             "the Gibbs sampler": self.sampler == "gibbs",
@@ -75,7 +75,7 @@ class FieldOptions:
         used, projection = points[observations.observed], projection_for(points, geographic)
         # The Gibbs sampler's torus is flat.
         projection = projection.flat if self.sampler == "gibbs" else projection
-        lattice = settings.monitor.span(0, 0.01).wait_for(
+        lattice = settings.monitor.during(stages.PREPARE_DATA).wait_for(
             lambda: LatentLattice.around(used, projection, trend)
         )
         if has_mesh:
@@ -86,19 +86,15 @@ class FieldOptions:
         notes += ["The shape of the taper was not used, as no taper distance was given."] * (
             self.taper is None and self.taper_shape != "auto"
         )
-        domain = Points(lattice.cells(points), lattice.layout, settings.monitor, None)
+        domain = PointDomain(lattice.cells(points), lattice.layout, settings.monitor, None)
         if self.sampler == "gibbs":
-            if settings.inference not in ("auto", "mcmc"):
-                raise InputError(
-                    "The Gibbs sampler is MCMC. Choose that method of inference, or the collapsed sampler."
-                )
             torus = GibbsLattice.around(
                 projection.project(used),
                 StationaryModel(KERNELS.load(self.model), lattice.layout),
                 self.scales,
             )
             lattice = replace(lattice, layout=torus.model.layout)
-            domain = Points(
+            domain = PointDomain(
                 np.round(lattice.cells(points)), lattice.layout, settings.monitor, None, gibbs=torus
             )
         elif self.taper is not None:
@@ -108,7 +104,7 @@ class FieldOptions:
             raise InputError(
                 "Kernel convolution needs data that a plane can hold. Use EAR, or fit region by region."
             )
-        return LaidOut(lattice, domain, observations, notes)
+        return PointSetup(lattice, domain, observations, notes)
 
     def _taper(self, distance: float, lattice: LatentLattice, priors: str) -> Taper:
         if not 0 < distance < np.inf:
@@ -123,22 +119,22 @@ class FieldOptions:
 
     def _on_mesh(
         self, lattice: LatentLattice, points: Array, observations: Observations, settings: Settings
-    ) -> LaidOut:
+    ) -> PointSetup:
         limits.MESH_POINTS.check(int(observations.observed.sum()))
         chart, monitor = (
-            Chart.around(lattice, points[observations.observed], _around(self.extent)),
+            MeshPlane.around(lattice, points[observations.observed], _around(self.extent)),
             settings.monitor.silent(),
         )
         meshing = Meshing(Barriers.read(self.barriers, chart, monitor), self.mesh_size, monitor)
         placed = meshing.barriers.place(points)
         observations, mentions = clear_of_barriers(observations, placed)
-        domain = MeshPoints(placed.cells, lattice.layout, settings.monitor, None, meshing)
+        domain = MeshDomain(placed.cells, lattice.layout, settings.monitor, None, meshing)
         notes = [NO_BARRIER_NEAR] * bool(len(self.barriers) and not meshing.barriers.is_given)
         if self.model not in ("ear", "spde"):
             notes.append(
                 f"Barriers need the SPDE model, which took the place of the {POINT_MODELS.label(self.model)}."
             )
-        return LaidOut(
+        return PointSetup(
             lattice,
             domain,
             observations,

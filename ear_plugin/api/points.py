@@ -7,23 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import limits
+from .. import limits, stages
 from ..arrays import Array, ArrayLike, some_of
 from ..blas import one_blas_thread
 from ..catalogue import SAMPLERS
 from ..checks.estimates import checked_against
-from ..domains.mesh_points import MeshPoints
-from ..errors import InputError
-from ..fitting.pipeline import fit_model
-from ..lattices.coordinates import as_coordinates
-from ..lattices.footprint import Footprint
-from ..lattices.placement import Extent
-from ..model.domain import Model
+from ..domains.mesh.domain import MeshDomain
+from ..fitting.domain import Model
+from ..geometry.coordinates import as_coordinates
+from ..geometry.footprint import Footprint
+from ..geometry.placement import Extent
 from ..model.encoder import Covariates, complete_rows
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import Covariate, Field, covariate_terms, group_terms, with_classes
 from ..model.value_checks import per_place, readings_at
+from ..pipeline.fit_model import fit_model
 from ..portable import Shape
 from ..repeats import are_copies, labels_of
 from ..results.fit import Fit
@@ -100,8 +99,6 @@ def krige_points(
         notes.append(
             f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
         )
-    if family != "gaussian" and sampler == "gibbs":
-        raise InputError("The Gibbs sampler is only for Gaussian data. Use the collapsed sampler.")
     observations = Observations.read(
         data,
         covariates,
@@ -112,11 +109,9 @@ def krige_points(
         transform=transform,
         outliers=outliers,
     )
-    if SAMPLERS.check(sampler) == "gibbs" and (
-        group_field is not None or curved_effects or observations.bounds is not None
-    ):
-        raise InputError("The Gibbs sampler takes no groups, curves or limits. Use the collapsed sampler.")
-    field = FieldOptions(model, scales, sampler, barriers, mesh_size, extent, taper, taper_shape)
+    field = FieldOptions(
+        model, scales, SAMPLERS.check(sampler), barriers, mesh_size, extent, taper, taper_shape
+    )
     lattice, domain, observations, remarks, mentions = field.lay_out(
         points, observations, geographic, trend, settings
     )
@@ -126,9 +121,11 @@ def krige_points(
         *group_terms(group_field, len(points), covariates),
         Field(model, anisotropy, "one" if sampler == "gibbs" else scales),
     ]
-    fitted = fit_model(Model(observations, terms, domain), settings.span(0.01, 1), checks=output_checks)
+    fitted = fit_model(
+        Model(observations, terms, domain), settings.during(stages.FIT_MODEL), checks=output_checks
+    )
     mesh = barriers_read = None
-    if isinstance(domain, MeshPoints):
+    if isinstance(domain, MeshDomain):
         mesh = domain.mesh(fitted.observations.observed)
         barriers_read = domain.meshing.barriers
     is_sampled = fitted.observations.observed.copy()

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import stages
 from ..arrays import Array, Window
 from ..blas import one_blas_thread
 from ..checks.estimates import EstimateCheck, Tally
+from ..domains.rasters.file_source import FileSource
+from ..domains.rasters.plan import TilePlan
+from ..domains.rasters.screening import check_not_classes, holds_classes, probe_windows
 from ..model.settings import DEFAULTS, Settings
 from ..portable import Shape
 from ..progress import QUIET, Monitor
-from ..rasters.file_source import FileSource
-from ..rasters.plan import Plan
-from ..rasters.screening import check_not_classes, holds_classes, probe_windows
 from ..results.fit import Fit
 from ..staging import Staging
 from .rasters import fit_tiles
@@ -33,7 +34,7 @@ class _WorkedTile(NamedTuple):
     tally: Tally
 
 
-def _work(plan: Plan, source: FileSource, window: Window, monitor: Monitor = QUIET) -> _WorkedTile:
+def _work(plan: TilePlan, source: FileSource, window: Window, monitor: Monitor = QUIET) -> _WorkedTile:
     prediction = plan.predict(source, window, monitor).prediction
     check = EstimateCheck.of(plan.fit)
     check.add(prediction, source.read(window).covariates if plan.fit.sampled_ranges else None)
@@ -46,7 +47,7 @@ def _checking(tiles: Iterator[_WorkedTile], check: EstimateCheck) -> Iterator[Ar
         yield tile.layers
 
 
-def _on_cluster(client: Any, plan: Plan, source: FileSource, monitor: Monitor) -> Iterator[_WorkedTile]:
+def _on_cluster(client: Any, plan: TilePlan, source: FileSource, monitor: Monitor) -> Iterator[_WorkedTile]:
     """The plan is a task's result, not scattered data, so the scheduler can restore it after a crash."""
     import cloudpickle
     from distributed import TimeoutError as StillRunning
@@ -57,7 +58,7 @@ def _on_cluster(client: Any, plan: Plan, source: FileSource, monitor: Monitor) -
         monitor.say("The cluster has no workers yet. The run waits for them.")
     try:
         while waiting or pending:
-            monitor.update(1 - (len(waiting) + len(pending)) / len(plan.windows))
+            monitor.silent().check()
             # Counted afresh, as workers come and go. The spare tasks ask an adaptive cluster for more.
             depth = 2 * sum(client.nthreads().values()) + 3
             while waiting and len(pending) < depth:
@@ -132,18 +133,21 @@ def process_raster_file(
         staging.check_unlocked()
         fit = partial(fit_tiles, fill=fill, holes_only=holes_only, tile=tile, transform=transform)
         fit = partial(fit, class_rasters=[*classes, *paletted], curved_effects=curved_effects)
+        parts = stages.for_raster(reader.shape[0] * reader.shape[1])
         plan = fit(
             reader,
             barriers=barriers,
             outliers=outliers,
             uncertainty=uncertainty,
-            settings=settings.span(0, 0.3),
+            settings=settings.during(parts.fit),
         )
-        monitor = settings.monitor.span(0.3, 1)
+        monitor = settings.monitor.during(parts.maps)
         if client is None or len(plan.windows) == 1:
-            tiles = monitor.map(lambda window: _work(plan, reader, window, monitor.silent()), plan.windows)
+            quiet = monitor.silent()
+            tiles = quiet.map(lambda window: _work(plan, reader, window, quiet), plan.windows)
         else:
             tiles = _on_cluster(client, plan, reader, monitor)
+        tiles = monitor.counting(tiles, len(plan.windows))
         check = EstimateCheck.of(plan.fit)
         _write(staged, reader, plan.windows, _checking(tiles, check))
         with staging.committed():

@@ -5,26 +5,26 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from .. import limits
+from .. import limits, stages
 from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import BOUNDARIES, FILL_MODELS, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..checks.estimates import EstimateCheck
+from ..domains.rasters.barred_gaps import BarredGrid
+from ..domains.rasters.cleaning import Cleaning, CleanPlan, CleanSource
+from ..domains.rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
+from ..domains.rasters.gaps import GappyGrid
+from ..domains.rasters.plan import RasterOptions, TilePlan
+from ..domains.rasters.screening import little_noise, screen
+from ..domains.rasters.source import ArraySource, Source, placement_of
+from ..domains.rasters.textured import TexturedGrid, sample_patches, transform_for_noise
 from ..errors import InputError
-from ..lattices.placement import Extent, too_large_for_sphere
+from ..geometry.placement import Extent, too_large_for_sphere
 from ..model.encoder import Covariates
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import with_classes
 from ..portable import Shape
 from ..progress import Monitor
-from ..rasters.barred_gaps import BarredGrid
-from ..rasters.cleaning import Cleaning, CleanPlan, CleanSource
-from ..rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
-from ..rasters.gaps import GappyGrid
-from ..rasters.plan import Options, Plan
-from ..rasters.screening import little_noise, screen
-from ..rasters.source import ArraySource, Source, placement_of
-from ..rasters.textured import TexturedGrid, sample_patches, transform_for_noise
 from ..results.fit import Result
 from ..results.predictions import JoinedPrediction
 
@@ -50,7 +50,7 @@ def fit_tiles(
     barriers: Sequence[Shape] = (),
     inference: str | None = None,
     settings: Settings = DEFAULTS,
-) -> Plan:
+) -> TilePlan:
     """Fit a raster of any size, to smooth it or to ``fill`` its gaps, ``tile`` cells square at a time.
 
     ``source`` has a ``shape``, a 2 × 2 ``frame`` from a step in column and row to one on the ground, and
@@ -63,7 +63,7 @@ def fit_tiles(
     [(32, 32), (32, 32), (8, 32), (8, 32)]
     """
     settings = settings.using(inference)
-    options = Options(
+    options = RasterOptions(
         fill,
         model,
         uncertainty,
@@ -88,11 +88,12 @@ def fit_tiles(
         if not fill:
             raise InputError("Barriers are for filling gaps. To smooth within them, use a mask.")
         limits.BARRIER_CELLS.check(source.shape[0] * source.shape[1])
-    notes = screen(source, fill, class_rasters, settings.monitor.span(0, 0.01))
-    trust, monitor = OUTLIERS.check(outliers) == "trust", settings.monitor.span(0.01, 0.08)
+    monitor = settings.monitor.during(stages.PREPARE_DATA)
+    notes = screen(source, fill, class_rasters, monitor)
+    trust = OUTLIERS.check(outliers) == "trust"
     cleaning = Cleaning.scan(source, transform, trust, fill, monitor)
     clean = CleanSource(source, cleaning) if cleaning.is_needed else source
-    plan = _learn(clean, cleaning, options, settings.span(0.08, 1))
+    plan = _learn(clean, cleaning, options, settings.during(stages.FIT_MODEL))
     if cleaning.is_needed and not plan.fit.space.free:
         # With every covariance parameter fixed, a run takes each value as given.
         cleaning, clean = Cleaning.scan(source, transform, True, fill, monitor.silent()), source
@@ -111,7 +112,7 @@ def _smooths_on_sphere(source: Source) -> bool:
 
 
 def _learn(
-    source: Source, cleaning: Cleaning, options: Options, settings: Settings
+    source: Source, cleaning: Cleaning, options: RasterOptions, settings: Settings
 ) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid | BarredGrid:
     (height, width), options = source.shape, replace(options, ends=cleaning.ends)
     if len(options.barriers):
@@ -134,7 +135,7 @@ def _learn(
     return TiledGrid.learn(source, options, settings)
 
 
-def _whole(plan: Plan, source: Source, monitor: Monitor) -> Result:
+def _whole(plan: TilePlan, source: Source, monitor: Monitor) -> Result:
     parts = [plan.predict(source, *pair) for pair in zip(plan.windows, monitor.split(len(plan.windows)))]
     check = EstimateCheck.of(plan.fit)
     for tile in parts:
@@ -176,6 +177,7 @@ def smooth_raster(
     10.0
     """
     source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
+    parts = stages.for_raster(source.shape[0] * source.shape[1])
     plan = fit_tiles(
         source,
         model=model,
@@ -186,9 +188,9 @@ def smooth_raster(
         class_rasters=class_rasters or (),
         curved_effects=curved_effects,
         inference=inference,
-        settings=settings.span(0, 0.7),
+        settings=settings.during(parts.fit),
     )
-    return _whole(plan, source, settings.monitor.span(0.7, 1))
+    return _whole(plan, source, settings.monitor.during(parts.maps))
 
 
 @one_blas_thread()
@@ -224,6 +226,7 @@ def fill_gaps(
     4.0
     """
     source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
+    parts = stages.for_raster(source.shape[0] * source.shape[1])
     plan = fit_tiles(
         source,
         fill=True,
@@ -237,6 +240,6 @@ def fill_gaps(
         class_rasters=class_rasters or (),
         curved_effects=curved_effects,
         inference=inference,
-        settings=settings.span(0, 0.7),
+        settings=settings.during(parts.fit),
     )
-    return _whole(plan, source, settings.monitor.span(0.7, 1))
+    return _whole(plan, source, settings.monitor.during(parts.maps))

@@ -11,13 +11,13 @@ from ..blas import one_blas_thread
 from ..catalogue import REGRESSIONS
 from ..checks.estimates import EstimateCheck
 from ..checks.predictive import judge_coverage, judge_skill
+from ..checks.residuals import judge_residuals
 from ..checks.totals import chance_miss, judge_total
 from ..classical.binary_regression import regress_binary
 from ..classical.cases import Cases
 from ..classical.gaussian_regression import regress_gaussian
 from ..classical.regression import SpatialRegression
-from ..domains.residuals import judge_residuals
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
 from ..results.effects import ODDS, Response, effects_of
@@ -49,6 +49,7 @@ def fit_regression(
     >>> round(found.parameters["x"].mean)
     3
     """
+    monitor = monitor.of_run()
     cases = Cases.read(values, covariates, graph.size)
     graph = cases.linked(graph, "area")
     is_binary = REGRESSIONS.check(model) == "autologistic"

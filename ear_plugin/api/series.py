@@ -7,26 +7,26 @@ from functools import partial
 
 import numpy as np
 
-from .. import limits
+from .. import limits, stages
 from ..arrays import Array, ArrayLike, Window, as_floats, some_of
 from ..blas import one_blas_thread
-from ..domains.areas import Areas
+from ..domains.areas.domain import AreaDomain
+from ..domains.rasters.bands import codes_warning, undeclared_codes, without_codes
+from ..domains.rasters.screening import stack_warnings
+from ..domains.series.lattice import Lattice
+from ..domains.series.record import SeriesRecord, at_own_places, renumbered
+from ..domains.series.trends import Trends
 from ..errors import InputError
-from ..lattices.graph import Graph
-from ..lattices.placement import Extent, Placement, too_large_for_sphere
-from ..lattices.zonal import MOST_CELLS
+from ..geometry.placement import Extent, Placement, too_large_for_sphere
+from ..graphs.graph import Graph
+from ..graphs.zonal import MOST_CELLS
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
 from ..progress import Monitor
-from ..rasters.bands import codes_warning, undeclared_codes, without_codes
-from ..rasters.screening import stack_warnings
 from ..results.predictions import PlacedPrediction
-from ..results.trends import Trends
-from ..spacetime.lattice import Lattice
 from ..text.readings import Readings
-from .over_time import Record, at_own_places, renumbered
 
 _CODE_SAMPLE = 250_000
 """As many as are probed in a single raster."""
@@ -78,7 +78,7 @@ def trend_areas(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period, date_order),
+        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
     )
     data = record.readings(values, transform, qualifier_field, hidden_range, negative_limits)
     shape = data.lower.shape
@@ -89,9 +89,11 @@ def trend_areas(
     sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape).ravel()
     read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
     observations = read(data.ravel(), columns, exposure=sizes, outliers=outliers)
-    areas = Areas(graph, "ear", settings.monitor.span(0, 0.05))
+    areas = AreaDomain(graph, "ear", settings.monitor.during(stages.PREPARE_DATA))
     lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
-    fitted = record.fit(observations, covariate_terms(columns), lattice, uncertainty, settings.span(0.05, 1))
+    fitted = record.fit(
+        observations, covariate_terms(columns), lattice, uncertainty, settings.during(stages.FIT_MODEL)
+    )
     return at_own_places(fitted, columns, uncertainty)
 
 
@@ -131,7 +133,7 @@ def trend_raster(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period, date_order),
+        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
     )
     shape, data = np.shape(values)[1:], record.readings(values, transform).measured
     given = {name: as_floats(x, copy=False) for name, x in with_classes(covariates, class_rasters).items()}

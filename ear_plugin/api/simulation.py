@@ -14,15 +14,15 @@ from .. import limits
 from ..arrays import Array
 from ..blas import one_blas_thread
 from ..catalogue import ALL_MODELS, AREA_MODELS, BOUNDARIES, GRID_MODELS, KERNELS
-from ..covariances.kernel import Shape
-from ..covariances.stationary import Covariance
+from ..covariances.covariance import Covariance
+from ..covariances.kernel import KernelShape
 from ..covariances.variances import range_factor
+from ..domains.points.realisations import field_sampler
 from ..errors import InputError
-from ..lattices.bases import Basis, GraphBasis, GridBasis, site_scales
-from ..lattices.coordinates import diagonal, without_strays
-from ..lattices.graph import Graph
+from ..geometry.coordinates import diagonal, without_strays
+from ..graphs.bases import Basis, GraphBasis, GridBasis, site_scales
+from ..graphs.graph import Graph
 from ..progress import QUIET, Monitor
-from ..solvers.realisations import field_sampler
 
 Sampler = Callable[[np.random.Generator], Array]
 
@@ -66,16 +66,16 @@ class Process:
         monitor: Monitor = QUIET,
     ) -> Iterator[Array]:
         """Independent rasters of square cells, one at a time. ``boundary``: "free" or "torus"."""
-        sampler = self._on_grid(
-            shape, cell, torus=BOUNDARIES.check(boundary) == "torus", monitor=monitor.span(0, 0.2)
-        )
-        return (field.reshape(shape) for field in self._draws(sampler, count, seed, monitor.span(0.2, 1)))
+        monitor = monitor.of_run()
+        sampler = self._on_grid(shape, cell, torus=BOUNDARIES.check(boundary) == "torus", monitor=monitor)
+        return (field.reshape(shape) for field in self._draws(sampler, count, seed, monitor))
 
     def simulate_areas(
         self, graph: Graph, *, count: int = 1, seed: int = 1, monitor: Monitor = QUIET
     ) -> Iterator[Array]:
         """Independent fields of one value per site. The classical covariances need the graph's centres."""
-        return self._draws(self._on_graph(graph, monitor.span(0, 0.8)), count, seed, monitor.span(0.8, 1))
+        monitor = monitor.of_run()
+        return self._draws(self._on_graph(graph, monitor), count, seed, monitor)
 
     def _spectral(self, basis: Basis, step: float, scales: Array | float = 1.0) -> Sampler:
         model = AREA_MODELS.load(self.model)
@@ -87,7 +87,9 @@ class Process:
         return lambda rng: scales * basis.inverse(sds * rng.standard_normal(len(sds)))
 
     def _covariance(self, cell: float, extent: float) -> Covariance:
-        correlation = KERNELS.load(self.model).build(Shape((self.range or extent / 8) / cell, self.theta - 1))
+        correlation = KERNELS.load(self.model).build(
+            KernelShape((self.range or extent / 8) / cell, self.theta - 1)
+        )
         return Covariance(((self.sigma**2, correlation),), 0.0)
 
     def _on_grid(self, shape: tuple[int, int], cell: float, *, torus: bool, monitor: Monitor) -> Sampler:

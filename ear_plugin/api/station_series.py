@@ -13,14 +13,19 @@ from ..blas import one_blas_thread
 from ..checks.estimates import checked_against
 from ..covariances.ear import EAR
 from ..covariances.stationary import StationaryModel
-from ..domains.series import SeriesSurface
-from ..domains.station_surface import StationSurface
+from ..domains.points.latent_lattice import LatentLattice
+from ..domains.series.domain import SeriesSurface
+from ..domains.series.pooling import POOLED_AS, Pooling
+from ..domains.series.record import SeriesRecord, assemble, own_value_patches, renumbered
+from ..domains.series.station_surface import StationSurface
+from ..domains.series.stations import Stations
+from ..domains.series.surveys import needs_pooling, usual_visits
+from ..domains.series.trends import Trends
 from ..errors import InputError
-from ..fitting.fitted import Fitted, Flagged
-from ..lattices.coordinates import as_coordinates, projection_for
-from ..lattices.globe import ON_SPHERE
+from ..fitting.fitted import FittedModel, FlaggedSites
+from ..geometry.coordinates import as_coordinates, projection_for
+from ..geometry.globe import ON_SPHERE
 from ..model.encoder import Covariates, complete_rows, read_column
-from ..model.latent_lattice import LatentLattice
 from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
@@ -29,12 +34,7 @@ from ..results.excess import PointExcess
 from ..results.fit import Fit
 from ..results.patches import Patch, patched
 from ..results.predictions import Prediction
-from ..results.trends import Trends
-from ..spacetime.stations import Stations
-from ..spacetime.surveys import needs_pooling, usual_visits
 from ..text.readings import Readings
-from .over_time import Record, assemble, own_value_patches, renumbered
-from .pooling import POOLED_AS, Pooling
 
 _CHECKED_STATIONS = 50
 """The estimates at so many stations are checked, and stand for the user's map."""
@@ -50,7 +50,7 @@ class TrendKriging:
     """A fitted model of stations over time, which predicts anywhere."""
 
     fit: Fit
-    _fitted: Fitted[SeriesSurface]
+    _fitted: FittedModel[SeriesSurface]
     _lattice: LatentLattice
     _stations: Stations
     _uncertainty: str
@@ -68,6 +68,7 @@ class TrendKriging:
 
         A new count has the data's median exposure.
         """
+        monitor = monitor.of_run()
         points, fitted = self._lattice.cells(as_coordinates(targets)), self._fitted
         domain = fitted.parts[0].surface.domain
         limits.check_stack(len(domain.times), len(points))
@@ -138,7 +139,7 @@ def trend_points(
     """
     settings, record = (
         settings.using(inference),
-        Record.read(times, time_unit, forecast, structure, season, period, date_order),
+        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
     )
     points, data = (
         as_coordinates(coordinates),
@@ -191,7 +192,7 @@ def trend_points(
         fit = replace(fit, facts={**fit.facts, "Survey": fact})
         fit = fit.noting([_UNPAIRED] if usual_visits(rows.observed.reshape(shape[0], -1)) >= 2 else [])
     surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
-    excess = _excess_by_time(fitted, Flagged.of(fit, rows), lattice.cells(places))
+    excess = _excess_by_time(fitted, FlaggedSites.of(fit, rows), lattice.cells(places))
     fit = renumbered(fit, present, shape[1])
     kriging = TrendKriging(
         fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure, excess
@@ -205,7 +206,9 @@ def trend_points(
     return replace(kriging, fit=checked_against(fit, own.series, shown=slice(shape[0])))
 
 
-def _excess_by_time(fitted: Fitted[SeriesSurface], flagged: Flagged, cells: Array) -> dict[int, PointExcess]:
+def _excess_by_time(
+    fitted: FittedModel[SeriesSurface], flagged: FlaggedSites, cells: Array
+) -> dict[int, PointExcess]:
     """Near a station, a flagged value acts at its own time as it would in kriging."""
     times, places = np.divmod(flagged.sites, len(cells))
     found = {}

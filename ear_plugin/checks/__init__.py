@@ -1,1 +1,1 @@
-"""The final check, which sets a finished result against its own data."""
+"""Every check of the data and of a result: outliers, cross-validation, residuals and the final check."""

@@ -14,11 +14,12 @@ from scipy import optimize
 
 from .. import remedies
 from ..arrays import Array
-from ..fitting.fitted import Fitted
-from ..model.domain import AnySurface, Domain, MappedSites, Surface
+from ..fitting.domain import AnySurface, Domain, MappedSites, Surface
+from ..fitting.fitted import FittedModel
+from ..linalg.moments import Moments
+from ..model.solver import SCORED_VALUES
 from ..progress import Monitor
 from ..results.verdicts import Verdict
-from ..solvers.algebra import SCORED_VALUES, Moments
 
 TOLERANCE = 0.1
 """The share of the data's total by which the estimates may miss it."""
@@ -47,12 +48,12 @@ def chance_miss(errors: Array) -> float:
 class _SiteEstimates:
     """The estimates of a fit at some of its ``sites``, in the units of the values."""
 
-    fitted: Fitted[Surface]
+    fitted: FittedModel[Surface]
     sites: Array
     mapped: list[MappedSites]
 
     @classmethod
-    def at(cls, fitted: Fitted[Surface], sites: Array, monitor: Monitor) -> _SiteEstimates | None:
+    def at(cls, fitted: FittedModel[Surface], sites: Array, monitor: Monitor) -> _SiteEstimates | None:
         found = [part.surface.at_sites(sites, monitor) for part in fitted.parts]
         mapped = [one for one in found if one is not None]
         return cls(fitted, sites, mapped) if len(mapped) == len(found) else None
@@ -69,7 +70,7 @@ class _SiteEstimates:
         return prediction.mean if exposure is None else prediction.mean * exposure / data.rate_per
 
 
-def _relies_on_normal_tail(fitted: Fitted[Surface]) -> bool:
+def _relies_on_normal_tail(fitted: FittedModel[Surface]) -> bool:
     """Whether its means average normal noise through a curved link."""
     data = fitted.observations
     if data.family is not None:
@@ -78,7 +79,7 @@ def _relies_on_normal_tail(fitted: Fitted[Surface]) -> bool:
     return data.standard_errors is None and (not transform.is_linear or transform.censors_ends)
 
 
-def _observed_total(fitted: Fitted[Surface], sites: Array, estimated: float) -> float:
+def _observed_total(fitted: FittedModel[Surface], sites: Array, estimated: float) -> float:
     """The total of the values. If some are censored, the possible one that is nearest to the estimate."""
     lower, upper = np.maximum(fitted.observations.ranges(sites), 0).sum(axis=1)
     return float(np.clip(estimated, lower, upper))
@@ -108,7 +109,7 @@ def _shift_for(estimates: _SiteEstimates, ordinary: slice) -> float:
     return 0.0
 
 
-def _advice(fitted: Fitted[Surface], from_flagged: bool) -> str:
+def _advice(fitted: FittedModel[Surface], from_flagged: bool) -> str:
     if from_flagged:
         return (
             "Flagged values hold much of that total, and the map allows for them only near their own places. "
@@ -123,7 +124,7 @@ def _advice(fitted: Fitted[Surface], from_flagged: bool) -> str:
     return f"{lead}A total or a mean that is taken from the map will be biased. {remedy}"
 
 
-def _from_cross_validation(fitted: Fitted[Surface]) -> list[Verdict]:
+def _from_cross_validation(fitted: FittedModel[Surface]) -> list[Verdict]:
     validation = fitted.fit.validation
     if validation is None or not validation.ordinary.observed.sum() > 0:
         return []
@@ -147,7 +148,7 @@ class TotalCheck:
     kept_shares: Array
 
     @classmethod
-    def of(cls, fitted: Fitted[Surface], domain: Domain[Surface], monitor: Monitor) -> TotalCheck:
+    def of(cls, fitted: FittedModel[Surface], domain: Domain[Surface], monitor: Monitor) -> TotalCheck:
         data = fitted.observations
         flagged = fitted.flagged.sites
         # On a linear scale the estimates at the data add up by construction, unless some were left out.
@@ -162,7 +163,7 @@ class TotalCheck:
             estimates, slice(len(sample)), is_ordinary.sum() / len(sample), domain.kept_shares(flagged)
         )
 
-    def corrected(self, fitted: Fitted[AnySurface]) -> Fitted[AnySurface]:
+    def corrected(self, fitted: FittedModel[AnySurface]) -> FittedModel[AnySurface]:
         """The fit with its ``mean_shift``. A run with every covariance parameter fixed is left as it is."""
         if self.estimates is None or not _relies_on_normal_tail(fitted) or not fitted.fit.space.free:
             return fitted
@@ -174,7 +175,7 @@ class TotalCheck:
         fit = replace(fitted.fit, facts={**fitted.fit.facts, "Bias correction": fact})
         return replace(fitted, fit=fit, mean_shift=shift)
 
-    def verdicts(self, fitted: Fitted[Surface]) -> list[Verdict]:
+    def verdicts(self, fitted: FittedModel[Surface]) -> list[Verdict]:
         """One verdict, or none if the data have no total."""
         if not _has_total(fitted):
             return []
@@ -201,6 +202,6 @@ class TotalCheck:
         return [judge_total(estimated, observed, _advice(fitted, from_flagged=ordinary_add_up), chance)]
 
 
-def _has_total(fitted: Fitted[Surface]) -> bool:
+def _has_total(fitted: FittedModel[Surface]) -> bool:
     """Only data that are never negative have a total to speak of."""
     return fitted.fit.data is not None and fitted.fit.data.lowest >= 0

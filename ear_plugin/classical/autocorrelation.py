@@ -10,8 +10,8 @@ from scipy import sparse, special
 
 from ..arrays import Array, slices, spread_evenly
 from ..errors import InputError
-from ..findings import Chart, Section, Series, figure
-from ..lattices.graph import Graph
+from ..findings import Chart, ChartSeries, Section, figure
+from ..graphs.graph import Graph
 from ..progress import QUIET, Monitor
 
 
@@ -56,8 +56,8 @@ class Autocorrelation:
         x, y = self.residuals / self.residuals.std(), self.lagged / self.residuals.std()
         ends = np.array([x.min(), x.max()])
         cloud = [
-            Series("points", x[shown], y[shown]),
-            Series("guide", ends, np.polyval(np.polyfit(x, y, 1), ends)),
+            ChartSeries("points", x[shown], y[shown]),
+            ChartSeries("guide", ends, np.polyval(np.polyfit(x, y, 1), ends)),
         ]
         header = ("Statistic", "Value", "Expected", "Variance", "p, analytic", "p, by permutation")
         chart = Chart("Moran scatter plot", "Value, in SDs", "Its neighbours", cloud)

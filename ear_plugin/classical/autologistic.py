@@ -243,7 +243,7 @@ def fit_autologistic(
         # A few draws do until the maximum is within their reach.
         is_last, phase = (
             is_near or done == _MOST_ROUNDS - 1,
-            monitor.span(0.7 * (1 - 0.6**done), 0.7 * (1 - 0.6 ** (done + 1))),
+            monitor,
         )
         sample = model.sample(
             parameters, values, count if is_last else max(count // 10, _FEWEST_DRAWS // 2), rng, phase
@@ -256,7 +256,7 @@ def fit_autologistic(
     marginal = sample.means(special.softmax(sample.scores(parameters, values)[0]))
     if not is_settled:
         return AutologisticFit(model, start, parameters, covariance * np.nan, np.nan, marginal, False)
-    height = _log_likelihood(model, parameters, values, max(count // 10, 40), rng, monitor.span(0.7, 1))
+    height = _log_likelihood(model, parameters, values, max(count // 10, 40), rng, monitor)
     return AutologisticFit(model, start, parameters, covariance, height, marginal, True)
 
 
@@ -271,12 +271,12 @@ def _log_likelihood(
     """That of independence, plus the integral of its slope along ρ (path sampling; Gelman and Meng 1998)."""
     odds, (nodes, weights) = model.matrix @ parameters[:-1], np.polynomial.legendre.leggauss(6)
     height = float(np.sum(values * odds - np.logaddexp(0, odds)))
-    for node, weight, phase in zip(nodes, weights, monitor.split(len(nodes))):
+    for node, weight in zip(nodes, weights):
         between = np.append(parameters[:-1], parameters[-1] * (node + 1) / 2)
         height -= (
             weight
             * parameters[-1]
             / 2
-            * model.sample(between, values, count, rng, phase).scores(between, values)[1][:, -1].mean()
+            * model.sample(between, values, count, rng, monitor).scores(between, values)[1][:, -1].mean()
         )
     return height

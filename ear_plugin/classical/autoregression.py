@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
 from ..arrays import Array
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
+from ..linalg.sparse_cholesky import Dissection, SparseFactor
 from ..progress import Monitor
-from ..solvers.cholesky import Dissection, SparseFactor
 from .likelihood import Errors, Precision
 
 _DENSE_EIGENVALUES = 1000

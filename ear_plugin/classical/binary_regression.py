@@ -11,7 +11,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import refuse_rows
 from ..findings import Section, figure
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..progress import Monitor
 from ..results.predictions import FittedProbability
 from . import tables

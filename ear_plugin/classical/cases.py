@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, ArrayLike
 from ..errors import InputError
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..model.design import unexplained_spread
 from ..model.encoder import Covariates, Encoder, complete_rows
 from ..model.value_checks import check_values, per_place, value_warnings

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..arrays import Array
-from ..lattices.bases import GraphBasis
-from ..lattices.graph import Graph
+from ..graphs.bases import GraphBasis
+from ..graphs.graph import Graph
+from ..graphs.sparse_graph import SparseGraph
 from ..progress import Monitor
-from ..solvers.sparse_graph import SparseGraph
 from .likelihood import Errors, Precision
 
 EIGEN_AREAS = 2000
@@ -64,7 +64,7 @@ def _times(laplacian: sparse.csr_matrix, parameters: Array, vector: Array, monit
     """Q times a vector, within the Krylov space that it spans."""
     length, diagonal, beside = np.linalg.norm(vector), [], [0.0]
     basis = [0 * vector, vector / length]
-    for _ in monitor.silent().each(range(_LANCZOS_STEPS)):
+    for _ in monitor.each(range(_LANCZOS_STEPS)):
         step = laplacian @ basis[-1] - beside[-1] * basis[-2]
         diagonal.append(step @ basis[-1])
         step -= diagonal[-1] * basis[-1]

@@ -10,7 +10,7 @@ from scipy import special
 from ..arrays import Array
 from ..catalogue import REGRESSIONS
 from ..findings import Section, figure
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..progress import Monitor
 from ..results.fit import Summary
 from ..results.predictions import NormalPrediction
@@ -41,10 +41,10 @@ def regress_gaussian(
     centre, matrix, impacts = cases.values.mean(), cases.matrix, {}
     response, weights = cases.values - centre, graph.row_standardised() if row_standardise else graph.weights
     # With a lag of 0, an area that has no neighbours would differ from the rest by the values' whole mean.
-    stand_ins = centre * (graph.degrees == 0) * row_standardise
-    lagged = weights @ cases.values + stand_ins
+    pseudo_data = centre * (graph.degrees == 0) * row_standardise
+    lagged = weights @ cases.values + pseudo_data
     if model == "ear":
-        errors = ear_errors(graph, np.column_stack([response, matrix]), monitor.span(0, 0.3))
+        errors = ear_errors(graph, np.column_stack([response, matrix]), monitor)
     else:
         system = Autoregression(graph, row_standardise, monitor.silent())
         errors = (
@@ -52,9 +52,7 @@ def regress_gaussian(
             if model == "lag"
             else system.errors(simultaneous=model == "sar")
         )
-    spatial, plain = (
-        maximise(response, matrix, one, monitor.span(0.3, 0.9)) for one in (errors, independent(graph.size))
-    )
+    spatial, plain = (maximise(response, matrix, one, monitor) for one in (errors, independent(graph.size)))
     fixed, names = (
         centre + matrix @ spatial.coefficients,
         tables.coefficient_names(cases.encoder, ["sigma2", *errors.bounds]),
@@ -70,7 +68,7 @@ def regress_gaussian(
             spatial,
             covariance=spatial.covariance + np.nan_to_num(spatial.errors[0]) ** 2 * np.outer(drift, drift),
         )
-        fixed = system.solve(rho, fixed + rho * stand_ins)
+        fixed = system.solve(rho, fixed + rho * pseudo_data)
 
     def summarise(found: Maximum, own: list[str], correction: float) -> dict[str, Summary]:
         units = cases.encoder.to_own_units

@@ -68,12 +68,9 @@ class Maximum:
 def maximise(response: Array, matrix: Array, errors: Errors, monitor: Monitor) -> Maximum:
     columns = np.column_stack([response, matrix])
     bounds = np.reshape(list(errors.bounds.values()), (-1, 2))
-    calls = 0
 
     def profile(parameters: Array, standard_errors: Array | None = None) -> Maximum:
-        nonlocal calls
-        calls += 1
-        monitor.update(calls / (calls + 20))
+        monitor.check()
         if errors.gram is None:
             precision = errors.at(parameters)
             log_det, gram = precision.log_det, columns.T @ precision.times(columns)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..arrays import Array, slices
 from ..findings import Section, counted, figure
-from ..lattices.graph import Graph
+from ..graphs.graph import Graph
 from ..progress import Monitor
 
 QUADRANTS = ("High-High", "Low-Low", "High-Low", "Low-High")

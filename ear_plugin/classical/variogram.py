@@ -14,8 +14,8 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, slices, spread_evenly
 from ..covariances import classical
 from ..errors import InputError
-from ..lattices.coordinates import diagonal, lengths, without_strays
-from ..lattices.globe import RADIUS
+from ..geometry.coordinates import diagonal, lengths, without_strays
+from ..geometry.globe import RADIUS
 from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 

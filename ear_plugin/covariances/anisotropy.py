@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Values
 from ..inference import priors
-from ..inference.parameters import Space
+from ..inference.parameters import ParameterSpace
 
 
 def metric(values: Values, prefix: str = "") -> Array:
@@ -19,7 +19,7 @@ def metric(values: Values, prefix: str = "") -> Array:
     return np.array([[even - odd * along, -odd * diagonal], [-odd * diagonal, even + odd * along]])
 
 
-def declare_anisotropy(space: Space, prefix: str, is_sphere: bool) -> None:
+def declare_anisotropy(space: ParameterSpace, prefix: str, is_sphere: bool) -> None:
     """The log of the axis ratio and the doubled direction, as Cartesian parts that shrink to isotropy.
 
     A sphere has only the first part, as no oblique direction carries on round it.

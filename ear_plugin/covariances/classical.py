@@ -14,7 +14,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..inference import priors
-from .kernel import Correlation, Kernel, Shape
+from .kernel import Correlation, Kernel, KernelShape
 from .tables import RadialKnots, RadialTable
 
 _KNOTS = RadialKnots(floor=2.0**-10)
@@ -40,11 +40,11 @@ def matern(h: Array, nu: float) -> Array:
     return np.where(h == 0, 1.0, np.exp(np.minimum(logs, 0)))
 
 
-def _of_distance(function: Callable[[Array], Array], shape: Shape) -> Correlation:
+def _of_distance(function: Callable[[Array], Array], shape: KernelShape) -> Correlation:
     return lambda dx, dy: function(np.sqrt(np.abs(shape.squares(dx, dy))) / shape.range)
 
 
-def _tabulated_matern(shape: Shape) -> Correlation:
+def _tabulated_matern(shape: KernelShape) -> Correlation:
     nu = shape.smoothness
     # Beyond this distance the correlation is under 1e-12.
     squares = _KNOTS.squares[: _KNOTS.count_within((35 + 3 * nu) * shape.range / np.sqrt(8 * nu))]

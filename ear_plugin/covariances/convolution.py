@@ -54,4 +54,4 @@ class Ellipses(Geometry):
         xx, xy, yy = ((one + other) / 2 for one, other in zip(first[2:5], second[2:5]))
         determinant = xx * yy - xy * xy
         distances = np.sqrt(np.abs(dx * (yy * dx - 2 * xy * dy) + xx * dy * dy) / determinant)
-        return Separation(distances, np.zeros(distances.shape), first[5] * second[5] / np.sqrt(determinant))
+        return distances, np.zeros(distances.shape), first[5] * second[5] / np.sqrt(determinant)

@@ -20,7 +20,7 @@ from scipy import fft, special
 
 from ..arrays import Array
 from ..inference import priors
-from .kernel import Correlation, Kernel, Shape
+from .kernel import Correlation, Kernel, KernelShape
 from .tables import PeriodicTable, RadialKnots, RadialTable
 from .variances import range_factor
 
@@ -47,7 +47,7 @@ def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:
 _kept_symbols = lru_cache(maxsize=64)(_symbols)
 
 
-def _shifted_eigenvalues(shape: Shape, height: int, width: int) -> tuple[float, Array]:
+def _shifted_eigenvalues(shape: KernelShape, height: int, width: int) -> tuple[float, Array]:
     across, down, mixed = (_kept_symbols if height * width < 2**18 else _symbols)(height, width)
     kappa2 = (range_factor(shape.smoothness) / shape.range) ** 2
     return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
@@ -59,7 +59,7 @@ def _within_reach(knots: RadialKnots, times: Array, kappa2: float, theta: float)
     return slice(knots.count_within(folds / math.sqrt(kappa2))), slice(times.searchsorted(folds / kappa2) + 1)
 
 
-def _near_and_far(shape: Shape) -> tuple[Array, Array]:
+def _near_and_far(shape: KernelShape) -> tuple[Array, Array]:
     """The short times' table of lags, and the long times' heights at the knots."""
     theta = shape.smoothness
     eighths = (min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
@@ -77,7 +77,7 @@ def _near_and_far(shape: Shape) -> tuple[Array, Array]:
     return near, far
 
 
-def unbounded_spectrum(shape: Shape, size: tuple[int, int]) -> Array:
+def unbounded_spectrum(shape: KernelShape, size: tuple[int, int]) -> Array:
     """That of ``unbounded_correlation``, at the frequencies of an ``rfft2`` of this size."""
     (near, far), (kappa2, shifted) = _near_and_far(shape), _shifted_eigenvalues(shape, *size)
     return np.exp(shape.smoothness * np.log(kappa2 / shifted)) / (near[0, 0] + far[0])
@@ -85,7 +85,7 @@ def unbounded_spectrum(shape: Shape, size: tuple[int, int]) -> Array:
 
 # Nudging a variance, or the other scale, leaves the shape as it was.
 @lru_cache(maxsize=8)
-def unbounded_correlation(shape: Shape) -> Correlation:
+def unbounded_correlation(shape: KernelShape) -> Correlation:
     near, far = _near_and_far(shape)
     variance, (height, width) = near[0, 0] + far[0], near.shape
     radial, table = RadialTable(_KNOTS, far / variance), PeriodicTable(near / variance)
@@ -104,7 +104,7 @@ def unbounded_correlation(shape: Shape) -> Correlation:
     return correlation
 
 
-def radial_correlation(shape: Shape) -> Correlation:
+def radial_correlation(shape: KernelShape) -> Correlation:
     """For a sphere, which has no square lattice: the same mixture, with a Gaussian heat kernel at all times.
 
     Starting it at t = exp(−γ) / 32 gives it the lattice's variance at θ = 1. A mixture of Gaussians is
@@ -118,7 +118,7 @@ def radial_correlation(shape: Shape) -> Correlation:
     return lambda dx, dy: table(shape.squares(dx, dy))
 
 
-def torus_spectrum(shape: Shape, size: tuple[int, int], *, intrinsic: bool) -> Array:
+def torus_spectrum(shape: KernelShape, size: tuple[int, int], *, intrinsic: bool) -> Array:
     """The half spectrum, as ``rfft2`` orders it, of a field with unit variance."""
     kappa2, shifted = _shifted_eigenvalues(shape, *size)
     if intrinsic:
@@ -139,7 +139,7 @@ def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
     return Kernel(build, kernel.smoothness, intrinsic=kernel.intrinsic, periodic=True)
 
 
-def _periodic_correlation(size: tuple[int, int], intrinsic: bool, shape: Shape) -> Correlation:
+def _periodic_correlation(size: tuple[int, int], intrinsic: bool, shape: KernelShape) -> Correlation:
     return PeriodicTable(fft.irfft2(torus_spectrum(shape, size, intrinsic=intrinsic), size))
 
 

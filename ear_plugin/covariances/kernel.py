@@ -13,7 +13,7 @@ Correlation = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
-class Shape:
+class KernelShape:
     """One field's parameters in lattice cells. A lag d has squared length d′ M d, with det M = 1."""
 
     range: float
@@ -40,10 +40,10 @@ class Kernel:
     ``nu`` is the Matérn smoothness that it has, or is taken to have until that is learned.
     """
 
-    build: Callable[[Shape], Correlation]
+    build: Callable[[KernelShape], Correlation]
     smoothness: tuple[str, Prior] | None = None
     reach: float = 1.0
     intrinsic: bool = False
     periodic: bool = False
-    in_space: Callable[[Shape], Correlation] | None = None
+    in_space: Callable[[KernelShape], Correlation] | None = None
     nu: float = 1.0

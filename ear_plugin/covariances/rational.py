@@ -29,7 +29,7 @@ MOST_POLES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Rational:
+class RationalSpectrum:
     scale: float
     poles: Array
     zeros: Array
@@ -45,7 +45,7 @@ class Rational:
     @classmethod
     def fit(
         cls, theta: float, x: Array, counts: Array, noise: float, zeros: int, order: int = MOST_POLES
-    ) -> Rational:
+    ) -> RationalSpectrum:
         """The g for which g + ``noise`` is nearest to x^−θ + ``noise``, over ``counts`` frequencies at x.
 
         The whole part of θ takes poles at 0. The rest takes one pole, and one more with each of the

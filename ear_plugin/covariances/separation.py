@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, SupportsIndex
+from typing import SupportsIndex
 
 import numpy as np
 
 from ..arrays import Array
 
+Separation = tuple[Array, ...]
+"""What a covariance takes of each pair of sites, as arrays of one shape.
 
-class Separation(NamedTuple):
-    """Two lags in lattice cells, and any factor on the correlation."""
-
-    dx: Array
-    dy: Array
-    gains: Array | None = None
+For a stationary field these are two lags in lattice cells. Another geometry may add more, such as a factor on
+the correlation, a difference in depth or the product of two covariates.
+"""
 
 
 class Geometry:
-    """That of a stationary field, for which only the offset between two places counts."""
+    """Turns pairs of sites into the ``Separation`` that a covariance takes.
+
+    A site is a row of numbers: its coordinates, and then any attributes that a subclass needs. This class
+    itself is the geometry of a stationary field, for which only the offset between two places counts.
+    """
 
     optimism = 1.0
     """The factor by which squared errors at new places pass those of the data that it was learned from."""
@@ -33,7 +36,7 @@ class Geometry:
         return list(points.T)
 
     def separate(self, first: Sequence[Array], second: Sequence[Array]) -> Separation:
-        return Separation(*lags([one - other for one, other in zip(first, second)]))
+        return lags([one - other for one, other in zip(first, second)])
 
 
 STATIONARY = Geometry()

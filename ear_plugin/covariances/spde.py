@@ -15,9 +15,9 @@ from scipy import special
 
 from ..arrays import Array, Numbers, Values
 from ..inference import priors
-from ..inference.parameters import Space
+from ..inference.parameters import ParameterSpace
 from .anisotropy import declare_anisotropy, metric
-from .kernel import Shape
+from .kernel import KernelShape
 from .separation import lags
 from .stationary import Layout
 from .variances import declare_variances, noise_variance, range_prior
@@ -34,7 +34,7 @@ class Spde:
     gap: float
     variance: float
     nugget: float
-    shape: Shape
+    shape: KernelShape
 
     def difference(self, kappa2: Numbers) -> Numbers:
         return np.maximum(self.gap, _LEAST_GAP * kappa2)
@@ -75,7 +75,7 @@ class SpdeModel:
     anisotropic: bool
     two_scales: bool
 
-    def declare(self, space: Space, scale: float, *, noise: bool = True) -> None:
+    def declare(self, space: ParameterSpace, scale: float, *, noise: bool = True) -> None:
         declare_variances(space, scale, noise=noise)
         space.add("range", range_prior(self.layout.spacing, self.layout.extent))
         if self.two_scales and space.mentions("fine_range"):
@@ -96,4 +96,4 @@ class SpdeModel:
         slow, fast = sorted(8 * (self.layout.cell / float(one)) ** 2 for one in ranges)
         (xx, xy), (_, yy) = metric(values).tolist()
         variance = max(float(values["spatial_sd"]) ** 2, 1e-300)
-        return Spde(slow, fast - slow, variance, noise_variance(values), Shape(1.0, 1.0, xx, xy, yy))
+        return Spde(slow, fast - slow, variance, noise_variance(values), KernelShape(1.0, 1.0, xx, xy, yy))

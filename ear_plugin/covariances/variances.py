@@ -6,10 +6,12 @@ import numpy as np
 
 from ..arrays import Array, Values
 from ..inference import priors
-from ..inference.parameters import Space
+from ..inference.parameters import ParameterSpace
 
 
-def declare_variances(space: Space, scale: float, *, noise: bool = True, as_share: bool = False) -> None:
+def declare_variances(
+    space: ParameterSpace, scale: float, *, noise: bool = True, as_share: bool = False
+) -> None:
     """Declare ``spatial_sd`` and ``noise_sd``, directly or through their total and the spatial share.
 
     ``scale`` is the spread that the covariates leave unexplained. Sampling the two parts directly mixes
@@ -57,3 +59,8 @@ def range_prior(spacing: float, extent: float) -> priors.Prior:
 def range_factor(theta: float) -> float:
     """κ × range: √(8ν) as for a Matérn field with ν = θ − 1, and 1 where θ is too low for that."""
     return np.sqrt(np.maximum(8 * (theta - 1), 1.0))
+
+
+def floored_noise(values: Values, variances: Array, least: float = 1e-10) -> float:
+    """The noise variance, kept above zero for the frequencies that an intrinsic field leaves out."""
+    return max(noise_variance(values), least * float(np.median(variances[:: 1 + len(variances) // 64])))

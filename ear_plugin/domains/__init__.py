@@ -1,1 +1,1 @@
-"""Where the data lie. Each domain gives the field its priors, its solver and its predictions."""
+"""One folder for each place where data can lie, with its own priors, solvers and predictions."""

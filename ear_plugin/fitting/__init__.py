@@ -1,1 +1,1 @@
-"""The one way from a model to a fit, and the methods of inference along it."""
+"""Fits a model on any domain: the interface of a domain, and the choice of a method of inference."""

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..findings import Chart, Section, Series
+from ..findings import Chart, ChartSeries, Section
 from ..model.design import Design
 from ..model.effects import Curve, Line
 from ..results.fit import Fit
@@ -27,7 +27,10 @@ def with_curves(fit: Fit, design: Design, scale: str) -> Fit:
         heights = loadings @ np.array([fit.draws[name].ravel() for name in names])
         middle = loadings @ [posterior.estimates.get(name, fit.draws[name].mean()) for name in names]
         lower, upper = np.quantile(heights, [0.025, 0.975], axis=1)
-        drawn = [Series("band", curve.knots, lower, upper=upper), Series("line", curve.knots, middle)]
+        drawn = [
+            ChartSeries("band", curve.knots, lower, upper=upper),
+            ChartSeries("line", curve.knots, middle),
+        ]
         charts.append(Chart(f"Effect of {curve.source}", curve.source, f"Effect, on {scale}", drawn))
     hidden = {named[name] for curve in curves for name in curve.names}
 

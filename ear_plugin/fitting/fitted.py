@@ -13,15 +13,15 @@ from ..arrays import Array, Numbers
 from ..catalogue import UNCERTAINTIES
 from ..likelihoods.links import IDENTITY, Link, LogLink
 from ..likelihoods.transforms import Transform
+from ..linalg.moments import Moments
 from ..model.design import Design
-from ..model.domain import AnySurface, LinearPredictor
 from ..model.observations import Observations
 from ..results.excess import PointExcess, own_measurements, within_scale
 from ..results.fit import Fit
 from ..results.patches import CorrectedMean, Patch, patched
 from ..results.predictions import NormalPrediction, Prediction
 from ..results.rates import Estimate, RatePrediction
-from ..solvers.algebra import Moments
+from .domain import AnySurface, LinearPredictor
 
 Latent = Union[Array, Moments]
 """η at some places, as draw × place or as moments."""
@@ -46,7 +46,7 @@ class FittedPart(Generic[AnySurface]):
 
 
 @dataclass(frozen=True, eq=False)
-class Flagged:
+class FlaggedSites:
     """The flagged ``values`` at some ``sites``, and what their neighbours ``predicted``.
 
     A censored value stands at the middle of its range, and has one of the ``widths``; the others' are 0. All
@@ -59,7 +59,7 @@ class Flagged:
     widths: Array
 
     @classmethod
-    def of(cls, fit: Fit, observations: Observations) -> Flagged:
+    def of(cls, fit: Fit, observations: Observations) -> FlaggedSites:
         extremes = [one for one in fit.extremes if one.is_flagged]
         sites = np.array([one.index for one in extremes], dtype=int)
         values = np.array([one.value for one in extremes]) / observations.unit
@@ -68,8 +68,8 @@ class Flagged:
         figures = ((lower + upper) / 2, predicted, upper - lower)
         return cls(sites, *(observations.on_result_scale(one, sites) for one in figures))
 
-    def __getitem__(self, rows: Array) -> Flagged:
-        return Flagged(self.sites[rows], self.values[rows], self.predicted[rows], self.widths[rows])
+    def __getitem__(self, rows: Array) -> FlaggedSites:
+        return FlaggedSites(self.sites[rows], self.values[rows], self.predicted[rows], self.widths[rows])
 
 
 def _closed_ranges(data: Observations, sites: Array, values: Array, predicted: Array) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def _closed_ranges(data: Observations, sites: Array, values: Array, predicted: A
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted(Generic[AnySurface]):
+class FittedModel(Generic[AnySurface]):
     """A hurdle model has two ``parts``, presence and then abundance. All others have one.
 
     ``observations`` are those that were fitted, without the outliers. ``mean_shift`` is added to η wherever
@@ -141,16 +141,18 @@ class Fitted(Generic[AnySurface]):
 
     def estimates(self, latents: Sequence[Latent], noises: Sequence[Numbers] = ()) -> list[Estimate]:
         return [
-            Estimate(part.eta.counts.family, latent, part.hyperparameter, float(np.max(noise, initial=0)))
+            Estimate(
+                part.eta.non_gaussian.family, latent, part.hyperparameter, float(np.max(noise, initial=0))
+            )
             for part, latent, noise in zip(self.parts, latents, noises or [part.noise for part in self.parts])
-            if part.eta.counts is not None
+            if part.eta.non_gaussian is not None
         ]
 
     @cached_property
-    def flagged(self) -> Flagged:
-        return Flagged.of(self.fit, self.observations)
+    def flagged(self) -> FlaggedSites:
+        return FlaggedSites.of(self.fit, self.observations)
 
-    def own_values(self, flagged: Flagged, uncertainty: str) -> Prediction:
+    def own_values(self, flagged: FlaggedSites, uncertainty: str) -> Prediction:
         """The distribution of some ``flagged`` values that are taken as real, from those values alone."""
         censored = np.flatnonzero(flagged.widths > 0)
         # The 95% interval of a censored value is its range.
@@ -158,19 +160,19 @@ class Fitted(Generic[AnySurface]):
         patches = [Patch(censored, within_range)] if len(censored) else []
         return patched(self._exact_values(flagged, uncertainty), patches)
 
-    def _exact_values(self, flagged: Flagged, uncertainty: str) -> Prediction:
+    def _exact_values(self, flagged: FlaggedSites, uncertainty: str) -> Prediction:
         part = self.parts[-1]
         data = self.observations
         # A new observation has noise of its own, beside that of the value.
         copies = 2 if uncertainty == "observation" else 1
-        if part.eta.counts is None:
+        if part.eta.non_gaussian is None:
             if data.standard_errors is not None:
                 variances = copies * data.standard_errors[flagged.sites] ** 2
                 return own_measurements(flagged.values, flagged.predicted, IDENTITY, variances)
             return own_measurements(
                 flagged.values, flagged.predicted, part.transform.link, copies * part.noise
             )
-        family = part.eta.counts.family
+        family = part.eta.non_gaussian.family
         exposure = np.asarray(data.exposure)[flagged.sites]
         if family.is_discrete:
             estimate = Estimate(family, data.alone(flagged.sites), part.hyperparameter)
@@ -189,7 +191,7 @@ class Fitted(Generic[AnySurface]):
             return prediction
         return patched(prediction, [Patch(self.flagged.sites, self.own_values(self.flagged, uncertainty))])
 
-    def excess_at(self, flagged: Flagged, places: Array, sampled: Array) -> PointExcess:
+    def excess_at(self, flagged: FlaggedSites, places: Array, sampled: Array) -> PointExcess:
         """The local excess of some ``flagged`` values, whose ``places`` are among the ``sampled`` ones."""
         link: Link = self.parts[0].transform.link if self.observations.family is None else LogLink()
         return PointExcess.among(sampled, places, flagged.values, flagged.predicted, link)

@@ -25,8 +25,9 @@ def settings_for_each(count: int, settings: Settings) -> list[Settings]:
     own = ";".join(one.removeprefix(_PRESENCE) for one in statements if one.startswith(_PRESENCE))
     rest = ";".join(one for one in statements if not one.startswith(_PRESENCE))
     # Another seed, so that the halves' draws are independent.
-    presence = replace(settings.span(0, 0.5), priors=own, seed=settings.seed + 10**6)
-    return [presence, replace(settings.span(0.5, 1), priors=rest)]
+    first, second = settings.monitor.split(2)
+    presence = replace(settings, monitor=first, priors=own, seed=settings.seed + 10**6)
+    return [presence, replace(settings, monitor=second, priors=rest)]
 
 
 def join_fits(fits: list[Fit]) -> Fit:

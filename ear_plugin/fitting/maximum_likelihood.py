@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..inference.diagnostics import Check
+from ..inference.diagnostics import ConvergenceCheck
 from ..inference.mode import WIDEST, newton_step
 from ..inference.posterior import Posterior
-from ..model.domain import Inferred
-from ..model.problem import Problem
+from ..model.problem import GaussianProblem
 from ..model.settings import Settings
+from .domain import InferenceResult
 
 MOST_STEPS = 12
 _NEAR_MAXIMUM = 0.1
@@ -20,11 +20,13 @@ _NEAR_MAXIMUM = 0.1
 _DRAWS = 4000
 
 
-def maximise(profile: Problem, start: Array, plain: Problem, settings: Settings) -> Inferred:
+def maximise(
+    profile: GaussianProblem, start: Array, plain: GaussianProblem, settings: Settings
+) -> InferenceResult:
     """``profile`` has the likelihood. ``plain`` gives the coefficients' errors, and the predictions."""
     scores, axes, rng = start, None, np.random.default_rng(settings.seed)
     for done in range(MOST_STEPS):
-        settings.monitor.update(1 - 0.5**done)
+        settings.monitor.check()
         mode, distance = newton_step(profile, scores, axes)
         scores, axes = mode.position, mode.axes
         if distance < _NEAR_MAXIMUM and done:
@@ -49,7 +51,7 @@ def maximise(profile: Problem, start: Array, plain: Problem, settings: Settings)
         "maximum likelihood",
         np.tile(scores, (1, 2, 1)),
         draws,
-        Check(distance < _NEAR_MAXIMUM, finding, warning),
+        ConvergenceCheck(distance < _NEAR_MAXIMUM, finding, warning),
     )
     draws = {name: np.full(x.shape, np.nan) if name in flat else x for name, x in draws.items()}
     facts = {"Intervals": "take the covariance as known, so they are somewhat too narrow"}
@@ -60,5 +62,5 @@ def maximise(profile: Problem, start: Array, plain: Problem, settings: Settings)
         f"The likelihood is flat, or highest at a limit, for {', '.join(flat)}, so no standard error is "
         "given. The map takes the estimate as certain. Automatic inference allows for its uncertainty."
     )
-    inferred = Inferred.of(replace(posterior, draws=draws, estimates=estimates), plain)
+    inferred = InferenceResult.of(replace(posterior, draws=draws, estimates=estimates), plain)
     return replace(inferred, facts=facts, notes=(note,) if flat else ())

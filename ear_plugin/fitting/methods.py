@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .. import limits
+from .. import limits, stages
 from ..catalogue import INFERENCES
 from ..errors import InputError
 from ..inference.collapsed import sample_importance, sample_metropolis
@@ -16,21 +16,16 @@ from ..inference.mode import Mode
 from ..inference.nested_laplace import nested_laplace
 from ..inference.population import sample_population
 from ..inference.posterior import Posterior
-from ..inference.prior_syntax import parse_priors
-from ..latent.elliptical import sample_elliptical
-from ..latent.sampling import sample_latent
-from ..likelihoods.counts import Counts
-from ..model.candidate import Candidate
-from ..model.domain import Inferred
-from ..model.problem import Problem, describe_rows
+from ..likelihoods.non_gaussian import NonGaussianData
+from ..model.problem import GaussianProblem, describe_rows
 from ..model.settings import Settings
 from ..progress import Monitor
-from ..solvers.mesh_points import MeshSolver
-from ..solvers.point_solver import PointSolver
-from ..spacetime.stack import Stack
+from .candidate import CandidateModel
+from .domain import InferenceResult
+from .latent.elliptical import sample_elliptical
+from .latent.sampling import sample_latent
 from .maximum_likelihood import maximise
-from .propagation import Propagation, first_cavity, site_terms, stand_ins
-from .scoring import fit_by_scoring
+from .propagation import ExpectationPropagation, first_cavity, pseudo_observations, site_terms
 
 SAMPLED_AREAS = 2500
 """Up to this many, counts are sampled exactly within seconds."""
@@ -45,70 +40,88 @@ The second is for likelihoods that take a tenth of a second or more, and keeps t
 """
 
 
-def infer(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, Inferred]:
-    """Of several candidates, the one that Laplace's approximation to the evidence favours is fitted."""
-    first, monitor, method = candidates[0], settings.monitor, settings.inference
-    given = [name for name, prior in parse_priors(settings.priors).items() if prior.kind != "fixed"]
-    if method == "ml" and given:
-        raise InputError(
-            f"Maximum likelihood takes no priors, but {given[0]} has one. Fix it with '=', remove it, or use "
-            "another method of inference."
-        )
-    if first.eta.counts is not None:
-        return first, _infer_counts(first, first.eta.counts, settings)
+def infer(candidates: list[CandidateModel], settings: Settings) -> tuple[CandidateModel, InferenceResult]:
+    """Choose the candidate with the best evidence, by Laplace's approximation, and infer its parameters.
+
+    ``check_supported`` has already refused any method that the domain does not offer for these data.
+    """
+    first = candidates[0]
+    if first.eta.non_gaussian is not None:
+        return first, _infer_non_gaussian(first, first.eta.non_gaussian, settings)
     if first.censored is not None:
         return _infer_censored(candidates, settings)
+    return _infer_gaussian(candidates, settings)
+
+
+def _infer_gaussian(
+    candidates: list[CandidateModel], settings: Settings
+) -> tuple[CandidateModel, InferenceResult]:
+    """With the field integrated out, only the few covariance parameters remain to be explored."""
+    method = settings.inference
+    domain = candidates[0].domain
     problems = [candidate.problem() for candidate in candidates]
     solver = problems[0].solver
-    if isinstance(solver, Stack) and not (solver.is_exact if method == "auto" else solver.has_likelihood):
-        _only_automatic(method, "a series with so many gaps or stations")
-        return first, fit_by_scoring(problems[0], None, settings)
-    best, mode = _choose(problems, first.domain.may_be_all_noise, monitor.span(0, 0.3))
-    problem, rest = problems[best], settings.span(0.3, 1)
+    if method == "auto" and not solver.has_cheap_likelihood:
+        return candidates[0], domain.own_approximation(problems[0], None, settings)
+    if not solver.has_likelihood:
+        raise InputError(
+            f"{INFERENCES.label(method)} cannot fit a series with so many gaps or stations, whose "
+            "likelihood is "
+            "too costly to evaluate. Use Automatic inference, which takes a Laplace approximation from the "
+            "likelihood's slopes."
+        )
+    searching = settings.monitor.during(stages.FIND_MODE)
+    best, mode = _choose(problems, domain.abilities.may_be_all_noise, searching)
+    problem = problems[best]
+    settings = settings.during(stages.EXPLORE_POSTERIOR)
     if method == "ml":
         profile = replace(problem, profiled=True)
-        start = profile.find_mode(rest.monitor.span(0, 0.5), mode.position).position
-        return candidates[best], maximise(profile, start, problem, rest.span(0.5, 1))
+        start = profile.find_mode(settings.monitor, mode.position).position
+        return candidates[best], maximise(profile, start, problem, settings)
     if method == "laplace" or (method == "auto" and problem.solver.prefers_design):
-        return candidates[best], Inferred.of(_designed(problem, mode, rest), problem)
-    return candidates[best], Inferred.of(
-        (first.domain.own_sampler() or _collapsed)(problem, rest, mode), problem
-    )
+        posterior = _designed(problem, mode, settings)
+    else:
+        sampler = domain.own_sampler() or _collapsed
+        posterior = sampler(problem, settings, mode)
+    return candidates[best], InferenceResult.of(posterior, problem)
 
 
-def _choose(problems: list[Problem], from_noise: bool, monitor: Monitor) -> tuple[int, Mode]:
-    modes = [one.best_mode(phase, from_noise) for one, phase in zip(problems, monitor.split(len(problems)))]
+def _choose(problems: list[GaussianProblem], from_noise: bool, monitor: Monitor) -> tuple[int, Mode]:
+    modes = [problem.best_mode(monitor, from_noise) for problem in problems]
     best = int(
         np.argmax([mode.log_evidence - _EVIDENCE_FOR_MORE * extra for extra, mode in enumerate(modes)])
     )
     return best, modes[best]
 
 
-def _propagated(inferred: Inferred, found: Propagation) -> Inferred:
+def _propagated(inferred: InferenceResult, found: ExpectationPropagation) -> InferenceResult:
     name = f"expectation propagation, an approximation, with {inferred.posterior.method}"
     return replace(inferred, posterior=replace(inferred.posterior.checked(found.check), method=name))
 
 
-def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Candidate, Inferred]:
+def _infer_censored(
+    candidates: list[CandidateModel], settings: Settings
+) -> tuple[CandidateModel, InferenceResult]:
     """The fields are compared on the stand-ins of the first.
 
     Predictions use those at the posterior's centre.
     """
-    method, monitor, rest = settings.inference, settings.monitor, settings.span(0.5, 1)
-    if not candidates[0].domain.judges_values:
-        _only_automatic(method, "limits over time")
+    method = settings.inference
+    if not candidates[0].domain.abilities.predicts_each_value:
         censored = candidates[0].inexact
         problem = candidates[0].problem(
-            stand_ins(site_terms(censored, first_cavity(censored), 1.0, tempered=True))
+            pseudo_observations(site_terms(censored, first_cavity(censored), 1.0, tempered=True))
         )
-        return candidates[0], fit_by_scoring(problem, censored, settings)
-    found = Propagation.settle(candidates[0], monitor.span(0, 0.3), profiled=method == "ml")
+        return candidates[0], candidates[0].domain.own_approximation(problem, censored, settings)
+    monitor = settings.monitor.during(stages.FIND_MODE)
+    found = ExpectationPropagation.settle(candidates[0], monitor, profiled=method == "ml")
     if len(candidates) > 1:
-        best = _choose(
-            [one.problem(stand_ins(found.terms)) for one in candidates], False, monitor.span(0.3, 0.4)
-        )[0]
+        best = _choose([one.problem(pseudo_observations(found.terms)) for one in candidates], False, monitor)[
+            0
+        ]
         if best:
-            found = Propagation.settle(candidates[best], monitor.span(0.4, 0.5), profiled=method == "ml")
+            found = ExpectationPropagation.settle(candidates[best], monitor, profiled=method == "ml")
+    rest = settings.during(stages.EXPLORE_POSTERIOR)
     mode, has_few = found.mode, len(found.mode.position) <= _MOST_FOR_A_CHAIN
     if method == "ml":
         inferred = maximise(found.marginal, mode.position, found.refined(mode.position), rest)
@@ -117,11 +130,13 @@ def _infer_censored(candidates: list[Candidate], settings: Settings) -> tuple[Ca
         posterior = (
             _designed(found.marginal, mode, rest) if is_designed else _collapsed(found.marginal, rest, mode)
         )
-        inferred = Inferred.of(posterior, found.refined(posterior.centre))
+        inferred = InferenceResult.of(posterior, found.refined(posterior.centre))
     return found.candidate, _propagated(inferred, found)
 
 
-def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> Inferred:
+def _infer_non_gaussian(
+    candidate: CandidateModel, counts: NonGaussianData, settings: Settings
+) -> InferenceResult:
     space, design, method, monitor = candidate.space, candidate.design, settings.inference, settings.monitor
     rng, insist = np.random.default_rng(settings.seed), method == "mcmc"
     may_sample = insist or (method == "auto" and len(counts.observed) <= SAMPLED_AREAS)
@@ -130,38 +145,39 @@ def _infer_counts(candidate: Candidate, counts: Counts, settings: Settings) -> I
         posterior, latent = sample_latent(
             model, partial(describe_rows, space, design), settings.targets, rng, monitor
         )
-        return Inferred(posterior, space, design, latent=latent)
+        return InferenceResult(posterior, space, design, latent=latent)
     k = counts.hyperparameter(space.values(space.start))
-    problem = candidate.problem(stand_ins(site_terms(counts, first_cavity(counts), k, tempered=True)))
-    if isinstance(problem.solver, Stack):
-        _only_automatic(method, "this family over time")
-        return fit_by_scoring(problem, counts, settings)
-    if insist and isinstance(problem.solver, MeshSolver):
-        raise InputError("MCMC cannot fit this family on a mesh or among barriers. Use Automatic inference.")
+    problem = candidate.problem(
+        pseudo_observations(site_terms(counts, first_cavity(counts), k, tempered=True))
+    )
+    if not candidate.domain.abilities.predicts_each_value:
+        return candidate.domain.own_approximation(problem, counts, settings)
     if insist:
         limits.MCMC_POINTS.check(len(counts.y))
-        limits.MCMC_PLACES.check(problem.solver.as_a(PointSolver).place_count)
-    found = Propagation.settle(candidate, monitor.span(0, 0.1 if insist else 0.6), profiled=method == "ml")
-    problem, mode, rest = found.problem, found.mode, settings.span(0.6, 1)
+        limits.MCMC_PLACES.check(problem.solver.place_count)
+    found = ExpectationPropagation.settle(
+        candidate, monitor.during(stages.FIND_MODE), profiled=method == "ml"
+    )
+    problem, mode, rest = found.problem, found.mode, settings.during(stages.EXPLORE_POSTERIOR)
     if insist:
-        guess = _nested_laplace(found.marginal, mode, replace(settings.span(0.1, 0.2), effort="quick")).pooled
-        posterior, latent = sample_elliptical(
-            problem, counts, guess, settings.targets, rng, monitor.span(0.2, 1)
-        )
-        return Inferred(posterior, space, design, problem, latent)
+        guess = _nested_laplace(found.marginal, mode, replace(rest, effort="quick")).pooled
+        posterior, latent = sample_elliptical(problem, counts, guess, settings.targets, rng, rest.monitor)
+        return InferenceResult(posterior, space, design, problem, latent)
     if method == "ml":
         inferred = replace(
             maximise(found.marginal, mode.position, found.refined(mode.position), rest), refined=found.refined
         )
-    elif method == "laplace" or problem.solver.prefers_design or not isinstance(problem.solver, PointSolver):
+    elif (
+        method == "laplace" or problem.solver.prefers_design or not problem.solver.shares_pseudo_observations
+    ):
         posterior = _designed(found.marginal, mode, rest)
-        inferred = Inferred.of(posterior, found.refined(posterior.centre), found.refined)
+        inferred = InferenceResult.of(posterior, found.refined(posterior.centre), found.refined)
     else:
-        inferred = Inferred.of(_collapsed(problem, rest, mode), problem)
+        inferred = InferenceResult.of(_collapsed(problem, rest, mode), problem)
     return _propagated(inferred, found)
 
 
-def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
+def _collapsed(problem: GaussianProblem, settings: Settings, mode: Mode) -> Posterior:
     is_slow = settings.inference != "mcmc" and (
         problem.solver.is_costly or len(problem.space.free) > _MOST_FOR_A_CHAIN
     )
@@ -171,12 +187,12 @@ def _collapsed(problem: Problem, settings: Settings, mode: Mode) -> Posterior:
     return _with_fallback(posterior, problem, settings)
 
 
-def _nested_laplace(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
+def _nested_laplace(problem: GaussianProblem, mode: Mode, settings: Settings) -> Posterior:
     rng, effort = np.random.default_rng(settings.seed), problem.effort(settings)
     return nested_laplace(problem, mode, effort, rng, settings.monitor, is_large=problem.solver.is_large)
 
 
-def _designed(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
+def _designed(problem: GaussianProblem, mode: Mode, settings: Settings) -> Posterior:
     """The posterior by nested Laplace, or by the fallback if that fails."""
     found = _with_fallback(_nested_laplace(problem, mode, settings), problem, settings)
     if problem.solver.on_sample is None:
@@ -189,7 +205,7 @@ def _designed(problem: Problem, mode: Mode, settings: Settings) -> Posterior:
     return replace(found, draws={**found.draws, **draws}, diagnostics={**found.diagnostics, **diagnostics})
 
 
-def _with_fallback(first: Posterior, problem: Problem, settings: Settings) -> Posterior:
+def _with_fallback(first: Posterior, problem: GaussianProblem, settings: Settings) -> Posterior:
     """Under Automatic, a method that fails its own check gives way to population Monte Carlo.
 
     That starts from the first method's draws. If it fails too, the first result stands, with its warning.
@@ -205,11 +221,3 @@ def _with_fallback(first: Posterior, problem: Problem, settings: Settings) -> Po
         problem, first.pooled, effort, most_evaluations, rng, settings.monitor.silent()
     )
     return second if second.converged else first
-
-
-def _only_automatic(method: str, what: str) -> None:
-    if method != "auto":
-        raise InputError(
-            f"{INFERENCES.label(method)} cannot fit {what}, whose likelihood is too costly to evaluate. Use "
-            "Automatic inference, which takes a Laplace approximation from the likelihood's slopes."
-        )

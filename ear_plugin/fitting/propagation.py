@@ -15,14 +15,17 @@ import numpy as np
 from scipy import interpolate, special
 
 from ..arrays import Array, Numbers, Rows, Values, spread_evenly
-from ..inference.diagnostics import Check
+from ..inference.diagnostics import ConvergenceCheck
 from ..inference.mode import Mode, newton_step
-from ..inference.target import State
-from ..likelihoods.counts import Counts
-from ..model.candidate import Candidate, Inexact
-from ..model.problem import Problem
+from ..inference.target import TargetState
+from ..likelihoods.non_gaussian import NonGaussianData
+from ..linalg.moments import Moments
+from ..linalg.regression import CoefficientPosterior
+from ..model.problem import GaussianProblem
+from ..model.solver import CavitySolver, ParameterDraw
 from ..progress import Monitor
-from ..solvers.algebra import CavitySolver, Draw, Moments, Regression
+from .candidate import CandidateModel
+from .domain import ApproximatedData
 
 MOST_ROUNDS = 30
 TOLERANCE = 0.03
@@ -31,7 +34,7 @@ _FURTHER_ROUNDS = 2
 """Away from the mode. Each cuts the error of the stand-ins about fivefold, and that of the evidence by 25."""
 
 
-def site_terms(data: Inexact, cavity: Moments, k: Numbers, *, tempered: bool = False) -> Array:
+def site_terms(data: ApproximatedData, cavity: Moments, k: Numbers, *, tempered: bool = False) -> Array:
     """Each stand-in's precision, and its precision times its value.
 
     Where a log likelihood is nearly straight, the value is far out and the precision tiny. Iterative solvers
@@ -46,12 +49,12 @@ def site_terms(data: Inexact, cavity: Moments, k: Numbers, *, tempered: bool = F
     return np.array([precision, mean * (precision + 1 / cavity.variance) - cavity.mean / cavity.variance])
 
 
-def stand_ins(terms: Array) -> Moments:
+def pseudo_observations(terms: Array) -> Moments:
     precision, pull = terms
     return Moments(pull / precision, 1 / precision)
 
 
-def first_cavity(data: Inexact) -> Moments:
+def first_cavity(data: ApproximatedData) -> Moments:
     return Moments(*data.first_cavity())
 
 
@@ -63,12 +66,12 @@ def cavity_change(before: Moments, after: Moments) -> float:
     return float(np.sqrt(squares.sum() / max(len(squares), 1)))
 
 
-def check_settled(change: float) -> Check:
+def check_settled(change: float) -> ConvergenceCheck:
     finding = (
         f"In the last round of expectation propagation the estimates moved by {change:.2g} SD (the target is "
         f"under {TOLERANCE:g})."
     )
-    return Check(
+    return ConvergenceCheck(
         change < TOLERANCE,
         finding,
         f"Expectation propagation did not settle. {finding} Treat the map and its intervals with care. Fix "
@@ -77,10 +80,10 @@ def check_settled(change: float) -> Check:
 
 
 def hyperparameter_likelihood(
-    counts: Inexact, cavity: Moments, k: Numbers
+    counts: ApproximatedData, cavity: Moments, k: Numbers
 ) -> Callable[[Values], float] | None:
     """What the data say about the family's own parameter, which the stand-ins do not carry."""
-    if not isinstance(counts, Counts) or counts.family.hyperparameter is None:
+    if not isinstance(counts, NonGaussianData) or counts.family.hyperparameter is None:
         return None
     rows = np.lexsort((cavity.mean, counts.n, counts.y))[spread_evenly(len(counts.y), 4000)]
     some = counts.at(rows)
@@ -97,11 +100,13 @@ def hyperparameter_likelihood(
     return partial(_on_curve, curve, counts)
 
 
-def _on_curve(curve: interpolate.CubicSpline, counts: Counts, values: Values) -> float:
+def _on_curve(curve: interpolate.CubicSpline, counts: NonGaussianData, values: Values) -> float:
     return float(curve(np.clip(np.log(counts.hyperparameter(values)[0]), curve.x[0], curve.x[-1])))
 
 
-def cavity_at(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, monitor: Monitor) -> Moments:
+def cavity_at(
+    candidate: CandidateModel, problem: GaussianProblem, draw: ParameterDraw, rows: Rows, monitor: Monitor
+) -> Moments:
     """At some observations, given all the others: η, and for Gaussian data any noise and known error."""
     found = problem.solver.as_a(CavitySolver).left_out_at(draw, rows, monitor)
     added = problem.data.variance[rows] - (0 if candidate.data is None else candidate.data.variance[rows])
@@ -110,22 +115,22 @@ def cavity_at(candidate: Candidate, problem: Problem, draw: Draw, rows: Rows, mo
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
+class ExpectationPropagation:
     """The ``terms`` of stand-ins that have settled at the ``mode``, and their Gaussian ``problem``."""
 
-    candidate: Candidate
+    candidate: CandidateModel
     terms: Array
-    problem: Problem
+    problem: GaussianProblem
     cavity: Moments
     mode: Mode
-    check: Check
+    check: ConvergenceCheck
     damping: float
     monitor: Monitor
 
     @classmethod
     def settle(
-        cls, candidate: Candidate, monitor: Monitor, *, profiled: bool = False, held: Array | None = None
-    ) -> Propagation:
+        cls, candidate: CandidateModel, monitor: Monitor, *, profiled: bool = False, held: Array | None = None
+    ) -> ExpectationPropagation:
         """The stand-ins and the mode are improved in turn, unless the scores are ``held``.
 
         Large data get one step of Newton's a round.
@@ -135,23 +140,22 @@ class Propagation:
         k = data.hyperparameter(space.values(scores))
         terms, change, damping, distance = site_terms(data, cavity, k), np.inf, 0.9, 0.0
         for done in range(MOST_ROUNDS):
-            phase = monitor.span(1 - 0.75**done, 1 - 0.75 ** (done + 1))
             own = None if held is not None else hyperparameter_likelihood(data, cavity, k)
-            problem = replace(candidate.problem(stand_ins(terms), own), profiled=profiled)
+            problem = replace(candidate.problem(pseudo_observations(terms), own), profiled=profiled)
             if held is not None:
                 mode = Mode(held, np.eye(len(held)), 0.0)
             elif problem.solver.is_large:
                 mode, distance = newton_step(problem, scores, axes)
             elif done == 0 and candidate.data is not None:
-                mode = problem.best_mode(phase.span(0, 0.5), candidate.domain.may_be_all_noise)
+                mode = problem.best_mode(monitor, candidate.domain.abilities.may_be_all_noise)
             else:
-                mode = problem.find_mode(phase.span(0, 0.5), scores)
+                mode = problem.find_mode(monitor, scores)
             # A step of Newton's from within two SDs lands on the mode.
             if (change < TOLERANCE and distance < 2) or done == MOST_ROUNDS - 1:
                 break
             draw, scores, axes = problem.condition(mode.position), mode.position, mode.axes
             before, k = cavity, data.hyperparameter(draw.values)
-            cavity = cavity_at(candidate, problem, draw, data.rows, phase.span(0.5, 1))
+            cavity = cavity_at(candidate, problem, draw, data.rows, monitor)
             change, previous = cavity_change(before, cavity), change
             # Updating all stand-ins at once can overshoot, which shorter steps cure.
             damping = max(damping / 2, 0.25) if change > previous and distance < 2 else damping
@@ -164,7 +168,7 @@ class Propagation:
         draw = self.problem.condition(self.mode.position)
         return cavity_at(self.candidate, self.problem, draw, rows, self.monitor)
 
-    def _at(self, scores: Array, rounds: int) -> tuple[Problem, Draw, Moments, Moments]:
+    def _at(self, scores: Array, rounds: int) -> tuple[GaussianProblem, ParameterDraw, Moments, Moments]:
         """With the cavities and the stand-ins, after a fixed number of rounds, which keeps them smooth."""
         problem, terms, data = self.problem, self.terms, self.candidate.inexact
         for done in range(rounds + 1):
@@ -174,8 +178,10 @@ class Propagation:
                 terms = terms + self.damping * (
                     site_terms(data, cavity, data.hyperparameter(draw.values)) - terms
                 )
-                problem = replace(self.candidate.problem(stand_ins(terms)), profiled=problem.profiled)
-        return problem, draw, cavity, stand_ins(terms)
+                problem = replace(
+                    self.candidate.problem(pseudo_observations(terms)), profiled=problem.profiled
+                )
+        return problem, draw, cavity, pseudo_observations(terms)
 
     @property
     def _rounds(self) -> int:
@@ -185,7 +191,7 @@ class Propagation:
             return 0 if solver.is_costly else 1
         return 0 if solver.is_large else _FURTHER_ROUNDS
 
-    def log_evidence(self, scores: Array) -> tuple[float, Regression]:
+    def log_evidence(self, scores: Array) -> tuple[float, CoefficientPosterior]:
         """log p(stand-ins) + Σ log p(observation | the rest) − Σ log p(stand-in | the rest).
 
         This is stationary in the stand-ins, so those from the mode serve wherever the posterior is narrow.
@@ -198,13 +204,13 @@ class Propagation:
         theirs = -(np.log(2 * np.pi * spread) + (given.mean - cavity.mean) ** 2 / spread) / 2
         return draw.regression.log_likelihood + float((own - theirs).sum()), draw.regression
 
-    def refined(self, scores: Array) -> Problem:
+    def refined(self, scores: Array) -> GaussianProblem:
         """For predictions. The errors of stand-ins for counts get the skewness that their observations have.
 
         A third derivative t of a log likelihood adds t Cov(η, ηⱼ)³ to the third cumulant of η, and that
         covariance is the kriging weight times the error variance (Rue, Martino and Chopin 2009, 3.2.3).
         """
-        problem, cavity, counts = self.problem, self.cavity, self.candidate.eta.counts
+        problem, cavity, counts = self.problem, self.cavity, self.candidate.eta.non_gaussian
         if not problem.solver.is_large:
             problem, _, cavity, _ = self._at(scores, _FURTHER_ROUNDS)
         if counts is None:
@@ -216,18 +222,18 @@ class Propagation:
         return replace(problem, data=replace(problem.data, third=thirds), profiled=False)
 
     @property
-    def marginal(self) -> Problem:
+    def marginal(self) -> GaussianProblem:
         """The problem whose likelihood is ``log_evidence``."""
         return _Marginal(**vars(self.problem), evidence=self.log_evidence)
 
 
 @dataclass(frozen=True, eq=False)
-class _Marginal(Problem):
-    evidence: Callable[[Array], tuple[float, Regression]] | None = None
+class _Marginal(GaussianProblem):
+    evidence: Callable[[Array], tuple[float, CoefficientPosterior]] | None = None
 
-    def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
+    def log_likelihood(self, scores: Array) -> tuple[float, CoefficientPosterior]:
         return (self.evidence or super().log_likelihood)(scores)
 
-    def evaluate(self, scores: Array) -> State:
+    def evaluate(self, scores: Array) -> TargetState:
         """The stand-ins' errors are known, so there is no overall variance for the misfit to set."""
         return super().evaluate(scores)._replace(log_misfit=0.0, size=0.0, forecasts=None)

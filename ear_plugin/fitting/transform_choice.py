@@ -17,13 +17,13 @@ from ..inference.prior_syntax import parse_priors, without_units
 from ..likelihoods.censored import truncated
 from ..likelihoods.links import AngularLink, ClippedLink
 from ..likelihoods.transforms import NAMED, NO_TRANSFORM, SQUARE_ROOT, Transform, box_cox, log_for
-from ..model.candidate import Candidate
-from ..model.domain import LinearPredictor, Model, Surface
+from ..linalg.moments import Moments
 from ..model.settings import Settings
 from ..model.value_checks import FEWEST, has_many_zeros, share_scale
 from ..results.predictions import NormalPrediction
 from ..results.scores import Scores
-from ..solvers.algebra import Moments
+from .candidate import CandidateModel
+from .domain import LinearPredictor, Model, Surface
 
 _SCORED = 5000
 _LEAST_GAIN = 0.01
@@ -109,7 +109,7 @@ def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) 
     others = [SQUARE_ROOT] if has_many_zeros(sample) else [SQUARE_ROOT, log_for(sample)]
     options = [plain, *([Transform("angular", AngularLink(top))] if top else others)]
     scores, best = (
-        [_score(model, eta, sites, rings, one) for one in settings.monitor.silent().each(options)],
+        [_score(model, eta, sites, rings, one) for one in settings.monitor.each(options)],
         0,
     )
     for index, score in enumerate(scores):
@@ -122,7 +122,7 @@ def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) 
     )
     at_ends = values * (values - top) if top else values
     piles_up = has_many_zeros(at_ends) and len(np.unique(values[at_ends != 0])) >= FEWEST
-    if piles_up and model.domain.takes_limits:
+    if piles_up and model.domain.abilities.censors_zeros:
         ends_note = "Values at a limit of the scale, such as zeros, were taken as censored there"
         return replace(options[best], reason=f"{reason} (CRPS: {each}). {ends_note}", censors_ends=True)
     return replace(options[best], reason=f"{reason} (CRPS: {each})")
@@ -132,8 +132,8 @@ def choose_transform(model: Model[Surface], eta: LinearPredictor, settings: Sett
     observations = model.observations
 
     def evidence(response: Array) -> tuple[float, Rows]:
-        problem = Candidate.declare(model.domain, eta, Moments.exact(response), settings).problem()
-        return problem.find_mode(settings.monitor.silent()).log_density, problem.solver.counted
+        problem = CandidateModel.declare(model.domain, eta, Moments.exact(response), settings).problem()
+        return problem.find_mode(settings.monitor).log_density, problem.solver.counted
 
     if observations.chosen is not None:
         return observations.chosen

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..progress import QUIET, Monitor
-from .diagnostics import Check
+from .diagnostics import ConvergenceCheck
 from .mode import Mode
 from .pareto import MOST_K, Weights
 from .pool import Pool
@@ -27,13 +27,13 @@ def sample_metropolis(
         )
     pool = Pool.around(target, mode, rng)
     for attempt in range(6):
-        points, logs, _ = pool.batch(pool.batch_size, monitor.span(0.04 * attempt, 0.04 * (attempt + 1)))
+        points, logs, _ = pool.batch(pool.batch_size, monitor)
         weights = np.exp(logs - logs.max()) + 1e-300
         pool.adapt()
         if attempt and weights.mean() ** 2 > 0.55 * np.mean(weights**2):
             break
     chains = _Chains(pool, points[rng.choice(len(points), CHAINS, replace=False, p=weights / weights.sum())])
-    name, first, rest = "collapsed Metropolis sampling", effort.ess * 3 // 4, monitor.span(0.24, 1)
+    name, first, rest = "collapsed Metropolis sampling", effort.ess * 3 // 4, monitor
     return run_chains(
         name, chains.step, target.describe, effort, rest, first_check=first, on_check=chains.retune
     )
@@ -96,11 +96,7 @@ def sample_importance(
     batches: list[Array] = []
     count, most = pool.batch_size * 2 // 5, pool.batch_size * (14 + effort.ess // 30)
     while True:
-        start, end = (
-            _share_done(x / (0.8 * pool.batch_size + 1.2 * effort.ess))
-            for x in (len(rows), len(rows) + count)
-        )
-        points, logs, extras = pool.batch(count, monitor.span(start, end))
+        points, logs, extras = pool.batch(count, monitor)
         rows += [np.append(point, draw(rng)) for point, draw in zip(points, extras)]
         batches.append(logs + pool.proposal.log_mass(rng))
         weights = best_weights(batches, effort)
@@ -132,11 +128,6 @@ def weighted_posterior(
     return Posterior.of_weighted_draws(method, scores, table, shares, max(1000, len(shares)), rng, check)
 
 
-def _share_done(spent: float) -> float:
-    """For the progress bar, from the draws so far over the number that most runs need."""
-    return 0.85 * spent if spent < 1 else 1 - 0.15 / spent
-
-
 def _next_count(weights: Weights, last: Array, effort: Effort, done: int, batch_size: int) -> int:
     """As many draws as should reach the target, but few enough that the proposal keeps learning."""
     wanted = (effort.ess - weights.effective_size) * len(last) / Weights.from_log_ratios(last).effective_size
@@ -145,12 +136,12 @@ def _next_count(weights: Weights, last: Array, effort: Effort, done: int, batch_
     )
 
 
-def check_weights(weights: Weights, effort: Effort) -> Check:
+def check_weights(weights: Weights, effort: Effort) -> ConvergenceCheck:
     finding = (
         f"The importance weights have a Pareto k of {weights.k:.2f} (the target is at most {MOST_K:g}) and "
         f"an effective sample size of {weights.effective_size:,.0f} (at least {effort.ess:,})."
     )
-    return Check(
+    return ConvergenceCheck(
         weights.k <= MOST_K and weights.effective_size >= effort.ess,
         finding,
         f"Importance sampling hit its cap before it converged. {finding} {SAMPLING_ADVICE}",

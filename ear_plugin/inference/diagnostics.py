@@ -11,7 +11,7 @@ from ..arrays import Array
 
 
 @dataclass(frozen=True)
-class Check:
+class ConvergenceCheck:
     """A method's test of itself. ``finding`` sets what was measured beside its target."""
 
     passed: bool

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..progress import Monitor
 from .mode import Mode, damped, within_prior
-from .target import Forecasts, State, Target
+from .target import Forecasts, Target, TargetState
 
 MOST_STEPS = 60
 NEAR_MODE = 0.5
@@ -35,7 +35,7 @@ class _Slopes:
     information: Array
 
     @classmethod
-    def at(cls, target: Target, position: Array, state: State, monitor: Monitor) -> _Slopes | None:
+    def at(cls, target: Target, position: Array, state: TargetState, monitor: Monitor) -> _Slopes | None:
         """None if there are no forecasts, here or a nudge away."""
         origin, rises, rows = state.forecasts, [], []
         if origin is None:
@@ -56,7 +56,7 @@ class _Slopes:
         """From the mode, in SDs."""
         return float(np.sqrt(self.gradient @ np.linalg.solve(self.information, self.gradient)))
 
-    def try_move(self, target: Target, curvature: Array) -> tuple[Array, State, float]:
+    def try_move(self, target: Target, curvature: Array) -> tuple[Array, TargetState, float]:
         """Where Newton's move ends, the state there, and the gain that was expected of it.
 
         A straight move leaves a curved ridge. Its forecasts show how far, so a second try can come back.
@@ -99,13 +99,13 @@ def _curvature(information: Array, excess: Array) -> Array:
 
 def climb(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] | None:
     """The highest point that was reached, and how many SDs it lies from the mode. None with no forecasts."""
-    state, silent = target.evaluate(start), monitor.silent()
+    state, silent = target.evaluate(start), monitor
     slopes = _Slopes.at(target, start, state, silent)
     if slopes is None:
         return None
     longest, excess = _FIRST_MOVE, np.zeros(slopes.information.shape)
-    for done in range(MOST_STEPS):
-        monitor.update(1 - 0.85**done)
+    for _ in range(MOST_STEPS):
+        monitor.check()
         if slopes.distance < NEAR_MODE:
             break
         for _ in range(8):

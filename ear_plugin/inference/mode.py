@@ -32,18 +32,15 @@ class Mode:
 
 
 class _Density:
-    """A target's log density, which moves the progress bar as a search spends its evaluations."""
+    """A target's log density, with a check for a cancel at each evaluation."""
 
     def __init__(self, target: Target, monitor: Monitor = QUIET) -> None:
-        self._target, self._monitor, self._calls = target, monitor, 0
+        self._target, self._monitor = target, monitor
 
     def each(self, points: Array) -> Array:
         """At rows of scores, which the target may evaluate side by side."""
-        self._calls += len(points)
-        self._monitor.update(self._calls / (self._calls + 30 * points.shape[1] + 1))
-        return np.array(
-            [state.density for state in self._target.evaluate_each(list(points), self._monitor.silent())]
-        )
+        self._monitor.check()
+        return np.array([state.density for state in self._target.evaluate_each(list(points), self._monitor)])
 
     def __call__(self, position: Array) -> float:
         return float(self.each(position[None])[0])

@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array
 from ..progress import Monitor
 from .collapsed import sample_metropolis
-from .diagnostics import Check
+from .diagnostics import ConvergenceCheck
 from .mode import Mode
 from .pool import Pool
 from .posterior import Effort, Posterior, resample
@@ -53,7 +53,7 @@ def _lay_design(pool: Pool, mode: Mode, monitor: Monitor) -> tuple[list[Extras],
             if outermost.density < floor:
                 break
             offset = 1.5 * offset
-            (outermost,) = pool.evaluate(mode.position + offset[None], monitor.silent())
+            (outermost,) = pool.evaluate(mode.position + offset[None], monitor)
             states.append(outermost)
         is_enclosed &= outermost.density < floor
     return [state.extras for state in states], is_enclosed
@@ -66,16 +66,14 @@ def nested_laplace(
     if not len(mode.position):
         return sample_metropolis(target, mode, effort, rng, monitor)
     pool, dimension = Pool.around(target, mode, rng), len(mode.position)
-    extras, is_enclosed = _lay_design(pool, mode, monitor.span(0, 0.4))
+    extras, is_enclosed = _lay_design(pool, mode, monitor)
     allowed, misplaced = _SAMPLING_MISPLACES / np.sqrt(effort.ess), 1.0
     for done in range(MOST_ROUNDS):
         pool.adapt()
         if not is_large:
-            extras += [state.extras for state in pool.evaluate(_scouts(pool), monitor.silent())]
+            extras += [state.extras for state in pool.evaluate(_scouts(pool), monitor)]
         count = 2 * dimension + 2 if is_large else pool.batch_size // 2
-        points, log_ratios, more = pool.batch(
-            count, monitor.span(1 - 0.6 * 0.7**done, 1 - 0.6 * 0.7 ** (done + 1))
-        )
+        points, log_ratios, more = pool.batch(count, monitor)
         expected = special.softmax(_log_density(pool, points) - pool.proposal.log_density(points))
         extras, misplaced = extras + more, float(np.abs(special.softmax(log_ratios) - expected).sum() / 2)
         # Each round reaches further into the tails, which hold little probability but much of the variance.
@@ -96,7 +94,7 @@ def nested_laplace(
     if not is_enclosed:
         finding += " But the posterior reaches far beyond the design."
     advice = "Treat the intervals with care. Use MCMC, simplify the model or fix a parameter."
-    check = Check(
+    check = ConvergenceCheck(
         misplaced < allowed and is_enclosed, finding, f"Nested Laplace did not settle. {finding} {advice}"
     )
     method = f"nested Laplace, on a design of {len(extras)} points"

@@ -21,7 +21,7 @@ class _Rule(NamedTuple):
     sources: tuple[str, ...]
 
 
-class Space:
+class ParameterSpace:
     """Collects parameters as the parts of a model declare them, then maps normal scores to values."""
 
     def __init__(self, priors: str = "") -> None:

@@ -13,13 +13,13 @@ from ..progress import Monitor
 from .mode import Mode
 from .proposals import Proposal
 from .surrogate import Screened, depth_of_bulk
-from .target import Extras, State, Target
+from .target import Extras, Target, TargetState
 
 
 class _Offsets:
     """Sums up forecasts by the main directions in which those of some first ``states`` differ."""
 
-    def __init__(self, states: Sequence[State], count: int) -> None:
+    def __init__(self, states: Sequence[TargetState], count: int) -> None:
         self._best = max(states, key=lambda state: state.density)
         usable = [state for state in states if state.forecasts is not None]
         self._directions = np.zeros((0, 0))
@@ -28,14 +28,14 @@ class _Offsets:
             strengths, mixes = (x[..., -count:] for x in np.linalg.eigh(rows @ rows.T))
             self._directions = (mixes / np.sqrt(strengths + 1e-12 * strengths[-1] + 1e-300)).T @ rows
 
-    def _offset(self, state: State) -> Array:
+    def _offset(self, state: TargetState) -> Array:
         """At the overall variance that fits best, as the spline deals with that itself."""
         best = self._best
         if state.forecasts is None or best.forecasts is None:
             return np.zeros(self._directions.shape[1])
         return state.forecasts.offset(best.forecasts, state.log_misfit - best.log_misfit)
 
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: TargetState) -> Array:
         return self._directions @ self._offset(state) if len(self._directions) else np.zeros(0)
 
 
@@ -56,7 +56,7 @@ class Pool:
     def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> Pool:
         return cls(target, Screened(Proposal.around(mode.position, mode.axes)), rng, mode)
 
-    def evaluate(self, points: Array, monitor: Monitor) -> list[State]:
+    def evaluate(self, points: Array, monitor: Monitor) -> list[TargetState]:
         states = list(self.target.evaluate_each(list(points), monitor))
         self._offsets = self._offsets or _Offsets(states, points.shape[1])
         self.points += list(points)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, spread_evenly
 from ..progress import Monitor
-from .diagnostics import Check, Diagnostics, diagnose, diagnose_independent
+from .diagnostics import ConvergenceCheck, Diagnostics, diagnose, diagnose_independent
 
 CHAINS = 4
 Table = dict[str, Array]
@@ -48,7 +48,7 @@ class Posterior:
     scores: Array
     draws: Table
     diagnostics: dict[str, Diagnostics]
-    checks: tuple[Check, ...]
+    checks: tuple[ConvergenceCheck, ...]
     estimates: dict[str, float] = field(default_factory=dict)
     """Only for maximum likelihood. The scores are then the estimate's, and the draws give its errors."""
 
@@ -62,10 +62,14 @@ class Posterior:
             f"{target.ess:,})."
         )
         warning = f"Sampling hit its cap before it converged. {finding} {SAMPLING_ADVICE}"
-        return unchecked.checked(Check(r_hat <= target.r_hat and ess >= target.ess, finding, warning, True))
+        return unchecked.checked(
+            ConvergenceCheck(r_hat <= target.r_hat and ess >= target.ess, finding, warning, True)
+        )
 
     @classmethod
-    def of_independent_draws(cls, method: str, scores: Array, draws: Table, *checks: Check) -> Posterior:
+    def of_independent_draws(
+        cls, method: str, scores: Array, draws: Table, *checks: ConvergenceCheck
+    ) -> Posterior:
         diagnostics = {name: diagnose_independent(x[0]) for name, x in draws.items()}
         return cls(method, scores, draws, diagnostics, checks)
 
@@ -78,7 +82,7 @@ class Posterior:
         shares: Array,
         size: int,
         rng: np.random.Generator,
-        check: Check,
+        check: ConvergenceCheck,
     ) -> Posterior:
         picks = rng.permutation(resample(shares, size))
         diagnostics = {name: diagnose_independent(x[0], shares) for name, x in draws.items()}
@@ -86,7 +90,7 @@ class Posterior:
             method, scores[:, picks], {name: x[:, picks] for name, x in draws.items()}, diagnostics, (check,)
         )
 
-    def checked(self, check: Check) -> Posterior:
+    def checked(self, check: ConvergenceCheck) -> Posterior:
         return replace(self, checks=(*self.checks, check))
 
     @property
@@ -165,13 +169,12 @@ def run_chains(
         return Posterior.of_chains(method, *describe(np.stack(kept, axis=1)), effort)
 
     rows: list[Array] = []
-    length, shown = min(first_check or effort.ess, effort.cap), 0.0
+    length = min(first_check or effort.ess, effort.cap)
     while True:
         begun = len(rows)
-        for done in range(length - begun):
+        for _ in range(length - begun):
             rows.append(step())
-            monitor.update(shown + (1 - shown) * 0.6 * done / (length - begun))
-        shown += (1 - shown) * 0.6
+            monitor.check()
         posterior = summarise(rows)
         if not posterior.converged and begun:
             # The first half may belong to the warm-up.
@@ -183,3 +186,7 @@ def run_chains(
         length = min(effort.cap, int(length * np.clip(1.1 * effort.ess / max(posterior.ess, 1), 1.2, 1.35)))
         if on_check is not None:
             on_check()
+
+
+KEPT = 2000
+"""How many draws of the latent values stand for their posterior."""

@@ -31,7 +31,7 @@ class Forecasts(NamedTuple):
         return np.append(moves, (np.log(self.variances / origin.variances) + log_scale) / np.sqrt(2))
 
 
-class State(NamedTuple):
+class TargetState(NamedTuple):
     """The log density at some scores, and a way to draw what was integrated out there.
 
     ``log_misfit`` is the log of the mean squared whitened residual of ``size`` Gaussian observations.
@@ -46,9 +46,9 @@ class State(NamedTuple):
 
 class Target(ABC):
     @abstractmethod
-    def evaluate(self, scores: Array) -> State: ...
+    def evaluate(self, scores: Array) -> TargetState: ...
 
-    def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
+    def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[TargetState]:
         return map(self.evaluate, monitor.each(points))
 
     def log_density(self, scores: Array) -> float:

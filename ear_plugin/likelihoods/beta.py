@@ -8,7 +8,7 @@ from scipy import special
 from ..arrays import Array, Numbers
 from ..errors import refuse_rows
 from ..inference import priors
-from .family import Family, Prepared
+from .family import Family, FamilyValues
 
 _EDGE = 1e-12
 """Keeps a mean off 0 and 1, where the density has no finite value."""
@@ -27,7 +27,7 @@ class Beta(Family):
         refuse_rows((y < 0) | (y > 100), y, "Values must be proportions from 0 to 1, or percentages", remedy)
         return []
 
-    def prepared(self, y: Array, are_percentages: bool) -> Prepared:
+    def prepared(self, y: Array, are_percentages: bool) -> FamilyValues:
         """Percentages become proportions, and 0 and 1 move inwards, as they have no density."""
         unit, notes = 100.0 if are_percentages or np.any(y > 1) else 1.0, []
         if unit > 1 and not are_percentages and np.nanquantile(y, 0.9) <= 1:
@@ -46,7 +46,7 @@ class Beta(Family):
                 f"moved inwards by {unit * margin:.2g}. If they are many, use Binomial or Hurdle gamma."
             )
             y = np.clip(y, margin, 1 - margin)
-        return Prepared(y, unit, notes)
+        return FamilyValues(y, unit, notes)
 
     def _shapes(self, eta: Array, k: Numbers) -> tuple[Array, Array]:
         return k * np.maximum(special.expit(eta), _EDGE), k * np.maximum(special.expit(-eta), _EDGE)

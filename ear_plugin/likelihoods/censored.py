@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, Numbers, Values
-from .counts import Tilted
+from .non_gaussian import TiltedMoments
 
 
 def _in_lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -18,7 +18,7 @@ def _in_lower_tail(a: Array, b: Array) -> tuple[Array, Array, Array]:
     return np.where(is_high, -b, a), np.where(is_high, -a, b), np.where(is_high, -1.0, 1.0)
 
 
-def truncated(mean: Numbers, variance: Numbers, lower: Array, upper: Array) -> Tilted:
+def truncated(mean: Numbers, variance: Numbers, lower: Array, upper: Array) -> TiltedMoments:
     """The log probability that a normal value lies in each range, and its moments there."""
     sd = np.sqrt(variance)
     a, b, sign = _in_lower_tail((lower - mean) / sd, (upper - mean) / sd)
@@ -32,11 +32,11 @@ def truncated(mean: Numbers, variance: Numbers, lower: Array, upper: Array) -> T
     spread = np.where(
         is_extreme, rough, np.clip(1 + a * at_a - b * at_b - centre**2, 1e-3 * np.minimum(rough, 1), 1)
     )
-    return Tilted(log_chance, mean + sd * sign * centre, variance * spread, np.zeros(len(a)))
+    return TiltedMoments(log_chance, mean + sd * sign * centre, variance * spread, np.zeros(len(a)))
 
 
 @dataclass(frozen=True, eq=False)
-class Censored:
+class CensoredData:
     """The observations ``rows`` lie between ``lower`` and ``upper``, on the latent scale, noise and all.
 
     ``typical`` is a value within each range, and ``unit`` the variance of all the data.
@@ -48,12 +48,12 @@ class Censored:
     typical: Array
     unit: float
 
-    def at(self, rows: Array) -> Censored:
+    def at(self, rows: Array) -> CensoredData:
         """Among some of the observations."""
         order = np.searchsorted(self.rows, rows)
         is_censored = np.append(self.rows, -1)[order] == rows
         own = order[is_censored]
-        return Censored(
+        return CensoredData(
             np.flatnonzero(is_censored), self.lower[own], self.upper[own], self.typical[own], self.unit
         )
 
@@ -63,7 +63,7 @@ class Censored:
     def hyperparameter(self, values: Values) -> Array:
         return np.ones(1)
 
-    def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> Tilted:
+    def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> TiltedMoments:
         return truncated(mean, variance, self.lower, self.upper)
 
 

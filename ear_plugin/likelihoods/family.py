@@ -14,7 +14,7 @@ from ..inference.priors import Prior
 from ..text.readings import Readings
 
 
-class Prepared(NamedTuple):
+class FamilyValues(NamedTuple):
     """Values on the family's own scale. Predictions times ``unit`` are on that of the data."""
 
     values: Array
@@ -84,8 +84,8 @@ class Family(ABC):
             ]
         return []
 
-    def prepared(self, y: Array, are_percentages: bool) -> Prepared:
-        return Prepared(y, 1.0, [])
+    def prepared(self, y: Array, are_percentages: bool) -> FamilyValues:
+        return FamilyValues(y, 1.0, [])
 
     def parts(self, y: Array) -> list[tuple[Family, Array, Array]]:
         """For each linear predictor: its family, which observations it sees, and their values."""

@@ -1,1 +1,1 @@
-"""What a model is: observations with a likelihood, terms, and a domain."""
+"""The parts of a model: observations, terms, the coefficients' prior and the interface of a solver."""

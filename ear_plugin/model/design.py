@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Array, Numbers, Values
 from ..errors import InputError
 from ..inference import priors
-from ..inference.parameters import Space
-from ..solvers.algebra import Gram, Regression
+from ..inference.parameters import ParameterSpace
+from ..linalg.regression import CoefficientPosterior, Gram
 from .effects import Line
 from .encoder import Encoder
 
@@ -37,7 +37,12 @@ class Design:
 
     @classmethod
     def declare(
-        cls, encoder: Encoder, space: Space, centre: float, widths: tuple[float, float], spread: float
+        cls,
+        encoder: Encoder,
+        space: ParameterSpace,
+        centre: float,
+        widths: tuple[float, float],
+        spread: float,
     ) -> Design:
         """Call this last, so that the model's parameters keep their names beside a covariate's.
 
@@ -79,11 +84,11 @@ class Design:
         sds = [1.0, *(values[one.sd_name] if one.sd_name else 1.0 for one in self.encoder.owners)]
         return np.maximum(np.stack(np.broadcast_arrays(*sds), axis=-1), _LEAST_SD)
 
-    def regress(self, gram: Gram, values: Values) -> Regression:
+    def regress(self, gram: Gram, values: Values) -> CoefficientPosterior:
         if not self.has_random_effects:
-            return Regression.from_gram(gram, self.precision, self.log_det)
+            return CoefficientPosterior.from_gram(gram, self.precision, self.log_det)
         scales = self.scales(values)
-        return Regression.from_gram(
+        return CoefficientPosterior.from_gram(
             gram, self.precision / np.outer(scales, scales), self.log_det - 2 * np.log(scales).sum()
         )
 

@@ -10,11 +10,11 @@ import numpy as np
 from ..arrays import Array, ArrayLike, Rows
 from ..catalogue import FAMILIES, LINKS, OUTLIERS
 from ..errors import InputError, refuse_rows
-from ..likelihoods.censored import Censored
-from ..likelihoods.counts import Counts
+from ..likelihoods.censored import CensoredData
 from ..likelihoods.family import Family
+from ..likelihoods.non_gaussian import NonGaussianData
 from ..likelihoods.transforms import Transform, check_transform
-from ..solvers.algebra import Moments
+from ..linalg.moments import Moments
 from ..text.readings import Readings
 from .encoder import Covariates, complete_rows, read_column
 from .value_checks import FEWEST, check_values, family_hint, per_place, value_warnings
@@ -198,7 +198,7 @@ class Observations:
             raise TypeError("Gaussian data have no family.")
         y, n = self.values[sites], np.asarray(self.exposure)[sites]
         # Under a prior so wide that it hardly counts, and with no more scatter than a Poisson count's.
-        found = Counts(self.family, np.ones(len(y), dtype=bool), y, n).tilted(
+        found = NonGaussianData(self.family, np.ones(len(y), dtype=bool), y, n).tilted(
             self.family.guess(y, n), 25.0, 1e6
         )
         return Moments(found.mean, found.variance)
@@ -221,7 +221,7 @@ class Observations:
         bounds[:, is_free & (values == most)] = [[(most + inner.max()) / 2], [np.inf]]
         return replace(self, bounds=bounds)
 
-    def on_scale(self, transform: Transform) -> tuple[Moments, Censored | None]:
+    def on_scale(self, transform: Transform) -> tuple[Moments, CensoredData | None]:
         """Gaussian data on the latent scale, with their known error variances; and the censored ones."""
         values = self.values[self.rows]
         data = Moments.exact(transform.link.to_latent(values))
@@ -237,7 +237,7 @@ class Observations:
             return data, None
         rows = np.flatnonzero(self.censored[self.rows])
         ends = transform.bounds(*self.bounds[:, self.censored])
-        return data, Censored(rows, *ends, data.mean[rows], float(data.mean.var()))
+        return data, CensoredData(rows, *ends, data.mean[rows], float(data.mean.var()))
 
     @cached_property
     def rows(self) -> Rows:
@@ -245,16 +245,20 @@ class Observations:
         return slice(None) if self.observed.all() else self.observed
 
     @cached_property
-    def counts(self) -> Counts | None:
+    def non_gaussian(self) -> NonGaussianData | None:
         if self.family is None or self.exposure is None:
             return None
         seen, bounds = self.observed, None if self.bounds is None else self.bounds[:, self.observed]
-        return Counts(self.family, seen, self.values[seen], self.exposure[seen], bounds)
+        return NonGaussianData(self.family, seen, self.values[seen], self.exposure[seen], bounds)
 
     @property
     def overall_rate(self) -> float:
         """Of all the data together, per ``rate_per``."""
-        return self.rate_per * float(self.counts.y.sum() / self.counts.n.sum()) if self.counts else np.nan
+        return (
+            self.rate_per * float(self.non_gaussian.y.sum() / self.non_gaussian.n.sum())
+            if self.non_gaussian
+            else np.nan
+        )
 
     @property
     def typical_exposure(self) -> float:

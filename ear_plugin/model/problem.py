@@ -11,27 +11,29 @@ import numpy as np
 from ..arrays import Array, Values
 from ..inference.fisher import NEAR_MODE, climb
 from ..inference.mode import Mode, find_mode
-from ..inference.parameters import Space
+from ..inference.parameters import ParameterSpace
 from ..inference.posterior import Effort, Table
-from ..inference.target import Forecasts, State, Target
+from ..inference.target import Forecasts, Target, TargetState
+from ..linalg.moments import Moments
+from ..linalg.regression import CoefficientPosterior
 from ..progress import Monitor
-from ..solvers.algebra import Draw, Moments, Regression, Solver
 from .design import Design
 from .settings import Settings
+from .solver import ParameterDraw, Solver
 
 _TINY_SCORE = -2.5
 """Under its default prior, an SD with this score is about a two-hundredth of the data's."""
 
 
-def describe_rows(space: Space, design: Design, rows: Array) -> tuple[Array, Table]:
+def describe_rows(space: ParameterSpace, design: Design, rows: Array) -> tuple[Array, Table]:
     """Split rows of scores and standardised coefficients into the scores and all that is reported."""
     scores, shifts = np.split(rows, [len(space.free)], axis=-1)
     return scores, {**design.reported(shifts), **space.reported(scores)}
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Target):
-    space: Space
+class GaussianProblem(Target):
+    space: ParameterSpace
     design: Design
     solver: Solver
     data: Moments
@@ -40,36 +42,36 @@ class Problem(Target):
     profiled: bool = False
     """For maximum likelihood: the fixed effects are held at their estimate, and priors are ignored."""
 
-    def condition(self, scores: Array) -> Draw:
+    def condition(self, scores: Array) -> ParameterDraw:
         values, design = self.space.values(scores), self.design
         regression = design.regress(self.solver.gram(values), values)
         if self.profiled:
             regression = regression.profiled(design.encoder.fixed_count, design.log_det)
-        return Draw(values, regression)
+        return ParameterDraw(values, regression)
 
-    def log_likelihood(self, scores: Array) -> tuple[float, Regression]:
+    def log_likelihood(self, scores: Array) -> tuple[float, CoefficientPosterior]:
         values, regression = replace(self, solver=self.solver.on_sample or self.solver).condition(scores)
         return regression.log_likelihood + (
             self.family_likelihood(values) if self.family_likelihood else 0
         ), regression
 
-    def evaluate(self, scores: Array) -> State:
+    def evaluate(self, scores: Array) -> TargetState:
         """Zero density wherever the parameters are too extreme for floating point."""
         try:
             with np.errstate(all="ignore"):
                 log_likelihood, regression = self.log_likelihood(scores)
         except (np.linalg.LinAlgError, ArithmeticError, ValueError):
-            return State(-np.inf, self._nothing)
+            return TargetState(-np.inf, self._nothing)
         if not np.isfinite(log_likelihood):
-            return State(-np.inf, self._nothing)
+            return TargetState(-np.inf, self._nothing)
         # A trace of the prior stops a search from drifting off where the likelihood is flat.
         density = log_likelihood - (1e-3 if self.profiled else 1) * float(scores @ scores) / 2
         log_misfit = float(np.clip(np.log(max(regression.misfit, 1e-300) / regression.count), -10, 10))
         # The draw is kept long after, so it must not hold on to the innovations.
         draw = replace(regression, innovations=()).draw
-        return State(density, draw, log_misfit, regression.count, self._forecasts(scores, regression))
+        return TargetState(density, draw, log_misfit, regression.count, self._forecasts(scores, regression))
 
-    def _forecasts(self, scores: Array, regression: Regression) -> Forecasts | None:
+    def _forecasts(self, scores: Array, regression: CoefficientPosterior) -> Forecasts | None:
         """None where they would miss some parameter's information."""
         if not regression.innovations or self.family_likelihood or self.profiled:
             return None
@@ -82,7 +84,7 @@ class Problem(Target):
             errors.append(np.zeros(len(variances[-1])))
         return Forecasts(np.concatenate(errors), np.concatenate(variances))
 
-    def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[State]:
+    def evaluate_each(self, points: Sequence[Array], monitor: Monitor) -> Iterator[TargetState]:
         return monitor.map(self.evaluate, points, threads=self.solver.threads)
 
     def _nothing(self, rng: np.random.Generator) -> Array:
@@ -106,7 +108,7 @@ class Problem(Target):
         mode, distance = (len(start) and climb(self, start, monitor)) or (None, np.inf)
         if mode is not None and distance < NEAR_MODE:
             return mode
-        start, monitor = (start, monitor) if mode is None else (mode.position, monitor.silent())
+        start, monitor = (start, monitor) if mode is None else (mode.position, monitor)
         tolerance = 0.05 if self.solver.is_costly else 0.02
         return find_mode(self, start, monitor, tolerance=tolerance)
 
@@ -117,8 +119,8 @@ class Problem(Target):
             starts.append(
                 np.array([1.0 if x == "noise_sd" else -1.0 * x.endswith("_sd") for x in self.space.free])
             )
-        modes = [self.find_mode(phase, start) for phase, start in zip(monitor.split(len(starts)), starts)]
-        return self._off_the_plateau(max(modes, key=lambda mode: mode.log_density), monitor.silent())
+        modes = [self.find_mode(monitor, start) for start in starts]
+        return self._off_the_plateau(max(modes, key=lambda mode: mode.log_density), monitor)
 
     def _off_the_plateau(self, mode: Mode, monitor: Monitor) -> Mode:
         """A search can overshoot to an SD too small for the likelihood to feel, and stall there."""

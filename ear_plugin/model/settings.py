@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..inference.posterior import EFFORTS, Effort
 from ..inference.prior_syntax import parse_priors
 from ..progress import QUIET, Monitor
+from ..stages import Stage
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,15 @@ class Settings:
         inference = self.inference if inference is None else inference
         return replace(self, inference=inference, monitor=self.monitor.of_run())
 
+    def during(self, stage: Stage) -> Settings:
+        """The same settings, with the monitor of one of the stages in ``stages.py``."""
+        return replace(self, monitor=self.monitor.during(stage))
+
     def stage(self, name: str) -> Settings:
         return replace(self, monitor=self.monitor.stage(name))
 
     def span(self, start: float, end: float) -> Settings:
+        """The same settings, with the monitor of this part of the present stage."""
         return replace(self, monitor=self.monitor.span(start, end))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..arrays import Array, spread_evenly
-from ..findings import Chart, Quantity, Section, Series, between, digits_between, figure
+from ..findings import Chart, ChartSeries, Quantity, Section, between, digits_between, figure
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
 from .effects import effects_section
@@ -99,13 +99,16 @@ def _plots(fit: Fit) -> list[Section]:
         draws = varying[name]
         low, high = np.quantile(draws, [0.002, 0.998])
         worth = fit.posterior.diagnostics[name].ess
-        curves = [Series("line", *_density(draws.ravel(), worth, low, high)), Series("line", [low], [0])]
+        curves = [
+            ChartSeries("line", *_density(draws.ravel(), worth, low, high)),
+            ChartSeries("line", [low], [0]),
+        ]
         if name in fit.space.free:
             values = fit.space.free[name].quantile(scores)
             heights = np.diff(special.ndtr(scores)) / np.maximum(np.abs(np.diff(values)), 1e-300)
             grid = np.linspace(low, high, 100)
             curves.append(
-                Series("guide", grid, np.interp(grid, (values[1:] + values[:-1]) / 2, heights, 0, 0))
+                ChartSeries("guide", grid, np.interp(grid, (values[1:] + values[:-1]) / 2, heights, 0, 0))
             )
             own = fit.posterior.pooled[:, list(fit.space.free).index(name)]
             if own.std() > 0.8 or abs(own.mean()) > 3:
@@ -114,7 +117,7 @@ def _plots(fit: Fit) -> list[Section]:
                 )
         densities.append(Chart(name, "", "", curves))
         shown = spread_evenly(draws.shape[1], 250)
-        traces.append(Chart(name, "", "", [Series("line", shown, chain[shown]) for chain in draws]))
+        traces.append(Chart(name, "", "", [ChartSeries("line", shown, chain[shown]) for chain in draws]))
     text = ["Solid lines are posteriors and dashed lines are priors."]
     if driven:
         text.append(

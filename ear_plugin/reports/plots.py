@@ -9,7 +9,7 @@ from html import escape
 import numpy as np
 
 from ..arrays import Array, ArrayLike
-from ..findings import Chart, Series
+from ..findings import Chart, ChartSeries
 
 _COLOURS = ("#1f6f8b", "#e07b39", "#5b9a4b", "#9b59a6", "#b5443c", "#7a6a53", "#3f4f9f")
 _GREY = "#666"
@@ -70,7 +70,7 @@ def _through(x: Array, y: Array) -> str:
     return "M" + " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x.tolist(), y.tolist()))
 
 
-def _marks(series: Series, across: _Axis, up: _Axis, colour: str) -> str:
+def _marks(series: ChartSeries, across: _Axis, up: _Axis, colour: str) -> str:
     x, y, upper = np.broadcast_arrays(
         across(series.x), up(series.y), up(series.y if series.upper is None else series.upper)
     )

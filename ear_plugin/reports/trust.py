@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..arrays import spread_evenly
 from ..checks.predictive import SKILL
-from ..findings import Chart, Quantity, Section, Series, counted, figure, percent
+from ..findings import Chart, ChartSeries, Quantity, Section, counted, figure, percent
 from ..results.extremes import section_for
 from ..results.fit import Fit
 from ..results.scores import calibration_chart
@@ -83,6 +83,9 @@ def validation_section(validation: Validation, note: str) -> Section:
         text.append(note)
     shown = spread_evenly(len(scores.observed), _MOST_PLOTTED)
     ends = [scores.predicted.min(), scores.predicted.max()]
-    cloud = [Series("points", scores.predicted[shown], scores.observed[shown]), Series("guide", ends, ends)]
+    cloud = [
+        ChartSeries("points", scores.predicted[shown], scores.observed[shown]),
+        ChartSeries("guide", ends, ends),
+    ]
     charts = [Chart("Held-out values", "Predicted", "Observed", cloud), calibration_chart({"": scores})]
     return Section("How well does it predict?", text, charts=charts)

@@ -58,7 +58,7 @@ def by_index(index: int) -> str:
 
 
 @dataclass(frozen=True)
-class Extreme:
+class FlaggedValue:
     """A value that its neighbours do not predict. ``index`` counts along the flattened values.
 
     ``kind`` is one of these:
@@ -86,7 +86,7 @@ class Extreme:
 
 
 @dataclass(frozen=True)
-class Mention:
+class SiteWarning:
     """A warning about the values at some ``indices``, whose names take the place of {} in its ``text``."""
 
     text: str
@@ -105,7 +105,7 @@ class ValueChecks:
     is_outlier: Array
 
 
-def _listed(extremes: Sequence[Extreme], name: Naming) -> str:
+def _listed(extremes: Sequence[FlaggedValue], name: Naming) -> str:
     each = [
         f"{name(one.index)} is {one.value:.10g}, where its neighbours predict {figure(one.predicted)}"
         for one in extremes[:_NAMED_IN_WARNING]
@@ -114,7 +114,7 @@ def _listed(extremes: Sequence[Extreme], name: Naming) -> str:
     return "; ".join(each) + (f"; and {rest:,} more, for which see the report" if rest else "")
 
 
-def warnings_for(extremes: Sequence[Extreme], name: Naming) -> list[str]:
+def warnings_for(extremes: Sequence[FlaggedValue], name: Naming) -> list[str]:
     warnings = []
     for kind, wording in _KINDS.items():
         group = [one for one in extremes if one.kind == kind]
@@ -124,7 +124,7 @@ def warnings_for(extremes: Sequence[Extreme], name: Naming) -> list[str]:
     return warnings
 
 
-def section_for(extremes: Sequence[Extreme], name: Naming) -> Section:
+def section_for(extremes: Sequence[FlaggedValue], name: Naming) -> Section:
     text = ["These values are far from what their neighbours predict."]
     if len(extremes) > _NAMED_IN_REPORT:
         text.append(f"The first {_NAMED_IN_REPORT} of {len(extremes):,} are listed.")

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Quantity, Section
-from ..inference.parameters import Space
+from ..inference.parameters import ParameterSpace
 from ..inference.posterior import Posterior
 from ..model.encoder import Covariates, extrapolation_index
 from ..model.extrapolation import SampledRange
 from .effects import CovariateEffect
-from .extremes import Extreme, Mention, Naming, ValueChecks, by_index, warnings_for
+from .extremes import FlaggedValue, Naming, SiteWarning, ValueChecks, by_index, warnings_for
 from .predictions import Prediction, tail_of
 from .validation import Validation
 from .verdicts import DataSummary, Verdict
@@ -41,18 +41,18 @@ class Fit:
     """
 
     posterior: Posterior
-    space: Space
+    space: ParameterSpace
     facts: dict[str, str]
     notes: tuple[str, ...] = ()
     validation: Validation | None = None
     checks: tuple[Section, ...] = ()
     criteria: dict[str, float] = field(default_factory=dict)
     data: DataSummary | None = None
-    extremes: tuple[Extreme, ...] = ()
+    extremes: tuple[FlaggedValue, ...] = ()
     value_checks: ValueChecks | None = None
     naming: Naming = field(default=by_index)
     validation_note: str = ""
-    mentions: tuple[Mention, ...] = ()
+    mentions: tuple[SiteWarning, ...] = ()
     effects: tuple[CovariateEffect, ...] = ()
     variogram: Callable[[], list[Section]] | None = None
     """Drawn only if a report asks for it."""

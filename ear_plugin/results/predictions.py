@@ -14,7 +14,7 @@ from scipy import special
 from ..arrays import Array, Index, Numbers
 from ..errors import InputError
 from ..likelihoods.links import IDENTITY, LOGIT, Link, averaged
-from ..solvers.algebra import Moments
+from ..linalg.moments import Moments
 
 
 class Prediction(ABC):

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, Numbers, Rows, slices
-from ..latent.sampling import KEPT
-from ..likelihoods.counts import Counts
+from ..inference.posterior import KEPT
 from ..likelihoods.family import Family
 from ..likelihoods.links import NODES, WEIGHTS
-from ..solvers.algebra import Moments
+from ..likelihoods.non_gaussian import NonGaussianData
+from ..linalg.moments import Moments
 from .predictions import Prediction
 
 _FEW_NODES, _FEW_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -44,7 +44,7 @@ def at_scores(moments: Moments, scores: Array) -> Array:
     return moments.mean + standard * np.sqrt(moments.variance)
 
 
-def like_tilted(counts: Counts, cavity: Moments, variance: Array, k: Numbers) -> Moments:
+def like_tilted(counts: NonGaussianData, cavity: Moments, variance: Array, k: Numbers) -> Moments:
     """Moments of η with this ``variance``, and the skewness and mean rate of the tilted distribution.
 
     That is each ``cavity`` times the likelihood of its own observation. Its mean rates add up to the counts,

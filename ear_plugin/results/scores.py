@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from ..findings import Chart, Series
+from ..findings import Chart, ChartSeries
 from ..likelihoods.links import IDENTITY
 from .predictions import NormalPrediction, Prediction
 
@@ -95,8 +95,10 @@ class Scores:
 def calibration_chart(scores: dict[str, Scores]) -> Chart:
     levels = np.linspace(0, 100, 21)
     curves = [
-        Series("line", levels, [100 * np.mean(np.abs(one.ranks - 0.5) <= x / 200) for x in levels], label)
+        ChartSeries(
+            "line", levels, [100 * np.mean(np.abs(one.ranks - 0.5) <= x / 200) for x in levels], label
+        )
         for label, one in scores.items()
     ]
-    ideal = Series("guide", [0, 100], [0, 100])
+    ideal = ChartSeries("guide", [0, 100], [0, 100])
     return Chart("Do the intervals cover?", "Stated level, %", "Values covered, %", [ideal, *curves])

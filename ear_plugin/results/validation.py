@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from .extremes import Extreme
+from .extremes import FlaggedValue
 from .scores import Scores
 
 LEAVE_ONE_OUT = "leave-one-out cross-validation"
@@ -62,7 +62,7 @@ class Validation(Scores):
             method=method,
         )
 
-    def with_outliers(self, extremes: Sequence[Extreme]) -> Validation:
+    def with_outliers(self, extremes: Sequence[FlaggedValue]) -> Validation:
         """Add the outliers among the ``extremes``, in place of any that it had.
 
         An outlier lies five SDs or more from its prediction. So its rank is 0 or 1, and its CRPS is its

@@ -6,15 +6,17 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
+from ...ear_plugin import stages
 from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.fields import covariate_fields, read_cases, row_standardise
 from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from ..outputs import fits
 from ..reporting.places import Places
 from ..reporting.writing import write_report
@@ -40,7 +42,7 @@ class Autocorrelation(Algorithm):
         yield from p.advanced(
             row_standardise(),
             p.number("PERMUTATIONS", "Permutations", "More give a finer p-value.", 999, least=0, most=99999),
-            fits.seed(),
+            fit_options.seed(),
         )
         yield fits.report_output()
         for stem, key, name in (("MORAN", "I", "Moran's I"), ("GEARY", "C", "Geary's C")):
@@ -51,7 +53,7 @@ class Autocorrelation(Algorithm):
     def execute(self, job: Job) -> None:
 
         features, values, covariates = read_cases(job)
-        graph = build_graph(job, features, job.monitor.span(0.03, 0.3))
+        graph = build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS))
         found = ear_plugin.measure_autocorrelation(
             values,
             graph,
@@ -59,7 +61,7 @@ class Autocorrelation(Algorithm):
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             permutations=job.get("Int", "PERMUTATIONS"),
             seed=job.get("Int", "SEED"),
-            monitor=job.monitor.span(0.3, 0.96),
+            monitor=job.monitor.during(stages.ANALYSE),
         )
         moran, geary = found.moran, found.geary
         job.outputs.results.update(

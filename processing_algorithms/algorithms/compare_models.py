@@ -6,18 +6,19 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.barriers import BarrierLayer, barriers_parameter
 from ..inputs.fields import covariate_fields, read_field
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..inputs.measurements import taper
-from ..layers.projections import projection_of
-from ..layers.tables import Column
-from ..layers.vector import has_polygons
+from ..layers.reading.projections import projection_of
+from ..layers.reading.vector import has_polygons
+from ..layers.writing.tables import Column
 from ..outputs import fits
 from ..outputs.rates import family_options, family_parameters
 from ..reporting.writing import write_report
@@ -53,11 +54,11 @@ class CompareModels(Algorithm):
         )
         yield from p.advanced(
             covariate_fields(),
-            fits.transform(),
+            fit_options.transform(),
             barriers_parameter(),
             taper(),
             *neighbour_parameters(),
-            *fits.sampling_parameters(),
+            *fit_options.sampling_parameters(),
         )
         yield p.vector_output(
             "OUTPUT",
@@ -92,7 +93,7 @@ class CompareModels(Algorithm):
             **family_options(job, features.values(job.text("EXPOSURE"))),
             barriers=BarrierLayer.read(job, features.crs, features.points).shapes,
             taper=job.number("TAPER") or None,
-            settings=job.settings(0.03, 0.95),
+            settings=job.settings(stages.ANALYSE),
         )
         columns = [
             Column(key, [getattr(scores, key) for scores in found.scores.values()], alias=alias)

@@ -13,24 +13,25 @@ import numpy as np
 from qgis.core import QgsGeometry
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import Section
-from ...ear_plugin.lattices.globe import Projection
+from ...ear_plugin.geometry.globe import Projection
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.pixel_size import read_pixel_size
 from ..inputs.repeats import without_copies
 from ..inputs.weight_raster import own_grid, read_weights, weight_band
-from ..layers.bands import Band
-from ..layers.grid import Grid
-from ..layers.masks import Mask, shapes_in
-from ..layers.projections import projection_of
-from ..layers.vector import Features
+from ..layers.reading.bands import Band
+from ..layers.reading.grid import Grid
+from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.projections import projection_of
+from ..layers.reading.vector import Features
 from ..outputs import fits, surfaces
 from ..outputs.flags import Sites, place_in
 from ..reporting.answers import in_places, of_surface
@@ -89,11 +90,11 @@ class Downscale(Algorithm):
             least=0,
         )
         yield from p.advanced(
-            fits.threshold(),
+            fit_options.threshold(),
             class_rasters(),
-            fits.transform(default="auto"),
-            *fits.summary_parameters(),
-            *fits.sampling_parameters(),
+            fit_options.transform(default="auto"),
+            *fit_options.summary_parameters(),
+            *fit_options.sampling_parameters(),
         )
         yield from surfaces.raster_outputs()
         yield from p.advanced(
@@ -110,7 +111,9 @@ class Downscale(Algorithm):
         field = job.text("FIELD")
         job.require("OUTPUT_TARGETS", job.given("TARGETS"), "target polygons")
         targets = job.features("TARGETS", limit=limits.DOWNSCALING_TARGETS) if job.given("TARGETS") else None
-        features = job.features("INPUT", limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.span(0, 0.02))
+        features = job.features(
+            "INPUT", limit=limits.DOWNSCALED_POLYGONS, monitor=job.monitor.during(stages.READ_INPUT)
+        )
         job.study(job.label("FIELD"), features.name)
         features = without_copies(job, features, are_totals=job.choice("QUANTITY") == "total")
         job.rows, crs, quantity = features.located_ids, features.crs, job.quantity
@@ -156,7 +159,7 @@ class Downscale(Algorithm):
             geographic=projection.is_geographic,
             transform=job.choice("TRANSFORM"),
             outliers=job.choice("OUTLIERS"),
-            settings=job.settings(0.02, 0.92),
+            settings=job.settings(stages.ANALYSE),
         )
         rasters.write(found.surface)
         if job.outputs.wants("OUTPUT_EXTRAPOLATION"):
@@ -172,7 +175,7 @@ class Downscale(Algorithm):
                 targets,
                 columns,
                 f"{quantity.name} in {targets.name}",
-                job.monitor.span(0.92, 0.96),
+                job.monitor.during(stages.WRITE_LAYERS),
             )
             findings.append(partial(in_places, Places(job, targets), found.targets, columns))
 

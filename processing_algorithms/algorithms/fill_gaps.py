@@ -9,6 +9,7 @@ from ...ear_plugin import catalogue
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.barriers import BarrierLayer, barriers_parameter
 from ..outputs import fits, surfaces, tiling
 
@@ -46,10 +47,10 @@ class FillGaps(Algorithm):
                 optional=True,
             ),
             surfaces.scales(),
-            fits.transform(),
+            fit_options.transform(),
             tiling.tile_size(),
         )
-        yield from fits.fit_parameters("observation")
+        yield from fit_options.fit_parameters("observation")
         yield from surfaces.raster_outputs()
         yield from fits.fit_outputs()
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from ...ear_plugin.errors import InputError
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.barriers import BarrierLayer, barriers_parameter, mesh_output, mesh_size, write_mesh
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.fields import covariate_fields
@@ -27,7 +28,7 @@ from ..inputs.measurements import (
     write_checks,
 )
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, targets_output
-from ..layers.projections import projection_of
+from ..layers.reading.projections import projection_of
 from ..outputs import fits, surfaces
 from ..outputs.flags import Sites, place_in
 from ..outputs.kriged_maps import KrigedMaps, Locator
@@ -68,13 +69,13 @@ class KrigePoints(Algorithm):
             "The field to interpolate. Empty values are left out. Limits and ranges are fine.",
         )
         yield surfaces.mask()
-        yield fits.threshold()
+        yield fit_options.threshold()
         yield from family_parameters()
         yield covariate_rasters()
         yield barriers_parameter()
         yield from output_grid_parameters()
         yield from p.advanced(
-            fits.transform(),
+            fit_options.transform(),
             class_rasters(),
             covariate_fields(
                 "Fields that help explain the value, which the target points must have too. No "
@@ -119,7 +120,7 @@ class KrigePoints(Algorithm):
             ),
         )
         yield from joint_parameters()
-        yield from fits.fit_parameters("observation")
+        yield from fit_options.fit_parameters("observation")
         yield from surfaces.raster_outputs()
         yield from p.advanced(
             targets_output(),
@@ -143,8 +144,8 @@ class KrigePoints(Algorithm):
             "INPUT",
             only=None if job.outputs.wants("OUTPUT_CHECKS") else needed,
             limit=limits.POINTS,
-            monitor=job.monitor.span(0, 0.04),
-        ).by_vertex(limits.POINTS, job.monitor.span(0.04, 0.05))
+            monitor=job.monitor.during(stages.READ_INPUT),
+        ).by_vertex(limits.POINTS, job.monitor.silent())
         job.study(job.label("FIELD"), features.name)
         job.rows = features.located_ids
         values, rasters = read_readings(job, features), CovariateRasters.read(job)
@@ -166,8 +167,7 @@ class KrigePoints(Algorithm):
         twice = set(fields) & set(rasters.sources)
         if twice:
             raise InputError(f"A field and a raster are both named {min(twice)}. Rename one.")
-        # Up to some hundreds of points the fit takes most of the time, and beyond that the maps take more.
-        split = 0.8 if len(features.points) <= 600 else 0.6
+        parts = stages.for_points(len(features.points))
         kriging = ear_plugin.krige_points(
             features.points,
             values,
@@ -182,12 +182,12 @@ class KrigePoints(Algorithm):
             anisotropy=job.get("Boolean", "ANISOTROPY"),
             scales=job.choice("SCALES"),
             sampler=job.choice("SAMPLER"),
-            settings=job.settings(0.05, split),
+            settings=job.settings(parts.fit),
             **family_options(job, features.values(exposure)),
             **measurement_options(job, features),
             **explaining,
         )
-        fit = maps.write(kriging, barriers.land, job.monitor.span(split, 0.98).stage("Making the maps"))
+        fit = maps.write(kriging, barriers.land, job.monitor.during(parts.maps))
         write_mesh(job, kriging.mesh, features.crs, projection.is_geographic)
         write_checks(job, features, kriging.fit)
         fits.write_fit(

@@ -7,14 +7,16 @@ from functools import partial
 from typing import Any
 
 from ... import ear_plugin
+from ...ear_plugin import stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.fields import read_input, row_standardise, warn_if_smoothed
 from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from ..outputs import fits
 from ..reporting.answers import of_clusters
 from ..reporting.places import Places, name_field
@@ -64,7 +66,7 @@ class LocalClusters(Algorithm):
                 most=9999999,
             ),
             row_standardise(),
-            fits.seed(),
+            fit_options.seed(),
         )
         yield p.vector_output(
             "OUTPUT", "Clusters", "The input with each place's statistics, p-value and class."
@@ -79,7 +81,7 @@ class LocalClusters(Algorithm):
             features.numbers(job.text("FIELD"))[features.located],
             Places(job, features, job.text("NAME_FIELD")),
         )
-        graph = build_graph(job, features, job.monitor.span(0.03, 0.3))
+        graph = build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS))
         found = ear_plugin.find_local_clusters(
             values,
             graph,
@@ -88,7 +90,7 @@ class LocalClusters(Algorithm):
             significance=job.get("Double", "SIGNIFICANCE"),
             false_discovery=job.get("Boolean", "FALSE_DISCOVERY"),
             seed=job.get("Int", "SEED"),
-            monitor=job.monitor.span(0.3, 0.85),
+            monitor=job.monitor.during(stages.ANALYSE),
         )
         classes, quadrants = (
             [word or None for word in words.tolist()] for words in (found.classes, found.quadrants)
@@ -103,7 +105,11 @@ class LocalClusters(Algorithm):
             Column("ear_quad", quadrants, "text", alias="Quadrant"),
         ]
         job.outputs.features(
-            "OUTPUT", features, columns, f"{job.quantity.name} clusters", job.monitor.span(0.85, 0.96)
+            "OUTPUT",
+            features,
+            columns,
+            f"{job.quantity.name} clusters",
+            job.monitor.during(stages.WRITE_LAYERS),
         )
         job.outputs.results["SIGNIFICANT"] = found.significant
         method = (

@@ -9,14 +9,15 @@ import numpy as np
 from qgis.core import QgsFields, QgsGeometry, QgsPointXY
 
 from ... import ear_plugin
+from ...ear_plugin import stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.graphs import build_graph, neighbour_parameters
-from ..layers.keys import exact_key
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.reading.keys import exact_key
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 
 
 class Neighbours(Algorithm):
@@ -53,9 +54,12 @@ class Neighbours(Algorithm):
         )
 
     def execute(self, job: Job) -> None:
-        features, field = job.features("INPUT", monitor=job.monitor.span(0, 0.2)), job.text("ID_FIELD")
+        features, field = (
+            job.features("INPUT", monitor=job.monitor.during(stages.READ_INPUT)),
+            job.text("ID_FIELD"),
+        )
         job.subject = features.name
-        graph, rows = build_graph(job, features, job.monitor.span(0.2, 0.6)), features.located
+        graph, rows = build_graph(job, features, job.monitor.during(stages.ANALYSE)), features.located
         ids = np.array(
             [exact_key(value) for value in (features.column(field) if field else range(1, len(features) + 1))]
         )
@@ -85,7 +89,7 @@ class Neighbours(Algorithm):
             lines,
             columns,
             f"{features.name} neighbours",
-            job.monitor.span(0.6, 1),
+            job.monitor.during(stages.WRITE_LAYERS),
         )
         if job.outputs.wants("OUTPUT_ISLANDS"):
             alone = [(features.geometries[row], features.rows[row]) for row in rows[graph.islands]]

@@ -6,16 +6,17 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.fields import covariate_fields, read_cases, row_standardise
 from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
-from ..layers.tables import Column
+from ..layers.writing.tables import Column
 from ..outputs import fits, surfaces
 from ..reporting.places import Places
 from ..reporting.writing import write_report
@@ -57,8 +58,8 @@ class Regression(Algorithm):
         yield from p.advanced(
             row_standardise(),
             *neighbour_parameters(),
-            fits.threshold(),
-            *fits.summary_parameters(),
+            fit_options.threshold(),
+            *fit_options.summary_parameters(),
             p.number(
                 "REALISATIONS",
                 "Number of realisations",
@@ -68,7 +69,7 @@ class Regression(Algorithm):
                 most=200,
                 optional=True,
             ),
-            fits.seed(optional=True),
+            fit_options.seed(optional=True),
         )
         yield p.vector_output(
             "OUTPUT", "Fitted areas", "The input with the fitted values and the residuals added."
@@ -91,7 +92,7 @@ class Regression(Algorithm):
         if count and job.choice("MODEL") != "autologistic":
             raise InputError("Only the autologistic model gives realisations. Set their number to 0.")
         features, values, covariates = read_cases(job, limits.AREAS)
-        graph = build_graph(job, features, job.monitor.span(0.03, 0.2))
+        graph = build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS))
         found = ear_plugin.fit_regression(
             values,
             graph,
@@ -100,7 +101,7 @@ class Regression(Algorithm):
             row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
             seed=job.get("Int", "SEED"),
             level=job.get("Double", "LEVEL"),
-            monitor=job.monitor.span(0.2, 0.9),
+            monitor=job.monitor.during(stages.ANALYSE),
         )
         columns = [
             *surfaces.prediction_columns(job, found.prediction, values),
@@ -116,7 +117,11 @@ class Regression(Algorithm):
             job.outputs.results.update({f"LM_{name.upper()}": getattr(found.tests, name) for name in _TESTS})
             job.say(found.tests.verdict)
         job.outputs.features(
-            "OUTPUT", features, columns, f"{job.quantity.name} regression", job.monitor.span(0.9, 0.96)
+            "OUTPUT",
+            features,
+            columns,
+            f"{job.quantity.name} regression",
+            job.monitor.during(stages.WRITE_LAYERS),
         )
         job.outputs.results.update(
             RHO=float(found.maximum.parameters[0]),

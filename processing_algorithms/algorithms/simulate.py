@@ -14,8 +14,8 @@ from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.pixel_size import read_pixel_size
 from ..inputs.processes import process_parameters, read_process
-from ..layers.grid import Grid
-from ..layers.styles import Style
+from ..layers.reading.grid import Grid
+from ..layers.styling.styles import Style
 
 
 class Simulate(Algorithm):

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..inputs.processes import process_parameters, read_process
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 
 
 class SimulateAreas(Algorithm):
@@ -38,18 +38,18 @@ class SimulateAreas(Algorithm):
     def execute(self, job: Job) -> None:
         process = read_process(job)
         limit = limits.SIMULATED_AREAS if process.model in catalogue.AREA_MODELS.entries else None
-        features = job.features("INPUT", limit=limit, monitor=job.monitor.span(0, 0.1))
+        features = job.features("INPUT", limit=limit, monitor=job.monitor.during(stages.READ_INPUT))
         job.subject = features.name
         first, *rest = process.simulate_areas(
-            build_graph(job, features, job.monitor.span(0.1, 0.3)),
+            build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS)),
             count=job.get("Int", "REALISATIONS"),
             seed=job.get("Int", "SEED"),
-            monitor=job.monitor.span(0.3, 0.8),
+            monitor=job.monitor.during(stages.ANALYSE),
         )
         columns = [
             Column("ear_sim", first, style=Style("mean", "Simulated value")),
             *(Column(f"ear_sim{n}", field, alias=f"Realisation {n}") for n, field in enumerate(rest, 2)),
         ]
         job.outputs.features(
-            "OUTPUT", features, columns, f"{features.name} simulated", job.monitor.span(0.8, 1)
+            "OUTPUT", features, columns, f"{features.name} simulated", job.monitor.during(stages.WRITE_LAYERS)
         )

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue, limits
+from ...ear_plugin import catalogue, limits, stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.fields import covariate_fields, read_input
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..inputs.measurements import (
@@ -56,7 +57,7 @@ class SmoothAreas(Algorithm):
         )
         yield from family_parameters(for_rates=True)
         yield covariate_fields()
-        yield fits.threshold()
+        yield fit_options.threshold()
         yield from p.advanced(
             name_field(),
             p.choice(
@@ -71,11 +72,11 @@ class SmoothAreas(Algorithm):
                 "Each value's known sampling error, as from a survey. Precise values are smoothed less.",
                 optional=True,
             ),
-            fits.transform(),
+            fit_options.transform(),
             *measurement_parameters(),
             *neighbour_parameters(),
         )
-        yield from fits.fit_parameters("surface")
+        yield from fit_options.fit_parameters("surface")
         yield p.vector_output("OUTPUT", "Smoothed areas", "The input with the estimates added.")
         yield checks_output()
         yield from fits.fit_outputs()
@@ -88,12 +89,12 @@ class SmoothAreas(Algorithm):
         exposure = features.values(job.text("EXPOSURE"))
         result = ear_plugin.smooth_areas(
             values,
-            build_graph(job, features, job.monitor.span(0.03, 0.1)),
+            build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS)),
             covariates=covariates,
             model=job.choice("MODEL"),
             standard_errors=features.values(job.text("STANDARD_ERROR")),
             uncertainty=job.choice("UNCERTAINTY"),
-            settings=job.settings(0.1, 0.9),
+            settings=job.settings(stages.ANALYSE),
             **family_options(job, exposure),
             **measurement_options(job, features),
         )
@@ -104,7 +105,7 @@ class SmoothAreas(Algorithm):
             features,
             [*columns, *flag_columns(result.fit, values.typical.shape)],
             f"{job.quantity.name} {shown}",
-            job.monitor.span(0.9, 0.96),
+            job.monitor.during(stages.WRITE_LAYERS),
         )
         write_checks(job, features, result.fit)
         trusted = np.delete(values.typical, [one.index for one in result.fit.extremes if one.kind == "code"])

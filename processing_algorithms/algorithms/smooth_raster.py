@@ -9,6 +9,7 @@ from ...ear_plugin import catalogue
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..outputs import fits, surfaces, tiling
 
 
@@ -42,10 +43,10 @@ class SmoothRaster(Algorithm):
                 "Torus joins opposite edges, for data that wrap round.",
                 catalogue.BOUNDARIES,
             ),
-            fits.transform(),
+            fit_options.transform(),
             tiling.tile_size(),
         )
-        yield from fits.fit_parameters("surface")
+        yield from fit_options.fit_parameters("surface")
         yield from surfaces.raster_outputs()
         yield from fits.fit_outputs()
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
+from ...ear_plugin import stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
@@ -17,7 +18,7 @@ from ..inputs.area_series import read_area_series
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..inputs.measurements import limit_parameters
 from ..inputs.series import series_options, series_parameters
-from ..layers.tables import Column
+from ..layers.writing.tables import Column
 from ..outputs import fits, series, surfaces
 from ..outputs.flags import Sites, flag_columns, place_in
 from ..outputs.rates import family_options, family_parameters
@@ -92,15 +93,15 @@ class SpaceTimeAreas(Algorithm):
         areas = data.areas
         job.rows = areas.located_ids * len(data.times)
         named = Places(job, areas, job.text("NAME_FIELD"), job.text("ID_FIELD"))
-        graph = build_graph(job, areas, job.monitor.span(0, 0.05))
-        options = {**series_options(job, data.axis, 0.05, 0.9), **family_options(job, data.exposure)}
+        graph = build_graph(job, areas, job.monitor.during(stages.FIND_NEIGHBOURS))
+        options = {**series_options(job, data.axis, stages.ANALYSE), **family_options(job, data.exposure)}
         trends = ear_plugin.trend_areas(data.values, data.times, graph, covariates=data.covariates, **options)
         job.outputs.features(
             "OUTPUT",
             areas,
             series.trend_columns(job, trends, data.axis),
             f"{job.quantity.name} trend",
-            job.monitor.span(0.9, 0.92),
+            job.monitor.during(stages.WRITE_LAYERS),
         )
         if job.outputs.wants("OUTPUT_SERIES"):
             raw, is_rate = np.full(trends.series.mean.shape, np.nan), options["family"] != "gaussian"

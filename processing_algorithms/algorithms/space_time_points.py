@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import limits
+from ...ear_plugin import limits, stages
 from ...ear_plugin.arrays import Array
+from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.times import TimeAxis
 from .. import compat
 from ..framework import parameters as p
@@ -21,7 +22,7 @@ from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariat
 from ..inputs.measurements import limit_parameters, read_readings
 from ..inputs.output_grid import OutputGrid, output_grid_parameters, read_targets, targets_output
 from ..inputs.series import Panel, grouped_times, series_options, series_parameters
-from ..layers.projections import projection_of
+from ..layers.reading.projections import projection_of
 from ..outputs import fits, series, surfaces
 from ..outputs.flags import Sites
 from ..outputs.rates import family_options, family_parameters
@@ -88,7 +89,7 @@ class SpaceTimePoints(Algorithm):
             "INPUT",
             only=[field, time, job.text("EXPOSURE"), job.text("QUALIFIER_FIELD")],
             limit=limits.STATION_ROWS,
-            monitor=job.monitor.span(0, 0.03),
+            monitor=job.monitor.during(stages.READ_INPUT),
         )
         job.study(job.label("FIELD"), features.name)
         projection, rows = projection_of(features), features.located
@@ -115,6 +116,7 @@ class SpaceTimePoints(Algorithm):
             is_unknown = np.isnan(readings.lower + sizes)
             readings, exposure = readings.blanked(is_unknown), np.where(is_unknown, np.nan, sizes)
         values, rasters = panel.arrange_readings(readings, summed=is_summed), CovariateRasters.read(job)
+        parts = stages.for_points(len(stations))
         kriging = ear_plugin.trend_points(
             stations,
             values,
@@ -122,14 +124,16 @@ class SpaceTimePoints(Algorithm):
             geographic=projection.is_geographic,
             **family_options(job, None if exposure is None else panel.arrange(exposure, summed=is_summed)),
             **rasters.at_the_data(job, stations, features.crs),
-            **series_options(job, panel.axis, 0.03, 0.7),
+            **series_options(job, panel.axis, parts.fit),
         )
 
         output = output.suited_to(kriging.fit)
         check = EstimateCheck.of(kriging.fit)
 
-        def predict(points: Array, covariates: dict[str, Array], start: float, end: float) -> Trends:
-            trends = kriging.predict(points, covariates=covariates, monitor=job.monitor.span(start, end))
+        mapping = job.monitor.during(parts.maps)
+
+        def predict(points: Array, covariates: dict[str, Array], monitor: Monitor) -> Trends:
+            trends = kriging.predict(points, covariates=covariates, monitor=monitor)
             # A forecast may well leave the range of the data, so only the record is checked.
             check.add(trends.series, covariates, slice(len(panel.times)))
             return trends
@@ -138,9 +142,8 @@ class SpaceTimePoints(Algorithm):
         if any(map(job.outputs.wants, _RASTERS)):
             where, centres = output.cells(output.grid.whole)
             output.check_covered(where.sum())
-            job.monitor.stage("Making the maps")
             covariates = rasters.at(centres, features.crs)
-            trends = predict(centres, covariates, 0.7, 0.9)
+            trends = predict(centres, covariates, mapping)
             overview = series.write_trend_rasters(
                 job,
                 trends,
@@ -160,7 +163,7 @@ class SpaceTimePoints(Algorithm):
             )
         if targets is not None:
             layer, points = targets
-            trends = predict(points, rasters.at(points, features.crs), 0.9, 0.92)
+            trends = predict(points, rasters.at(points, features.crs), mapping.silent())
             answers.append(partial(series.places_answer, Places(job, layer), trends, panel.axis))
             constant = [
                 replace(column, values=np.tile(column.values, steps), style=None, alias=column.heading)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, stages
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
@@ -72,13 +72,13 @@ class SpaceTimeRaster(Algorithm):
         grid, study, rasters = stack.grid, read_mask(job, stack.grid.crs), CovariateRasters.read(job)
         covariates = rasters.on(grid, grid.whole)
         trends = ear_plugin.trend_raster(
-            stack.values(job, job.monitor.span(0, 0.05)),
+            stack.values(job, job.monitor.during(stages.READ_INPUT)),
             stack.times,
             **grid.as_keywords(),
             mask=None if study is None else study.inside(grid),
             family=job.choice("FAMILY"),
             **rasters.keywords(covariates),
-            **series_options(job, stack.axis, 0.05, 0.9),
+            **series_options(job, stack.axis, stages.ANALYSE),
         )
         overview = series.write_trend_rasters(job, trends, stack.axis, grid, stack.is_precise, covariates)
         answer = partial(series.raster_answer, job, trends, stack.axis, overview)

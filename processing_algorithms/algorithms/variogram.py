@@ -6,15 +6,16 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import ear_plugin
-from ...ear_plugin import catalogue
+from ...ear_plugin import catalogue, stages
 from .. import compat
 from ..framework import parameters as p
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
+from ..inputs import fit_options
 from ..inputs.fields import read_cases
 from ..inputs.graphs import UNITS
-from ..layers.projections import projection_of
-from ..layers.tables import Column
+from ..layers.reading.projections import projection_of
+from ..layers.writing.tables import Column
 from ..outputs import fits
 from ..reporting.writing import write_report
 
@@ -39,7 +40,7 @@ class Variogram(Algorithm):
         yield p.choice(
             "MODEL", "Model", "The curve to draw. The report lists them all.", catalogue.VARIOGRAMS, "best"
         )
-        transform = fits.transform(optional=True)
+        transform = fit_options.transform(optional=True)
         transform.setHelp(
             compat.tr("For skewed, positive values. Automatic makes the same choice as Krige points.")
         )
@@ -89,7 +90,7 @@ class Variogram(Algorithm):
             directions=job.get("Int", "DIRECTIONS"),
             transform=job.choice("TRANSFORM"),
             model=job.choice("MODEL"),
-            monitor=job.monitor.span(0.03, 0.95),
+            monitor=job.monitor.during(stages.ANALYSE),
         )
         lags, curve = found.lags, found.curve
         columns = [

@@ -13,13 +13,13 @@ from ...ear_plugin import remedies
 from ...ear_plugin.errors import Cancelled, InputError
 from ..compat import tr
 from ..dependencies import install_advice, load_libraries
-from ..layers.origins import find_origins
-from ..layers.raster import snapshot_rasters
-from ..layers.refresh import Change, refresh_project
+from ..layers.project.refresh import Change, refresh_project
+from ..layers.reading.origins import find_origins
+from ..layers.reading.raster import snapshot_rasters
 from ..manual import manual_url
 from ..resources import icon, icon_path
 from .job import Job
-from .record import Record
+from .record import RunRecord
 
 GROUPS = {
     "maps": "Smooth, interpolate and fill",
@@ -113,7 +113,7 @@ class Algorithm(QgsProcessingAlgorithm):
         load_libraries()
         # Layers belong to the main thread, so what is needed of them is copied here.
         self._origins = find_origins(self, parameters, context)
-        self._record = Record.take(self, parameters, context)
+        self._record = RunRecord.take(self, parameters, context)
         self._changed: list[Change] = []
         self._refusal: InputError | None = None
         try:

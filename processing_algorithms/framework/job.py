@@ -14,15 +14,16 @@ from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import Quantity, figure
 from ...ear_plugin.limits import Limit
 from ...ear_plugin.progress import Monitor
+from ...ear_plugin.stages import Stage
 from ..compat import plain
-from ..layers.loading import Provenance
-from ..layers.origins import Origin
-from ..layers.outputs import Outputs
-from ..layers.raster import RasterSource
-from ..layers.text_faults import dropped_rows, header_advice
-from ..layers.vector import Features, Reading, check_count
+from ..layers.project.loading import Provenance
+from ..layers.reading.origins import Origin
+from ..layers.reading.raster import RasterSource
+from ..layers.reading.text_faults import dropped_rows, header_advice
+from ..layers.reading.vector import Features, ReadingContext, check_count
+from ..layers.writing.outputs import Outputs
 from ..resources import version
-from .record import Record
+from .record import RunRecord
 
 if TYPE_CHECKING:
     from ...ear_plugin import Settings
@@ -37,7 +38,7 @@ class Job:
         feedback: Any,
         rasters: dict[str, list[RasterSource]],
         origins: dict[str, list[Origin]],
-        record: Record,
+        record: RunRecord,
     ) -> None:
         # QGIS reads a NumPy scalar from the console as zero.
         parameters = {
@@ -50,7 +51,7 @@ class Job:
         self.rasters = rasters
         self.origins = origins
         self.record = record
-        self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled)
+        self.monitor = Monitor(self._show_progress, self.say, feedback.isCanceled).of_run()
         self.outputs = Outputs(
             algorithm, parameters, context, [one for many in origins.values() for one in many], self.warn
         )
@@ -208,7 +209,7 @@ class Job:
             check_count(source, limit, counting, monitor.silent())
         # A selection comes in no fixed order, and the same seed must give the same result.
         by_id = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)
-        reading = Reading(self.say, self.warn, monitor, self.context.transformContext())
+        reading = ReadingContext(self.say, self.warn, monitor, self.context.transformContext())
         features = Features(source, only, reading, by_id=by_id)
         if key in ("INPUT", "TABLE"):
             self._aliases.update({field.name(): field.alias() for field in features.fields})
@@ -219,11 +220,11 @@ class Job:
                 self.warn(warning)
         return features
 
-    def settings(self, start: float, end: float) -> Settings:
+    def settings(self, stage: Stage) -> Settings:
         return ear_plugin.Settings(
             self.choice("EFFORT"),
             self.get("Int", "SEED"),
             self.text("PRIORS"),
-            self.monitor.span(start, end),
+            self.monitor.during(stage),
             self.choice("INFERENCE"),
         )

@@ -10,7 +10,7 @@ import numpy as np
 from qgis import core
 
 from ...ear_plugin.findings import figure
-from ..layers.origins import evaluated, layer_or_address
+from ..layers.reading.origins import evaluated, layer_or_address
 
 _LAYERS = ("source", "raster", "multilayer")
 _SECRETS = re.compile(
@@ -95,14 +95,14 @@ def _setting(definition: Any, value: Any, context: Any) -> tuple[str, str]:
 
 
 @dataclass(frozen=True)
-class Record:
+class RunRecord:
     """``settings`` has a label and its value for each parameter that has one."""
 
     settings: list[tuple[str, str]]
     arguments: dict[str, str]
 
     @classmethod
-    def take(cls, algorithm: Any, parameters: dict[str, Any], context: Any) -> Record:
+    def take(cls, algorithm: Any, parameters: dict[str, Any], context: Any) -> RunRecord:
         """On the thread that owns the layers. Defaults are spelt out, as a later release may have others."""
         settings, arguments = [], {}
         for definition in algorithm.parameterDefinitions():

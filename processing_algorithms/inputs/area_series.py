@@ -14,9 +14,9 @@ from ...ear_plugin.findings import listing
 from ...ear_plugin.text.readings import Readings
 from ...ear_plugin.text.times import TimeAxis
 from ..framework.job import Job
-from ..layers.keys import exact_key, match_keys
-from ..layers.text_faults import encoding_advice, is_garbled
-from ..layers.vector import Features
+from ..layers.reading.keys import exact_key, match_keys
+from ..layers.reading.text_faults import encoding_advice, is_garbled
+from ..layers.reading.vector import Features
 from .measurements import read_all_readings
 from .series import Panel
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from ...ear_plugin.findings import listing
 from ..framework.job import Job
-from ..layers.bands import Band
-from ..layers.raster import RasterSource
+from ..layers.reading.bands import Band
+from ..layers.reading.raster import RasterSource
 
 
 def first_bands(job: Job, sources: Sequence[RasterSource]) -> list[Band]:
@@ -21,7 +21,7 @@ def first_bands(job: Job, sources: Sequence[RasterSource]) -> list[Band]:
 
 def covariate_bands(job: Job, source: RasterSource, name: str) -> dict[str, Band]:
     """Each band that adds something is a covariate of its own."""
-    from ...ear_plugin.rasters.bands import band_names, informative_bands
+    from ...ear_plugin.domains.rasters.bands import band_names, informative_bands
 
     names = band_names(name, source.bands, [source.description(number) for number in source.bands])
     bands = [screened(job, Band(source, number), own) for number, own in zip(source.bands, names)]
@@ -39,9 +39,17 @@ def covariate_bands(job: Job, source: RasterSource, name: str) -> dict[str, Band
 
 def screened(job: Job, band: Band, name: str) -> Band:
     """The band with any code for "missing" as NoData, unless every value is to be trusted."""
-    from ...ear_plugin.rasters.bands import codes_warning, undeclared_codes
+    from ...ear_plugin.domains.rasters.bands import codes_warning, undeclared_codes
 
     codes = undeclared_codes(band.probed_cells()) if job.choice("OUTLIERS") == "auto" else ()
     if codes:
         job.warn(codes_warning(codes, f"Some cells of {name}"))
     return replace(band, codes=codes)
+
+
+def refuse_classes(job: Job, band: Band) -> None:
+    from ...ear_plugin.domains.rasters.screening import check_not_classes
+
+    if band.has_classes:
+        for warning in check_not_classes(band.probes()):
+            job.warn(warning)

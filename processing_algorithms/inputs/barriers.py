@@ -13,15 +13,15 @@ from qgis.core import QgsFields, QgsGeometry, QgsRectangle
 from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
-from ...ear_plugin.lattices.globe import near_longitude
+from ...ear_plugin.geometry.globe import near_longitude
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.masks import Mask, moved, shapes_in
-from ..layers.projections import reproject, transformer
-from ..layers.styles import Style
-from ..layers.tables import Column
-from ..layers.vector import Features, straightened
+from ..layers.reading.masks import Mask, moved, shapes_in
+from ..layers.reading.projections import reproject, transformer
+from ..layers.reading.vector import Features, straightened
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 
 
 def barriers_parameter() -> Any:

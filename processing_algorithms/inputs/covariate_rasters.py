@@ -10,8 +10,8 @@ import numpy as np
 from ...ear_plugin.arrays import Array, Window
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.bands import Band
-from ..layers.grid import Grid
+from ..layers.reading.bands import Band
+from ..layers.reading.grid import Grid
 from .bands import covariate_bands
 
 
@@ -41,7 +41,7 @@ class CovariateRasters:
 
     @classmethod
     def read(cls, job: Job) -> CovariateRasters:
-        from ...ear_plugin.rasters.screening import holds_classes
+        from ...ear_plugin.domains.rasters.screening import holds_classes
 
         declared = job.rasters["CLASS_RASTERS"]
         # One that is ticked in both lists counts once, as classes.
@@ -71,7 +71,7 @@ class CovariateRasters:
         return {name: source.aligned(grid, window) for name, source in self.sources.items()}
 
     def warn_of_faults(self, job: Job) -> None:
-        from ...ear_plugin.rasters.screening import raster_warnings
+        from ...ear_plugin.domains.rasters.screening import raster_warnings
 
         for name, raster in self.sources.items():
             if name not in self.classes:

@@ -6,10 +6,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from ...ear_plugin import stages
 from ...ear_plugin.limits import Limit
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.vector import Features
+from ..layers.reading.vector import Features
 from .repeats import without_copies
 
 _SMOOTHED_FIELD = re.compile("ear_(mea|rr|low|upp|exc|lev|tre|p_u|amp|pea|pre|abu)", re.IGNORECASE)
@@ -27,7 +28,9 @@ def row_standardise() -> Any:
 
 
 def read_input(job: Job, limit: Limit | None = None, counting: Sequence[str] = ()) -> Features:
-    features = job.features("INPUT", limit=limit, counting=counting, monitor=job.monitor.span(0, 0.03))
+    features = job.features(
+        "INPUT", limit=limit, counting=counting, monitor=job.monitor.during(stages.READ_INPUT)
+    )
     job.study(job.label("FIELD"), features.name)
     features = without_copies(job, features)
     job.rows = features.located_ids

@@ -15,12 +15,12 @@ from ...ear_plugin.findings import listing
 from ...ear_plugin.progress import Monitor
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.projections import plane_of
-from ..layers.vector import Features
+from ..layers.reading.projections import plane_of
+from ..layers.reading.vector import Features
 
 if TYPE_CHECKING:
     from ...ear_plugin import Graph
-    from ...ear_plugin.lattices.weights_formats import WeightsFile
+    from ...ear_plugin.graphs.weights_formats import WeightsFile
 
 _RULES = Catalogue.of(
     "rule", queen="Queen", rook="Rook", nearest="K nearest", band="Distance band", file="From file"
@@ -101,7 +101,7 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
     elif job.given("WEIGHTS_FILE") and rule != "file":
         job.warn("The weights file was not used. To use it, set Neighbours to From file.")
     plane = plane_of(features)
-    outlines = features.outlines(plane.project, monitor.span(0, 0.3)) if features.has_polygons else None
+    outlines = features.outlines(plane.project, monitor) if features.has_polygons else None
     centres = plane.project(features.points) if outlines is None else outlines.areas_and_centres[1]
     if rule == "file":
         graph = _read_graph(job, features, centres)
@@ -111,7 +111,7 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
         graph = ear_plugin.build_nearest(centres, k=job.get("Int", "K"))
     else:
         graph = ear_plugin.build_contiguity(
-            outlines, rook=rule == "rook", snap=job.number("SNAP"), monitor=monitor.span(0.3, 1)
+            outlines, rook=rule == "rook", snap=job.number("SNAP"), monitor=monitor
         )
     order = job.get("Int", "ORDER")
     graph = graph.to_order(order).weighted(
@@ -129,8 +129,8 @@ def build_graph(job: Job, features: Features, monitor: Monitor) -> Graph:
 
 
 def _read_graph(job: Job, features: Features, centres: Array) -> Graph:
-    from ...ear_plugin.lattices.weights_files import interpret
-    from ...ear_plugin.lattices.weights_formats import parse
+    from ...ear_plugin.graphs.weights_files import interpret
+    from ...ear_plugin.graphs.weights_formats import parse
 
     if not job.text("WEIGHTS_FILE"):
         raise InputError("Neighbours from a file need that file. Choose it under Weights file.")
@@ -148,8 +148,8 @@ def _read_graph(job: Job, features: Features, centres: Array) -> Graph:
 
 def _id_field(file: WeightsFile, features: Features) -> str | None:
     """The field that the header names; or else none for row numbers, or the one field that holds the ids."""
-    from ...ear_plugin.lattices.weights_files import possible_starts, rows_by_id
-    from ...ear_plugin.lattices.weights_formats import site_key
+    from ...ear_plugin.graphs.weights_files import possible_starts, rows_by_id
+    from ...ear_plugin.graphs.weights_formats import site_key
 
     named, names = (file.id_field or "").casefold(), features.fields.names()
     for name in names:

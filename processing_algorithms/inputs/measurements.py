@@ -10,9 +10,9 @@ from ...ear_plugin.errors import InputError
 from ...ear_plugin.text.readings import Readings
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.styles import Style
-from ..layers.tables import Column
-from ..layers.vector import Features
+from ..layers.reading.vector import Features
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit

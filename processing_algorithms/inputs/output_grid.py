@@ -9,19 +9,19 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array, Window
 from ...ear_plugin.errors import InputError
-from ...ear_plugin.lattices.globe import Projection, near_longitude
+from ...ear_plugin.geometry.globe import Projection, near_longitude
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.grid import MOST_CELLS, Grid
-from ..layers.masks import Mask, shapes_in
-from ..layers.projections import reproject
-from ..layers.vector import Features
+from ..layers.reading.grid import MOST_CELLS, Grid
+from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.projections import reproject
+from ..layers.reading.vector import Features
 from .pixel_size import read_pixel_size
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit
-    from ...ear_plugin.lattices.footprint import Footprint
+    from ...ear_plugin.geometry.footprint import Footprint
 
 
 def output_grid_parameters() -> tuple[Any, ...]:
@@ -89,8 +89,8 @@ class OutputGrid:
     def around(
         cls, job: Job, features: Features, projection: Projection, *, cells: float, most: float = MOST_CELLS
     ) -> OutputGrid:
-        from ...ear_plugin.lattices.coordinates import strays
-        from ...ear_plugin.lattices.footprint import Footprint
+        from ...ear_plugin.geometry.coordinates import strays
+        from ...ear_plugin.geometry.footprint import Footprint
 
         crs, points = (
             features.crs,

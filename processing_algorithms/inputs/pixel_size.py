@@ -9,7 +9,7 @@ import numpy as np
 from ...ear_plugin.arrays import Array, round_up
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import figure
-from ...ear_plugin.lattices.globe import could_be_degrees
+from ...ear_plugin.geometry.globe import could_be_degrees
 from ..framework.job import Job
 
 _METRES_IN_A_DEGREE = 111_000

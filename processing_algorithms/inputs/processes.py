@@ -8,7 +8,7 @@ from ... import ear_plugin
 from ...ear_plugin.catalogue import Catalogue
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..outputs import fits
+from . import fit_options
 
 
 def process_parameters(models: Catalogue) -> tuple[Any, ...]:
@@ -53,7 +53,7 @@ def process_parameters(models: Catalogue) -> tuple[Any, ...]:
                 1.0,
                 least=0,
             ),
-            fits.seed(),
+            fit_options.seed(),
         ),
     )
 

@@ -13,12 +13,11 @@ from ...ear_plugin.findings import listing
 from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.times import TimeAxis
 from ..framework.job import Job
-from ..layers.band_times import band_times
-from ..layers.bands import Band
-from ..layers.grid import Grid
-from ..layers.raster import RasterSource
-from ..outputs.tiling import refuse_classes
-from .bands import first_bands, screened
+from ..layers.reading.band_times import band_times
+from ..layers.reading.bands import Band
+from ..layers.reading.grid import Grid
+from ..layers.reading.raster import RasterSource
+from .bands import first_bands, refuse_classes, screened
 
 _SEAM = 0.5
 """Of the smaller scene. Neighbouring scenes overlap by less; two that overlap by more may show two things."""

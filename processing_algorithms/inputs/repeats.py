@@ -13,8 +13,8 @@ from ...ear_plugin.findings import counted, figure, listing
 from ...ear_plugin.repeats import labels_of, originals_of
 from ...ear_plugin.text.readings import read_values
 from ..framework.job import Job
-from ..layers.keys import exact_key
-from ..layers.vector import Features
+from ..layers.reading.keys import exact_key
+from ..layers.reading.vector import Features
 
 _COUNTED_FAMILIES = ("poisson", "binomial", "negative_binomial", "hurdle_poisson")
 _ID_NAME = re.compile(r"id\d*$|^id|code|fips|key$|(?<![a-z])(nr|no|num)$|nummer", re.IGNORECASE)

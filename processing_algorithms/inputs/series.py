@@ -10,11 +10,12 @@ import numpy as np
 from ...ear_plugin import catalogue, limits
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.repeats import are_copies
+from ...ear_plugin.stages import Stage
 from ...ear_plugin.text.readings import Readings
 from ...ear_plugin.text.times import TimeAxis
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..outputs import fits
+from . import fit_options
 
 _SURVEY_TIMES = 120
 """Ten years of months. Each further time adds a gap at nearly every site."""
@@ -36,7 +37,7 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
             most=1000,
         ),
         *p.advanced(
-            fits.threshold(),
+            fit_options.threshold(),
             p.choice(
                 "SEASON",
                 "Season",
@@ -60,20 +61,20 @@ def series_parameters(uncertainty: str) -> tuple[Any, ...]:
                 optional=True,
             ),
             p.choice("STRUCTURE", "Structure", structures, catalogue.STRUCTURES),
-            fits.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
+            fit_options.transform(catalogue.TRANSFORMS.only("none", "log", "sqrt", "auto")),
         ),
-        *fits.fit_parameters(uncertainty),
+        *fit_options.fit_parameters(uncertainty),
     )
 
 
-def series_options(job: Job, axis: TimeAxis, start: float, end: float) -> dict[str, Any]:
+def series_options(job: Job, axis: TimeAxis, stage: Stage) -> dict[str, Any]:
     keys = ("STRUCTURE", "SEASON", "TRANSFORM", "OUTLIERS", "UNCERTAINTY")
     return {
         **{key.lower(): job.choice(key) for key in keys},
         "period": job.number("PERIOD") or None,
         "time_unit": axis.unit if axis.unit in catalogue.TIME_UNITS.entries else None,
         "forecast": job.get("Int", "FORECAST"),
-        "settings": job.settings(start, end),
+        "settings": job.settings(stage),
     }
 
 

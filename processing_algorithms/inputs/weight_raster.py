@@ -9,12 +9,12 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array, slices
 from ...ear_plugin.errors import InputError
-from ...ear_plugin.lattices.placement import Extent
+from ...ear_plugin.geometry.placement import Extent
 from ..framework.job import Job
-from ..layers.bands import Band
-from ..layers.grid import Grid
-from ..layers.masks import Mask
-from ..layers.projections import reproject
+from ..layers.reading.bands import Band
+from ..layers.reading.grid import Grid
+from ..layers.reading.masks import Mask
+from ..layers.reading.projections import reproject
 from .bands import first_bands, screened
 
 _MOST_KEPT, _MOST_READ = 16e6, 1e9

@@ -14,10 +14,10 @@ from ...ear_plugin.findings import Section, counted, listing
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.styles import Style
-from ..layers.tables import Column
-from ..layers.vector import Features
-from ..layers.vector_writer import Row
+from ..layers.reading.vector import Features
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
+from ..layers.writing.vector_writer import Row
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit

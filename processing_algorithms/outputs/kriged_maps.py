@@ -15,14 +15,14 @@ from ...ear_plugin import limits
 from ...ear_plugin.arrays import Array, Window, slices
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import Section
-from ...ear_plugin.lattices.globe import near_longitude
+from ...ear_plugin.geometry.globe import near_longitude
 from ...ear_plugin.progress import Monitor
 from ...ear_plugin.text.numbers import looks_numeric
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters
 from ..inputs.output_grid import OutputGrid, read_targets
-from ..layers.masks import Mask
-from ..layers.styles import Style
+from ..layers.reading.masks import Mask
+from ..layers.styling.styles import Style
 from ..reporting.answers import in_places, of_surface
 from ..reporting.places import Places
 from . import surfaces
@@ -117,7 +117,7 @@ class KrigedMaps:
     @property
     def corners(self) -> Array:
         """The south-west and north-east corners of all that is to be predicted, less any stray target."""
-        from ...ear_plugin.lattices.coordinates import without_strays
+        from ...ear_plugin.geometry.coordinates import without_strays
 
         places = [self.output.grid.corners]
         places += [without_strays(self.targets[1])] if self.targets else []
@@ -156,8 +156,8 @@ class KrigedMaps:
             self._summarise: self.regions,
         }
         tasks = [task for task, wanted in asked.items() if wanted]
-        for index, task in enumerate(tasks):
-            task(kriging, monitor.span(index / len(tasks), (index + 1) / len(tasks)))
+        for task, piece in zip(tasks, monitor.split(len(tasks))):
+            task(kriging, piece)
         return kriging.fit.with_verdicts(self._check.verdicts())
 
     def answer(self, data: Array) -> list[Section]:
@@ -167,11 +167,11 @@ class KrigedMaps:
     def _map(self, kriging: Any, monitor: Monitor) -> None:
         height, width = self.output.grid.shape
         unfilled = Counter[str]()
-        for rows in slices(height, 2**21 // width):
+        strips = list(slices(height, 2**21 // width))
+        for rows, phase in zip(strips, monitor.split(len(strips))):
             window = (rows, slice(0, width))
             where, points, on_land = self._cells(window)
             covariates = self.locator.covariates(points)
-            phase = monitor.span(rows.start / height, rows.stop / height)
             prediction = self.locator.call(kriging.predict, points, phase, covariates)
             dropped = self._overshoots(kriging, points, prediction._field.mean)
             self.rasters.write(prediction, window, where, dropped)
@@ -222,9 +222,7 @@ class KrigedMaps:
                     self.field, qualifier * (qualifier in names), self.job.text("HIDDEN_RANGE")
                 ).measured
         covariates = {**self.target_fields, **self.locator.covariates(points)}
-        prediction = self.locator.call(
-            kriging.predict, points, monitor.span(0, 0.8), covariates, exposure=sizes
-        )
+        prediction = self.locator.call(kriging.predict, points, monitor, covariates, exposure=sizes)
         if np.isnan(prediction.mean).any():
             on_land = "" if self.land is None else "they lie inside a barrier, or "
             self.job.warn(
@@ -237,7 +235,7 @@ class KrigedMaps:
             layer,
             columns,
             f"{self.job.quantity.name} at {layer.name}",
-            monitor.span(0.8, 1),
+            monitor.silent(),
         )
         self._findings.append(partial(in_places, Places(self.job, layer), prediction, columns))
         self._check.add(prediction, covariates)

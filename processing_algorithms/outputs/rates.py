@@ -10,8 +10,8 @@ from ...ear_plugin import catalogue
 from ...ear_plugin.arrays import Array
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from ..reporting.answers import is_rate
 from .surfaces import prediction_columns
 

@@ -14,11 +14,11 @@ from ...ear_plugin.findings import Section
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.grid import Grid
-from ..layers.masks import Mask, shapes_in
-from ..layers.styles import Style
-from ..layers.tables import Column
-from ..layers.vector import Features
+from ..layers.reading.grid import Grid
+from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.vector import Features
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from ..reporting.answers import in_places
 from ..reporting.places import Places
 from .surfaces import prediction_columns

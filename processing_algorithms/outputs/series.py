@@ -16,11 +16,11 @@ from ...ear_plugin.findings import Quantity, Section, between, listing, uncapita
 from ...ear_plugin.text.times import TimeAxis
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers import animation
-from ..layers.grid import Grid
-from ..layers.styles import Style
-from ..layers.tables import Column
-from ..layers.vector import Features
+from ..layers.reading.grid import Grid
+from ..layers.reading.vector import Features
+from ..layers.styling import animation
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from ..reporting import answers, ground
 from ..reporting.ground import Overview
 from ..reporting.places import Places
@@ -105,7 +105,7 @@ def write_series(
         repeated,
         [when, *columns, start, end],
         f"{job.quantity.name} over time",
-        job.monitor.span(0.92, 0.96),
+        job.monitor.silent(),
     )
     job.outputs.animate(key, animation.animate_features, _edges(axis, times))
 

@@ -14,10 +14,10 @@ from ...ear_plugin.findings import Quantity
 from .. import compat
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.grid import Grid
-from ..layers.raster_writer import RasterWriter
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.reading.grid import Grid
+from ..layers.styling.styles import Style
+from ..layers.writing.raster_writer import RasterWriter
+from ..layers.writing.tables import Column
 from ..reporting.answers import limit_of
 from ..reporting.ground import Overview
 

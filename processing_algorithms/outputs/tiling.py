@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from ... import ear_plugin
+from ...ear_plugin import stages
 from ...ear_plugin.arrays import Window
 from ...ear_plugin.blas import one_blas_thread
 from ..framework import parameters as p
 from ..framework.job import Job
+from ..inputs import fit_options
+from ..inputs.bands import refuse_classes
 from ..inputs.covariate_rasters import CovariateRasters, class_rasters, covariate_rasters
 from ..inputs.measurements import curved_effects
 from ..inputs.output_grid import read_mask
-from ..layers.bands import Band
+from ..layers.reading.bands import Band
 from ..reporting.answers import of_surface
 from . import fits, surfaces
 from .flags import Sites
@@ -28,7 +31,7 @@ def raster_inputs(text: str) -> tuple[Any, ...]:
         p.band("BAND", "Band", "The band that holds the values."),
         surfaces.mask(),
         covariate_rasters(),
-        *p.advanced(fits.threshold(), class_rasters(), curved_effects()),
+        *p.advanced(fit_options.threshold(), class_rasters(), curved_effects()),
     )
 
 
@@ -59,14 +62,6 @@ class LayerSource:
         )
 
 
-def refuse_classes(job: Job, band: Band) -> None:
-    from ...ear_plugin.rasters.screening import check_not_classes
-
-    if band.has_classes:
-        for warning in check_not_classes(band.probes()):
-            job.warn(warning)
-
-
 @one_blas_thread()
 def run_tiles(job: Job, **choices: Any) -> None:
     """``choices`` are the options in which smoothing and gap filling differ."""
@@ -77,8 +72,7 @@ def run_tiles(job: Job, **choices: Any) -> None:
     job.crs = source.grid.crs
     refuse_classes(job, Band(source.raster, source.band))
     rasters = surfaces.Surfaces(job, source.grid, precise=source.raster.is_precise(source.band))
-    # The fit takes about as long as mapping 200,000 cells, whatever the size.
-    split = 0.25 + 0.73 / (1 + source.shape[0] * source.shape[1] / 2e5)
+    parts = stages.for_raster(source.shape[0] * source.shape[1])
     plan = ear_plugin.fit_tiles(
         source,
         uncertainty=job.choice("UNCERTAINTY"),
@@ -87,12 +81,12 @@ def run_tiles(job: Job, **choices: Any) -> None:
         class_rasters=source.covariates.classes,
         curved_effects=job.get("Boolean", "CURVED_EFFECTS"),
         tile=job.get("Int", "TILE_SIZE") or None,
-        settings=job.settings(0, split),
+        settings=job.settings(parts.fit),
         **choices,
     )
     unfilled = Counter[str]()
     check = EstimateCheck.of(plan.fit)
-    phases = job.monitor.span(split, 0.98).stage("Making the maps").split(len(plan.windows))
+    phases = job.monitor.during(parts.maps).split(len(plan.windows))
     for window, phase in zip(plan.windows, phases):
         tile = plan.predict(source, window, phase)
         rasters.write(tile.prediction, window)

@@ -11,8 +11,8 @@ import numpy as np
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import NO_BREAK, Map, Quantity, Section, between, figure, percent
 from ..framework.job import Job
-from ..layers.styles import Style
-from ..layers.tables import Column
+from ..layers.styling.styles import Style
+from ..layers.writing.tables import Column
 from . import ground
 from .ground import SURE_MEANS, Overview
 from .places import Places

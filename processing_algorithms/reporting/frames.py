@@ -11,11 +11,11 @@ from qgis import core
 
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import MapFrame
-from ...ear_plugin.lattices.globe import RADIUS, could_be_degrees, directions, near_longitude
-from ..layers.grid import Grid
-from ..layers.masks import Mask
-from ..layers.projections import reproject
-from ..layers.vector import Features, straightened
+from ...ear_plugin.geometry.globe import RADIUS, could_be_degrees, directions, near_longitude
+from ..layers.reading.grid import Grid
+from ..layers.reading.masks import Mask
+from ..layers.reading.projections import reproject
+from ..layers.reading.vector import Features, straightened
 
 _LONGEST_SIDE = 900
 """In pixels: some 270 to the inch where two maps are printed side by side."""
@@ -103,7 +103,7 @@ def _paint_discs(sites: Array, pixels: Array, rows: Array, radius: int) -> None:
 
 def feature_frame(features: Features) -> MapFrame:
     """Its sites are the located features. A stray one is left off the map."""
-    from ...ear_plugin.lattices.coordinates import strays
+    from ...ear_plugin.geometry.coordinates import strays
 
     points, count = features.points, len(features.points)
     if features.crs.isGeographic() and could_be_degrees(points):

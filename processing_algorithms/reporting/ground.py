@@ -10,8 +10,8 @@ import numpy as np
 
 from ...ear_plugin.arrays import Array, Window, spread_evenly
 from ...ear_plugin.findings import NO_BREAK, Map, Quantity, between, capitalised, figure, percent
-from ..layers.grid import Grid
-from ..layers.styles import Style
+from ..layers.reading.grid import Grid
+from ..layers.styling.styles import Style
 from .frames import on_globe, raster_frame
 
 SURELY = 0.95

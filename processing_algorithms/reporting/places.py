@@ -27,8 +27,8 @@ from ...ear_plugin.findings import (
 )
 from ..framework import parameters as p
 from ..framework.job import Job
-from ..layers.tables import Column
-from ..layers.vector import Features
+from ..layers.reading.vector import Features
+from ..layers.writing.tables import Column
 from .frames import feature_frame
 from .ground import SURELY
 

@@ -9,6 +9,7 @@ from typing import Callable
 
 from qgis.core import Qgis
 
+from ...ear_plugin import stages
 from ...ear_plugin.errors import Cancelled
 from ...ear_plugin.findings import Section
 from ...ear_plugin.reports.page import UNDRAWN, render_page
@@ -58,7 +59,7 @@ def save_report(job: Job, *parts: Sections) -> None:
     """The work is finished by now, so no failure to describe it may end the run, or lose the other parts."""
     if not job.outputs.wants("OUTPUT_REPORT"):
         return
-    monitor, sections = job.monitor.span(0.98, 1).stage("Drawing the report"), list[Section]()
+    monitor, sections = job.monitor.during(stages.DRAW_REPORT), list[Section]()
     for part in (*parts, lambda: _record(job)):
         try:
             sections += part()

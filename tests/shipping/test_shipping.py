@@ -188,7 +188,7 @@ __import__("os")._exit(0)
 def test_writing_touches_no_freed_memory_and_exits_cleanly(tmp_path):
     """With these settings glibc overwrites what is freed, so that any use of it crashes."""
     checked = {"MALLOC_PERTURB_": "165", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
-    tests = ["tests/processing/test_writing.py", "tests/processing/test_windows.py"]
+    tests = ["tests/processing/layers/test_writing.py", "tests/processing/layers/test_windows.py"]
     options = ["-p", "no:cacheprovider", "--basetemp", tmp_path, "-k", "not report_that_cannot"]
     call(sys.executable, "-m", "pytest", *options, *tests, cwd=ROOT, env={**os.environ, **checked})
 

@@ -1,0 +1,1 @@
+"""Finds the values that their neighbours do not predict."""

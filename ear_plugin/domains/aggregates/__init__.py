@@ -1,0 +1,1 @@
+"""Polygons whose values are means or totals of a continuous field: downscaling."""

@@ -1,0 +1,1 @@
+"""Areas on a neighbour graph, with an EAR or CAR field."""

@@ -1,0 +1,1 @@
+"""Points in an SPDE field, on a triangulation that follows any barriers."""

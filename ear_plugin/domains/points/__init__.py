@@ -1,0 +1,1 @@
+"""Scattered points in a continuous field: kriging."""

@@ -1,1 +1,0 @@
-"""From values on polygons to cells and to other polygons, so that the estimates add up to them."""

@@ -1,1 +1,0 @@
-"""Inference for a Gaussian field seen through non-Gaussian observations."""

@@ -1,1 +1,0 @@
-"""Neighbour graphs, grids and their eigenbases."""

@@ -1,0 +1,1 @@
+"""The Gaussian linear algebra that all solvers share."""

@@ -1,1 +1,0 @@
-"""Triangulations that follow barriers, for the SPDE model."""

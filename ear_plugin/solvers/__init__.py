@@ -1,1 +1,0 @@
-"""Gaussian likelihoods and predictions at given parameters, one module per method."""

@@ -1,4 +1,0 @@
-"""y(s, t) = Xβ + level(s) + slope(s) t + departure(s, t) + noise, after Yuan (2011, chapter 7).
-
-Arrays run over time, then over a batch of columns, then over sites or frequencies.
-"""

@@ -1,0 +1,1 @@
+"""Loads, reloads and releases the layers of the user's project."""

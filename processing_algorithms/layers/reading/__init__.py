@@ -1,0 +1,1 @@
+"""Reads vector layers and rasters into arrays, with their grids and projections."""

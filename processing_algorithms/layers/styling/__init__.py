@@ -1,0 +1,1 @@
+"""The styles, legends and animation of result layers."""
