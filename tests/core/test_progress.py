@@ -26,7 +26,8 @@ def test_a_stage_creeps_towards_its_end_and_never_reaches_it(monkeypatch):
     monitor = ear.Monitor(seen.append).during(stages.Stage(0.2, 0.6))
     for _ in range(4):
         monitor.check()
-    assert seen[0] == 0.2 < seen[1] < seen[2] < seen[3] < 0.6 and seen[3] == pytest.approx(0.6, abs=1e-3)
+    assert seen[0] == seen[1] == 0.2 < seen[2] < seen[3] < seen[4] < 0.6
+    assert seen[4] == pytest.approx(0.6, abs=1e-3)
 
 
 def test_only_the_innermost_stage_moves_the_bar():
@@ -35,7 +36,7 @@ def test_only_the_innermost_stage_moves_the_bar():
     inner = outer.during(stages.Stage(0.5, 1))
     outer.check()
     inner.check()
-    assert seen == [0.5]
+    assert set(seen) == {0.5}
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

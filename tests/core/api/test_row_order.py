@@ -163,7 +163,7 @@ def test_stacks(solver, seed):
     found = []
     with pytest.MonkeyPatch.context() as patch:
         if solver == "laplace":
-            patch.setattr(Stack, "is_exact", False)
+            patch.setattr(Stack, "has_cheap_likelihood", False)
         for order in worst_and_random(np.nanmean(values, axis=0), rng):
             if solver == "stations":
                 places = graph.centres[order]

@@ -100,7 +100,7 @@ def test_chains_have_traces_and_fixed_parameters_have_none():
 
 def test_the_laplace_approximation_over_time(monkeypatch):
     values = trend_stack(np.random.default_rng(1), (6, 6), 8)[0]
-    monkeypatch.setattr(Stack, "is_exact", False)
+    monkeypatch.setattr(Stack, "has_cheap_likelihood", False)
 
     def fit():
         return ear.trend_raster(values, range(8), structure="separable", settings=SHAPES).fit

@@ -9,12 +9,20 @@ import pytest
 import rasterio
 import rasterio.shutil
 from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin import stages
 from ear_spatial.ear_plugin.domains.rasters import cell_sample as survey
 from ear_spatial.ear_plugin.domains.rasters import file_source
 from rasterio.control import GroundControlPoint
 from simulation import clouds, ear_grid
 
 QUICK = ear.Settings("quick")
+SHAPE = (300, 260)
+
+
+def share_of_tiles(fraction):
+    """From the progress of a whole run. It is negative during the fit."""
+    maps = stages.for_raster(SHAPE[0] * SHAPE[1]).maps
+    return (fraction - maps.start) / (maps.end - maps.start)
 
 
 def save(path, values):
@@ -42,7 +50,7 @@ def run(source, name, **options):
 @pytest.fixture
 def noisy(tmp_path):
     rng = np.random.default_rng(0)
-    return save(tmp_path / "шум.tif", ear_grid(rng, (300, 260)) + rng.standard_normal((300, 260)))
+    return save(tmp_path / "шум.tif", ear_grid(rng, SHAPE) + rng.standard_normal(SHAPE))
 
 
 def test_tiles_leave_no_seams(noisy):
@@ -100,8 +108,8 @@ def test_late_workers_are_kept_busy_and_losing_one_changes_nothing(noisy, cluste
 
     def kill_midway(fraction):
         if submitted:
-            in_flight.append(len(submitted) - 1 - round(42 * (fraction - 0.3) / 0.7))
-        if fraction > 0.7 and not victims:
+            in_flight.append(len(submitted) - 1 - round(42 * share_of_tiles(fraction)))
+        if share_of_tiles(fraction) > 0.5 and not victims:
             victims.extend(client.run(os.getpid).values())
             os.kill(victims[0], 9)
 
@@ -127,7 +135,7 @@ def test_a_brief_outage_is_waited_out_and_a_long_one_is_named(noisy, request, mo
         client.wait_for_workers(1)
 
     def interrupt(fraction):
-        if fraction > 0.5 and outages:
+        if share_of_tiles(fraction) > 0.3 and outages:
             noisy.rename(away)
             outages.pop().start()
 
@@ -175,7 +183,7 @@ def test_a_palette_and_the_source_of_a_virtual_raster_are_refused(noisy):
 def test_cancelling_keeps_the_old_output(noisy):
     output, progress = noisy.with_name("out.tif"), [0.0]
     output.write_text("old")
-    monitor = ear.Monitor(progress.append, is_cancelled=lambda: progress[-1] > 0.6)
+    monitor = ear.Monitor(progress.append, is_cancelled=lambda: share_of_tiles(progress[-1]) > 0.4)
     with pytest.raises(ear.Cancelled):
         ear.process_raster_file(noisy, output, tile=64, settings=ear.Settings("quick", monitor=monitor))
     assert output.read_text() == "old" and len(list(noisy.parent.iterdir())) == 2

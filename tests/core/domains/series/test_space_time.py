@@ -108,7 +108,7 @@ def test_the_approximations_for_many_gaps_agree_with_the_exact_method(monkeypatc
     values = trend_stack(rng, (8, 9), 8, 0.1)[0]
     values[rng.random(values.shape) < 0.08] = np.nan
     exact = ear.trend_raster(values, range(8), settings=ear.Settings("quick"))
-    monkeypatch.setattr(Stack, "is_exact", False)
+    monkeypatch.setattr(Stack, "has_cheap_likelihood", False)
     monkeypatch.setattr(smoothing, "EXACT_WORK", 0)
     found = ear.trend_raster(values, range(8))
     assert "Laplace approximation," in found.fit.posterior.method and not found.fit.warnings
