@@ -23,21 +23,24 @@ from .target import Target
 
 _METHOD = "adaptive importance sampling (population Monte Carlo)"
 _DRAWS_PER_TERM = 10
-"""Draws in a batch for each mean and covariance of one part. A tenth of them count, which fits one part."""
-_MOST_PARTS = 8
+"""The draws in a batch for each mean and covariance of one component.
+
+About a tenth of the draws are effective, which is then enough to fit one component.
+"""
+_SMALLEST_BATCH = 100
+_MOST_COMPONENTS = 8
 """Enough to follow a ridge with one bend, and to cover its tails."""
 _EM_STEPS = 25
-"""The parts start at random draws, and need about so many steps to spread along a ridge."""
+"""The components start at random draws, and need about this many steps to spread along a ridge."""
 _STEADY_GROWTH = 0.03
-"""The growth in any SD from one batch to the next that Monte Carlo error explains."""
-_SCOUT_SHARE, _SCOUT_STRETCH = 0.2, 2.5
-"""One more part is stretched along the ridge. Any probability that lies further on then gets large weights,
-which fail the check and draw the next mixture towards it."""
+"""The relative growth in any SD from one batch to the next that Monte Carlo error explains."""
+_SCOUT_SHARE = 0.2
+"""The weight of one more component, the scout, which is stretched along the ridge.
 
-
-def batch_size(dimension: int) -> int:
-    terms = dimension * (dimension + 3) // 2
-    return max(_DRAWS_PER_TERM * terms, 100)
+Any probability that lies further on then gets large weights, which fail the check and draw the next mixture
+towards it.
+"""
+_SCOUT_STRETCH = 2.5
 
 
 def sample_population(
@@ -48,97 +51,121 @@ def sample_population(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Posterior:
-    """Sample the parameters, starting from the ``rough_draws`` of their scores that another method gave."""
-    count = batch_size(rough_draws.shape[1])
+    """Sample the parameters, starting from the ``rough_draws`` (draw × score) that another method gave.
+
+    It stops once the weights pass their check and the posterior SDs have stopped growing, or when another
+    batch would exceed ``most_evaluations``.
+    """
+    dimension = rough_draws.shape[1]
+    means_and_covariances = dimension * (dimension + 3) // 2
+    batch_size = max(_DRAWS_PER_TERM * means_and_covariances, _SMALLEST_BATCH)
     distinct, copies = np.unique(rough_draws, axis=0, return_counts=True)
     proposal = _BentMixture.fit(distinct, copies / copies.sum(), rng)
-    history = _History()
-    spreads = rough_draws.std(axis=0)
+    history = _DrawHistory()
+    sds = rough_draws.std(axis=0)
     rows: list[Array] = []
     log_ratios: list[Array] = []
     while True:
-        points = proposal.draw(count, rng)
+        points = proposal.draw(batch_size, rng)
         states = list(target.evaluate_each(list(points), monitor))
-        densities = np.maximum([state.density for state in states], -1e300)
+        # A finite floor keeps the differences of log densities from being NaN.
+        heights = np.maximum([state.density for state in states], -1e300)
         rows += [np.append(point, state.extras(rng)) for point, state in zip(points, states)]
-        log_ratios.append(densities - proposal.log_density(points))
+        log_ratios.append(heights - proposal.log_density(points))
         weights = best_weights(log_ratios, effort)
-        history.add(proposal, points, densities)
-        shares = history.shares()
-        before, spreads = spreads, np.sqrt(_covariance(history.points, shares).diagonal())
+
+        history.add(proposal, points, heights)
+        fitting_weights = history.weights()
+        previous_sds = sds
+        sds = np.sqrt(_covariance(history.points, fitting_weights).diagonal())
         # Weights can look even while the mixture is still finding its way along a ridge.
-        is_steady = bool(np.all(spreads < (1 + _STEADY_GROWTH) * before))
-        if (is_steady and check_weights(weights, effort).passed) or len(rows) + count > most_evaluations:
+        is_steady = bool(np.all(sds < (1 + _STEADY_GROWTH) * previous_sds))
+        has_converged = is_steady and check_weights(weights, effort).passed
+        if has_converged or len(rows) + batch_size > most_evaluations:
             return weighted_posterior(_METHOD, target, rows, weights, effort, rng)
-        proposal = _BentMixture.fit(history.points, shares, rng)
+        proposal = _BentMixture.fit(history.points, fitting_weights, rng)
 
 
 @dataclass(frozen=True, eq=False)
 class _Bend:
-    """A shear that shifts every score by a cubic function of the ``pivot`` score. Its Jacobian is 1."""
+    """A shear that shifts every other score by a cubic function of the ``pivot`` score. Its Jacobian is 1."""
 
     pivot: int
     ends: tuple[float, float]
+    """The lowest and the highest value of the pivot among the points to which the bend was fitted."""
     coefficients: Array
+    """A row for each of the four ``_cubic_terms``, and a column for each score."""
 
     @classmethod
-    def fit(cls, points: Array, shares: Array) -> _Bend:
-        """The bend, about any pivot, whose removal leaves the weighted points the least volume."""
-        bends = [cls._about(pivot, points, shares) for pivot in range(points.shape[1])]
-        return min(bends, key=lambda bend: np.linalg.slogdet(_covariance(bend.undo(points), shares))[1])
+    def fit(cls, points: Array, weights: Array) -> _Bend:
+        """Find the bend, about any pivot, whose removal leaves the weighted points the least volume."""
+
+        def log_volume(bend: _Bend) -> float:
+            return np.linalg.slogdet(_covariance(bend.undo(points), weights))[1]
+
+        bends = [cls._about(pivot, points, weights) for pivot in range(points.shape[1])]
+        return min(bends, key=log_volume)
 
     @classmethod
-    def _about(cls, pivot: int, points: Array, shares: Array) -> _Bend:
+    def _about(cls, pivot: int, points: Array, weights: Array) -> _Bend:
+        """Regress the other scores on a cubic in the ``pivot`` score, by weighted least squares."""
         ends = (float(points[:, pivot].min()), float(points[:, pivot].max()))
-        roots = np.sqrt(shares)[:, None]
-        powers = _cubic_terms(points[:, pivot], ends)
-        coefficients = np.linalg.lstsq(roots * powers, roots * points, rcond=None)[0]
+        root_weights = np.sqrt(weights)[:, None]
+        terms = _cubic_terms(points[:, pivot], ends)
+        coefficients = np.linalg.lstsq(root_weights * terms, root_weights * points, rcond=None)[0]
         coefficients[:, pivot] = 0
         return cls(pivot, ends, coefficients)
 
-    def apply(self, straight: Array) -> Array:
-        return straight + _cubic_terms(straight[:, self.pivot], self.ends) @ self.coefficients
+    def apply(self, straightened: Array) -> Array:
+        return straightened + _cubic_terms(straightened[:, self.pivot], self.ends) @ self.coefficients
 
     def undo(self, points: Array) -> Array:
         return points - _cubic_terms(points[:, self.pivot], self.ends) @ self.coefficients
 
 
 def _cubic_terms(scores: Array, ends: tuple[float, float]) -> Array:
-    """The first four powers of the scores, scaled to the ``ends``. Beyond those the cube is a parabola."""
+    """Columns of 1, x, x² and x³, where x is the score scaled to run from −1 to 1 between the ``ends``.
+
+    Beyond the ends, the cube carries on as a parabola.
+    """
     low, high = ends
     scaled = (2 * scores - low - high) / (high - low + 1e-12)
     beyond = scaled - np.clip(scaled, -1, 1)
     return np.column_stack([np.ones(len(scaled)), scaled, scaled**2, scaled**3 - beyond**3])
 
 
-def _covariance(points: Array, shares: Array) -> Array:
-    offsets = points - shares @ points
+def _covariance(points: Array, weights: Array) -> Array:
+    """The covariance of rows of scores, under weights that sum to one."""
+    offsets = points - weights @ points
     # The points may be copies of a few. The floor is a thousandth of the prior's SD in every direction.
-    return (offsets.T * shares) @ offsets + 1e-6 * np.eye(points.shape[1])
+    return (offsets.T * weights) @ offsets + 1e-6 * np.eye(points.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
 class _BentMixture:
-    """A proposal: a mixture of t distributions, whose draws are then bent."""
+    """A proposal that draws from a mixture of t distributions, and then bends the draws."""
 
     mixture: Proposal
     bend: _Bend
 
     @classmethod
-    def fit(cls, points: Array, shares: Array, rng: np.random.Generator) -> _BentMixture:
-        is_used = shares > 1e-3 * shares.max()
+    def fit(cls, points: Array, weights: Array, rng: np.random.Generator) -> _BentMixture:
+        """Fit a bend to the weighted points, fit a mixture to them once straightened, and add the scout."""
+        is_used = weights > 1e-3 * weights.max()
         points = points[is_used]
-        shares = shares[is_used] / shares[is_used].sum()
-        bend = _Bend.fit(points, shares)
-        straight = bend.undo(points)
-        single = Proposal.around(shares @ straight, np.linalg.cholesky(_covariance(straight, shares)))
-        fitted = single.refit(straight, shares, rng, most_parts=_MOST_PARTS, steps=_EM_STEPS)
-        scout = single.roots.copy()
-        scout[0, bend.pivot] *= _SCOUT_STRETCH
+        weights = weights[is_used] / weights[is_used].sum()
+        bend = _Bend.fit(points, weights)
+        straightened = bend.undo(points)
+        axes = np.linalg.cholesky(_covariance(straightened, weights))
+        overall = Proposal.around(weights @ straightened, axes)
+        fitted = overall.refit(straightened, weights, rng, most_components=_MOST_COMPONENTS, steps=_EM_STEPS)
+
+        scout_root = overall.roots.copy()
+        scout_root[0, bend.pivot] *= _SCOUT_STRETCH
         mixture = Proposal(
-            np.append((1 - _SCOUT_SHARE) * fitted.shares, _SCOUT_SHARE),
-            np.vstack([fitted.means, single.means]),
-            np.vstack([fitted.roots, scout]),
+            shares=np.append((1 - _SCOUT_SHARE) * fitted.shares, _SCOUT_SHARE),
+            means=np.vstack([fitted.means, overall.means]),
+            roots=np.vstack([fitted.roots, scout_root]),
         )
         return cls(mixture, bend)
 
@@ -149,30 +176,31 @@ class _BentMixture:
         return self.mixture.log_density(self.bend.undo(points))
 
 
-class _History:
-    """Every draw so far, with the proposals that made them."""
+class _DrawHistory:
+    """Every draw so far, with its log posterior density and the proposal that made it."""
 
     def __init__(self) -> None:
         self._proposals: list[_BentMixture] = []
         self._points: list[Array] = []
-        self._densities: list[Array] = []
+        self._heights: list[Array] = []
 
-    def add(self, proposal: _BentMixture, points: Array, densities: Array) -> None:
+    def add(self, proposal: _BentMixture, points: Array, heights: Array) -> None:
         self._proposals.append(proposal)
         self._points.append(points)
-        self._densities.append(densities)
+        self._heights.append(heights)
 
     @property
     def points(self) -> Array:
         return np.vstack(self._points)
 
-    def shares(self) -> Array:
-        """Each draw's weight against the mean of all the proposals (Cornuet, Marin, Mira and Robert 2012).
+    def weights(self) -> Array:
+        """Weigh each draw against the mean of all the proposals (Cornuet, Marin, Mira and Robert 2012).
 
-        The largest √n of the n weights are cut down to the next, so that no few draws take over the fit.
+        The largest √n of the n weights are cut down to the least of them, so that no few draws take over the
+        fit. The weights sum to one.
         """
         points = self.points
-        proposed = special.logsumexp([one.log_density(points) for one in self._proposals], axis=0)
-        log_ratios = np.concatenate(self._densities) - proposed
+        log_densities = [proposal.log_density(points) for proposal in self._proposals]
+        log_ratios = np.concatenate(self._heights) - special.logsumexp(log_densities, axis=0)
         ceiling = np.sort(log_ratios)[-int(np.sqrt(len(points)))]
         return special.softmax(np.minimum(log_ratios, ceiling))
