@@ -1,8 +1,11 @@
-"""Exact sampling of η and the parameters under a dense covariance, about the Gaussian of the stand-ins.
+"""Exact sampling of η and the parameters under a dense covariance, guided by pseudo-observations.
 
-With m and L L′ the mean and covariance that the stand-ins give, η = m + L ω. Then ω is standard normal but
-for the ratio of the true likelihood to theirs, which is nearly flat. Elliptical slice sampling moves ω
-(Murray, Adams and MacKay 2010), and the parameters move with ω held (Murray and Adams 2010).
+With m and L L′ the posterior mean and covariance that the pseudo-observations give, η = m + L ω. Then ω is
+standard normal but for the ratio of the true likelihood to theirs, which is nearly flat. Elliptical slice
+sampling moves ω (Murray, Adams and MacKay 2010), and the parameters move with ω held (Murray and Adams 2010).
+
+The coefficients are sampled with η. The *latent vector* has η less its baseline at each observation, and
+then the coefficients.
 """
 
 from __future__ import annotations
@@ -23,125 +26,188 @@ from ...progress import Monitor
 from .model import LatentDraws
 
 _SLICES = 8
-"""For each move of the parameters, which costs about as much as these together."""
-_WARM_UP = 30
+"""The slice moves for each move of the parameters, which costs about as much as these together."""
+_WARM_UP_STEPS = 30
+_WALK_INTERVAL = 4
+"""One offer in this many is a short step, with which a chain leaves a tail that the proposal underrates."""
 
 
 @dataclass(frozen=True, eq=False)
-class _Gaussian:
-    """Of η less its baseline, then the coefficients, at some scores. ``density`` is that of the scores."""
+class _GaussianApproximation:
+    """The posterior N(mean, root root′) of the latent vector, given pseudo-observations and ``scores``."""
 
     scores: Array
-    density: float
+    log_density: float
+    """The log posterior density of the scores, given the pseudo-observations."""
     mean: Array
     root: Array
     hyperparameter: Array
+    """The family's own parameter at these scores."""
 
 
-class _Chain:
+class _EllipticalChain:
+    """One Markov chain. Its state is ω and the ``approximation`` at its present scores."""
+
     def __init__(
-        self, problem: GaussianProblem, counts: NonGaussianData, start: Array, rng: np.random.Generator
+        self, problem: GaussianProblem, data: NonGaussianData, start: Array, rng: np.random.Generator
     ) -> None:
-        self.problem, self.counts, self.rng = problem, counts, rng
-        self.solver = problem.solver.as_a(DenseSolver)
-        self.response, matrix = self.solver.columns[:, 0], self.solver.columns[:, 1:]
-        self.size, self.baseline = len(matrix), problem.data.mean - self.response
-        self.loadings = np.vstack([matrix, np.eye(matrix.shape[1])])
-        self.gaussian = self._at(start)
-        self.white = rng.standard_normal(len(self.loadings))
+        self._problem = problem
+        self._data = data
+        self._rng = rng
+        self._solver = problem.solver.as_a(DenseSolver)
+        self._pseudo_values = self._solver.columns[:, 0]
+        """The pseudo-observations less their baseline."""
+        self.baseline = problem.data.mean - self._pseudo_values
+        covariates = self._solver.columns[:, 1:]
+        self._size = len(covariates)
+        self._loadings = np.vstack([covariates, np.eye(covariates.shape[1])])
+        """Takes the coefficients to their part of the latent vector."""
+        self.approximation = self._approximation_at(start)
+        self._omega = rng.standard_normal(len(self._loadings))
 
-    def _at(self, scores: Array) -> _Gaussian:
-        values, size, design = self.problem.space.values(scores), self.size, self.problem.design
-        loadings = self.loadings * design.scales(values)
-        joint = loadings @ np.linalg.solve(design.precision, loadings.T)
-        joint[:size, :size] += self.solver.covariance(values)
-        factor = cholesky(joint[:size, :size] + np.diag(self.problem.data.variance))
-        cross, white = solve_lower(factor, joint[:size]), solve_lower(factor, self.response)
-        density = -np.log(factor.diagonal()).sum() - (white @ white + scores @ scores) / 2
-        return _Gaussian(
+    def _approximation_at(self, scores: Array) -> _GaussianApproximation:
+        """Condition the latent vector's normal prior at these scores on the pseudo-observations."""
+        size = self._size
+        design = self._problem.design
+        values = self._problem.space.values(scores)
+        loadings = self._loadings * design.scales(values)
+        prior_covariance = loadings @ np.linalg.solve(design.precision, loadings.T)
+        prior_covariance[:size, :size] += self._solver.covariance(values)
+
+        factor = cholesky(prior_covariance[:size, :size] + np.diag(self._problem.data.variance))
+        cross = solve_lower(factor, prior_covariance[:size])
+        whitened = solve_lower(factor, self._pseudo_values)
+        return _GaussianApproximation(
             scores,
-            density,
-            white @ cross,
-            cholesky(joint - cross.T @ cross),
-            self.counts.hyperparameter(values),
+            log_density=-np.log(factor.diagonal()).sum() - (whitened @ whitened + scores @ scores) / 2,
+            mean=whitened @ cross,
+            root=cholesky(prior_covariance - cross.T @ cross),
+            hyperparameter=self._data.hyperparameter(values),
         )
 
-    def _log_ratio(self, gaussian: _Gaussian, offsets: Array) -> float:
-        eta = (gaussian.mean + offsets)[: self.size]
-        theirs = -((self.response - eta) ** 2 / self.problem.data.variance).sum() / 2
-        return self.counts.log_density(eta + self.baseline, gaussian.hyperparameter).sum() - theirs
+    def _log_ratio(self, approximation: _GaussianApproximation, offsets: Array) -> float:
+        """The log of the true likelihood over that of the pseudo-observations, where L ω is ``offsets``."""
+        eta = (approximation.mean + offsets)[: self._size]
+        pseudo_log_likelihood = -((self._pseudo_values - eta) ** 2 / self._problem.data.variance).sum() / 2
+        log_likelihood = self._data.log_density(eta + self.baseline, approximation.hyperparameter).sum()
+        return log_likelihood - pseudo_log_likelihood
 
     def step(self, offer: Array, log_proposal_ratio: float) -> Array:
-        """η, then the coefficients."""
-        rng, here = self.rng, self.gaussian
-        offsets = here.root @ self.white
-        ratio = self._log_ratio(here, offsets)
-        for other in rng.standard_normal((_SLICES, len(offsets))):
-            level, angle, moved = (
-                ratio - rng.standard_exponential(),
-                rng.uniform(0, 2 * np.pi),
-                here.root @ other,
-            )
-            ends = [angle - 2 * np.pi, angle]
-            while (
-                not (ratio := self._log_ratio(here, trial := offsets * np.cos(angle) + moved * np.sin(angle)))
-                >= level
-            ):
-                ends[int(angle > 0)] = angle
-                angle = rng.uniform(ends[0], ends[1])
-            offsets, self.white = trial, self.white * np.cos(angle) + other * np.sin(angle)
+        """Move ω, then accept or reject an ``offer`` of new scores, and return the latent vector.
+
+        ``log_proposal_ratio`` is the log of the proposal's density at the present scores over the offer's.
+        """
+        log_ratio = self._move_omega()
+        current = self.approximation
         # Parameters too extreme for floating point have no density.
         with suppress(np.linalg.LinAlgError, ArithmeticError, ValueError):
-            there = self._at(offer) if len(offer) else here
-            gain = there.density + self._log_ratio(there, there.root @ self.white) - here.density - ratio
-            if gain + log_proposal_ratio > -rng.standard_exponential():
-                self.gaussian = there
-        return self.gaussian.mean + self.gaussian.root @ self.white
+            offered = self._approximation_at(offer) if len(offer) else current
+            offered_log_ratio = self._log_ratio(offered, offered.root @ self._omega)
+            log_gain = offered.log_density + offered_log_ratio - current.log_density - log_ratio
+            if log_gain + log_proposal_ratio > -self._rng.standard_exponential():
+                self.approximation = offered
+        return self.approximation.mean + self.approximation.root @ self._omega
+
+    def _move_omega(self) -> float:
+        """Make the elliptical slice moves, and return the log likelihood ratio where they end.
+
+        Each draws a standard normal ν and a level below the present ratio. It tries ω cos a + ν sin a at
+        random angles a, from a bracket that shrinks towards 0, until the ratio reaches that level.
+        """
+        rng = self._rng
+        approximation = self.approximation
+        offsets = approximation.root @ self._omega
+        log_ratio = self._log_ratio(approximation, offsets)
+        for nu in rng.standard_normal((_SLICES, len(offsets))):
+            nu_offsets = approximation.root @ nu
+            level = log_ratio - rng.standard_exponential()
+            angle = rng.uniform(0, 2 * np.pi)
+            lowest_angle = angle - 2 * np.pi
+            highest_angle = angle
+            while True:
+                trial = offsets * np.cos(angle) + nu_offsets * np.sin(angle)
+                log_ratio = self._log_ratio(approximation, trial)
+                if log_ratio >= level:
+                    break
+                if angle > 0:
+                    highest_angle = angle
+                else:
+                    lowest_angle = angle
+                angle = rng.uniform(lowest_angle, highest_angle)
+            offsets = trial
+            self._omega = self._omega * np.cos(angle) + nu * np.sin(angle)
+        return log_ratio
+
+
+class _EllipticalSampler:
+    """Steps all the chains together, with offers that are shaped by ``rough_draws`` of the scores."""
+
+    def __init__(
+        self, problem: GaussianProblem, data: NonGaussianData, rough_draws: Array, rng: np.random.Generator
+    ) -> None:
+        self._rng = rng
+        self._size = len(data.y)
+        self._dimension = rough_draws.shape[1]
+        self._chains = [
+            _EllipticalChain(problem, data, start, rng) for start in rng.choice(rough_draws, CHAINS)
+        ]
+        self._history: list[Array] = []
+        """For each step, a row for each chain: η less its baseline, the scores, and the coefficients."""
+        if self._dimension:
+            self._root = np.linalg.cholesky(np.atleast_2d(np.cov(rough_draws.T)))
+            weights = np.full(len(rough_draws), 1 / len(rough_draws))
+            single = Proposal.around(rough_draws.mean(axis=0), self._root)
+            self._proposal = single.refit(rough_draws, weights, rng)
+
+    def _scores(self) -> Array:
+        return np.array([chain.approximation.scores for chain in self._chains])
+
+    def _offers(self) -> tuple[Array, Array]:
+        """New scores for each chain, and the log of the proposal's density at its old scores over the new."""
+        scores = self._scores()
+        if not self._dimension:
+            return scores, np.zeros(CHAINS)
+        if len(self._history) % _WALK_INTERVAL == 0:
+            moves = self._rng.standard_normal(scores.shape) @ self._root.T / np.sqrt(self._dimension)
+            return scores + moves, np.zeros(CHAINS)
+        offers = self._proposal.draw(CHAINS, self._rng)
+        return offers, self._proposal.log_density(scores) - self._proposal.log_density(offers)
+
+    def step(self) -> Array:
+        """Move every chain once, and return a row of its scores and coefficients."""
+        offers, log_ratios = self._offers()
+        moves = zip(self._chains, offers, log_ratios)
+        latent = np.array([chain.step(offer, log_ratio) for chain, offer, log_ratio in moves])
+        rows = np.hstack([latent[:, : self._size], self._scores(), latent[:, self._size :]])
+        self._history.append(rows)
+        return rows[:, self._size :]
+
+    def draws(self, step_count: int) -> LatentDraws:
+        """Pick ``KEPT`` draws evenly from the last ``step_count`` steps, with repeats if those are few."""
+        rows = np.vstack(self._history[-step_count:])
+        rows = rows[np.resize(spread_evenly(len(rows), KEPT), KEPT)]
+        eta, scores, shifts = np.split(rows, [self._size, self._size + self._dimension], axis=1)
+        return LatentDraws(eta + self._chains[0].baseline, scores, shifts)
 
 
 def sample_elliptical(
     problem: GaussianProblem,
-    counts: NonGaussianData,
-    guess: Array,
+    data: NonGaussianData,
+    rough_draws: Array,
     effort: Effort,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> tuple[Posterior, LatentDraws]:
-    """``guess`` has approximate draws of the scores, from which the proposals take their shape."""
-    chains = [_Chain(problem, counts, start, rng) for start in rng.choice(guess, CHAINS)]
-    dimension, size, kept = guess.shape[1], len(counts.y), list[Array]()
-    if dimension:
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(guess.T)))
-        proposal = Proposal.around(guess.mean(axis=0), root).refit(
-            guess, np.full(len(guess), 1 / len(guess)), rng
-        )
+    """Sample the exact posterior of the parameters, and of η at the observations.
 
-    def step() -> Array:
-        now = np.array([chain.gaussian.scores for chain in chains])
-        # Every fourth offer is a short step, with which a chain leaves a tail that the proposal underrates.
-        if not dimension:
-            offers, ratios = now, np.zeros(CHAINS)
-        elif len(kept) % 4 == 0:
-            offers, ratios = (
-                now + rng.standard_normal(now.shape) @ root.T / np.sqrt(dimension),
-                np.zeros(CHAINS),
-            )
-        else:
-            offers = proposal.draw(CHAINS, rng)
-            ratios = proposal.log_density(now) - proposal.log_density(offers)
-        drawn = np.array([chain.step(offer, ratio) for chain, offer, ratio in zip(chains, offers, ratios)])
-        scores = np.array([chain.gaussian.scores for chain in chains])
-        kept.append(np.hstack([drawn[:, :size], scores, drawn[:, size:]]))
-        return kept[-1][:, size:]
-
+    ``problem`` has pseudo-observations for the ``data``, and a dense solver. ``rough_draws`` are approximate
+    draws of the scores, at which the chains start and from which the proposals take their shape.
+    """
+    sampler = _EllipticalSampler(problem, data, rough_draws, rng)
     with np.errstate(all="ignore"):
-        for _ in monitor.each(range(_WARM_UP)):
-            step()
+        for _ in monitor.each(range(_WARM_UP_STEPS)):
+            sampler.step()
         posterior = run_chains(
-            "elliptical slice and Metropolis sampling", step, problem.describe, effort, monitor
+            "elliptical slice and Metropolis sampling", sampler.step, problem.describe, effort, monitor
         )
-    rows = np.vstack(kept[-posterior.scores.shape[1] :])
-    rows = rows[np.resize(spread_evenly(len(rows), KEPT), KEPT)]
-    return posterior, LatentDraws(
-        rows[:, :size] + chains[0].baseline, *np.split(rows[:, size:], [dimension], axis=1)
-    )
+    return posterior, sampler.draws(posterior.scores.shape[1])

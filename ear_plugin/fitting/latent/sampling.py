@@ -14,27 +14,21 @@ from .centred import Centred
 from .hamiltonian import Hamiltonian
 from .model import Chains, LatentDraws, LatentModel
 
+_CENTRED_TUNING_STEPS = 85
+_CENTRED_WARM_UP_STEPS = 150
+"""The steps after the tuning test how well the centred sampler mixes."""
 _LEAST_WARM_UP_ESS = 13
 """One effective draw in twenty of the warm-up's last 260. A slower chain gives way to the Hamiltonian."""
 _LEAST_DATA_SHARE = 0.35
-"""Of an independent effect's precision. A centred chain's autocorrelation grows as this share falls."""
+"""The least share of an independent effect's precision that the data must give, for the centred sampler.
 
-
-def _start(model: LatentModel, rng: np.random.Generator) -> Chains:
-    scores = model.space.start + 0.25 * rng.standard_normal((CHAINS, len(model.space.free)))
-    values = model.space.values(scores)
-    variances = np.broadcast_to(model.variances(values), (CHAINS, len(model.baseline)))
-    local, sds = model.counts.peak(
-        model.baseline[model.seen], 0.5, model.counts.hyperparameter(model.space.values(model.space.start)), 8
-    )
-    eta = np.zeros(len(model.baseline))
-    eta[model.seen] = local - model.baseline[model.seen]
-    weight = float(np.mean(sds**-2)) - 2
-    shrink = 1 / (1 + weight * variances)
-    field = (1 - shrink) * model.forward(eta[None] / model.scale) + np.sqrt(
-        variances * shrink
-    ) * rng.standard_normal(variances.shape)
-    return Chains(scores, np.zeros((CHAINS, model.matrix.shape[1])), model.scale * model.inverse(field))
+Its autocorrelation grows as this share falls.
+"""
+_SHORT_RETUNING = (10, 25, 55)
+_LONG_RETUNING = (10, 25, 50, 90)
+"""The steps after which the Hamiltonian sampler is retuned, for a target ESS under 400 and from 400."""
+_STARTING_VARIANCE = 0.5
+"""The prior variance of each η about its baseline, for the rough estimates from which the chains start."""
 
 
 def sample_latent(
@@ -44,69 +38,143 @@ def sample_latent(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> tuple[Posterior, LatentDraws]:
+    """Sample the exact posterior of the parameters and of η, by whichever sampler suits the data.
+
+    ``describe`` turns draws of the scores and coefficients into reported parameters, as in ``run_chains``.
+    """
     with np.errstate(all="ignore"):
-        chains = _start(model, rng)
-        kernels = _warm_up(model, chains, effort, rng, monitor)
-        kept: list[tuple[Array, Array, Array]] = []
-        done, stride = 0, 1
+        chains = _starting_state(model, rng)
+        samplers = _warm_up(model, chains, effort, rng, monitor)
+        is_centred = isinstance(samplers[-1], Centred)
+        history = _ThinnedHistory()
 
         def step() -> Array:
-            nonlocal done, stride
-            for kernel in kernels:
-                kernel.step(chains)
-            done += 1
-            if done % stride == 0:
-                kept.append((chains.eta.astype(np.float32), chains.scores, chains.shifts))
-                if len(kept) * CHAINS == 2 * KEPT:
-                    del kept[::2]
-                    stride *= 2
+            for sampler in samplers:
+                sampler.step(chains)
+            history.add(chains)
             return np.hstack([chains.scores, chains.shifts])
 
-        def on_check() -> None:
-            # The warm-up can flatter the centred sampler; more steps then come from both.
-            if done > 4 * effort.ess and not any(isinstance(kernel, Hamiltonian) for kernel in kernels):
-                kernels.append(_tuned(model, chains, effort, rng, monitor.silent()))
+        def add_hamiltonian_if_slow() -> None:
+            # The warm-up can flatter the centred sampler. Further steps then come from both.
+            has_hamiltonian = any(isinstance(sampler, Hamiltonian) for sampler in samplers)
+            if history.step_count > 4 * effort.ess and not has_hamiltonian:
+                samplers.append(_tuned(model, chains, effort, rng, monitor.silent()))
 
-        is_centred = isinstance(kernels[-1], Centred)
-        method = "centred Metropolis-within-Gibbs sampling" if is_centred else "Hamiltonian Monte Carlo"
-        first = effort.ess * 5 // 4 if is_centred else max(effort.ess * 3 // 4, 125)
-        posterior = run_chains(method, step, describe, effort, monitor, first_check=first, on_check=on_check)
-    etas, scores, shifts = (np.concatenate(part) for part in zip(*kept))
-    rows = np.linspace(0, len(etas) - 1, KEPT).round().astype(int)
-    return posterior, LatentDraws(etas[rows] + model.baseline, scores[rows], shifts[rows])
+        if is_centred:
+            method = "centred Metropolis-within-Gibbs sampling"
+            first_check = effort.ess * 5 // 4
+        else:
+            method = "Hamiltonian Monte Carlo"
+            first_check = max(effort.ess * 3 // 4, 125)
+        posterior = run_chains(
+            method, step, describe, effort, monitor, first_check=first_check, on_check=add_hamiltonian_if_slow
+        )
+    return posterior, history.draws(model.baseline)
+
+
+class _ThinnedHistory:
+    """Evenly spaced states of the chains, in bounded memory.
+
+    Whenever it holds twice as many draws as are wanted, it drops every other state and doubles its stride.
+    """
+
+    def __init__(self) -> None:
+        self.step_count = 0
+        self._stride = 1
+        self._states: list[Chains] = []
+
+    def add(self, chains: Chains) -> None:
+        """Count a step, and keep its state if that is due."""
+        self.step_count += 1
+        if self.step_count % self._stride != 0:
+            return
+        self._states.append(Chains(chains.scores, chains.shifts, chains.eta.astype(np.float32)))
+        if len(self._states) * CHAINS == 2 * KEPT:
+            del self._states[::2]
+            self._stride *= 2
+
+    def draws(self, baseline: Array) -> LatentDraws:
+        """Pick ``KEPT`` draws evenly from all the chains, with repeats if there are fewer."""
+        eta = np.concatenate([state.eta for state in self._states])
+        scores = np.concatenate([state.scores for state in self._states])
+        shifts = np.concatenate([state.shifts for state in self._states])
+        rows = np.linspace(0, len(eta) - 1, KEPT).round().astype(int)
+        return LatentDraws(eta[rows] + baseline, scores[rows], shifts[rows])
+
+
+def _starting_state(model: LatentModel, rng: np.random.Generator) -> Chains:
+    """Start each chain at jittered scores, with η drawn from a rough Gaussian posterior.
+
+    Each site's η is first estimated from its own observation. Those estimates are then treated as Gaussian
+    data with one precision, the mean curvature of the log likelihood, and smoothed frequency by frequency.
+    """
+    space = model.space
+    scores = space.start + 0.25 * rng.standard_normal((CHAINS, len(space.free)))
+    variances = np.broadcast_to(model.variances(space.values(scores)), (CHAINS, len(model.baseline)))
+
+    observed_baseline = model.baseline[model.observed_sites]
+    hyperparameter = model.counts.hyperparameter(space.values(space.start))
+    modes, sds = model.counts.peak(observed_baseline, _STARTING_VARIANCE, hyperparameter, 8)
+    estimates = np.zeros(len(model.baseline))
+    estimates[model.observed_sites] = modes - observed_baseline
+    precision = float(np.mean(sds**-2)) - 1 / _STARTING_VARIANCE
+
+    shrinkage = 1 / (1 + precision * variances)
+    mean = (1 - shrinkage) * model.forward(estimates[None] / model.scale)
+    field = mean + np.sqrt(variances * shrinkage) * rng.standard_normal(variances.shape)
+    shifts = np.zeros((CHAINS, model.matrix.shape[1]))
+    return Chains(scores, shifts, model.scale * model.inverse(field))
 
 
 def _warm_up(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> list[Centred | Hamiltonian]:
-    space = model.space
+    """Warm the chains up, and return the sampler to go on with, in a list to which another may be added.
+
+    That is the centred sampler if it applies to the model and mixes well, and otherwise the Hamiltonian.
+    """
+    has_independent_effect = np.all(model.noise(model.space.values(model.space.start)) > 0)
     has_other_parameters = model.counts.family.hyperparameter or model.design.has_random_effects
-    if np.all(model.noise(space.values(space.start)) > 0) and not has_other_parameters:
-        centred, trace = Centred(model, rng), []
-        for done in monitor.each(range(150)):
-            centred.step(chains, tuning=done < 85)
-            trace.append(np.hstack([chains.scores, chains.shifts]))
-            if done % 10 == 0 and done >= 30 and not _is_informative(model, chains):
-                break
-        else:
-            if min(map(effective_size, np.transpose(trace[85:]))) > _LEAST_WARM_UP_ESS:
-                return [centred]
+    if has_independent_effect and not has_other_parameters:
+        centred = _tuned_centred(model, chains, rng, monitor)
+        if centred is not None:
+            return [centred]
     return [_tuned(model, chains, effort, rng, monitor)]
 
 
+def _tuned_centred(
+    model: LatentModel, chains: Chains, rng: np.random.Generator, monitor: Monitor
+) -> Centred | None:
+    """Warm the chains up with the centred sampler, and return it. None if it mixes too slowly."""
+    sampler = Centred(model, rng)
+    trace = []
+    for step in monitor.each(range(_CENTRED_WARM_UP_STEPS)):
+        sampler.step(chains, tuning=step < _CENTRED_TUNING_STEPS)
+        trace.append(np.hstack([chains.scores, chains.shifts]))
+        if step >= 30 and step % 10 == 0 and not _is_informative(model, chains):
+            return None
+    # The transpose is parameter × chain × step.
+    smallest_ess = min(map(effective_size, np.transpose(trace[_CENTRED_TUNING_STEPS:])))
+    return sampler if smallest_ess > _LEAST_WARM_UP_ESS else None
+
+
 def _is_informative(model: LatentModel, chains: Chains) -> bool:
-    """Whether the data, more than the prior, fix each independent effect. Otherwise centring mixes slowly."""
-    curvature = model.counts.derivatives((chains.eta + model.baseline)[:, model.seen], 1.0)[1]
-    share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
-    return bool(share.mean() > _LEAST_DATA_SHARE)
+    """Whether the data give enough of the independent effects' precision, on average, for centring to mix."""
+    observed_eta = (chains.eta + model.baseline)[:, model.observed_sites]
+    _, curvature = model.counts.derivatives(observed_eta, 1.0)
+    data_share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
+    return bool(data_share.mean() > _LEAST_DATA_SHARE)
 
 
 def _tuned(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
 ) -> Hamiltonian:
-    kernel, ends = Hamiltonian(model, chains, rng), (10, 25, 55) if effort.ess < 400 else (10, 25, 50, 90)
-    for done in monitor.each(range(1, ends[-1] + 15)):
-        kernel.step(chains, tuning=True)
-        if done in ends:
-            kernel.retune()
-    return kernel
+    """Warm the chains up with the Hamiltonian sampler, and return it."""
+    sampler = Hamiltonian(model, chains, rng)
+    retuning_steps = _SHORT_RETUNING if effort.ess < 400 else _LONG_RETUNING
+    # After the last retuning, a few more steps adapt the step size to the new masses.
+    for step in monitor.each(range(1, retuning_steps[-1] + 15)):
+        sampler.step(chains, tuning=True)
+        if step in retuning_steps:
+            sampler.retune()
+    return sampler
