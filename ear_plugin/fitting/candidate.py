@@ -16,16 +16,19 @@ from ..model.settings import Settings
 from .domain import ApproximatedData, Domain, LinearPredictor, Surface
 
 _FLAT = 1e3
-"""In SDs of Gaussian data: a proper prior on the coefficients, so wide that it acts as a flat one."""
-_WEAK_INTERCEPT, _WEAK_EFFECT = 5.0, 2.5
-"""On the log or logit scale: enough to keep a fit finite if the data are separated (Gelman et al. 2008)."""
+"""The prior SD of a coefficient, in SDs of Gaussian data. It is proper, but so wide that it acts as flat."""
+_FLAT_ON_LINK_SCALE = _FLAT / 10
+"""The same for maximum likelihood with non-Gaussian data, on the log or logit scale."""
+_WEAK_INTERCEPT = 5.0
+_WEAK_EFFECT = 2.5
+"""Prior SDs on the log or logit scale, which keep a fit to separated data finite (Gelman et al. 2008)."""
 
 
 @dataclass(frozen=True, eq=False)
 class CandidateModel:
-    """``data`` are the Gaussian observations on the latent scale, of which some may be ``censored``.
+    """A linear predictor on a domain, with its data and the priors of all its parameters and coefficients.
 
-    They are None for the other families.
+    Several candidates, with different fields, may compete on their evidence.
     """
 
     domain: Domain[Surface]
@@ -33,7 +36,9 @@ class CandidateModel:
     space: ParameterSpace
     design: Design
     data: Moments | None
+    """Gaussian observations on the latent scale, with any known error variances. None for other families."""
     censored: CensoredData | None = None
+    """Those of the Gaussian observations that are known only to lie in a range."""
 
     @classmethod
     def declare(
@@ -44,23 +49,31 @@ class CandidateModel:
         settings: Settings,
         censored: CensoredData | None = None,
     ) -> CandidateModel:
-        space, profiled = ParameterSpace(settings.priors), settings.inference == "ml"
+        """Declare the priors of the field, of the family's own parameter and of the coefficients, in turn."""
+        space = ParameterSpace(settings.priors)
         spread = domain.declare(space, eta, None if data is None else data.mean)
         if eta.non_gaussian is not None:
             eta.non_gaussian.declare(space)
-            widths = (_FLAT / 10, _FLAT / 10) if profiled else (_WEAK_INTERCEPT, _WEAK_EFFECT)
-            design = Design.declare(eta.encoder, space, eta.non_gaussian.overall, widths, spread)
+            prior_intercept = eta.non_gaussian.overall
+            if settings.inference == "ml":
+                prior_sds = (_FLAT_ON_LINK_SCALE, _FLAT_ON_LINK_SCALE)
+            else:
+                prior_sds = (_WEAK_INTERCEPT, _WEAK_EFFECT)
         elif data is not None:
-            width = _FLAT * float(data.mean.std())
-            design = Design.declare(eta.encoder, space, float(data.mean.mean()), (width, width), spread)
+            prior_intercept = float(data.mean.mean())
+            flat_sd = _FLAT * float(data.mean.std())
+            prior_sds = (flat_sd, flat_sd)
+        design = Design.declare(eta.encoder, space, prior_intercept, prior_sds, spread)
         return cls(domain, eta, space, design, data, censored)
 
     @property
     def inexact(self) -> ApproximatedData:
-        found = self.eta.non_gaussian or self.censored
-        if found is None:
-            raise TypeError("Plain Gaussian data need no stand-ins.")
-        return found
+        """The non-Gaussian or censored observations, which pseudo-observations must replace."""
+        if self.eta.non_gaussian is not None:
+            return self.eta.non_gaussian
+        if self.censored is not None:
+            return self.censored
+        raise TypeError("Plain Gaussian data need no pseudo-observations.")
 
     @cached_property
     def baseline(self) -> Array:
@@ -70,13 +83,17 @@ class CandidateModel:
     def problem(
         self, pseudo_data: Moments | None = None, family_likelihood: Callable[[Values], float] | None = None
     ) -> GaussianProblem:
-        """The Gaussian problem of the data, or of stand-ins for them."""
-        data = pseudo_data or self.data
-        if pseudo_data and self.data and self.censored:
+        """Set up the Gaussian problem of the data, with ``pseudo_data`` in place of any that are ``inexact``.
+
+        ``family_likelihood`` is the log likelihood of a non-Gaussian family's own parameter.
+        """
+        data = self.data if pseudo_data is None else pseudo_data
+        if data is None:
+            raise TypeError("Non-Gaussian data need pseudo-observations.")
+        if pseudo_data is not None and self.data is not None and self.censored is not None:
+            # Only the censored rows are replaced, and they keep any known error variance.
             data = Moments(self.data.mean.copy(), self.data.variance.copy())
             data.mean[self.censored.rows] = pseudo_data.mean
             data.variance[self.censored.rows] += pseudo_data.variance
-        if data is None:
-            raise TypeError("Counts need Gaussian stand-ins.")
         solver = self.domain.solver(self.eta, self.space, self.design, data)
         return GaussianProblem(self.space, self.design, solver, data, family_likelihood)

@@ -1,4 +1,4 @@
-"""Curved covariate effects, as plots in place of their many coefficients."""
+"""Reports curved covariate effects as plots, in place of their many coefficients."""
 
 from __future__ import annotations
 
@@ -16,36 +16,51 @@ Entry = TypeVar("Entry")
 
 
 def with_curves(fit: Fit, design: Design, scale: str) -> Fit:
-    """``scale`` names that of η."""
-    effects, posterior = design.encoder.effects, fit.posterior
-    named = dict(zip(design.encoder.names, design.names))
-    curves, charts = [effect for effect in effects if isinstance(effect, Curve)], []
-    for curve in curves:
-        (line,) = (one for one in effects if isinstance(one, Line) and one.source == curve.source)
-        names = [named[name] for name in (*line.names, *curve.names)]
-        loadings = np.column_stack([curve.knots - line.centre, curve.loadings])
-        heights = loadings @ np.array([fit.draws[name].ravel() for name in names])
-        middle = loadings @ [posterior.estimates.get(name, fit.draws[name].mean()) for name in names]
-        lower, upper = np.quantile(heights, [0.025, 0.975], axis=1)
-        drawn = [
-            ChartSeries("band", curve.knots, lower, upper=upper),
-            ChartSeries("line", curve.knots, middle),
-        ]
-        charts.append(Chart(f"Effect of {curve.source}", curve.source, f"Effect, on {scale}", drawn))
-    hidden = {named[name] for curve in curves for name in curve.names}
+    """Add a plot of each curved effect to the fit, and drop the curves' coefficients from its tables.
 
-    def shown(table: dict[str, Entry]) -> dict[str, Entry]:
-        return {name: entry for name, entry in table.items() if name not in hidden}
-
+    ``scale`` names the scale of η for the plots' axes, as in "the scale of the link".
+    """
+    effects = design.encoder.effects
+    curves = [effect for effect in effects if isinstance(effect, Curve)]
     if not curves:
         return fit
+    # A coefficient is reported under another name if its own clashes with that of a parameter.
+    reported_names = dict(zip(design.encoder.names, design.names))
+
+    charts = []
+    for curve in curves:
+        (line,) = (effect for effect in effects if isinstance(effect, Line) and effect.source == curve.source)
+        coefficient_names = [reported_names[name] for name in (*line.names, *curve.names)]
+        charts.append(_chart(fit, line, curve, coefficient_names, scale))
     text = (
         "Each curve is the covariate's effect with its 95% band, and averages zero over the data. Its "
         "coefficient in the table is the mean slope. Beyond the data it goes on straight."
     )
-    draws, diagnostics, estimates = shown(fit.draws), shown(posterior.diagnostics), shown(posterior.estimates)
-    return replace(
-        fit,
-        posterior=replace(posterior, draws=draws, diagnostics=diagnostics, estimates=estimates),
-        checks=(Section("Curved effects", [text], charts=charts), *fit.checks),
+    section = Section("Curved effects", [text], charts=charts)
+
+    hidden = {reported_names[name] for curve in curves for name in curve.names}
+    posterior = replace(
+        fit.posterior,
+        draws=_without(fit.draws, hidden),
+        diagnostics=_without(fit.posterior.diagnostics, hidden),
+        estimates=_without(fit.posterior.estimates, hidden),
     )
+    return replace(fit, posterior=posterior, checks=(section, *fit.checks))
+
+
+def _chart(fit: Fit, line: Line, curve: Curve, coefficient_names: list[str], scale: str) -> Chart:
+    """Plot a covariate's whole effect, its line plus its curve, at the knots, with a pointwise 95% band."""
+    loadings = np.column_stack([curve.knots - line.centre, curve.loadings])
+    effect_draws = loadings @ np.array([fit.draws[name].ravel() for name in coefficient_names])
+    lower, upper = np.quantile(effect_draws, [0.025, 0.975], axis=1)
+    # The middle is the estimate of maximum likelihood if there is one, and otherwise the posterior mean.
+    coefficients = [fit.posterior.estimates.get(name, fit.draws[name].mean()) for name in coefficient_names]
+    series = [
+        ChartSeries("band", curve.knots, lower, upper=upper),
+        ChartSeries("line", curve.knots, loadings @ coefficients),
+    ]
+    return Chart(f"Effect of {curve.source}", curve.source, f"Effect, on {scale}", series)
+
+
+def _without(table: dict[str, Entry], names: set[str]) -> dict[str, Entry]:
+    return {name: entry for name, entry in table.items() if name not in names}

@@ -1,4 +1,8 @@
-"""A model, and what its domain must provide for it to be fitted."""
+"""A model, and what its domain must provide for it to be fitted.
+
+A *domain* is a set of areas, points, cells or places at times, and a *site* is one of its members, known by
+its index. η is the linear predictor, which the observations see through their likelihood.
+"""
 
 from __future__ import annotations
 
@@ -30,23 +34,31 @@ from ..results.fit import Fit
 from ..results.validation import LEAVE_ONE_OUT, Baseline
 from .latent.model import LatentDraws, LatentModel
 
+ApproximatedData = Union[NonGaussianData, CensoredData]
+"""Observations that must be replaced by Gaussian pseudo-observations.
+
+Both kinds have ``rows``, which picks them out of all the observations, and ``unit``, a typical variance on
+the latent scale.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class LinearPredictor:
-    """η = Xβ + field, seen at the ``observed`` sites: through ``non_gaussian``, or with Gaussian noise.
-
-    ``matrix`` is X, in whatever shape the domain's ``encode`` gave it.
-    """
+    """The latent values η = Xβ + field, and where and how they are observed."""
 
     field: Field
     covariates: Covariates
     encoder: Encoder
+    """Turns covariates into rows of X."""
     matrix: Array
+    """X, in whatever shape the domain's ``encode`` gave it."""
     observed: Array
+    """For each site, whether it has an observation."""
     non_gaussian: NonGaussianData | None
+    """The observations, unless they are η plus Gaussian noise."""
 
     def spread(self, response: Array | None) -> float:
-        """The unit of the default priors: what the fixed effects leave of Gaussian data, or else 1."""
+        """The unit of the default priors: the SD that the fixed effects leave of Gaussian data, or else 1."""
         if response is None:
             return 1.0
         return unexplained_spread(response, self.matrix[self.observed, : self.encoder.fixed_count])
@@ -62,11 +74,13 @@ class InferenceResult:
     problem: GaussianProblem | None = None
     latent: LatentDraws | None = None
     refined: Callable[[Array], GaussianProblem] | None = None
-    """The problem with stand-ins that suit some scores, where they are not the same for all."""
+    """Gives the problem whose pseudo-observations suit some scores, if one set does not serve for all."""
     facts: dict[str, str] = field(default_factory=dict)
+    """What the report says of the method of inference."""
     notes: tuple[str, ...] = ()
+    """Warnings for the user."""
     at_centre: object = None
-    """Costly work at the posterior's centre that the domain's surface can use again."""
+    """Expensive work that was done at the posterior's centre, and that the domain's surface can use again."""
 
     @classmethod
     def of(
@@ -75,135 +89,115 @@ class InferenceResult:
         problem: GaussianProblem,
         refined: Callable[[Array], GaussianProblem] | None = None,
     ) -> InferenceResult:
+        """The result for a Gaussian problem, from which it takes the parameters and the design."""
         return cls(posterior, problem.space, problem.design, problem, refined=refined)
 
     @property
     def gaussian(self) -> GaussianProblem:
+        """The ``problem``, for callers that know there to be one."""
         if self.problem is None:
             raise TypeError("η was sampled, so there is no Gaussian problem.")
         return self.problem
 
     @property
     def noise(self) -> float:
-        """The mean variance of the independent part."""
+        """The posterior mean of the variance of the noise, or of the independent effect."""
         return float(np.mean(noise_variance(self.space.values(self.posterior.pooled))))
 
     def conditionals(
         self, count: int, kind: type[Kind], monitor: Monitor
     ) -> Iterator[ConditionalPosterior[Kind]]:
-        """At ``count`` draws of the parameters that stand for them all. One draw is their centre."""
+        """Yield the Gaussian posterior of η at each of up to ``count`` representative parameter draws.
 
-        def given(scores: Array) -> ConditionalPosterior[Kind]:
+        Predictions average over these. With a ``count`` of 1, the draw is the posterior's centre. ``kind``
+        is the class that the caller knows the solver to have.
+        """
+
+        def conditional(scores: Array) -> ConditionalPosterior[Kind]:
             problem = self.refined(scores) if self.refined else self.gaussian
             return ConditionalPosterior(problem.solver.as_a(kind), problem.condition(scores), problem.data)
 
         draws = list(self.posterior.representatives(count))
-        return monitor.map(given, draws, threads=1 if self.refined else self.gaussian.solver.threads)
+        threads = 1 if self.refined else self.gaussian.solver.threads
+        return monitor.map(conditional, draws, threads=threads)
 
     def central(self, kind: type[Kind]) -> ConditionalPosterior[Kind]:
+        """The Gaussian posterior of η at the centre of the parameters' posterior."""
         return next(self.conditionals(1, kind, QUIET))
 
 
 class MappedSites(NamedTuple):
-    """η at some sites, as draws or moments, and the variance of the noise that their means average over."""
+    """The posterior of η at some sites, as the map gives it."""
 
     latent: Array | Moments
+    """Draws, as draw × site, or moments."""
     noise: Numbers
+    """The variance of the noise that is averaged over when a mean is taken on the scale of the data."""
 
 
 class Surface(ABC):
-    """The posterior of η over a domain. Each kind has its own further ways to predict."""
+    """The posterior of η over a domain, as the checks of a fit need it.
+
+    Each domain's subclass adds its own ways to predict.
+    """
 
     facts: dict[str, str]
     """What the report says of the model, the data and the solver."""
 
     @abstractmethod
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments] | None:
-        """Some sites, and their Gaussian data as predicted from all the others; None if out of reach."""
+        """Cross-validate Gaussian data: choose some sites, and predict the value at each from the others.
+
+        Returns the sites and the predictions, or None if they cannot be computed.
+        """
 
     def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments | None:
-        """For a non-Gaussian family: η at some sites, with its independent effect, from other data.
+        """Cross-validate non-Gaussian data: predict η, with its independent effect, from other sites' data.
 
-        The sites are in rising order, and any that was not predicted is NaN. None leaves the work to the
-        solver, which hides one value at a time.
+        The ``sites`` are in rising order, and any that was not predicted is NaN. None leaves the work to the
+        solver, which holds out one value at a time.
         """
         return None
 
     def validation_note(self) -> str:
-        """What the reader should know of how ``left_out`` went about it."""
+        """What the reader of the report should know about how ``left_out`` held values out."""
         return ""
 
     def at_sites(self, sites: Array, monitor: Monitor) -> MappedSites | None:
-        """η at some sites as the result gives it, with the levels of their groups; None if out of reach."""
+        """η at some sites as the map gives it, plus their groups' levels. None if it cannot be computed."""
         return None
 
     def at_data(self, monitor: Monitor) -> Array | Moments | None:
-        """η at the observations, as draws or as moments, by which to judge a fit to counts."""
+        """η at the observations, as draws or as moments, by which to judge a fit to non-Gaussian data."""
         return None
 
     @abstractmethod
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
-        """With a section on any pattern that is left in the standardised residuals at some sites."""
+        """Add a section to the fit on any pattern left in the standardised residuals at some sites."""
 
 
 AnySurface = TypeVar("AnySurface", bound=Surface, covariant=True)
 
 
 class Domain(ABC, Generic[AnySurface]):
-    """Areas, points, a grid or a series. Each call is for one linear predictor, in the order below."""
+    """The sites on which a model lives, with the covariances and the solvers that suit them.
+
+    For each linear predictor, a fit calls ``encode``, ``candidates``, ``adapted``, ``declare``, ``solver``
+    and ``surface`` in that order. Throughout, ``observed`` has a truth value for every site, and ``sites``
+    are indices.
+    """
 
     @property
     @abstractmethod
     def abilities(self) -> Abilities:
         """What this domain can do: one of the declarations in ``abilities.py``."""
 
+    # The steps of a fit.
+
     def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
+        """Learn to encode the covariates from the observed sites, and give the matrix X of all the sites."""
         encoder = Encoder.learn(covariates, observed, forms)
         return encoder, encoder.encode(covariates, len(observed))
-
-    @abstractmethod
-    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
-        """Rings of observed sites about each of ``sites``, as site × member with −1 for none.
-
-        All but the last ring are next to it.
-        """
-
-    def typical_sites(self, observed: Array, most: int) -> Array:
-        """Some observed sites on which to compare simple predictions."""
-        if observed.all():
-            return some_of(len(observed), most)
-        return np.flatnonzero(observed)[some_of(int(observed.sum()), most)]
-
-    def kept_shares(self, sites: Array) -> Array:
-        """The share of the excess at each of some flagged ``sites`` that the estimates at the data keep."""
-        return np.ones(len(sites))
-
-    @property
-    def validation_method(self) -> str:
-        return LEAVE_ONE_OUT
-
-    def independent_count(self, sites: Array) -> int:
-        """How many independent errors the held-out values at these ``sites`` have."""
-        return len(sites)
-
-    def baseline(self, observations: Observations, sites: Array) -> Baseline:
-        """The naive prediction of some observed values, which any map of them should beat."""
-        values = observations.values
-        total = values[observations.rows].sum()
-        if observations.exposure is None:
-            return Baseline("the overall mean", (total - values[sites]) / (observations.observed.sum() - 1))
-        exposure = observations.exposure
-        rates = (total - values[sites]) / (exposure[observations.rows].sum() - exposure[sites])
-        name = "the overall rate" if np.ptp(exposure) else "the overall mean"
-        return Baseline(name, exposure[sites] * rates)
-
-    def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
-        """Wild sites and what their neighbours predict, unless the domain ``predicts_each_value``."""
-        raise NotImplementedError
-
-    def prefers_complete(self, observed: Array) -> bool:
-        """Whether one gap would cost so much that an outlier is better replaced by its prediction."""
-        return False
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
         """The fields among which the evidence is to choose, the simplest first."""
@@ -221,14 +215,23 @@ class Domain(ABC, Generic[AnySurface]):
 
     @abstractmethod
     def solver(self, eta: LinearPredictor, space: ParameterSpace, design: Design, data: Moments) -> Solver:
-        """For Gaussian data, or stand-ins for counts: a value and a known error variance per observation."""
+        """Build the solver for Gaussian observations or pseudo-observations.
+
+        ``data`` has a value and a known error variance for each observation.
+        """
+
+    @abstractmethod
+    def surface(self, eta: LinearPredictor, inferred: InferenceResult, monitor: Monitor) -> AnySurface:
+        """Build the posterior of η, given that of the parameters."""
+
+    # Methods of inference that only some domains have.
 
     def latent_model(self, eta: LinearPredictor, space: ParameterSpace, design: Design) -> LatentModel | None:
-        """The model in an eigenbasis, if η can be sampled in one."""
+        """The model in an eigenbasis of its field, if η can be sampled in one."""
         return None
 
     def own_sampler(self) -> Callable[[GaussianProblem, Settings, Mode], Posterior] | None:
-        """One that the user asked for, in place of the collapsed samplers."""
+        """A sampler that the user asked for in place of the collapsed samplers, if any."""
         return None
 
     def own_approximation(
@@ -240,56 +243,116 @@ class Domain(ABC, Generic[AnySurface]):
         """
         raise NotImplementedError
 
+    # For choosing a transform and finding outliers.
+
     @abstractmethod
-    def surface(self, eta: LinearPredictor, inferred: InferenceResult, monitor: Monitor) -> AnySurface: ...
+    def neighbours(self, observed: Array, sites: Array) -> list[Array]:
+        """Find rings of observed sites about each of ``sites``. All but the last ring are next to it.
+
+        Each ring is an array of site × member, padded with −1.
+        """
+
+    def typical_sites(self, observed: Array, most: int) -> Array:
+        """Choose at most so many observed sites on which to compare simple predictions."""
+        if observed.all():
+            return some_of(len(observed), most)
+        return np.flatnonzero(observed)[some_of(int(observed.sum()), most)]
+
+    def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
+        """Find outliers without a model. Returns their sites, and what their neighbours predict there.
+
+        A domain that ``predicts_each_value`` does not need this.
+        """
+        raise NotImplementedError
+
+    def prefers_complete(self, observed: Array) -> bool:
+        """Whether one gap would cost so much that an outlier is better replaced by its prediction."""
+        return False
+
+    # For checking a fit.
+
+    def kept_shares(self, sites: Array) -> Array:
+        """How many times the excess of each flagged site counts in the total of the estimates at the data."""
+        return np.ones(len(sites))
+
+    @property
+    def validation_method(self) -> str:
+        """How the report describes the cross-validation."""
+        return LEAVE_ONE_OUT
+
+    def independent_count(self, sites: Array) -> int:
+        """How many independent errors the held-out values at these ``sites`` have."""
+        return len(sites)
+
+    def baseline(self, observations: Observations, sites: Array) -> Baseline:
+        """The naive prediction of some observed values, which any map of them should beat.
+
+        By default it is the mean of all the other values, or their overall rate times the site's exposure.
+        """
+        values = observations.values
+        exposure = observations.exposure
+        totals_of_others = values[observations.rows].sum() - values[sites]
+        if exposure is None:
+            return Baseline("the overall mean", totals_of_others / (observations.observed.sum() - 1))
+        rates = totals_of_others / (exposure[observations.rows].sum() - exposure[sites])
+        name = "the overall rate" if np.ptp(exposure) else "the overall mean"
+        return Baseline(name, exposure[sites] * rates)
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Generic[AnySurface]):
-    """The observations see η, the sum of the terms, through their likelihood. One term is a ``Field``."""
+    """Observations on a domain, and the terms that add up to η. Exactly one term is a ``Field``."""
 
     observations: Observations
     terms: Sequence[Term]
     domain: Domain[AnySurface]
 
     def linear_predictor(self, counts: NonGaussianData | None) -> LinearPredictor:
-        (spatial,) = (term for term in self.terms if isinstance(term, Field))
+        """Encode the terms, for Gaussian observations or for the non-Gaussian ones given as ``counts``.
+
+        The latter may be one part of a hurdle model, and so cover only some of the observed sites.
+        """
+        (spatial_field,) = (term for term in self.terms if isinstance(term, Field))
         covariates = {term.name: term.values for term in self.terms if isinstance(term, Covariate)}
         forms = {term.name: term.form for term in self.terms if isinstance(term, Covariate)}
         encoder, matrix = self.domain.encode(covariates, forms, self.observations.observed)
         observed = self.observations.observed if counts is None else counts.observed
-        return LinearPredictor(spatial, covariates, encoder, matrix, observed, counts)
+        return LinearPredictor(spatial_field, covariates, encoder, matrix, observed, counts)
 
     def with_covariates(self, columns: Covariates) -> Model[AnySurface]:
         """The same model, with new values for some of its covariates."""
-        terms = [
-            replace(term, values=columns[term.name])
-            if isinstance(term, Covariate) and term.name in columns
-            else term
-            for term in self.terms
-        ]
+        terms = list(self.terms)
+        for index, term in enumerate(terms):
+            if isinstance(term, Covariate) and term.name in columns:
+                terms[index] = replace(term, values=columns[term.name])
         return replace(self, terms=terms)
 
     def with_field(self, chosen: Field) -> Model[AnySurface]:
+        """The same model, with another field."""
         return replace(self, terms=[chosen if isinstance(term, Field) else term for term in self.terms])
 
 
 def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
-    """Add each site's independent effect, of variance τ² = ``own``, given a datum y with error variance v.
+    """Add each site's independent effect, of variance τ² = ``own``, to the posterior of a smooth ``surface``.
 
-    With w = τ² / (τ² + v), a surface of mean m and variance s² becomes m + w (y − m) and (1 − w)² s² + (1 −
-    w) τ².
+    ``data`` has a value y with an error variance v at each of the ``observed`` sites. With w = τ² / (τ² + v)
+    there, and w = 0 elsewhere, a surface of mean m and variance s² gets
+
+        the mean m + w (y − m), and the variance (1 − w)² s² + (1 − w) τ².
+
+    If the surface has third cumulants, they are carried through too.
     """
-    share, gap = np.zeros((2, *surface.mean.shape))
-    total = np.maximum(own + data.variance, 1e-300)
-    share[observed], gap[observed] = own / total, data.mean - surface.mean[observed]
-    third = None if surface.third is None else (1 - share) ** 3 * surface.third
+    total_variance = np.maximum(own + data.variance, 1e-300)
+    weight = np.zeros(surface.mean.shape)
+    weight[observed] = own / total_variance
+    residual = np.zeros(surface.mean.shape)
+    residual[observed] = data.mean - surface.mean[observed]
+
+    third = None if surface.third is None else (1 - weight) ** 3 * surface.third
     if third is not None and data.third is not None:
-        # The weight of a site's own datum grows by the share.
-        before = (1 - share[observed]) * surface.variance[observed] / total
-        third[observed] += ((before + share[observed]) ** 3 - before**3) * data.third
-    return Moments(surface.mean + share * gap, (1 - share) ** 2 * surface.variance + (1 - share) * own, third)
-
-
-ApproximatedData = Union[NonGaussianData, CensoredData]
-"""Observations that need Gaussian stand-ins: the ``rows`` of the data, whose variances go by ``unit``."""
+        # A site's own value adds its third cumulant times the cube of its weight, which now grows by w.
+        through_surface = (1 - weight[observed]) * surface.variance[observed] / total_variance
+        third[observed] += ((through_surface + weight[observed]) ** 3 - through_surface**3) * data.third
+    mean = surface.mean + weight * residual
+    variance = (1 - weight) ** 2 * surface.variance + (1 - weight) * own
+    return Moments(mean, variance, third)

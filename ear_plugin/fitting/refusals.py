@@ -23,11 +23,14 @@ def check_supported(model: Model[AnySurface], settings: Settings) -> None:
         _refuse(abilities, "take curved effects", "Use straight lines")
 
     if model.observations.non_gaussian is not None:
-        kind, methods = "this family", abilities.non_gaussian_methods
+        kind = "this family"
+        methods = abilities.non_gaussian_methods
     elif model.observations.bounds is not None:
-        kind, methods = "censored values", abilities.censored_methods
+        kind = "censored values"
+        methods = abilities.censored_methods
     else:
-        kind, methods = "Gaussian data", abilities.gaussian_methods
+        kind = "Gaussian data"
+        methods = abilities.gaussian_methods
     if not methods:
         _refuse(abilities, f"fit {kind}", "Give Gaussian data with no limits")
     if settings.inference not in methods:
@@ -45,7 +48,7 @@ def _refuse(abilities: Abilities, task: str, remedy: str) -> NoReturn:
 
 
 def _check_no_priors(priors: str) -> None:
-    """Maximum likelihood can hold a parameter fixed, but has no use for a prior distribution."""
+    """Refuse prior distributions, for which maximum likelihood has no use. It can hold a parameter fixed."""
     for name, prior in parse_priors(priors).items():
         if prior.kind != "fixed":
             raise InputError(

@@ -25,79 +25,76 @@ from ..results.scores import Scores
 from .candidate import CandidateModel
 from .domain import LinearPredictor, Model, Surface
 
-_SCORED = 5000
+_MOST_SCORED = 5000
+"""The most values on which the transforms are compared."""
+_MOST_INSPECTED = 10**6
+"""With more values than this, only the scored ones are inspected for zeros and for a scale of shares."""
 _LEAST_GAIN = 0.01
-"""Of the CRPS: the least that matters. Twice that is asked of a first step, which costs the plain units."""
-_ROUNDS = 10
-"""Of expectation–maximisation for censored values, which is ample for a comparison."""
+"""The least relative gain in the CRPS that matters.
+
+Twice as much is asked of the first step away from no transform, which gives up the plain units.
+"""
+_EM_ROUNDS = 10
+"""The rounds of expectation–maximisation for censored values, which are ample for a comparison."""
+_MOST_LEVERAGE = 0.9
+"""This cap keeps a leave-one-out error finite where a value decides its own fit."""
+_TINY_WEIGHT = 1e-9
+"""The weight of a fallback value in a mean. It matters only where there is nothing else to average."""
 
 
-class _Score(NamedTuple):
-    """For each value. Both are losses."""
+class _Losses(NamedTuple):
+    """Two scores of the prediction of each value, on the scale of the data. Lower is better for both."""
 
     crps: Array
-    log: Array
+    """The continuous ranked probability score, or 0 for a censored value."""
+    log_loss: Array
+    """Minus the log of the predictive density, or of the probability of a range."""
 
-    def beats(self, other: _Score, least: float) -> bool:
-        """By enough to matter, and on one of the two scores by two standard errors."""
-        gains = [theirs - own for own, theirs in zip(self, other)]
+    def beats(self, other: _Losses, least_gain: float) -> bool:
+        """Whether the CRPS is lower by the share ``least_gain``, and either loss by two standard errors."""
+        gains = [other.crps - self.crps, other.log_loss - self.log_loss]
         is_clear = any(gain.sum() > 2 * gain.std() * np.sqrt(len(gain)) for gain in gains)
-        return is_clear and self.crps.sum() < (1 - least) * other.crps.sum()
+        return is_clear and self.crps.sum() < (1 - least_gain) * other.crps.sum()
 
 
-def _ring_means(values: Array, rings: list[Array]) -> list[Array]:
-    """``values`` is a value for each member of each ring in turn. An empty ring takes the mean of all."""
-    parts = np.split(values, np.cumsum([ring.shape[1] for ring in rings[:-1]]), axis=1)
-    is_there = np.hstack(rings) >= 0
-    overall = (np.where(is_there, values, 0).sum(axis=1) + 1e-9 * values[is_there].mean()) / (
-        is_there.sum(axis=1) + 1e-9
-    )
-    return [
-        (np.where(ring >= 0, part, 0).sum(axis=1) + 1e-9 * overall) / ((ring >= 0).sum(axis=1) + 1e-9)
-        for ring, part in zip(rings, parts)
-    ]
+def choose_transform(model: Model[Surface], eta: LinearPredictor, settings: Settings) -> Transform:
+    """The transform of Gaussian data: the one that the user named, or one that is chosen from the data.
 
+    A Box-Cox power is chosen by the height of the full model's posterior mode.
+    """
+    observations = model.observations
 
-def _score(
-    model: Model[Surface], eta: LinearPredictor, sites: Array, rings: list[Array], transform: Transform
-) -> _Score:
-    observations, link, members = model.observations, transform.link, np.hstack(rings)
-    values, is_hidden = observations.values[sites], observations.censored[sites]
-    latent, columns = link.to_latent(values), _ring_means(link.to_latent(observations.values[members]), rings)
-    if eta.matrix.shape[:-1] == eta.observed.shape:
-        for column in eta.matrix.T[1:]:
-            columns += [column[sites], *_ring_means(column[members], [members])]
-    matrix = np.column_stack([np.ones(len(sites)), *(x - x.mean() for x in columns)])
-    basis, strengths, _ = np.linalg.svd(matrix / (np.abs(matrix).max(axis=0) + 1e-300), full_matrices=False)
-    basis = basis[:, strengths > 1e-9 * strengths[0]][:, : max(len(sites) // 4, 1)]
-    (lower, upper), unknown = transform.bounds(*observations.ranges(sites)), np.zeros(len(sites))
-    leverage = np.minimum((basis**2).sum(axis=1), 0.9)
-    for _ in range(_ROUNDS if is_hidden.any() else 1):
-        errors = (latent - basis @ (basis.T @ latent)) / (1 - leverage)
-        mean, variance = latent - errors, float(np.mean(errors**2 + unknown)) + 1e-12 * latent.var()
-        within = truncated(mean, variance, lower, upper)
-        latent, unknown = np.where(is_hidden, within.mean, latent), np.where(is_hidden, within.variance, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        density = np.log(transform.slope(values)) - (np.log(2 * np.pi * variance) + errors**2 / variance) / 2
-    # A range has a probability and not a density. So has a value at the very end of the scale.
-    logs = np.where(lower < upper, within.log_evidence, density)
-    crps = Scores.of(NormalPrediction(mean, np.full(len(sites), np.sqrt(variance)), link), values).crps_each
-    return _Score(crps * ~is_hidden, -np.where(np.isfinite(logs), logs, 0))
+    def height_of_mode(response: Array) -> tuple[float, Rows]:
+        """The log density at the mode for this transformed response, and the rows that it counts."""
+        problem = CandidateModel.declare(model.domain, eta, Moments.exact(response), settings).problem()
+        return problem.find_mode(settings.monitor).log_density, problem.solver.counted
+
+    if observations.chosen is not None:
+        return observations.chosen
+    if observations.transform == "boxcox":
+        return box_cox(observations.values[observations.rows], height_of_mode)
+    if observations.transform == "auto":
+        return _automatic(model, eta, settings)
+    return NAMED[observations.transform]
 
 
 def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) -> Transform:
+    """Choose the mildest transform that no stronger one clearly beats, and record the reason."""
     observations = model.observations
-    values, given = observations.values[observations.rows], parse_priors(settings.priors)
-    if len(parse_priors(without_units(settings.priors))) < len(given):
+    values = observations.values[observations.rows]
+    if len(parse_priors(settings.priors)) > len(parse_priors(without_units(settings.priors))):
         return replace(NO_TRANSFORM, reason="as the priors are in the units of the data")
-    ends = [values.min(), values.max(), *observations.ends]
-    if min(ends) < 0:
+    extremes = [values.min(), values.max(), *observations.ends]
+    if min(extremes) < 0:
         return replace(NO_TRANSFORM, reason="as some values are negative")
-    sites = model.domain.typical_sites(observations.observed, _SCORED)
-    sample = np.append(values if len(values) <= 10**6 else observations.values[sites], [min(ends), max(ends)])
-    top = share_scale(sample)
-    kept = f"within 0 and {top:g}" if top else "from going below zero"
-    plain = Transform(f"none, but the results are kept {kept}", ClippedLink(top or np.inf))
+
+    sites = model.domain.typical_sites(observations.observed, _MOST_SCORED)
+    inspected = values if len(values) <= _MOST_INSPECTED else observations.values[sites]
+    inspected = np.append(inspected, [min(extremes), max(extremes)])
+    # If the values look like shares or percentages, this is the top of their scale.
+    top = share_scale(inspected)
+    limits = f"within 0 and {top:g}" if top else "from going below zero"
+    plain = Transform(f"none, but the results are kept {limits}", ClippedLink(top or np.inf))
     rings = model.domain.neighbours(observations.observed, sites)
     if observations.latent_errors is not None:
         return replace(plain, reason="as the values were averaged within sites; for skewed ones choose Log")
@@ -105,42 +102,125 @@ def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) 
         return replace(plain, reason="as the standard errors are in the units of the data")
     if np.ptp(observations.values[sites]) == 0 or np.hstack(rings).max() < 0:
         return replace(plain, reason="as no values lie side by side to compare transforms on")
-    # In logs, many zeros would be a spike at the foot of the scale.
-    others = [SQUARE_ROOT] if has_many_zeros(sample) else [SQUARE_ROOT, log_for(sample)]
-    options = [plain, *([Transform("angular", AngularLink(top))] if top else others)]
-    scores, best = (
-        [_score(model, eta, sites, rings, one) for one in settings.monitor.each(options)],
-        0,
-    )
-    for index, score in enumerate(scores):
-        best = index if score.beats(scores[best], _LEAST_GAIN * (1 if best else 2)) else best
-    labels = ["none", *(one.label for one in options[1:])]
-    each = ", ".join(f"{label} {figure(score.crps.mean())}" for label, score in zip(labels, scores))
+
+    transforms = [plain, *_stronger_transforms(inspected, top)]
+    losses = [
+        _cross_validate(model, eta, sites, rings, option) for option in settings.monitor.each(transforms)
+    ]
+    chosen = transforms[_mildest_unbeaten(losses)]
+    labels = ["none", *(transform.label for transform in transforms[1:])]
+    summary = ", ".join(f"{label} {figure(loss.crps.mean())}" for label, loss in zip(labels, losses))
     reason = (
         f"as the mildest that no other clearly beats in predicting {len(sites):,} values from their "
-        "neighbours"
+        f"neighbours (CRPS: {summary})"
     )
-    at_ends = values * (values - top) if top else values
-    piles_up = has_many_zeros(at_ends) and len(np.unique(values[at_ends != 0])) >= FEWEST
-    if piles_up and model.domain.abilities.censors_zeros:
-        ends_note = "Values at a limit of the scale, such as zeros, were taken as censored there"
-        return replace(options[best], reason=f"{reason} (CRPS: {each}). {ends_note}", censors_ends=True)
-    return replace(options[best], reason=f"{reason} (CRPS: {each})")
+    if model.domain.abilities.censors_zeros and _piles_up_at_ends(values, top):
+        reason += ". Values at a limit of the scale, such as zeros, were taken as censored there"
+        return replace(chosen, reason=reason, censors_ends=True)
+    return replace(chosen, reason=reason)
 
 
-def choose_transform(model: Model[Surface], eta: LinearPredictor, settings: Settings) -> Transform:
+def _stronger_transforms(values: Array, top: float | None) -> list[Transform]:
+    """The transforms to try on non-negative values, mildest first. Shares have a ``top`` to their scale."""
+    if top:
+        return [Transform("angular", AngularLink(top))]
+    if has_many_zeros(values):
+        # In logs, the zeros would be a spike at the foot of the scale.
+        return [SQUARE_ROOT]
+    return [SQUARE_ROOT, log_for(values)]
+
+
+def _mildest_unbeaten(losses: list[_Losses]) -> int:
+    """Go from the mildest transform to the strongest, and return the last that beat the best before it."""
+    best = 0
+    for index in range(1, len(losses)):
+        least_gain = 2 * _LEAST_GAIN if best == 0 else _LEAST_GAIN
+        if losses[index].beats(losses[best], least_gain):
+            best = index
+    return best
+
+
+def _piles_up_at_ends(values: Array, top: float | None) -> bool:
+    """Whether many values are exactly 0 or ``top``, while enough distinct ones are left to fit a model to."""
+    zero_at_ends = values * (values - top) if top else values
+    return has_many_zeros(zero_at_ends) and len(np.unique(values[zero_at_ends != 0])) >= FEWEST
+
+
+def _cross_validate(
+    model: Model[Surface], eta: LinearPredictor, sites: Array, rings: list[Array], transform: Transform
+) -> _Losses:
+    """Score the leave-one-out predictions of a regression of the transformed values on their neighbours.
+
+    A leave-one-out error is the residual over one minus the leverage. Censored values are imputed by
+    expectation–maximisation, from their normal predictions truncated to their ranges.
+    """
     observations = model.observations
+    link = transform.link
+    values = observations.values[sites]
+    is_censored = observations.censored[sites]
+    lower, upper = transform.bounds(*observations.ranges(sites))
+    basis = _regression_basis(link.to_latent(observations.values[np.hstack(rings)]), eta, sites, rings)
+    leverage = np.minimum((basis**2).sum(axis=1), _MOST_LEVERAGE)
 
-    def evidence(response: Array) -> tuple[float, Rows]:
-        problem = CandidateModel.declare(model.domain, eta, Moments.exact(response), settings).problem()
-        return problem.find_mode(settings.monitor).log_density, problem.solver.counted
+    latent = link.to_latent(values)
+    imputation_variance = np.zeros(len(sites))
+    rounds = _EM_ROUNDS if is_censored.any() else 1
+    for _ in range(rounds):
+        errors = (latent - basis @ (basis.T @ latent)) / (1 - leverage)
+        mean = latent - errors
+        variance = float(np.mean(errors**2 + imputation_variance)) + 1e-12 * latent.var()
+        within_range = truncated(mean, variance, lower, upper)
+        latent = np.where(is_censored, within_range.mean, latent)
+        imputation_variance = np.where(is_censored, within_range.variance, 0)
 
-    if observations.chosen is not None:
-        return observations.chosen
-    if observations.transform == "boxcox":
-        return box_cox(observations.values[observations.rows], evidence)
-    return (
-        _automatic(model, eta, settings)
-        if observations.transform == "auto"
-        else NAMED[observations.transform]
-    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_jacobian = np.log(transform.slope(values))
+        log_density = log_jacobian - (np.log(2 * np.pi * variance) + errors**2 / variance) / 2
+    # A range has a probability and not a density. So has a value at the very end of the scale.
+    log_score = np.where(lower < upper, within_range.log_evidence, log_density)
+    prediction = NormalPrediction(mean, np.full(len(sites), np.sqrt(variance)), link)
+    crps = Scores.of(prediction, values).crps_each
+    return _Losses(crps * ~is_censored, -np.where(np.isfinite(log_score), log_score, 0))
+
+
+def _regression_basis(
+    neighbour_values: Array, eta: LinearPredictor, sites: Array, rings: list[Array]
+) -> Array:
+    """Orthonormal columns that span the predictors of the values at some ``sites``.
+
+    The predictors are a constant, the mean of the ``neighbour_values`` in each ring, and each covariate both
+    at the site and averaged over its neighbours. There is at most one column for every four sites.
+    """
+    predictors = _ring_means(neighbour_values, rings)
+    has_row_for_each_site = eta.matrix.shape[:-1] == eta.observed.shape
+    if has_row_for_each_site:
+        neighbours = np.hstack(rings)
+        for covariate in eta.matrix.T[1:]:
+            predictors.append(covariate[sites])
+            predictors += _ring_means(covariate[neighbours], [neighbours])
+    matrix = np.column_stack([np.ones(len(sites)), *(column - column.mean() for column in predictors)])
+    scaled = matrix / (np.abs(matrix).max(axis=0) + 1e-300)
+    vectors, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    independent = vectors[:, singular_values > 1e-9 * singular_values[0]]
+    return independent[:, : max(len(sites) // 4, 1)]
+
+
+def _ring_means(values: Array, rings: list[Array]) -> list[Array]:
+    """For each ring, the mean of its members' values about each site.
+
+    ``values`` is site × member, for the members of all the rings side by side. An empty ring takes the mean
+    of all the site's neighbours, and a site with none takes the mean of everyone's.
+    """
+    is_member = np.hstack(rings) >= 0
+    neighbourhood_means = _mean_where(is_member, values, values[is_member].mean())
+    ring_ends = np.cumsum([ring.shape[1] for ring in rings[:-1]])
+    return [
+        _mean_where(ring >= 0, ring_values, neighbourhood_means)
+        for ring, ring_values in zip(rings, np.split(values, ring_ends, axis=1))
+    ]
+
+
+def _mean_where(is_member: Array, values: Array, fallback: Array | float) -> Array:
+    """The mean of the marked values in each row, or the ``fallback`` for a row that has none."""
+    totals = np.where(is_member, values, 0).sum(axis=1) + _TINY_WEIGHT * fallback
+    return totals / (is_member.sum(axis=1) + _TINY_WEIGHT)
