@@ -1,1 +1,1 @@
-"""Spectra on lattices and stationary covariances in the plane."""
+"""Covariance models: spectra on lattices, and covariance functions in the plane and on the sphere."""

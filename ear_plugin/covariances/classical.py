@@ -21,38 +21,46 @@ _KNOTS = RadialKnots(floor=2.0**-10)
 
 
 def exponential(h: Array) -> Array:
+    """The correlation exp(−h), which is the Matérn with ν = ½."""
     return np.exp(-h)
 
 
 def gaussian(h: Array) -> Array:
+    """The correlation exp(−h²), of an infinitely smooth field."""
     return np.exp(-(h**2))
 
 
 def spherical(h: Array) -> Array:
+    """The correlation 1 − 1.5 h + 0.5 h³ up to h = 1, and 0 beyond."""
     h = np.minimum(h, 1)
     return 1 - h * (1.5 - 0.5 * h**2)
 
 
 def matern(h: Array, nu: float) -> Array:
-    scaled = np.clip(np.sqrt(8 * nu) * h, 1e-12, 700)
-    constant = (1 - nu) * np.log(2) - special.gammaln(nu)
-    logs = constant + nu * np.log(scaled) + np.log(special.kve(nu, scaled)) - scaled
-    return np.where(h == 0, 1.0, np.exp(np.minimum(logs, 0)))
+    """The Matérn correlation 2^(1−ν) / Γ(ν) · x^ν K_ν(x), with x = √(8ν) h."""
+    # It is computed in logs, from kve(ν, x) = K_ν(x) eˣ, so that no factor overflows.
+    x = np.clip(np.sqrt(8 * nu) * h, 1e-12, 700)
+    log_constant = (1 - nu) * np.log(2) - special.gammaln(nu)
+    log_correlation = log_constant + nu * np.log(x) + np.log(special.kve(nu, x)) - x
+    return np.where(h == 0, 1.0, np.exp(np.minimum(log_correlation, 0)))
 
 
-def _of_distance(function: Callable[[Array], Array], shape: KernelShape) -> Correlation:
+def _of_lags(function: Callable[[Array], Array], shape: KernelShape) -> Correlation:
+    """Turn a function of h into a correlation of lags, under this range and anisotropy."""
     return lambda dx, dy: function(np.sqrt(np.abs(shape.squares(dx, dy))) / shape.range)
 
 
 def _tabulated_matern(shape: KernelShape) -> Correlation:
+    """The Matérn correlation of lags, interpolated from a table because Bessel functions are expensive."""
     nu = shape.smoothness
     # Beyond this distance the correlation is under 1e-12.
-    squares = _KNOTS.squares[: _KNOTS.count_within((35 + 3 * nu) * shape.range / np.sqrt(8 * nu))]
-    table = RadialTable(_KNOTS, matern(np.sqrt(squares) / shape.range, nu))
+    furthest = (35 + 3 * nu) * shape.range / np.sqrt(8 * nu)
+    distances = np.sqrt(_KNOTS.squares[: _KNOTS.count_within(furthest)])
+    table = RadialTable(_KNOTS, matern(distances / shape.range, nu))
     return lambda dx, dy: table(shape.squares(dx, dy))
 
 
 MATERN = Kernel(_tabulated_matern, ("nu", priors.lognormal(np.log(0.9), 0.7)))
-EXPONENTIAL = Kernel(partial(_of_distance, exponential), reach=2.0, nu=0.5)
-SPHERICAL = Kernel(partial(_of_distance, spherical), reach=0.7, nu=0.5)
-GAUSSIAN = Kernel(partial(_of_distance, gaussian), reach=1.4, nu=np.inf)
+EXPONENTIAL = Kernel(partial(_of_lags, exponential), reach=2.0, nu=0.5)
+SPHERICAL = Kernel(partial(_of_lags, spherical), reach=0.7, nu=0.5)
+GAUSSIAN = Kernel(partial(_of_lags, gaussian), reach=1.4, nu=np.inf)

@@ -20,38 +20,51 @@ from .separation import Geometry, Separation
 
 @dataclass(frozen=True, eq=False)
 class Ellipses(Geometry):
-    """``logs`` has the two stretches of ``anisotropy.py`` and the log of the size, on a grid of x by y.
+    """The geometry of a kernel convolution: an ellipse at every place, interpolated from a grid.
 
-    Its nodes are ``step`` apart from the ``corner``, on the ground that ``unit`` takes cells to. Beyond them
-    an ellipse stays as at the edge.
+    Beyond the grid, an ellipse stays as it is at the edge.
     """
 
     unit: Array
+    """The matrix that takes lattice cells to the grid's coordinates, which are isotropic on the ground."""
     corner: Array
+    """The coordinates of the grid's first node."""
     step: float
+    """The distance between its nodes."""
     logs: Array
+    """As 3 × x × y: the two stretches of ``anisotropy.py``, and the log of the ellipse's size."""
     optimism: float = 1.0
 
     def at(self, points: Array) -> Array:
-        places = ((points @ self.unit.T - self.corner) / self.step).T
-        return np.array([ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in self.logs])
+        """Interpolate the three ``logs`` bilinearly at rows of lattice cells. The result is 3 × point."""
+        indices = ((points @ self.unit.T - self.corner) / self.step).T
+        return np.array(
+            [ndimage.map_coordinates(grid, indices, order=1, mode="nearest") for grid in self.logs]
+        )
 
     def describe(self, points: Array) -> list[Array]:
-        """x and y, the three entries of the ellipse, and the fourth root of its determinant."""
-        along, diagonal, size = self.at(points)
-        stretch = np.hypot(along, diagonal) + 1e-300
-        even, odd = np.exp(2 * size) * np.cosh(stretch), np.exp(2 * size) * np.sinh(stretch) / stretch
-        return [
-            *(points @ self.unit.T).T,
-            even + odd * along,
-            odd * diagonal,
-            even - odd * along,
-            np.exp(size),
-        ]
+        """For each point: x, y, the entries xx, xy and yy of its ellipse S, and the size |S|^¼.
+
+        With the stretches a and b, S is the squared size times the matrix exponential of [[a, b], [b, −a]].
+        """
+        x, y = (points @ self.unit.T).T
+        stretch_x, stretch_xy, log_size = self.at(points)
+        log_ratio = np.hypot(stretch_x, stretch_xy) + 1e-300
+        squared_size = np.exp(2 * log_size)
+        cosh = squared_size * np.cosh(log_ratio)
+        sinh_per_stretch = squared_size * np.sinh(log_ratio) / log_ratio
+        xx = cosh + sinh_per_stretch * stretch_x
+        xy = sinh_per_stretch * stretch_xy
+        yy = cosh - sinh_per_stretch * stretch_x
+        return [x, y, xx, xy, yy, np.exp(log_size)]
 
     def separate(self, first: Sequence[Array], second: Sequence[Array]) -> Separation:
-        dx, dy = first[0] - second[0], first[1] - second[1]
-        xx, xy, yy = ((one + other) / 2 for one, other in zip(first[2:5], second[2:5]))
+        """The distance √(d′ M⁻¹ d) as the lag in x, a zero lag in y, and the factor |S|^¼ |T|^¼ |M|^−½."""
+        first_x, first_y, *first_ellipse, first_size = first
+        second_x, second_y, *second_ellipse, second_size = second
+        dx = first_x - second_x
+        dy = first_y - second_y
+        xx, xy, yy = ((s + t) / 2 for s, t in zip(first_ellipse, second_ellipse))
         determinant = xx * yy - xy * xy
         distances = np.sqrt(np.abs(dx * (yy * dx - 2 * xy * dy) + xx * dy * dy) / determinant)
-        return distances, np.zeros(distances.shape), first[5] * second[5] / np.sqrt(determinant)
+        return distances, np.zeros(distances.shape), first_size * second_size / np.sqrt(determinant)

@@ -24,113 +24,175 @@ from .kernel import Correlation, Kernel, KernelShape
 from .tables import PeriodicTable, RadialKnots, RadialTable
 from .variances import range_factor
 
-
-def _heat(knots: RadialKnots, times: Array) -> Array:
-    return np.exp(-np.minimum(np.outer(knots.squares, 1 / (4 * times)), 100)) / (4 * np.pi * times)
-
-
-_SPLIT = 9.0
-_KNOTS = RadialKnots(floor=8.0)
-_EXCESS = _SPLIT * np.exp(np.arange(-14, 36, 0.4))
-_TIMES = _SPLIT + _EXCESS
-_HEAT = _heat(_KNOTS, _TIMES)
-_ALL_TIMES, _FINE_KNOTS = np.exp(np.arange(-14, 38, 0.4)), RadialKnots(floor=2.0**-5)
-_ALL_HEAT = _heat(_FINE_KNOTS, _ALL_TIMES + np.exp(-np.euler_gamma) / 32)
-_THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).shifted(1))
+_SPLIT_TIME = 9.0
+_LOG_TIME_STEP = 0.4
+"""The step of the trapezoid rules over the log of the diffusion time."""
+_LEAST_LOG_WEIGHT = -400
+"""This floor on the log of a time's weight keeps the sums clear of underflow."""
+_MOST_CELLS_CACHED = 2**18
 
 
-def _symbols(height: int, width: int) -> tuple[Array, Array, Array]:
-    down, across = 2 * np.pi * fft.fftfreq(height)[:, None], 2 * np.pi * fft.rfftfreq(width)
-    return 2 - 2 * np.cos(across), 2 - 2 * np.cos(down), 2 * np.sin(across) * np.sin(down)
+def _heat_kernels(knots: RadialKnots, times: Array) -> Array:
+    """The Gaussian heat kernel exp(−d² / 4t) / (4πt), as distance × time."""
+    exponents = np.minimum(np.outer(knots.squares, 1 / (4 * times)), 100)
+    return np.exp(-exponents) / (4 * np.pi * times)
 
 
-_kept_symbols = lru_cache(maxsize=64)(_symbols)
+# For the long times on a lattice. The nodes are evenly spaced in the log of the time past the split.
+_LONG_KNOTS = RadialKnots(floor=8.0)
+_TIMES_PAST_SPLIT = _SPLIT_TIME * np.exp(np.arange(-14, 36, _LOG_TIME_STEP))
+_LONG_TIMES = _SPLIT_TIME + _TIMES_PAST_SPLIT
+_LONG_HEAT = _heat_kernels(_LONG_KNOTS, _LONG_TIMES)
+
+# For ``radial_correlation``, which takes all the times as Gaussian.
+_RADIAL_KNOTS = RadialKnots(floor=2.0**-5)
+_RADIAL_TIMES = np.exp(np.arange(-14, 38, _LOG_TIME_STEP))
+_RADIAL_HEAT = _heat_kernels(_RADIAL_KNOTS, _RADIAL_TIMES + np.exp(-np.euler_gamma) / 32)
 
 
-def _shifted_eigenvalues(shape: KernelShape, height: int, width: int) -> tuple[float, Array]:
-    across, down, mixed = (_kept_symbols if height * width < 2**18 else _symbols)(height, width)
-    kappa2 = (range_factor(shape.smoothness) / shape.range) ** 2
-    return kappa2, kappa2 + shape.yy * across + shape.xx * down - shape.xy * mixed
+def _symbol_terms(height: int, width: int) -> tuple[Array, Array, Array]:
+    """The terms of ξ that a, b and c multiply, at the frequencies of an ``rfft2`` of this size."""
+    omega_x = 2 * np.pi * fft.rfftfreq(width)
+    omega_y = 2 * np.pi * fft.fftfreq(height)[:, None]
+    return 2 - 2 * np.cos(omega_x), 2 - 2 * np.cos(omega_y), 2 * np.sin(omega_x) * np.sin(omega_y)
+
+
+_cached_symbol_terms = lru_cache(maxsize=64)(_symbol_terms)
+
+
+def _kappa_squared(shape: KernelShape) -> float:
+    return (range_factor(shape.smoothness) / shape.range) ** 2
+
+
+def _shifted_eigenvalues(shape: KernelShape, height: int, width: int) -> Array:
+    """κ² + ξ at the frequencies of an ``rfft2`` of this size. [[a, c], [c, b]] is the metric's inverse."""
+    terms = _cached_symbol_terms if height * width < _MOST_CELLS_CACHED else _symbol_terms
+    along_x, along_y, mixed = terms(height, width)
+    return _kappa_squared(shape) + shape.yy * along_x + shape.xx * along_y - shape.xy * mixed
 
 
 def _within_reach(knots: RadialKnots, times: Array, kappa2: float, theta: float) -> tuple[slice, slice]:
-    """The distances and the diffusion times beyond which the correlation has under 1e-12 to add."""
-    folds = 32 + 3 * theta
-    return slice(knots.count_within(folds / math.sqrt(kappa2))), slice(times.searchsorted(folds / kappa2) + 1)
+    """Pick the knots and the diffusion times beyond which the correlation has under 1e-12 to add."""
+    e_foldings = 32 + 3 * theta
+    knot_count = knots.count_within(e_foldings / math.sqrt(kappa2))
+    time_count = times.searchsorted(e_foldings / kappa2) + 1
+    return slice(knot_count), slice(time_count)
 
 
-def _near_and_far(shape: KernelShape) -> tuple[Array, Array]:
-    """The short times' table of lags, and the long times' heights at the knots."""
+def _table_side(metric_entry: float) -> int:
+    """The cells along one side of the short times' table: about 44 if isotropic, and from 24 to 384.
+
+    Diffusion along y goes with the metric's xx, and along x with its yy.
+    """
+    eighth = min(max(math.ceil(5.5 * math.sqrt(metric_entry)), 3), 48)
+    return 8 * fft.next_fast_len(eighth, real=True)
+
+
+def _short_time_covariance(shape: KernelShape) -> Array:
+    """The covariance from the times before the split, times κ^2θ, as a periodic table of lags y × x.
+
+    Its spectrum is (κ² + ξ)^−θ P(θ, 9 (κ² + ξ)), where P is the regularised incomplete gamma function. The
+    factor κ^2θ keeps it finite at any range.
+    """
     theta = shape.smoothness
-    eighths = (min(max(math.ceil(5.5 * math.sqrt(a)), 3), 48) for a in (shape.xx, shape.yy))
-    height, width = (8 * fft.next_fast_len(x, real=True) for x in eighths)
-    kappa2, shifted = _shifted_eigenvalues(shape, height, width)
-    # Both parts are multiplied by κ^2θ, which keeps them finite at any range.
-    short = np.exp(theta * np.log(kappa2 / shifted))
-    slow = shifted < (17 + 2 * theta) / _SPLIT
-    short[slow] *= special.gammainc(theta, _SPLIT * shifted[slow])
-    near = fft.irfft2(short, (height, width))
-    knots, times = _within_reach(_KNOTS, _TIMES, kappa2, theta)
-    scaled = kappa2 * _TIMES[times]
-    logs = theta * np.log(scaled) - scaled - math.lgamma(theta)
-    far = _HEAT[knots, times] @ (0.4 * np.exp(np.maximum(logs, -400)) * _EXCESS[times] / _TIMES[times])
-    return near, far
+    size = (_table_side(shape.xx), _table_side(shape.yy))
+    eigenvalues = _shifted_eigenvalues(shape, *size)
+    spectrum = np.exp(theta * np.log(_kappa_squared(shape) / eigenvalues))
+    # At the other frequencies, P is all but 1.
+    is_low = eigenvalues < (17 + 2 * theta) / _SPLIT_TIME
+    spectrum[is_low] *= special.gammainc(theta, _SPLIT_TIME * eigenvalues[is_low])
+    return fft.irfft2(spectrum, size)
+
+
+def _long_time_covariance(shape: KernelShape) -> Array:
+    """The covariance from the times after the split, times κ^2θ, at the first few ``_LONG_KNOTS``.
+
+    It is the integral of the heat kernel times (κ² t)^θ exp(−κ² t) / Γ(θ) over log t.
+    """
+    theta = shape.smoothness
+    kappa2 = _kappa_squared(shape)
+    knots, times = _within_reach(_LONG_KNOTS, _LONG_TIMES, kappa2, theta)
+    decays = kappa2 * _LONG_TIMES[times]
+    log_weights = theta * np.log(decays) - decays - math.lgamma(theta)
+    weights = _LOG_TIME_STEP * np.exp(np.maximum(log_weights, _LEAST_LOG_WEIGHT))
+    # The ratio of times is the derivative of log t with respect to the log of the time past the split.
+    return _LONG_HEAT[knots, times] @ (weights * _TIMES_PAST_SPLIT[times] / _LONG_TIMES[times])
 
 
 def unbounded_spectrum(shape: KernelShape, size: tuple[int, int]) -> Array:
-    """That of ``unbounded_correlation``, at the frequencies of an ``rfft2`` of this size."""
-    (near, far), (kappa2, shifted) = _near_and_far(shape), _shifted_eigenvalues(shape, *size)
-    return np.exp(shape.smoothness * np.log(kappa2 / shifted)) / (near[0, 0] + far[0])
+    """The spectrum of ``unbounded_correlation``, at the frequencies of an ``rfft2`` of this size."""
+    variance = _short_time_covariance(shape)[0, 0] + _long_time_covariance(shape)[0]
+    eigenvalues = _shifted_eigenvalues(shape, *size)
+    return np.exp(shape.smoothness * np.log(_kappa_squared(shape) / eigenvalues)) / variance
 
 
-# Nudging a variance, or the other scale, leaves the shape as it was.
+# The cache helps because nudging a variance, or the other field's parameters, leaves the shape as it was.
 @lru_cache(maxsize=8)
 def unbounded_correlation(shape: KernelShape) -> Correlation:
-    near, far = _near_and_far(shape)
-    variance, (height, width) = near[0, 0] + far[0], near.shape
-    radial, table = RadialTable(_KNOTS, far / variance), PeriodicTable(near / variance)
-    across, down = width / 2 - 1, height / 2 - 1
-    limit = shape.xx * across**2 + 2 * abs(shape.xy) * across * down + shape.yy * down**2
+    """EAR's correlation on an unbounded lattice. The short times add to it only at small lags."""
+    short_part = _short_time_covariance(shape)
+    long_part = _long_time_covariance(shape)
+    variance = short_part[0, 0] + long_part[0]
+    short_table = PeriodicTable(short_part / variance)
+    long_table = RadialTable(_LONG_KNOTS, long_part / variance)
+    height, width = short_part.shape
+    x_reach = width / 2 - 1
+    y_reach = height / 2 - 1
+    # No lag within the short times' table has a greater squared length than its furthest corner.
+    corner_square = shape.xx * x_reach**2 + 2 * abs(shape.xy) * x_reach * y_reach + shape.yy * y_reach**2
 
     def correlation(dx: Array, dy: Array) -> Array:
         squares = shape.squares(dx, dy)
-        result = radial(squares)
-        close = (squares < limit).nonzero()[0]
-        if len(close):
-            x, y = dx[close], dy[close]
-            result[close] += table(x, y) * ((np.abs(x) < across) & (np.abs(y) < down))
+        result = long_table(squares)
+        near = (squares < corner_square).nonzero()[0]
+        if len(near):
+            near_dx = dx[near]
+            near_dy = dy[near]
+            is_in_table = (np.abs(near_dx) < x_reach) & (np.abs(near_dy) < y_reach)
+            result[near] += short_table(near_dx, near_dy) * is_in_table
         return result
 
     return correlation
 
 
 def radial_correlation(shape: KernelShape) -> Correlation:
-    """For a sphere, which has no square lattice: the same mixture, with a Gaussian heat kernel at all times.
+    """EAR's correlation as a function of distance alone, for a sphere or wherever there is no square lattice.
 
-    Starting it at t = exp(−γ) / 32 gives it the lattice's variance at θ = 1. A mixture of Gaussians is
+    It is the same mixture over times, with a Gaussian heat kernel at all of them. Starting that kernel at
+    t = exp(−γ) / 32, with Euler's γ, gives it the lattice's variance at θ = 1. A mixture of Gaussians is
     positive definite in any dimension.
     """
-    theta, kappa2 = shape.smoothness, (range_factor(shape.smoothness) / shape.range) ** 2
-    knots, times = _within_reach(_FINE_KNOTS, _ALL_TIMES, kappa2, theta)
-    logs = theta * np.log(_ALL_TIMES[times]) - kappa2 * _ALL_TIMES[times]
-    heights = _ALL_HEAT[knots, times] @ np.exp(np.maximum(logs - logs.max(), -400))
-    table = RadialTable(_FINE_KNOTS, heights / heights[0])
+    theta = shape.smoothness
+    kappa2 = _kappa_squared(shape)
+    knots, times = _within_reach(_RADIAL_KNOTS, _RADIAL_TIMES, kappa2, theta)
+    log_weights = theta * np.log(_RADIAL_TIMES[times]) - kappa2 * _RADIAL_TIMES[times]
+    weights = np.exp(np.maximum(log_weights - log_weights.max(), _LEAST_LOG_WEIGHT))
+    covariances = _RADIAL_HEAT[knots, times] @ weights
+    table = RadialTable(_RADIAL_KNOTS, covariances / covariances[0])
     return lambda dx, dy: table(shape.squares(dx, dy))
 
 
 def torus_spectrum(shape: KernelShape, size: tuple[int, int], *, intrinsic: bool) -> Array:
-    """The half spectrum, as ``rfft2`` orders it, of a field with unit variance."""
-    kappa2, shifted = _shifted_eigenvalues(shape, *size)
+    """The half spectrum, as ``rfft2`` orders it, of a field with unit variance on a torus of this size.
+
+    An ``intrinsic`` field has κ = 0. Its mean would then have an infinite variance, so it takes that of the
+    lowest other frequency along an axis.
+    """
+    height, width = size
+    eigenvalues = _shifted_eigenvalues(shape, height, width)
     if intrinsic:
-        shifted = shifted - kappa2
-        shifted[0, 0] = min(shifted[0, 1], shifted[1, 0])
-    spectrum = np.exp(-shape.smoothness * np.log(shifted / shifted[0, 0]))
-    return spectrum / (spectrum.sum(axis=0) @ half_spectrum_counts(size[1]) / (size[0] * size[1]))
+        eigenvalues = eigenvalues - _kappa_squared(shape)
+        eigenvalues[0, 0] = min(eigenvalues[0, 1], eigenvalues[1, 0])
+    spectrum = np.exp(-shape.smoothness * np.log(eigenvalues / eigenvalues[0, 0]))
+    variance = spectrum.sum(axis=0) @ half_spectrum_counts(width) / (height * width)
+    return spectrum / variance
 
 
 def half_spectrum_counts(width: int) -> Array:
     """How many columns of the full spectrum each column of the half spectrum stands for."""
-    return np.where(2 * np.arange(width // 2 + 1) % width == 0, 1.0, 2.0)
+    # The zero frequency is its own mirror image, and so is the highest if the width is even.
+    is_own_mirror = 2 * np.arange(width // 2 + 1) % width == 0
+    return np.where(is_own_mirror, 1.0, 2.0)
 
 
 def on_torus(kernel: Kernel, size: tuple[int, int]) -> Kernel:
@@ -143,6 +205,8 @@ def _periodic_correlation(size: tuple[int, int], intrinsic: bool, shape: KernelS
     return PeriodicTable(fft.irfft2(torus_spectrum(shape, size, intrinsic=intrinsic), size))
 
 
+# θ − 1 has the prior of the Matérn's ν.
+_THETA = ("theta", priors.lognormal(np.log(0.9), 0.7).shifted(1))
 EAR = Kernel(unbounded_correlation, _THETA, in_space=radial_correlation)
 INTRINSIC_EAR = replace(EAR, intrinsic=True)
 LEROUX = replace(EAR, smoothness=("theta", priors.fixed(1.0)))

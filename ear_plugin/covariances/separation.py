@@ -1,4 +1,4 @@
-"""From two places to what a correlation function takes of them."""
+"""Turns pairs of sites into the lags that a correlation function takes."""
 
 from __future__ import annotations
 
@@ -25,34 +25,35 @@ class Geometry:
     """
 
     optimism = 1.0
-    """The factor by which squared errors at new places pass those of the data that it was learned from."""
+    """If it was learned from the data: the factor by which squared errors at new places exceed theirs."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        """``STATIONARY`` is recognised by ``is``, so it is pickled as its name."""
+        """Pickle ``STATIONARY`` as its name, because it is recognised by its identity."""
         return "STATIONARY" if self is STATIONARY else super().__reduce_ex__(protocol)
 
     def describe(self, points: Array) -> list[Array]:
-        """What ``separate`` needs of each point, as arrays that may then be indexed alike."""
+        """List the attributes that ``separate`` needs, each as an array with an entry for every point."""
         return list(points.T)
 
     def separate(self, first: Sequence[Array], second: Sequence[Array]) -> Separation:
-        return lags([one - other for one, other in zip(first, second)])
+        """The separation of two sets of sites, from attributes that are indexed to broadcast together."""
+        return lags([end - start for end, start in zip(first, second)])
 
 
 STATIONARY = Geometry()
 
 
 def are_cells(points: Array, geometry: Geometry) -> bool:
-    """Whether they lie on a plane raster of a stationary field, so that their separations recur."""
+    """Whether the points are whole cells of a plane under a stationary field, so that their lags recur."""
     return geometry is STATIONARY and points.shape[1] == 2 and np.array_equal(points, np.round(points))
 
 
 def lags(offsets: Sequence[Array]) -> tuple[Array, Array]:
     """The two lags that a correlation takes, from the differences along each axis.
 
-    On a sphere they are the parts of the chord across and along the polar axis. Stretching the second gives
-    an east–west anisotropy that fades to none at the poles, and is valid for any kernel that is valid in
-    space.
+    A sphere has three axes, and its lags are the parts of the chord across and along the polar axis.
+    Stretching the second gives an east–west anisotropy that fades to none at the poles, and is valid for any
+    kernel that is valid in space.
     """
     if len(offsets) == 2:
         return offsets[0], offsets[1]

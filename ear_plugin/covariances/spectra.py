@@ -2,6 +2,9 @@
 
 EAR has precision ((1 − ψ) I + ψ L)^θ / σ² (Yuan 2011, definition 5.1). θ = 1 is the CAR of Leroux and of
 Czado, and Pettitt's with φ = ψ / (1 − ψ). ψ = 1 is the intrinsic model.
+
+A *frequency* is an eigenvector of L. Each connected component of the graph has one with ξ = 0, which is
+constant over the component and gives it its *level*.
 """
 
 from __future__ import annotations
@@ -17,44 +20,63 @@ from ..inference import priors
 from ..inference.parameters import ParameterSpace
 from .variances import range_factor, range_prior
 
+_LARGEST_ISLAND = 50
+"""Within a patch of a map, a component of more sites than this counts as the patch itself."""
+
 
 @dataclass(frozen=True)
 class LatticeModel:
-    """``theta`` is None where it is estimated. ``unstructured``: counts also get an independent effect."""
+    """One member of the EAR family, for a graph or a grid."""
 
     intrinsic: bool
+    """Whether ψ is 1."""
     theta: float | None = None
+    """θ, or None if it is estimated."""
     normalised: bool = False
+    """Whether L is the normalised Laplacian, as for the proper CAR and SAR."""
     unstructured: bool = True
+    """Whether each site also gets an independent effect, in a family with no dispersion of its own."""
 
     @property
     def is_bym2(self) -> bool:
         return self.intrinsic and self.theta == 1
 
     def declare(self, space: ParameterSpace, step: float, extent: float, prefix: str = "") -> None:
-        """Declare the shape parameters. ``step`` and ``extent`` are a link's and the map's length."""
-        theta, psi, reach, kappa2 = (prefix + name for name in ("theta", "psi", "range", "kappa2"))
+        """Declare θ, ψ and the range, under names that begin with ``prefix``.
+
+        ``step`` is the length of a link between neighbours, and ``extent`` is that of the map. EAR has its
+        prior on the range and derives ψ. The models with a fixed θ do the reverse. Either gives way to a
+        user's prior on the other.
+        """
+        theta = prefix + "theta"
+        psi = prefix + "psi"
+        range_name = prefix + "range"
+        kappa2 = prefix + "kappa2"
         if self.theta is None:
-            # With 95% from 0.6 to 2.8, or 0.8 to 3.9. An intrinsic spectrum fits less steeply.
-            space.add(theta, priors.lognormal(np.log(1.3 if self.intrinsic else 1.8), 0.4), bounds=(0, 20))
+            # An intrinsic spectrum fits less steeply. The 95% intervals are 0.6 to 2.8, and 0.8 to 3.9.
+            median = 1.3 if self.intrinsic else 1.8
+            space.add(theta, priors.lognormal(np.log(median), 0.4), bounds=(0, 20))
         else:
-            space.add_constant(theta, self.theta or 1.0)
+            space.add_constant(theta, self.theta)
+
         if self.intrinsic:
             space.add_constant(psi, 1.0)
-        elif space.mentions(psi) or (self.theta is not None and not space.mentions(reach)):
+        elif space.mentions(psi) or (self.theta is not None and not space.mentions(range_name)):
             space.add(psi, priors.uniform(0, 1), bounds=(0, 1))
             if not self.normalised and space.fixed.get(psi) != 1:
-                space.derive(reach, partial(_range_from_psi, step), theta, psi)
+                space.derive(range_name, partial(_range_from_psi, step), theta, psi)
         else:
-            # With a range under a step or so the field would be a second noise, and could be mistaken for
-            # signal.
-            space.add(reach, range_prior(step, extent).shifted(step))
-            space.derive(kappa2, partial(_kappa_squared, step), theta, reach, internal=True)
+            # With a range under a step or so, the field would be a second noise that could pass for signal.
+            space.add(range_name, range_prior(step, extent).shifted(step))
+            space.derive(kappa2, partial(_kappa_squared, step), theta, range_name, internal=True)
             space.derive(psi, _psi_from_kappa_squared, kappa2)
+
         if not prefix and space.mentions("sigma"):
+            # The user's prior takes the place of this default.
             space.add("sigma", priors.fixed(1.0))
 
     def spectrum(self, space: ParameterSpace) -> Spectrum:
+        """The model as declared in ``space``, where it is also intrinsic if the user has fixed ψ at 1."""
         return Spectrum(self, "", self.intrinsic or space.fixed.get("psi") == 1)
 
 
@@ -69,62 +91,88 @@ SAR = LatticeModel(intrinsic=False, theta=2.0, normalised=True, unstructured=Fal
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A declared model. Parameters may be arrays of draws; frequencies then run along a new last axis."""
+    """A lattice model whose parameters have been declared, which gives the variance of each frequency.
+
+    The parameters may be arrays of draws. The frequencies then run along a new last axis.
+    """
 
     model: LatticeModel
     prefix: str
+    """Begins the names of this field's parameters."""
     intrinsic: bool
     whole: Frequencies | None = None
     """The frequencies of the whole map, where those that are passed in belong to one patch of it."""
     patch_variance: float = 0.0
-    """Of a patch's level. It is a constant, as a level says nothing about the field within the patch."""
+    """The variance of a patch's level. It is constant, as a level says nothing of the field in the patch."""
 
-    def _get(self, values: Values, name: str) -> Array:
+    def _parameter(self, values: Values, name: str) -> Array:
+        """This field's parameter, with a last axis of length one."""
         return np.asarray(values[self.prefix + name])[..., None]
 
+    def _has_sigma(self, values: Values) -> bool:
+        """Whether the field's size is given by σ, and not by ``spatial_sd``."""
+        return self.prefix + "sigma" in values
+
     def shape(self, values: Values, eigenvalues: Array) -> Array:
-        """The variances at σ = 1; zero where an intrinsic field sums to zero."""
-        power = -(self.model.theta or self._get(values, "theta"))
+        """The variances (1 − ψ + ψ ξ)^−θ at σ = 1. An intrinsic field sums to zero, so it has 0 at ξ = 0."""
+        theta = self._parameter(values, "theta") if self.model.theta is None else self.model.theta
         if self.intrinsic:
-            return np.where(eigenvalues > 0, eigenvalues, np.inf) ** power
-        psi = self._get(values, "psi")
-        return (1 - psi + 1e-16 + psi * eigenvalues) ** power
+            return np.where(eigenvalues > 0, eigenvalues, np.inf) ** -theta
+        psi = self._parameter(values, "psi")
+        return (1 - psi + 1e-16 + psi * eigenvalues) ** -theta
 
     def sigma2(self, values: Values, frequencies: Frequencies, shape: Array | None = None) -> Array:
-        """The dissertation's σ²: as given, or such that the field varies by ``spatial_sd`` over the map."""
-        if self.prefix + "sigma" in values:
-            return self._get(values, "sigma") ** 2
-        shape = self.shape(values, frequencies.eigenvalues) if shape is None else shape
-        means = (
-            frequencies.component_means(shape) if self.intrinsic else (shape @ frequencies.shares)[..., None]
-        )
-        return self._get(values, "spatial_sd") ** 2 * frequencies.gains / np.where(means > 0, means, 1)
+        """Yuan's σ²: as the user gave it, or such that the field varies by ``spatial_sd`` over the map.
+
+        An intrinsic field is scaled in each connected component separately, so σ² may differ between
+        frequencies. ``shape`` saves computing that again.
+        """
+        if self._has_sigma(values):
+            return self._parameter(values, "sigma") ** 2
+        if shape is None:
+            shape = self.shape(values, frequencies.eigenvalues)
+        if self.intrinsic:
+            mean_variances = frequencies.component_means(shape)
+        else:
+            mean_variances = (shape @ frequencies.shares)[..., None]
+        # A lone site has no variance to scale.
+        divisors = np.where(mean_variances > 0, mean_variances, 1)
+        return self._parameter(values, "spatial_sd") ** 2 * frequencies.gains / divisors
 
     def variances(self, values: Values, frequencies: Frequencies) -> Array:
+        """The prior variance of each frequency, including the levels of the connected components."""
         shape = self.shape(values, frequencies.eigenvalues)
-        variances = shape * (
-            self.sigma2(values, frequencies, shape) if self.whole is None else self.sigma2(values, self.whole)
-        )
+        if self.whole is None:
+            variances = shape * self.sigma2(values, frequencies, shape)
+        else:
+            variances = shape * self.sigma2(values, self.whole)
+
         is_connected = frequencies.null.sum() < 2
-        if not self.intrinsic:
-            is_published_form = self.model.theta is not None or self.prefix + "sigma" in values
-            if is_connected or is_published_form:
+        if self.intrinsic:
+            if is_connected and self.whole is None:
                 return variances
-            return _with_limited_levels(variances, frequencies, self._get(values, "spatial_sd"))
-        if is_connected and self.whole is None:
+            return self._with_levels(variances, values, frequencies)
+        is_published_form = self.model.theta is not None or self._has_sigma(values)
+        if is_connected or is_published_form:
             return variances
-        # Each component has a level of its own, or two islands far apart in value would be forced
-        # together. BYM2 keeps its published form, in which only lone sites have one.
-        levels = frequencies.null * frequencies.sizes
+        return _with_limited_levels(variances, frequencies, self._parameter(values, "spatial_sd"))
+
+    def _with_levels(self, variances: Array, values: Values, frequencies: Frequencies) -> Array:
+        """Give each component of an intrinsic field a level, whose SD is the field's.
+
+        Otherwise two islands far apart in value would be forced together. BYM2 keeps its published form, in
+        which only lone sites have one.
+        """
+        # A level of variance v over n sites is a variance of n v at their zero frequency.
+        sites_in_level = frequencies.null * frequencies.sizes
         if self.patch_variance:
-            is_patch = frequencies.sizes > 50
-            variances, levels = variances + levels * is_patch * self.patch_variance, levels * ~is_patch
+            is_patch = frequencies.sizes > _LARGEST_ISLAND
+            variances = variances + sites_in_level * is_patch * self.patch_variance
+            sites_in_level = sites_in_level * ~is_patch
         if self.model.is_bym2 and self.whole is None:
-            levels = levels * (frequencies.sizes == 1)
-        return (
-            variances
-            + levels * self._get(values, "sigma" if self.prefix + "sigma" in values else "spatial_sd") ** 2
-        )
+            sites_in_level = sites_in_level * (frequencies.sizes == 1)
+        level_sd = self._parameter(values, "sigma" if self._has_sigma(values) else "spatial_sd")
+        return variances + sites_in_level * level_sd**2
 
 
 def _with_limited_levels(variances: Array, frequencies: Frequencies, spatial_sd: Array) -> Array:
@@ -138,11 +186,12 @@ def _with_limited_levels(variances: Array, frequencies: Frequencies, spatial_sd:
 
 
 def _range_from_psi(step: float, theta: float, psi: Array) -> Array:
+    """The range in map units, √(8ν) / κ steps with κ² = (1 − ψ) / ψ."""
     return step * range_factor(theta) * np.sqrt(psi / (1 - psi + 1e-16))
 
 
-def _kappa_squared(step: float, theta: float, reach: Array) -> Array:
-    return (step * range_factor(theta) / reach) ** 2
+def _kappa_squared(step: float, theta: float, range_on_map: Array) -> Array:
+    return (step * range_factor(theta) / range_on_map) ** 2
 
 
 def _psi_from_kappa_squared(kappa2: Array) -> Array:

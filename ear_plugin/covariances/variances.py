@@ -14,21 +14,27 @@ def declare_variances(
 ) -> None:
     """Declare ``spatial_sd`` and ``noise_sd``, directly or through their total and the spatial share.
 
-    ``scale`` is the spread that the covariates leave unexplained. Sampling the two parts directly mixes
-    better, so the total and share are used when a model or the user's priors are stated in them.
+    ``scale`` is the SD that the covariates leave unexplained. Without ``noise``, only the field's SD is
+    declared. Sampling the two SDs directly mixes better, so the total ``sd`` and the ``share`` are used only
+    if the user's priors are stated in them, or if the model is (``as_share``) and the user's do not object.
     """
-    if noise and (
-        space.mentions("sd", "share") or as_share and not space.mentions("spatial_sd", "noise_sd", "sigma")
-    ):
+    if noise and _uses_total_and_share(space, as_share):
         space.add("sd", priors.halfnormal(scale))
         space.add("share", priors.uniform(0, 1), bounds=(0, 1))
         space.derive("spatial_sd", _spatial_sd, "sd", "share")
         space.derive("noise_sd", _noise_sd, "sd", "share")
         return
+    # A prior on a lattice model's σ sets the size of its field instead.
     if not space.mentions("sigma"):
         space.add("spatial_sd", priors.exponential(scale), start=0.2)
     if noise:
         space.add("noise_sd", noise_prior(scale), start=-0.3)
+
+
+def _uses_total_and_share(space: ParameterSpace, by_default: bool) -> bool:
+    if space.mentions("sd", "share"):
+        return True
+    return by_default and not space.mentions("spatial_sd", "noise_sd", "sigma")
 
 
 def _spatial_sd(sd: Array, share: Array) -> Array:
@@ -40,27 +46,32 @@ def _noise_sd(sd: Array, share: Array) -> Array:
 
 
 def noise_prior(scale: float) -> priors.Prior:
-    """Half-normal, so that the noise is expected to explain half of the variance ``scale``²."""
+    """The half-normal prior of the noise's SD, under which it is expected to explain half of ``scale``²."""
     return priors.halfnormal(0.7 * scale)
 
 
 def noise_variance(values: Values) -> float:
+    """The square of ``noise_sd``, or 0 for a model that has none."""
     return values.get("noise_sd", 0.0) ** 2
 
 
 def range_prior(spacing: float, extent: float) -> priors.Prior:
-    """Log-normal, with most of its mass between a few spacings and the width of the data.
+    """The log-normal prior of a range, with most of its mass between a few spacings and the data's extent.
 
-    The median is a geometric mean of the two, near the extent: a seventh of it for 3,000 spacings.
+    The median is a weighted geometric mean of the two. It is a seventh of an extent of 3,000 spacings.
     """
     return priors.lognormal(np.log(0.7 * extent**0.8 * spacing**0.2), 1.0)
 
 
 def range_factor(theta: float) -> float:
-    """κ × range: √(8ν) as for a Matérn field with ν = θ − 1, and 1 where θ is too low for that."""
+    """The product of κ and EAR's range: √(8ν) as for a Matérn field with ν = θ − 1, but at least 1."""
     return np.sqrt(np.maximum(8 * (theta - 1), 1.0))
 
 
 def floored_noise(values: Values, variances: Array, least: float = 1e-10) -> float:
-    """The noise variance, kept above zero for the frequencies that an intrinsic field leaves out."""
-    return max(noise_variance(values), least * float(np.median(variances[:: 1 + len(variances) // 64])))
+    """The noise variance, kept above zero for the frequencies that an intrinsic field leaves out.
+
+    The floor is the share ``least`` of the median of the field's ``variances``, from some 64 of them.
+    """
+    stride = 1 + len(variances) // 64
+    return max(noise_variance(values), least * float(np.median(variances[::stride])))
