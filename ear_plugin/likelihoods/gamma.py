@@ -1,4 +1,4 @@
-"""Positive amounts with mean μ = n exp(eta) and variance μ² / k."""
+"""The gamma family, for positive amounts."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from .family import Family
 
 
 class Gamma(Family):
+    """Gamma amounts with shape k and mean μ = n exp(η), and so with variance μ² / k."""
+
     effect: str | None = "ratio of means"
     is_discrete = False
-    # With 95% between 0.26 and 95: from extreme dispersion to nearly none.
+    # 95% of this prior lies between 0.26 and 95: from extreme dispersion to nearly none.
     hyperparameter = ("shape", priors.lognormal(np.log(5), 1.5))
 
     def check(self, y: Array, n: Array) -> list[str]:
@@ -26,8 +28,8 @@ class Gamma(Family):
         return []
 
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
-        ratio = np.log(y / n) - eta
-        return k * (np.log(k) + ratio - np.exp(ratio)) - special.gammaln(k)
+        log_ratio_to_mean = np.log(y / n) - eta
+        return k * (np.log(k) + log_ratio_to_mean - np.exp(log_ratio_to_mean)) - special.gammaln(k)
 
     def constant(self, y: Array, n: Array) -> Array:
         return -np.log(y)
@@ -37,8 +39,8 @@ class Gamma(Family):
         return curvature - k, curvature
 
     def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
-        scaled = k * y / n * np.exp(-eta)
-        return special.gammainc(k, scaled), special.gammaincc(k, scaled)
+        y_over_scale = k * y / n * np.exp(-eta)
+        return special.gammainc(k, y_over_scale), special.gammaincc(k, y_over_scale)
 
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         return (n * np.exp(eta)) ** 2 / k
@@ -47,4 +49,5 @@ class Gamma(Family):
         return n * np.exp(eta) * rng.gamma(k, 1 / k, eta.shape)
 
     def guess(self, y: Array, n: Array) -> Array:
+        """The η at which the mean is y."""
         return np.log(y / n)

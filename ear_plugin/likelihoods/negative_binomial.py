@@ -1,4 +1,4 @@
-"""Counts with mean μ = n exp(eta) and variance μ + μ² / k."""
+"""The negative binomial family, for overdispersed counts."""
 
 from __future__ import annotations
 
@@ -12,24 +12,32 @@ from .poisson import draw_poisson
 
 
 class NegativeBinomial(Family):
+    """Counts with mean μ = n exp(η) and variance μ + μ² / k.
+
+    Each is a Poisson count whose mean is multiplied by a gamma variable with mean 1 and shape k.
+    """
+
     counts_events = True
-    # With 95% between 0.26 and 95: from extreme dispersion to nearly none.
+    # 95% of this prior lies between 0.26 and 95: from extreme dispersion to nearly none.
     hyperparameter = ("dispersion", priors.lognormal(np.log(5), 1.5))
 
     def log_density(self, y: Array, n: Array, eta: Array, k: Numbers) -> Array:
-        rising = special.gammaln(y + k) - special.gammaln(k)
-        return rising + y * (eta - np.log(k)) - (y + k) * np.log1p(n * np.exp(eta) / k)
+        log_rising_factorial = special.gammaln(y + k) - special.gammaln(k)
+        return log_rising_factorial + y * (eta - np.log(k)) - (y + k) * np.log1p(n * np.exp(eta) / k)
 
     def constant(self, y: Array, n: Array) -> Array:
         return y * np.log(n) - special.gammaln(y + 1)
 
     def derivatives(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
-        share = 1 / (1 + k / (n * np.exp(eta)))
-        return y - (y + k) * share, (y + k) * share * (1 - share)
+        """With p = μ / (μ + k), the slope is y − (y + k) p and the curvature is (y + k) p (1 − p)."""
+        p = 1 / (1 + k / (n * np.exp(eta)))
+        return y - (y + k) * p, (y + k) * p * (1 - p)
 
     def tails(self, y: Array, n: Array, eta: Array, k: Numbers) -> tuple[Array, Array]:
         odds = n * np.exp(eta) / k
-        return special.betainc(k, y + 1, 1 / (1 + odds)), special.betainc(y + 1, k, 1 / (1 + 1 / odds))
+        at_most = special.betainc(k, y + 1, 1 / (1 + odds))
+        above = special.betainc(y + 1, k, 1 / (1 + 1 / odds))
+        return at_most, above
 
     def variance(self, n: Array, eta: Array, k: Numbers) -> Array:
         mean = n * np.exp(eta)
