@@ -10,84 +10,121 @@ import numpy as np
 
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..errors import InputError
-from .effects import FEWEST_FOR_CURVE, Categories, Curve, Effect, GroupLevels, Line
+from .effects import FEWEST_FOR_CURVE, Categories, Curve, Effect, GroupLevels, Line, Standardisation
 from .extrapolation import SUPPORTED_MARGIN, SampledRange
 
 Covariates = Mapping[str, ArrayLike]
+"""The values of each covariate, by its name."""
 Forms = Mapping[str, str]
 """The ``form`` of each ``Covariate``, by its name."""
 
+_MOST_ROWS_TESTED = 200000
+"""The most rows on which numeric covariates are tested for collinearity."""
+_COLLINEAR_VARIANCE = 1e-9
+"""Standardised columns are collinear if some combination of them, of unit length, has less variance."""
+_LEAST_INVOLVEMENT = 1e-3
+"""A column is named as collinear if its weight in that combination is greater than this."""
+
+
+def is_text(column: Array) -> bool:
+    """Whether a column from ``read_column`` holds words and not numbers."""
+    return column.dtype.kind == "U"
+
 
 def read_column(column: ArrayLike) -> Array:
-    """Floats with NaN, or for text, strings with "" where missing."""
+    """A covariate as a flat array: floats with NaN where missing, or strings with "" where missing."""
     array = np.asanyarray(column).ravel()
-    if array.dtype.kind == "O" and any(isinstance(entry, str) for entry in array) or array.dtype.kind in "US":
-        return np.array(["" if entry is None or entry != entry else str(entry).strip() for entry in array])
-    return as_floats(array)
+    if array.dtype.kind == "O":
+        has_words = any(isinstance(entry, str) for entry in array)
+    else:
+        has_words = array.dtype.kind in "US"
+    if not has_words:
+        return as_floats(array)
+    # Only NaN differs from itself.
+    return np.array(["" if entry is None or entry != entry else str(entry).strip() for entry in array])
 
 
 def as_labels(column: ArrayLike) -> Array:
-    """Words or numbers as words, with "" where missing."""
+    """A column of words or numbers as strings, with "" where missing."""
     array = read_column(column)
-    return array if array.dtype.kind == "U" else np.array(["" if x != x else f"{x:.15g}" for x in array])
+    if is_text(array):
+        return array
+    return np.array(["" if number != number else f"{number:.15g}" for number in array])
 
 
 def complete_rows(covariates: Covariates, size: int) -> Array:
-    """Where every covariate has a value."""
-    complete = np.ones(size, dtype=bool)
+    """Mark the places where every covariate has a value. Refuse a covariate whose length is not ``size``."""
+    is_complete = np.ones(size, dtype=bool)
     for name, column in covariates.items():
-        array = read_column(column)
-        if array.size != size:
+        values = read_column(column)
+        if values.size != size:
             raise InputError(
-                f"The covariate {name} has {array.size} values for {size} places. Give one each."
+                f"The covariate {name} has {values.size} values for {size} places. Give one each."
             )
-        complete &= array != "" if array.dtype.kind == "U" else ~np.isnan(array)
-    return complete
+        if is_text(values):
+            is_complete &= values != ""
+        else:
+            is_complete &= ~np.isnan(values)
+    return is_complete
 
 
 def sampled_ranges(
     covariates: Covariates, used: Array, reach: float, largest_sd: float
 ) -> tuple[SampledRange, ...]:
-    """The range of each numeric covariate at the ``used`` places, unless it is the same at all of them."""
+    """The range of each numeric covariate at the places marked ``used``, unless it is constant there.
+
+    ``SampledRange`` explains ``reach`` and ``largest_sd``.
+    """
     ranges = []
     for source, column in covariates.items():
         values = read_column(column)
-        if values.dtype.kind != "U":
-            low = float(np.fmin.reduce(values, where=used, initial=np.inf))
-            high = float(np.fmax.reduce(values, where=used, initial=-np.inf))
-            if low < high:
-                ranges.append(SampledRange(source, low, high, reach, largest_sd))
+        if is_text(values):
+            continue
+        low = float(np.fmin.reduce(values, where=used, initial=np.inf))
+        high = float(np.fmax.reduce(values, where=used, initial=-np.inf))
+        if low < high:
+            ranges.append(SampledRange(source, low, high, reach, largest_sd))
     return tuple(ranges)
 
 
 def extrapolation_index(ranges: Sequence[SampledRange], covariates: Covariates) -> Array:
-    """The furthest that any covariate lies outside its range, in margins: above 1 is unsupported."""
+    """At each place, the furthest that any covariate lies outside its sampled range.
+
+    The unit is ``SUPPORTED_MARGIN`` times the width of that range, so an index above 1 is unsupported.
+    """
     shape = np.broadcast_shapes(*(np.shape(column) for column in covariates.values()))
     index = np.zeros(shape)
-    for one in ranges:
-        if one.source not in covariates:
-            raise InputError(f"The model uses the covariate {one.source}. Give it for the new places too.")
-        index = np.maximum(index, one.beyond(as_floats(covariates[one.source])) / SUPPORTED_MARGIN)
+    for sampled in ranges:
+        if sampled.source not in covariates:
+            raise _missing_covariate(sampled.source)
+        index = np.maximum(index, sampled.beyond(as_floats(covariates[sampled.source])) / SUPPORTED_MARGIN)
     return index
 
 
-def _effects(source: str, values: Array, form: str) -> list[Effect]:
+def _missing_covariate(name: str) -> InputError:
+    return InputError(f"The model uses the covariate {name}. Give it for the new places too.")
+
+
+def _learn_effects(source: str, values: Array, form: str) -> list[Effect]:
+    """The effects of one covariate. A curve has two: a fixed line, and a random departure from it."""
     if form == "groups":
         return [GroupLevels.learn(source, values)]
     if np.all(values == values[0]):
         raise InputError(f"The covariate {source} is the same wherever there are data. Remove it.")
-    if form == "classes" or values.dtype.kind == "U":
+    if form == "classes" or is_text(values):
         return [Categories.learn(source, values)]
     line = Line(source, float(values.mean()), float(values.std()))
-    is_curved = form == "curve" and len(np.unique(values)) >= FEWEST_FOR_CURVE
-    return [line, Curve.learn(source, values)] if is_curved else [line]
+    if form == "curve" and len(np.unique(values)) >= FEWEST_FOR_CURVE:
+        return [line, Curve.learn(source, values)]
+    return [line]
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """The columns are an intercept, then those of the fixed ``effects``, then those of the random ones.
+    """Turns covariates into the standardised columns of the design matrix.
 
-    A covariate that has one of the ``ranges`` is held within its reach.
+    The columns are an intercept, then those of the fixed ``effects``, and then those of the random ones. A
+    covariate that has one of the ``ranges`` is first clipped to the limits of its extrapolation.
     """
 
     effects: tuple[Effect, ...]
@@ -97,33 +134,42 @@ class Encoder:
     def learn(
         cls, covariates: Covariates, used: Array, forms: Forms | None = None, *, least: int = 3
     ) -> Encoder:
-        """There must be ``least`` more values than fixed effects."""
-        rows, effects = np.flatnonzero(used) if covariates else used, []
+        """Learn the effects from the places marked ``used``. A covariate with no form is a line.
+
+        It refuses collinear covariates. It also needs at least ``least`` more values than fixed effects.
+        """
+        # With no covariates to index, the mask stands in for the rows, and only its length is read.
+        rows = np.flatnonzero(used) if covariates else used
+        forms = forms or {}
+        effects = []
         for source, column in covariates.items():
-            effects += _effects(source, read_column(column)[rows], (forms or {}).get(source, "line"))
-        fixed = cls(tuple(effect for effect in effects if effect.sd_name is None))
-        if len(rows) < fixed.fixed_count + least:
+            effects += _learn_effects(source, read_column(column)[rows], forms.get(source, "line"))
+        fixed_effects = tuple(effect for effect in effects if effect.sd_name is None)
+        random_effects = tuple(effect for effect in effects if effect.sd_name is not None)
+
+        fixed_encoder = cls(fixed_effects)
+        fixed_count = fixed_encoder.fixed_count
+        if len(rows) < fixed_count + least:
             raise InputError(
-                f"{len(rows)} values are too few for {fixed.fixed_count - 1} covariate effects. Use fewer."
+                f"{len(rows)} values are too few for {fixed_count - 1} covariate effects. Use fewer."
             )
-        if fixed.effects:
-            sample = rows if fixed.has_levels else rows[spread_evenly(len(rows), 200000)]
-            fixed._refuse_collinear(
-                fixed.encode({k: read_column(v)[sample] for k, v in covariates.items()}, len(sample))
-            )
-        return cls((*fixed.effects, *(effect for effect in effects if effect.sd_name is not None)))
+        if fixed_effects:
+            fixed_encoder._refuse_collinear(covariates, rows)
+        return cls(fixed_effects + random_effects)
 
     @cached_property
     def owners(self) -> list[Effect]:
-        """The effect of each column after the intercept."""
+        """The effect to which each column belongs, for the columns after the intercept."""
         return [effect for effect in self.effects for _ in effect.names]
 
     @property
     def names(self) -> list[str]:
+        """The name of each column, starting with the intercept."""
         return ["intercept", *(name for effect in self.effects for name in effect.names)]
 
     @property
     def fixed_count(self) -> int:
+        """The number of columns of fixed effects, including the intercept."""
         return 1 + sum(effect.sd_name is None for effect in self.owners)
 
     @property
@@ -133,58 +179,82 @@ class Encoder:
 
     @property
     def is_group(self) -> Array:
-        """Marks the columns that a map leaves out."""
+        """Marks the columns of groups, which a map leaves out."""
         return np.array([False, *(isinstance(effect, GroupLevels) for effect in self.owners)])
 
-    def columns(self, covariates: Covariates, size: int = 0) -> list[Array]:
-        """The standardised columns, NaN where a covariate is missing or a category is new.
+    @property
+    def limited_ranges(self) -> dict[str, SampledRange]:
+        """The sampled range of each covariate whose extrapolation has a limit, by the covariate's name."""
+        return {sampled.source: sampled for sampled in self.ranges if sampled.reach < np.inf}
 
-        If no groups are given, their columns are ``size`` zeros.
+    @property
+    def _standardisations(self) -> list[Standardisation]:
+        """How each column after the intercept was standardised."""
+        return [standardisation for effect in self.effects for standardisation in effect.standardisation]
+
+    def columns(self, covariates: Covariates, size: int = 0) -> list[Array]:
+        """The standardised columns after the intercept; NaN where a value is missing or a category is new.
+
+        The groups may be left out of the ``covariates``. Each of their columns is then ``size`` zeros.
         """
         columns = []
-        held = {one.source: one.held for one in self.ranges if one.reach < np.inf}
+        ranges = self.limited_ranges
         for effect in self.effects:
             if effect.source in covariates:
                 values = read_column(covariates[effect.source])
-                columns += effect.columns(held[effect.source](values) if effect.source in held else values)
+                if effect.source in ranges:
+                    values = ranges[effect.source].held(values)
+                columns += effect.columns(values)
             elif isinstance(effect, GroupLevels):
                 columns += [np.zeros(size)] * len(effect.names)
             else:
-                raise InputError(
-                    f"The model uses the covariate {effect.source}. Give it for the new places too."
-                )
+                raise _missing_covariate(effect.source)
         return columns
 
     def as_numbers(self, covariates: Covariates) -> dict[str, Array]:
-        """The columns in their own units, which can be averaged. A category's is 0 or 1."""
-        pairs = [pair for effect in self.effects for pair in effect.standardisation]
+        """The columns in their own units, by name, so that they can be averaged. A category's is 0 or 1."""
+        columns = self.columns(covariates)
         return {
-            name: x * scale + centre
-            for name, x, (centre, scale) in zip(self.names[1:], self.columns(covariates), pairs)
+            name: column * scale + centre
+            for name, column, (centre, scale) in zip(self.names[1:], columns, self._standardisations)
         }
 
     def encode(self, covariates: Covariates, size: int) -> Array:
+        """The design matrix of ``size`` places, as place × column."""
+        # This call is only to refuse a covariate of the wrong length.
         complete_rows(covariates, size)
         return np.column_stack([np.ones(size), *self.columns(covariates, size)])
 
     @cached_property
     def to_own_units(self) -> Array:
-        """The matrix that takes standardised coefficients to the covariates' own units."""
-        pairs = [pair for effect in self.effects for pair in effect.standardisation]
-        matrix = np.diag([1.0, *(1 / scale for _, scale in pairs)])
-        matrix[0, 1:] = [-centre / scale for centre, scale in pairs]
+        """The upper triangular matrix that takes standardised coefficients to the covariates' own units."""
+        standardisations = self._standardisations
+        matrix = np.diag([1.0, *(1 / scale for _, scale in standardisations)])
+        matrix[0, 1:] = [-centre / scale for centre, scale in standardisations]
         return matrix
 
-    def _refuse_collinear(self, matrix: Array) -> None:
-        strengths, directions = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
-        if strengths[0] < 1e-9:
-            involved = [one.source for one, part in zip(self.owners, directions[:, 0]) if abs(part) > 1e-3]
-            if all(name.startswith("trend_") for name in involved):
-                raise InputError(
-                    "The points lie on a line, which cannot carry a trend in two directions. Set the "
-                    "trend to Constant."
-                )
+    def _refuse_collinear(self, covariates: Covariates, rows: Array) -> None:
+        """Raise an ``InputError`` that names the covariates if the columns are collinear at some ``rows``."""
+        # A sample could miss a rare category.
+        if not self.has_levels:
+            rows = rows[spread_evenly(len(rows), _MOST_ROWS_TESTED)]
+        at_rows = {name: read_column(column)[rows] for name, column in covariates.items()}
+        matrix = self.encode(at_rows, len(rows))
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(matrix[:, 1:].T)))
+        is_collinear = variances[0] < _COLLINEAR_VARIANCE
+        if not is_collinear:
+            return
+        involved = [
+            effect.source
+            for effect, weight in zip(self.owners, axes[:, 0])
+            if abs(weight) > _LEAST_INVOLVEMENT
+        ]
+        if all(name.startswith("trend_") for name in involved):
             raise InputError(
-                f"The covariates {' and '.join(dict.fromkeys(involved))} are collinear: one can be computed "
-                "from the rest. Remove one of them."
+                "The points lie on a line, which cannot carry a trend in two directions. Set the trend to "
+                "Constant."
             )
+        raise InputError(
+            f"The covariates {' and '.join(dict.fromkeys(involved))} are collinear: one can be computed "
+            "from the rest. Remove one of them."
+        )

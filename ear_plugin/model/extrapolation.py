@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..likelihoods.links import IDENTITY, Link
 
 SUPPORTED_MARGIN = 0.1
-"""As a share of the sampled range. Any sample misses the very ends of a covariate by about so much."""
+"""The share of its sampled range by which a covariate may pass it. Any sample misses about so much."""
 _MOST_RANGES = 5.0
 """The most that an extrapolated effect may add to an estimate, in ranges of the data.
 
@@ -22,10 +22,10 @@ _MOST_LOG_SD = 0.5
 
 @dataclass(frozen=True)
 class SampledRange:
-    """The ``low`` and ``high`` ends of a numeric covariate where there are data.
+    """The range from ``low`` to ``high`` that the numeric covariate ``source`` has where there are data.
 
-    Its effect carries on past either end for ``reach`` times their distance, and then stays level. The
-    SD that this adds to η is at most ``largest_sd``.
+    The covariate's effect carries on past either end for ``reach`` times the width of the range, and then
+    stays level. The SD that this extrapolation adds to η is at most ``largest_sd``.
     """
 
     source: str
@@ -43,40 +43,44 @@ class SampledRange:
         return np.maximum(np.maximum(self.low - values, values - self.high), 0) / self.width
 
     def held(self, values: Array) -> Array:
-        """The values, brought back to within the reach."""
+        """The values, clipped to the limits at which the effect levels off."""
         margin = self.reach * self.width
         return np.clip(values, self.low - margin, self.high + margin)
 
     def added_sd(self, values: Array, slope: float) -> Array:
         """The SD that extrapolation adds to a linear effect with this ``slope``.
 
-        Nothing shows that the line goes on. So the SD is a share of the extrapolated part, which grows from
-        none at the end of the range to all of it at the reach.
+        No data show that the line continues. So at d widths outside the range, the SD is (d / reach)² times
+        the extrapolated part of the effect: none of it at the end of the range, and all of it at the reach.
         """
         distances = np.minimum(self.beyond(values), self.reach)
-        extrapolated = abs(slope) * self.width * distances
-        return np.minimum(extrapolated * (distances / self.reach) ** 2, self.largest_sd)
+        extrapolated_effect = abs(slope) * self.width * distances
+        return np.minimum(extrapolated_effect * (distances / self.reach) ** 2, self.largest_sd)
 
 
 def safe_reach(link: Link, lowest: float, highest: float) -> float:
-    """How many of its own ranges a covariate's effect may carry on, for data from ``lowest`` to ``highest``.
+    """The ``reach`` of a ``SampledRange``, for data from ``lowest`` to ``highest`` under a link.
 
-    At worst the covariate explains all of the data, so that one range of it spans the data's latent range.
-    On a linear scale the reach is then five. Under the log it is less, as the effect grows exponentially.
+    At worst the covariate explains all of the data, so that one width of its range spans the data's latent
+    range. The reach is the number of widths at which it would then add ``_MOST_RANGES`` ranges of the data.
+    On a linear scale that is five. Under the log it is less, as the effect grows exponentially.
     """
     ceiling = highest + _MOST_RANGES * (highest - lowest)
-    bottom, top, limit = link.to_latent(np.array([lowest, highest, ceiling])).tolist()
-    if not top > bottom:
+    on_latent_scale = link.to_latent(np.array([lowest, highest, ceiling]))
+    latent_lowest, latent_highest, latent_ceiling = on_latent_scale.tolist()
+    if not latent_highest > latent_lowest:
         return _MOST_RANGES
-    return float(np.clip((limit - top) / (top - bottom), SUPPORTED_MARGIN, _MOST_RANGES))
+    reach = (latent_ceiling - latent_highest) / (latent_highest - latent_lowest)
+    return float(np.clip(reach, SUPPORTED_MARGIN, _MOST_RANGES))
 
 
 def largest_added_sd(link: Link, highest: float) -> float:
     """The limit on the SD that extrapolation adds to η, for data up to ``highest``.
 
     Through a curved link a variance moves the mean too, and a large one would even reverse a falling effect.
+    So the limit is the change in η that lowers the log of ``highest`` by ``_MOST_LOG_SD``.
     """
     if link is IDENTITY or not highest > 0:
         return np.inf
-    low, high = link.to_latent(highest * np.exp([-_MOST_LOG_SD, 0.0])).tolist()
-    return float(high - low)
+    latent_lowered, latent_highest = link.to_latent(highest * np.exp([-_MOST_LOG_SD, 0.0])).tolist()
+    return float(latent_highest - latent_lowered)

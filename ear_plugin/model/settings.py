@@ -1,4 +1,4 @@
-"""The options that every fit takes."""
+"""The effort, the seed, the priors and the method of inference of a run."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ from ..stages import Stage
 
 @dataclass(frozen=True)
 class Settings:
-    """``effort`` is "quick", "standard" or "thorough".
+    """The options that every fit takes.
 
-    ``inference`` is "auto", "mcmc", "laplace" (nested Laplace) or "ml" (maximum likelihood).
-    ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``.
+    - ``effort`` is "quick", "standard" or "thorough". It sets the targets for convergence.
+    - ``seed`` starts the random numbers.
+    - ``priors`` overrides or fixes parameters, as in ``"theta = 2; range ~ lognormal(6, 1)"``.
+    - ``monitor`` receives progress and messages, and can cancel the run.
+    - ``inference`` is "auto", "mcmc", "laplace" (nested Laplace) or "ml" (maximum likelihood).
     """
 
     effort: str = "standard"
@@ -35,10 +38,11 @@ class Settings:
 
     @property
     def targets(self) -> Effort:
+        """The R-hat and the effective sample size that the ``effort`` asks for."""
         return EFFORTS[self.effort]
 
     def using(self, inference: str | None) -> Settings:
-        """The settings of one run. Its ``inference`` keyword, if it was given, overrides this one."""
+        """The settings for one call of a public function, whose ``inference`` wins unless it is None."""
         inference = self.inference if inference is None else inference
         return replace(self, inference=inference, monitor=self.monitor.of_run())
 
@@ -47,6 +51,7 @@ class Settings:
         return replace(self, monitor=self.monitor.during(stage))
 
     def stage(self, name: str) -> Settings:
+        """Announce the work that begins now, and return the same settings with its monitor."""
         return replace(self, monitor=self.monitor.stage(name))
 
     def span(self, start: float, end: float) -> Settings:

@@ -1,7 +1,8 @@
-"""The Gaussian algebra that all solvers share.
+"""The interface of a solver, which does the linear algebra of a Gaussian model on one domain.
 
-A solver is given ``columns``: the response less its prior mean, then the covariates. With V the
-covariance of the observations, all that the likelihood needs of it is a ``Gram``.
+A solver is given ``columns``: the response less its prior mean, and then the design matrix. Let V be the
+covariance of the observations. All that the likelihood needs is log det V and columns′ V⁻¹ columns, which
+make up a ``Gram``.
 """
 
 from __future__ import annotations
@@ -15,9 +16,15 @@ from ..linalg.moments import Moments
 from ..linalg.regression import CoefficientPosterior, Gram
 from ..progress import Monitor
 
+SCORED_VALUES = 20000
+"""Enough held-out values to know a coverage to a sixth of a percent."""
+
 
 class Solver(ABC):
+    """Computes the Gaussian likelihood of some data. Its attributes guide the choice of method."""
+
     name: str
+    """What the report calls it."""
     is_costly = False
     """Whether a likelihood evaluation costs too much for a Markov chain."""
     is_large = False
@@ -33,7 +40,7 @@ class Solver(ABC):
     place_count = 0
     """The number of distinct places, for a solver whose cost depends on it."""
     on_sample: Solver | None = None
-    """The solver of that sample, where this one's own likelihood would take too long to explore."""
+    """A solver for a sample of the data, if this one's own likelihood would take too long to explore."""
     counted: Rows = slice(None)
     """The observations that enter the likelihood."""
 
@@ -48,32 +55,38 @@ class Solver(ABC):
         return True
 
     @abstractmethod
-    def gram(self, values: Values) -> Gram: ...
+    def gram(self, values: Values) -> Gram:
+        """Compute log det V and columns′ V⁻¹ columns, at one set of parameter ``values``."""
 
     def learn_from(self, sample: Solver, rows: Array) -> None:
         """Take the likelihood from the solver of a ``sample``, which has these ``rows`` of the data."""
-        self.on_sample, self.is_partial, self.counted = sample, True, rows[sample.counted]
-        self.is_costly, self.prefers_design, self.threads = (
-            sample.is_costly,
-            sample.prefers_design,
-            sample.threads,
-        )
+        self.on_sample = sample
+        self.is_partial = True
+        self.counted = rows[sample.counted]
+        self.is_costly = sample.is_costly
+        self.prefers_design = sample.prefers_design
+        self.threads = sample.threads
 
     def as_a(self, kind: type[Kind]) -> Kind:
+        """This solver, typed as the subclass ``kind``. It raises ``TypeError`` if it is not one."""
         if not isinstance(self, kind):
             raise TypeError(f"{type(self).__name__} is no {kind.__name__}.")
         return self
 
 
 class CavitySolver(Solver):
-    """It takes a known error for each observation, and so serves every family through stand-ins."""
+    """A solver that can predict each observation from all the others.
+
+    It takes a known error variance for each observation. So it can fit pseudo-observations, and serves every
+    family through expectation propagation.
+    """
 
     @abstractmethod
     def left_out(self, draw: ParameterDraw, monitor: Monitor) -> Moments:
-        """Each observation, less its prior mean, as predicted from all the others."""
+        """The leave-one-out predictive mean and variance of each observation, less its prior mean."""
 
     def left_out_at(self, draw: ParameterDraw, rows: Rows, monitor: Monitor) -> Moments:
-        """The same for some of them, which may cost less."""
+        """The result of ``left_out`` at some ``rows``, which a subclass may find at less cost."""
         return self.left_out(draw, monitor)[rows]
 
 
@@ -89,8 +102,6 @@ class DenseSolver(CavitySolver):
 
 AnySolver = TypeVar("AnySolver", bound=Solver, covariant=True)
 Kind = TypeVar("Kind", bound=Solver)
-SCORED_VALUES = 20000
-"""Enough values left out to know a coverage to a sixth of a percent."""
 
 
 class ParameterDraw(NamedTuple):
@@ -102,11 +113,15 @@ class ParameterDraw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ConditionalPosterior(Generic[AnySolver]):
-    """The Gaussian posterior of η given one draw. ``data`` is what the solver was given, with its errors."""
+    """The Gaussian posterior of η, given one ``draw`` of the parameters.
+
+    ``data`` has the observations that the solver was given, with their known error variances.
+    """
 
     solver: AnySolver
     draw: ParameterDraw
     data: Moments
 
     def of(self, kind: type[Kind]) -> ConditionalPosterior[Kind]:
+        """The same posterior, with its solver typed as the subclass ``kind``."""
         return ConditionalPosterior(self.solver.as_a(kind), self.draw, self.data)

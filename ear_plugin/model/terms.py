@@ -13,11 +13,15 @@ from .encoder import Covariates, as_labels
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """``form`` is how it acts: as a "line" or a "curve", or by its "classes" or "groups".
+    """A covariate, with a value for every site. ``form`` says how it acts on η:
 
-    A "trend" is a line in a coordinate, which carries on however far the map reaches.
+    - "line": a linear effect.
+    - "trend": a linear effect of a coordinate, which carries on however far the map reaches.
+    - "curve": a line plus a smooth departure from it.
+    - "classes": a fixed effect for each category.
+    - "groups": a random intercept for each group.
 
-    Words are always classes or groups. ``effects.py`` has the columns of each form.
+    A covariate of words acts as classes unless it is groups. ``effects.py`` has the columns of each form.
     """
 
     name: str
@@ -43,25 +47,37 @@ Term = Union[Covariate, Field]
 def covariate_terms(
     covariates: Covariates | None, *, classes: Container[str] = (), curved: bool = False
 ) -> list[Term]:
-    """``classes`` names those whose numbers are codes."""
+    """A term for each covariate. ``classes`` names those whose numbers are codes of categories.
+
+    The others are lines, or curves if ``curved``.
+    """
+    numeric_form = "curve" if curved else "line"
     return [
-        Covariate(name, values, "classes" if name in classes else "curve" if curved else "line")
+        Covariate(name, values, "classes" if name in classes else numeric_form)
         for name, values in (covariates or {}).items()
     ]
 
 
 def group_terms(labels: ArrayLike | None, size: int, taken: Container[str]) -> list[Term]:
-    """The values with no label form a group of their own. ``taken`` are the covariates' names."""
+    """A term for the groups of ``size`` places, or no term if there are no ``labels``.
+
+    The places with a missing label form a group of their own. ``taken`` has the covariates' names, which the
+    name of this term must avoid.
+    """
     if labels is None:
         return []
     words = as_labels(labels)
     if words.size != size:
         raise InputError(f"There are {words.size} group labels for {size} places. Give one for each.")
-    return [Covariate("group (field)" if "group" in taken else "group", words, "groups")]
+    name = "group (field)" if "group" in taken else "group"
+    return [Covariate(name, words, "groups")]
 
 
 def with_classes(covariates: Covariates | None, classes: Covariates | None) -> Covariates:
-    both = set(covariates or {}) & set(classes or {})
-    if both:
-        raise InputError(f"{both.pop()} is given both as a covariate and as classes. Remove one.")
-    return {**(covariates or {}), **(classes or {})}
+    """Merge the covariates and the columns of classes into one mapping. Refuse a name that is in both."""
+    covariates = covariates or {}
+    classes = classes or {}
+    shared_names = set(covariates) & set(classes)
+    if shared_names:
+        raise InputError(f"{shared_names.pop()} is given both as a covariate and as classes. Remove one.")
+    return {**covariates, **classes}
