@@ -12,67 +12,81 @@ from ..likelihoods.links import IDENTITY, Link
 from ..model.effects import Categories, Curve, Line
 from ..model.encoder import Encoder
 
+_TREND_COLUMNS = tuple(f"trend_{axes}" for axes in ("x", "y", "z", "xx", "xy", "yy", "xz", "yz"))
+"""The columns of a trend across the map."""
+_LARGEST_EXPONENT = 700
+"""The exponential of a number much larger than this overflows."""
+
 
 @dataclass(frozen=True)
 class Response:
-    """What a covariate changes: the ``subject``, in which {} stands for the value's name.
-
-    The change is a ratio, or a difference. After a ``link`` that bends, it is that from a ``typical`` value.
-    """
+    """The quantity that a covariate changes, and the scale on which the report gives that change."""
 
     subject: str = "{}"
+    """The words for the quantity, in which {} stands for the name of the value."""
     is_ratio: bool = False
+    """Whether the change is a ratio. If not, it is a difference."""
     link: Link = IDENTITY
     typical: float | None = None
+    """Under a curved ``link`` a difference depends on where it starts. It then starts from this value."""
 
     def change(self, shift: float) -> float:
-        """From a shift in η. A ratio is given less one."""
+        """The change that a ``shift`` of η makes. A ratio is given less one, so that 0.1 is a rise of 10%."""
         if self.is_ratio:
-            return math.expm1(min(shift, 700))
+            return math.expm1(min(shift, _LARGEST_EXPONENT))
         if self.typical is None:
             return shift
-        return (
-            float(self.link.to_data(self.link.to_latent(np.array([self.typical])) + shift)[0]) - self.typical
-        )
+        typical_eta = self.link.to_latent(np.array([self.typical]))
+        shifted_value = float(self.link.to_data(typical_eta + shift)[0])
+        return shifted_value - self.typical
 
 
-_TRENDS = tuple(f"trend_{axes}" for axes in ("x", "y", "z", "xx", "xy", "yy", "xz", "yz"))
-"""The columns of a trend across the map."""
 ODDS = Response("the odds of {}", is_ratio=True)
 
 
 @dataclass(frozen=True)
 class CovariateEffect:
-    """``parameter`` is the coefficient of ``source``, which is told for a rise of one ``step``.
-
-    For a category, ``contrast`` has its name and that of the first. A ``proviso`` follows the covariate's
-    name.
-    """
+    """How to report the coefficient named ``parameter``, which belongs to the covariate ``source``."""
 
     parameter: str
     source: str
     response: Response
     step: float = 1.0
+    """The rise in a numeric covariate whose effect is reported."""
     contrast: tuple[str, str] | None = None
+    """For a category, its name and that of the first category, with which it is compared."""
     proviso: str = ""
+    """Words that follow the covariate's name."""
 
 
 def effects_of(encoder: Encoder, names: Sequence[str], response: Response) -> tuple[CovariateEffect, ...]:
-    """Those of the user's own covariates. ``names`` are the coefficients' as they are reported."""
-    named, found = dict(zip(encoder.names, names)), []
-    curved = {effect.source for effect in encoder.effects if isinstance(effect, Curve)}
+    """How to report each fixed effect, apart from the intercept and any trend across the map.
+
+    ``names`` are those under which the encoder's coefficients are reported.
+    """
+    reported_names = dict(zip(encoder.names, names))
+    curved_sources = {effect.source for effect in encoder.effects if isinstance(effect, Curve)}
+    effects = []
     for effect in encoder.effects:
+        source = effect.source
         if isinstance(effect, Categories):
-            first, *others = effect.labels
-            found += [
-                CovariateEffect(named[name], effect.source, response, contrast=(label, first))
-                for name, label in zip(effect.names, others)
-            ]
-        elif isinstance(effect, Line) and effect.source not in _TRENDS:
-            # The power of ten nearest to the SD is a difference that the data do hold.
-            step = 10.0 ** round(math.log10(effect.scale))
-            # That of a flag, whose variance is p (1 − p), is the whole way from 0 to 1.
-            step = 1.0 if math.isclose(effect.scale**2, effect.centre * (1 - effect.centre)) else step
-            proviso = "on average along its curve" * (effect.source in curved)
-            found.append(CovariateEffect(named[effect.source], effect.source, response, step, None, proviso))
-    return tuple(found)
+            reference, *other_labels = effect.labels
+            for name, label in zip(effect.names, other_labels):
+                contrast = (label, reference)
+                effects.append(CovariateEffect(reported_names[name], source, response, contrast=contrast))
+        elif isinstance(effect, Line) and source not in _TREND_COLUMNS:
+            step = _reported_step(effect)
+            proviso = "on average along its curve" if source in curved_sources else ""
+            effects.append(CovariateEffect(reported_names[source], source, response, step, proviso=proviso))
+    return tuple(effects)
+
+
+def _reported_step(line: Line) -> float:
+    """A rise in the covariate of a size that occurs in the data: the power of ten nearest to its SD.
+
+    For a flag, which is recognised by its variance of p (1 − p), it is the whole way from 0 to 1.
+    """
+    is_flag = math.isclose(line.scale**2, line.centre * (1 - line.centre))
+    if is_flag:
+        return 1.0
+    return 10.0 ** round(math.log10(line.scale))

@@ -21,14 +21,11 @@ from .patches import EvenMixture, Patch
 from .predictions import NormalPrediction, Prediction
 
 CHANCE_REAL = 0.5
-"""That the excess at a point is real. The data cannot tell, and ``EvenMixture`` gives even odds."""
+"""The probability that the excess at a point is real. ``EvenMixture`` assumes the same even odds."""
 _PATCH_SIZE = 10000
-"""Entries. The table of quantiles of one patch then takes 64 MB."""
-
-
-def _scale_ends(link: Link) -> Array:
-    with np.errstate(over="ignore"):
-        return link.to_data(np.array([-np.inf, np.inf]))
+"""The most targets in one patch. Its table of quantiles then takes 64 MB."""
+_LEAST_RADIUS = 0.01
+"""In lattice cells, as the places are. It allows for rounding when a sample's place is reprojected."""
 
 
 def own_measurements(values: Array, predicted: Array, link: Link, noise: Numbers) -> NormalPrediction:
@@ -37,21 +34,29 @@ def own_measurements(values: Array, predicted: Array, link: Link, noise: Numbers
     The excess is taken as real, so only the ordinary noise is in doubt. That has the variance ``noise`` on
     the latent scale, and the size that it would have at the ``predicted`` values.
     """
-    lowest, highest = _scale_ends(link)
+    lowest, highest = link.data_limits()
     levels = np.where(np.isfinite(predicted), predicted, values)
     with np.errstate(invalid="ignore"):
-        sds = np.nan_to_num(link.moments(link.to_latent(levels), np.sqrt(noise) * np.ones(len(values)))[1])
-    return within_scale(values, sds, lowest, highest)
+        latent_sds = np.sqrt(noise) * np.ones(len(values))
+        _, sds = link.moments(link.to_latent(levels), latent_sds)
+    return within_scale(values, np.nan_to_num(sds), lowest, highest)
 
 
 def within_scale(values: Array, sds: Array, lowest: Numbers, highest: Numbers) -> NormalPrediction:
-    """Normal distributions whose SDs are cut to keep each value three of them from the ends of its scale."""
+    """Normal distributions about the ``values``, kept at least three SDs from the ends of their scale.
+
+    An SD is reduced where that is needed. A value that is already off the scale keeps its SD.
+    """
     room = np.minimum(values - lowest, highest - values)
     return NormalPrediction(values, np.where(room >= 0, np.minimum(sds, room / 3), sds))
 
 
 class Nearby(NamedTuple):
-    """Each of the ``targets`` is within reach of one of the flagged ``samples``, and takes a share."""
+    """The targets that are within reach of a flagged sample. The three arrays have an entry for each.
+
+    ``targets`` are indices among all the targets, and ``samples`` among the flagged values. ``shares`` say
+    how far each target is drawn towards its sample's value, from 0 to 1.
+    """
 
     targets: Array
     samples: Array
@@ -60,7 +65,11 @@ class Nearby(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ExcessDraws:
-    """The ``shares`` of flagged ``values`` that some ``targets`` take in joint draws, as target × draw."""
+    """The local excess in joint draws. At each of the ``targets``, the field Y becomes Y + s (v − Y).
+
+    v is the flagged value in the column ``values``. s is the entry in ``shares``, which is target × draw and
+    is 0 in the draws where the excess is not real.
+    """
 
     targets: Array
     values: Array
@@ -80,9 +89,9 @@ class ExcessDraws:
 
 @dataclass(frozen=True, eq=False)
 class PointExcess:
-    """Flagged ``values`` at some ``places``, beside what their neighbours ``predicted``.
+    """The local excess of flagged ``values`` at some ``places`` over what their neighbours ``predicted``.
 
-    Each fades out at one of the ``radii``, on the latent scale of the ``link``.
+    Each excess fades on the latent scale of the ``link``, and reaches zero at its entry in ``radii``.
     """
 
     places: Array
@@ -93,23 +102,25 @@ class PointExcess:
 
     @classmethod
     def among(cls, sampled: Array, places: Array, values: Array, predicted: Array, link: Link) -> PointExcess:
-        """For flagged ``places`` that are among all the ``sampled`` ones.
+        """The excess at flagged ``places``, which are among all the ``sampled`` ones.
 
         Each reaches half of the way to the nearest other sample, so that no two overlap. One that shares its
         place with another sample reaches no further than that place.
         """
         radii = np.zeros(len(places))
         if len(places):
-            radii = cKDTree(sampled, balanced_tree=False).query(places, 2)[0][:, 1] / 2
+            distances, _ = cKDTree(sampled, balanced_tree=False).query(places, 2)
+            # The nearest sample to each place is itself.
+            radii = distances[:, 1] / 2
         return cls(places, radii, values, predicted, link)
 
     def near(self, targets: Array) -> Nearby:
-        """The ``targets`` within reach. The weight at distance d is (1 − d² / r²)², for a radius r."""
+        """Find the ``targets`` within reach. The weight at distance d is (1 − d² / r²)², for a radius r."""
         if not len(self.places) or not len(targets):
             return Nearby(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
-        # Places are in lattice cells. A hundredth of one allows for rounding in a reprojection.
-        radii = np.maximum(self.radii, 0.01)
+        radii = np.maximum(self.radii, _LEAST_RADIUS)
         distances, nearest = cKDTree(self.places).query(targets, distance_upper_bound=radii.max())
+        # A target with no place in range gets the index after the last, and so a radius of 0.
         rows = np.flatnonzero(distances < np.append(radii, 0)[nearest])
         samples = nearest[rows]
         weights = (1 - (distances[rows] / radii[samples]) ** 2) ** 2
@@ -119,24 +130,25 @@ class PointExcess:
         """Convert ``weights`` of the excess on the latent scale to shares of it on the data's scale."""
         values = self.values[samples]
         predicted = self.predicted[samples]
-        lowest, highest = _scale_ends(self.link)
+        lowest, highest = self.link.data_limits()
         with np.errstate(all="ignore"):
-            start = self.link.to_latent(predicted)
-            end = self.link.to_latent(values)
-            shares = (self.link.to_data(start + weights * (end - start)) - predicted) / (values - predicted)
-        # A value that the transform cannot take, such as a negative one under the log, fades as it is.
+            latent_predicted = self.link.to_latent(predicted)
+            latent_excess = self.link.to_latent(values) - latent_predicted
+            blended = self.link.to_data(latent_predicted + weights * latent_excess)
+            shares = (blended - predicted) / (values - predicted)
+        # A value that the transform cannot take, such as a negative one under the log, fades linearly.
         is_on_scale = (lowest < values) & (values < highest) & np.isfinite(shares) & (weights < 1)
         return np.clip(np.where(is_on_scale, shares, weights), 0, 1)
 
     def patches(self, nearby: Nearby, field_at: Callable[[Array], Prediction]) -> Iterator[Patch]:
         """The predictions at the ``nearby`` targets, given a way to predict the field alone there."""
-        for run in slices(len(nearby.targets), _PATCH_SIZE):
-            targets = nearby.targets[run]
-            values = self.values[nearby.samples[run]]
-            yield Patch(targets, EvenMixture(field_at(targets), values, nearby.shares[run]))
+        for batch in slices(len(nearby.targets), _PATCH_SIZE):
+            targets = nearby.targets[batch]
+            values = self.values[nearby.samples[batch]]
+            yield Patch(targets, EvenMixture(field_at(targets), values, nearby.shares[batch]))
 
     def drawn(self, nearby: Nearby, count: int, rng: np.random.Generator) -> ExcessDraws:
-        """In each of ``count`` draws, an excess is real at all its ``nearby`` targets or at none of them."""
+        """Make ``count`` joint draws. In each, an excess is real at all its ``nearby`` targets or at none."""
         is_real = rng.random((len(self.values), count)) < CHANCE_REAL
         shares = nearby.shares[:, None] * is_real[nearby.samples]
         return ExcessDraws(nearby.targets, self.values[nearby.samples, None], shares)

@@ -1,4 +1,4 @@
-"""Values that are far from what their neighbours predict, and what is said of them."""
+"""Values that are far from what their neighbours predict, and how the warnings and report describe them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,17 @@ from typing import Callable, NamedTuple
 from ..arrays import Array
 from ..findings import Section, counted, figure, listing
 
-_NAMED_IN_WARNING, _NAMED_IN_REPORT = 10, 500
+_MOST_IN_WARNING = 10
+_MOST_IN_REPORT = 500
 Naming = Callable[[int], str]
 """How a message refers to the value at an index."""
 
 
 class _Wording(NamedTuple):
-    """``finding`` follows a count of the ``noun``."""
+    """The words for one kind of flagged value.
+
+    A warning reads "3 {noun}s were {finding}: … {remedy}". ``treatment`` is for the report's table.
+    """
 
     noun: str
     finding: str
@@ -54,6 +58,7 @@ _KINDS = {
 
 
 def by_index(index: int) -> str:
+    """The default name of a value in a message."""
     return f"index {index}"
 
 
@@ -93,7 +98,9 @@ class SiteWarning:
     indices: tuple[int, ...]
 
     def told(self, name: Naming) -> str:
-        return self.text.format(listing(list(dict.fromkeys(map(name, self.indices)))))
+        """The text of the warning, with each distinct name listed once."""
+        distinct_names = list(dict.fromkeys(name(index) for index in self.indices))
+        return self.text.format(listing(distinct_names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,31 +112,41 @@ class ValueChecks:
     is_outlier: Array
 
 
-def _listed(extremes: Sequence[FlaggedValue], name: Naming) -> str:
-    each = [
-        f"{name(one.index)} is {one.value:.10g}, where its neighbours predict {figure(one.predicted)}"
-        for one in extremes[:_NAMED_IN_WARNING]
+def _describe_values(extremes: Sequence[FlaggedValue], name: Naming) -> str:
+    """List the first few values beside their predictions, and count the rest."""
+    phrases = [
+        f"{name(extreme.index)} is {extreme.value:.10g}, where its neighbours predict "
+        f"{figure(extreme.predicted)}"
+        for extreme in extremes[:_MOST_IN_WARNING]
     ]
-    rest = len(extremes) - len(each)
-    return "; ".join(each) + (f"; and {rest:,} more, for which see the report" if rest else "")
+    unlisted_count = len(extremes) - len(phrases)
+    if unlisted_count:
+        phrases.append(f"and {unlisted_count:,} more, for which see the report")
+    return "; ".join(phrases)
 
 
 def warnings_for(extremes: Sequence[FlaggedValue], name: Naming) -> list[str]:
+    """One warning for each kind of flagged value that occurs."""
     warnings = []
     for kind, wording in _KINDS.items():
-        group = [one for one in extremes if one.kind == kind]
-        if group:
-            subject = f"{counted(len(group), wording.noun)} {'was' if len(group) == 1 else 'were'}"
-            warnings.append(f"{subject} {wording.finding}: {_listed(group, name)}. {wording.remedy}")
+        of_kind = [extreme for extreme in extremes if extreme.kind == kind]
+        if not of_kind:
+            continue
+        subject = counted(len(of_kind), wording.noun)
+        verb = "was" if len(of_kind) == 1 else "were"
+        values = _describe_values(of_kind, name)
+        warnings.append(f"{subject} {verb} {wording.finding}: {values}. {wording.remedy}")
     return warnings
 
 
 def section_for(extremes: Sequence[FlaggedValue], name: Naming) -> Section:
+    """The report's table of the flagged values."""
     text = ["These values are far from what their neighbours predict."]
-    if len(extremes) > _NAMED_IN_REPORT:
-        text.append(f"The first {_NAMED_IN_REPORT} of {len(extremes):,} are listed.")
+    if len(extremes) > _MOST_IN_REPORT:
+        text.append(f"The first {_MOST_IN_REPORT} of {len(extremes):,} are listed.")
+    header = ("Where", "Value", "Neighbours predict", "Treatment")
     rows = [
-        (name(one.index), f"{one.value:.10g}", one.predicted, _KINDS[one.kind].treatment)
-        for one in extremes[:_NAMED_IN_REPORT]
+        (name(extreme.index), f"{extreme.value:.10g}", extreme.predicted, _KINDS[extreme.kind].treatment)
+        for extreme in extremes[:_MOST_IN_REPORT]
     ]
-    return Section("Extreme values", text, [("Where", "Value", "Neighbours predict", "Treatment"), *rows])
+    return Section("Extreme values", text, [header, *rows])

@@ -23,6 +23,12 @@ from .verdicts import DataSummary, Verdict
 
 @dataclass(frozen=True)
 class Summary:
+    """The posterior of one parameter: its mean, its SD, and the ends of its central credible interval.
+
+    ``r_hat`` compares the chains, ``ess`` is the effective sample size, and ``mc_error`` is the Monte Carlo
+    standard error of the mean. Under maximum likelihood, ``mean`` is the estimate.
+    """
+
     mean: float
     sd: float
     lower: float
@@ -34,32 +40,41 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What was fitted and how far to trust it. ``facts`` describe it for the report.
-
-    ``extremes`` are the outliers and hot spots. ``value_checks`` are there if they were asked for. ``checks``
-    are the report's diagnostics, and ``verdicts`` the outcomes of all the checks but convergence.
-    """
+    """A fitted model's parameters, with the checks and the warnings that say how far to trust it."""
 
     posterior: Posterior
     space: ParameterSpace
+    """The parameters and their priors."""
     facts: dict[str, str]
+    """The report's description of the model, the data and the solver, by heading."""
     notes: tuple[str, ...] = ()
+    """General warnings. The property ``warnings`` has these and all the others."""
     validation: Validation | None = None
+    """The scores in cross-validation, if the model could be cross-validated."""
     checks: tuple[Section, ...] = ()
+    """The sections of diagnostics in the report."""
     criteria: dict[str, float] = field(default_factory=dict)
+    """Information criteria by name, such as WAIC and DIC."""
     data: DataSummary | None = None
     extremes: tuple[FlaggedValue, ...] = ()
+    """The outliers, the hot spots and any other values that their neighbours do not predict."""
     value_checks: ValueChecks | None = None
+    """Each value's prediction from the others, if that was asked for."""
     naming: Naming = field(default=by_index)
+    """How a warning refers to the value at an index."""
     validation_note: str = ""
+    """What the reader should know about how the cross-validation was done."""
     mentions: tuple[SiteWarning, ...] = ()
+    """Warnings about particular sites."""
     effects: tuple[CovariateEffect, ...] = ()
     variogram: Callable[[], list[Section]] | None = None
-    """Drawn only if a report asks for it."""
+    """Makes the sections on the fitted variogram. It is called only if a report asks for them."""
     density_per: str = ""
-    """Where the model is of the density of totals, what that is per."""
+    """If the data are totals and the model is of their density: the words that follow "per" in its unit."""
     verdicts: tuple[Verdict, ...] = ()
+    """The outcomes of all the checks but convergence."""
     sampled_ranges: tuple[SampledRange, ...] = ()
+    """The range of each numeric covariate where there are data."""
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -73,6 +88,7 @@ class Fit:
 
     @property
     def ess(self) -> float:
+        """The smallest effective sample size of any parameter, or 0 if ``r_hat`` is infinite."""
         return self.posterior.ess
 
     @property
@@ -94,10 +110,11 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """Those about the data, and then those of the checks that failed."""
-        failed = [verdict.warning for verdict in self.all_verdicts if not verdict.passed]
-        mentioned = [one.told(self.naming) for one in self.mentions]
-        return [*mentioned, *warnings_for(self.extremes, self.naming), *self.notes, *failed]
+        """Every warning: first those about the data, and then those of the checks that failed."""
+        about_sites = [mention.told(self.naming) for mention in self.mentions]
+        about_extremes = warnings_for(self.extremes, self.naming)
+        about_checks = [verdict.warning for verdict in self.all_verdicts if not verdict.passed]
+        return [*about_sites, *about_extremes, *self.notes, *about_checks]
 
     def extrapolation(self, covariates: Covariates) -> Array:
         """How far the ``covariates`` of some places lie outside the sampled ones. Above 1 is unsupported.
@@ -107,24 +124,35 @@ class Fit:
         return extrapolation_index(self.sampled_ranges, covariates)
 
     def parameters(self, level: float = 95) -> dict[str, Summary]:
-        tail, summaries = tail_of(level), {}
+        """A summary of each parameter by name, with a credible interval at this ``level`` in percent."""
+        tail = tail_of(level)
+        summaries = {}
         for name, draws in self.draws.items():
-            check = self.posterior.diagnostics[name]
             lower, upper = np.quantile(draws, [tail, 1 - tail]).tolist()
-            mean, sd = (lower, 0.0) if lower == upper else (float(draws.mean()), float(draws.std()))
-            mean = self.posterior.estimates.get(name, mean)
-            r_hat = check.r_hat if self.posterior.has_chains else self.r_hat
-            summaries[name] = Summary(mean, sd, lower, upper, r_hat, float(check.ess), check.mc_error)
+            # A fixed parameter keeps its exact value, which averaging could change by rounding.
+            is_fixed = lower == upper
+            mean = lower if is_fixed else float(draws.mean())
+            diagnostics = self.posterior.diagnostics[name]
+            summaries[name] = Summary(
+                mean=self.posterior.estimates.get(name, mean),
+                sd=0.0 if is_fixed else float(draws.std()),
+                lower=lower,
+                upper=upper,
+                r_hat=diagnostics.r_hat if self.posterior.has_chains else self.r_hat,
+                ess=float(diagnostics.ess),
+                mc_error=diagnostics.mc_error,
+            )
         return summaries
 
     def modelled(self, quantity: Quantity) -> Quantity:
-        """What the parameters are of, where the map is of this ``quantity``."""
-        density = Quantity(
-            f"the density of {quantity.name}", f"{quantity.unit} per {self.density_per}".strip()
-        )
-        return density if self.density_per else quantity
+        """What the parameters describe, given the ``quantity`` on the map: itself, or its density."""
+        if not self.density_per:
+            return quantity
+        unit = f"{quantity.unit} per {self.density_per}".strip()
+        return Quantity(f"the density of {quantity.name}", unit)
 
     def noting(self, notes: Sequence[str]) -> Fit:
+        """Add some general warnings."""
         return replace(self, notes=(*self.notes, *notes))
 
     def with_verdicts(self, verdicts: Sequence[Verdict]) -> Fit:

@@ -16,16 +16,21 @@ from ..errors import InputError
 from ..likelihoods.links import IDENTITY, LOGIT, Link, averaged
 from ..linalg.moments import Moments
 
+_TABULATED_SDS = 9
+"""A tabulated link reaches this many SDs past the means, which covers all the nodes of the quadrature."""
+
 
 class Prediction(ABC):
-    """A distribution for each place; NaN where there is none."""
+    """A predictive distribution for each place. Every summary is NaN at a place that has none."""
 
     @property
     def mean(self) -> Array:
+        """The mean at each place."""
         return self._moments[0]
 
     @property
     def sd(self) -> Array:
+        """The standard deviation at each place."""
         return self._moments[1]
 
     @property
@@ -44,9 +49,11 @@ class Prediction(ABC):
         return self.quantile(tail), self.quantile(1 - tail)
 
     @abstractmethod
-    def quantile(self, probability: float) -> Array: ...
+    def quantile(self, probability: float) -> Array:
+        """The quantile at each place, for a ``probability`` between 0 and 1."""
 
     def _quantiles(self, probabilities: Array) -> Iterable[Array]:
+        """The quantiles at each probability in turn. A subclass may share work among them."""
         return map(self.quantile, probabilities)
 
     @abstractmethod
@@ -58,10 +65,12 @@ class Prediction(ABC):
         return self._compute_moments()
 
     @abstractmethod
-    def _compute_moments(self) -> tuple[Array, Array]: ...
+    def _compute_moments(self) -> tuple[Array, Array]:
+        """The mean and the SD at each place."""
 
 
 def tail_of(level: float) -> float:
+    """The probability in each tail outside a central interval, whose ``level`` is in percent."""
     if not 1 < level < 100:
         raise InputError(f"The credible level is a percentage between 1 and 100, such as 95, not {level:g}.")
     return (1 - level / 100) / 2
@@ -69,9 +78,10 @@ def tail_of(level: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class NormalPrediction(Prediction):
-    """Normal on the latent scale, with the mean and variance of the posterior mixture.
+    """A distribution that is normal on the latent scale of a ``link``, with mean ``centre``, SD ``spread``.
 
-    Wherever ``known`` has a number, the value is certainly that.
+    Those are the moments of the posterior, which is itself a mixture over the parameters. Wherever ``known``
+    is not NaN, the value is certainly that number.
     """
 
     centre: Array
@@ -81,46 +91,59 @@ class NormalPrediction(Prediction):
 
     @classmethod
     def of_surface(cls, surface: Moments, link: Link, noise: Numbers, uncertainty: str) -> NormalPrediction:
-        """The underlying surface, or a new observation with ``noise`` added; both have the same mean."""
+        """The prediction from the posterior moments of a latent ``surface``.
+
+        If ``uncertainty`` is "observation", it is of a new observation, which adds the variance ``noise`` on
+        the latent scale. Otherwise it is of the expected value of such an observation. Both have the same
+        mean.
+        """
         if uncertainty == "observation":
             return cls(surface.mean, np.sqrt(surface.variance + noise), link)
         spread = np.sqrt(surface.variance)
         if link is not IDENTITY and np.isfinite(spread).any():
-            margin = 9 * np.nanmax(spread)
-            low, high = np.nanmin(surface.mean) - margin, np.nanmax(surface.mean) + margin
+            margin = _TABULATED_SDS * np.nanmax(spread)
+            low = np.nanmin(surface.mean) - margin
+            high = np.nanmax(surface.mean) + margin
             link = averaged(link, float(np.median(noise)), low, high)
         return cls(surface.mean, spread, link)
 
     def _compute_moments(self) -> tuple[Array, Array]:
         mean, sd = self.link.moments(self.centre, self.spread)
-        return self._or_known(mean, lambda known: known), self._or_known(sd, np.zeros_like)
-
-    def _or_known(self, values: Array, certain: Callable[[Array], Array]) -> Array:
-        return values if self.known is None else np.where(np.isnan(self.known), values, certain(self.known))
+        if self.known is None:
+            return mean, sd
+        is_unknown = np.isnan(self.known)
+        return np.where(is_unknown, mean, self.known), np.where(is_unknown, sd, np.zeros_like(self.known))
 
     def quantile(self, probability: float) -> Array:
-        return self._or_known(
-            self.link.to_data(self.centre + special.ndtri(probability) * self.spread), lambda known: known
-        )
+        quantiles = self.link.to_data(self.centre + special.ndtri(probability) * self.spread)
+        if self.known is None:
+            return quantiles
+        return np.where(np.isnan(self.known), quantiles, self.known)
 
     def exceedance(self, threshold: Numbers) -> Array:
         margin = self.centre - self.link.to_latent(np.asarray(threshold))
         with np.errstate(divide="ignore", invalid="ignore"):
-            chance = np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
-        return self._or_known(chance, lambda known: known > threshold)
+            probabilities = np.where(self.spread == 0, margin > 0, special.ndtr(margin / self.spread))
+        if self.known is None:
+            return probabilities
+        return np.where(np.isnan(self.known), probabilities, self.known > threshold)
 
 
 @dataclass(frozen=True, eq=False)
 class JoinedPrediction(Prediction):
-    """The predictions of the tiles of a grid, or the times of a series, side by side."""
+    """The predictions of the tiles of a grid, or of the times of a series, side by side.
+
+    Each of the ``parts`` is an index into an array of this ``shape``, with the prediction that goes there.
+    """
 
     shape: tuple[int, int]
     parts: Sequence[tuple[Index, Prediction]]
 
-    def _join(self, get: Callable[[Prediction], Array]) -> Array:
+    def _join(self, summarise: Callable[[Prediction], Array]) -> Array:
+        """One summary of every part, such as its mean, assembled into one array."""
         whole = np.empty(self.shape)
         for window, part in self.parts:
-            whole[window] = get(part)
+            whole[window] = summarise(part)
         return whole
 
     def _compute_moments(self) -> tuple[Array, Array]:
@@ -135,7 +158,7 @@ class JoinedPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class PlacedPrediction(Prediction):
-    """Another prediction, with its figures laid out anew by ``place``."""
+    """An ``inner`` prediction whose summaries the function ``place`` rearranges, such as onto a grid."""
 
     inner: Prediction
     place: Callable[[Array], Array]
@@ -153,9 +176,9 @@ class PlacedPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class ScaledPrediction(Prediction):
-    """Another prediction, times ``factors`` that are not negative, plus ``offsets``.
+    """An ``inner`` prediction, times ``factors`` that are not negative, plus ``offsets``.
 
-    A factor of 0 needs none.
+    Where the factor is 0 the result is the offset, even if the inner prediction is NaN.
     """
 
     inner: NormalPrediction
@@ -179,7 +202,10 @@ class ScaledPrediction(Prediction):
 
 @dataclass(frozen=True, eq=False)
 class FittedProbability(NormalPrediction):
-    """An estimate with a Wald interval on the log odds."""
+    """An estimated probability p, with a Wald interval on the log odds.
+
+    ``mean`` is the estimate itself, and ``sd`` is its standard error by the delta method, p (1 − p) × spread.
+    """
 
     link: Link = LOGIT
 

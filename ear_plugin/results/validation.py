@@ -24,19 +24,20 @@ class Baseline:
 
 @dataclass(frozen=True, eq=False)
 class Validation(Scores):
-    """Scores in the units of the values, which include the outliers.
-
-    ``ordinary`` leaves the outliers out, and the ``baseline`` is for those same values. They may be a sample
-    that stands for a ``population`` of more. Every outlier is scored, so ``weights`` restore the proportions.
-    The errors of one station are alike, so ``independent_count`` can be far below the number of values.
-    """
+    """The scores of a fit in cross-validation, in the units of the values, including the outliers."""
 
     weights: Array
+    """How many values each score represents. The ordinary values may be a sample, but not the outliers."""
     ordinary: Scores
+    """The scores without the outliers."""
     baseline: Baseline
+    """The naive predictions of the ordinary values."""
     population: int
+    """The number of ordinary values in the data, whether they were scored or not."""
     independent_count: int
+    """The number of independent errors. Those of one station are alike, so it can be far below the count."""
     method: str
+    """What the report calls this kind of cross-validation."""
 
     @classmethod
     def of_ordinary(
@@ -48,6 +49,7 @@ class Validation(Scores):
         method: str = LEAVE_ONE_OUT,
         independent_count: int | None = None,
     ) -> Validation:
+        """A validation with no outliers, from the ``scores`` of some or all of ``population`` values."""
         count = len(scores.observed)
         return cls(
             scores.observed,
@@ -68,9 +70,11 @@ class Validation(Scores):
         An outlier lies five SDs or more from its prediction. So its rank is 0 or 1, and its CRPS is its
         absolute error, to within a tenth.
         """
-        outliers = [one for one in extremes if one.kind == "outlier" and np.isfinite(one.predicted)]
-        values = np.array([one.value for one in outliers])
-        predicted = np.array([one.predicted for one in outliers])
+        outliers = [
+            extreme for extreme in extremes if extreme.kind == "outlier" and np.isfinite(extreme.predicted)
+        ]
+        values = np.array([outlier.value for outlier in outliers])
+        predicted = np.array([outlier.predicted for outlier in outliers])
         ordinary = self.ordinary
         count = len(ordinary.observed)
         return replace(
@@ -82,8 +86,8 @@ class Validation(Scores):
             weights=np.append(np.full(count, self.population / count), np.ones(len(outliers))),
         )
 
-    def _average(self, each: Array) -> float:
-        return float(np.average(each, weights=self.weights))
+    def _average(self, per_value: Array) -> float:
+        return float(np.average(per_value, weights=self.weights))
 
     @property
     def outlier_count(self) -> int:
@@ -91,13 +95,17 @@ class Validation(Scores):
 
     @property
     def baseline_errors(self) -> Array:
+        """The ordinary values less their naive predictions."""
         return self.ordinary.observed - self.baseline.predicted
 
     @property
     def baseline_rmse(self) -> float:
+        """The root mean square error of the naive predictions."""
         return float(np.sqrt(np.mean(self.baseline_errors**2)))
 
     @property
     def gain(self) -> float:
         """The share of the baseline's RMSE that the model removes, without the outliers."""
-        return 1 - self.ordinary.rmse / self.baseline_rmse if self.baseline_rmse else 0.0
+        if not self.baseline_rmse:
+            return 0.0
+        return 1 - self.ordinary.rmse / self.baseline_rmse

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Verdict:
-    """``finding`` says what was measured, and ``advice`` what to do if the check failed."""
+    """The outcome of a check. ``finding`` says what was measured, and ``advice`` what to do if it failed."""
 
     name: str
     passed: bool
@@ -16,6 +16,7 @@ class Verdict:
 
     @property
     def warning(self) -> str:
+        """The text to show if the check failed."""
         return f"{self.finding} {self.advice}".strip()
 
 
@@ -32,3 +33,4 @@ class DataSummary:
     mean: float
     is_skewed: bool
     omits_outliers: bool = False
+    """Whether there were outliers, which these figures leave out."""
