@@ -1,4 +1,4 @@
-"""Cross-validation: scores a fit on values that were left out, under the parameters fitted to all."""
+"""Cross-validation. Each held-out value is predicted from the rest, under the parameters fitted to all."""
 
 from __future__ import annotations
 
@@ -21,18 +21,26 @@ from ..results.fit import Fit
 from ..results.scores import Scores
 from ..results.validation import Validation
 
-_DRAWN = (
+_CENSORING_NOTE = (
     "A censored value is scored as one draw from its prediction within its range, which keeps the "
     "coverage fair."
 )
-_SCORED_COUNTS = 3000
-"""Each is scored on draws of its own. So many give a coverage to 0.4%."""
+_MOST_NON_GAUSSIAN = 3000
+"""The most non-Gaussian values to score, as each needs draws of its own. So many give a coverage to 0.4%."""
 _DRAWS = 400
-"""Of each held-out count. Ten of them then lie beyond either limit of its 95% interval."""
+"""The number of draws of each of those. Ten of them then lie beyond either limit of its 95% interval."""
+
+
+def rows_among(observed: Array, sites: Array) -> Array:
+    """Convert the indices of some observed ``sites`` to their positions among all those ``observed``."""
+    return np.cumsum(observed)[sites] - 1
 
 
 class HeldOutValues(NamedTuple):
-    """Gaussian ``values`` at some ``sites``, with their latent predictions and their z-scores."""
+    """Held-out Gaussian ``values`` at some ``sites``, with their predictions and their z-scores.
+
+    The values are on the scale of the data. ``predicted`` is on the latent scale, and includes the noise.
+    """
 
     sites: Array
     values: Array
@@ -42,16 +50,19 @@ class HeldOutValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Validator:
-    """Predicts the data of one linear predictor from the rest of them."""
+    """Predicts each observation of one linear predictor from the rest of them."""
 
     candidate: CandidateModel
     inferred: InferenceResult
     surface: Surface
 
-    def measurements(
+    def held_out_values(
         self, observations: Observations, transform: Transform, monitor: Monitor
     ) -> HeldOutValues | None:
-        """None if the solver cannot leave values out."""
+        """Cross-validate Gaussian data. The result is None if the solver cannot hold values out.
+
+        A censored value is replaced by one draw from its prediction within its range.
+        """
         left_out = self.surface.left_out(monitor)
         if left_out is None:
             return None
@@ -59,45 +70,52 @@ class Validator:
         values = observations.values[sites]
         latent = transform.link.to_latent(values)
         if observations.bounds is not None and self.candidate.data is not None:
-            rows = np.cumsum(observations.observed)[sites] - 1
-            is_censored = observations.censored[sites]
-            # The solver saw each censored value with an error of its own, which a new value would not have.
-            added = (self.inferred.gaussian.data.variance - self.candidate.data.variance)[rows]
-            variance = np.maximum(predicted.variance - added, 1e-12 * predicted.variance)
+            # The solver saw each censored value as a pseudo-observation with an extra error, which a new
+            # value would not have.
+            rows = rows_among(observations.observed, sites)
+            extra_variance = (self.inferred.gaussian.data.variance - self.candidate.data.variance)[rows]
+            variance = np.maximum(predicted.variance - extra_variance, 1e-12 * predicted.variance)
             predicted = Moments(predicted.mean, variance)
-            ends = transform.bounds(*observations.bounds[:, sites[is_censored]])
-            latent[is_censored] = draw_truncated(
-                predicted.mean[is_censored], np.sqrt(variance[is_censored]), *ends, np.random.default_rng(0)
-            )
-            values = np.where(is_censored, transform.link.to_data(latent), values)
-        return HeldOutValues(
-            sites, values, predicted, (latent - predicted.mean) / np.sqrt(predicted.variance + 1e-300)
-        )
 
-    def latent(self, sites: Array, monitor: Monitor) -> Moments:
-        """For a non-Gaussian family: η with its independent effect at some sites, without their own data."""
-        own = self.surface.left_out_latent(sites, monitor)
-        is_seen = self.candidate.eta.observed[sites]
-        if own is not None and np.isfinite(own.mean[~is_seen]).any():
-            return own
-        found = own or self._cavities(sites[is_seen], monitor).scattered(is_seen)
-        if not is_seen.all():
-            # These are a hurdle's zeros, which its model of the abundance never saw.
-            unseen = self._unseen(sites[~is_seen], monitor.silent())
-            found.mean[~is_seen] = unseen.mean
-            found.variance[~is_seen] = unseen.variance
-        return found
+            is_censored = observations.censored[sites]
+            lower, upper = transform.bounds(*observations.bounds[:, sites[is_censored]])
+            sds = np.sqrt(variance[is_censored])
+            rng = np.random.default_rng(0)
+            latent[is_censored] = draw_truncated(predicted.mean[is_censored], sds, lower, upper, rng)
+            values = np.where(is_censored, transform.link.to_data(latent), values)
+        z = (latent - predicted.mean) / np.sqrt(predicted.variance + 1e-300)
+        return HeldOutValues(sites, values, predicted, z)
+
+    def held_out_latent(self, sites: Array, monitor: Monitor) -> Moments:
+        """For non-Gaussian data: η with its independent effect at some sites, each without its own value.
+
+        The sites may include a hurdle's zeros, to which its model of the abundance was never fitted.
+        """
+        latent = self.surface.left_out_latent(sites, monitor)
+        was_fitted = self.candidate.eta.observed[sites]
+        if latent is None:
+            latent = self._cavities(sites[was_fitted], monitor).scattered(was_fitted)
+        elif np.isfinite(latent.mean[~was_fitted]).any():
+            # The surface has predicted the zeros too.
+            return latent
+        if not was_fitted.all():
+            at_zeros = self._at_unfitted_sites(sites[~was_fitted], monitor.silent())
+            latent.mean[~was_fitted] = at_zeros.mean
+            latent.variance[~was_fitted] = at_zeros.variance
+        return latent
 
     def _cavities(self, sites: Array, monitor: Monitor) -> Moments:
-        rows = np.cumsum(self.candidate.eta.observed)[sites] - 1
+        """η at some fitted sites, each given all the other data, at the centre of the posterior."""
+        rows = rows_among(self.candidate.eta.observed, sites)
         centre = self.inferred.posterior.centre
         problem = self.inferred.problem
         if problem is None:
-            # η was sampled, and its draws cannot forget one datum. Expectation propagation can.
+            # η was sampled, and one value cannot be taken out of its draws. Expectation propagation can.
             return ExpectationPropagation.settle(self.candidate, monitor, held=centre).left_out(rows)
         return cavity_at(self.candidate, problem, problem.condition(centre), rows, monitor)
 
-    def _unseen(self, sites: Array, monitor: Monitor) -> Moments:
+    def _at_unfitted_sites(self, sites: Array, monitor: Monitor) -> Moments:
+        """The ordinary posterior of η, with its independent effect, at sites with no data to hold out."""
         mapped = self.surface.at_sites(sites, monitor)
         if mapped is None:
             raise TypeError("A surface of counts must give η at its own sites.")
@@ -105,27 +123,30 @@ class Validator:
         if not isinstance(latent, Moments):
             return Moments(latent.mean(axis=0), latent.var(axis=0) + noise)
         components = latent.reshape(np.atleast_2d(latent.mean).shape)
-        return Moments.mix(components[row] for row in range(len(components.mean))).plus(variance=noise)
+        mixture = Moments.mix(components[row] for row in range(len(components.mean)))
+        return mixture.plus(variance=noise)
 
 
 def _with_scores(fitted: FittedModel[Surface], domain: Domain[Surface], sites: Array, scores: Scores) -> Fit:
-    data = fitted.observations
-    baseline = domain.baseline(data, sites)
+    """The fit with a ``Validation``, which sets the ``scores`` at some sites beside the domain's baseline."""
+    observations = fitted.observations
+    baseline = domain.baseline(observations, sites)
     validation = Validation.of_ordinary(
         scores,
-        replace(baseline, predicted=data.unit * baseline.predicted),
-        int(data.observed.sum()),
+        replace(baseline, predicted=observations.unit * baseline.predicted),
+        population=int(observations.observed.sum()),
         method=domain.validation_method,
         independent_count=domain.independent_count(sites),
     )
     notes = [fitted.parts[0].surface.validation_note()]
-    if data.censored.any():
-        notes.append(_DRAWN)
+    if observations.censored.any():
+        notes.append(_CENSORING_NOTE)
     return replace(fitted.fit, validation=validation, validation_note=" ".join(filter(None, notes)))
 
 
 def score_measurements(fitted: FittedModel[Surface], domain: Domain[Surface], held_out: HeldOutValues) -> Fit:
-    """The fit with its scores, in the units of the data."""
+    """The fit of Gaussian data with its scores in cross-validation, in the units of the data."""
+    # The held-out predictions already include the noise.
     prediction = fitted.prediction([held_out.predicted], "observation", noises=[0.0])
     return _with_scores(fitted, domain, held_out.sites, Scores.of(prediction, held_out.values))
 
@@ -133,38 +154,53 @@ def score_measurements(fitted: FittedModel[Surface], domain: Domain[Surface], he
 def held_out_latents(
     observations: Observations, domain: Domain[Surface], validators: list[Validator], monitor: Monitor
 ) -> tuple[Array, list[Moments]]:
-    """Some observed sites of a non-Gaussian family, and each part's η there without their own data."""
-    sites = np.sort(domain.typical_sites(observations.observed, _SCORED_COUNTS))
-    latents = [one.latent(sites, monitor) for one in validators]
-    is_predicted = np.isfinite(sum(one.mean + one.variance for one in latents))
-    return sites[is_predicted], [one[is_predicted] for one in latents]
+    """Pick non-Gaussian values to hold out. Returns their sites, and each part's prediction of η there.
+
+    A site that some part could not predict is dropped.
+    """
+    sites = np.sort(domain.typical_sites(observations.observed, _MOST_NON_GAUSSIAN))
+    latents = [validator.held_out_latent(sites, monitor) for validator in validators]
+    is_predicted = np.isfinite(sum(latent.mean + latent.variance for latent in latents))
+    return sites[is_predicted], [latent[is_predicted] for latent in latents]
 
 
 def score_counts(
     fitted: FittedModel[Surface], domain: Domain[Surface], sites: Array, latents: list[Moments]
 ) -> Fit:
-    """The fit with its scores. They are in the units of the values, and so of counts and not of rates."""
-    data = fitted.observations
+    """The fit of non-Gaussian data with its scores in cross-validation, from ``held_out_latents``.
+
+    The scores are in the units of the values, and so are of counts and not of rates.
+    """
     if not len(sites):
         return fitted.fit
-    exposure = np.asarray(data.exposure)[sites]
+    observations = fitted.observations
+    exposure = np.asarray(observations.exposure)[sites]
+    # The held-out η already includes its independent effect.
     noises = [0.0] * len(latents)
     rng = np.random.default_rng(0)
+
     draws = exposure * np.ones((_DRAWS, 1))
-    for part, estimate in enumerate(fitted.estimates(latents, noises)):
-        eta = estimate.draws(ALL, seed=part, size=_DRAWS)
+    for index, estimate in enumerate(fitted.estimates(latents, noises)):
+        eta = estimate.draws(ALL, seed=index, size=_DRAWS)
         k = estimate.hyperparameter[spread_evenly(len(estimate.hyperparameter), _DRAWS)]
-        # Each part is drawn over the exposure, and their product must be so only once.
-        draws = draws * estimate.observe(rng, exposure, eta, k) * (exposure if part else 1)
-    values = np.where(data.censored[sites], _within_range(draws, data.ranges(sites), rng), data.values[sites])
+        draws = draws * estimate.observe(rng, exposure, eta, k)
+        if index > 0:
+            # Each part of a hurdle is divided by the exposure, and the first factor undid that only once.
+            draws = draws * exposure
+
+    imputed = _pick_within_range(draws, observations.ranges(sites), rng)
+    values = np.where(observations.censored[sites], imputed, observations.values[sites])
     rates = fitted.prediction(latents, "surface", noises=noises, exposure=exposure).mean
-    scores = Scores.of_draws(draws, values, rates * exposure / data.rate_per, rng)
-    return _with_scores(fitted, domain, sites, scores.times(np.full(len(sites), data.unit)))
+    means = rates * exposure / observations.rate_per
+    scores = Scores.of_draws(draws, values, means, rng)
+    return _with_scores(fitted, domain, sites, scores.times(np.full(len(sites), observations.unit)))
 
 
-def _within_range(draws: Array, ranges: Array, rng: np.random.Generator) -> Array:
-    """For each column, one of its draws that lies within the range, or else the end nearest to them."""
+def _pick_within_range(draws: Array, ranges: Array, rng: np.random.Generator) -> Array:
+    """For each column, a random one of its draws that lie within its range, or else a draw clipped to it."""
     lower, upper = ranges
     is_within = (draws > lower - 1e-9) & (draws < upper + 1e-9)
-    chosen = np.argmax(is_within + rng.random(draws.shape) / 2, axis=0)
-    return np.clip(draws[chosen, np.arange(draws.shape[1])], lower, upper)
+    # Any draw within the range outranks all those outside it, and the random part breaks the ties.
+    priorities = is_within + rng.random(draws.shape) / 2
+    picked = draws[np.argmax(priorities, axis=0), np.arange(draws.shape[1])]
+    return np.clip(picked, lower, upper)

@@ -18,20 +18,28 @@ from ..results.verdicts import Verdict
 
 _TITLE = "Is any pattern left in space?"
 _SIGNIFICANT_Z = 2.6
-"""One clean data set in 200 passes this by chance."""
+"""One data set in 200 with no pattern left passes this z-score by chance."""
 _LEAST_MORAN = 0.1
-"""Below this, a neighbour's residual explains too little of one's own to change a map."""
+"""Below this Moran's I, the neighbours' residuals explain too little of a residual to change a map."""
 _MOST_TESTED = 20000
-"""Residuals at points. So many give Moran's I to 0.005."""
+"""The most residuals at points to test. So many give Moran's I to 0.005."""
+_FEWEST_TESTED = 5
+_MOST_PAIRS = 1e6
+"""Beyond this many pairs, the variogram of the residuals is from a sample of the points."""
 
 
 def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
-    """Test for positive autocorrelation. None if too few of the residuals are neighbours."""
+    """Test the residuals for positive spatial autocorrelation, by Moran's I and its normal approximation.
+
+    The check fails if I is both significant and large enough to matter. The result is None if the finite
+    residuals are too few, are all equal, or have no neighbours among themselves.
+    """
     rows = np.flatnonzero(np.isfinite(residuals))
-    if len(rows) < 5 or np.ptp(residuals[rows]) == 0:
+    if len(rows) < _FEWEST_TESTED or np.ptp(residuals[rows]) == 0:
         return None
+    intercept = np.ones((len(rows), 1))
     try:
-        moran = measure(residuals[rows], np.ones((len(rows), 1)), graph.subgraph(rows), permutations=0).moran
+        moran = measure(residuals[rows], intercept, graph.subgraph(rows), permutations=0).moran
     except InputError:
         return None
     limit = max(moran.expected + _SIGNIFICANT_Z * np.sqrt(moran.variance), _LEAST_MORAN)
@@ -46,12 +54,13 @@ def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
 
 
 def _judge_by_place(points: Array, residuals: Array) -> Verdict | None:
-    """The residuals of replicates are averaged, so that the test is of the pattern between places."""
-    labels = labels_of(*points.T)
-    _, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
-    if len(firsts) < 2:
+    """Test the residuals at points, among nearest neighbours. Those at the same place are averaged first."""
+    place_indices = labels_of(*points.T)
+    _, first_rows, counts = np.unique(place_indices, return_index=True, return_counts=True)
+    if len(first_rows) < 2:
         return None
-    return judge_residuals(nearest_graph(points[firsts]), np.bincount(labels, residuals) / counts)
+    place_means = np.bincount(place_indices, residuals) / counts
+    return judge_residuals(nearest_graph(points[first_rows]), place_means)
 
 
 def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
@@ -64,25 +73,34 @@ def with_moran(fit: Fit, graph: Graph, residuals: Array) -> Fit:
 
 
 def with_variogram(fit: Fit, points: Array, residuals: Array, are_independent: bool = True) -> Fit:
-    """Add the variogram of the ``residuals``, and test them if a right model would leave them independent."""
-    lags = bin_pairs(points, residuals, most=1e6)
+    """Add the variogram of the ``residuals`` at some ``points``, unless it would have under three lags.
+
+    They are also tested by Moran's I if they ``are_independent`` under a correct model. They are not when
+    neighbours were held out together.
+    """
+    lags = bin_pairs(points, residuals, most=_MOST_PAIRS)
     if len(lags.gamma) < 3:
         return fit
-    level = ChartSeries("guide", [0, lags.distance.max()], [residuals.var()] * 2)
-    drawn = [ChartSeries("points", lags.distance, lags.gamma), level, ChartSeries("line", [0], [0])]
-    chart = Chart("Residual variogram", "Distance", "Semivariance", drawn)
-    text = [
-        "The points should follow the dashed line. A rise from the left means that a pattern is left; a "
-        "fall is normal after smoothing."
+    variance = residuals.var()
+    series = [
+        ChartSeries("points", lags.distance, lags.gamma),
+        ChartSeries("guide", [0, lags.distance.max()], [variance, variance]),
+        # This line has no length. It makes both axes start from zero.
+        ChartSeries("line", [0], [0]),
     ]
-    verdict = None
+    chart = Chart("Residual variogram", "Distance", "Semivariance", series)
     if are_independent:
+        text = [
+            "The points should follow the dashed line. A rise from the left means that a pattern is left; a "
+            "fall is normal after smoothing."
+        ]
         rows = some_of(len(points), _MOST_TESTED)
         verdict = _judge_by_place(points[rows], residuals[rows])
     else:
         text = [
             "Neighbours were hidden together, so their errors are alike, and a rise from the left is normal."
         ]
+        verdict = None
     if verdict is not None:
         text.append(verdict.finding)
     return fit.with_diagnostic(Section(_TITLE, text, charts=[chart]), verdict)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,154 +25,255 @@ from ...model.value_checks import missing_codes
 from ...results.extremes import FlaggedValue
 from . import surprises
 from .spikes import is_beyond_chance, middle_of
-from .suspects import HALF_NORMAL_MEDIAN, MOST_SUSPECTS, Suspects
+from .surprises import NonGaussianPart, Surprises
+from .suspects import HALF_NORMAL_MEDIAN, MOST_SUSPECTS, SuspectScreen
 
-_ELEVATED = 3.0
-"""In SDs. A neighbour so far out on the same side is chance once in 700."""
-_ROUGH = 1.3
+_SUPPORTING_Z = 3.0
+"""A neighbour is this many SDs out on the same side by chance once in 700."""
+_ROUGH_SD = 1.3
 """The SD that the median of six z-scores suggests is above this by chance one time in four."""
 _ALL_JUDGED = 3000
 """Up to this many values the model judges all, and not only the suspects and their neighbours."""
-_ROUNDS = 3
+_MOST_ROUNDS = 3
+"""The most times that the model is fitted to find further suspects."""
 
 
 def find_extremes(model: Model[Surface], settings: Settings) -> list[FlaggedValue]:
-    """An automatic or a Box-Cox transform is not yet known.
+    """Find the outliers, the hot spots and the codes for "missing", before the model is fitted.
 
-    It lies between none and the log, which are tried.
+    An automatic or a Box-Cox transform is not yet known. It will lie between none and the log, so the values
+    are judged as they are, and high ones under the log too.
     """
     observations = model.observations
-    if observations.outliers == "trust" or np.isin(observations.measured, (0, 1)).all():
+    if observations.outliers == "trust":
         return []
-    trial = OutlierTest(model, NAMED.get(observations.transform, NO_TRANSFORM), settings)
+    is_binary = np.isin(observations.measured, (0, 1)).all()
+    if is_binary:
+        return []
+    test = OutlierTest(model, NAMED.get(observations.transform, NO_TRANSFORM), settings)
     if model.domain.abilities.predicts_each_value:
-        return trial.extremes()
-    found = _spikes(model)
-    return [] if found and trial.is_plain_kriging() else found
+        return test.extremes()
+    spikes = _find_spikes(model)
+    if spikes and test.is_plain_kriging():
+        return []
+    return spikes
+
+
+class _ExtremeRow(NamedTuple):
+    """A flagged row of the ``SuspectScreen``, with its prediction and its kind of ``FlaggedValue``."""
+
+    row: int
+    predicted: float
+    kind: str
 
 
 @dataclass(frozen=True, eq=False)
 class OutlierTest:
-    """Its arrays run over the sites of its ``suspects``."""
+    """Judges the suspects by a pilot model that is fitted without them.
+
+    The arrays of its methods have one row for each site of its ``screen``. A hurdle is judged by its
+    abundance alone.
+    """
 
     model: Model[Surface]
     transform: Transform
     settings: Settings
 
     @cached_property
-    def suspects(self) -> Suspects:
-        groups = (
-            np.asarray(x.values) for x in self.model.terms if isinstance(x, Covariate) and x.form == "groups"
+    def screen(self) -> SuspectScreen:
+        """The comparison with the neighbours, which allows for the model's groups if it has any."""
+        group_labels = (
+            np.asarray(term.values)
+            for term in self.model.terms
+            if isinstance(term, Covariate) and term.form == "groups"
         )
-        return Suspects(self.model.observations, self.model.domain, self.transform, next(groups, None))
+        groups = next(group_labels, None)
+        return SuspectScreen(self.model.observations, self.model.domain, self.transform, groups)
 
     @cached_property
     def _last_part(self) -> tuple[NonGaussianData | None, Settings]:
-        counts = self.model.observations.non_gaussian
-        parts = counts.parts() if counts else [None]
-        return parts[-1], settings_for_each(len(parts), surprises.for_screening(self.settings))[-1]
+        """The data of the last linear predictor, or None if they are Gaussian, and the settings to fit it."""
+        settings = surprises.for_screening(self.settings)
+        data = self.model.observations.non_gaussian
+        if data is None:
+            return None, settings
+        parts = data.parts()
+        return parts[-1], settings_for_each(len(parts), settings)[-1]
 
     @cached_property
     def _pilot(self) -> Model[Surface]:
-        """One isotropic field is enough to tell what is wild, unless priors were written for another."""
-        counts, settings = self._last_part
-        field = self.model.domain.candidates(self.model.linear_predictor(counts), settings.priors)[0]
-        return self.model.with_field(field if settings.priors.strip() else replace(field, anisotropy=False))
+        """The model with its simplest field. That is isotropic, unless priors were written for another."""
+        data, settings = self._last_part
+        field = self.model.domain.candidates(self.model.linear_predictor(data), settings.priors)[0]
+        if not settings.priors.strip():
+            field = replace(field, anisotropy=False)
+        return self.model.with_field(field)
 
     def is_plain_kriging(self) -> bool:
-        """With every covariance parameter fixed, a run is the textbook's, and takes each value as given."""
-        counts, settings = self._last_part
+        """Whether the user fixed every covariance parameter. Such a textbook run trusts every value."""
+        non_gaussian, settings = self._last_part
         if not settings.priors.strip():
             return False
-        data = None if counts else self.model.observations.on_scale(NO_TRANSFORM)[0]
-        eta = self._pilot.linear_predictor(counts)
-        return not CandidateModel.declare(self.model.domain, eta, data, settings).space.free
-
-    def _judge(self, accused: Array, transform: Transform) -> surprises.Surprises:
-        (counts, settings), sites = self._last_part, self.suspects.sites
-        if counts is None:
-            # The user's may be for another scale than this.
-            settings = replace(settings, priors=without_units(settings.priors))
-        muted, is_wanted = (
-            np.zeros(len(self.model.observations.values), dtype=bool),
-            accused | (len(sites) <= _ALL_JUDGED),
-        )
-        muted[sites[accused]] = is_wanted[self.suspects.neighbours[accused]] = True
-        if counts is None:
-            found = surprises.of_measurements(self._pilot, transform, muted, sites[is_wanted], settings)
-        else:
-            found = surprises.of_counts(self._pilot, [(counts, settings, None)], muted, sites[is_wanted])
-        predicted, z = np.full((2, len(sites)), np.nan)
-        predicted[is_wanted], z[is_wanted] = found
-        return surprises.Surprises(predicted / self.model.observations.unit, z)
-
-    def _locally(self, z: Array, accused: Array) -> Array:
-        """In rough ground, where the other neighbours are hard to predict too, a z counts for less."""
-        spread = self.suspects.around(np.where(accused, np.nan, np.abs(z))) / HALF_NORMAL_MEDIAN
-        return np.nan_to_num(z / np.fmax(spread / _ROUGH, 1))
-
-    def _supported(self, z: Array) -> Array:
-        """Whether a neighbour, either way, is far out on the same side. A wilder value needs a wilder one."""
-        first, column = np.nonzero(self.suspects.neighbours >= 0)
-        second = self.suspects.neighbours[first, column]
-        own, other = np.append(first, second), np.append(second, first)
-        helps = z[other] * np.sign(z[own]) > np.maximum(_ELEVATED, np.sqrt(np.abs(z[own])))
-        return np.bincount(own[helps & ~self.suspects.codes[other]], minlength=len(z)) > 0
+        gaussian = None
+        if non_gaussian is None:
+            gaussian, _ = self.model.observations.on_scale(NO_TRANSFORM)
+        eta = self._pilot.linear_predictor(non_gaussian)
+        return not CandidateModel.declare(self.model.domain, eta, gaussian, settings).space.free
 
     def extremes(self, scores: Array | None = None) -> list[FlaggedValue]:
-        """``scores`` are a fit's z-scores, to pick the suspects by."""
-        suspects, unit = self.suspects, self.model.observations.unit
-        accused, (rows, predicted) = suspects.pick(scores), suspects.odd_rates()
-        if not (accused.any() or len(rows)) or self.is_plain_kriging():
+        """The flagged values, in the order of their sites.
+
+        The suspects are picked by the z-``scores`` of a fit, or else by their neighbours' median.
+        """
+        screen = self.screen
+        is_suspect = screen.pick(scores)
+        odd_rows, odd_predictions = screen.odd_rates()
+        if not (is_suspect.any() or len(odd_rows)) or self.is_plain_kriging():
             return []
-        found = [(row, value, "exposure") for row, value in zip(rows, predicted)]
-        found += self._verdicts(accused) if accused.any() else []
+        flagged = [
+            _ExtremeRow(row, predicted, "exposure") for row, predicted in zip(odd_rows, odd_predictions)
+        ]
+        if is_suspect.any():
+            flagged += self._judge(is_suspect)
+        unit = self.model.observations.unit
         return [
             FlaggedValue(
-                int(suspects.sites[row]), float(unit * suspects.values[row]), float(unit * value), kind
+                index=int(screen.sites[row]),
+                value=float(unit * screen.values[row]),
+                predicted=float(unit * predicted),
+                kind=kind,
             )
-            for row, value, kind in sorted(found)
+            for row, predicted, kind in sorted(flagged)
         ]
 
-    def _verdicts(self, accused: Array) -> list[tuple[int, float, str]]:
-        """The row, the prediction and the kind of each extreme."""
-        suspects, codes = self.suspects, self.suspects.codes
-        for done in range(_ROUNDS):
-            predicted, z = self._judge(accused, self.transform)
-            # A gross value hides lesser ones, which show once it is muted.
-            more = accused | suspects.pick(np.where(accused, 0, self._locally(z, accused)))
-            if done == _ROUNDS - 1 or not accused.sum() < more.sum() <= MOST_SUSPECTS * len(z) + codes.sum():
-                break
-            accused = more
-        is_wild = accused & ~codes & (np.abs(self._locally(z, accused)) > suspects.wild)
-        log = suspects.log_scale(accused) if np.any(is_wild & (z > 0)) else None
-        if log is not None:
-            is_wild &= (z < 0) | (self._locally(self._judge(accused, log).z, accused) > suspects.wild)
-        # Beside a cliff, a value is like its ordinary neighbours on one side.
-        peers = suspects.peers(predicted)
-        is_wild &= ~(peers & ~accused[suspects.neighbours]).any(axis=1)
-        is_hot = is_wild & (self._supported(np.nan_to_num(z)) | peers.any(axis=1))
+    def _judge(self, is_suspect: Array) -> list[_ExtremeRow]:
+        """Sort the suspects into outliers, hot spots and codes for "missing", and clear the rest."""
+        screen = self.screen
+        is_suspect, (predicted, z) = self._unmask(is_suspect)
+        is_extreme = is_suspect & ~screen.is_code & (np.abs(self._local_z(z, is_suspect)) > screen.outlier_z)
+
+        if np.any(is_extreme & (z > 0)):
+            log = screen.log_scale(is_suspect)
+            if log is not None:
+                z_in_logs = self._local_z(self._predict_without(is_suspect, log).z, is_suspect)
+                is_extreme &= (z < 0) | (z_in_logs > screen.outlier_z)
+
+        # Beside a cliff, a value is like its ordinary neighbours on one side, and so is ordinary too.
+        is_peer = screen.peers(predicted)
+        has_ordinary_peer = (is_peer & ~is_suspect[screen.neighbours]).any(axis=1)
+        is_extreme &= ~has_ordinary_peer
+
+        is_hot_spot = is_extreme & (self._is_supported(np.nan_to_num(z)) | is_peer.any(axis=1))
         # An area keeps the whole of its value, which would be counted twice if it raised its neighbours too.
-        is_hot &= self.model.domain.abilities.maps_between_sites
-        kinds = np.select([codes, is_hot], ["code", "hot spot"], "outlier")
-        return [(row, predicted[row], str(kinds[row])) for row in np.flatnonzero(is_wild | codes).tolist()]
+        if not self.model.domain.abilities.maps_between_sites:
+            is_hot_spot[:] = False
+        kinds = np.select([screen.is_code, is_hot_spot], ["code", "hot spot"], "outlier")
+        rows = np.flatnonzero(is_extreme | screen.is_code).tolist()
+        return [_ExtremeRow(row, predicted[row], str(kinds[row])) for row in rows]
+
+    def _unmask(self, is_suspect: Array) -> tuple[Array, Surprises]:
+        """Add the suspects that gross values were hiding. Returns them all, and the predictions without them.
+
+        The pilot is fitted again until no suspect is new, or until there would be too many.
+        """
+        most_suspects = MOST_SUSPECTS * len(is_suspect) + self.screen.is_code.sum()
+        judged = self._predict_without(is_suspect, self.transform)
+        for _ in range(_MOST_ROUNDS - 1):
+            z_of_others = np.where(is_suspect, 0, self._local_z(judged.z, is_suspect))
+            widened = is_suspect | self.screen.pick(z_of_others)
+            if not is_suspect.sum() < widened.sum() <= most_suspects:
+                break
+            is_suspect = widened
+            judged = self._predict_without(is_suspect, self.transform)
+        return is_suspect, judged
+
+    def _predict_without(self, is_suspect: Array, transform: Transform) -> Surprises:
+        """Fit the pilot with the suspects muted, and predict each value from the rest.
+
+        In large data only the suspects and their neighbours are predicted, and the other rows are NaN.
+        """
+        observations = self.model.observations
+        sites = self.screen.sites
+        is_muted = np.zeros(len(observations.values), dtype=bool)
+        is_muted[sites[is_suspect]] = True
+        if len(sites) <= _ALL_JUDGED:
+            is_wanted = np.ones(len(sites), dtype=bool)
+        else:
+            is_wanted = is_suspect.copy()
+            is_wanted[self.screen.neighbours[is_suspect]] = True
+
+        data, settings = self._last_part
+        if data is None:
+            # The user's priors may be for another transform, so only those with no units are kept.
+            settings = replace(settings, priors=without_units(settings.priors))
+            wanted = surprises.of_gaussian(self._pilot, transform, is_muted, sites[is_wanted], settings)
+        else:
+            part = NonGaussianPart(data, settings)
+            wanted = surprises.of_non_gaussian(self._pilot, [part], is_muted, sites[is_wanted])
+        predicted, z = wanted.scattered(is_wanted, len(sites))
+        return Surprises(predicted / observations.unit, z)
+
+    def _local_z(self, z: Array, is_suspect: Array) -> Array:
+        """Shrink each z-score in rough ground, where its ordinary neighbours are hard to predict too."""
+        ordinary_sizes = np.where(is_suspect, np.nan, np.abs(z))
+        local_sds = self.screen.neighbour_median(ordinary_sizes) / HALF_NORMAL_MEDIAN
+        return np.nan_to_num(z / np.fmax(local_sds / _ROUGH_SD, 1))
+
+    def _is_supported(self, z: Array) -> Array:
+        """Mark the rows that have a neighbour far out on the same side, or that are the neighbour of one.
+
+        The other z-score must pass both ``_SUPPORTING_Z`` and the square root of the row's own, so a more
+        extreme value needs more extreme support. A code for "missing" gives none.
+        """
+        starts, columns = np.nonzero(self.screen.neighbours >= 0)
+        ends = self.screen.neighbours[starts, columns]
+        # Each link counts in both directions.
+        rows = np.append(starts, ends)
+        others = np.append(ends, starts)
+        z_needed = np.maximum(_SUPPORTING_Z, np.sqrt(np.abs(z[rows])))
+        gives_support = (z[others] * np.sign(z[rows]) > z_needed) & ~self.screen.is_code[others]
+        return np.bincount(rows[gives_support], minlength=len(z)) > 0
 
 
-def _spikes(model: Model[Surface]) -> list[FlaggedValue]:
-    observations, family, values = model.observations, model.observations.family, model.observations.values
-    exposure, unit = np.asarray(observations.exposure), observations.unit
-    codes = np.isin(values, missing_codes(observations.measured)) & observations.observed
-    usable, coded = observations.observed & ~codes & ~observations.censored, np.flatnonzero(codes)
-    sites, predicted = model.domain.spikes(values if family is None else values / exposure, usable)
-    if family is not None:
-        predicted = predicted * exposure[sites]
-        is_sure = is_beyond_chance(values[sites], predicted, family.is_discrete)
-        sites, predicted = sites[is_sure], predicted[is_sure]
-    if len(coded):
-        rings = model.domain.neighbours(usable, coded)
-        own, beside = (middle_of(np.append(values, np.nan)[np.hstack(x)]) for x in (rings[:2], rings[2:]))
-        sites, predicted = np.append(sites, coded), np.append(predicted, np.where(np.isnan(own), beside, own))
+def _find_spikes(model: Model[Surface]) -> list[FlaggedValue]:
+    """Find the outliers and the codes for "missing" in a raster or a series, where no model is used."""
+    observations = model.observations
+    values = observations.values
+    is_code = np.isin(values, missing_codes(observations.measured)) & observations.observed
+    is_usable = observations.observed & ~is_code & ~observations.censored
+
+    if observations.family is None:
+        sites, predicted = model.domain.spikes(values, is_usable)
+    else:
+        exposure = np.asarray(observations.exposure)
+        sites, predicted_rates = model.domain.spikes(values / exposure, is_usable)
+        predicted = predicted_rates * exposure[sites]
+        is_significant = is_beyond_chance(values[sites], predicted, observations.family.is_discrete)
+        sites = sites[is_significant]
+        predicted = predicted[is_significant]
+
+    code_sites = np.flatnonzero(is_code)
+    if len(code_sites):
+        rings = model.domain.neighbours(is_usable, code_sites)
+        sites = np.append(sites, code_sites)
+        predicted = np.append(predicted, _nearest_median(values, rings))
+
+    unit = observations.unit
     return [
-        FlaggedValue(site, float(unit * values[site]), unit * value, "code" if codes[site] else "outlier")
-        for site, value in sorted(zip(sites.tolist(), predicted.tolist()))
+        FlaggedValue(
+            index=site,
+            value=float(unit * values[site]),
+            predicted=unit * prediction,
+            kind="code" if is_code[site] else "outlier",
+        )
+        for site, prediction in sorted(zip(sites.tolist(), predicted.tolist()))
     ]
+
+
+def _nearest_median(values: Array, rings: list[Array]) -> Array:
+    """The median of the ``values`` in each site's two innermost ``rings``, or else in its other rings."""
+    # The index −1, which means no neighbour, picks the NaN.
+    padded = np.append(values, np.nan)
+    inner_median = middle_of(padded[np.hstack(rings[:2])])
+    outer_median = middle_of(padded[np.hstack(rings[2:])])
+    return np.where(np.isnan(inner_median), outer_median, inner_median)

@@ -1,4 +1,8 @@
-"""Wild values in rasters and series, which are too many for each to be judged by a model."""
+"""Outliers in rasters and series, which have too many values for each to be judged by a model.
+
+A *spike* lies far outside the range of its neighbours' values. An argument named ``neighbours`` holds those
+values, as value × neighbour with NaN for none.
+"""
 
 from __future__ import annotations
 
@@ -9,137 +13,198 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...arrays import Array, slices, some_of
+from ...likelihoods.links import ShiftedLogLink
 from ...likelihoods.transforms import log_for
 from ...portable import ALL_CORES
 
-_WILD = 3.0
-"""Times the range of the neighbours. In white noise that is some eleven SDs from the mean."""
-_WILD_IN_LOGS = 1.5
-"""The same on a log scale, on which a high value must also stand out: some seven SDs."""
-_SUPPORT = 0.25
+_SPIKE_RANGES = 3.0
+"""How far a spike lies outside its neighbours' range, in such ranges. In white noise that is some 11 SDs."""
+_SPIKE_RANGES_IN_LOGS = 1.5
+"""The same on a log scale, on which a high value must also stand out. That is some seven SDs."""
+_SUPPORTING_SHARE = 0.25
 """A neighbour that jumps by this share as much, at the same time, shows that the event is real."""
-_SAMPLE = 20000
+_SAMPLE_SIZE = 20000
+"""The number of entries of a series from which the typical range is learned."""
+_FEWEST_RANGES = 10
+"""The fewest ranges above zero from which a typical one is taken."""
 _LEAST_ROOT_GAP = 5.0
-"""Between the roots of a count and of its prediction. That is five SDs at four times the Poisson variance."""
+"""The least gap between the roots of a count and its prediction: five SDs at 4 times the Poisson variance."""
+_LAGS = (-3, -2, -1, 1, 2, 3)
+"""The time steps with which an entry of a series is compared."""
+_BATCH_ENTRIES = 2**20
+"""About so many values are differenced at a time, to limit the memory."""
 
 
 def is_beyond_chance(values: Array, predicted: Array, are_counts: bool) -> Array:
-    """Whether each value is too far from its prediction for chance. A rate from a few events often leaps."""
-    return np.abs(np.sqrt(values) - np.sqrt(predicted)) > (_LEAST_ROOT_GAP if are_counts else 0)
+    """Mark the values that are too far from their predictions for chance.
+
+    A rate from a few events often leaps, so counts must differ on the square-root scale. Amounts need only
+    differ at all.
+    """
+    least_gap = _LEAST_ROOT_GAP if are_counts else 0
+    return np.abs(np.sqrt(values) - np.sqrt(predicted)) > least_gap
 
 
-def _ends(around: Array) -> tuple[Array, Array]:
-    return np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
+def _row_ranges(neighbours: Array) -> tuple[Array, Array]:
+    """The least and the greatest number in each row."""
+    return np.fmin.reduce(neighbours, axis=1), np.fmax.reduce(neighbours, axis=1)
 
 
-def middle_of(around: Array) -> Array:
-    """The median of each row's numbers; NaN if it has none."""
-    ordered, counts = np.sort(around, axis=1), np.count_nonzero(~np.isnan(around), axis=1)[:, None]
-    return np.take_along_axis(ordered, np.hstack([(counts - 1) // 2, counts // 2]), axis=1).mean(axis=1)
+def _row_counts(neighbours: Array) -> Array:
+    """How many numbers each row has."""
+    return np.count_nonzero(~np.isnan(neighbours), axis=1)
 
 
-def _typical_range(around: Array) -> float:
-    """The upper quartile, where the neighbours differ at all; infinite if they hardly ever do."""
-    low, high = _ends(around)
-    ranges = (high - low)[high > low]
-    return float(np.quantile(ranges, 0.75)) if len(ranges) >= 10 else np.inf
+def middle_of(neighbours: Array) -> Array:
+    """The median of the numbers in each row, or NaN if it has none."""
+    # Sorting puts NaN last.
+    ordered = np.sort(neighbours, axis=1)
+    counts = _row_counts(neighbours)[:, None]
+    middle_two = np.hstack([(counts - 1) // 2, counts // 2])
+    return np.take_along_axis(ordered, middle_two, axis=1).mean(axis=1)
+
+
+def _typical_range(neighbours: Array) -> float:
+    """The upper quartile of the rows' ranges, among those above zero. It is infinite if hardly any are."""
+    lowest, highest = _row_ranges(neighbours)
+    ranges = (highest - lowest)[highest > lowest]
+    if len(ranges) < _FEWEST_RANGES:
+        return np.inf
+    return float(np.quantile(ranges, 0.75))
 
 
 @dataclass(frozen=True)
 class SpikeRule:
-    """The typical range of a value's neighbours: as it is, and after adding ``shift`` and taking logs.
-
-    ``shift`` is None for data that can be negative.
-    """
+    """The test for a spike, with the scales that it has learned from the data."""
 
     typical: float
+    """The typical range of a value's neighbours."""
     shift: float | None
+    """What is added to the values before taking logs. It is None for data that can be negative."""
     typical_in_logs: float
+    """The typical range on that log scale."""
 
     @classmethod
-    def learn(cls, around: Array) -> SpikeRule:
-        """From the neighbours of some values, as value × neighbour with NaN for none."""
-        known = around[~np.isnan(around)]
-        if not np.any(known > 0) or np.quantile(known, 0.02) < 0:
-            return cls(_typical_range(around), None, np.inf)
-        shift = getattr(log_for(np.maximum(known, 0)).link, "shift", 0.0)
-        return cls(_typical_range(around), shift, _typical_range(np.log(np.maximum(around, 0) + shift)))
+    def learn(cls, neighbours: Array) -> SpikeRule:
+        """Learn the scales from the neighbours of some values."""
+        typical = _typical_range(neighbours)
+        numbers = neighbours[~np.isnan(neighbours)]
+        # A few negative values may be outliers themselves, so they do not rule out the log scale.
+        if not np.any(numbers > 0) or np.quantile(numbers, 0.02) < 0:
+            return cls(typical, None, np.inf)
+        link = log_for(np.maximum(numbers, 0)).link
+        shift = link.shift if isinstance(link, ShiftedLogLink) else 0.0
+        return cls(typical, shift, _typical_range(np.log(np.maximum(neighbours, 0) + shift)))
 
     @property
     def least_jump(self) -> float:
-        return _WILD * self.typical
+        """A spike differs from each of its neighbours by more than this."""
+        return _SPIKE_RANGES * self.typical
 
-    def is_wild(self, values: Array, around: Array) -> Array:
-        low, high = _ends(around)
-        limit = _WILD * np.maximum(high - low, self.typical)
-        is_high = values - high > limit
+    def is_wild(self, values: Array, neighbours: Array) -> Array:
+        """Mark the ``values`` that are spikes.
+
+        A spike has at least two neighbours, and lies outside their range by ``_SPIKE_RANGES`` times the
+        greater of that range and the typical one. A high spike must also stand out on any log scale.
+        """
+        lowest, highest = _row_ranges(neighbours)
+        limit = _SPIKE_RANGES * np.maximum(highest - lowest, self.typical)
+        is_low = lowest - values > limit
+        is_high = values - highest > limit
         if self.shift is not None:
-            own, lowest, highest = np.log(np.maximum(np.array([values, low, high]) + self.shift, 1e-300))
-            is_high &= own - highest > _WILD_IN_LOGS * np.maximum(highest - lowest, self.typical_in_logs)
-        return (is_high | (low - values > limit)) & (np.count_nonzero(~np.isnan(around), axis=1) > 1)
+            shifted = np.array([values, lowest, highest]) + self.shift
+            log_values, log_lowest, log_highest = np.log(np.maximum(shifted, 1e-300))
+            log_limit = _SPIKE_RANGES_IN_LOGS * np.maximum(log_highest - log_lowest, self.typical_in_logs)
+            is_high &= log_values - log_highest > log_limit
+        return (is_high | is_low) & (_row_counts(neighbours) > 1)
 
 
 def leaps(values: Array, least: float, *, both: bool = True) -> Array:
-    """The flat indices of values far from those in the rows before and after: ``both``, or either."""
-    is_far = np.full(values.shape, both)
-    for run in slices(len(values) - 1, 1 + 2**20 // values.shape[1]):
-        is_step = ~(np.abs(values[run] - values[run.start + 1 : run.stop + 1]) <= least)
-        for rows in (is_far[run], is_far[run.start + 1 : run.stop + 1]):
-            rows[:] = rows & is_step if both else rows | is_step
-    return np.flatnonzero(is_far & ~np.isnan(values))
+    """The flat indices of the entries that differ by over ``least`` from the entries above and below them.
 
-
-def _trimmed(around: Array) -> Array:
-    """Of four or more, without the one furthest from their median, as it may be wild too."""
-    offsets = np.nan_to_num(np.abs(around - middle_of(around)[:, None]))
-    is_furthest = np.arange(around.shape[1]) == offsets.argmax(axis=1)[:, None]
-    return np.where(is_furthest & (np.count_nonzero(~np.isnan(around), axis=1) > 3)[:, None], np.nan, around)
-
-
-def spikes_in_time(values: Array, around: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The wild entries of time × place, and what the times about each predict.
-
-    An entry must stand out from its own series, and not be shared by the places ``around`` it.
+    This is a quick first filter for spikes in a 2-D array. With ``both`` an entry must differ from both, and
+    otherwise from either. It always differs from a NaN. The first and last rows are judged on one side only.
     """
-    steps, size = values.shape
+    is_leap = np.full(values.shape, both)
+    rows_per_batch = 1 + _BATCH_ENTRIES // values.shape[1]
+    for rows in slices(len(values) - 1, rows_per_batch):
+        next_rows = slice(rows.start + 1, rows.stop + 1)
+        is_step = ~(np.abs(values[rows] - values[next_rows]) <= least)
+        for side in (rows, next_rows):
+            if both:
+                is_leap[side] &= is_step
+            else:
+                is_leap[side] |= is_step
+    return np.flatnonzero(is_leap & ~np.isnan(values))
 
-    def nearby(time: Array, place: Array) -> Array:
-        times = time[:, None] + [-3, -2, -1, 1, 2, 3]
-        return np.where(
-            (times >= 0) & (times < steps), values[np.clip(times, 0, steps - 1), place[:, None]], np.nan
-        )
 
-    rule = SpikeRule.learn(nearby(*np.divmod(some_of(values.size, _SAMPLE), size)))
-    time, place = np.divmod(leaps(values, rule.least_jump, both=False), size)
-    is_wild = rule.is_wild(values[time, place], _trimmed(nearby(time, place)))
-    time, place = time[is_wild], place[is_wild]
-    predicted = middle_of(nearby(time, place))
-    is_alone = np.ones(len(time), dtype=bool)
-    for other in around(place).T if len(place) else ():
-        share = (values[time, other] - middle_of(nearby(time, other))) / (values[time, place] - predicted)
-        is_alone &= ~(share > _SUPPORT) | (other < 0)
-    return (time * size + place)[is_alone], predicted[is_alone]
+def _without_furthest(neighbours: Array) -> Array:
+    """In each row of four or more, blank the value furthest from the median, as it may be a spike too."""
+    distances = np.nan_to_num(np.abs(neighbours - middle_of(neighbours)[:, None]))
+    is_furthest = np.arange(neighbours.shape[1]) == distances.argmax(axis=1)[:, None]
+    has_enough = _row_counts(neighbours) > 3
+    return np.where(is_furthest & has_enough[:, None], np.nan, neighbours)
+
+
+def spikes_in_time(values: Array, places_around: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Find the spikes in time × place. Returns their flat indices, and the median of the times about each.
+
+    An entry must stand out from its own series, and no neighbouring place may share its jump.
+    ``places_around`` gives the neighbours of some places, as place × neighbour with −1 for none.
+    """
+    time_count, place_count = values.shape
+
+    def at_nearby_times(times: Array, places: Array) -> Array:
+        lagged = times[:, None] + _LAGS
+        is_in_record = (lagged >= 0) & (lagged < time_count)
+        return np.where(is_in_record, values[np.clip(lagged, 0, time_count - 1), places[:, None]], np.nan)
+
+    sample_times, sample_places = np.divmod(some_of(values.size, _SAMPLE_SIZE), place_count)
+    rule = SpikeRule.learn(at_nearby_times(sample_times, sample_places))
+
+    times, places = np.divmod(leaps(values, rule.least_jump, both=False), place_count)
+    is_spike = rule.is_wild(values[times, places], _without_furthest(at_nearby_times(times, places)))
+    times = times[is_spike]
+    places = places[is_spike]
+    predicted = middle_of(at_nearby_times(times, places))
+
+    is_alone = np.ones(len(times), dtype=bool)
+    if len(places):
+        jumps = values[times, places] - predicted
+        for other_places in places_around(places).T:
+            other_jumps = values[times, other_places] - middle_of(at_nearby_times(times, other_places))
+            is_shared = (other_places >= 0) & (other_jumps / jumps > _SUPPORTING_SHARE)
+            is_alone &= ~is_shared
+    entries = times * place_count + places
+    return entries[is_alone], predicted[is_alone]
 
 
 def survey_neighbours(places: Array, times: Array, values: Array) -> Array:
     """For each row of a survey, the values of the eight nearest of any time and the four nearest of its own.
 
-    A value that is NaN is no one's neighbour.
+    ``places`` has each row's coordinates, and ``times`` the index of its time. A row whose value is NaN is
+    never a neighbour.
     """
-    usable = np.flatnonzero(~np.isnan(values))
-    times_apart = np.column_stack([places, 2 * np.ptp(places) * times])
+    usable_rows = np.flatnonzero(~np.isnan(values))
+    # Time becomes one more coordinate, in which a single step is longer than any distance on the map.
+    places_by_time = np.column_stack([places, 2 * np.ptp(places) * times])
     # Each search finds the row itself too.
-    of_any_time = cKDTree(places[usable]).query(places, 9, **ALL_CORES)[1]
-    of_own_time = cKDTree(times_apart[usable]).query(times_apart, 5, **ALL_CORES)[1]
-    found = np.append(usable, -1)[np.hstack([of_any_time, of_own_time])]
-    is_absent = (found < 0) | (found == np.arange(len(values))[:, None])
-    return np.where(is_absent, np.nan, values[found])
+    _, of_any_time = cKDTree(places[usable_rows]).query(places, 9, **ALL_CORES)
+    _, of_own_time = cKDTree(places_by_time[usable_rows]).query(places_by_time, 5, **ALL_CORES)
+    # A search that runs out of rows gives the index after the last, which becomes −1.
+    neighbour_rows = np.append(usable_rows, -1)[np.hstack([of_any_time, of_own_time])]
+    is_absent = (neighbour_rows < 0) | (neighbour_rows == np.arange(len(values))[:, None])
+    return np.where(is_absent, np.nan, values[neighbour_rows])
 
 
 def spikes_in_survey(values: Array, points: Array) -> tuple[Array, Array]:
-    """As ``spikes_in_time``, for ``points`` that are visited too seldom to have a series of their own."""
+    """Find the spikes in time × place, for ``points`` that are visited too seldom to have their own series.
+
+    Returns their flat indices, and the median of each one's ``survey_neighbours``.
+    """
     entries = np.flatnonzero(~np.isnan(values))
     times, places = np.divmod(entries, len(points))
-    around = survey_neighbours(points[places], times, values.flat[entries])
-    is_wild = SpikeRule.learn(around).is_wild(values.flat[entries], around)
-    return entries[is_wild], middle_of(around[is_wild])
+    visited_values = values.flat[entries]
+    neighbours = survey_neighbours(points[places], times, visited_values)
+    is_spike = SpikeRule.learn(neighbours).is_wild(visited_values, neighbours)
+    return entries[is_spike], middle_of(neighbours[is_spike])

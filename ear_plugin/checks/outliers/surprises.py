@@ -1,4 +1,4 @@
-"""Each value set beside its prediction from the others, by the model at one set of parameters."""
+"""How surprising each value is beside its prediction from the others, at one set of parameter values."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import ALL, Array
 from ...fitting.candidate import CandidateModel
 from ...fitting.domain import Model, Surface
 from ...fitting.propagation import ExpectationPropagation
@@ -17,78 +17,96 @@ from ...likelihoods.transforms import Transform
 from ...linalg.moments import Moments
 from ...model.settings import Settings
 from ...results.rates import Estimate
+from ..cross_validation import rows_among
 
 
 class Surprises(NamedTuple):
-    """For some sites. ``predicted`` is a value on the scale of the data, not a rate."""
+    """The leave-one-out predictive mean at some sites, and the z-score of each site's value.
+
+    ``predicted`` is on the scale of the data, so it is a count and not a rate.
+    """
 
     predicted: Array
     z: Array
 
+    def scattered(self, where: Array, size: int) -> Surprises:
+        """Place these at the index or mask ``where`` in arrays of this ``size``, with NaN elsewhere."""
+        predicted, z = np.full((2, size), np.nan)
+        predicted[where] = self.predicted
+        z[where] = self.z
+        return Surprises(predicted, z)
 
-def _rows(observed: Array, sites: Array) -> Array:
-    return np.cumsum(observed)[sites] - 1
+
+class NonGaussianPart(NamedTuple):
+    """The data and the settings of one linear predictor, with any scores at which to hold its parameters."""
+
+    data: NonGaussianData
+    settings: Settings
+    held_scores: Array | None = None
 
 
-def of_measurements(
+def of_gaussian(
     model: Model[Surface],
     transform: Transform,
-    muted: Array,
+    is_muted: Array,
     sites: Array,
     settings: Settings,
-    held: Array | None = None,
+    held_scores: Array | None = None,
 ) -> Surprises:
-    """The values marked ``muted`` inform nothing.
+    """Predict the Gaussian values at some ``sites``, each from all the others that are not muted.
 
-    The parameters are at their mode, or at the ``held`` scores.
+    ``is_muted`` covers every site of the domain. The parameters are at their mode, or at the ``held_scores``.
     """
-    observations, eta = model.observations.under(transform), model.linear_predictor(None)
-    data, censored = observations.muting(muted).on_scale(transform)
+    observations = model.observations.under(transform)
+    eta = model.linear_predictor(None)
+    data, censored = observations.muted(is_muted).on_scale(transform)
     candidate = CandidateModel.declare(model.domain, eta, data, settings, censored)
-    found = ExpectationPropagation.settle(candidate, settings.monitor, held=held).left_out(
-        _rows(eta.observed, sites)
-    )
-    sd, ends = np.sqrt(found.variance), observations.ranges(sites)
+    propagation = ExpectationPropagation.settle(candidate, settings.monitor, held=held_scores)
+    cavity = propagation.left_out(rows_among(eta.observed, sites))
+    sd = np.sqrt(cavity.variance)
+    predicted, _ = transform.link.moments(cavity.mean, sd)
+
+    ends = observations.ranges(sites)
+    is_censored = observations.censored[sites]
     with np.errstate(invalid="ignore"):
-        lower, upper = np.where(
-            observations.censored[sites], transform.bounds(*ends), transform.link.to_latent(ends)
-        )
+        lower, upper = np.where(is_censored, transform.bounds(*ends), transform.link.to_latent(ends))
     # A censored value is as surprising as the nearest point of its range.
-    return Surprises(
-        transform.link.moments(found.mean, sd)[0], (np.clip(found.mean, lower, upper) - found.mean) / sd
-    )
+    nearest = np.clip(cavity.mean, lower, upper)
+    return Surprises(predicted, (nearest - cavity.mean) / sd)
 
 
-def of_counts(
-    model: Model[Surface],
-    parts: Sequence[tuple[NonGaussianData, Settings, Array | None]],
-    muted: Array,
-    sites: Array,
+def of_non_gaussian(
+    model: Model[Surface], parts: Sequence[NonGaussianPart], is_muted: Array, sites: Array
 ) -> Surprises:
-    """Each part comes with its settings and any scores to hold.
+    """Predict the non-Gaussian values at some ``sites``, each from all the others that are not muted.
 
-    A value's z is from the last part that sees it.
+    ``is_muted`` covers every site of the domain. The prediction is the product of those of the ``parts``. A
+    z-score is the signed root of the deviance, in the last part that is fitted to that value.
     """
-    exposure, observed = np.asarray(model.observations.exposure), model.observations.observed
-    predicted, z = np.ones(len(sites)), np.full(len(sites), np.nan)
-    for counts, settings, held in parts:
-        eta = model.linear_predictor(counts.muted(muted | (observed & ~counts.observed), exposure))
-        found = ExpectationPropagation.settle(
-            CandidateModel.declare(model.domain, eta, None, settings), settings.monitor, held=held
-        )
-        cavity, k = (
-            found.left_out(_rows(observed, sites)),
-            counts.hyperparameter(found.problem.space.values(found.mode.position)),
-        )
-        estimate = Estimate(counts.family, Moments(cavity.mean, cavity.variance), k)
-        predicted *= exposure[sites] * estimate.moments(slice(None), exposure[sites], False)[0]
-        seen = counts.observed[sites]
-        z[seen] = counts.at(_rows(counts.observed, sites[seen])).surprise(
-            cavity.mean[seen], cavity.variance[seen], k
-        )
-    return Surprises(model.observations.unit * predicted, z)
+    observations = model.observations
+    exposure = np.asarray(observations.exposure)
+    site_exposure = exposure[sites]
+    predicted = np.ones(len(sites))
+    z = np.full(len(sites), np.nan)
+    for data, settings, held_scores in parts:
+        # A hurdle's abundance is not fitted to the zeros. They join it muted, so that it predicts them too.
+        is_outside_part = observations.observed & ~data.observed
+        eta = model.linear_predictor(data.muted(is_muted | is_outside_part, exposure))
+        candidate = CandidateModel.declare(model.domain, eta, None, settings)
+        propagation = ExpectationPropagation.settle(candidate, settings.monitor, held=held_scores)
+        cavity = propagation.left_out(rows_among(observations.observed, sites))
+        k = data.hyperparameter(propagation.problem.space.values(propagation.mode.position))
+
+        estimate = Estimate(data.family, Moments(cavity.mean, cavity.variance), k)
+        mean_rates, _ = estimate.moments(ALL, site_exposure, observation=False)
+        predicted *= site_exposure * mean_rates
+
+        is_in_part = data.observed[sites]
+        at_sites = data.at(rows_among(data.observed, sites[is_in_part]))
+        z[is_in_part] = at_sites.surprise(cavity.mean[is_in_part], cavity.variance[is_in_part], k)
+    return Surprises(observations.unit * predicted, z)
 
 
 def for_screening(settings: Settings) -> Settings:
-    """A rough fit under the default method does for judging values."""
+    """The settings for judging values. A rough fit under the default method will do, with no progress."""
     return replace(settings, inference="auto", monitor=settings.monitor.silent())
