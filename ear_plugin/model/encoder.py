@@ -138,7 +138,7 @@ class Encoder:
 
         It refuses collinear covariates. It also needs at least ``least`` more values than fixed effects.
         """
-        # With no covariates to index, the mask stands in for the rows, and only its length is read.
+        # With no covariates to index, the rows are not needed, and every site counts towards ``least``.
         rows = np.flatnonzero(used) if covariates else used
         forms = forms or {}
         effects = []
