@@ -18,11 +18,17 @@ if TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:
 
+    def _is_public(name: str) -> bool:
+        if name.startswith("_"):
+            return name == "__all__"
+        # Python asks a package for the name of a submodule before it imports that submodule.
+        return find_spec(f"{__name__}.{name}") is None
+
     def __getattr__(name: str) -> object:
-        # Python asks for a submodule's name before it imports it.
-        if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
-            return getattr(import_module("._public", __name__), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        """Load a name of the public API on first use."""
+        if not _is_public(name):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module("._public", __name__), name)
 
     def __dir__() -> list[str]:
         return __getattr__("__all__")

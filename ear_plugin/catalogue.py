@@ -7,70 +7,92 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from .errors import InputError
 
 
+class Entry(NamedTuple):
+    """One choice in a catalogue."""
+
+    label: str
+    """What the dialogs and the reports call it."""
+    implementation: str = ""
+    """The object that implements it, if there is one, as ``module:attribute`` within this package."""
+
+
 @dataclass(frozen=True)
 class Catalogue:
-    """Maps an option's name to its label and, where it has one, to ``module:attribute``."""
+    """The choices for one option, under the names that the public functions take."""
 
     what: str
-    entries: dict[str, tuple[str, str]]
+    """The noun for the option in a refusal, as in "Unknown family"."""
+    entries: dict[str, Entry]
 
     @classmethod
     def of(cls, what: str, **labels: str) -> Catalogue:
-        return cls(what, {name: (label, "") for name, label in labels.items()})
+        """Build a catalogue whose choices have labels but nothing to load."""
+        return cls(what, {name: Entry(label) for name, label in labels.items()})
 
     def check(self, name: str) -> str:
+        """Return the ``name`` if it is one of the choices, and otherwise raise an ``InputError``."""
         if name not in self.entries:
             raise InputError(f"Unknown {self.what} {name!r}. Choose one of: {', '.join(self.entries)}.")
         return name
 
     def label(self, name: str) -> str:
-        return self.entries[self.check(name)][0]
+        return self.entries[self.check(name)].label
 
     def load(self, name: str) -> Any:
-        module, attribute = self.entries[self.check(name)][1].split(":")
+        """Import and return the object that implements a choice."""
+        module, attribute = self.entries[self.check(name)].implementation.split(":")
         return getattr(import_module("." + module, __package__), attribute)
 
     def only(self, *names: str) -> Catalogue:
+        """The catalogue of these choices alone, in the order given."""
         return Catalogue(self.what, {name: self.entries[name] for name in names})
 
 
 AREA_MODELS = Catalogue(
     "model",
     {
-        "intrinsic_ear": ("Intrinsic EAR", "covariances.spectra:INTRINSIC_EAR"),
-        "ear": ("EAR", "covariances.spectra:EAR"),
-        "leroux": ("Leroux CAR", "covariances.spectra:LEROUX"),
-        "bym2": ("Intrinsic CAR (BYM2)", "covariances.spectra:BYM2"),
-        "proper_car": ("Proper CAR", "covariances.spectra:PROPER_CAR"),
-        "sar": ("SAR", "covariances.spectra:SAR"),
+        "intrinsic_ear": Entry("Intrinsic EAR", "covariances.spectra:INTRINSIC_EAR"),
+        "ear": Entry("EAR", "covariances.spectra:EAR"),
+        "leroux": Entry("Leroux CAR", "covariances.spectra:LEROUX"),
+        "bym2": Entry("Intrinsic CAR (BYM2)", "covariances.spectra:BYM2"),
+        "proper_car": Entry("Proper CAR", "covariances.spectra:PROPER_CAR"),
+        "sar": Entry("SAR", "covariances.spectra:SAR"),
     },
 )
+"""The lattice models, which are defined by a precision matrix on a neighbour graph."""
 RASTER_MODELS = AREA_MODELS.only("intrinsic_ear", "ear", "leroux", "bym2")
-_ON_CELLS = {
-    name: (label, f"covariances.ear:{name.upper()}") for name, (label, _) in RASTER_MODELS.entries.items()
+"""The lattice models that can smooth a complete raster."""
+_RASTER_KERNELS = {
+    name: Entry(entry.label, f"covariances.ear:{name.upper()}")
+    for name, entry in RASTER_MODELS.entries.items()
 }
+"""The same models as covariance functions, for a raster whose cells are kriged as points."""
 KERNELS = Catalogue(
     "model",
     {
-        "ear": ("EAR", "covariances.ear:EAR"),
-        "intrinsic_ear": ("Intrinsic EAR", "covariances.ear:INTRINSIC_EAR"),
-        "matern": ("Matérn", "covariances.classical:MATERN"),
-        "exponential": ("Exponential", "covariances.classical:EXPONENTIAL"),
-        "spherical": ("Spherical", "covariances.classical:SPHERICAL"),
-        "gaussian": ("Gaussian", "covariances.classical:GAUSSIAN"),
+        "ear": Entry("EAR", "covariances.ear:EAR"),
+        "intrinsic_ear": Entry("Intrinsic EAR", "covariances.ear:INTRINSIC_EAR"),
+        "matern": Entry("Matérn", "covariances.classical:MATERN"),
+        "exponential": Entry("Exponential", "covariances.classical:EXPONENTIAL"),
+        "spherical": Entry("Spherical", "covariances.classical:SPHERICAL"),
+        "gaussian": Entry("Gaussian", "covariances.classical:GAUSSIAN"),
     },
 )
-_CONVOLUTION = {"convolution": ("Kernel convolution", "covariances.ear:EAR")}
+"""The stationary covariance functions for points."""
+_CONVOLUTION = {"convolution": Entry("Kernel convolution", "covariances.ear:EAR")}
 POINT_MODELS = Catalogue(
-    "model", {**KERNELS.entries, "spde": ("SPDE on a triangulation", ""), **_CONVOLUTION}
+    "model", {**KERNELS.entries, "spde": Entry("SPDE on a triangulation"), **_CONVOLUTION}
 )
-GAP_MODELS = Catalogue("model", {**_ON_CELLS, **_CONVOLUTION})
+"""The models that ``krige_points`` takes."""
+GAP_MODELS = Catalogue("model", {**_RASTER_KERNELS, **_CONVOLUTION})
+"""The models of a raster with gaps, whether it is to be smoothed or filled."""
 FILL_MODELS = GAP_MODELS.only("ear", "convolution")
+"""The models that ``fill_gaps`` takes."""
 TAPERS = Catalogue.of(
     "taper", auto="Automatic", spherical="Spherical", wendland1="Wendland 1", wendland2="Wendland 2"
 )
@@ -78,15 +100,18 @@ TAPERS = Catalogue.of(
 _FOR_GRIDS = ("ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "leroux", "bym2")
 _EVERY_MODEL = Catalogue("model", {**POINT_MODELS.entries, **AREA_MODELS.entries})
 ALL_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS, "proper_car", "sar")
+"""The models that can be simulated on areas."""
 COMPARED_MODELS = Catalogue(
     "model",
     {
         **ALL_MODELS.entries,
         **POINT_MODELS.only("spde", "convolution").entries,
-        "tapered": ("Tapered EAR", ""),
+        "tapered": Entry("Tapered EAR"),
     },
 )
+"""The models that ``compare_models`` takes."""
 GRID_MODELS = _EVERY_MODEL.only(*_FOR_GRIDS)
+"""The models that can be simulated on a raster."""
 REGRESSIONS = Catalogue.of(
     "model", sar="SAR error", car="CAR", ear="EAR", lag="Spatial lag", autologistic="Autologistic"
 )
@@ -103,15 +128,15 @@ VARIOGRAMS = Catalogue.of(
 FAMILIES = Catalogue(
     "family",
     {
-        "gaussian": ("Gaussian", ""),
-        "poisson": ("Poisson", "likelihoods.poisson:Poisson"),
-        "binomial": ("Binomial", "likelihoods.binomial:Binomial"),
-        "binary": ("Binary", "likelihoods.binomial:Binary"),
-        "negative_binomial": ("Negative binomial", "likelihoods.negative_binomial:NegativeBinomial"),
-        "hurdle_poisson": ("Hurdle Poisson", "likelihoods.hurdle:HurdlePoisson"),
-        "gamma": ("Gamma", "likelihoods.gamma:Gamma"),
-        "hurdle_gamma": ("Hurdle gamma", "likelihoods.hurdle:HurdleGamma"),
-        "beta": ("Beta", "likelihoods.beta:Beta"),
+        "gaussian": Entry("Gaussian"),
+        "poisson": Entry("Poisson", "likelihoods.poisson:Poisson"),
+        "binomial": Entry("Binomial", "likelihoods.binomial:Binomial"),
+        "binary": Entry("Binary", "likelihoods.binomial:Binary"),
+        "negative_binomial": Entry("Negative binomial", "likelihoods.negative_binomial:NegativeBinomial"),
+        "hurdle_poisson": Entry("Hurdle Poisson", "likelihoods.hurdle:HurdlePoisson"),
+        "gamma": Entry("Gamma", "likelihoods.gamma:Gamma"),
+        "hurdle_gamma": Entry("Hurdle gamma", "likelihoods.hurdle:HurdleGamma"),
+        "beta": Entry("Beta", "likelihoods.beta:Beta"),
     },
 )
 STRUCTURES = Catalogue.of(

@@ -23,10 +23,12 @@ class Cancelled(Exception):
 
 
 def refuse_rows(bad: Array, values: Array, problem: str, remedy: str) -> None:
-    """Raise if any row is ``bad``, with their number and the first offending value."""
+    """Raise an ``InputError`` if the mask ``bad`` marks any of the ``values``.
+
+    The message states the ``problem``, the number of marked rows, the first marked value and the ``remedy``.
+    """
     rows = np.flatnonzero(bad)
     if rows.size:
         first = int(rows[0])
-        raise InputError(
-            f"{problem}: found {rows.size}, the first being {values.flat[first]:g}. {remedy}", first
-        )
+        message = f"{problem}: found {rows.size}, the first being {values.flat[first]:g}. {remedy}"
+        raise InputError(message, first)

@@ -21,10 +21,12 @@ def is_same_file(first: Path, second: Path) -> bool:
 
 
 def is_among(path: Path, others: Iterable[Path]) -> bool:
+    """Whether ``path`` leads to the same file as any of the ``others``."""
     return any(is_same_file(path, other) for other in others)
 
 
 def _resolved(path: Path) -> str:
+    """The absolute path, with links followed where the drive allows it."""
     try:
         return str(path.resolve())
     except OSError:

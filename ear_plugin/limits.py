@@ -10,11 +10,15 @@ from .errors import InputError
 
 @dataclass(frozen=True)
 class Limit:
+    """The largest number of something that a run accepts."""
+
     most: int
     what: str
+    """What is counted, as the plural noun in "There are 3,000 stations"."""
     remedy: str
 
     def check(self, size: int) -> None:
+        """Raise an ``InputError`` that gives the remedy if ``size`` is over the limit."""
         if size > self.most:
             raise InputError(f"There are {size:,} {self.what}; the limit is {self.most:,}. {self.remedy}")
 
@@ -65,15 +69,20 @@ STATION_ROWS = Limit(
 
 
 def usual_cells(polygons: int) -> float:
-    """For a downscaled raster: some hundreds to a polygon, and not so few that it looks coarse."""
+    """The default number of cells in a raster that is downscaled from so many ``polygons``.
+
+    That is some hundreds to a polygon, but not so few in all that the map looks coarse.
+    """
     return min(max(500 * polygons, 6e4), 2e6)
 
 
 def check_stack(times: int, places: int) -> None:
+    """Refuse a space-time data set with too many times, or too many entries in all."""
     TIMES.check(times)
     STACK.check(times * places)
 
 
 def check_realisations(places: int, count: int) -> None:
+    """Refuse to draw ``count`` joint realisations at so many ``places``, if memory would not hold them."""
     JOINT_PLACES.check(places)
     JOINT_VALUES.check(places * count)

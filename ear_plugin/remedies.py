@@ -35,22 +35,30 @@ _NEEDS = {
     LESS_DATA: ("INPUT",),
 }
 """The keys of the options that offer each remedy. Any one of them will do."""
-_ANY = "|".join(map(re.escape, _NEEDS))
-_SUGGESTION = re.compile(rf"(?P<space> ?)Try (?P<remedies>(?:{_ANY})(?:(?:, | or )(?:{_ANY}))*)\.")
+_REMEDY = "|".join(map(re.escape, _NEEDS))
+_SUGGESTION = re.compile(rf"(?P<space> ?)Try (?P<remedies>(?:{_REMEDY})(?:(?:, | or )(?:{_REMEDY}))*)\.")
+"""Matches a sentence that ``suggest`` wrote, with any space before it."""
 
 
 def suggest(*remedies: str) -> str:
-    """The sentence "Try this, that or the other.", from the phrases above."""
+    """Write the sentence "Try this, that or the other." from some of the phrases above."""
     *others, last = remedies
-    return f"Try {', '.join(others)} or {last}." if others else f"Try {last}."
+    if not others:
+        return f"Try {last}."
+    return f"Try {', '.join(others)} or {last}."
 
 
 def only_offered(message: str, keys: Container[str]) -> str:
-    """The ``message`` without the suggestions that a tool whose options have these ``keys`` cannot follow."""
+    """Remove from a ``message`` the remedies that a tool does not offer. ``keys`` are those of its options.
+
+    A sentence with no remedy left is removed altogether.
+    """
 
     def shortened(sentence: re.Match[str]) -> str:
         remedies = re.split(", | or ", sentence["remedies"])
         offered = [remedy for remedy in remedies if any(key in keys for key in _NEEDS[remedy])]
-        return sentence["space"] + suggest(*offered) if offered else ""
+        if not offered:
+            return ""
+        return sentence["space"] + suggest(*offered)
 
     return _SUGGESTION.sub(shortened, message)

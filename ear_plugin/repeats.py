@@ -6,19 +6,19 @@ import numpy as np
 
 from .arrays import Array
 
-_NEARLY_ALL = 0.8
-"""Of the repeats of a place. If so many have the same value too, they were copied and not measured again."""
-_BY_CHANCE = 0.1
-"""The most probability that unrelated values would agree as often."""
-_FEW_VALUED = 0.5
-"""The share of repeats that would agree by chance, from which agreement is no sign of copying.
+_LEAST_AGREEMENT = 0.8
+"""The share of the repeats of a place that must also repeat a value, before they are taken for copies."""
+_SIGNIFICANCE = 0.1
+"""The largest probability with which unrelated values may agree as often as the supposed copies do."""
+_MOST_CHANCE_AGREEMENT = 0.5
+"""If this share of the repeats would agree by chance, agreement is no sign of copying.
 
 Binary values, lists of cases and small counts with many replicates are all above it.
 """
 
 
 def labels_of(*columns: Array) -> Array:
-    """Numbers the rows from 0, so that those which are the same in every column share a number."""
+    """Label the rows with numbers from 0, so that rows which agree in every column share a label."""
     order = np.lexsort(columns)
     is_new = np.zeros(len(order), dtype=bool)
     for column in columns:
@@ -29,40 +29,47 @@ def labels_of(*columns: Array) -> Array:
 
 
 def originals_of(places: Array, *values: Array) -> Array:
-    """For each row, the first row that it is a copy of, or else itself.
+    """For each row, find the index of the first row that it is a copy of, or else its own index.
 
-    A copy has the same label among the ``places``, and the same ``values``. A row with a NaN is never one.
+    ``places`` has a label for each row, and each of the ``values`` is a column. A repeat is any row after the
+    first at its place. The repeats that also have the values of an earlier row there are copies, but only if
+    nearly all repeats do, and chance cannot explain it. A row with a NaN is never a copy.
     """
     originals = np.arange(len(places))
-    rows = np.flatnonzero(~np.isnan(sum(values)))
-    places = places[rows]
-    place_sizes = np.unique(places, return_counts=True)[1]
-    repeats = len(rows) - len(place_sizes)
-    if not repeats:
+    complete_rows = np.flatnonzero(~np.isnan(sum(values)))
+    places = places[complete_rows]
+    rows_per_place = np.unique(places, return_counts=True)[1]
+    repeat_count = len(complete_rows) - len(rows_per_place)
+    if not repeat_count:
         return originals
-    kinds = labels_of(*(column[rows] for column in values))
-    pairs = labels_of(places, kinds)
-    firsts = np.unique(pairs, return_index=True)[1]
-    copies = len(rows) - len(firsts)
-    if copies < _NEARLY_ALL * repeats:
+
+    value_labels = labels_of(*(column[complete_rows] for column in values))
+    row_labels = labels_of(places, value_labels)
+    first_rows = np.unique(row_labels, return_index=True)[1]
+    agreeing_count = len(complete_rows) - len(first_rows)
+    if agreeing_count < _LEAST_AGREEMENT * repeat_count:
         return originals
-    chance = _copies_by_chance(kinds[firsts], place_sizes) / repeats
-    if chance < _FEW_VALUED - 1e-9 and chance**copies <= _BY_CHANCE:
-        originals[rows] = rows[firsts[pairs]]
+
+    chance = _agreements_by_chance(value_labels[first_rows], rows_per_place) / repeat_count
+    if chance < _MOST_CHANCE_AGREEMENT - 1e-9 and chance**agreeing_count <= _SIGNIFICANCE:
+        originals[complete_rows] = complete_rows[first_rows[row_labels]]
     return originals
 
 
-def _copies_by_chance(kinds: Array, place_sizes: Array) -> float:
-    """The expected number of rows that repeat a value at their place, if values are drawn from ``kinds``.
+def _agreements_by_chance(value_labels: Array, rows_per_place: Array) -> float:
+    """The expected number of rows that repeat a value at their place, if all draw from ``value_labels``.
 
-    A value with the probability p appears among m rows with the probability 1 − (1 − p)^m.
+    A value with the probability p appears among m rows with the probability 1 − (1 − p)^m. The sum of that
+    over the values is the expected number of distinct ones, and the rest of the m rows repeat a value.
     """
-    counts, kinds_per_count = np.unique(np.bincount(kinds), return_counts=True)
-    sizes, places_per_size = np.unique(place_sizes, return_counts=True)
-    appears = 1 - (1 - counts / len(kinds)) ** sizes[:, None]
-    distinct_values = appears @ kinds_per_count
+    # Values that are equally frequent, and places with equally many rows, are each computed once.
+    frequencies, values_per_frequency = np.unique(np.bincount(value_labels), return_counts=True)
+    sizes, places_per_size = np.unique(rows_per_place, return_counts=True)
+    chance_of_appearing = 1 - (1 - frequencies / len(value_labels)) ** sizes[:, None]
+    distinct_values = chance_of_appearing @ values_per_frequency
     return float(places_per_size @ (sizes - distinct_values))
 
 
 def are_copies(places: Array, *values: Array) -> Array:
+    """Mark the rows that ``originals_of`` takes for copies of earlier rows."""
     return originals_of(places, *values) != np.arange(len(places))

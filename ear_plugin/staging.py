@@ -35,13 +35,15 @@ _AFTER_STEM = {
 
 def companions(path: Path) -> list[Path]:
     """The files that exist beside ``path`` and describe its contents, so that they go stale with it."""
-    endings = [(path.name, end) for end in _AFTER_NAME]
-    endings += [(path.stem, end) for end in _AFTER_STEM.get(path.suffix.lower(), ())]
-    found: list[Path] = []
-    for other in (path.with_name(stem + form) for stem, end in endings for form in (end, end.upper())):
-        if other.is_file() and not is_among(other, [path, *found]):
-            found.append(other)
-    return found
+    possible_names = [(path.name, ending) for ending in _AFTER_NAME]
+    possible_names += [(path.stem, ending) for ending in _AFTER_STEM.get(path.suffix.lower(), ())]
+    existing: list[Path] = []
+    for stem, ending in possible_names:
+        for spelling in (ending, ending.upper()):
+            candidate = path.with_name(stem + spelling)
+            if candidate.is_file() and not is_among(candidate, [path, *existing]):
+                existing.append(candidate)
+    return existing
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ class _Swap:
 
 
 class Staging:
-    """``inputs`` are the files that the run reads, which no output may replace."""
+    """The output files of one run, which are written to hidden folders until the run has succeeded.
+
+    ``inputs`` are the files that the run reads, which no output may replace.
+    """
 
     def __init__(self, inputs: Iterable[Path] = ()) -> None:
         self._inputs = list(inputs)
@@ -122,6 +127,7 @@ class Staging:
             )
 
     def _swaps(self) -> Iterator[_Swap]:
+        """Yield the steps that remove each output's stale files, and put its new ones in place."""
         for destination, folder in self._folders.items():
             written = {destination.with_name(path.name): path for path in sorted(folder.iterdir())}
             if written:
@@ -135,7 +141,8 @@ class Staging:
 
         The work is then done but not delivered, so the new files stay where the message says.
         """
-        swaps, begun = list(self._swaps()), []
+        swaps = list(self._swaps())
+        begun = []
         try:
             for swap in swaps:
                 begun.append(swap)
@@ -159,5 +166,6 @@ class Staging:
             raise
 
     def discard(self) -> None:
+        """Remove the hidden folders, with whatever is left in them."""
         for folder in self._folders.values():
             shutil.rmtree(folder, ignore_errors=True)
