@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from ..arrays import ArrayLike
+from ..arrays import Array, ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import UNCERTAINTIES
 from ..checks.estimates import checked_against
-from ..domains.areas.domain import AreaDomain
+from ..domains.areas.domain import AreaDomain, AreaSurface
 from ..fitting.domain import Model
+from ..fitting.fitted import FittedModel
 from ..graphs.graph import Graph
 from ..model.encoder import Covariates
 from ..model.observations import Observations
@@ -21,7 +21,7 @@ from ..model.terms import Field, covariate_terms, group_terms
 from ..model.value_checks import readings_at
 from ..pipeline.fit_model import fit_model
 from ..results.fit import Result
-from ..results.predictions import NormalPrediction
+from ..results.predictions import NormalPrediction, Prediction
 from ..text.readings import Readings
 
 
@@ -78,18 +78,22 @@ def smooth_areas(
     """
     settings = settings.using(inference)
     UNCERTAINTIES.check(uncertainty)
-    data = readings_at(graph.size, values, qualifier_field, hidden_range, negative_limits)
+    readings = readings_at(graph.size, values, qualifier_field, hidden_range, negative_limits)
+    is_non_gaussian = family != "gaussian"
+    has_known_errors = standard_errors is not None
     domain = AreaDomain(
-        graph,
-        model,
-        settings.monitor.silent(),
-        family != "gaussian",
-        standard_errors is not None,
-        settings.inference,
+        graph, model, settings.monitor.silent(), is_non_gaussian, has_known_errors, settings.inference
     )
-    read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
-    observations = read(
-        data, covariates, exposure=exposure, standard_errors=standard_errors, outliers=outliers
+    observations = Observations.read(
+        readings,
+        covariates,
+        family=family,
+        exposure=exposure,
+        rate_per=rate_per,
+        link=link,
+        transform=transform,
+        outliers=outliers,
+        standard_errors=standard_errors,
     )
     terms = [
         *covariate_terms(covariates, curved=curved_effects),
@@ -97,16 +101,30 @@ def smooth_areas(
         Field(model),
     ]
     fitted = fit_model(Model(observations, terms, domain), settings, checks=output_checks)
-    known = observations.standard_errors
-    noises = None if observations.non_gaussian is None and known is None else [0.0] * len(fitted.parts)
-    prediction = fitted.prediction([part.surface.latent for part in fitted.parts], uncertainty, noises=noises)
-    if known is not None and uncertainty == "observation":
-        # The errors are known on the data's scale, so that is where they are added.
-        sampling = np.where(observations.observed, known, np.median(known[observations.observed]))
-        prediction = NormalPrediction(prediction.mean, np.hypot(prediction.sd, sampling))
-        if transform == "auto":
-            latent = fitted.parts[0].surface.latent
-            prediction = fitted.prediction([latent], uncertainty, noises=[sampling**2])
-    prediction = fitted.keeping_own_values(prediction, uncertainty)
+    prediction = fitted.keeping_own_values(_predict(fitted, observations, uncertainty), uncertainty)
     fit = replace(fitted.fit, facts={**fitted.fit.facts, "Uncertainty": UNCERTAINTIES.label(uncertainty)})
     return Result(checked_against(fit, prediction, covariates), prediction)
+
+
+def _predict(fitted: FittedModel[AreaSurface], observations: Observations, uncertainty: str) -> Prediction:
+    """Predict the surface, or a new observation, in every area and on the scale of the data."""
+    latents = [part.surface.latent for part in fitted.parts]
+    standard_errors = observations.standard_errors
+    if observations.non_gaussian is None and standard_errors is None:
+        return fitted.prediction(latents, uncertainty)
+
+    # Each area's independent effect is now part of its latent value, so there is no noise left to add.
+    prediction = fitted.prediction(latents, uncertainty, noises=[0.0] * len(latents))
+    if standard_errors is None or uncertainty != "observation":
+        return prediction
+    # A new observation also has its sampling error, which is known on the scale of the data.
+    sampling_sds = _with_median_in_gaps(standard_errors, observations.observed)
+    if observations.transform == "auto":
+        # Given standard errors, the automatic choice is no transform, so the two scales are the same.
+        return fitted.prediction(latents, uncertainty, noises=[sampling_sds**2])
+    return NormalPrediction(prediction.mean, np.hypot(prediction.sd, sampling_sds))
+
+
+def _with_median_in_gaps(standard_errors: Array, is_observed: Array) -> Array:
+    """Give the areas with no value the median of the other areas' standard errors."""
+    return np.where(is_observed, standard_errors, np.median(standard_errors[is_observed]))

@@ -1,4 +1,10 @@
-"""A Markov random field fitted to a covariance (Rue and Tjelmeland 2002; Song et al. 2008)."""
+"""A Markov random field fitted to a covariance (Rue and Tjelmeland 2002; Song et al. 2008).
+
+The precision Q is a polynomial in the graph's Laplacian L, so it has the eigenvectors of L. Its eigenvalues,
+called its ``spectrum`` here, are ``bernstein @ weights``. ``bernstein`` has the Bernstein polynomials at the
+eigenvalues of L, as eigenvalue × polynomial, and the ``weights`` are what is fitted. That basis is used
+because it is well conditioned over the range of the eigenvalues.
+"""
 
 from __future__ import annotations
 
@@ -21,17 +27,24 @@ from ..graphs.graph import Graph
 from ..portable import simplex_minimum
 from ..progress import QUIET, Monitor
 
+_MOST_NEWTON_STEPS = 5000
+_NEWTON_TOLERANCE = 1e-10
+"""Newton's method stops when no eigenvalue of Q changes by this share."""
+_CORRELATED_SITES = 200
+"""Correlations are matched between so many sites and all others, which tells as much as using every pair."""
+
 
 @dataclass(frozen=True, eq=False)
 class MarkovField:
-    """``precision`` is Σ coefficients[k] Lᵏ. The rest say how far it is from the given covariance."""
+    """A Gaussian Markov random field, and how far it is from the covariance that it was fitted to."""
 
     precision: sparse.csr_matrix
+    """The sum of ``coefficients[k]`` Lᵏ over k, where L is the graph's Laplacian."""
     coefficients: Array
     divergence: float
-    """Kullback–Leibler, from the given model to this one."""
+    """The Kullback–Leibler divergence from the given model to this one."""
     correlation_error: float
-    """The largest, over all pairs of sites."""
+    """The largest difference between the two models' correlations, over all pairs of sites."""
 
 
 @one_blas_thread()
@@ -56,112 +69,169 @@ def fit_gmrf(
     monitor = monitor.of_run()
     CRITERIA.check(criterion)
     limits.GMRF_SITES.check(graph.size)
-    target, order = _checked(covariance, graph, order), int(order)
-    basis, unit = GraphBasis.from_graph(graph, monitor=monitor.silent()), target.diagonal().mean()
-    target, vectors, top = target / unit, basis.vectors, basis.eigenvalues.max()
-    powers = np.einsum("ik,ik->k", vectors, target @ vectors)
-    # Bernstein's basis is well conditioned on the eigenvalues' range.
-    x, k = basis.eigenvalues[:, None] / top, np.arange(order + 1)
-    terms = special.comb(order, k) * x**k * (1 - x) ** (order - k)
-    weights = _least_divergence(terms, powers)
-    if criterion != "kl":
-        fit = _matched_correlation if criterion == "correlation" else _conditional_means
-        weights = fit(terms, weights, basis, target, graph, monitor)
-    spectrum = terms @ weights
-    fitted = (vectors / spectrum) @ vectors.T
-    divergence = (spectrum @ powers - np.log(spectrum).sum() - np.linalg.slogdet(target)[1] - graph.size) / 2
-    rising, falling = Polynomial([0, 1 / top]), Polynomial([1, -1 / top])
-    parts = [
-        special.comb(order, j) * weights[j] * rising**j * falling ** (order - j) for j in range(order + 1)
-    ]
-    coefficients = np.sum([part.coef for part in parts], axis=0) / unit
-    precision = sparse.csr_matrix((graph.size, graph.size))
-    for coefficient in coefficients[::-1]:
-        precision = precision @ graph.laplacian() + coefficient * sparse.identity(graph.size)
-    error = np.abs(_correlation(fitted) - _correlation(target)).max()
-    return MarkovField(precision.tocsr(), coefficients, max(float(divergence), 0.0), float(error))
-
-
-def _checked(covariance: ArrayLike, graph: Graph, order: int) -> Array:
     target = as_floats(covariance)
+    _check_arguments(target, graph, order)
+    order = int(order)
+    basis = GraphBasis.from_graph(graph, monitor=monitor.silent())
+    # The fit is to a covariance whose mean variance is one.
+    mean_variance = target.diagonal().mean()
+    target = target / mean_variance
+    # The variance under Σ along each eigenvector, which is all that tr(Q Σ) depends on.
+    target_variances = np.einsum("ik,ik->k", basis.vectors, target @ basis.vectors)
+
+    bernstein = _bernstein_basis(basis.eigenvalues, order)
+    weights = _minimise_divergence(bernstein, target_variances)
+    if criterion == "correlation":
+        weights = _match_correlations(bernstein, weights, basis, target, graph, monitor)
+    elif criterion == "cmls":
+        weights = _match_conditional_means(bernstein, weights, basis, target, monitor)
+
+    spectrum = bernstein @ weights
+    trace = spectrum @ target_variances
+    divergence = (trace - np.log(spectrum).sum() - np.linalg.slogdet(target)[1] - graph.size) / 2
+    fitted_covariance = (basis.vectors / spectrum) @ basis.vectors.T
+    correlation_error = np.abs(_correlation(fitted_covariance) - _correlation(target)).max()
+    coefficients = _power_coefficients(weights, basis.eigenvalues.max()) / mean_variance
+    return MarkovField(
+        precision=_polynomial_of_laplacian(coefficients, graph),
+        coefficients=coefficients,
+        divergence=max(float(divergence), 0.0),
+        correlation_error=float(correlation_error),
+    )
+
+
+def _check_arguments(covariance: Array, graph: Graph, order: int) -> None:
+    """Refuse an impossible order, a graph with no links, or a matrix that is not a covariance."""
     if order not in range(1, MOST_POLES + 1) or not graph.link_count:
         raise InputError(
             f"The order must be a whole number from 1 to {MOST_POLES}, and the graph must have links."
         )
-    if (
-        target.shape != (graph.size,) * 2
-        or not np.abs(target - target.T).max() <= 1e-8 * np.abs(target).max()
-    ):
+    if covariance.shape != (graph.size, graph.size) or not _is_symmetric(covariance):
         raise InputError(f"The covariance must be a symmetric matrix of {graph.size} × {graph.size} numbers.")
-    if np.linalg.eigvalsh(target)[0] <= 0:
+    if np.linalg.eigvalsh(covariance)[0] <= 0:
         raise InputError("The covariance is not positive definite. Add a small nugget to its diagonal.")
-    return target
+
+
+def _is_symmetric(matrix: Array) -> bool:
+    """Whether a square matrix equals its transpose, but for rounding. One that holds a NaN does not."""
+    return np.abs(matrix - matrix.T).max() <= 1e-8 * np.abs(matrix).max()
 
 
 def _correlation(covariance: Array) -> Array:
-    scales = covariance.diagonal() ** -0.5
-    return covariance * np.outer(scales, scales)
+    inverse_sds = covariance.diagonal() ** -0.5
+    return covariance * np.outer(inverse_sds, inverse_sds)
 
 
-def _least_divergence(terms: Array, powers: Array) -> Array:
-    """The problem is self-concordant, so damped Newton steps converge and keep Q positive definite."""
-    weights = np.full(terms.shape[1], 1 / powers.mean())
-    for _ in range(5000):
-        spectrum = terms @ weights
-        step = np.linalg.lstsq(terms / spectrum[:, None], 1 - powers * spectrum, rcond=None)[0]
-        relative = np.abs(terms @ step / spectrum).max()
-        weights = weights + step / (1 + relative)
-        if relative < 1e-10:
+def _bernstein_basis(eigenvalues: Array, order: int) -> Array:
+    """Evaluate C(order, k) xᵏ (1 − x)^(order − k) for each k, where x is an eigenvalue over the largest."""
+    x = eigenvalues[:, None] / eigenvalues.max()
+    k = np.arange(order + 1)
+    return special.comb(order, k) * x**k * (1 - x) ** (order - k)
+
+
+def _power_coefficients(weights: Array, largest_eigenvalue: float) -> Array:
+    """Convert the weights of the Bernstein polynomials to the coefficients of 1, L, L² and so on."""
+    order = len(weights) - 1
+    x = Polynomial([0, 1 / largest_eigenvalue])
+    one_less_x = Polynomial([1, -1 / largest_eigenvalue])
+    terms = [special.comb(order, k) * weights[k] * x**k * one_less_x ** (order - k) for k in range(order + 1)]
+    return np.sum([term.coef for term in terms], axis=0)
+
+
+def _polynomial_of_laplacian(coefficients: Array, graph: Graph) -> sparse.csr_matrix:
+    """Evaluate the sum of ``coefficients[k]`` Lᵏ by Horner's rule."""
+    total = sparse.csr_matrix((graph.size, graph.size))
+    for coefficient in coefficients[::-1]:
+        total = total @ graph.laplacian() + coefficient * sparse.identity(graph.size)
+    return total.tocsr()
+
+
+def _minimise_divergence(bernstein: Array, target_variances: Array) -> Array:
+    """Find the weights that minimise tr(Q Σ) − log det Q.
+
+    That is the sum of q v − log q over the eigenvalues q of Q and the ``target_variances`` v. The problem is
+    self-concordant, so damped Newton steps converge and keep Q positive definite.
+    """
+    # The Bernstein polynomials add up to one, so equal weights make Q a multiple of the identity.
+    weights = np.full(bernstein.shape[1], 1 / target_variances.mean())
+    for _ in range(_MOST_NEWTON_STEPS):
+        spectrum = bernstein @ weights
+        # Newton's equations are the normal equations of this least-squares problem.
+        step = np.linalg.lstsq(bernstein / spectrum[:, None], 1 - target_variances * spectrum, rcond=None)[0]
+        relative_change = np.abs(bernstein @ step / spectrum).max()
+        weights = weights + step / (1 + relative_change)
+        if relative_change < _NEWTON_TOLERANCE:
             break
     return weights
 
 
-def _search(terms: Array, start: Array, loss: Callable[[Array], float], monitor: Monitor) -> Array:
-    """The weights with the least ``loss`` of their spectrum, which ignores its scale."""
-    spectrum = terms @ start
-    # Directions that change the spectrum in proportion to itself, apart from the one that only scales it.
-    relative = terms / spectrum[:, None]
-    _, sizes, axes = np.linalg.svd(relative - relative.mean(axis=0), full_matrices=False)
-    directions = (axes[:-1].T / sizes[:-1])[:, sizes[:-1] > 1e-10 * sizes[0]]
-    directions /= np.abs(relative @ directions).max(axis=0)
+def _minimise_loss(bernstein: Array, start: Array, loss: Callable[[Array], float], monitor: Monitor) -> Array:
+    """Search from the weights ``start`` for those whose spectrum has the least ``loss``.
 
-    def at(steps: Array) -> float:
+    The loss must not depend on the scale of the spectrum, and the scale of the result is arbitrary.
+    """
+    # The search is along the principal directions of relative change in the spectrum. Centring takes the
+    # direction that only rescales the spectrum to the last singular value, which is dropped.
+    relative_changes = bernstein / (bernstein @ start)[:, None]
+    centred = relative_changes - relative_changes.mean(axis=0)
+    _, singular_values, axes = np.linalg.svd(centred, full_matrices=False)
+    has_effect = singular_values[:-1] > 1e-10 * singular_values[0]
+    directions = (axes[:-1].T / singular_values[:-1])[:, has_effect]
+    directions /= np.abs(relative_changes @ directions).max(axis=0)
+
+    def loss_after(steps: Array) -> float:
         monitor.check()
-        tried = terms @ (start + directions @ steps)
-        return loss(tried) if tried.min() > 0 else np.inf
+        spectrum = bernstein @ (start + directions @ steps)
+        return loss(spectrum) if spectrum.min() > 0 else np.inf
 
-    # A step of 1 doubles the spectrum somewhere, so these bounds are wide.
+    # A step of 1 changes some eigenvalue by as much as its own size, so these bounds are wide.
     bounds = np.tile([-100.0, 100.0], (directions.shape[1], 1))
-    found = simplex_minimum(at, [0.0] * len(bounds), bounds, xatol=1e-8, fatol=np.inf, maxiter=2000)
-    return start + directions @ found.x
+    search = simplex_minimum(loss_after, [0.0] * len(bounds), bounds, xatol=1e-8, fatol=np.inf, maxiter=2000)
+    return start + directions @ search.x
 
 
-def _matched_correlation(
-    terms: Array, start: Array, basis: GraphBasis, target: Array, graph: Graph, monitor: Monitor
+def _match_correlations(
+    bernstein: Array, start: Array, basis: GraphBasis, target: Array, graph: Graph, monitor: Monitor
 ) -> Array:
-    # The pairs of a few hundred sites tell as much as all of them.
-    sites = spread_evenly(graph.size, 200)
-    nearness = 1 / np.maximum(shortest_path(graph.weights, unweighted=True, indices=sites), 1)
-    wanted = _correlation(target)[sites]
+    """Find the weights whose correlations are nearest to those of ``target``, with a mean variance of one.
+
+    The squared error of each pair of sites is weighted by 1 / (the number of steps between them).
+    """
+    sites = spread_evenly(graph.size, _CORRELATED_SITES)
+    pair_weights = 1 / np.maximum(shortest_path(graph.weights, unweighted=True, indices=sites), 1)
+    target_correlations = _correlation(target)[sites]
 
     def loss(spectrum: Array) -> float:
         sds = np.sqrt(basis.diagonal(1 / spectrum))
-        found = (basis.vectors[sites] / spectrum) @ basis.vectors.T / np.outer(sds[sites], sds)
-        return float((nearness * (found - wanted) ** 2).sum())
+        correlations = (basis.vectors[sites] / spectrum) @ basis.vectors.T / np.outer(sds[sites], sds)
+        return float((pair_weights * (correlations - target_correlations) ** 2).sum())
 
-    weights = _search(terms, start, loss, monitor)
-    return weights * np.mean(1 / (terms @ weights))
+    weights = _minimise_loss(bernstein, start, loss, monitor)
+    mean_variance = np.mean(1 / (bernstein @ weights))
+    return weights * mean_variance
 
 
-def _conditional_means(
-    terms: Array, start: Array, basis: GraphBasis, target: Array, graph: Graph, monitor: Monitor
+def _match_conditional_means(
+    bernstein: Array, start: Array, basis: GraphBasis, target: Array, monitor: Monitor
 ) -> Array:
-    """A site's error is (Q x)ᵢ / Qᵢᵢ, whose variance under Σ is a quadratic form in the weights."""
-    matrices = np.array([(basis.vectors * term) @ basis.vectors.T for term in terms.T])
-    forms, solve = np.einsum("aij,bij->iab", matrices @ target, matrices), np.linalg.pinv(terms)
+    """Find the weights whose conditional means best predict a field x with the ``target`` covariance Σ.
 
-    def errors(spectrum: Array) -> Array:
-        return forms @ (solve @ spectrum) @ (solve @ spectrum) / basis.diagonal(spectrum) ** 2
+    Given all the other sites, the error at site i is (Q x)ᵢ / Qᵢᵢ, with the variance (Q Σ Q)ᵢᵢ / Qᵢᵢ². Its
+    numerator is a quadratic form in the weights. The scale is set so that the model's conditional variances,
+    1 / Qᵢᵢ, have the same mean as those error variances.
+    """
+    basis_matrices = np.array([(basis.vectors * column) @ basis.vectors.T for column in bernstein.T])
+    site_forms = np.einsum("aij,bij->iab", basis_matrices @ target, basis_matrices)
+    spectrum_to_weights = np.linalg.pinv(bernstein)
 
-    weights = _search(terms, start, lambda spectrum: float(errors(spectrum).sum()), monitor)
-    return weights * np.mean(1 / basis.diagonal(terms @ weights)) / errors(terms @ weights).mean()
+    def error_variances(spectrum: Array) -> Array:
+        trial_weights = spectrum_to_weights @ spectrum
+        return site_forms @ trial_weights @ trial_weights / basis.diagonal(spectrum) ** 2
+
+    def loss(spectrum: Array) -> float:
+        return float(error_variances(spectrum).sum())
+
+    weights = _minimise_loss(bernstein, start, loss, monitor)
+    best_spectrum = bernstein @ weights
+    mean_conditional_variance = np.mean(1 / basis.diagonal(best_spectrum))
+    return weights * mean_conditional_variance / error_variances(best_spectrum).mean()

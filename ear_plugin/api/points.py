@@ -31,7 +31,7 @@ from .kriging import Kriging
 from .point_fields import FieldOptions
 
 _PROBES = 300
-"""Places at which a fit's map is checked. Three of them lie in any hundredth of it."""
+"""The number of places at which a fit's map is checked. About three lie in any hundredth of the map."""
 
 
 @one_blas_thread()
@@ -67,40 +67,38 @@ def krige_points(
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Kriging:
-    """Fit n ``values`` at ``coordinates`` (n × 2). NaN is left out; repeated places are replicates.
+    """Fit a kriging model to n ``values`` at ``coordinates`` (n × 2), from which to predict anywhere.
 
-    ``trend``: "constant", "linear" or "quadratic". ``scales``: "auto", "one" or "two".
-    ``model``: "ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "spde" or
-    "convolution". ``taper``: a distance past which the covariance is zero; its shape is "auto", "spherical",
-    "wendland1" or "wendland2". ``barriers``: Shapely polygons or lines that dependence must go round, which
-    imply "spde". Its mesh has triangles ``mesh_size`` across among the data, and covers the ``extent``: west,
-    south, east and north. ``sampler``: "collapsed", or "gibbs" for that of Yuan (2011). ``geographic``: the
-    coordinates are longitude and latitude, and distances are in metres on the ground. ``class_rasters``:
-    covariates whose numbers are codes of categories. The rest are as in ``smooth_areas``.
+    NaN is left out, and values at the same place are replicates.
+
+    - ``trend``: "constant", "linear" or "quadratic".
+    - ``model``: "ear", "intrinsic_ear", "matern", "exponential", "spherical", "gaussian", "spde" or
+      "convolution".
+    - ``scales``: "auto", "one" or "two". A second scale is a second, finer field.
+    - ``taper``: a distance past which the covariance is zero. ``taper_shape`` is "auto", "spherical",
+      "wendland1" or "wendland2".
+    - ``barriers``: Shapely polygons or lines that the dependence must go round. They imply "spde".
+    - ``mesh_size`` and ``extent``: for "spde", the width of the triangles among the data, and the west,
+      south, east and north edges of the region that the mesh must cover.
+    - ``sampler``: "collapsed", or "gibbs" for that of Yuan (2011).
+    - ``geographic``: whether the coordinates are longitude and latitude. Distances are then in metres on the
+      ground.
+    - ``class_rasters``: covariates whose numbers are codes of categories.
+
+    The other options are those of ``smooth_areas``.
 
     >>> xy = np.random.default_rng(0).random((30, 2))
     >>> krige_points(xy, 10 * xy[:, 0], anisotropy=False).predict([[0.5, 0.5]]).mean.round().item()
     5.0
     """
     settings = settings.using(inference)
-    points, notes = as_coordinates(coordinates), []
+    points = as_coordinates(coordinates)
     limits.POINTS.check(len(points))
-    data, covariates = (
-        readings_at(len(points), values, qualifier_field, hidden_range, negative_limits),
-        with_classes(covariates, class_rasters),
-    )
-    compared = [np.where(complete_rows(covariates, len(points)), data.measured, np.nan)]
-    if exposure is not None:
-        compared.append(per_place(exposure, len(points), "exposures"))
-    # Copies would hide the noise.
-    copies = are_copies(labels_of(*points.T), *compared)
-    if copies.any():
-        data = data.blanked(copies)
-        notes.append(
-            f"{copies.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
-        )
+    readings = readings_at(len(points), values, qualifier_field, hidden_range, negative_limits)
+    covariates = with_classes(covariates, class_rasters)
+    readings, copy_notes = _without_copies(readings, points, covariates, exposure)
     observations = Observations.read(
-        data,
+        readings,
         covariates,
         family=family,
         exposure=exposure,
@@ -109,43 +107,60 @@ def krige_points(
         transform=transform,
         outliers=outliers,
     )
-    field = FieldOptions(
+    options = FieldOptions(
         model, scales, SAMPLERS.check(sampler), barriers, mesh_size, extent, taper, taper_shape
     )
-    lattice, domain, observations, remarks, mentions = field.lay_out(
-        points, observations, geographic, trend, settings
-    )
+    setup = options.lay_out(points, observations, geographic, trend, settings)
+    domain = setup.domain
+
+    trend_columns = setup.lattice.trend_covariates(points)
     terms = [
         *covariate_terms(covariates, classes=class_rasters or {}, curved=curved_effects),
-        *(Covariate(name, column, "trend") for name, column in lattice.trend_covariates(points).items()),
+        *(Covariate(name, column, "trend") for name, column in trend_columns.items()),
         *group_terms(group_field, len(points), covariates),
         Field(model, anisotropy, "one" if sampler == "gibbs" else scales),
     ]
     fitted = fit_model(
-        Model(observations, terms, domain), settings.during(stages.FIT_MODEL), checks=output_checks
+        Model(setup.observations, terms, domain), settings.during(stages.FIT_MODEL), checks=output_checks
     )
-    mesh = barriers_read = None
+
+    mesh = mesh_barriers = None
     if isinstance(domain, MeshDomain):
         mesh = domain.mesh(fitted.observations.observed)
-        barriers_read = domain.meshing.barriers
+        mesh_barriers = domain.meshing.barriers
+    # Outliers were left out of the fit, but their places were still sampled.
     is_sampled = fitted.observations.observed.copy()
     is_sampled[fitted.flagged.sites] = True
-    excess = fitted.excess_at(fitted.flagged, domain.cells[fitted.flagged.sites], domain.cells[is_sampled])
-    fit = replace(fitted.fit.noting(notes + remarks), mentions=mentions)
-    kriging = Kriging(fit, lattice, fitted, mesh, excess, barriers_read)
-    return replace(
-        kriging, fit=_checked_at_probes(kriging, domain.cells[is_sampled], bool(covariates), settings)
-    )
+    sampled_cells = domain.cells[is_sampled]
+    excess = fitted.excess_at(fitted.flagged, domain.cells[fitted.flagged.sites], sampled_cells)
+    fit = replace(fitted.fit.noting(copy_notes + setup.notes), mentions=setup.site_warnings)
+    kriging = Kriging(fit, setup.lattice, fitted, mesh, excess, mesh_barriers)
+    if covariates:
+        # Covariates are known only at the data, so no map can be made to check.
+        return kriging
+    return replace(kriging, fit=_checked_at_probes(kriging, sampled_cells, settings))
 
 
-def _checked_at_probes(kriging: Kriging, cells: Array, has_covariates: bool, settings: Settings) -> Fit:
-    """The fit with the verdicts on a coarse map within the hull of the data, which stands for the user's.
+def _without_copies(
+    readings: Readings, points: Array, covariates: Covariates, exposure: ArrayLike | None
+) -> tuple[Readings, list[str]]:
+    """Blank the rows that are copies of others, with a note. As replicates, they would hide the noise."""
+    compared_columns = [np.where(complete_rows(covariates, len(points)), readings.measured, np.nan)]
+    if exposure is not None:
+        compared_columns.append(per_place(exposure, len(points), "exposures"))
+    is_copy = are_copies(labels_of(*points.T), *compared_columns)
+    if not is_copy.any():
+        return readings, []
+    note = f"{is_copy.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
+    return readings.blanked(is_copy), [note]
 
-    Covariates are known only at the data, so with any there is no such map.
+
+def _checked_at_probes(kriging: Kriging, sampled_cells: Array, settings: Settings) -> Fit:
+    """Check a coarse map within the convex hull of the data, and return the fit with the verdicts on it.
+
+    That map takes the place of the user's own, whose targets are not yet known.
     """
-    if has_covariates:
-        return kriging.fit
-    probes = Footprint.of(cells).probes
+    probes = Footprint.of(sampled_cells).probes
     targets = kriging._lattice.coordinates(probes[some_of(len(probes), _PROBES)])
     prediction = kriging.predict(targets, uncertainty="surface", monitor=settings.monitor.silent())
     return checked_against(kriging.fit, prediction)

@@ -29,7 +29,12 @@ from ..results.fit import Result
 from ..results.predictions import JoinedPrediction
 
 _SPHERE_CELLS = 7_000_000
-"""Those of a tenth of a degree. On the sphere a million cells take some minutes to smooth."""
+"""The most cells that are smoothed on the sphere, where a million take some minutes.
+
+This is enough for the whole globe at a tenth of a degree.
+"""
+_COLUMNS_PER_TERM = 10
+"""A class raster or a curve takes about so many columns of the design, each as large as the raster."""
 
 
 @one_blas_thread()
@@ -76,74 +81,109 @@ def fit_tiles(
         curved_effects,
         barriers,
     )
+    _check_options(source, options)
+    monitor = settings.monitor.during(stages.PREPARE_DATA)
+    notes = screen(source, fill, class_rasters, monitor)
+
+    # The model is fitted to a view of the raster without its outliers and its codes for "missing".
+    trusts_values = OUTLIERS.check(outliers) == "trust"
+    cleaning = Cleaning.scan(source, transform, trusts_values, fill, monitor)
+    clean_source = CleanSource(source, cleaning) if cleaning.is_needed else source
+    plan = _fit_plan(clean_source, cleaning, options, settings.during(stages.FIT_MODEL))
+    if cleaning.is_needed and not plan.fit.space.free:
+        # With every covariance parameter fixed, a run takes each value as given.
+        trusts_values = True
+        cleaning = Cleaning.scan(source, transform, trusts_values, fill, monitor.silent())
+        clean_source = source
+        plan = _fit_plan(source, cleaning, options, replace(settings, monitor=monitor.silent()))
+
+    if cleaning.codes:
+        # The codes are now gaps, so the warnings about the raster as it was given no longer apply.
+        notes = screen(clean_source, fill, class_rasters, monitor.silent())
+    if not fill:
+        if placement_of(source).projection.is_sphere and not _smooths_on_sphere(source):
+            notes.append(too_large_for_sphere(_SPHERE_CELLS))
+        notes = notes + little_noise(clean_source, plan.link, plan.noise)
+    fit = cleaning.told(plan.fit.noting(notes), source.shape[1])
+    if cleaning.is_needed:
+        return CleanPlan(fit, plan, cleaning, uncertainty)
+    return replace(plan, fit=fit)
+
+
+def _cell_count(source: Source) -> int:
+    return source.shape[0] * source.shape[1]
+
+
+def _check_options(source: Source, options: RasterOptions) -> None:
+    """Refuse unknown options, options that do not go together, and rasters that are too large."""
     UNCERTAINTIES.check(options.uncertainty)
     BOUNDARIES.check(options.boundary)
     GAP_MODELS.check(options.model)
     if options.tile is not None and not 32 <= options.tile <= 4096:
         raise InputError(f"A tile must be from 32 to 4,096 cells wide, not {options.tile}.")
-    limits.CELLS.check(source.shape[0] * source.shape[1])
-    if model == "convolution" and (not fill or len(barriers) or placement_of(source).projection.is_sphere):
+    limits.CELLS.check(_cell_count(source))
+    has_barriers = len(options.barriers) > 0
+    if options.model == "convolution" and (
+        not options.fill or has_barriers or placement_of(source).projection.is_sphere
+    ):
         raise InputError("Kernel convolution is for filling gaps on a plane, with no barriers. Use EAR.")
-    if len(barriers):
-        if not fill:
+    if has_barriers:
+        if not options.fill:
             raise InputError("Barriers are for filling gaps. To smooth within them, use a mask.")
-        limits.BARRIER_CELLS.check(source.shape[0] * source.shape[1])
-    monitor = settings.monitor.during(stages.PREPARE_DATA)
-    notes = screen(source, fill, class_rasters, monitor)
-    trust = OUTLIERS.check(outliers) == "trust"
-    cleaning = Cleaning.scan(source, transform, trust, fill, monitor)
-    clean = CleanSource(source, cleaning) if cleaning.is_needed else source
-    plan = _learn(clean, cleaning, options, settings.during(stages.FIT_MODEL))
-    if cleaning.is_needed and not plan.fit.space.free:
-        # With every covariance parameter fixed, a run takes each value as given.
-        cleaning, clean = Cleaning.scan(source, transform, True, fill, monitor.silent()), source
-        plan = _learn(source, cleaning, options, replace(settings, monitor=monitor.silent()))
-    notes = screen(clean, fill, class_rasters, monitor.silent()) if cleaning.codes else notes
-    if placement_of(source).projection.is_sphere and not (fill or _smooths_on_sphere(source)):
-        notes.append(too_large_for_sphere(_SPHERE_CELLS))
-    fit = plan.fit.noting(notes + ([] if fill else little_noise(clean, plan.link, plan.noise)))
-    if cleaning.is_needed:
-        return CleanPlan(cleaning.told(fit, source.shape[1]), plan, cleaning, uncertainty)
-    return replace(plan, fit=cleaning.told(fit, source.shape[1]))
+        limits.BARRIER_CELLS.check(_cell_count(source))
 
 
 def _smooths_on_sphere(source: Source) -> bool:
-    return placement_of(source).projection.is_sphere and source.shape[0] * source.shape[1] <= _SPHERE_CELLS
+    """Whether a raster covers enough of the globe to need the sphere, and is small enough to use it."""
+    return placement_of(source).projection.is_sphere and _cell_count(source) <= _SPHERE_CELLS
 
 
-def _learn(
+def _fit_plan(
     source: Source, cleaning: Cleaning, options: RasterOptions, settings: Settings
 ) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid | BarredGrid:
-    (height, width), options = source.shape, replace(options, ends=cleaning.ends)
+    """Choose the method that suits a raster, and fit it.
+
+    Barriers need a mesh. Gaps and the sphere need the cells to be kriged as points. Imagery whose roughness
+    varies gets a local model. Any other raster is smoothed by a fast transform, in one piece if it fits.
+    """
+    options = replace(options, ends=cleaning.ends)
     if len(options.barriers):
         return BarredGrid.learn(source, options, settings)
     if options.fill or _smooths_on_sphere(source):
         return GappyGrid.learn(source, options, settings)
+
     patches = sample_patches(source, settings.monitor.silent())
     if options.transform == "auto" and not settings.priors.strip():
-        options = replace(options, chosen=transform_for_noise(patches, cleaning.ends[0]))
+        least_value = cleaning.ends[0]
+        options = replace(options, chosen=transform_for_noise(patches, least_value))
     textured = TexturedGrid.learn(source, patches, options, settings)
     if textured is not None:
         return textured
     if not cleaning.is_complete:
         return GappyGrid.learn(source, options, settings)
-    # A class or a curve takes some ten columns, each as large as the raster.
-    if options.tile is None and height * width <= WHOLE_CELLS / (
-        10 if options.classes or options.curved else 1
-    ):
+
+    has_wide_design = options.classes or options.curved
+    most_cells = WHOLE_CELLS / _COLUMNS_PER_TERM if has_wide_design else WHOLE_CELLS
+    if options.tile is None and _cell_count(source) <= most_cells:
+        height, width = source.shape
         return WholeGrid.smooth(source.read((slice(0, height), slice(0, width))), source, options, settings)
     return TiledGrid.learn(source, options, settings)
 
 
-def _whole(plan: TilePlan, source: Source, monitor: Monitor) -> Result:
-    parts = [plan.predict(source, *pair) for pair in zip(plan.windows, monitor.split(len(plan.windows)))]
+def _predict_all_tiles(plan: TilePlan, source: Source, monitor: Monitor) -> Result:
+    """Predict a raster that fits in memory tile by tile, check the estimates, and join them."""
+    tiles = [
+        plan.predict(source, window, tile_monitor)
+        for window, tile_monitor in zip(plan.windows, monitor.split(len(plan.windows)))
+    ]
     check = EstimateCheck.of(plan.fit)
-    for tile in parts:
-        check.add(tile.prediction, source.read(tile.window).covariates if plan.fit.sampled_ranges else None)
-    joined = JoinedPrediction(source.shape, [(tile.window, tile.prediction) for tile in parts])
-    return Result(
-        plan.fit.with_verdicts(check.verdicts()), parts[0].prediction if len(parts) == 1 else joined
-    )
+    for tile in tiles:
+        covariates = source.read(tile.window).covariates if plan.fit.sampled_ranges else None
+        check.add(tile.prediction, covariates)
+    fit = plan.fit.with_verdicts(check.verdicts())
+    if len(tiles) == 1:
+        return Result(fit, tiles[0].prediction)
+    return Result(fit, JoinedPrediction(source.shape, [(tile.window, tile.prediction) for tile in tiles]))
 
 
 @one_blas_thread()
@@ -167,17 +207,22 @@ def smooth_raster(
 ) -> Result:
     """Remove the noise from a 2-D array. NaN cells, and those where ``mask`` is false, come back as NaN.
 
-    The covariates and the mask have the same shape. ``cell`` is a cell's width and height, and the first row
-    is the northernmost. Or ``extent`` gives the west, south, east and north edges; in degrees if
-    ``geographic``. ``model``: "ear", "intrinsic_ear", "leroux" or "bym2". ``boundary``: "free" or
-    "torus". The other options are those of ``krige_points``.
+    The covariates and the mask have the same shape as the values, and the first row is the northernmost.
+
+    - ``cell``: the width and the height of a cell.
+    - ``extent``: instead of ``cell``, the west, south, east and north edges. They are in degrees if
+      ``geographic`` is set.
+    - ``model``: "ear", "intrinsic_ear", "leroux" or "bym2".
+    - ``boundary``: "free" or "torus".
+
+    The other options are those of ``krige_points``.
 
     >>> noisy = np.arange(20) + np.random.default_rng(0).normal(0, 1, (20, 20))
     >>> smooth_raster(noisy).prediction.mean[10, 10].round().item()
     10.0
     """
     source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
-    parts = stages.for_raster(source.shape[0] * source.shape[1])
+    run_stages = stages.for_raster(_cell_count(source))
     plan = fit_tiles(
         source,
         model=model,
@@ -188,9 +233,9 @@ def smooth_raster(
         class_rasters=class_rasters or (),
         curved_effects=curved_effects,
         inference=inference,
-        settings=settings.during(parts.fit),
+        settings=settings.during(run_stages.fit),
     )
-    return _whole(plan, source, settings.monitor.during(parts.maps))
+    return _predict_all_tiles(plan, source, settings.monitor.during(run_stages.maps))
 
 
 @one_blas_thread()
@@ -226,7 +271,7 @@ def fill_gaps(
     4.0
     """
     source = ArraySource(values, with_classes(covariates, class_rasters), mask, cell, extent, geographic)
-    parts = stages.for_raster(source.shape[0] * source.shape[1])
+    run_stages = stages.for_raster(_cell_count(source))
     plan = fit_tiles(
         source,
         fill=True,
@@ -240,6 +285,6 @@ def fill_gaps(
         class_rasters=class_rasters or (),
         curved_effects=curved_effects,
         inference=inference,
-        settings=settings.during(parts.fit),
+        settings=settings.during(run_stages.fit),
     )
-    return _whole(plan, source, settings.monitor.during(parts.maps))
+    return _predict_all_tiles(plan, source, settings.monitor.during(run_stages.maps))

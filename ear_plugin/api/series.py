@@ -1,4 +1,4 @@
-"""Trends in areas and in rasters."""
+"""Space-time models of areas and of raster stacks: levels, trends, seasonal cycles and forecasts."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .. import limits, stages
-from ..arrays import Array, ArrayLike, Window, as_floats, some_of
+from ..arrays import Array, ArrayLike, as_floats, some_of
 from ..blas import one_blas_thread
 from ..domains.areas.domain import AreaDomain
 from ..domains.rasters.bands import codes_warning, undeclared_codes, without_codes
@@ -29,7 +29,7 @@ from ..results.predictions import PlacedPrediction
 from ..text.readings import Readings
 
 _CODE_SAMPLE = 250_000
-"""As many as are probed in a single raster."""
+"""The entries of a stack that are searched for undeclared NoData: as many as in a single raster."""
 
 
 @one_blas_thread()
@@ -58,7 +58,7 @@ def trend_areas(
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Trends:
-    """Each area's level, trend, cycle and smoothed series, with ``forecast`` more steps.
+    """Estimate each area's level, trend, seasonal cycle and smoothed series, and ``forecast`` more steps.
 
     ``values`` is time × area, with NaN in the gaps, at rising ``times``. A covariate or the exposure has that
     shape, or is one row. The other options are those of ``smooth_areas``, without "boxcox".
@@ -76,19 +76,27 @@ def trend_areas(
     >>> trends.trend.mean[0].round().item()
     1.0
     """
-    settings, record = (
-        settings.using(inference),
-        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
-    )
-    data = record.readings(values, transform, qualifier_field, hidden_range, negative_limits)
-    shape = data.lower.shape
+    settings = settings.using(inference)
+    record = SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order)
+    readings = record.readings(values, transform, qualifier_field, hidden_range, negative_limits)
+    shape = readings.lower.shape
     if shape[1] != graph.size:
         raise InputError(f"There are {shape[1]} columns of values for {graph.size} areas. Give one for each.")
     limits.AREAS_OVER_TIME.check(graph.size)
-    columns = {name: np.broadcast_to(x, shape).ravel() for name, x in (covariates or {}).items()}
-    sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape).ravel()
-    read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
-    observations = read(data.ravel(), columns, exposure=sizes, outliers=outliers)
+
+    # The model takes flat arrays, which run through all the areas at one time before the next.
+    columns = {name: np.broadcast_to(column, shape).ravel() for name, column in (covariates or {}).items()}
+    exposures = None if exposure is None else np.broadcast_to(as_floats(exposure), shape).ravel()
+    observations = Observations.read(
+        readings.ravel(),
+        columns,
+        family=family,
+        exposure=exposures,
+        rate_per=rate_per,
+        link=link,
+        transform=transform,
+        outliers=outliers,
+    )
     areas = AreaDomain(graph, "ear", settings.monitor.during(stages.PREPARE_DATA))
     lattice = Lattice(areas.basis, areas.frequencies, graph.step, graph.extent, graph)
     fitted = record.fit(
@@ -121,97 +129,155 @@ def trend_raster(
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> Trends:
-    """As ``trend_areas``, for ``values`` of time × row × column, and a ``cell`` of width and height.
+    """Estimate each cell's level, trend, seasonal cycle and smoothed series, as ``trend_areas`` does.
 
-    Gaps are filled. A cell that never has a value, or where ``mask`` is false, is outside the map and stays
-    NaN. A covariate is one grid, or one for each time. ``extent`` and ``geographic`` are as in
-    ``smooth_raster``.
+    ``values`` is time × row × column, and its gaps are filled. A cell that never has a value, or where
+    ``mask`` is false, is outside the map and stays NaN. A covariate is one grid, or one for each time.
+    ``cell``, ``extent`` and ``geographic`` are as in ``smooth_raster``.
 
     >>> values = np.arange(5)[:, None, None] + np.random.default_rng(0).normal(10, 0.1, (5, 3, 4))
     >>> trend_raster(values, range(5), structure="separable", forecast=2).series.mean.shape
     (7, 3, 4)
     """
-    settings, record = (
-        settings.using(inference),
-        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
+    settings = settings.using(inference)
+    record = SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order)
+    stack_shape = np.shape(values)
+    grid_shape = stack_shape[1:]
+    # The stack and its covariates are held as time × cell, with the cells in row order.
+    stack = record.readings(values, transform).measured
+    grids = {
+        name: as_floats(grid, copy=False) for name, grid in with_classes(covariates, class_rasters).items()
+    }
+    _check_shapes(stack_shape, mask, grids)
+    stack, code_notes = _without_codes(stack, outliers)
+    covariate_stacks = {
+        name: np.broadcast_to(grid.reshape(-1, stack.shape[1]), stack.shape) for name, grid in grids.items()
+    }
+    is_inside = _cells_in_map(stack, mask, covariate_stacks).reshape(grid_shape)
+
+    placement = Placement.of(grid_shape, cell, extent, geographic)
+    lattice, lattice_cells, lattice_notes = _build_lattice(is_inside, placement, settings.monitor.silent())
+    if mask is None:
+        value_notes = stack_warnings(stack.reshape(-1, *grid_shape))
+    else:
+        value_notes = stack_warnings(np.where(is_inside, stack.reshape(-1, *grid_shape), np.nan))
+    # A large lattice is a whole rectangle, so some of its cells may lie outside the map.
+    is_mapped = is_inside.flat[lattice_cells]
+    if not is_inside.all():
+        stack = np.where(is_mapped, stack[:, lattice_cells], np.nan)
+
+    columns = {name: layers[:, lattice_cells].ravel() for name, layers in covariate_stacks.items()}
+    observations = Observations.read(
+        stack.ravel(), columns, family=family, transform=transform, outliers=outliers
     )
-    shape, data = np.shape(values)[1:], record.readings(values, transform).measured
-    given = {name: as_floats(x, copy=False) for name, x in with_classes(covariates, class_rasters).items()}
-    if len(shape) != 2 or data.shape[1] < 4:
+    # The report on a stack does not suggest another family.
+    observations = replace(observations, hints=False)
+    terms = covariate_terms(columns, classes=class_rasters or ())
+    fitted = record.fit(observations, terms, lattice, uncertainty, settings)
+    trends = at_own_places(fitted, columns, uncertainty)
+
+    fit = renumbered(trends.fit, lattice_cells, is_inside.size)
+    to_grid = partial(_on_grid, np.where(is_mapped, lattice_cells, -1), is_inside.shape)
+    return replace(
+        trends,
+        fit=fit.noting(code_notes + value_notes + lattice_notes),
+        series=PlacedPrediction(trends.series, to_grid),
+        level=PlacedPrediction(trends.level, to_grid),
+        trend=PlacedPrediction(trends.trend, to_grid),
+        amplitude=None if trends.amplitude is None else to_grid(trends.amplitude),
+        peak=None if trends.peak is None else to_grid(trends.peak),
+    )
+
+
+def _check_shapes(stack_shape: tuple[int, ...], mask: ArrayLike | None, covariates: dict[str, Array]) -> None:
+    """Refuse values that are not a stack of grids, and a mask or covariates that do not match them."""
+    grid_shape = stack_shape[1:]
+    if len(grid_shape) != 2 or grid_shape[0] * grid_shape[1] < 4:
         raise InputError("The values must be an array of time × row × column, with at least 4 cells.")
-    if (mask is not None and np.shape(mask) != shape) or any(
-        x.shape not in (shape, np.shape(values)) for x in given.values()
-    ):
+    mask_matches = mask is None or np.shape(mask) == grid_shape
+    covariates_match = all(grid.shape in (grid_shape, stack_shape) for grid in covariates.values())
+    if not (mask_matches and covariates_match):
         raise InputError("The mask and each covariate must have the values' rows and columns.")
-    data, code_notes = _without_codes(data, outliers)
-    columns = {name: np.broadcast_to(x.reshape(-1, data.shape[1]), data.shape) for name, x in given.items()}
-    is_usable = ~np.isnan(data) if mask is None else ~np.isnan(data) & np.ravel(mask).astype(bool)
-    for column in columns.values():
-        is_usable &= ~np.isnan(column)
-    inside = is_usable.any(axis=0).reshape(shape)
-    if inside.sum() < 4:
+
+
+def _without_codes(stack: Array, outliers: str) -> tuple[Array, list[str]]:
+    """Turn any undeclared NoData into NaN, with a warning, unless the user trusts every value.
+
+    This is done early, so that a cell which only ever holds such a code falls outside the map.
+    """
+    if outliers != "auto":
+        return stack, []
+    codes = undeclared_codes(stack.ravel()[some_of(stack.size, _CODE_SAMPLE)])
+    if not codes:
+        return stack, []
+    count = np.count_nonzero(np.isin(stack, codes))
+    return without_codes(stack, codes), [codes_warning(codes, f"{count:,} cells of the stack")]
+
+
+def _cells_in_map(stack: Array, mask: ArrayLike | None, covariates: dict[str, Array]) -> Array:
+    """Mark the cells within the mask that at some time have both a value and every covariate.
+
+    The ``stack`` and each of the ``covariates`` are time × cell.
+    """
+    is_usable = ~np.isnan(stack)
+    if mask is not None:
+        is_usable &= np.ravel(mask).astype(bool)
+    for covariate in covariates.values():
+        is_usable &= ~np.isnan(covariate)
+    is_inside = is_usable.any(axis=0)
+    if is_inside.sum() < 4:
         raise InputError(
-            f"Too few cells have values: {inside.sum()}, where at least 4 are needed. Check the study "
+            f"Too few cells have values: {is_inside.sum()}, where at least 4 are needed. Check the study "
             "area and the covariates."
         )
-    placement = Placement.of(shape, cell, extent, geographic)
-    box, lattice, remarks = _lattice_of(inside, placement, settings.monitor.silent())
-    places = np.arange(inside.size).reshape(shape)[box].ravel()
-    places = places if lattice.graph is None else places[inside.flat[places]]
-    notes = stack_warnings(
-        np.where(inside, data.reshape(-1, *shape), np.nan) if mask is not None else data.reshape(-1, *shape)
-    )
-    if not inside.all():
-        data = np.where(inside.flat[places], data[:, places], np.nan)
-    flat = {name: column[:, places].ravel() for name, column in columns.items()}
-    observations = replace(
-        Observations.read(data.ravel(), flat, family=family, transform=transform, outliers=outliers),
-        hints=False,
-    )
-    terms = covariate_terms(flat, classes=class_rasters or ())
-    fitted = record.fit(observations, terms, lattice, uncertainty, settings)
-    found = at_own_places(fitted, flat, uncertainty)
-    cells = partial(_on_grid, np.where(inside.flat[places], places, -1), inside.shape)
-    return replace(
-        found,
-        fit=renumbered(found.fit, places, inside.size).noting(code_notes + notes + remarks),
-        series=PlacedPrediction(found.series, cells),
-        level=PlacedPrediction(found.level, cells),
-        trend=PlacedPrediction(found.trend, cells),
-        amplitude=None if found.amplitude is None else cells(found.amplitude),
-        peak=None if found.peak is None else cells(found.peak),
-    )
+    return is_inside
 
 
-def _without_codes(data: Array, outliers: str) -> tuple[Array, list[str]]:
-    """With any undeclared NoData as NaN, so that a cell which never has a value is outside the map."""
-    codes = undeclared_codes(data.ravel()[some_of(data.size, _CODE_SAMPLE)]) if outliers == "auto" else ()
-    if not codes:
-        return data, []
-    count = np.count_nonzero(np.isin(data, codes))
-    return without_codes(data, codes), [codes_warning(codes, f"{count:,} cells of the stack")]
+def _build_lattice(
+    is_inside: Array, placement: Placement, monitor: Monitor
+) -> tuple[Lattice, Array, list[str]]:
+    """Build the lattice of the cells that a grid marks as inside the map.
+
+    Return it with the flat index in the grid of each of its sites, and any warning. The sites are either the
+    marked cells alone, or all the cells of the rectangle that bounds them.
+    """
+    rows, columns = (slice(indices.min(), indices.max() + 1) for indices in np.nonzero(is_inside))
+    is_sphere = placement.projection.is_sphere
+    if is_sphere and placement.wraps:
+        columns = slice(0, is_inside.shape[1])
+    window = is_inside[rows, columns]
+    cell_width, cell_height = np.hypot(*placement.frame).tolist()
+    cell_size = float(np.sqrt(cell_width * cell_height))
+    aspect = cell_height / cell_width
+
+    warnings = []
+    if is_sphere:
+        # Cells narrow towards the poles, so each row has a shape of its own.
+        row_aspects = aspect / placement.narrowing[rows]
+        if window.size > MOST_CELLS:
+            lattice = Lattice.of_cells(window, float(np.median(row_aspects)), cell_size, monitor)
+            warnings.append(too_large_for_sphere(MOST_CELLS))
+        else:
+            lattice = Lattice.of_cells(window, row_aspects, cell_size, monitor, placement.wraps)
+    else:
+        lattice = Lattice.of_cells(window, aspect, cell_size, monitor)
+
+    cells = np.arange(is_inside.size).reshape(is_inside.shape)[rows, columns].ravel()
+    if lattice.graph is not None:
+        cells = cells[is_inside.flat[cells]]
+    return lattice, cells, warnings
 
 
-def _lattice_of(inside: Array, placement: Placement, monitor: Monitor) -> tuple[Window, Lattice, list[str]]:
-    """The window that holds the map, its lattice, and any warning."""
-    rows, columns = (slice(x.min(), x.max() + 1) for x in np.nonzero(inside))
-    width, height = np.hypot(*placement.frame).tolist()
-    size = float(np.sqrt(width * height))
-    if not placement.projection.is_sphere:
-        return (rows, columns), Lattice.of_cells(inside[rows, columns], height / width, size, monitor), []
-    aspects, wraps = height / width / placement.narrowing[rows], placement.wraps
-    columns = slice(0, inside.shape[1]) if wraps else columns
-    part = inside[rows, columns]
-    if part.size > MOST_CELLS:
-        lattice = Lattice.of_cells(part, float(np.median(aspects)), size, monitor)
-        return (rows, columns), lattice, [too_large_for_sphere(MOST_CELLS)]
-    return (rows, columns), Lattice.of_cells(part, aspects, size, monitor, wraps), []
+def _on_grid(cells: Array, shape: tuple[int, ...], values: Array) -> Array:
+    """Spread the last axis of ``values`` over a grid of this ``shape``, with NaN outside the map.
 
-
-def _on_grid(places: Array, shape: tuple[int, ...], values: Array) -> Array:
-    """``places`` has the flat index of each value along the last axis, or −1 for one outside the map."""
+    ``cells`` has the flat index in the grid for each entry along that axis, or −1 if it is outside the map.
+    """
     size = shape[0] * shape[1]
-    if len(places) < size or places.min() < 0:
-        values, given = np.full((*values.shape[:-1], size + 1), np.nan), values
-        values[..., places] = given
-    return values[..., :size].reshape(*values.shape[:-1], *shape)
+    leading_shape = values.shape[:-1]
+    if len(cells) == size and cells.min() >= 0:
+        return values.reshape(*leading_shape, *shape)
+    # The entries with the index −1 land in a spare last column, which is then dropped.
+    padded = np.full((*leading_shape, size + 1), np.nan)
+    padded[..., cells] = values
+    return padded[..., :size].reshape(*leading_shape, *shape)

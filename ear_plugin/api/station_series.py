@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -37,11 +38,10 @@ from ..results.predictions import Prediction
 from ..text.readings import Readings
 
 _CHECKED_STATIONS = 50
-"""The estimates at so many stations are checked, and stand for the user's map."""
-_UNPAIRED = (
-    "The places are too many for their repeat visits to be paired. If later places were chosen "
-    "otherwise than "
-    "earlier ones, that passes for a trend. To check, run a region of under 1,500 places."
+"""The estimates at so many stations are checked in place of the user's map, which is not yet known."""
+_UNPAIRED_VISITS = (
+    "The places are too many for their repeat visits to be paired. If later places were chosen otherwise "
+    "than earlier ones, that passes for a trend. To check, run a region of under 1,500 places."
 )
 
 
@@ -55,46 +55,58 @@ class TrendKriging:
     _stations: Stations
     _uncertainty: str
     _surfaces: list[StationSurface]
+    """One for each linear predictor. Only a hurdle model has two."""
     _pooling: Pooling | None
-    _exposure: float
-    _excess: dict[int, PointExcess]
-    """Of the flagged values, for each time that has any."""
+    """How the places of a survey were pooled into sites, which then took the role of the stations."""
+    _typical_exposure: float
+    _excess_by_time: dict[int, PointExcess]
+    """The local excess of the flagged values, under the index of each time that has any."""
 
     @one_blas_thread()
     def predict(
         self, targets: ArrayLike, *, covariates: Covariates | None = None, monitor: Monitor = QUIET
     ) -> Trends:
-        """At rows of x and y, with a value of each covariate. A target on a station gets its own departures.
+        """Predict the series, the level, the trend and the seasonal cycle at m ``targets`` (m × 2).
 
-        A new count has the data's median exposure.
+        ``covariates`` has m values for every covariate of the model. A target on a station gets that
+        station's own departures from the field. A new count has the median exposure of the data.
         """
         monitor = monitor.of_run()
-        points, fitted = self._lattice.cells(as_coordinates(targets)), self._fitted
-        domain = fitted.parts[0].surface.domain
-        limits.check_stack(len(domain.times), len(points))
-        complete_rows(covariates or {}, len(points))
-        given = self._pooling.encoder.as_numbers(covariates or {}) if self._pooling else covariates or {}
-        parts = [
-            one.at(points, given, phase)
-            for one, phase in zip(self._surfaces, monitor.split(len(self._surfaces)))
+        fitted = self._fitted
+        cells = self._lattice.cells(as_coordinates(targets))
+        limits.check_stack(len(fitted.parts[0].surface.domain.times), len(cells))
+        covariates = covariates or {}
+        # This refuses a covariate of the wrong length.
+        complete_rows(covariates, len(cells))
+        noises = [part.noise for part in fitted.parts]
+        if self._pooling is not None:
+            covariates = self._pooling.encoder.as_numbers(covariates)
+            # The model was fitted to the means of sites, about which single values scatter.
+            noises = [noise + self._pooling.scatter for noise in noises]
+        exposure = None
+        if fitted.observations.family is not None:
+            exposure = np.full((1, len(cells)), self._typical_exposure)
+
+        posteriors = [
+            surface.at(cells, covariates, surface_monitor)
+            for surface, surface_monitor in zip(self._surfaces, monitor.split(len(self._surfaces)))
         ]
-        exposure = None if fitted.observations.family is None else np.full((1, len(points)), self._exposure)
-        noises = [part.noise + (self._pooling.scatter if self._pooling else 0) for part in fitted.parts]
-        found = assemble(fitted, parts, self._uncertainty, exposure, noises)
+        trends = assemble(fitted, posteriors, self._uncertainty, exposure, noises)
 
         def field_at(time: int, columns: Array) -> Prediction:
-            latents = [outputs[time, columns] for outputs, _ in parts]
-            sizes = None if exposure is None else exposure[0, columns]
-            return fitted.prediction(latents, self._uncertainty, noises=noises, exposure=sizes)
+            latents = [moments[time, columns] for moments, _ in posteriors]
+            exposures = None if exposure is None else exposure[0, columns]
+            return fitted.prediction(latents, self._uncertainty, noises=noises, exposure=exposures)
 
+        # Flagged values are added back near their stations. A patch indexes the flattened time × target.
         patches = [
-            Patch(time * len(points) + patch.entries, patch.prediction)
-            for time, excess in self._excess.items()
-            for patch in excess.patches(excess.near(points), partial(field_at, time))
+            Patch(time * len(cells) + patch.entries, patch.prediction)
+            for time, excess in self._excess_by_time.items()
+            for patch in excess.patches(excess.near(cells), partial(field_at, time))
         ]
         if self._pooling is None:
-            patches += own_value_patches(fitted, self._surfaces[0].stations_at(points), self._uncertainty)
-        return replace(found, fit=self.fit, series=patched(found.series, patches))
+            patches += own_value_patches(fitted, self._surfaces[0].stations_at(cells), self._uncertainty)
+        return replace(trends, fit=self.fit, series=patched(trends.series, patches))
 
 
 @one_blas_thread()
@@ -126,10 +138,11 @@ def trend_points(
     inference: str | None = None,
     settings: Settings = DEFAULTS,
 ) -> TrendKriging:
-    """As ``trend_areas``, for ``values`` of time × place at distinct ``coordinates`` (n × 2).
+    """Fit a space-time model to points, from which to predict what ``trend_areas`` gives at any place.
 
-    A covariate has one value for each place. Where many places are each seen only once or twice, near ones
-    are pooled into sites. ``geographic`` is as in ``krige_points``.
+    ``values`` is time × place, for n distinct ``coordinates`` (n × 2). A covariate has one value for each
+    place. Where many places are each visited only once or twice, near ones are pooled into sites.
+    ``geographic`` is as in ``krige_points``, and the other options are those of ``trend_areas``.
 
     >>> rng = np.random.default_rng(0)
     >>> values = np.arange(5)[:, None] + rng.normal(10, 0.1, (5, 8))
@@ -137,82 +150,124 @@ def trend_points(
     >>> kriging.predict([[0.5, 0.5]]).trend.mean.round().item()
     1.0
     """
-    settings, record = (
-        settings.using(inference),
-        SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order),
+    settings = settings.using(inference)
+    record = SeriesRecord.read(times, time_unit, forecast, structure, season, period, date_order)
+    all_points = as_coordinates(coordinates)
+    readings = record.readings(values, transform, qualifier_field, hidden_range, negative_limits)
+    time_count = len(readings.lower)
+    covariates = with_classes(covariates, class_rasters)
+
+    # Places that never have a value, or that lack a covariate, are dropped here.
+    used_places = _usable_places(all_points, readings, covariates)
+    points = all_points[used_places]
+    covariates = {name: read_column(column)[used_places] for name, column in covariates.items()}
+    exposures = None
+    if exposure is not None:
+        exposures = np.broadcast_to(as_floats(exposure), readings.lower.shape)[:, used_places].ravel()
+    observations = Observations.read(
+        readings[:, used_places].ravel(),
+        None,
+        family=family,
+        exposure=exposures,
+        rate_per=rate_per,
+        link=link,
+        transform=transform,
+        outliers=outliers,
     )
-    points, data = (
-        as_coordinates(coordinates),
-        record.readings(values, transform, qualifier_field, hidden_range, negative_limits),
-    )
-    given, shape = with_classes(covariates, class_rasters), data.lower.shape
-    if shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):
-        raise InputError(
-            "The values need one column for each station, and the stations distinct places. Average "
-            "any repeats."
-        )
-    present = np.flatnonzero(~np.isnan(data.lower).all(axis=0) & complete_rows(given, len(points)))
-    if len(present) < 4:
-        raise InputError(f"Too few stations have values: {len(present)}, where at least 4 are needed.")
-    points, given = points[present], {name: read_column(x)[present] for name, x in given.items()}
-    sizes = None if exposure is None else np.broadcast_to(as_floats(exposure), shape)[:, present].ravel()
-    read = partial(Observations.read, family=family, rate_per=rate_per, link=link, transform=transform)
-    rows = observations = read(data[:, present].ravel(), None, exposure=sizes, outliers=outliers)
-    columns: Covariates = {name: np.tile(x, shape[0]) for name, x in given.items()}
+    is_observed = observations.observed.reshape(time_count, -1)
     projection = projection_for(points, geographic)
-    places = points
-    pooling, is_poolable = None, family in POOLED_AS and rows.bounds is None
-    if needs_pooling(rows.observed.reshape(shape[0], -1)) and (
-        is_poolable or len(points) > limits.STATIONS.most
-    ):
-        pooling = Pooling.of(projection.project(points), rows, given, class_rasters or {}, family, link)
-        points, observations, columns, class_rasters = (
-            projection.unproject(pooling.centres),
-            pooling.observations,
-            pooling.covariates,
-            None,
+
+    # The model's stations are the places themselves, or the sites into which a survey is pooled.
+    is_poolable = family in POOLED_AS and observations.bounds is None
+    if needs_pooling(is_observed) and (is_poolable or len(points) > limits.STATIONS.most):
+        pooling = Pooling.of(
+            projection.project(points), observations, covariates, class_rasters or {}, family, link
         )
-    limits.STATIONS.check(len(points))
-    limits.STATION_PAIRS.check(len(points) ** 2 * shape[0])
-    lattice = LatentLattice.around(points, projection)
-    stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(points))
-    fitted = record.fit(
-        observations, covariate_terms(columns, classes=class_rasters or ()), stations, uncertainty, settings
-    )
+        station_points = projection.unproject(pooling.centres)
+        station_observations = pooling.observations
+        terms = covariate_terms(pooling.covariates)
+    else:
+        pooling = None
+        station_points = points
+        station_observations = observations
+        columns = {name: np.tile(column, time_count) for name, column in covariates.items()}
+        terms = covariate_terms(columns, classes=class_rasters or ())
+    limits.STATIONS.check(len(station_points))
+    limits.STATION_PAIRS.check(len(station_points) ** 2 * time_count)
+    lattice = LatentLattice.around(station_points, projection)
+    stations = Stations(StationaryModel(EAR, lattice.layout, anisotropy), lattice.cells(station_points))
+    fitted = record.fit(station_observations, terms, stations, uncertainty, settings)
+
     fit = fitted.fit
     if projection.is_sphere:
         fit = replace(fit, facts={**fit.facts, "Distances": ON_SPHERE})
     if pooling is not None:
-        fact = (
-            f"The {len(present):,} places have few visits each, so they were pooled into "
-            f"{len(points):,} sites "
-            "of near neighbours. Detail within a site counts as noise"
-        )
         fit = pooling.validated(replace(fitted, fit=fit), settings.monitor.silent())
-        fit = replace(fit, facts={**fit.facts, "Survey": fact})
-        fit = fit.noting([_UNPAIRED] if usual_visits(rows.observed.reshape(shape[0], -1)) >= 2 else [])
+        fit = _with_survey_notes(fit, is_observed, len(station_points))
     surfaces = [StationSurface.of(part.surface, stations, settings.monitor.silent()) for part in fitted.parts]
-    excess = _excess_by_time(fitted, FlaggedSites.of(fit, rows), lattice.cells(places))
-    fit = renumbered(fit, present, shape[1])
+    excess_by_time = _excess_by_time(fitted, FlaggedSites.of(fit, observations), lattice.cells(points))
     kriging = TrendKriging(
-        fit, fitted, lattice, stations, uncertainty, surfaces, pooling, rows.typical_exposure, excess
+        fit=renumbered(fit, used_places, len(all_points)),
+        _fitted=fitted,
+        _lattice=lattice,
+        _stations=stations,
+        _uncertainty=uncertainty,
+        _surfaces=surfaces,
+        _pooling=pooling,
+        _typical_exposure=observations.typical_exposure,
+        _excess_by_time=excess_by_time,
     )
-    some = some_of(len(places), _CHECKED_STATIONS)
-    own = kriging.predict(
-        places[some],
-        covariates={name: x[some] for name, x in given.items()},
-        monitor=settings.monitor.silent(),
+    checked_fit = _checked_at_places(kriging, points, covariates, time_count, settings.monitor.silent())
+    return replace(kriging, fit=checked_fit)
+
+
+def _usable_places(points: Array, readings: Readings, covariates: Covariates) -> Array:
+    """Check the places, and return the indices of those that have every covariate and at least one value."""
+    if readings.lower.shape[1] != len(points) or len(np.unique(points, axis=0)) < len(points):
+        raise InputError(
+            "The values need one column for each station, and the stations distinct places. Average "
+            "any repeats."
+        )
+    has_value = ~np.isnan(readings.lower).all(axis=0)
+    usable = np.flatnonzero(has_value & complete_rows(covariates, len(points)))
+    if len(usable) < 4:
+        raise InputError(f"Too few stations have values: {len(usable)}, where at least 4 are needed.")
+    return usable
+
+
+def _with_survey_notes(fit: Fit, is_observed: Array, site_count: int) -> Fit:
+    """Say in a fit's report that its places were pooled into sites. ``is_observed`` is time × place."""
+    fact = (
+        f"The {is_observed.shape[1]:,} places have few visits each, so they were pooled into "
+        f"{site_count:,} sites of near neighbours. Detail within a site counts as noise"
     )
-    return replace(kriging, fit=checked_against(fit, own.series, shown=slice(shape[0])))
+    notes = [_UNPAIRED_VISITS] if usual_visits(is_observed) >= 2 else []
+    return replace(fit, facts={**fit.facts, "Survey": fact}).noting(notes)
 
 
 def _excess_by_time(
     fitted: FittedModel[SeriesSurface], flagged: FlaggedSites, cells: Array
 ) -> dict[int, PointExcess]:
-    """Near a station, a flagged value acts at its own time as it would in kriging."""
+    """Group the flagged values by time. Each acts near its place as in kriging, but only at its own time.
+
+    The sites of ``flagged`` index the flattened time × place, and ``cells`` has the position of each place.
+    """
     times, places = np.divmod(flagged.sites, len(cells))
-    found = {}
+    excess_by_time = {}
     for time in np.unique(times).tolist():
         rows = np.flatnonzero(times == time)
-        found[time] = fitted.excess_at(flagged[rows], cells[places[rows]], cells)
-    return found
+        excess_by_time[time] = fitted.excess_at(flagged[rows], cells[places[rows]], cells)
+    return excess_by_time
+
+
+def _checked_at_places(
+    kriging: TrendKriging, points: Array, covariates: Mapping[str, Array], time_count: int, monitor: Monitor
+) -> Fit:
+    """Check the series at a sample of the ``points``, and return the fit with the verdicts on them.
+
+    Only the first ``time_count`` steps are checked, which leaves out any forecast.
+    """
+    sample = some_of(len(points), _CHECKED_STATIONS)
+    sample_covariates = {name: column[sample] for name, column in covariates.items()}
+    trends = kriging.predict(points[sample], covariates=sample_covariates, monitor=monitor)
+    return checked_against(kriging.fit, trends.series, shown=slice(time_count))

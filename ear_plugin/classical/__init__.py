@@ -1,1 +1,1 @@
-"""Tests of autocorrelation, variograms and maximum likelihood."""
+"""The frequentist analyses: tests of autocorrelation, local clusters, variograms and spatial regression."""

@@ -1,282 +1,234 @@
-"""The centred autologistic model (Caragea and Kaiser 2009), by Monte Carlo maximum likelihood (Geyer 1992).
+"""Fits the autologistic model by Monte Carlo maximum likelihood (Geyer 1992).
 
-With μ = expit(Xβ), a site is 1 with the log odds Xβ + ρ W (z − μ) given all the others. Centring keeps β near
-its meaning in a logistic regression. The joint density is proportional to exp(z′h + ρ z′Wz / 2), with h = Xβ
-− ρWμ. The parameters are held as one vector: β, then ρ.
+The model's density is q(z; θ) = exp(z′h + ρ z′Wz / 2), divided by a constant that cannot be computed: see
+``autologistic_model.py``. But with the data y, and draws z of the model at some θ₀,
+
+    L(θ₀) / L(θ) ≈ the mean over the draws of the weights [q(z; θ) / q(y; θ)] / [q(z; θ₀) / q(y; θ₀)].
+
+That holds well only near θ₀. So the fit moves towards the maximum and draws again, until it is within reach.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import special
 
 from ..arrays import Array, slices
-from ..errors import InputError
 from ..progress import Monitor
+from .autologistic_model import Autologistic
 
-_BURN_IN, _THINNING = 60, 2
-"""In sweeps. Short of the critical dependence, a chain forgets its start within a few."""
-_EACH = 20
-"""Draws from each chain."""
+_DRAWS_PER_CHAIN = 20
 _SITE_DRAWS = 3e7
-"""What one simulation may hold, within the bounds on the number of draws that follow."""
-_FEWEST_DRAWS, _MOST_DRAWS = 300, 40000
+"""Sites × draws that one simulation may hold, within the two bounds on the number of draws that follow."""
+_FEWEST_DRAWS = 300
+_MOST_DRAWS = 40000
+_ENTRIES_AT_ONCE = 2**22
+"""Sites × draws that are converted from booleans to floats together."""
 _MOST_ROUNDS = 12
+"""How many times the fit may draw from the model in its search for the maximum."""
+_MOST_SCORING_STEPS = 40
+_TOLERANCE = 1e-3
+"""Fisher scoring has converged when its next step is shorter than so many standard errors."""
 _LEAST_ESS = 0.5
-"""As a share of the draws. A maximum that they support with less is simulated at afresh."""
-_LEAST_INFORMATION = 1e-3
-"""That of a standard error of 30 on the log odds, which only a maximum at infinity has."""
-_MOST_SPREAD = 1.5
-"""Of the variance over all chains to that within them. Past it they stay near their starts."""
+"""The effective sample size, as a share of the draws, under which new draws are needed."""
+_MOST_VARIANCE_RATIO = 1.5
+"""The variance over all chains divided by that within them. Past this, the chains stay near their starts."""
+_PATH_NODES = 6
+"""The number of Gauss–Legendre nodes in the integral that gives the log likelihood."""
 
 
 @dataclass(frozen=True, eq=False)
-class Autologistic:
-    """``weights`` is symmetric, and ``matrix`` is X, whose columns have these ``names``."""
-
-    weights: sparse.csr_matrix
-    matrix: Array
-    names: Sequence[str]
-
-    def independent(self, parameters: Array) -> Array:
-        return special.expit(self.matrix @ parameters[:-1])
-
-    def _field(self, parameters: Array) -> tuple[Array, Array]:
-        """h, and its derivatives as site × parameter."""
-        mean, rho = self.independent(parameters), parameters[-1]
-        around = self.weights @ np.column_stack([(mean * (1 - mean))[:, None] * self.matrix, mean])
-        return self.matrix @ parameters[:-1] - rho * around[:, -1], np.column_stack(
-            [self.matrix - rho * around[:, :-1], -around[:, -1]]
-        )
-
-    def log_odds(self, parameters: Array, values: Array) -> tuple[Array, Array]:
-        """Of each site given the ``values`` of the others, and their derivatives."""
-        (field, slopes), around = self._field(parameters), self.weights @ values
-        slopes[:, -1] += around
-        return field + parameters[-1] * around, slopes
-
-    @cached_property
-    def _colours(self) -> list[tuple[Array, sparse.csr_matrix]]:
-        """Sets of sites of which no two are neighbours, each with its rows of the weights."""
-        found, ranks = [], np.random.default_rng(0).permutation(len(self.matrix)) + 1.0
-        linked = self.weights.astype(bool).astype(float)
-        while ranks.any():
-            free, chosen = ranks.copy(), np.zeros(len(ranks), dtype=bool)
-            while free.any():
-                chosen |= free > linked.multiply(free).max(axis=1).toarray().ravel()
-                free[chosen | (linked @ chosen > 0)] = 0
-            found.append((np.flatnonzero(chosen), self.weights[chosen].astype(np.float32)))
-            ranks[chosen] = 0
-        return found
-
-    def simulate(
-        self, parameters: Array, starts: Array, each: int, rng: np.random.Generator, monitor: Monitor
-    ) -> Array:
-        """By Gibbs sampling, ``each`` draws from every column of ``starts``, as draw × chain × site."""
-        field, state, kept = self._field(parameters)[0].astype(np.float32), starts.astype(np.float32), []
-        for sweep in monitor.each(range(_BURN_IN + _THINNING * (each - 1) + 1)):
-            for sites, weights in self._colours:
-                odds = np.exp(
-                    np.clip(field[sites, None] + np.float32(parameters[-1]) * (weights @ state), -60, 60)
-                )
-                state[sites] = rng.random(odds.shape, dtype=np.float32) * (1 + odds) < odds
-            if sweep >= _BURN_IN and (sweep - _BURN_IN) % _THINNING == 0:
-                kept.append(state.T.astype(bool))
-        return np.array(kept)
-
-    def sample(
-        self, parameters: Array, values: Array, count: int, rng: np.random.Generator, monitor: Monitor
-    ) -> Sample:
-        """Half of the chains start at the data, and half with no dependence."""
-        chains = 2 * int(np.ceil(count / (2 * _EACH)))
-        starts = rng.random((len(values), chains)) < self.independent(parameters)[:, None]
-        starts[:, ::2] = values[:, None]
-        return Sample(
-            self, parameters, self.simulate(parameters, starts, _EACH, rng, monitor).reshape(-1, len(values))
-        )
-
-    def pseudolikelihood_maximum(self, values: Array) -> Array:
-        """Centring can give it several maxima, so the search starts with and without dependence."""
-
-        def loss(parameters: Array) -> tuple[float, Array]:
-            odds, slopes = self.log_odds(parameters, values)
-            return float(np.mean(np.logaddexp(0, odds) - values * odds)), (
-                special.expit(odds) - values
-            ) @ slopes / len(values)
-
-        start, typical = np.zeros(self.matrix.shape[1] + 1), float(self.weights.sum()) / len(values)
-        start[0] = special.logit(values.mean())
-        starts = [np.append(start[:-1], pull / typical) for pull in (0, 2)]
-        best = min(
-            (optimize.minimize(loss, one, jac=True, method="BFGS", options={"gtol": 1e-7}) for one in starts),
-            key=lambda one: one.fun,
-        ).x
-        self.refuse_separation(best, values)
-        return best
-
-    def refuse_separation(self, parameters: Array, values: Array) -> None:
-        odds, slopes = self.log_odds(parameters, values)
-        slopes[:, -1] /= self.weights.data.mean()
-        strengths = np.linalg.eigvalsh(slopes.T * (special.expit(odds) * special.expit(-odds)) @ slopes)
-        if strengths[0] > _LEAST_INFORMATION:
-            return
-        worst, remedy = (
-            1 + int(np.abs(np.append(parameters[1:-1], parameters[-1] * self.weights.data.mean())).argmax()),
-            "use Smooth areas and rates as Binary.",
-        )
-        if worst < len(self.names):
-            raise InputError(
-                f"Some values are predicted perfectly by {self.names[worst]}, so there is no finite "
-                "estimate. Remove "
-                f"it, merge a rare category, or {remedy}"
-            )
-        raise InputError(
-            "The neighbours predict some values perfectly, as when no two 1s touch or all form one "
-            "patch. So the "
-            f"dependence has no finite estimate. Try other neighbours, or {remedy}"
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """``draws`` of the model at some ``parameters``, as draw × site. The chains alternate along them."""
+class _ImportanceSample:
+    """Draws of the ``model`` at one point θ₀, which give the likelihood of the ``values`` near that point."""
 
     model: Autologistic
-    parameters: Array
+    values: Array
+    drawn_at: Array
+    """The parameters θ₀."""
     draws: Array
+    """Booleans, as draw × site. The first draw of every chain comes first, then the second, and so on."""
 
-    def _times(self, columns: Array) -> Array:
-        return np.vstack(
-            [self.draws[run] @ columns for run in slices(len(self.draws), 2**22 // len(columns))]
-        )
+    @classmethod
+    def draw(
+        cls,
+        model: Autologistic,
+        parameters: Array,
+        values: Array,
+        count: int,
+        rng: np.random.Generator,
+        monitor: Monitor,
+    ) -> _ImportanceSample:
+        """Make at least ``count`` draws. Half of the chains start at the data, and half at independence."""
+        chain_count = 2 * int(np.ceil(count / (2 * _DRAWS_PER_CHAIN)))
+        starts = rng.random((len(values), chain_count)) < model.independent_probabilities(parameters)[:, None]
+        starts[:, ::2] = values[:, None]
+        draws = model.simulate(parameters, starts, _DRAWS_PER_CHAIN, rng, monitor)
+        return cls(model, values, parameters, draws.reshape(-1, len(values)))
+
+    def _batches(self) -> Iterator[slice]:
+        return slices(len(self.draws), _ENTRIES_AT_ONCE // len(self.values))
 
     @cached_property
-    def _pairs(self) -> Array:
-        """z′Wz / 2."""
-        runs = slices(len(self.draws), 2**22 // self.draws.shape[1])
-        return np.concatenate(
-            [((self.model.weights @ self.draws[run].T) * self.draws[run].T).sum(axis=0) / 2 for run in runs]
-        )
+    def _pair_sums(self) -> Array:
+        """For each draw z, the total weight z′Wz / 2 of the links whose two ends are both 1."""
+        sums = []
+        for batch in self._batches():
+            maps = self.draws[batch].T
+            sums.append(((self.model.weights @ maps) * maps).sum(axis=0) / 2)
+        return np.concatenate(sums)
 
-    def scores(self, parameters: Array, values: Array) -> tuple[Array, Array]:
-        """For each draw less the data: the log of its importance weight, and the derivatives of that."""
-        (field, slopes), own = self.model._field(parameters), self.model._field(self.parameters)[0]
-        columns, pairs = (
-            np.column_stack([field - own, slopes]),
-            self._pairs - values @ (self.model.weights @ values) / 2,
-        )
-        found = self._times(columns) - values @ columns
-        found[:, -1] += pairs
-        return found[:, 0] + (parameters[-1] - self.parameters[-1]) * pairs, found[:, 1:]
+    def log_weights(self, parameters: Array) -> tuple[Array, Array]:
+        """Compute the log of each draw's importance weight, and its derivatives as draw × parameter.
 
-    def maximum(self, values: Array) -> tuple[Array, bool]:
-        """By Fisher scoring, as far as the draws can be trusted; and whether that reached it."""
-        parameters = self.parameters
-        for _ in range(40):
-            logs, slopes = self.scores(parameters, values)
-            shares = special.softmax(logs)
-            gradient = -shares @ slopes
-            step = np.linalg.lstsq(np.cov(slopes.T, aweights=shares), gradient, rcond=None)[0]
-            distance = np.sqrt(abs(gradient @ step))
-            if distance < 1e-3:
+        For a draw z and the data y, it is (z − y)′(h − h₀) + (ρ − ρ₀)(z′Wz − y′Wy) / 2. The weighted mean
+        of the derivatives is minus the gradient of the log likelihood.
+        """
+        field, field_derivatives = self.model.external_field(parameters)
+        field_at_draws = self.model.external_field(self.drawn_at)[0]
+        # One pass over the draws gives the product of z − y with both h − h₀ and the derivatives of h.
+        columns = np.column_stack([field - field_at_draws, field_derivatives])
+        products = np.vstack([self.draws[batch] @ columns for batch in self._batches()])
+        products = products - self.values @ columns
+        extra_pairs = self._pair_sums - self.values @ (self.model.weights @ self.values) / 2
+
+        log_weights = products[:, 0] + (parameters[-1] - self.drawn_at[-1]) * extra_pairs
+        derivatives = products[:, 1:]
+        derivatives[:, -1] += extra_pairs
+        return log_weights, derivatives
+
+    def maximise(self) -> tuple[Array, bool]:
+        """Climb the likelihood by Fisher scoring, as far as the draws can be trusted.
+
+        Return the parameters that were reached, and whether they are the maximum.
+        """
+        parameters = self.drawn_at
+        for _ in range(_MOST_SCORING_STEPS):
+            log_weights, derivatives = self.log_weights(parameters)
+            weights = special.softmax(log_weights)
+            gradient = -weights @ derivatives
+            information = np.cov(derivatives.T, aweights=weights)
+            step = np.linalg.lstsq(information, gradient, rcond=None)[0]
+            length_in_sds = np.sqrt(abs(gradient @ step))
+            if length_in_sds < _TOLERANCE:
                 return parameters, True
-            if 1 / (shares @ shares) < _LEAST_ESS * len(shares):
-                # A step of Newton's needs no weights, and at most a few SDs of it are safe.
-                return parameters + step * min(1, 3 / distance), False
-            parameters = parameters + step * min(0.7, 0.5 / distance)
+            effective_size = 1 / (weights @ weights)
+            if effective_size < _LEAST_ESS * len(weights):
+                # A last Newton step needs no further weights, and at most a few SDs of it are safe.
+                return parameters + step * min(1, 3 / length_in_sds), False
+            # Damped steps, of at most half an SD, stop the weights from degenerating all at once.
+            parameters = parameters + step * min(0.7, 0.5 / length_in_sds)
         return parameters, False
 
-    def information(self, parameters: Array, values: Array) -> Array:
-        """The observed one: the scores' covariance, plus the curvature of h if the sum is positive."""
-        logs, slopes = self.scores(parameters, values)
-        shares = special.softmax(logs)
-        expected, misses = (
-            np.cov(slopes.T, aweights=shares, ddof=0),
-            self.model.weights @ (values - self.means(shares)),
-        )
-        mean, matrix = self.model.independent(parameters), self.model.matrix
-        curvature, pull = np.zeros(expected.shape), misses * mean * (1 - mean)
-        curvature[:-1, :-1] = parameters[-1] * (matrix.T * pull * (1 - 2 * mean)) @ matrix
-        curvature[-1, :-1] = curvature[:-1, -1] = pull @ matrix
-        return expected + curvature if np.linalg.eigvalsh(expected + curvature)[0] > 0 else expected
+    def information(self, parameters: Array) -> Array:
+        """Estimate the observed information, or the expected one if that is not positive definite.
 
-    def means(self, shares: Array) -> Array:
-        return sum(
-            (shares[run] @ self.draws[run] for run in slices(len(shares), 2**22 // self.draws.shape[1])),
-            np.zeros(1),
-        )
+        The expected information is the covariance of the scores. The observed one adds a term for the
+        curvature of h in the parameters: −Σᵢ (yᵢ − E zᵢ) ∇²hᵢ.
+        """
+        log_weights, derivatives = self.log_weights(parameters)
+        weights = special.softmax(log_weights)
+        expected = np.cov(derivatives.T, aweights=weights, ddof=0)
+
+        matrix = self.model.matrix
+        mu = self.model.independent_probabilities(parameters)
+        lagged_residuals = self.model.weights @ (self.values - self._weighted_mean(weights))
+        site_factors = lagged_residuals * mu * (1 - mu)
+        curvature = np.zeros(expected.shape)
+        curvature[:-1, :-1] = parameters[-1] * (matrix.T * site_factors * (1 - 2 * mu)) @ matrix
+        curvature[-1, :-1] = curvature[:-1, -1] = site_factors @ matrix
+
+        observed = expected + curvature
+        return observed if np.linalg.eigvalsh(observed)[0] > 0 else expected
+
+    def marginal_probabilities(self, parameters: Array) -> Array:
+        """Estimate each site's probability of a 1 at these ``parameters``, given no other site's value."""
+        log_weights, _ = self.log_weights(parameters)
+        return self._weighted_mean(special.softmax(log_weights))
+
+    def _weighted_mean(self, weights: Array) -> Array:
+        """Average the draws with ``weights`` that add up to one."""
+        return sum((weights[batch] @ self.draws[batch] for batch in self._batches()), np.zeros(1))
 
     @property
     def has_mixed(self) -> bool:
-        """By the number of ones.
+        """Whether the chains agree on the number of ones in a map.
 
         Past the critical dependence, a chain is nearly all 0 or all 1, and stays so.
         """
-        totals = self.draws.sum(axis=1).reshape(_EACH, -1)
-        return bool(totals.var() < _MOST_SPREAD * totals.var(axis=0, ddof=1).mean())
+        ones = self.draws.sum(axis=1).reshape(_DRAWS_PER_CHAIN, -1)
+        variance_within_chains = ones.var(axis=0, ddof=1).mean()
+        return bool(ones.var() < _MOST_VARIANCE_RATIO * variance_within_chains)
 
 
 @dataclass(frozen=True, eq=False)
 class AutologisticFit:
-    """``start`` is the maximum of the pseudolikelihood, and ``marginal`` each site's probability of a 1."""
+    """The maximum likelihood estimates of the ``parameters``, which are β and then ρ."""
 
-    model: Autologistic
-    start: Array
     parameters: Array
     covariance: Array
     log_likelihood: float
-    marginal: Array
-    is_settled: bool
+    pseudolikelihood_estimates: Array
+    marginal_probabilities: Array
+    """Each site's probability of a 1, given the covariates alone."""
+    has_converged: bool
+    """Whether the maximum was reached and the chains mixed. If not, covariance and likelihood are NaN."""
 
 
 def fit_autologistic(
     model: Autologistic, values: Array, rng: np.random.Generator, monitor: Monitor
 ) -> AutologisticFit:
-    count = int(np.clip(_SITE_DRAWS / len(values), _FEWEST_DRAWS, _MOST_DRAWS))
-    start = parameters = model.pseudolikelihood_maximum(values)
-    is_near = False
-    for done in range(_MOST_ROUNDS):
-        # A few draws do until the maximum is within their reach.
-        is_last, phase = (
-            is_near or done == _MOST_ROUNDS - 1,
-            monitor,
-        )
-        sample = model.sample(
-            parameters, values, count if is_last else max(count // 10, _FEWEST_DRAWS // 2), rng, phase
-        )
-        parameters, is_near = sample.maximum(values)
-        if is_last and is_near:
+    """Fit the ``model`` to ``values`` of 0 and 1, starting from the maximum of the pseudolikelihood."""
+    full_count = int(np.clip(_SITE_DRAWS / len(values), _FEWEST_DRAWS, _MOST_DRAWS))
+    # A few draws are enough until the maximum is within their reach.
+    pilot_count = max(full_count // 10, _FEWEST_DRAWS // 2)
+    start = model.maximise_pseudolikelihood(values)
+    parameters = start
+    is_maximum = False
+    for round_number in range(_MOST_ROUNDS):
+        is_full_round = is_maximum or round_number == _MOST_ROUNDS - 1
+        count = full_count if is_full_round else pilot_count
+        sample = _ImportanceSample.draw(model, parameters, values, count, rng, monitor)
+        parameters, is_maximum = sample.maximise()
+        if is_full_round and is_maximum:
             break
-    covariance = np.linalg.pinv(sample.information(parameters, values))
-    is_settled = is_near and sample.has_mixed
-    marginal = sample.means(special.softmax(sample.scores(parameters, values)[0]))
-    if not is_settled:
-        return AutologisticFit(model, start, parameters, covariance * np.nan, np.nan, marginal, False)
-    height = _log_likelihood(model, parameters, values, max(count // 10, 40), rng, monitor)
-    return AutologisticFit(model, start, parameters, covariance, height, marginal, True)
+
+    covariance = np.linalg.pinv(sample.information(parameters))
+    marginal = sample.marginal_probabilities(parameters)
+    has_converged = is_maximum and sample.has_mixed
+    if has_converged:
+        draws_per_node = max(full_count // 10, 40)
+        log_likelihood = _log_likelihood(model, parameters, values, draws_per_node, rng, monitor)
+    else:
+        covariance = covariance * np.nan
+        log_likelihood = np.nan
+    return AutologisticFit(parameters, covariance, log_likelihood, start, marginal, has_converged)
 
 
 def _log_likelihood(
     model: Autologistic,
     parameters: Array,
     values: Array,
-    count: int,
+    draws_per_node: int,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> float:
-    """That of independence, plus the integral of its slope along ρ (path sampling; Gelman and Meng 1998)."""
-    odds, (nodes, weights) = model.matrix @ parameters[:-1], np.polynomial.legendre.leggauss(6)
-    height = float(np.sum(values * odds - np.logaddexp(0, odds)))
-    for node, weight in zip(nodes, weights):
-        between = np.append(parameters[:-1], parameters[-1] * (node + 1) / 2)
-        height -= (
-            weight
-            * parameters[-1]
-            / 2
-            * model.sample(between, values, count, rng, monitor).scores(between, values)[1][:, -1].mean()
-        )
-    return height
+    """Estimate the log likelihood by path sampling (Gelman and Meng 1998).
+
+    At ρ = 0 it is that of a logistic regression. To that is added the integral of its derivative from 0 to ρ,
+    by Gauss–Legendre quadrature, with the derivative at each node estimated from new draws.
+    """
+    coefficients = parameters[:-1]
+    rho = parameters[-1]
+    log_odds = model.matrix @ coefficients
+    log_likelihood = float(np.sum(values * log_odds - np.logaddexp(0, log_odds)))
+    for node, weight in zip(*np.polynomial.legendre.leggauss(_PATH_NODES)):
+        on_path = np.append(coefficients, rho * (node + 1) / 2)
+        sample = _ImportanceSample.draw(model, on_path, values, draws_per_node, rng, monitor)
+        _, derivatives = sample.log_weights(on_path)
+        slope = -derivatives[:, -1].mean()
+        log_likelihood += weight * rho / 2 * slope
+    return log_likelihood

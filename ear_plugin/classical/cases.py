@@ -15,40 +15,48 @@ from ..model.value_checks import check_values, per_place, value_warnings
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
-    """The places that have a value and every covariate."""
+class CompleteCases:
+    """The data at the sites that have a value and every covariate."""
 
     used: Array
+    """A mask over all the sites, which marks the complete cases."""
     values: Array
+    """One value for each case."""
     encoder: Encoder
     matrix: Array
+    """The design matrix, as case × coefficient: an intercept, and then the standardised covariates."""
 
     @classmethod
-    def read(cls, values: ArrayLike, covariates: Covariates | None, size: int) -> Cases:
-        data, covariates = per_place(values, size, "values"), covariates or {}
-        used = ~np.isnan(data) & complete_rows(covariates, size)
-        check_values(data[used])
+    def read(cls, values: ArrayLike, covariates: Covariates | None, size: int) -> CompleteCases:
+        """Check the arguments of a public function, which are for ``size`` sites, and pick out the cases."""
+        all_values = per_place(values, size, "values")
+        covariates = covariates or {}
+        used = ~np.isnan(all_values) & complete_rows(covariates, size)
+        used_values = all_values[used]
+        check_values(used_values)
         encoder = Encoder.learn(covariates, used)
         matrix = encoder.encode(covariates, size)[used]
-        unexplained_spread(data[used], matrix)
-        return cls(used, data[used], encoder, matrix)
+        # This refuses covariates that reproduce the values exactly. The spread itself is not needed.
+        unexplained_spread(used_values, matrix)
+        return cls(used, used_values, encoder, matrix)
 
     @property
     def warnings(self) -> list[str]:
+        """Warnings about values that look like codes for "missing"."""
         return value_warnings(self.values)
 
-    def linked(self, graph: Graph, unit: str = "place") -> Graph:
-        """The graph among the cases, which must have a link. ``unit`` is what the refusal calls a site."""
-        found = graph.subgraph(np.flatnonzero(self.used))
-        if not found.link_count:
+    def subgraph(self, graph: Graph, site_noun: str = "place") -> Graph:
+        """The part of a ``graph`` of all the sites that joins the cases. It is refused if it has no link."""
+        subgraph = graph.subgraph(np.flatnonzero(self.used))
+        if not subgraph.link_count:
             raise InputError(
-                f"No {unit} with a value has a neighbour with one. Use k nearest neighbours, or a larger "
-                "distance."
+                f"No {site_noun} with a value has a neighbour with one. Use k nearest neighbours, or a "
+                "larger distance."
             )
-        return found
+        return subgraph
 
-    def placed(self, values: Array) -> Array:
-        """From the cases, along the last axis, to every place. The others get NaN."""
-        found = np.full((*values.shape[:-1], len(self.used)), np.nan)
-        found[..., self.used] = values
-        return found
+    def at_all_sites(self, values: Array) -> Array:
+        """Expand the last axis of an array from the cases to all the sites, with NaN at the others."""
+        expanded = np.full((*values.shape[:-1], len(self.used)), np.nan)
+        expanded[..., self.used] = values
+        return expanded

@@ -1,4 +1,7 @@
-"""EAR errors, with the precision Q = ((1 − ψ) I + ψ L)^θ."""
+"""EAR errors for a regression (Yuan 2011), with the precision Q = ((1 − ψ) I + ψ L)^θ.
+
+L is the graph's Laplacian, and the ``parameters`` are ψ and then θ. Q has the same eigenvectors as L.
+"""
 
 from __future__ import annotations
 
@@ -10,86 +13,121 @@ from ..graphs.bases import GraphBasis
 from ..graphs.graph import Graph
 from ..graphs.sparse_graph import SparseGraph
 from ..progress import Monitor
-from .likelihood import Errors, Precision
+from .likelihood import ErrorModel, PrecisionOperator
 
 EIGEN_AREAS = 2000
-"""A dense eigenbasis of more takes longer than the sparse factors do."""
+"""With more areas than this, a dense eigenbasis takes longer than the sparse factors do."""
 _BOUNDS = {"psi": (0.0, 0.9999), "theta": (0.1, 8.0)}
+"""ψ stops short of 1, at which Q is singular."""
 _LANCZOS_STEPS = 120
+"""The dimension of the Krylov space in which Q is applied to a vector."""
+_DIAGONAL_NODES = 3
+"""The nodes of the Gauss rule for the diagonal of Q. Three make it exact for a whole θ up to 5."""
 
 
-def _strengths(parameters: Array, eigenvalues: Array) -> Array:
-    psi, theta = parameters
-    return (1 - psi + psi * np.maximum(eigenvalues, 0)) ** theta
+def ear_errors(graph: Graph, columns: Array, monitor: Monitor) -> ErrorModel:
+    """The model of EAR errors on a ``graph``.
 
-
-def ear_errors(graph: Graph, columns: Array, monitor: Monitor) -> Errors:
+    ``columns`` has the response and then the design matrix. On a large graph, the likelihood is prepared for
+    those columns alone.
+    """
     if graph.size > EIGEN_AREAS:
         return _by_lanczos(graph, columns, monitor)
+    return _by_eigenbasis(graph, monitor)
+
+
+def _precision_eigenvalues(parameters: Array, laplacian_eigenvalues: Array) -> Array:
+    """Compute (1 − ψ + ψ λ)^θ for each eigenvalue λ of L. One that is negative by rounding counts as 0."""
+    psi, theta = parameters
+    return (1 - psi + psi * np.maximum(laplacian_eigenvalues, 0)) ** theta
+
+
+def _by_eigenbasis(graph: Graph, monitor: Monitor) -> ErrorModel:
+    """The exact model, from one dense eigendecomposition of L."""
     basis = GraphBasis.from_graph(graph, monitor=monitor)
 
-    def at(parameters: Array) -> Precision:
-        strengths = _strengths(parameters, basis.eigenvalues)
-        return Precision(
-            lambda columns: basis.inverse(strengths * basis.forward(columns.T)).T,
-            np.log(strengths).sum(),
-            lambda: basis.diagonal(strengths),
+    def precision_at(parameters: Array) -> PrecisionOperator:
+        eigenvalues = _precision_eigenvalues(parameters, basis.eigenvalues)
+        return PrecisionOperator(
+            times=lambda columns: basis.inverse(eigenvalues * basis.forward(columns.T)).T,
+            log_det=np.log(eigenvalues).sum(),
+            diagonal=lambda: basis.diagonal(eigenvalues),
         )
 
-    return Errors(_BOUNDS, at)
+    return ErrorModel(_BOUNDS, precision_at)
 
 
-def _by_lanczos(graph: Graph, columns: Array, monitor: Monitor) -> Errors:
-    """One pass gives the likelihood at every ψ and θ, as it does for smoothing."""
-    lattice = SparseGraph(graph, False, False, monitor.silent())
-    frequencies, rotated = lattice.ritz(columns)
+def _by_lanczos(graph: Graph, columns: Array, monitor: Monitor) -> ErrorModel:
+    """An approximation for large graphs, in which one Lanczos pass gives the likelihood at every ψ and θ."""
+    sparse_graph = SparseGraph(graph, False, False, monitor.silent())
+    laplacian = sparse_graph.laplacian
+    frequencies, rotated_columns = sparse_graph.ritz(columns)
 
-    def gram(parameters: Array) -> tuple[float, Array]:
-        strengths = _strengths(parameters, frequencies.eigenvalues)
-        return float(frequencies.counts @ np.log(strengths)), rotated.T * strengths @ rotated
+    def log_det_and_gram(parameters: Array) -> tuple[float, Array]:
+        eigenvalues = _precision_eigenvalues(parameters, frequencies.eigenvalues)
+        log_det = float(frequencies.counts @ np.log(eigenvalues))
+        return log_det, (rotated_columns.T * eigenvalues) @ rotated_columns
 
-    def at(parameters: Array) -> Precision:
-        return Precision(
-            lambda given: np.column_stack(
-                [_times(lattice.laplacian, parameters, x, monitor) for x in given.T]
-            ),
-            gram(parameters)[0],
-            lambda: _diagonal(lattice.laplacian, parameters),
-        )
+    def precision_at(parameters: Array) -> PrecisionOperator:
+        def times(vectors: Array) -> Array:
+            products = [_precision_times(laplacian, parameters, vector, monitor) for vector in vectors.T]
+            return np.column_stack(products)
 
-    return Errors(_BOUNDS, at, gram)
+        log_det, _ = log_det_and_gram(parameters)
+        return PrecisionOperator(times, log_det, lambda: _precision_diagonal(laplacian, parameters))
+
+    return ErrorModel(_BOUNDS, precision_at, log_det_and_gram)
 
 
-def _times(laplacian: sparse.csr_matrix, parameters: Array, vector: Array, monitor: Monitor) -> Array:
-    """Q times a vector, within the Krylov space that it spans."""
-    length, diagonal, beside = np.linalg.norm(vector), [], [0.0]
+def _precision_times(
+    laplacian: sparse.csr_matrix, parameters: Array, vector: Array, monitor: Monitor
+) -> Array:
+    """Approximate Q v by Lanczos's method.
+
+    Starting from v, the recurrence gives an orthonormal basis V and the tridiagonal matrix T = V′LV. With
+    Q = f(L), the product is then close to ‖v‖ V f(T) e₁.
+    """
+    length = np.linalg.norm(vector)
+    # The zeros at the start of these two lists let the first step use the same recurrence as the others.
     basis = [0 * vector, vector / length]
+    off_diagonal = [0.0]
+    diagonal = []
     for _ in monitor.each(range(_LANCZOS_STEPS)):
-        step = laplacian @ basis[-1] - beside[-1] * basis[-2]
-        diagonal.append(step @ basis[-1])
-        step -= diagonal[-1] * basis[-1]
-        beside.append(float(np.linalg.norm(step)))
-        basis.append(step / (beside[-1] + 1e-300))
-    values, vectors = linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
-    weights = length * vectors @ (_strengths(parameters, values) * vectors[0])
-    return sum((weight * one for weight, one in zip(weights, basis[1:])), 0 * vector)
+        residual = laplacian @ basis[-1] - off_diagonal[-1] * basis[-2]
+        diagonal.append(residual @ basis[-1])
+        residual -= diagonal[-1] * basis[-1]
+        off_diagonal.append(float(np.linalg.norm(residual)))
+        basis.append(residual / (off_diagonal[-1] + 1e-300))
+    eigenvalues, eigenvectors = linalg.eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[1:-1]))
+    weights = length * eigenvectors @ (_precision_eigenvalues(parameters, eigenvalues) * eigenvectors[0])
+    return sum((weight * direction for weight, direction in zip(weights, basis[1:])), 0 * vector)
 
 
-def _diagonal(laplacian: sparse.csr_matrix, parameters: Array) -> Array:
-    """By Gauss's rule with three nodes at each site, which is exact for a whole θ up to 5."""
-    identity = sparse.identity(laplacian.shape[0], format="csr")
-    before, current, beside, tridiagonal = (
-        0 * identity,
-        identity,
-        np.zeros(identity.shape[0]),
-        np.zeros((identity.shape[0], 3, 3)),
-    )
-    for index in range(3):
-        step = current @ laplacian - sparse.diags(beside) @ before
-        own = tridiagonal[:, index, index] = np.ravel(step.multiply(current).sum(axis=1))
-        if index < 2:
-            step = step - sparse.diags(own) @ current
-            beside = tridiagonal[:, index + 1, index] = np.sqrt(np.ravel(step.multiply(step).sum(axis=1)))
-            before, current = current, sparse.diags(1 / np.where(beside > 1e-9, beside, np.inf)) @ step
-    nodes, vectors = np.linalg.eigh(tridiagonal)
-    return (vectors[:, 0] ** 2 * _strengths(parameters, nodes)).sum(axis=1)
+def _precision_diagonal(laplacian: sparse.csr_matrix, parameters: Array) -> Array:
+    """Approximate the diagonal of Q by Gauss quadrature.
+
+    A few Lanczos steps from the unit vector of site i give a small tridiagonal matrix T. With Q = f(L), Qᵢᵢ
+    is close to f(T)₁₁. All the sites take each step together, with their vectors as the rows of one matrix.
+    """
+    size = laplacian.shape[0]
+    current = sparse.identity(size, format="csr")
+    previous = 0 * current
+    off_diagonal = np.zeros(size)
+    tridiagonals = np.zeros((size, _DIAGONAL_NODES, _DIAGONAL_NODES))
+    for step in range(_DIAGONAL_NODES):
+        residual = current @ laplacian - sparse.diags(off_diagonal) @ previous
+        diagonal = np.ravel(residual.multiply(current).sum(axis=1))
+        tridiagonals[:, step, step] = diagonal
+        if step == _DIAGONAL_NODES - 1:
+            break
+        residual = residual - sparse.diags(diagonal) @ current
+        off_diagonal = np.sqrt(np.ravel(residual.multiply(residual).sum(axis=1)))
+        # ``eigh`` reads only the lower triangle.
+        tridiagonals[:, step + 1, step] = off_diagonal
+        # Where the recurrence has run out of directions, as on an island, the next vector is zero.
+        inverse_lengths = 1 / np.where(off_diagonal > 1e-9, off_diagonal, np.inf)
+        previous = current
+        current = sparse.diags(inverse_lengths) @ residual
+    nodes, eigenvectors = np.linalg.eigh(tridiagonals)
+    node_weights = eigenvectors[:, 0] ** 2
+    return (node_weights * _precision_eigenvalues(parameters, nodes)).sum(axis=1)

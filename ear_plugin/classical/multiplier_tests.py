@@ -10,15 +10,16 @@ from scipy import sparse, special
 from ..arrays import Array
 from ..findings import Section
 
-_LEVEL = 0.05
+_SIGNIFICANCE = 0.05
 _LABELS = ("Error", "Lag", "Error, robust to a lag", "Lag, robust to errors")
 
 
 @dataclass(frozen=True)
 class MultiplierTests:
-    """Each is χ² on one degree of freedom.
+    """The four test statistics, each of which is χ² on one degree of freedom if there is no dependence.
 
-    With no covariates the two models are one, and the robust forms NaN.
+    A robust form tests for one kind of dependence while allowing for the other. With no covariates the two
+    models are the same, and the robust forms are NaN.
     """
 
     error: float
@@ -27,56 +28,69 @@ class MultiplierTests:
     robust_lag: float
 
     @classmethod
-    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix, lag: Array) -> MultiplierTests:
-        """``lag`` is that of the values."""
-        span = np.linalg.qr(matrix)[0]
-        fitted = values.mean() + span @ (span.T @ (values - values.mean()))
-        errors, lagged = values - fitted, lag - weights @ (values - fitted)
-        variance, trace = errors @ errors / len(errors), weights.multiply(weights + weights.T).sum()
-        for_error = errors @ (weights @ errors) / variance
-        for_lag, extra = (
-            for_error + errors @ lagged / variance,
-            np.sum((lagged - span @ (span.T @ lagged)) ** 2) / variance,
-        )
-        whole, distinct = trace + extra, extra if extra > 1e-9 * trace else np.nan
-        robust_error = (for_error - trace / whole * for_lag) ** 2 / (trace * distinct / whole)
+    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix, lagged: Array) -> MultiplierTests:
+        """Test the regression of ``values`` y on a design ``matrix`` X. ``lagged`` is Wy.
+
+        With the residuals e and s² = e′e / n, the score for errors is a = e′We / s², and that for a lag is
+        b = e′Wy / s². Their information is T = tr(W′W + WW) and T + G, where G s² is the residual sum of
+        squares of WXβ on X. The statistics are
+
+            error: a² / T         robust: (a − b T / (T + G))² / (T G / (T + G))
+            lag: b² / (T + G)     robust: (b − a)² / G
+        """
+        design_basis = np.linalg.qr(matrix)[0]
+        fitted = values.mean() + design_basis @ (design_basis.T @ (values - values.mean()))
+        residuals = values - fitted
+        variance = residuals @ residuals / len(residuals)
+        lagged_residuals = weights @ residuals
+        lagged_fitted = lagged - lagged_residuals
+
+        error_score = residuals @ lagged_residuals / variance
+        lag_score = error_score + residuals @ lagged_fitted / variance
+        error_information = weights.multiply(weights + weights.T).sum()
+        unexplained = lagged_fitted - design_basis @ (design_basis.T @ lagged_fitted)
+        extra_information = np.sum(unexplained**2) / variance
+        lag_information = error_information + extra_information
+
+        # G is what tells the two models apart. If it is only rounding error, there are no robust forms.
+        robust_error = robust_lag = np.nan
+        if extra_information > 1e-9 * error_information:
+            adjusted_score = error_score - error_information / lag_information * lag_score
+            robust_error = adjusted_score**2 / (error_information * extra_information / lag_information)
+            robust_lag = (lag_score - error_score) ** 2 / extra_information
         return cls(
-            *map(
-                float,
-                (
-                    for_error**2 / trace,
-                    for_lag**2 / whole,
-                    robust_error,
-                    (for_lag - for_error) ** 2 / distinct,
-                ),
-            )
+            error=float(error_score**2 / error_information),
+            lag=float(lag_score**2 / lag_information),
+            robust_error=float(robust_error),
+            robust_lag=float(robust_lag),
         )
 
     @property
     def verdict(self) -> str:
-        """By Anselin's rule: the robust forms decide only if both plain ones are significant."""
-        error, lag, robust_error, robust_lag = special.chdtrc(1, astuple(self)) < _LEVEL
-        if not (error or lag):
+        """The model that the tests favour, in a sentence or two.
+
+        By Anselin's rule, the robust forms decide only if both plain tests are significant.
+        """
+        are_significant = special.chdtrc(1, astuple(self)) < _SIGNIFICANCE
+        finds_error, finds_lag, finds_robust_error, finds_robust_lag = are_significant
+        if not (finds_error or finds_lag):
             return "Neither test finds spatial dependence, so they favour ordinary least squares."
-        if error != lag:
-            return (
-                "Only one test is significant, and it favours the "
-                f"{'SAR error' if error else 'spatial lag'} model."
-            )
+        if finds_error != finds_lag:
+            favoured = "SAR error" if finds_error else "spatial lag"
+            return f"Only one test is significant, and it favours the {favoured} model."
         if np.isnan(self.robust_lag):
             return "There is spatial dependence. Without covariates, the error and lag models are the same."
-        name = "spatial lag" if self.robust_lag > self.robust_error else "SAR error"
-        if robust_error != robust_lag:
-            return f"Both tests are significant, and their robust forms favour the {name} model."
-        caveat = (
-            "both are significant, so a covariate may be missing" if robust_lag else "neither is significant"
-        )
-        return f"Both tests are significant. Their robust forms lean to the {name} model, but {caveat}."
+        favoured = "spatial lag" if self.robust_lag > self.robust_error else "SAR error"
+        if finds_robust_error != finds_robust_lag:
+            return f"Both tests are significant, and their robust forms favour the {favoured} model."
+        if finds_robust_lag:
+            caveat = "both are significant, so a covariate may be missing"
+        else:
+            caveat = "neither is significant"
+        return f"Both tests are significant. Their robust forms lean to the {favoured} model, but {caveat}."
 
     def section(self) -> Section:
+        """Describe the tests for a report, with their p-values."""
+        header = ("Lagrange multiplier test", "Statistic", "p")
         rows = [(label, value, special.chdtrc(1, value)) for label, value in zip(_LABELS, astuple(self))]
-        return Section(
-            "Spatial errors or a spatial lag?",
-            [self.verdict],
-            [("Lagrange multiplier test", "Statistic", "p"), *rows],
-        )
+        return Section("Spatial errors or a spatial lag?", [self.verdict], [header, *rows])

@@ -1,4 +1,4 @@
-"""Estimates with Wald intervals, and the table that sets them beside a plainer fit's."""
+"""The estimates of a regression with their Wald intervals, and the tables that report them."""
 
 from __future__ import annotations
 
@@ -17,28 +17,43 @@ Row = tuple[object, ...]
 
 
 def coefficient_names(encoder: Encoder, taken: Sequence[str]) -> list[str]:
-    return [
-        f"{name} (covariate)" if index and name in ("intercept", *taken) else name
-        for index, name in enumerate(encoder.names)
-    ]
+    """Name the coefficients. A covariate is marked as one if the intercept or a parameter has its name."""
+    intercept, *covariates = encoder.names
+    reserved = ("intercept", *taken)
+    return [intercept, *(f"{name} (covariate)" if name in reserved else name for name in covariates)]
 
 
-def summaries(
-    names: Sequence[str], estimates: ArrayLike, errors: ArrayLike, level: float
+def wald_summaries(
+    names: Sequence[str], estimates: ArrayLike, standard_errors: ArrayLike, level: float
 ) -> dict[str, Summary]:
-    means, sds, z = np.asarray(estimates), np.asarray(errors), -special.ndtri(tail_of(level))
-    rows = np.column_stack([means, sds, means - z * sds, means + z * sds, np.full((len(sds), 3), np.nan)])
+    """Give each estimate its normal interval, with a coverage of ``level`` percent.
+
+    Nothing was sampled, so the three diagnostics of MCMC in each summary are NaN.
+    """
+    means = np.asarray(estimates)
+    sds = np.asarray(standard_errors)
+    half_widths = -special.ndtri(tail_of(level)) * sds
+    diagnostics = np.full((len(sds), 3), np.nan)
+    rows = np.column_stack([means, sds, means - half_widths, means + half_widths, diagnostics])
     return {name: Summary(*row) for name, row in zip(names, rows.tolist())}
 
 
-def estimates_table(ours: Mapping[str, Summary], label: str, level: float) -> list[Row]:
-    rows = [(name, row.mean, row.sd, between(row.lower, row.upper)) for name, row in ours.items()]
-    return [("Parameter", label, "Standard error", f"{level:g}% interval"), *rows]
-
-
-def beside(table: list[Row], theirs: Mapping[str, Summary], label: str) -> list[Row]:
-    found = [theirs.get(str(row[0])) for row in table[1:]]
-    return [
-        (*table[0], label, "Standard error"),
-        *((*row, *((one.mean, one.sd) if one else ("", ""))) for row, one in zip(table[1:], found)),
+def estimates_table(summaries: Mapping[str, Summary], label: str, level: float) -> list[Row]:
+    """Tabulate estimates, standard errors and intervals. ``label`` heads the column of the estimates."""
+    header = ("Parameter", label, "Standard error", f"{level:g}% interval")
+    rows = [
+        (name, summary.mean, summary.sd, between(summary.lower, summary.upper))
+        for name, summary in summaries.items()
     ]
+    return [header, *rows]
+
+
+def with_second_fit(table: list[Row], summaries: Mapping[str, Summary], label: str) -> list[Row]:
+    """Add another fit's estimates and standard errors to a table, with blanks for parameters it lacks."""
+    header, *rows = table
+    widened = [(*header, label, "Standard error")]
+    for row in rows:
+        summary = summaries.get(str(row[0]))
+        cells = ("", "") if summary is None else (summary.mean, summary.sd)
+        widened.append((*row, *cells))
+    return widened
