@@ -1,4 +1,4 @@
-"""What all the algorithms share: their description, and turning failures into plain messages."""
+"""The base class of the algorithms. It describes a tool to QGIS, and turns failures into plain messages."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from ..resources import icon, icon_path
 from .job import Job
 from .record import RunRecord
 
-GROUPS = {
+_GROUP_TITLES = {
     "maps": "Smooth, interpolate and fill",
     "time": "Change over time",
     "explore": "Explore and compare",
@@ -30,25 +30,32 @@ GROUPS = {
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass sets the texts, and gives ``declare`` and ``execute``.
+    """A tool of the Processing toolbox. A subclass sets the texts below, and has ``declare`` and ``execute``.
 
-    Its icon is named after ``key``, and ``page`` is its page of the manual. In the report's
-    methods, ``method`` follows "The values were".
+    The methods in camel case are those that QGIS calls. A run is ``prepareAlgorithm`` on the main thread,
+    ``processAlgorithm`` on a worker thread, and then ``postProcessAlgorithm`` on the main thread again.
     """
 
     key = ""
+    """The tool's id after "ear:", and the name of its icon."""
     title = ""
     section = "maps"
+    """The id of its group in the toolbox."""
     keywords = ""
+    """The words that find it in a search, with commas between them."""
     guide = ""
+    """The help beside its dialog. The first line is also its short description."""
     page = "exploring"
+    """Its page of the manual."""
     method = ""
+    """What follows "The values of … were" in the methods of its report."""
 
     def declare(self) -> Iterable[Any]:
-        """The definitions of the parameters and the plain results."""
+        """Yield the definitions of the parameters, the outputs and the results, in the dialog's order."""
         raise NotImplementedError
 
     def execute(self, job: Job) -> None:
+        """Read the inputs, call the core and write the outputs. An ``InputError`` refuses the run."""
         raise NotImplementedError
 
     def createInstance(self) -> Algorithm:
@@ -64,7 +71,7 @@ class Algorithm(QgsProcessingAlgorithm):
         return self.section
 
     def group(self) -> str:
-        return tr(GROUPS[self.section])
+        return tr(_GROUP_TITLES[self.section])
 
     def tags(self) -> list[str]:
         return tr(self.keywords).split(",")
@@ -81,7 +88,7 @@ class Algorithm(QgsProcessingAlgorithm):
     def createCustomParametersWidget(self, parent: Any = None) -> Any:
         try:
             from .dialog import Dialog
-        except ImportError:  # A QGIS that keeps its dialog elsewhere shows its own.
+        except ImportError:  # A version of QGIS that keeps its dialog elsewhere shows its standard one.
             return None
         return Dialog(self.create(), parent=parent)
 
@@ -97,35 +104,42 @@ class Algorithm(QgsProcessingAlgorithm):
                 self.addOutput(definition)
             else:
                 self.addParameter(definition)
-        if self.outputDefinition("OUTPUT_REPORT") is not None:
-            # The Results Viewer lists a report by this.
-            self.outputDefinition("OUTPUT_REPORT").setDescription(tr("{}: report").format(self.displayName()))
+        report = self.outputDefinition("OUTPUT_REPORT")
+        if report is not None:
+            # The Results Viewer lists a report under this description.
+            report.setDescription(tr("{}: report").format(self.displayName()))
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
-        """QGIS says only that a layer could not be loaded, where its file shows why."""
+        """Check the values as QGIS does, and add the reason why a layer's file could not be loaded."""
         is_valid, message = super().checkParameterValues(parameters, context)
-        if not is_valid:
-            origins = [one for many in find_origins(self, parameters, context).values() for one in many]
-            message = "\n".join([message, *filter(None, (origin.why_unreadable() for origin in origins))])
-        return is_valid, message
+        if is_valid:
+            return is_valid, message
+        lines = [message]
+        for origins in find_origins(self, parameters, context).values():
+            for origin in origins:
+                if reason := origin.why_unreadable():
+                    lines.append(reason)
+        return is_valid, "\n".join(lines)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
+        """Copy what the run needs from its layers, which only the main thread may touch."""
         load_libraries()
-        # Layers belong to the main thread, so what is needed of them is copied here.
         self._origins = find_origins(self, parameters, context)
         self._record = RunRecord.take(self, parameters, context)
-        self._changed: list[Change] = []
-        self._refusal: InputError | None = None
+        self._changed_layers: list[Change] = []
+        self._raster_error: InputError | None = None
         try:
             self._rasters = snapshot_rasters(self, parameters, context)
         except InputError as error:
-            # Raised later, as QGIS would show an error from here as a traceback.
-            self._rasters, self._refusal = {}, error
+            # It is raised later, because QGIS would show an error from here as a traceback.
+            self._raster_error = error
+            self._rasters = {}
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
-        if self._refusal is not None:
-            raise QgsProcessingException(str(self._refusal))
+        """Run ``execute``, put its outputs in place if it succeeds, and return the results."""
+        if self._raster_error is not None:
+            raise QgsProcessingException(str(self._raster_error))
         job = Job(self, parameters, context, feedback, self._rasters, self._origins, self._record)
         try:
             with job.outputs:
@@ -133,41 +147,47 @@ class Algorithm(QgsProcessingAlgorithm):
                 job.outputs.provenance = job.provenance
                 job.monitor.update(1)
                 job.monitor.check()
-            self._changed = job.outputs.changed
+            self._changed_layers = job.outputs.changed
             return job.outputs.results
-        except InputError as error:
-            message = job.locate(error)
-        except Cancelled:
-            message = tr("The run was cancelled. Nothing was written.")
-        except LinAlgError:
-            cause = tr("The equations cannot be solved for these data, as when values repeat with no noise.")
-            message = f"{cause} {remedies.suggest(remedies.FIXED_NOISE, remedies.MODEL)}"
-        except MemoryError:
-            smaller = remedies.suggest(
-                remedies.LARGER_PIXELS, remedies.SMALLER_EXTENT, remedies.SMALLER_TILES, remedies.LESS_DATA
-            )
-            message = f"{tr('The computer ran out of memory.')} {smaller}"
         except Exception as error:
-            advice = install_advice(error)
-            if advice is not None:
-                message = advice
-            elif isinstance(error, OSError):
-                message = (
-                    f"A file could not be read or written: {error}. Check the path and the free disk space."
-                )
-            else:
+            message = _failure_message(job, error)
+            if message is None:
                 raise
         finally:
-            # QGIS keeps the algorithm, and an input left open could not be replaced or moved.
+            # QGIS keeps the algorithm, and an input that is left open could not be replaced or moved.
             self._rasters.clear()
             job.close()
-        raise QgsProcessingException(self.only_offered(message))
-
-    def only_offered(self, message: str) -> str:
-        """The ``message`` without any remedy that this tool has no option for."""
-        return remedies.only_offered(message, [one.name() for one in self.parameterDefinitions()])
+        raise QgsProcessingException(self.with_offered_remedies(message))
 
     def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
-        refresh_project(context.project(), self._changed)
-        self._changed = []
+        """Refresh any layers of the project whose files the run has rewritten."""
+        refresh_project(context.project(), self._changed_layers)
+        self._changed_layers = []
         return {}
+
+    def with_offered_remedies(self, message: str) -> str:
+        """The ``message`` without any remedy that this tool has no option for."""
+        keys = [definition.name() for definition in self.parameterDefinitions()]
+        return remedies.only_offered(message, keys)
+
+
+def _failure_message(job: Job, error: Exception) -> str | None:
+    """What to tell the user of an ``error``. None means that it is a bug, whose traceback should be shown."""
+    if isinstance(error, InputError):
+        return job.describe_error(error)
+    if isinstance(error, Cancelled):
+        return tr("The run was cancelled. Nothing was written.")
+    if isinstance(error, LinAlgError):
+        cause = tr("The equations cannot be solved for these data, as when values repeat with no noise.")
+        return f"{cause} {remedies.suggest(remedies.FIXED_NOISE, remedies.MODEL)}"
+    if isinstance(error, MemoryError):
+        suggestion = remedies.suggest(
+            remedies.LARGER_PIXELS, remedies.SMALLER_EXTENT, remedies.SMALLER_TILES, remedies.LESS_DATA
+        )
+        return f"{tr('The computer ran out of memory.')} {suggestion}"
+    advice = install_advice(error)
+    if advice is not None:
+        return advice
+    if isinstance(error, OSError):
+        return f"A file could not be read or written: {error}. Check the path and the free disk space."
+    return None

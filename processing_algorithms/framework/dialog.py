@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from html import unescape
 from pathlib import Path
 from typing import Any
@@ -19,38 +18,53 @@ except ImportError:  # Its name before QGIS 4.2.
 
 
 class _Panel(ParametersPanel):
-    """QGIS ignores an output's Advanced flag, so such an output is placed as if it were an input."""
+    """The dialog's panel of parameters.
+
+    QGIS ignores the Advanced flag of an output, so such an output is placed as if it were an input.
+    """
 
     def _advanced_output(self) -> Any:
-        """That whose widgets are being added, which is the last to have been given a wrapper."""
-        definition = self.algorithm().parameterDefinition(list(self.wrappers)[-1])
+        """The definition of the output whose widgets are being added, or None if it is not advanced."""
+        # That output is the last to have been given a wrapper.
+        key = list(self.wrappers)[-1]
+        definition = self.algorithm().parameterDefinition(key)
         return definition if definition.flags() & compat.ADVANCED else None
 
     def addOutputLabel(self, label: Any) -> None:
-        if (definition := self._advanced_output()) is None:
+        definition = self._advanced_output()
+        if definition is None:
             super().addOutputLabel(label)
         else:
             self.addParameterLabel(definition, label)
 
     def addOutputWidget(self, widget: Any, stretch: int = 0) -> None:
-        if (definition := self._advanced_output()) is None:
+        definition = self._advanced_output()
+        if definition is None:
             super().addOutputWidget(widget, stretch)
         else:
             self.addParameterWidget(definition, widget, stretch)
 
 
 class Dialog(AlgorithmDialog):
+    """The dialog of every tool."""
+
     def getParametersPanel(self, algorithm: Any, parent: Any) -> Any:
         return _Panel(parent, algorithm)
 
     def finish(self, successful: bool, result: dict[str, Any], *others: Any, **options: Any) -> None:
-        if result.get("OUTPUT_REPORT"):
-            with suppress(OSError):
-                title = re.search(
-                    "<title>(.*?)</title>",
-                    Path(result["OUTPUT_REPORT"]).read_text(encoding="utf-8"),
-                    re.DOTALL,
-                )
-                if title:
-                    self.algorithm().outputDefinition("OUTPUT_REPORT").setDescription(unescape(title[1]))
+        """Name the report after its title, before QGIS adds it to the Results Viewer."""
+        report_path = result.get("OUTPUT_REPORT")
+        title = _title_of(report_path) if report_path else None
+        if title is not None:
+            self.algorithm().outputDefinition("OUTPUT_REPORT").setDescription(title)
         super().finish(successful, result, *others, **options)
+
+
+def _title_of(path: str) -> str | None:
+    """The title of an HTML file, or None if it has none or cannot be read."""
+    try:
+        html = Path(path).read_text(encoding="utf-8")
+    except OSError:
+        return None
+    match = re.search("<title>(.*?)</title>", html, re.DOTALL)
+    return unescape(match[1]) if match else None
