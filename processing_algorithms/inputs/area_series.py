@@ -1,4 +1,8 @@
-"""Reads values by area and time: from a long table, a row per place and time, or a column per time."""
+"""Reads values by area and time.
+
+The table is either long, with a row for each area and time, or wide, with a field for each time. It may be a
+layer of its own, or the attribute table of the areas.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +22,16 @@ from ..layers.reading.keys import exact_key, match_keys
 from ..layers.reading.text_faults import encoding_advice, is_garbled
 from ..layers.reading.vector import Features
 from .measurements import read_all_readings
-from .series import Panel
+from .panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
 class AreaSeries:
-    """``areas`` has one feature per place. The arrays are time × located area, or one row for all times."""
+    """Values by area and time. ``areas`` has one feature for each area.
+
+    The ``values`` have the shape (times, located areas). So have the ``exposure`` and each of the
+    ``covariates``, unless it is constant over time, when it has one value for each located area.
+    """
 
     areas: Features
     axis: TimeAxis
@@ -34,110 +42,166 @@ class AreaSeries:
 
 
 def read_area_series(job: Job) -> AreaSeries:
-    key = job.text("ID_FIELD")
-    has_rows = not job.given("WIDE_FIELDS") and job.origins["TABLE"] in ([], job.origins["INPUT"])
-    layer = job.features("INPUT", limit=limits.STACK if has_rows else limits.AREAS_OVER_TIME)
-    table = job.features("TABLE", limit=limits.STACK) if job.given("TABLE") else layer
+    """Read the areas and the table, join them by their ids, and arrange the fields by time and area."""
+    layer, table = _read_layer_and_table(job)
+    wide_fields = job.field_names("WIDE_FIELDS")
+    _check_long_or_wide(job, is_wide=bool(wide_fields))
+    job.set_subject(job.field_label("FIELD") or "the value", table.name)
+
+    id_field = job.text("ID_FIELD")
+    layer_keys = _keys_in(layer, id_field)
+    # A layer that is its own long table repeats each area at every time.
+    areas = layer.one_per(layer_keys) if table is layer and not wide_fields else layer
+    area_keys = _located_area_keys(areas, id_field)
+    row_keys = layer_keys if table is layer else _keys_in(table, job.text("TABLE_ID_FIELD") or id_field)
+    area_of_row = match_keys(area_keys, row_keys)
+    _check_join(job, area_keys, row_keys, area_of_row, table.name)
+
+    if wide_fields:
+        panel = _wide_panel(job, wide_fields, area_of_row, len(area_keys))
+    else:
+        axis, times = TimeAxis.read(table.column(job.text("TIME_FIELD")), job.choice("DATE_ORDER"))
+        panel = Panel(job, area_of_row, axis, times, len(area_keys))
+    value_fields = wide_fields or [job.text("FIELD")]
+    readings = Readings.join([read_all_readings(job, table, field) for field in value_fields])
+    panel.drop_copies(job, [readings.measured])
+    _refuse_repeats(panel, row_keys)
+    values = panel.arrange_readings(readings)
+
+    def read_by_time_and_area(field: str, *, may_be_categories: bool) -> Array:
+        """Read a field from the table, where it can change over time, or else from the areas."""
+        if table is areas or table.fields.lookupField(field) < 0:
+            return _read_column(areas, field, areas.located, may_be_categories)
+        column = _read_column(table, field, np.arange(len(table)), may_be_categories)
+        return _carried_forward(panel.arrange(np.tile(column, len(value_fields))), panel)
+
+    exposure = None
+    if job.is_given("EXPOSURE"):
+        exposure = read_by_time_and_area(job.text("EXPOSURE"), may_be_categories=False)
+    covariates = {
+        field: read_by_time_and_area(field, may_be_categories=True) for field in job.field_names("COVARIATES")
+    }
+    return AreaSeries(areas, panel.axis, panel.times, values, exposure, covariates)
+
+
+def _read_layer_and_table(job: Job) -> tuple[Features, Features]:
+    """Read INPUT and TABLE. They are one object if there is no table, or if both are the same layer."""
+    is_own_table = job.origins["TABLE"] in ([], job.origins["INPUT"])
+    has_row_per_time = is_own_table and not job.is_given("WIDE_FIELDS")
+    layer = job.read_features("INPUT", limit=limits.STACK if has_row_per_time else limits.AREAS_OVER_TIME)
+    if not job.is_given("TABLE"):
+        return layer, layer
+    table = job.read_features("TABLE", limit=limits.STACK)
     if (table.name, table.ids, table.fields) == (layer.name, layer.ids, layer.fields):
-        table = layer
-    wide, field = job.fields("WIDE_FIELDS"), job.text("FIELD")
-    if bool(wide) == bool(field) or bool(field) != job.given("TIME_FIELD"):
+        return layer, layer
+    return layer, table
+
+
+def _check_long_or_wide(job: Job, *, is_wide: bool) -> None:
+    """A long table needs both a value field and a time field, and a wide table must have neither."""
+    has_value_field = bool(job.text("FIELD"))
+    if is_wide == has_value_field or has_value_field != job.is_given("TIME_FIELD"):
         raise InputError("Give a time field and a value field, or else one field per time, but not both.")
-    job.study(job.label("FIELD") or "the value", table.name)
-    keys = [exact_key(value) for value in layer.column(key)]
-    areas = layer.one_per(keys) if table is layer and not wide else layer
-    own = [exact_key(value) for value in areas.column(key)]
-    repeated = [name or "NULL" for name, count in Counter(own).items() if count > 1]
+
+
+def _keys_in(features: Features, id_field: str) -> list[str]:
+    return [exact_key(value) for value in features.column(id_field)]
+
+
+def _located_area_keys(areas: Features, id_field: str) -> list[str]:
+    """The ids of the areas that have a geometry. The run is refused if any two areas share an id."""
+    keys = _keys_in(areas, id_field)
+    repeated = [key or "NULL" for key, count in Counter(keys).items() if count > 1]
     if repeated:
         raise InputError(
-            f"These ids are repeated in {key} of {layer.name}: {listing(repeated)}. Dissolve by that "
+            f"These ids are repeated in {id_field} of {areas.name}: {listing(repeated)}. Dissolve by that "
             "field, or choose a unique one."
         )
-    own = [own[row] for row in areas.located]
-    others = (
-        keys
-        if table is layer
-        else [exact_key(value) for value in table.column(job.text("TABLE_ID_FIELD") or key)]
-    )
-    places = match_keys(own, others)
-    _report_matches(job, own, others, places, table.name)
-    panel = _panel(job, table, wide, places, len(own))
-    if wide and job.given("QUALIFIER_FIELD"):
+    return [keys[row] for row in areas.located]
+
+
+def _check_join(
+    job: Job, area_keys: list[str], row_keys: list[str], area_of_row: Array, table_name: str
+) -> None:
+    """Warn of rows with no area and of areas with no rows, and refuse a join that has plainly failed.
+
+    ``area_of_row`` is an index into ``area_keys`` for each row of the table, or −1 where there is no match.
+    """
+    unmatched_keys = [key or "NULL" for key, area in zip(row_keys, area_of_row) if area < 0]
+    unmatched_keys = list(dict.fromkeys(unmatched_keys))
+    empty_areas = [area_keys[area] for area in np.setdiff1d(np.arange(len(area_keys)), area_of_row)]
+    if unmatched_keys and empty_areas:
+        # Ids that are left over on both sides may be the same names, read in different encodings.
+        for key in unmatched_keys + empty_areas:
+            if is_garbled(key):
+                raise InputError(
+                    f"{len(unmatched_keys)} id(s) of {table_name} match no area. {encoding_advice(key)}"
+                )
+    if (area_of_row < 0).all():
         raise InputError(
-            "A qualifier needs a row per area and time. With a field per time, write the limits in "
-            "the values."
+            f"No id of {table_name} ({listing(unmatched_keys, 3)}) matches one of the areas "
+            f"({listing(area_keys, 3)}). Check the two id fields."
         )
-    each = [read_all_readings(job, table, name) for name in wide or [field]]
-    readings = Readings.join(each)
-    panel.drop_copies(job, [readings.measured])
-    repeats = [others[row % len(table)] for row in panel.repeats()]
-    if repeats:
-        raise InputError(
-            f"{len(repeats)} row(s) repeat a place and a time, for the ids "
-            f"{listing(list(dict.fromkeys(repeats)))}. Sum or average them first."
-        )
-
-    def arranged(name: str, *, words: bool) -> Array:
-        is_constant = table.fields.lookupField(name) < 0 or (wide and table is layer)
-        source, rows = (areas, areas.located) if is_constant else (table, np.arange(len(table)))
-        column = source.covariates([name], rows)[name] if words else source.numbers(name)[rows]
-        return column if is_constant else _carried(panel.arrange(np.tile(column, len(wide) or 1)), panel)
-
-    values = panel.arrange_readings(readings)
-    exposure = arranged(job.text("EXPOSURE"), words=False) if job.given("EXPOSURE") else None
-    return AreaSeries(
-        areas,
-        panel.axis,
-        panel.times,
-        values,
-        exposure,
-        {name: arranged(name, words=True) for name in job.fields("COVARIATES")},
-    )
-
-
-def _report_matches(job: Job, own: list[str], others: list[str], places: Array, table: str) -> None:
-    strays = list(dict.fromkeys(key or "NULL" for key, place in zip(others, places) if place < 0))
-    empty = [own[place] for place in np.setdiff1d(np.arange(len(own)), places)]
-    garbled = next(filter(is_garbled, strays + empty), None) if strays and empty else None
-    if garbled:
-        raise InputError(f"{len(strays)} id(s) of {table} match no area. {encoding_advice(garbled)}")
-    if (places < 0).all():
-        raise InputError(
-            f"No id of {table} ({listing(strays, 3)}) matches one of the areas ({listing(own, 3)}). Check "
-            "the two id fields."
-        )
-    if strays:
+    if unmatched_keys:
         job.warn(
-            f"{len(strays)} id(s) of {table} match no area, or more than one, and were left out: "
-            f"{listing(strays)}."
+            f"{len(unmatched_keys)} id(s) of {table_name} match no area, or more than one, and were left "
+            f"out: {listing(unmatched_keys)}."
         )
-    if empty:
+    if empty_areas:
         job.warn(
-            f"{len(empty)} area(s) have no rows, and are predicted from their neighbours: {listing(empty)}."
+            f"{len(empty_areas)} area(s) have no rows, and are predicted from their neighbours: "
+            f"{listing(empty_areas)}."
         )
 
 
-def _panel(job: Job, table: Features, wide: list[str], places: Array, size: int) -> Panel:
-    if not wide:
-        return Panel(
-            job, places, *TimeAxis.read(table.column(job.text("TIME_FIELD")), job.choice("DATE_ORDER")), size
-        )
-    named = TimeAxis.from_names(wide, job.choice("DATE_ORDER"))
-    if named is None:
+def _wide_panel(job: Job, wide_fields: list[str], area_of_row: Array, area_count: int) -> Panel:
+    """The panel of a wide table, whose fields are put end to end. The times are read from their names."""
+    named_times = TimeAxis.from_names(wide_fields, job.choice("DATE_ORDER"))
+    if named_times is None:
         job.warn(
             "The names of the fields hold no years or dates, so the fields are taken in order, one unit "
             "of time apart."
         )
-    axis, times = named or TimeAxis.read(range(1, len(wide) + 1))
-    job.say("The times are: " + listing([f"{name} = {axis.label(t)}" for name, t in zip(wide, times)]) + ".")
-    return Panel(job, np.tile(places, len(wide)), axis, np.repeat(times, len(places)), size)
+        named_times = TimeAxis.read(range(1, len(wide_fields) + 1))
+    axis, times = named_times
+    labels = [f"{field} = {axis.label(time)}" for field, time in zip(wide_fields, times)]
+    job.say(f"The times are: {listing(labels)}.")
+    stacked_areas = np.tile(area_of_row, len(wide_fields))
+    stacked_times = np.repeat(times, len(area_of_row))
+    panel = Panel(job, stacked_areas, axis, stacked_times, area_count)
+    if job.is_given("QUALIFIER_FIELD"):
+        raise InputError(
+            "A qualifier needs a row per area and time. With a field per time, write the limits in "
+            "the values."
+        )
+    return panel
 
 
-def _carried(values: Array, panel: Panel) -> Array:
-    """Where a whole row is absent, a covariate or the exposure keeps its last value, or else its first."""
-    present = np.zeros(values.shape, dtype=bool)
-    present.flat[panel.cells] = True
-    last = np.maximum.accumulate(
-        np.where(present, np.arange(len(values))[:, None], present.argmax(axis=0)), axis=0
-    )
-    return np.take_along_axis(values, last, axis=0)
+def _refuse_repeats(panel: Panel, row_keys: list[str]) -> None:
+    """Refuse a table that has several values for one area at one time."""
+    # The panel of a wide table holds each of the table's rows once for every time.
+    keys = [row_keys[row % len(row_keys)] for row in panel.repeated_rows()]
+    if keys:
+        raise InputError(
+            f"{len(keys)} row(s) repeat a place and a time, for the ids "
+            f"{listing(list(dict.fromkeys(keys)))}. Sum or average them first."
+        )
+
+
+def _read_column(features: Features, field: str, rows: Array, may_be_categories: bool) -> Array:
+    if may_be_categories:
+        return features.covariates([field], rows)[field]
+    return features.numbers(field)[rows]
+
+
+def _carried_forward(values: Array, panel: Panel) -> Array:
+    """Fill in a covariate or the exposure, of shape (times, areas), where the table has no row at all.
+
+    Such a cell takes the area's last earlier value or, before the area's first row, its first value.
+    """
+    has_row = np.zeros(values.shape, dtype=bool)
+    has_row.flat[panel.cells] = True
+    steps = np.arange(len(values))[:, None]
+    first_steps = has_row.argmax(axis=0)
+    source_steps = np.maximum.accumulate(np.where(has_row, steps, first_steps), axis=0)
+    return np.take_along_axis(values, source_steps, axis=0)

@@ -1,36 +1,86 @@
-"""The parameters of every algorithm that fits a Bayesian model."""
+"""The parameters that describe a model and its fit, which several algorithms share."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from ...ear_plugin import catalogue
-from ..framework import parameters as p
+from ..framework import parameters
 
 
-def seed(*, optional: bool = False) -> Any:
-    return p.number(
-        "SEED", "Random seed", "The same seed gives the same result.", 1, least=0, optional=optional
+def seed_parameter(*, optional: bool = False) -> Any:
+    """Declare SEED."""
+    return parameters.number(
+        "SEED", "Random seed", "The same seed gives the same result.", default=1, minimum=0, optional=optional
     )
 
 
-def transform(
+def transform_parameter(
     options: catalogue.Catalogue = catalogue.TRANSFORMS, default: str = "none", *, optional: bool = False
 ) -> Any:
-    """A dialog starts at Automatic. A released script cannot, as its coefficients would change meaning."""
-    text = (
+    """Declare TRANSFORM.
+
+    The dialog always starts at Automatic. A script gets the ``default``, because the coefficients of an
+    existing script would change their meaning under another transform.
+    """
+    definition = parameters.choice(
+        "TRANSFORM",
+        "Transform",
         "For skewed, positive measurements. Automatic takes whichever predicts best, and keeps a map "
-        "of values "
-        "that are never negative from going below zero. Results are converted back without bias."
+        "of values that are never negative from going below zero. Results are converted back without bias.",
+        options,
+        default,
+        optional=optional,
     )
-    definition = p.choice("TRANSFORM", "Transform", text, options, default, optional=optional)
     definition.setGuiDefaultValueOverride(list(options.entries).index("auto"))
     return definition
 
 
-def sampling_parameters() -> tuple[Any, ...]:
-    return p.advanced(
-        p.choice(
+def curved_effects_parameter() -> Any:
+    """Declare CURVED_EFFECTS, which lets the covariates act nonlinearly."""
+    return parameters.flag(
+        "CURVED_EFFECTS",
+        "Curved covariate effects",
+        "Lets each numeric covariate act through a smooth curve, which the report plots, instead of a line.",
+        default=False,
+        optional=True,
+    )
+
+
+def scales_parameter() -> Any:
+    """Declare SCALES, which chooses between a spatial field with one scale and with two."""
+    return parameters.choice(
+        "SCALES",
+        "Scales",
+        "Two adds fine detail to a broad pattern. Automatic does so if the data support it.",
+        catalogue.SCALES,
+    )
+
+
+def taper_parameter() -> Any:
+    """Declare TAPER, the distance at which a tapered covariance reaches zero."""
+    return parameters.number(
+        "TAPER",
+        "Taper distance",
+        "Makes the covariance zero past this distance, which should hold some twenty points or more. "
+        "In the layer's units, or metres for longitude and latitude. By default there is none.",
+        minimum=0,
+    )
+
+
+def threshold_parameter() -> Any:
+    """Declare THRESHOLD, for the probability of exceedance."""
+    return parameters.number(
+        "THRESHOLD",
+        "Threshold",
+        "Also give the probability that the value is above this, such as a legal limit.",
+    )
+
+
+def inference_parameters() -> tuple[Any, ...]:
+    """Declare how a Bayesian model is fitted: OUTLIERS, EFFORT, INFERENCE, SEED and PRIORS."""
+    return parameters.advanced(
+        parameters.choice(
             "OUTLIERS",
             "Outliers",
             "Automatic flags any value that its neighbours do not predict. It is shown at its own place, but "
@@ -38,14 +88,14 @@ def sampling_parameters() -> tuple[Any, ...]:
             catalogue.OUTLIERS,
             optional=True,
         ),
-        p.choice(
+        parameters.choice(
             "EFFORT",
             "Effort",
             "How precise the sampling must be before it stops.",
             catalogue.EFFORTS,
-            "standard",
+            default="standard",
         ),
-        p.choice(
+        parameters.choice(
             "INFERENCE",
             "Method of inference",
             "Automatic samples where that takes seconds, and otherwise approximates. Maximum likelihood "
@@ -53,8 +103,8 @@ def sampling_parameters() -> tuple[Any, ...]:
             catalogue.INFERENCES,
             optional=True,
         ),
-        seed(),
-        p.string(
+        seed_parameter(),
+        parameters.string(
             "PRIORS",
             "Priors",
             "Fix a parameter or change its prior, as in: theta = 2; range ~ lognormal(6, 0.5). The report "
@@ -63,36 +113,35 @@ def sampling_parameters() -> tuple[Any, ...]:
     )
 
 
-def threshold() -> Any:
-    text = "Also give the probability that the value is above this, such as a legal limit."
-    return p.number("THRESHOLD", "Threshold", text)
-
-
 def summary_parameters() -> tuple[Any, ...]:
+    """Declare how the results are presented: their UNIT, and the LEVEL of their intervals."""
     return (
-        p.string("UNIT", "Unit", "That of the result, such as ppm, for the legends and the report."),
-        p.number(
+        parameters.string("UNIT", "Unit", "That of the result, such as ppm, for the legends and the report."),
+        parameters.number(
             "LEVEL",
             "Interval level (%)",
             "How much probability lies between the lower and upper limits.",
-            95.0,
-            least=2,
-            most=99.999,
+            default=95.0,
+            minimum=2,
+            maximum=99.999,
         ),
     )
 
 
-def fit_parameters(uncertainty: str) -> tuple[Any, ...]:
-    """All but the threshold, which each tool places for itself."""
-    return p.advanced(
+def fit_parameters(default_uncertainty: str) -> tuple[Any, ...]:
+    """Declare the advanced parameters of a Bayesian fit. Each tool places THRESHOLD for itself.
+
+    The ``default_uncertainty`` is "surface" or "observation".
+    """
+    return parameters.advanced(
         *summary_parameters(),
-        p.choice(
+        parameters.choice(
             "UNCERTAINTY",
             "Uncertainty describes",
             "The underlying surface has no measurement noise. A new observation has, so its "
             "interval is wider.",
             catalogue.UNCERTAINTIES,
-            uncertainty,
+            default=default_uncertainty,
         ),
-        *sampling_parameters(),
+        *inference_parameters(),
     )

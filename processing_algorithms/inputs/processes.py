@@ -1,4 +1,4 @@
-"""The parameters that the two simulators share."""
+"""The parameters of the random process that the two simulators draw from."""
 
 from __future__ import annotations
 
@@ -6,59 +6,68 @@ from typing import Any
 
 from ... import ear_plugin
 from ...ear_plugin.catalogue import Catalogue
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.job import Job
 from . import fit_options
 
 
 def process_parameters(models: Catalogue) -> tuple[Any, ...]:
+    """Declare the process, which is one of the ``models``, and how many realisations to draw."""
     return (
-        p.choice("MODEL", "Model", "The kind of spatial pattern.", models),
-        p.number(
+        parameters.choice("MODEL", "Model", "The kind of spatial pattern.", models),
+        parameters.number(
             "RANGE",
             "Range",
             "How far the pattern reaches, in map units. For EAR and Leroux it replaces ψ.",
-            least=0,
+            minimum=0,
         ),
-        p.number(
+        parameters.number(
             "THETA",
             "Smoothness θ",
             "1 is rough and 3 is smooth. For the Matérn, ν = θ − 1.",
-            2.0,
-            least=0,
-            most=20,
+            default=2.0,
+            minimum=0,
+            maximum=20,
         ),
-        p.number("NOISE", "Noise SD", "Independent noise added to each value.", 0.0, least=0),
-        p.number(
+        parameters.number(
+            "NOISE", "Noise SD", "Independent noise added to each value.", default=0.0, minimum=0
+        ),
+        parameters.number(
             "REALISATIONS",
             "Number of realisations",
             "How many independent fields to draw.",
-            1,
-            least=1,
-            most=999,
+            default=1,
+            minimum=1,
+            maximum=999,
         ),
-        *p.advanced(
-            p.number(
+        *parameters.advanced(
+            parameters.number(
                 "PSI",
                 "Dependence ψ",
                 "From 0, independent, to 1, intrinsic. It is ρ for proper CAR and SAR.",
-                0.95,
-                least=0,
-                most=1,
+                default=0.95,
+                minimum=0,
+                maximum=1,
             ),
-            p.number(
+            parameters.number(
                 "SIGMA",
                 "Scale σ",
                 "The σ of the precision matrix for EAR and CAR models, and the field's SD for the others.",
-                1.0,
-                least=0,
+                default=1.0,
+                minimum=0,
             ),
-            fit_options.seed(),
+            fit_options.seed_parameter(),
         ),
     )
 
 
 def read_process(job: Job) -> ear_plugin.Process:
-
-    numbers = {key.lower(): job.get("Double", key) for key in ("PSI", "THETA", "SIGMA", "NOISE")}
-    return ear_plugin.Process(job.choice("MODEL"), range=job.number("RANGE"), **numbers)
+    """The process that the parameters describe."""
+    return ear_plugin.Process(
+        job.choice("MODEL"),
+        range=job.optional_number("RANGE"),
+        psi=job.number("PSI"),
+        theta=job.number("THETA"),
+        sigma=job.number("SIGMA"),
+        noise=job.number("NOISE"),
+    )
