@@ -1,4 +1,4 @@
-"""The parameters and outputs of every algorithm that fits a Bayesian model."""
+"""The outputs of every algorithm that fits a Bayesian model: its scores, parameters, draws and report."""
 
 from __future__ import annotations
 
@@ -11,64 +11,128 @@ import numpy as np
 
 from ...ear_plugin.findings import Section
 from .. import compat
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.job import Job
 from ..layers.writing.tables import Column, as_text_cell
-from ..reporting.writing import Sections, lead, save_report
-from .flags import Flags, Sites, outliers_output
+from ..reporting.writing import SectionMaker, methods_introduction, save_report
+from .flags import FlagMarkers, SiteLookup, outliers_output
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit
 
+_SUMMARY_HEADINGS = {
+    "mean": "Estimate",
+    "sd": "SD",
+    "lower": "Lower limit",
+    "upper": "Upper limit",
+    "r_hat": "R-hat",
+    "ess": "ESS",
+}
+"""The attributes of a parameter's summary that the parameter table shows, and their headings."""
+
 
 def report_output() -> Any:
-    return p.file_output(
+    """Declare OUTPUT_REPORT."""
+    return parameters.file_output(
         "OUTPUT_REPORT", "Report", "One page on what was done and how far to trust it.", "HTML files (*.html)"
     )
 
 
-def parameters_output() -> Any:
-    return p.vector_output(
+def parameter_table_output() -> Any:
+    """Declare OUTPUT_PARAMETERS, the table of the model's parameters."""
+    return parameters.vector_output(
         "OUTPUT_PARAMETERS",
         "Parameter table",
         "Each parameter's estimate and interval.",
         compat.TABLES,
-        usual=False,
+        by_default=False,
     )
 
 
 def fit_outputs() -> tuple[Any, ...]:
+    """Declare the outputs and results that ``write_fit`` fills, apart from the information criteria."""
     return (
         report_output(),
-        *p.advanced(
+        *parameters.advanced(
             outliers_output(),
-            parameters_output(),
-            p.file_output(
+            parameter_table_output(),
+            parameters.file_output(
                 "OUTPUT_DRAWS",
                 "Parameter draws",
                 "Every posterior draw, for your own analysis.",
                 "CSV files (*.csv)",
-                usual=False,
+                by_default=False,
             ),
         ),
         *convergence_results(),
-        p.verdict("CHECKS_PASSED", "Whether the result passed all its checks, convergence among them"),
-        p.result("RMSE", "Root mean square error of values left out"),
-        p.result("RMSE_WITHOUT_OUTLIERS", "The same error, without the outliers"),
-        p.result("CRPS", "CRPS of values left out"),
-        p.result("COVERAGE", "Share of values left out that their 95% intervals cover"),
+        parameters.boolean_result(
+            "CHECKS_PASSED", "Whether the result passed all its checks, convergence among them"
+        ),
+        parameters.number_result("RMSE", "Root mean square error of values left out"),
+        parameters.number_result("RMSE_WITHOUT_OUTLIERS", "The same error, without the outliers"),
+        parameters.number_result("CRPS", "CRPS of values left out"),
+        parameters.number_result("COVERAGE", "Share of values left out that their 95% intervals cover"),
     )
 
 
 def convergence_results() -> tuple[Any, ...]:
+    """Declare the results that ``write_convergence`` fills."""
     return (
-        p.verdict("CONVERGED", "Whether the method converged"),
-        p.result("R_HAT", "Worst R-hat; without chains, 1 if converged and infinite if not"),
-        p.result("ESS", "Smallest effective sample size"),
+        parameters.boolean_result("CONVERGED", "Whether the method converged"),
+        parameters.number_result("R_HAT", "Worst R-hat; without chains, 1 if converged and infinite if not"),
+        parameters.number_result("ESS", "Smallest effective sample size"),
+    )
+
+
+def criteria_results() -> tuple[Any, ...]:
+    """Declare the information criteria, which fits of non-Gaussian data give."""
+    return (
+        parameters.number_result("WAIC", "WAIC (not for Gaussian data)"),
+        parameters.number_result("DIC", "DIC (not for Gaussian data)"),
+    )
+
+
+def write_fit(job: Job, fit: Fit, make_opening: SectionMaker, sites: SiteLookup) -> None:
+    """Log a fit, and write its scores, flagged values, parameters, draws and report.
+
+    ``make_opening`` gives the maps and findings with which the report starts.
+    """
+    from ...ear_plugin.reports.fit import fit_sections
+    from ...ear_plugin.reports.methods import methods_text
+
+    # Sites and covariates are to be called by the names that the user knows.
+    effects = tuple(replace(effect, source=job.field_alias(effect.source)) for effect in fit.effects)
+    fit = replace(fit, naming=sites.name, effects=effects)
+    # The report lists the warnings about the inputs among the fit's own notes.
+    notes = tuple(dict.fromkeys([*job.warnings, *fit.notes]))
+    reported_fit = replace(fit, notes=notes)
+
+    _log_fit(job, fit)
+    write_convergence(job, [fit])
+    _write_scores(job, fit)
+    markers = FlagMarkers(job, fit, sites)
+    markers.write_layer()
+    level = job.number("LEVEL")
+    write_parameter_table(job, fit.parameters(level))
+    if job.outputs.wants("OUTPUT_DRAWS"):
+        _write_draws(job, fit)
+
+    def make_methods() -> list[Section]:
+        text = methods_text(
+            fit, level, job.quantity, [methods_introduction(job)], job.field_label("EXPOSURE")
+        )
+        return [Section("Methods", text)]
+
+    save_report(
+        job,
+        lambda: markers.added_to(make_opening()),
+        lambda: fit_sections(reported_fit, level, job.quantity),
+        make_methods,
     )
 
 
 def write_convergence(job: Job, fits: Sequence[Fit]) -> None:
+    """Set the results on convergence to the worst among the ``fits``."""
     job.outputs.results.update(
         CONVERGED=all(fit.converged for fit in fits),
         R_HAT=max(float(fit.r_hat) for fit in fits),
@@ -76,68 +140,43 @@ def write_convergence(job: Job, fits: Sequence[Fit]) -> None:
     )
 
 
-def criteria_results() -> tuple[Any, ...]:
-    return p.result("WAIC", "WAIC (not for Gaussian data)"), p.result("DIC", "DIC (not for Gaussian data)")
+def write_parameter_table(job: Job, summaries: dict[str, Any]) -> None:
+    """Write OUTPUT_PARAMETERS from each parameter's summary. What a summary lacks, such as R-hat, is NULL."""
+    columns = [Column("parameter", list(summaries), "text", alias="Parameter")]
+    for attribute, heading in _SUMMARY_HEADINGS.items():
+        values = [getattr(summary, attribute, np.nan) for summary in summaries.values()]
+        columns.append(Column(attribute, values, alias=heading))
+    job.outputs.table("OUTPUT_PARAMETERS", columns, "Parameters")
 
 
-def write_parameters(job: Job, rows: dict[str, Any]) -> None:
-    aliases = {
-        "mean": "Estimate",
-        "sd": "SD",
-        "lower": "Lower limit",
-        "upper": "Upper limit",
-        "r_hat": "R-hat",
-        "ess": "ESS",
-    }
-    columns = [
-        Column(key, [getattr(row, key, np.nan) for row in rows.values()], alias=alias)
-        for key, alias in aliases.items()
-    ]
-    job.outputs.table(
-        "OUTPUT_PARAMETERS",
-        [Column("parameter", list(rows), "text", alias="Parameter"), *columns],
-        "Parameters",
-    )
-
-
-def write_fit(job: Job, fit: Fit, answer: Sections, sites: Sites) -> None:
-    """The report opens with the ``answer``."""
-    from ...ear_plugin.reports.fit import fit_sections
-    from ...ear_plugin.reports.methods import methods_text
-
-    level = job.get("Double", "LEVEL")
-    fit = replace(fit, naming=sites.name)
-    fit = replace(fit, effects=tuple(replace(one, source=job.alias(one.source)) for one in fit.effects))
-    shown = replace(fit, notes=tuple(dict.fromkeys([*job.warnings, *fit.notes])))
+def _log_fit(job: Job, fit: Fit) -> None:
     for name, fact in fit.facts.items():
         job.say(f"{name}: {fact}")
     if fit.validation_note:
         job.say(f"Validation: {fit.validation_note}")
     for warning in fit.warnings:
         job.warn(warning)
-    write_convergence(job, [fit])
+
+
+def _write_scores(job: Job, fit: Fit) -> None:
+    """Set the information criteria, the outcome of the checks, and any cross-validation scores."""
     job.outputs.results.update(fit.criteria, CHECKS_PASSED=fit.checks_passed)
-    if fit.validation is not None:
-        scores = fit.validation
-        job.outputs.results.update(RMSE=scores.rmse, CRPS=scores.crps, COVERAGE=scores.coverage)
-        job.outputs.results.update(RMSE_WITHOUT_OUTLIERS=scores.ordinary.rmse)
-    flags = Flags(job, fit, sites)
-    flags.write()
-    write_parameters(job, fit.parameters(level))
-    if job.outputs.wants("OUTPUT_DRAWS"):
-        draws = np.stack(list(fit.draws.values()), axis=-1)
-        with job.outputs.file("OUTPUT_DRAWS").open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(["chain", "draw", *map(as_text_cell, fit.draws)])
-            writer.writerows(
-                [chain + 1, draw + 1, *draws[chain, draw].tolist()]
-                for chain, draw in np.ndindex(draws.shape[:2])
-            )
-    save_report(
-        job,
-        lambda: flags.marked(answer()),
-        lambda: fit_sections(shown, level, job.quantity),
-        lambda: [
-            Section("Methods", methods_text(fit, level, job.quantity, [lead(job)], job.label("EXPOSURE")))
-        ],
-    )
+    scores = fit.validation
+    if scores is not None:
+        job.outputs.results.update(
+            RMSE=scores.rmse,
+            CRPS=scores.crps,
+            COVERAGE=scores.coverage,
+            RMSE_WITHOUT_OUTLIERS=scores.ordinary.rmse,
+        )
+
+
+def _write_draws(job: Job, fit: Fit) -> None:
+    """Write the posterior draws as CSV, with a row for each draw of each chain and a column per parameter."""
+    draws = np.stack(list(fit.draws.values()), axis=-1)
+    parameter_names = [as_text_cell(name) for name in fit.draws]
+    with job.outputs.file("OUTPUT_DRAWS").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["chain", "draw", *parameter_names])
+        for chain, draw in np.ndindex(draws.shape[:2]):
+            writer.writerow([chain + 1, draw + 1, *draws[chain, draw].tolist()])

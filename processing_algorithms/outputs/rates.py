@@ -1,14 +1,12 @@
-"""The parameters and fields that go with counts, rates and presence."""
+"""The output fields of non-Gaussian data: raw rates, relative risks and the parts of a hurdle model."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...ear_plugin import catalogue
 from ...ear_plugin.arrays import Array
-from ..framework import parameters as p
 from ..framework.job import Job
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
@@ -18,93 +16,51 @@ from .surfaces import prediction_columns
 if TYPE_CHECKING:
     from ...ear_plugin import Prediction
 
-
-def family_parameters(
-    field: Callable[..., Any] = p.field, *, optional: bool = False, for_rates: bool = False
-) -> tuple[Any, ...]:
-    """``optional`` is for a tool that was released without them. One ``for_rates`` shows their unit."""
-    per = p.number(
-        "RATE_PER",
-        "Give rates per",
-        "For counts: 1000 gives rates per thousand units of exposure.",
-        1.0,
-        least=0,
-        optional=optional,
-    )
-    kinds = (
-        "Gaussian for measurements, Poisson for counts of cases, Binomial for cases out of trials, "
-        "Hurdle gamma for amounts that are often zero, Beta for proportions."
-    )
-    return (
-        p.choice("FAMILY", "Kind of data", kinds, catalogue.FAMILIES, optional=optional),
-        field(
-            "EXPOSURE",
-            "Population or exposure (for counts)",
-            "The population at risk, the expected count, the effort, or the number of trials.",
-            optional=True,
-        ),
-        *([per] if for_rates else p.advanced(per)),
-        *p.advanced(
-            p.choice(
-                "LINK",
-                "Link for probabilities",
-                "Logit gives odds ratios. The maps are much the same with either.",
-                catalogue.LINKS,
-                optional=optional,
-            ),
-        ),
-    )
+_HURDLE_FIELDS = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
+"""The field's name and the kind of style for each component of a hurdle model."""
 
 
-def family_options(job: Job, exposure: Array | None) -> dict[str, Any]:
-    return {
-        "family": job.choice("FAMILY"),
-        "exposure": exposure,
-        "rate_per": job.get("Double", "RATE_PER"),
-        "link": job.choice("LINK"),
-    }
+def raw_rates(job: Job, values: Array, exposure: Array | None) -> Array:
+    """The observed rates, RATE_PER × value / exposure. They are NaN where the exposure is not positive."""
+    denominator = 1.0 if exposure is None else np.where(exposure > 0, exposure, np.nan)
+    return job.number("RATE_PER") * values / denominator
 
 
 def outcome_columns(
     job: Job, prediction: Prediction, values: Array | None, exposure: Array | None
 ) -> list[Column]:
-    """The usual fields and, for a non-Gaussian family, the raw rate and the relative risk."""
+    """The output fields of a ``prediction`` of any family, given any ``values`` observed at the same places.
+
+    A non-Gaussian family adds the raw rate and the relative risk, which is the estimate divided by the
+    overall rate. With no threshold, it also adds the probability of being above the overall rate.
+    """
     overall = getattr(prediction, "overall", None)
     if overall is None:
         return prediction_columns(job, prediction, values)
-    size = 1.0 if exposure is None else np.where(exposure > 0, exposure, np.nan)
-    raw = (
-        np.full(prediction.mean.shape, np.nan)
-        if values is None
-        else job.get("Double", "RATE_PER") * values / size
-    )
+
+    if is_rate(job):
+        overall_noun = "rate"
+        raw_label = "Raw rate"
+        ratio_label = "Relative risk"
+    else:
+        overall_noun = "mean"
+        raw_label = "As observed"
+        ratio_label = "Ratio to the overall mean"
+    raw = np.full(prediction.mean.shape, np.nan) if values is None else raw_rates(job, values, exposure)
+
     columns = prediction_columns(job, prediction, raw)
-    kind, observed, ratio = (
-        ("rate", "Raw rate", "Relative risk")
-        if is_rate(job)
-        else ("mean", "As observed", "Ratio to the overall mean")
-    )
-    limits = {column.name: column.values for column in columns}
-    if job.number("THRESHOLD") is None:
-        columns.append(
-            Column(
-                "ear_exceed",
-                prediction.exceedance(overall),
-                style=Style("odds", f"Probability above the overall {kind}"),
-            )
-        )
+    if job.optional_number("THRESHOLD") is None:
+        style = Style("odds", f"Probability above the overall {overall_noun}")
+        columns.append(Column("ear_exceed", prediction.exceedance(overall), style=style))
+    by_name = {column.name: column for column in columns}
+    ratio_style = Style("ratio", ratio_label, first=exposure is not None)
     columns += [
-        Column("ear_raw", raw, style=Style("mean", observed, unit=job.quantity.unit)),
-        Column(
-            "ear_rr",
-            prediction.mean / overall,
-            style=Style("ratio", ratio, first=exposure is not None),
-        ),
-        Column("ear_rr_lo", limits["ear_lower"] / overall, alias=f"{ratio}, lower limit"),
-        Column("ear_rr_hi", limits["ear_upper"] / overall, alias=f"{ratio}, upper limit"),
+        Column("ear_raw", raw, style=Style("mean", raw_label, unit=job.quantity.unit)),
+        Column("ear_rr", prediction.mean / overall, style=ratio_style),
+        Column("ear_rr_lo", by_name["ear_lower"].values / overall, alias=f"{ratio_label}, lower limit"),
+        Column("ear_rr_hi", by_name["ear_upper"].values / overall, alias=f"{ratio_label}, upper limit"),
     ]
-    kinds = {"presence": ("ear_pres", "probability"), "abundance": ("ear_abund", "mean")}
-    return columns + [
-        Column(kinds[name][0], part, style=Style(kinds[name][1], name.capitalize()))
-        for name, part in prediction.components.items()
-    ]
+    for component, estimates in prediction.components.items():
+        field, style_kind = _HURDLE_FIELDS[component]
+        columns.append(Column(field, estimates, style=Style(style_kind, component.capitalize())))
+    return columns
