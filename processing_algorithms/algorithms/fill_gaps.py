@@ -1,4 +1,4 @@
-"""``ear:fillgaps``."""
+"""The tool Fill gaps in raster, ``ear:fillgaps``."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from ...ear_plugin import catalogue
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs import fit_options
 from ..inputs.barriers import BarrierLayer, barriers_parameter
-from ..outputs import fits, surfaces, tiling
+from ..outputs import fits, tiling
+from ..outputs.surfaces import raster_outputs
 
 
 class FillGaps(Algorithm):
+    """Predicts the NoData cells of a raster by kriging, and keeps the other cells as they are."""
+
     key = "fillgaps"
     title = "Fill gaps in raster"
     keywords = "fill,gaps,nodata,holes,voids,clouds,missing,inpaint,interpolate,raster"
@@ -29,16 +32,16 @@ class FillGaps(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield from tiling.raster_inputs("The raster with gaps.")
+        yield from tiling.raster_input_parameters("The raster with gaps.")
         yield barriers_parameter()
-        yield p.flag(
+        yield parameters.flag(
             "HOLES_ONLY",
             "Fill only holes",
             "Leave any NoData that reaches the edge of the raster or the study area.",
-            False,
+            default=False,
         )
-        yield from p.advanced(
-            p.choice(
+        yield from parameters.advanced(
+            parameters.choice(
                 "MODEL",
                 "Model",
                 "EAR suits most data, elevation included. Kernel convolution is for a grain that "
@@ -46,21 +49,22 @@ class FillGaps(Algorithm):
                 catalogue.FILL_MODELS,
                 optional=True,
             ),
-            surfaces.scales(),
-            fit_options.transform(),
-            tiling.tile_size(),
+            fit_options.scales_parameter(),
+            fit_options.transform_parameter(),
+            tiling.tile_size_parameter(),
         )
-        yield from fit_options.fit_parameters("observation")
-        yield from surfaces.raster_outputs()
+        yield from fit_options.fit_parameters(default_uncertainty="observation")
+        yield from raster_outputs()
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
         grid = job.raster().grid
-        tiling.run_tiles(
+        barriers = BarrierLayer.read(job, grid.crs, grid.corners)
+        tiling.fit_and_write_tiles(
             job,
-            barriers=BarrierLayer.read(job, grid.crs, grid.corners).shapes,
             fill=True,
+            barriers=barriers.shapes,
             model=job.choice("MODEL"),
             scales=job.choice("SCALES"),
-            holes_only=job.get("Boolean", "HOLES_ONLY"),
+            holes_only=job.flag("HOLES_ONLY"),
         )

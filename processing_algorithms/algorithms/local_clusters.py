@@ -1,4 +1,4 @@
-"""``ear:localclusters``."""
+"""The tool Map clusters, ``ear:localclusters``."""
 
 from __future__ import annotations
 
@@ -8,22 +8,25 @@ from typing import Any
 
 from ... import ear_plugin
 from ...ear_plugin import stages
+from ...ear_plugin.arrays import Array
 from .. import compat
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs import fit_options
-from ..inputs.fields import read_input, row_standardise, warn_if_smoothed
-from ..inputs.graphs import build_graph, neighbour_parameters, neighbours_in_words
+from ..inputs.fields import read_input, warn_if_smoothed
+from ..inputs.graphs import build_graph, describe_graph, neighbour_parameters, row_standardise_parameter
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
 from ..outputs import fits
-from ..reporting.answers import of_clusters
-from ..reporting.places import Places, name_field
-from ..reporting.writing import write_report
+from ..reporting.answers import clusters_opening
+from ..reporting.places import NamedPlaces, name_field_parameter
+from ..reporting.writing import report_analysis
 
 
 class LocalClusters(Algorithm):
+    """Finds hot spots, cold spots and spatial outliers, with local Moran's I and Getis and Ord's Gi*."""
+
     key = "localclusters"
     title = "Map clusters (local Moran, Gi*)"
     section = "explore"
@@ -38,87 +41,88 @@ class LocalClusters(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer("INPUT", "Areas or points", "The places to test.", compat.POLYGONS, compat.POINTS)
-        yield p.field("FIELD", "Value", "The field to test. Empty values are left out.")
+        yield parameters.layer(
+            "INPUT", "Areas or points", "The places to test.", compat.POLYGONS, compat.POINTS
+        )
+        yield parameters.field("FIELD", "Value", "The field to test. Empty values are left out.")
         yield from neighbour_parameters()
-        yield from p.advanced(
-            name_field(),
-            p.number(
+        yield from parameters.advanced(
+            name_field_parameter(),
+            parameters.number(
                 "SIGNIFICANCE",
                 "Significance level",
                 "The false discovery rate or, without it, each p-value.",
-                0.05,
-                least=1e-6,
-                most=0.5,
+                default=0.05,
+                minimum=1e-6,
+                maximum=0.5,
             ),
-            p.flag(
+            parameters.flag(
                 "FALSE_DISCOVERY",
                 "Control the false discovery rate",
                 "Without this, one place in twenty is significant by chance.",
-                True,
+                default=True,
             ),
-            p.number(
+            parameters.number(
                 "PERMUTATIONS",
                 "Permutations",
                 "More give a finer p-value, which many places need.",
-                9999,
-                least=39,
-                most=9999999,
+                default=9999,
+                minimum=39,
+                maximum=9999999,
             ),
-            row_standardise(),
-            fit_options.seed(),
+            row_standardise_parameter(),
+            fit_options.seed_parameter(),
         )
-        yield p.vector_output(
+        yield parameters.vector_output(
             "OUTPUT", "Clusters", "The input with each place's statistics, p-value and class."
         )
         yield fits.report_output()
-        yield p.result("SIGNIFICANT", "Number of significant places")
+        yield parameters.number_result("SIGNIFICANT", "Number of significant places")
 
     def execute(self, job: Job) -> None:
         features = read_input(job)
         warn_if_smoothed(job)
-        values, places = (
-            features.numbers(job.text("FIELD"))[features.located],
-            Places(job, features, job.text("NAME_FIELD")),
-        )
+        values = features.numbers(job.text("FIELD"))[features.located]
+        places = NamedPlaces(job, features, job.text("NAME_FIELD"))
         graph = build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS))
-        found = ear_plugin.find_local_clusters(
+        permutations = job.integer("PERMUTATIONS")
+        is_standardised = job.flag("ROW_STANDARDISE")
+        result = ear_plugin.find_local_clusters(
             values,
             graph,
-            permutations=job.get("Int", "PERMUTATIONS"),
-            row_standardise=job.get("Boolean", "ROW_STANDARDISE"),
-            significance=job.get("Double", "SIGNIFICANCE"),
-            false_discovery=job.get("Boolean", "FALSE_DISCOVERY"),
-            seed=job.get("Int", "SEED"),
+            permutations=permutations,
+            row_standardise=is_standardised,
+            significance=job.number("SIGNIFICANCE"),
+            false_discovery=job.flag("FALSE_DISCOVERY"),
+            seed=job.integer("SEED"),
             monitor=job.monitor.during(stages.ANALYSE),
         )
-        classes, quadrants = (
-            [word or None for word in words.tolist()] for words in (found.classes, found.quadrants)
+
+        classes = Column(
+            "ear_class", _empty_as_null(result.classes), "text", Style("clusters", "Clusters", first=True)
         )
-        clusters = Column("ear_class", classes, "text", Style("clusters", "Clusters", first=True))
         columns = [
-            Column("ear_lisa", found.moran, style=Style("diverging", "Local Moran's I")),
-            Column("ear_gi", found.getis_ord, style=Style("surprise", "Gi* z-score")),
-            Column("ear_p", found.p, alias="p-value"),
-            Column("ear_q", found.q, alias="False discovery rate"),
-            clusters,
-            Column("ear_quad", quadrants, "text", alias="Quadrant"),
+            Column("ear_lisa", result.moran, style=Style("diverging", "Local Moran's I")),
+            Column("ear_gi", result.getis_ord, style=Style("surprise", "Gi* z-score")),
+            Column("ear_p", result.p, alias="p-value"),
+            Column("ear_q", result.q, alias="False discovery rate"),
+            classes,
+            Column("ear_quad", _empty_as_null(result.quadrants), "text", alias="Quadrant"),
         ]
-        job.outputs.features(
-            "OUTPUT",
-            features,
-            columns,
-            f"{job.quantity.name} clusters",
-            job.monitor.during(stages.WRITE_LAYERS),
+        layer_name = f"{job.quantity.name} clusters"
+        job.outputs.features("OUTPUT", features, columns, layer_name, job.monitor.during(stages.WRITE_LAYERS))
+        job.outputs.results["SIGNIFICANT"] = result.significant
+
+        # The methods give only the first sentence of the rule for significance.
+        rule = result.rule.partition(". ")[0]
+        methods = (
+            f"Local Moran's I and Gi* were tested by {permutations:,} conditional "
+            f"permutations, with two-sided p-values, {rule}. {describe_graph(graph, is_standardised)}"
         )
-        job.outputs.results["SIGNIFICANT"] = found.significant
-        method = (
-            f"Local Moran's I and Gi* were tested by {job.get('Int', 'PERMUTATIONS'):,} conditional "
-            "permutations, with two-sided "
-            f"p-values, {found.rule.partition('. ')[0]}. "
-            f"{neighbours_in_words(graph, job.get('Boolean', 'ROW_STANDARDISE'))}"
-        )
-        section = found.section()
-        write_report(
-            job, [section], found.warnings, method, partial(of_clusters, places, values, clusters, section)
-        )
+        section = result.section()
+        make_body = partial(clusters_opening, places, values, classes, section)
+        report_analysis(job, [section], result.warnings, methods, make_body)
+
+
+def _empty_as_null(words: Array) -> list[str | None]:
+    return [word or None for word in words.tolist()]

@@ -1,26 +1,33 @@
-"""``ear:neighbours``."""
+"""The tool Show neighbours, ``ear:neighbours``."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qgis.core import QgsFields, QgsGeometry, QgsPointXY
 
 from ... import ear_plugin
 from ...ear_plugin import stages
+from ...ear_plugin.arrays import Array
 from .. import compat
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.graphs import build_graph, neighbour_parameters
 from ..layers.reading.keys import exact_key
+from ..layers.reading.vector import Features
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
 
+if TYPE_CHECKING:
+    from ...ear_plugin import Graph
+
 
 class Neighbours(Algorithm):
+    """Writes the graph of neighbours as lines, as a layer of its islands, and as a weights file."""
+
     key = "neighbours"
     title = "Show neighbours"
     section = "explore"
@@ -31,82 +38,96 @@ class Neighbours(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer("INPUT", "Areas or points", "The places to link.", compat.POLYGONS, compat.POINTS)
-        yield p.field(
+        yield parameters.layer(
+            "INPUT", "Areas or points", "The places to link.", compat.POLYGONS, compat.POINTS
+        )
+        yield parameters.field(
             "ID_FIELD", "Id", "Names the ends of each link. By default, the row number from 1.", optional=True
         )
         yield from neighbour_parameters()
-        yield p.vector_output("OUTPUT", "Links", "A line per link.", compat.LINES)
-        yield p.vector_output(
+        yield parameters.vector_output("OUTPUT", "Links", "A line per link.", compat.LINES)
+        yield parameters.vector_output(
             "OUTPUT_ISLANDS", "Islands", "The features that have no neighbour.", optional=True
         )
-        yield p.file_output(
+        yield parameters.file_output(
             "OUTPUT_WEIGHTS",
             "Weights file",
             "GAL holds the links, and GWT also their weights.",
             "GAL files (*.gal);;GWT files (*.gwt)",
-            usual=False,
+            by_default=False,
         )
-        yield from (
-            p.result("LINKS", "Links"),
-            p.result("ISLAND_COUNT", "Islands"),
-            p.result("COMPONENTS", "Components"),
-        )
+        yield parameters.number_result("LINKS", "Links")
+        yield parameters.number_result("ISLAND_COUNT", "Islands")
+        yield parameters.number_result("COMPONENTS", "Components")
 
     def execute(self, job: Job) -> None:
-        features, field = (
-            job.features("INPUT", monitor=job.monitor.during(stages.READ_INPUT)),
-            job.text("ID_FIELD"),
-        )
+        features = job.read_features("INPUT", monitor=job.monitor.during(stages.READ_INPUT))
         job.subject = features.name
-        graph, rows = build_graph(job, features, job.monitor.during(stages.ANALYSE)), features.located
-        ids = np.array(
-            [exact_key(value) for value in (features.column(field) if field else range(1, len(features) + 1))]
-        )
-        first, second, weights = graph.links
+        graph = build_graph(job, features, job.monitor.during(stages.ANALYSE))
+        id_field = job.text("ID_FIELD")
+        id_values = features.column(id_field) if id_field else range(1, len(features) + 1)
+        ids = np.array([exact_key(value) for value in id_values])
+
         if job.outputs.wants("OUTPUT_WEIGHTS"):
-            everyone = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)
-            path = job.outputs.file("OUTPUT_WEIGHTS")
-            ear_plugin.write_weights(everyone, path, list(ids) if field else None, id_field=field or "ROW")
-            if field and any(len(word.split()) > 1 for word in (field, *ids)):
-                job.warn(
-                    f"A weights file cannot hold spaces, so those in {field} became underscores. EAR Spatial "
-                    "reads it back, but GeoDa will not match the ids. For GeoDa, use whole numbers."
-                )
-        ends = [QgsPointXY(x, y) for x, y in features.points.tolist()]
-        lines = ((QgsGeometry.fromPolylineXY([ends[a], ends[b]]), list[Any]()) for a, b in zip(first, second))
-        columns = [
-            Column("from_id", ids[rows[first]], "text", alias="From"),
-            Column("to_id", ids[rows[second]], "text", alias="To"),
-            Column("weight", weights, style=Style("outline", "Weight")),
-            Column("component", graph.components[first] + 1, "int", alias="Component"),
-        ]
-        job.outputs.layer(
-            "OUTPUT",
-            QgsFields(),
-            compat.LINE_STRING,
-            features.crs,
-            lines,
-            columns,
-            f"{features.name} neighbours",
-            job.monitor.during(stages.WRITE_LAYERS),
-        )
+            _write_weights_file(job, features, graph, ids)
+        _write_links(job, features, graph, ids)
         if job.outputs.wants("OUTPUT_ISLANDS"):
-            alone = [(features.geometries[row], features.rows[row]) for row in rows[graph.islands]]
-            marks = [Column("ear_island", np.ones(len(alone), dtype=int), "int", alias="Island")]
-            job.outputs.layer(
-                "OUTPUT_ISLANDS",
-                features.fields,
-                features.wkb_type,
-                features.crs,
-                alone,
-                marks,
-                f"{features.name} islands",
-            )
+            _write_islands(job, features, graph)
+
+        island_count = len(graph.islands)
         job.say(
-            f"{graph.link_count:,} links, {len(graph.islands)} island(s) and {graph.component_count} "
-            "component(s)."
+            f"{graph.link_count:,} links, {island_count} island(s) and {graph.component_count} component(s)."
         )
         job.outputs.results.update(
-            LINKS=graph.link_count, ISLAND_COUNT=len(graph.islands), COMPONENTS=graph.component_count
+            LINKS=graph.link_count, ISLAND_COUNT=island_count, COMPONENTS=graph.component_count
         )
+
+
+def _write_weights_file(job: Job, features: Features, graph: Graph, ids: Array) -> None:
+    """Write OUTPUT_WEIGHTS. ``ids`` has one for every feature. Those with no geometry are islands."""
+    first, second, weights = graph.links
+    rows = features.located
+    whole_graph = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)
+    path = job.outputs.file("OUTPUT_WEIGHTS")
+    id_field = job.text("ID_FIELD")
+    if not id_field:
+        ear_plugin.write_weights(whole_graph, path, None, id_field="ROW")
+        return
+    ear_plugin.write_weights(whole_graph, path, list(ids), id_field=id_field)
+    if any(len(name.split()) > 1 for name in (id_field, *ids)):
+        job.warn(
+            f"A weights file cannot hold spaces, so those in {id_field} became underscores. EAR Spatial "
+            "reads it back, but GeoDa will not match the ids. For GeoDa, use whole numbers."
+        )
+
+
+def _write_links(job: Job, features: Features, graph: Graph, ids: Array) -> None:
+    """Write OUTPUT, with a line for each link. ``ids`` has one for every feature."""
+    first, second, weights = graph.links
+    points = [QgsPointXY(x, y) for x, y in features.points.tolist()]
+    lines = (
+        (QgsGeometry.fromPolylineXY([points[start], points[end]]), list[Any]())
+        for start, end in zip(first, second)
+    )
+    located_ids = ids[features.located]
+    columns = [
+        Column("from_id", located_ids[first], "text", alias="From"),
+        Column("to_id", located_ids[second], "text", alias="To"),
+        Column("weight", weights, style=Style("outline", "Weight")),
+        Column("component", graph.components[first] + 1, "int", alias="Component"),
+    ]
+    layer_name = f"{features.name} neighbours"
+    monitor = job.monitor.during(stages.WRITE_LAYERS)
+    job.outputs.layer(
+        "OUTPUT", QgsFields(), compat.LINE_STRING, features.crs, lines, columns, layer_name, monitor
+    )
+
+
+def _write_islands(job: Job, features: Features, graph: Graph) -> None:
+    """Write OUTPUT_ISLANDS, with a copy of each feature that has no neighbour."""
+    islands = [(features.geometries[row], features.rows[row]) for row in features.located[graph.islands]]
+    columns = [Column("ear_island", np.ones(len(islands), dtype=int), "int", alias="Island")]
+    layer_name = f"{features.name} islands"
+    job.outputs.layer(
+        "OUTPUT_ISLANDS", features.fields, features.wkb_type, features.crs, islands, columns, layer_name
+    )

@@ -1,4 +1,4 @@
-"""``ear:simulateareas``."""
+"""The tool Simulate values in areas, ``ear:simulateareas``."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 from ...ear_plugin import catalogue, limits, stages
 from .. import compat
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs.graphs import build_graph, neighbour_parameters
@@ -17,6 +17,8 @@ from ..layers.writing.tables import Column
 
 
 class SimulateAreas(Algorithm):
+    """Draws unconditional realisations of a Gaussian random field on polygons or points."""
+
     key = "simulateareas"
     title = "Simulate values in areas"
     section = "simulate"
@@ -28,28 +30,27 @@ class SimulateAreas(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer(
+        yield parameters.layer(
             "INPUT", "Areas or points", "The places to give values to.", compat.POLYGONS, compat.POINTS
         )
         yield from process_parameters(catalogue.ALL_MODELS)
-        yield from p.advanced(*neighbour_parameters())
-        yield p.vector_output("OUTPUT", "Simulated areas", "The input with a field per realisation.")
+        yield from parameters.advanced(*neighbour_parameters())
+        yield parameters.vector_output("OUTPUT", "Simulated areas", "The input with a field per realisation.")
 
     def execute(self, job: Job) -> None:
         process = read_process(job)
         limit = limits.SIMULATED_AREAS if process.model in catalogue.AREA_MODELS.entries else None
-        features = job.features("INPUT", limit=limit, monitor=job.monitor.during(stages.READ_INPUT))
+        features = job.read_features("INPUT", limit=limit, monitor=job.monitor.during(stages.READ_INPUT))
         job.subject = features.name
-        first, *rest = process.simulate_areas(
-            build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS)),
-            count=job.get("Int", "REALISATIONS"),
-            seed=job.get("Int", "SEED"),
+        graph = build_graph(job, features, job.monitor.during(stages.FIND_NEIGHBOURS))
+        first, *others = process.simulate_areas(
+            graph,
+            count=job.integer("REALISATIONS"),
+            seed=job.integer("SEED"),
             monitor=job.monitor.during(stages.ANALYSE),
         )
-        columns = [
-            Column("ear_sim", first, style=Style("mean", "Simulated value")),
-            *(Column(f"ear_sim{n}", field, alias=f"Realisation {n}") for n, field in enumerate(rest, 2)),
-        ]
-        job.outputs.features(
-            "OUTPUT", features, columns, f"{features.name} simulated", job.monitor.during(stages.WRITE_LAYERS)
-        )
+        columns = [Column("ear_sim", first, style=Style("mean", "Simulated value"))]
+        for number, realisation in enumerate(others, 2):
+            columns.append(Column(f"ear_sim{number}", realisation, alias=f"Realisation {number}"))
+        layer_name = f"{features.name} simulated"
+        job.outputs.features("OUTPUT", features, columns, layer_name, job.monitor.during(stages.WRITE_LAYERS))

@@ -1,4 +1,4 @@
-"""``ear:smoothraster``."""
+"""The tool Smooth raster, ``ear:smoothraster``."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ from collections.abc import Iterable
 from typing import Any
 
 from ...ear_plugin import catalogue
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs import fit_options
-from ..outputs import fits, surfaces, tiling
+from ..outputs import fits, tiling
+from ..outputs.surfaces import raster_outputs
 
 
 class SmoothRaster(Algorithm):
+    """Estimates the surface that underlies a noisy raster, and leaves its NoData as it is."""
+
     key = "smoothraster"
     title = "Smooth raster"
     keywords = "smooth,denoise,noise,filter,raster,image,speckle,bayesian"
@@ -28,27 +31,29 @@ class SmoothRaster(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield from tiling.raster_inputs("The noisy raster.")
-        yield from p.advanced(
-            p.choice(
+        yield from tiling.raster_input_parameters("The noisy raster.")
+        yield from parameters.advanced(
+            parameters.choice(
                 "MODEL",
                 "Model",
                 "EAR learns how smooth the surface is and how far it reaches, and suits most data.",
                 catalogue.RASTER_MODELS,
-                "ear",
+                default="ear",
             ),
-            p.choice(
+            parameters.choice(
                 "BOUNDARY",
                 "Boundary",
                 "Torus joins opposite edges, for data that wrap round.",
                 catalogue.BOUNDARIES,
             ),
-            fit_options.transform(),
-            tiling.tile_size(),
+            fit_options.transform_parameter(),
+            tiling.tile_size_parameter(),
         )
-        yield from fit_options.fit_parameters("surface")
-        yield from surfaces.raster_outputs()
+        yield from fit_options.fit_parameters(default_uncertainty="surface")
+        yield from raster_outputs()
         yield from fits.fit_outputs()
 
     def execute(self, job: Job) -> None:
-        tiling.run_tiles(job, fill=False, model=job.choice("MODEL"), boundary=job.choice("BOUNDARY"))
+        tiling.fit_and_write_tiles(
+            job, fill=False, model=job.choice("MODEL"), boundary=job.choice("BOUNDARY")
+        )

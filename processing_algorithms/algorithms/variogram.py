@@ -1,4 +1,4 @@
-"""``ear:variogram``."""
+"""The tool Variogram, ``ear:variogram``."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ from typing import Any
 from ... import ear_plugin
 from ...ear_plugin import catalogue, stages
 from .. import compat
-from ..framework import parameters as p
+from ..framework import parameters
 from ..framework.algorithm import Algorithm
 from ..framework.job import Job
 from ..inputs import fit_options
-from ..inputs.fields import read_cases
-from ..inputs.graphs import UNITS
+from ..inputs.fields import read_sample_to_test
+from ..inputs.graphs import DISTANCE_UNITS_HELP
 from ..layers.reading.projections import projection_of
 from ..layers.writing.tables import Column
 from ..outputs import fits
-from ..reporting.writing import write_report
+from ..reporting.writing import report_analysis
 
 
 class Variogram(Algorithm):
+    """Computes the empirical semivariogram, and fits the classical models to it."""
+
     key = "variogram"
     title = "Variogram"
     section = "explore"
@@ -33,66 +35,71 @@ class Variogram(Algorithm):
     )
 
     def declare(self) -> Iterable[Any]:
-        yield p.layer(
+        yield parameters.layer(
             "INPUT", "Points", "Polygons are placed at their centroids.", compat.POINTS, compat.POLYGONS
         )
-        yield p.field("FIELD", "Value", "The field to study. Empty values are left out.")
-        yield p.choice(
-            "MODEL", "Model", "The curve to draw. The report lists them all.", catalogue.VARIOGRAMS, "best"
+        yield parameters.field("FIELD", "Value", "The field to study. Empty values are left out.")
+        yield parameters.choice(
+            "MODEL",
+            "Model",
+            "The curve to draw. The report lists them all.",
+            catalogue.VARIOGRAMS,
+            default="best",
         )
-        transform = fit_options.transform(optional=True)
+        transform = fit_options.transform_parameter(optional=True)
         transform.setHelp(
             compat.tr("For skewed, positive values. Automatic makes the same choice as Krige points.")
         )
         yield transform
-        yield p.number(
+        yield parameters.number(
             "DIRECTIONS",
             "Directions",
             "4 adds a curve each for north, north-east, east and south-east.",
-            1,
-            least=1,
-            most=12,
+            default=1,
+            minimum=1,
+            maximum=12,
         )
-        yield from p.advanced(
-            p.number(
-                "LAG_WIDTH", "Lag width", f"{UNITS} By default, a fifteenth of the maximum distance.", least=0
+        yield from parameters.advanced(
+            parameters.number(
+                "LAG_WIDTH",
+                "Lag width",
+                f"{DISTANCE_UNITS_HELP} By default, a fifteenth of the maximum distance.",
+                minimum=0,
             ),
-            p.number(
+            parameters.number(
                 "MAX_DISTANCE",
                 "Maximum distance",
-                f"{UNITS} By default, a third of the layer's diagonal.",
-                least=0,
+                f"{DISTANCE_UNITS_HELP} By default, a third of the layer's diagonal.",
+                minimum=0,
             ),
         )
-        yield p.vector_output(
+        yield parameters.vector_output(
             "OUTPUT",
             "Variogram table",
             "A row per bin. Rows with no direction are for all directions.",
             compat.TABLES,
         )
         yield fits.report_output()
-        yield from (
-            p.result("NUGGET", "Nugget"),
-            p.result("SILL", "Sill, nugget included"),
-            p.result("PARTIAL_SILL", "Partial sill"),
-            p.result("RANGE", "Range"),
-        )
+        yield parameters.number_result("NUGGET", "Nugget")
+        yield parameters.number_result("SILL", "Sill, nugget included")
+        yield parameters.number_result("PARTIAL_SILL", "Partial sill")
+        yield parameters.number_result("RANGE", "Range")
 
     def execute(self, job: Job) -> None:
-
-        features, values, _ = read_cases(job)
-        found = ear_plugin.fit_variogram(
-            features.points,
-            values,
-            geographic=projection_of(features).is_geographic,
-            lag_width=job.number("LAG_WIDTH"),
-            max_distance=job.number("MAX_DISTANCE"),
-            directions=job.get("Int", "DIRECTIONS"),
+        sample = read_sample_to_test(job)
+        variogram = ear_plugin.fit_variogram(
+            sample.features.points,
+            sample.values,
+            geographic=projection_of(sample.features).is_geographic,
+            lag_width=job.optional_number("LAG_WIDTH"),
+            max_distance=job.optional_number("MAX_DISTANCE"),
+            directions=job.integer("DIRECTIONS"),
             transform=job.choice("TRANSFORM"),
             model=job.choice("MODEL"),
             monitor=job.monitor.during(stages.ANALYSE),
         )
-        lags, curve = found.lags, found.curve
+        lags = variogram.lags
+        curve = variogram.curve
         columns = [
             Column("distance", lags.distance, alias="Distance"),
             Column("pairs", lags.pairs, "int", alias="Pairs"),
@@ -103,9 +110,9 @@ class Variogram(Algorithm):
         job.outputs.results.update(
             NUGGET=curve.nugget, SILL=curve.sill, PARTIAL_SILL=curve.partial_sill, RANGE=curve.range
         )
-        method = (
+        methods = (
             f"The method of moments was applied to {lags.points:,} points. The "
-            f"{catalogue.VARIOGRAMS.label(curve.model)} model "
-            "was fitted by least squares, with each bin weighted by its pairs over its squared distance."
+            f"{catalogue.VARIOGRAMS.label(curve.model)} model was fitted by least squares, with each bin "
+            "weighted by its pairs over its squared distance."
         )
-        write_report(job, found.sections, found.warnings, method)
+        report_analysis(job, variogram.sections, variogram.warnings, methods)
