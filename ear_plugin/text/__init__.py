@@ -1,1 +1,1 @@
-"""Values and times that are held as text. It needs no SciPy."""
+"""Reads values and times that are held as text. This package does not import SciPy."""

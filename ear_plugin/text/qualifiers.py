@@ -1,4 +1,7 @@
-"""The ways in which a laboratory marks a value as a limit: by a flag, by yes or no, or by a minus sign."""
+"""The ways in which a laboratory marks a value as censored: by a flag, by yes or no, or by a minus sign.
+
+A qualifier is an entry in a second column, beside the value, such as U or ND for a non-detect.
+"""
 
 from __future__ import annotations
 
@@ -9,60 +12,88 @@ import numpy as np
 from ..arrays import Array
 from .numbers import is_missing
 
-SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
-_BELOW = re.compile(r"<.*|u\W?j?|ju|n\.?d\.?|lt|b[dqr]l|blq|bld|lo[dq]|no[nt].?detect\w*|below.*")
-_ABOVE = re.compile(r">.*|gt|tntc|above.*")
+INCLUSIVE_SIGNS = {"<=": "≤", "=<": "≤", ">=": "≥", "=>": "≥"}
+_BELOW_LIMIT = re.compile(r"<.*|u\W?j?|ju|n\.?d\.?|lt|b[dqr]l|blq|bld|lo[dq]|no[nt].?detect\w*|below.*")
+_ABOVE_LIMIT = re.compile(r">.*|gt|tntc|above.*")
 _YES = ("true", "t", "yes", "y", "1", "1.0")
 _NO = ("false", "f", "no", "n", "0", "0.0")
 _CLEARLY_HIGHER = 0.65
-"""The chance that a value of one group is above one of the other. Non-detects are seldom near it."""
+"""One group is clearly the higher if its values exceed the other's with this probability.
+
+Non-detects seldom come near it.
+"""
 _FEWEST_REPEATS = 3
+"""A detection limit is shared by several samples, so on average each must occur this often."""
+_MOST_SHARE_BELOW_LIMIT = 0.05
+"""A laboratory reports a few estimates below its limit, but not this share of all its measurements."""
 
 
 def read_flags(qualifiers: Array, values: Array) -> tuple[Array, list[str]]:
-    """Each qualifier as <, ≤, > or ≥ if it marks a limit, and otherwise as its word; and any warning."""
-    words = np.array(["" if is_missing(one) else str(one).strip().lower() for one in qualifiers])
+    """Interpret the qualifier of each value, and return the flags with a list of any warnings.
+
+    A flag is <, ≤, > or ≥ if the value is a limit. Any other is empty, or is the qualifier in lower case.
+    """
+    words = np.array(
+        ["" if is_missing(qualifier) else str(qualifier).strip().lower() for qualifier in qualifiers]
+    )
     if np.isin(words, ("", *_YES, *_NO)).all():
-        return _yes_or_no(words, values)
-    return np.array([_sign(word) for word in words.tolist()]), []
+        return _read_yes_or_no(words, values)
+    return np.array([_flag_of(word) for word in words.tolist()]), []
 
 
-def _sign(word: str) -> str:
-    if word in SIGNS:
-        return SIGNS[word]
-    if _BELOW.fullmatch(word):
+def _flag_of(word: str) -> str:
+    """The sign of the limit that a qualifier marks, or else the qualifier itself."""
+    if word in INCLUSIVE_SIGNS:
+        return INCLUSIVE_SIGNS[word]
+    if _BELOW_LIMIT.fullmatch(word):
         return "<"
-    return ">" if _ABOVE.fullmatch(word) else word
+    if _ABOVE_LIMIT.fullmatch(word):
+        return ">"
+    return word
 
 
-def _yes_or_no(words: Array, values: Array) -> tuple[Array, list[str]]:
-    """The field may say "censored" or "detected", so the values must tell which answer marks the limits."""
+def _read_yes_or_no(words: Array, values: Array) -> tuple[Array, list[str]]:
+    """Interpret qualifiers that say only yes or no, and return the flags with a warning of the choice made.
+
+    The field could mean "censored" or "detected", so the values must show which answer marks the limits. Yes
+    marks a non-detect, unless those values are clearly the higher ones.
+    """
     is_yes = np.isin(words, _YES)
-    # An empty answer is a no, unless the field spells its noes out.
-    is_no = np.isin(words, _NO) if np.isin(words, _NO).any() else ~is_yes & ~np.isnan(values)
+    is_no = np.isin(words, _NO)
+    if not is_no.any():
+        # The field never spells out a no, so an empty qualifier beside a value is one.
+        is_no = ~is_yes & ~np.isnan(values)
     if not (is_yes.any() and is_no.any()):
         return np.full(len(words), ""), []
-    is_limit, sign = is_yes, "<"
-    if _chance_higher(values[is_yes], values[is_no]) > _CLEARLY_HIGHER:
-        is_limit = is_no
+
+    is_limit = is_yes
+    sign = "<"
+    if _probability_higher(values[is_yes], values[is_no]) > _CLEARLY_HIGHER:
         if _distinct_share(values[is_yes]) < _distinct_share(values[is_no]) / 2:
-            # The high values repeat, as at the top of an instrument's range.
-            is_limit, sign = is_yes, ">"
+            # The high values repeat, as they do at the top of an instrument's range.
+            sign = ">"
+        else:
+            # Yes means "detected".
+            is_limit = is_no
+
     answer = words[is_limit][0].upper().removesuffix(".0") or "empty"
-    note = (
+    side = "below" if sign == "<" else "above"
+    warning = (
         f"The qualifier says only yes or no. The {is_limit.sum():,} values where it is {answer} were read as "
-        f"{'below' if sign == '<' else 'above'} their limit. If that is wrong, write the qualifiers as < or "
-        ">."
+        f"{side} their limit. If that is wrong, write the qualifiers as < or >."
     )
-    return np.where(is_limit, sign, ""), [note]
+    return np.where(is_limit, sign, ""), [warning]
 
 
-def _chance_higher(first: Array, second: Array) -> float:
-    """That a value of ``first`` is above one of ``second``. An empty one counts as the lowest."""
+def _probability_higher(first: Array, second: Array) -> float:
+    """P(X > Y) + P(X = Y) / 2, for X drawn from ``first`` and Y from ``second``. NaN counts as the lowest.
+
+    This is the U statistic of Mann and Whitney (1947), divided by the number of pairs.
+    """
     first = np.nan_to_num(first, nan=-np.inf)
     ordered = np.sort(np.nan_to_num(second, nan=-np.inf))
-    ranks = (np.searchsorted(ordered, first, "left") + np.searchsorted(ordered, first, "right")) / 2
-    return float(ranks.mean() / len(second))
+    midranks = (np.searchsorted(ordered, first, "left") + np.searchsorted(ordered, first, "right")) / 2
+    return float(midranks.mean() / len(second))
 
 
 def _distinct_share(values: Array) -> float:
@@ -70,11 +101,15 @@ def _distinct_share(values: Array) -> float:
 
 
 def look_like_negated_limits(values: Array) -> bool:
-    """Whether a few negative values recur, and mirror the lowest of the others across an empty gap."""
+    """Whether the negative values look like detection limits, so that −5 stands for <5.
+
+    A few negative values must recur. With their signs dropped, they must be low among the measurements, and
+    hardly any measurement may lie below them all.
+    """
     limits = -values[values < 0]
-    others = values[values >= 0]
-    if len(others) < _FEWEST_REPEATS or len(limits) < _FEWEST_REPEATS * max(len(np.unique(limits)), 1):
+    measurements = values[values >= 0]
+    distinct_limits = max(len(np.unique(limits)), 1)
+    if len(measurements) < _FEWEST_REPEATS or len(limits) < _FEWEST_REPEATS * distinct_limits:
         return False
-    # A laboratory reports a few estimates below its limit.
-    has_gap = np.mean(others < limits.min()) < 0.05
-    return bool(has_gap and np.median(limits) <= np.median(others))
+    few_lie_below = np.mean(measurements < limits.min()) < _MOST_SHARE_BELOW_LIMIT
+    return bool(few_lie_below and np.median(limits) <= np.median(measurements))

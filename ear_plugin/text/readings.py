@@ -1,4 +1,8 @@
-"""Values that may be censored: limits such as <0.5, ranges such as 1-9, laboratory flags and marks."""
+"""Reads values that may be censored, each as an interval.
+
+A cell may hold a number, a limit such as <0.5, a range such as 1-9, or a mark. A mark is a word or a sign
+with no digit, such as ND or *. The user says what the marks stand for, which is called the hidden range.
+"""
 
 from __future__ import annotations
 
@@ -12,23 +16,37 @@ import numpy as np
 from ..arrays import Array, ArrayLike, Index, as_floats
 from ..errors import InputError
 from ..findings import listing
-from .numbers import are_percentages, is_missing, is_number, parse_numbers
-from .qualifiers import SIGNS, look_like_negated_limits, read_flags
+from .numbers import have_percent_signs, is_missing, is_number, parse_numbers
+from .qualifiers import INCLUSIVE_SIGNS, look_like_negated_limits, read_flags
 
-_ABSENT = re.compile(r"-+|n/?s|not? (sampled|measured|analy[sz]ed|data|sample|value)|missing", re.IGNORECASE)
-_UNUSED = "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
-_LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
-_FLAGGED = re.compile(r"(.*\d)\s*\(?(\+|UJ?|ND)\)?")
-_MEASURED = re.compile(r"(.*\d)\s+[BDE]")
-"""Also found in the blank, diluted, or beyond the calibration. Each is a measurement all the same."""
+_NOT_MEASURED = re.compile(
+    r"-+|n/?s|not? (sampled|measured|analy[sz]ed|data|sample|value)|missing", re.IGNORECASE
+)
+"""Words that mean a missing value, and so are not marks."""
+_SIGNED_LIMIT = re.compile(r"(?:n\.?d\.?\s*)?\(?(<=|=<|>=|=>|[<>≤≥])(.+?)\)?", re.IGNORECASE)
+"""A limit that follows its sign, such as <0.5 or ND (<0.5)."""
+_FLAGGED_LIMIT = re.compile(r"(.*\d)\s*\(?(\+|UJ?|ND)\)?")
+"""A limit that is followed by a flag, such as 0.5 U for a non-detect or 100+ for at least 100."""
+_FLAGGED_MEASUREMENT = re.compile(r"(.*\d)\s+[BDE]")
+"""A measurement with a flag: it was also found in the blank, was diluted, or is beyond the calibration."""
 _RANGE = re.compile(r"(.*?[\d%])\s*(?:-|–|—|\.\.|to)\s*(.+)")
+_UNUSED_HIDDEN_RANGE = (
+    "A hidden range was given, but no value is a mark such as * or ND. Empty values count as missing."
+)
+
+# The kinds of cell, besides the limits <, ≤, > and ≥.
+_EXACT = "="
+_BETWEEN = "-"
+_MARK = "*"
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Each value lies from ``lower`` to ``upper``, which are equal if it was measured and NaN if missing.
+    """Values that may be censored, each known to lie from ``lower`` to ``upper``.
 
-    A strict limit is the nearest float inside it, so that a count of <10 ends at 9.
+    The two ends are equal for a measured value, and NaN for a missing one. A limit leaves one end infinite.
+    A strict limit is stored as the nearest float inside it, so that a count of <10 ends at 9. ``notes`` are
+    warnings about how the values were read, and ``are_percentages`` says whether any had a percent sign.
     """
 
     lower: Array
@@ -36,115 +54,97 @@ class Readings:
     notes: tuple[str, ...] = ()
     are_percentages: bool = False
 
+    @staticmethod
+    def join(parts: Sequence[Readings]) -> Readings:
+        """Concatenate several sets of readings, and keep each of their notes once.
+
+        The note that the hidden range went unused is kept only if that is true of every part.
+        """
+        lower = np.concatenate([part.lower for part in parts])
+        upper = np.concatenate([part.upper for part in parts])
+        notes = dict.fromkeys(note for part in parts for note in part.notes)
+        if not all(_UNUSED_HIDDEN_RANGE in part.notes for part in parts):
+            notes.pop(_UNUSED_HIDDEN_RANGE, None)
+        return Readings(lower, upper, tuple(notes), any(part.are_percentages for part in parts))
+
+    def __getitem__(self, rows: Index) -> Readings:
+        return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)
+
+    def ravel(self) -> Readings:
+        """The same readings in one dimension."""
+        return Readings(self.lower.ravel(), self.upper.ravel(), self.notes, self.are_percentages)
+
     def blanked(self, rows: Array) -> Readings:
-        """With those that are marked as missing."""
-        return replace(
-            self, lower=np.where(rows, np.nan, self.lower), upper=np.where(rows, np.nan, self.upper)
-        )
+        """A copy in which the values are missing wherever the Boolean mask ``rows`` is true."""
+        lower = np.where(rows, np.nan, self.lower)
+        upper = np.where(rows, np.nan, self.upper)
+        return replace(self, lower=lower, upper=upper)
 
     def with_negatives(self, are_limits: bool) -> Readings:
-        """Read −5 as <5 if negative values ``are_limits``. If not, warn where they look like limits."""
+        """Read −5 as <5 if negative values ``are_limits``. If not, add a note where they look like limits."""
         is_negative = (self.lower < 0) & (self.lower == self.upper)
         if not is_negative.any():
             return self
         if are_limits:
+            lower = np.where(is_negative, -np.inf, self.lower)
             upper = np.where(is_negative, np.nextafter(-self.upper, -np.inf), self.upper)
-            return replace(self, lower=np.where(is_negative, -np.inf, self.lower), upper=upper)
+            return replace(self, lower=lower, upper=upper)
         if not look_like_negated_limits(self.measured):
             return self
         example = self.lower[is_negative].max()
         note = (
             f"{is_negative.sum():,} values are negative, such as {example:g}, and were taken as "
-            "measurements. "
-            f"They look like detection limits, where {example:g} means <{-example:g}. If they are, tick "
-            "Negative values are detection limits (NEGATIVE_LIMITS)."
+            f"measurements. They look like detection limits, where {example:g} means <{-example:g}. If they "
+            "are, tick Negative values are detection limits (NEGATIVE_LIMITS)."
         )
         return replace(self, notes=(*self.notes, note))
 
-    def __getitem__(self, rows: Index) -> Readings:
-        return Readings(self.lower[rows], self.upper[rows], self.notes, self.are_percentages)
-
-    @staticmethod
-    def join(parts: Sequence[Readings]) -> Readings:
-        """That a hidden range went unused is noted only if it did in all."""
-        lower, upper = np.concatenate([x.lower for x in parts]), np.concatenate([x.upper for x in parts])
-        notes = [
-            note for x in parts for note in x.notes if note != _UNUSED or all(note in y.notes for y in parts)
-        ]
-        return Readings(lower, upper, tuple(dict.fromkeys(notes)), any(x.are_percentages for x in parts))
-
-    def ravel(self) -> Readings:
-        return Readings(self.lower.ravel(), self.upper.ravel(), self.notes, self.are_percentages)
-
     @property
     def censored(self) -> Array:
+        """Whether each value is known only to lie in an interval."""
         return self.lower < self.upper
 
     @property
     def measured(self) -> Array:
-        """NaN where censored."""
-        return np.where(self.censored, np.nan, self.lower) if self.censored.any() else self.lower
+        """The values that were measured exactly, with NaN in place of the others."""
+        if not self.censored.any():
+            return self.lower
+        return np.where(self.censored, np.nan, self.lower)
 
     @property
     def typical(self) -> Array:
-        """A number for every reading, to scale priors by and to start from: the middle of any range."""
+        """One representative number for each value, with which to scale the priors and start a fit.
+
+        It is the middle of a range, and the limit of a right-censored value. For a left-censored value it is
+        half the limit or, if any value is negative, the limit itself. Where three or more measurements lie
+        below that limit, their median is used if it is lower, as it is a better guide under a loose limit.
+        """
         if not self.censored.any():
             return self.lower
-        ends, measured = np.append(self.lower, self.upper), np.sort(self.lower[self.lower == self.upper])
-        is_open, has_floor = self.lower == -np.inf, ends[np.isfinite(ends)].min(initial=0) >= 0
-        lower = np.where(is_open, 0.0 if has_floor else self.upper, self.lower)
-        middle = (lower + np.where(self.upper < np.inf, self.upper, lower)) / 2
-        # Under a loose limit, the values that were measured there are a better guide.
-        below = np.searchsorted(measured, self.upper[is_open])
-        middle[is_open] = np.where(
-            below > 2, np.fmin(np.append(measured, np.nan)[below // 2], middle[is_open]), middle[is_open]
-        )
+        ends = np.append(self.lower, self.upper)
+        is_non_negative = ends[np.isfinite(ends)].min(initial=0) >= 0
+        is_left_censored = self.lower == -np.inf
+        finite_lower = np.where(is_left_censored, 0.0 if is_non_negative else self.upper, self.lower)
+        middle = (finite_lower + np.where(self.upper < np.inf, self.upper, finite_lower)) / 2
+
+        measurements = np.sort(self.lower[self.lower == self.upper])
+        count_below = np.searchsorted(measurements, self.upper[is_left_censored])
+        # The NaN keeps the index valid when nothing was measured.
+        median_below = np.append(measurements, np.nan)[count_below // 2]
+        from_limit = middle[is_left_censored]
+        middle[is_left_censored] = np.where(count_below > 2, np.fmin(median_below, from_limit), from_limit)
         return middle
 
 
-class _Entry(NamedTuple):
-    """``sign`` is =, <, ≤, >, ≥, - for a range from ``first`` to ``second``, or * for a mark."""
+class _Cell(NamedTuple):
+    """A cell split into its kind and its numbers, which are not yet parsed.
+
+    ``sign`` is <, ≤, >, ≥, ``_EXACT``, ``_BETWEEN`` or ``_MARK``. Only a range has a ``second`` number.
+    """
 
     sign: str
     first: object = None
     second: object = None
-
-
-def _split(value: object) -> _Entry:
-    if not isinstance(value, str) or is_missing(value) or is_number(value):
-        return _Entry("=", value)
-    text = value.strip()
-    if not re.search(r"\d", text):
-        return _Entry("=" if _ABSENT.fullmatch(text) else "*")
-    limit, flagged, span = (pattern.fullmatch(text) for pattern in (_LIMIT, _FLAGGED, _RANGE))
-    if limit and is_number(limit[2]):
-        return _Entry(SIGNS.get(limit[1], limit[1]), limit[2])
-    if flagged and is_number(flagged[1]):
-        return _Entry("≥" if flagged[2] == "+" else "<", flagged[1])
-    if (measured := _MEASURED.fullmatch(text)) and is_number(measured[1]):
-        return _Entry("=", measured[1])
-    if span and is_number(span[1]) and is_number(span[2]):
-        return _Entry("-", span[1] + "%" * (span[2].endswith("%") and "%" not in span[1]), span[2])
-    raise InputError(f"{value!r} is not a number, a limit such as <0.5 or a range such as 1-9. Correct it.")
-
-
-def _ends(signs: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    lower = np.select(
-        [signs == ">", (signs == "<") | (signs == "≤")], [np.nextafter(first, np.inf), -np.inf], first
-    )
-    cases = [signs == "<", (signs == ">") | (signs == "≥"), signs == "-"]
-    return lower, np.select(cases, [np.nextafter(first, -np.inf), np.inf, second], first)
-
-
-def _hidden(text: str) -> tuple[float, float]:
-    try:
-        sign, *numbers = _split(text)
-        lower, upper = _ends(np.array(sign), *parse_numbers(numbers))
-    except InputError:
-        lower = upper = np.zeros(())
-    if not lower < upper:
-        raise InputError(f"The hidden range {text!r} is not a range. Write it as 1-9, <0.5 or >100.")
-    return float(lower), float(upper)
 
 
 def read_values(
@@ -153,62 +153,163 @@ def read_values(
     hidden_range: str = "",
     parse: Callable[[Sequence[object]], Array] = parse_numbers,
 ) -> Readings:
-    """Marks, which are words or signs with no digit, stand for ``hidden_range``.
+    """Read numbers, limits, ranges and marks as intervals.
 
-    ``parse`` reads the numbers.
+    ``qualifiers`` has a laboratory's flag for each value. ``hidden_range`` is what the marks stand for, such
+    as "1-9" or "<0.5"; without it, a mark is refused. ``parse`` converts a column of numbers to floats. An
+    array of more than one dimension is read as plain numbers.
     """
     if isinstance(values, Readings):
         return values
     array = np.asanyarray(values)
-    is_plain = array.dtype.kind not in "OUS" and qualifiers is None and not hidden_range.strip()
-    if is_plain or array.ndim != 1:
+    may_hold_text = array.dtype.kind in "OUS"
+    may_be_censored = may_hold_text or qualifiers is not None or hidden_range.strip()
+    if not may_be_censored or array.ndim != 1:
         numbers = as_floats(values)
         return Readings(numbers, numbers)
-    cells = np.asanyarray(values, dtype=object).tolist()
-    entries, notes = [], list[str]()
-    for row, cell in enumerate(cells):
+
+    originals = np.asanyarray(values, dtype=object).tolist()
+    cells = _split_cells(originals)
+    signs = np.array([cell.sign for cell in cells])
+    unparsed_first = [cell.first for cell in cells]
+    first = parse(unparsed_first)
+    second = parse([cell.second for cell in cells]) if _BETWEEN in signs else first
+    notes: list[str] = []
+    if qualifiers is not None:
+        signs, notes = _apply_qualifiers(qualifiers, signs, first, originals)
+
+    lower, upper = _interval_ends(signs, first, second)
+    backward_rows = np.flatnonzero(lower > upper)
+    if len(backward_rows):
+        row = int(backward_rows[0])
+        raise InputError(f"The range {originals[row]!r} runs backwards. Correct it.", row)
+
+    mark_rows = np.flatnonzero(signs == _MARK)
+    if hidden_range.strip():
+        lower[mark_rows], upper[mark_rows] = _read_hidden_range(hidden_range)
+        notes += _notes_on_marks([originals[row] for row in mark_rows], hidden_range)
+    elif len(mark_rows):
+        row = int(mark_rows[0])
+        raise InputError(
+            f"{originals[row]!r} is not a number, and {len(mark_rows)} value(s) are such marks. A mark "
+            "usually hides a small value, so leaving it out would bias the map upwards. Give what the marks "
+            "stand for as the hidden range (HIDDEN_RANGE), such as 1-9 or <0.5. If it is a slip, correct it.",
+            row,
+        )
+    return Readings(lower, upper, tuple(notes), bool(have_percent_signs(unparsed_first).any()))
+
+
+def _split_cells(values: list[object]) -> list[_Cell]:
+    """Split every value of a column, and add the row to any error."""
+    cells = []
+    for row, value in enumerate(values):
         try:
-            entries.append(_split(cell))
+            cells.append(_split_cell(value))
         except InputError as error:
             raise InputError(str(error), row) from None
-    signs, firsts = np.array([entry.sign for entry in entries]), [entry.first for entry in entries]
-    first = parse(firsts)
-    second = parse([entry.second for entry in entries]) if "-" in signs else first
-    if qualifiers is not None:
-        given = np.asanyarray(qualifiers, dtype=object).ravel()
-        if len(given) != len(cells):
-            raise InputError(f"There are {len(given)} qualifiers for {len(cells)} values. Give one for each.")
-        flags, notes = read_flags(given, first)
-        is_limit = np.isin(flags, list("<≤>≥"))
-        signs = np.where(is_limit & (signs == "="), flags, signs)
-        # A non-detect is often entered as 0 or left empty, and its limit is then unknown.
-        is_bare = np.isnan(first) | ((first == 0) & (signs == "<") & ~np.any(first < 0))
-        for row in np.flatnonzero(is_limit & is_bare & (signs != "*")):
-            signs[row], cells[row] = "*", given[row]
-        others = sorted(set(np.char.upper(flags[~is_limit & ~np.isnan(first)]).tolist()) - {"", "="})
-        if others:
-            notes.append(
-                f"The qualifier(s) {listing(others)} mark no limit, so those values were taken as measured. "
-                "If one means 'rejected', filter those rows out."
-            )
-    lower, upper = _ends(signs, first, second)
-    marks, backwards = np.flatnonzero(signs == "*"), np.flatnonzero(lower > upper)
-    if len(backwards):
-        raise InputError(f"The range {cells[backwards[0]]!r} runs backwards. Correct it.", int(backwards[0]))
-    if hidden_range.strip():
-        lower[marks], upper[marks] = _hidden(hidden_range)
-        kinds = sorted({str(cells[row]).strip().upper() for row in marks})
-        mixed = (
-            f"The marks {listing(kinds)} were all read as {hidden_range.strip()}. If some mean "
-            "something else, "
-            "write their own limits in their place, or empty those that were never measured."
-        )
-        notes += [mixed] if len(kinds) > 1 else [] if kinds else [_UNUSED]
-    elif len(marks):
+    return cells
+
+
+def _split_cell(value: object) -> _Cell:
+    """Recognise a value as a number, a limit, a range or a mark. A missing value is an exact one."""
+    if not isinstance(value, str) or is_missing(value) or is_number(value):
+        return _Cell(_EXACT, value)
+    text = value.strip()
+    if not re.search(r"\d", text):
+        return _Cell(_EXACT if _NOT_MEASURED.fullmatch(text) else _MARK)
+
+    match = _SIGNED_LIMIT.fullmatch(text)
+    if match and is_number(match[2]):
+        sign, limit = match.groups()
+        return _Cell(INCLUSIVE_SIGNS.get(sign, sign), limit)
+
+    match = _FLAGGED_LIMIT.fullmatch(text)
+    if match and is_number(match[1]):
+        limit, flag = match.groups()
+        return _Cell("≥" if flag == "+" else "<", limit)
+
+    match = _FLAGGED_MEASUREMENT.fullmatch(text)
+    if match and is_number(match[1]):
+        return _Cell(_EXACT, match[1])
+
+    match = _RANGE.fullmatch(text)
+    if match and is_number(match[1]) and is_number(match[2]):
+        low, high = match.groups()
+        if high.endswith("%") and "%" not in low:
+            low += "%"
+        return _Cell(_BETWEEN, low, high)
+    raise InputError(f"{value!r} is not a number, a limit such as <0.5 or a range such as 1-9. Correct it.")
+
+
+def _apply_qualifiers(
+    qualifiers: ArrayLike, signs: Array, numbers: Array, originals: list[object]
+) -> tuple[Array, list[str]]:
+    """Turn exact values into limits where their qualifiers say so. Returns the new signs and any warnings.
+
+    A flagged value whose limit is unknown becomes a mark. Its entry in ``originals`` is then replaced by its
+    qualifier, in place, so that messages can name the mark.
+    """
+    qualifier_cells = np.asanyarray(qualifiers, dtype=object).ravel()
+    if len(qualifier_cells) != len(originals):
         raise InputError(
-            f"{cells[marks[0]]!r} is not a number, and {len(marks)} value(s) are such marks. A mark usually "
-            "hides a small value, so leaving it out would bias the map upwards. Give what the marks stand "
-            "for as the hidden range (HIDDEN_RANGE), such as 1-9 or <0.5. If it is a slip, correct it.",
-            int(marks[0]),
+            f"There are {len(qualifier_cells)} qualifiers for {len(originals)} values. Give one for each."
         )
-    return Readings(lower, upper, tuple(notes), bool(are_percentages(firsts).any()))
+    flags, notes = read_flags(qualifier_cells, numbers)
+    is_limit = np.isin(flags, list("<≤>≥"))
+    signs = np.where(is_limit & (signs == _EXACT), flags, signs)
+
+    # A non-detect is often left empty or entered as 0. Among negative values, though, 0 is a real limit.
+    is_placeholder_zero = (numbers == 0) & (signs == "<") & ~np.any(numbers < 0)
+    has_unknown_limit = is_limit & (np.isnan(numbers) | is_placeholder_zero)
+    for row in np.flatnonzero(has_unknown_limit & (signs != _MARK)):
+        signs[row] = _MARK
+        originals[row] = qualifier_cells[row]
+
+    flags_of_measurements = np.char.upper(flags[~is_limit & ~np.isnan(numbers)]).tolist()
+    unknown_flags = sorted(set(flags_of_measurements) - {"", "="})
+    if unknown_flags:
+        notes.append(
+            f"The qualifier(s) {listing(unknown_flags)} mark no limit, so those values were taken as "
+            "measured. If one means 'rejected', filter those rows out."
+        )
+    return signs, notes
+
+
+def _interval_ends(signs: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """The lower and upper end of each cell's interval, from its sign and its parsed numbers."""
+    is_left_censored = (signs == "<") | (signs == "≤")
+    is_right_censored = (signs == ">") | (signs == "≥")
+    lower = np.select([signs == ">", is_left_censored], [np.nextafter(first, np.inf), -np.inf], default=first)
+    upper = np.select(
+        [signs == "<", is_right_censored, signs == _BETWEEN],
+        [np.nextafter(first, -np.inf), np.inf, second],
+        default=first,
+    )
+    return lower, upper
+
+
+def _read_hidden_range(text: str) -> tuple[float, float]:
+    """The two ends of the interval that the marks stand for. It must be a limit or a range."""
+    refusal = f"The hidden range {text!r} is not a range. Write it as 1-9, <0.5 or >100."
+    try:
+        cell = _split_cell(text)
+        first, second = parse_numbers([cell.first, cell.second])
+    except InputError:
+        raise InputError(refusal) from None
+    lower, upper = _interval_ends(np.array(cell.sign), first, second)
+    if not lower < upper:
+        raise InputError(refusal)
+    return float(lower), float(upper)
+
+
+def _notes_on_marks(marks: list[object], hidden_range: str) -> list[str]:
+    """Warn if there is no mark for the hidden range to apply to, or if there are several kinds."""
+    kinds = sorted({str(mark).strip().upper() for mark in marks})
+    if not kinds:
+        return [_UNUSED_HIDDEN_RANGE]
+    if len(kinds) == 1:
+        return []
+    return [
+        f"The marks {listing(kinds)} were all read as {hidden_range.strip()}. If some mean something else, "
+        "write their own limits in their place, or empty those that were never measured."
+    ]
