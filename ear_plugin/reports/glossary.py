@@ -33,21 +33,31 @@ _MEANINGS = {
     "group_sd": "Spread of the groups' own levels",
     "trend": "Mean change per unit of time",
 }
-_PARTS = {"fine_": "Fine scale", "level_": "Level", "trend_": "Trend", "presence_": "Presence"}
+_COMPONENT_OF_PREFIX = {"fine_": "Fine scale", "level_": "Level", "trend_": "Trend", "presence_": "Presence"}
+"""In a model with several components, a prefix says which of them a parameter belongs to."""
 
 
-def meaning(name: str) -> str:
+def parameter_meaning(name: str) -> str:
+    """Explain a parameter for the report's table. An unknown name is taken to be a covariate's effect."""
     if name in _MEANINGS:
         return _MEANINGS[name]
-    for prefix, part in _PARTS.items():
-        rest = name.removeprefix(prefix)
-        rest = "spatial_sd" if rest == "sd" and prefix != "presence_" else rest
-        if name.startswith(prefix) and rest in _MEANINGS:
-            return f"{part}: {uncapitalised(_MEANINGS[rest])}"
+
+    for prefix, component in _COMPONENT_OF_PREFIX.items():
+        if not name.startswith(prefix):
+            continue
+        base_name = name.removeprefix(prefix)
+        if base_name == "sd" and prefix != "presence_":
+            # Presence is a whole model, within a hurdle model. Each other component is one spatial field.
+            base_name = "spatial_sd"
+        if base_name in _MEANINGS:
+            return f"{component}: {uncapitalised(_MEANINGS[base_name])}"
+
     if name.endswith("_curve_sd"):
         return "Spread of this covariate's effect about a straight line"
     if name.endswith("(level)"):
         return "This group's own level, which the map leaves out"
     if name.endswith(("ratio)", "means)")):
         return "The factor by which one more unit, or this category, multiplies it"
-    return "Difference from the first category" if "=" in name else "Effect of one more unit"
+    if "=" in name:
+        return "Difference from the first category"
+    return "Effect of one more unit"

@@ -1,11 +1,11 @@
-"""One self-contained HTML page from sections. All text is escaped."""
+"""Turns sections into one self-contained HTML page. All text is escaped."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 from html import escape
-from typing import Callable, TypeVar
+from typing import Callable
 
 from ..findings import Chart, Map, Section, counted, figure
 from ..progress import QUIET, Monitor
@@ -13,7 +13,7 @@ from .maps import draw_map
 from .plots import draw
 
 UNDRAWN = "A plot could not be drawn"
-Figure = TypeVar("Figure", Chart, Map)
+"""The words that take the place of a figure that failed. A caller can search the page for them."""
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; max-width: 960px;
   margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
@@ -39,10 +39,14 @@ pre { background: #f3f6f8; padding: 0.8em; font-size: 0.85em; white-space: pre-w
 @media print { body { font-size: 10pt; margin: 0 } table { font-size: 9pt } .table { overflow: visible }
   th, td { padding-right: 0.8em } td.words { min-width: 0 } }
 """
-_NUMBERS = re.compile(r"(?:[-+≤≥∞–%.,\d\s]|e[-+]|to|over|under)+")
+_NUMERIC_TEXT = re.compile(r"(?:[-+≤≥∞–%.,\d\s]|e[-+]|to|over|under)+")
+"""A number, an interval or a bound, which a table keeps on one line."""
+_LONGEST_SHORT_TEXT = 30
+"""A cell with more characters than this is prose, and its column is given a minimum width."""
 
 
 def html_page(title: str, body: Sequence[str]) -> str:
+    """Wrap lines of HTML, which must be escaped already, in a page with the report's style sheet."""
     head = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -52,56 +56,77 @@ def html_page(title: str, body: Sequence[str]) -> str:
 
 
 def render_page(title: str, sections: Sequence[Section], monitor: Monitor = QUIET) -> str:
-    parts, count = [f"<h1>{escape(title)}</h1>"], sum(len(section.warnings) for section in sections)
-    if count:
-        link = f'<a href="#warnings">{counted(count, "warning")}</a>'
-        parts.append(f'<p class="warning">Read the {link} before you use these results.</p>')
+    """Write the sections as an HTML page. If any has warnings, the page opens with a link to them."""
+    lines = [f"<h1>{escape(title)}</h1>"]
+    warning_count = sum(len(section.warnings) for section in sections)
+    if warning_count:
+        link = f'<a href="#warnings">{counted(warning_count, "warning")}</a>'
+        lines.append(f'<p class="warning">Read the {link} before you use these results.</p>')
     for section in monitor.each(sections):
-        parts += _section(section, 2)
-    return html_page(title, parts)
+        lines += _section_lines(section, heading_level=2)
+    return html_page(title, lines)
 
 
-def _section(section: Section, depth: int) -> list[str]:
-    anchor = ' id="warnings"' * bool(section.warnings)
-    parts = [f"<h{depth}{anchor}>{escape(section.title)}</h{depth}>"] * bool(section.title)
-    parts += _figures(draw_map, section.maps)
-    parts += [f"<p>{escape(paragraph)}</p>" for paragraph in section.text]
-    parts += [f'<p class="warning">{escape(warning)}</p>' for warning in section.warnings]
-    parts += [_table(section.rows)] if section.rows else []
-    parts += _figures(draw, section.charts)
-    parts += [f"<pre>{escape(section.code, quote=False)}</pre>"] * bool(section.code)
-    return parts + [line for part in section.parts for line in _section(part, depth + 1)]
+def _section_lines(section: Section, heading_level: int) -> list[str]:
+    """The HTML of a section and of its subsections."""
+    lines = []
+    if section.title:
+        anchor = ' id="warnings"' if section.warnings else ""
+        lines.append(f"<h{heading_level}{anchor}>{escape(section.title)}</h{heading_level}>")
+    if section.maps:
+        lines.append(_figure_grid(draw_map, section.maps))
+    lines += [f"<p>{escape(paragraph)}</p>" for paragraph in section.text]
+    lines += [f'<p class="warning">{escape(warning)}</p>' for warning in section.warnings]
+    if section.rows:
+        lines.append(_table(section.rows))
+    if section.charts:
+        lines.append(_figure_grid(draw, section.charts))
+    if section.code:
+        lines.append(f"<pre>{escape(section.code, quote=False)}</pre>")
+    for subsection in section.parts:
+        lines += _section_lines(subsection, heading_level + 1)
+    return lines
 
 
 def _table(rows: Sequence[Sequence[object]]) -> str:
-    """A table with a blank header is a list of facts, which must fit the page. Any other may scroll."""
+    """The HTML of a table whose first row is its header.
 
-    def cell(value: object) -> str:
-        text = (
-            figure(value, 4)
-            if isinstance(value, float)
-            else f"{value:,}"
-            if type(value) is int
-            else str(value)
-        )
-        kind = ' class="number"' if _NUMBERS.fullmatch(text) else ' class="words"' * (len(text) > 30)
-        return f"<td{kind}>{escape(text)}</td>"
-
-    header = "".join(f"<th>{escape(str(name))}</th>" for name in rows[0])
-    body = "\n".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows[1:])
-    if not any(rows[0]):
+    If the header is blank, the table is a list of facts, which must fit the page. Any other may scroll.
+    """
+    header, *body_rows = rows
+    body = "\n".join(f"<tr>{''.join(map(_table_cell, row))}</tr>" for row in body_rows)
+    if not any(header):
         return f'<div class="table facts"><table>{body}</table></div>'
-    return f'<div class="table"><table><thead><tr>{header}</tr></thead>\n{body}</table></div>'
+    headings = "".join(f"<th>{escape(str(heading))}</th>" for heading in header)
+    return f'<div class="table"><table><thead><tr>{headings}</tr></thead>\n{body}</table></div>'
 
 
-def _figures(drawing: Callable[..., str], figures: Sequence[Figure]) -> list[str]:
-    """In rows of two or, where those would not come out even, of three."""
+def _table_cell(value: object) -> str:
+    """The HTML of one cell. A float is written to four significant figures."""
+    if isinstance(value, float):
+        text = figure(value, 4)
+    elif type(value) is int:
+        text = f"{value:,}"
+    else:
+        text = str(value)
+
+    if _NUMERIC_TEXT.fullmatch(text):
+        attribute = ' class="number"'
+    elif len(text) > _LONGEST_SHORT_TEXT:
+        attribute = ' class="words"'
+    else:
+        attribute = ""
+    return f"<td{attribute}>{escape(text)}</td>"
+
+
+def _figure_grid(draw_figure: Callable[..., str], figures: Sequence[Chart | Map]) -> str:
+    """Draw charts or maps in a grid. One, two or four go two to a row, and any other number three."""
     is_small = len(figures) not in (1, 2, 4)
-
-    def drawn(one: Figure) -> str:
+    drawings = []
+    for chart_or_map in figures:
         try:
-            return drawing(one, small=is_small)
+            drawings.append(draw_figure(chart_or_map, small=is_small))
         except Exception as error:  # Whatever is wrong with a figure, the rest of the report still holds.
-            return f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>"
-
-    return [f'<div class="figures{" small" * is_small}">{"".join(map(drawn, figures))}</div>'] * bool(figures)
+            drawings.append(f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>")
+    classes = "figures small" if is_small else "figures"
+    return f'<div class="{classes}">{"".join(drawings)}</div>'
