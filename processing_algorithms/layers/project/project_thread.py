@@ -22,19 +22,21 @@ def submit(project: Any, task: Callable[[], Result]) -> futures.Future[Result]:
 
 
 class _QueuedTask(QObject):
-    """Qt owns it until it has run."""
+    """A task that waits in the event queue of the project's thread, and puts its result in a future."""
 
     def __init__(self, project: Any, task: Callable[[], Any], future: futures.Future[Any]) -> None:
         super().__init__()
         self._project = project
         self._task = task
         self._future = future
+        # Nothing in Python refers to this object, so Qt owns it until it has run.
         sip.transferto(self, self)
         self.moveToThread(project.thread())
         QMetaObject.invokeMethod(self, "run", Qt.ConnectionType.QueuedConnection)
 
     @pyqtSlot()
     def run(self) -> None:
+        """Run the task, unless it was cancelled or the project has been deleted in the meantime."""
         self.deleteLater()
         if sip.isdeleted(self._project):
             self._future.cancel()

@@ -18,9 +18,9 @@ from . import project_thread
 from .refresh import FILE_PROVIDERS, LayerState
 
 _SECONDS_FOR_PROJECT = 10.0
-"""The wait for the project's thread. It never comes if a script on that thread is waiting for this run."""
+"""The longest wait for the project's thread, which is never free if a script on it is waiting for the run."""
 _SECONDS_FOR_READERS = 2.0
-"""The wait for a map that is being drawn, or a virus scanner, to close the file."""
+"""The longest wait for other readers, such as a virus scanner or a map being drawn, to close the file."""
 
 
 @contextmanager
@@ -34,6 +34,7 @@ def released(project: Any, locked: list[Path]) -> Iterator[None]:
         return
     closing = project_thread.submit(project, partial(_close_layers, project, locked))
     futures.wait([closing], _SECONDS_FOR_PROJECT)
+    # Cancelling succeeds only if the project's thread has not begun the task, and then no layer is closed.
     states = {} if closing.cancel() else closing.result()
     try:
         deadline = time.monotonic() + _SECONDS_FOR_READERS
@@ -47,19 +48,22 @@ def released(project: Any, locked: list[Path]) -> Iterator[None]:
 
 
 def _close_layers(project: Any, locked: list[Path]) -> dict[str, LayerState]:
-    """Returns what is needed to open each again, by its id."""
+    """Close each layer that reads a ``locked`` file, and return what is needed to reopen it, by its id."""
     if utils.iface is not None:
         utils.iface.mapCanvas().stopRendering()
     states = {}
     for layer_id, layer in project.mapLayers().items():
-        # Unsaved edits would be lost.
-        if layer.providerType() not in FILE_PROVIDERS or layer.isEditable():
+        if layer.providerType() not in FILE_PROVIDERS:
             continue
-        files = Origin(layer.providerType(), layer.source()).files()
+        if layer.isEditable():
+            # Closing it would lose the unsaved edits.
+            continue
+        files = Origin.of(layer).files()
         if any(is_among(path, files) for path in locked):
             states[layer_id] = LayerState.of(layer)
             # This closes the provider's spare connections, which would otherwise outlive it.
             layer.dataProvider().reloadData()
+            # An empty source makes the layer let go of its file.
             layer.setDataSource(
                 "", layer.name(), layer.providerType(), core.QgsDataProvider.ProviderOptions()
             )
@@ -67,6 +71,7 @@ def _close_layers(project: Any, locked: list[Path]) -> dict[str, LayerState]:
 
 
 def _open_layers(project: Any, states: dict[str, LayerState]) -> None:
+    """Reopen the layers that were closed, except any that have since left the project."""
     for layer_id, state in states.items():
         layer = project.mapLayer(layer_id)
         if layer is not None:

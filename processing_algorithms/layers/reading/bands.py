@@ -1,4 +1,4 @@
-"""One band of a raster, as a covariate, a weight or a time step reads it."""
+"""One band of a raster, read as a covariate, a weight or a time step."""
 
 from __future__ import annotations
 
@@ -12,12 +12,18 @@ from .grid import Grid
 from .projections import reproject
 from .raster import RasterSource
 
-_BLOCK = 1024
+_BLOCK_SIDE = 1024
+"""Points are sampled within square blocks of this many cells, so that a large raster is never read whole."""
+_MOST_BLOCK_COLUMNS = 2**24
+"""More blocks than any raster has across, so that a block's row and column combine into one number."""
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Cells that hold one of the ``codes`` are read as NoData."""
+    """The band with this ``number``, counted from 1, of a raster.
+
+    ``codes`` are values that stand for missing data, though the file does not say so. They are read as NaN.
+    """
 
     source: RasterSource
     number: int
@@ -29,42 +35,48 @@ class Band:
 
     @property
     def has_classes(self) -> bool:
+        """Whether the file gives each value a colour or a name, as maps of classes do."""
         return self.source.has_classes(self.number)
 
     def read(self, window: Window | None = None) -> Array:
+        """Read a window of the band, or all of it, as rows × columns with NaN where missing."""
         values = self.source.read(self.number, window)
         if self.codes:
             values[np.isin(values, self.codes)] = np.nan
         return values
 
     def probes(self) -> list[Array]:
-        """Enough of it to tell what kind of values it holds."""
+        """Read small windows from all over the band, which are enough to tell what kind of values it has."""
         from ....ear_plugin.domains.rasters.screening import probe_windows
 
         return [self.read(window) for window in probe_windows(self.grid.shape)]
 
     def probed_cells(self) -> Array:
+        """The values of all the ``probes`` in one flat array."""
         return np.concatenate([probe.ravel() for probe in self.probes()])
 
     def sample(self, points: Array, crs: Any) -> Array:
-        """The value in the cell under each point; NaN outside."""
-        cells = self.grid.cells(reproject(points, crs, self.grid.crs, self.source.datums))
-        limits = np.array(self.grid.shape[::-1])
-        inside = np.flatnonzero(((cells >= 0) & (cells <= limits)).all(axis=1))
-        indices = np.minimum(cells[inside].astype(np.int64), limits - 1)
-        blocks = indices // _BLOCK @ [1, 2**24]
+        """The value of the cell under each row of (x, y) in ``crs``, or NaN outside the raster."""
+        positions = self.grid.cells(reproject(points, crs, self.grid.crs, self.source.datums))
+        width_and_height = np.array(self.grid.shape[::-1])
+        inside = np.flatnonzero(((positions >= 0) & (positions <= width_and_height)).all(axis=1))
+        # These are rows of (column, row). A point on the far edge belongs to the last cell.
+        cells = np.minimum(positions[inside].astype(np.int64), width_and_height - 1)
+        blocks = (cells // _BLOCK_SIDE) @ [1, _MOST_BLOCK_COLUMNS]
+
         values = np.full(len(points), np.nan)
         for block in np.unique(blocks):
-            here = blocks == block
-            left, top = indices[here].min(axis=0)
-            right, bottom = indices[here].max(axis=0) + 1
+            is_in_block = blocks == block
+            block_cells = cells[is_in_block]
+            left, top = block_cells.min(axis=0)
+            right, bottom = block_cells.max(axis=0) + 1
             patch = self.read((slice(top, bottom), slice(left, right)))
-            values[inside[here]] = patch[indices[here, 1] - top, indices[here, 0] - left]
+            values[inside[is_in_block]] = patch[block_cells[:, 1] - top, block_cells[:, 0] - left]
         return values
 
     def aligned(self, grid: Grid, window: Window) -> Array:
-        """The values on a window of another grid."""
+        """Resample the band onto a window of another grid, taking the value under each cell's centre."""
         if self.grid.matches(grid):
             return self.read(window)
-        part = grid.part(window)
-        return self.sample(part.centres(), grid.crs).reshape(part.shape)
+        window_grid = grid.part(window)
+        return self.sample(window_grid.centres(), grid.crs).reshape(window_grid.shape)

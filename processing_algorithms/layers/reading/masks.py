@@ -1,4 +1,4 @@
-"""Which cells of a grid lie inside polygons."""
+"""Reprojects polygons, and finds the cells of a grid that lie inside them."""
 
 from __future__ import annotations
 
@@ -16,17 +16,18 @@ from .vector import Features, straightened
 
 
 def shapes_in(features: Features, crs: Any) -> list[Any]:
-    """Straight-edged copies of the located polygons, in another CRS."""
-    return moved(
-        [QgsGeometry(straightened(features.geometries[row])) for row in features.located], features, crs
-    )
+    """Copy the geometries of the located features into another CRS, with any curves made straight."""
+    copies = [QgsGeometry(straightened(features.geometries[row])) for row in features.located]
+    return moved(copies, features, crs)
 
 
 def moved(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
-    """Changes some shapes in place, from the CRS of ``features`` to another."""
+    """Reproject geometries in place, from the CRS of ``features`` to ``crs``, and return the same list."""
     transform = transformer(features.crs, crs, features.datums)
+    if transform is None:
+        return shapes
     try:
-        for shape in shapes if transform is not None else []:
+        for shape in shapes:
             shape.transform(transform)
     except QgsCsException:
         raise InputError(
@@ -36,33 +37,42 @@ def moved(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
 
 
 class Mask:
-    """Polygons in the CRS of the grids that they will be laid over."""
+    """Polygons that can be laid over any grid in the same CRS.
+
+    ``corners`` has two rows of (x, y) for each polygon: the lower left and upper right of its bounding box.
+    """
 
     def __init__(self, shapes: list[Any]) -> None:
-        self._shapes = [bytes(shape.asWkb()) for shape in shapes]
+        self._shapes_as_wkb = [bytes(shape.asWkb()) for shape in shapes]
         boxes = [shape.boundingBox() for shape in shapes]
-        self.corners = np.array(
-            [[(b.xMinimum(), b.yMinimum()), (b.xMaximum(), b.yMaximum())] for b in boxes]
-        ).reshape(-1, 2)
+        bounds = [(box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()) for box in boxes]
+        self.corners = np.array(bounds).reshape(-1, 2)
 
     def inside(self, grid: Grid) -> Array:
-        """Whether each cell's centre is in any polygon."""
+        """Whether each cell's centre is in any polygon, in the shape of the grid."""
         return self.labels(grid) >= 0
 
     def labels(self, grid: Grid) -> Array:
-        """The last of the polygons that holds each cell's centre, or −1."""
+        """The index of the last polygon that holds each cell's centre, or −1, in the shape of the grid."""
+        # The polygons and the image get the same nominal CRS, so that GDAL does not reproject anything.
         plane = osr.SpatialReference()
         plane.SetLocalCS("plane")
-        store = (ogr.GetDriverByName("Memory") or ogr.GetDriverByName("MEM")).CreateDataSource("")
-        layer = store.CreateLayer("mask", plane)
+        memory_driver = ogr.GetDriverByName("Memory") or ogr.GetDriverByName("MEM")
+        data_source = memory_driver.CreateDataSource("")
+        layer = data_source.CreateLayer("mask", plane)
         layer.CreateField(ogr.FieldDefn("number", ogr.OFTInteger))
-        for number, shape in enumerate(self._shapes, 1):
+        # The polygons are numbered from 1, because the image starts out as zeros.
+        for number, wkb in enumerate(self._shapes_as_wkb, 1):
             feature = ogr.Feature(layer.GetLayerDefn())
             feature.SetField(0, number)
-            feature.SetGeometry(ogr.CreateGeometryFromWkb(shape))
+            feature.SetGeometry(ogr.CreateGeometryFromWkb(wkb))
             layer.CreateFeature(feature)
-        image = gdal.GetDriverByName("MEM").Create("", grid.shape[1], grid.shape[0], 1, gdal.GDT_Int32)
-        for turn in (0, -360, 360) if grid.crs.isGeographic() else (0,):
-            grid.georeference(image, plane.ExportToWkt(), turn)
+
+        height, width = grid.shape
+        image = gdal.GetDriverByName("MEM").Create("", width, height, 1, gdal.GDT_Int32)
+        # Longitudes may run from −180 or from 0, so the grid is also tried one turn to either side.
+        shifts = (0, -360, 360) if grid.crs.isGeographic() else (0,)
+        for shift in shifts:
+            grid.georeference(image, plane.ExportToWkt(), shift)
             gdal.RasterizeLayer(image, [1], layer, options=["ATTRIBUTE=number"])
         return np.frombuffer(image.ReadRaster(), np.int32).reshape(grid.shape) - 1

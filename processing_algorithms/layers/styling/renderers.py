@@ -1,4 +1,4 @@
-"""QGIS's renderers for a scale of colours, with legends that say what is shown."""
+"""Builds the QGIS renderers that draw a result, with legends that say what is shown."""
 
 from __future__ import annotations
 
@@ -11,48 +11,68 @@ from qgis.PyQt.QtGui import QColor
 
 from ....ear_plugin.arrays import Array
 from ....ear_plugin.findings import Quantity
-from ....ear_plugin.reports.scales import CLUSTERS, FAINTEST, FLAG_COLOUR, SURE, UNSURE, Scale
+from ....ear_plugin.reports.scales import (
+    CLUSTER_COLOURS,
+    FAINTEST,
+    FAINTEST_SD,
+    FLAG_COLOUR,
+    OPAQUE_SD,
+    Scale,
+)
 from ... import compat
 
+_MANY_POLYGONS = 5000
+"""From this many, polygons have no outlines, which would hide their colours."""
 
-def _ramp(scale: Scale) -> Any:
+
+def _colour_ramp(scale: Scale) -> Any:
+    """The scale's five colours as a QGIS gradient, which QGIS uses if the user classifies the layer again."""
     first, *inner, last = map(QColor, scale.colours(5))
     stops = [core.QgsGradientStop(index / 4, colour) for index, colour in enumerate(inner, 1)]
     return core.QgsGradientColorRamp(first, last, False, stops)
 
 
+def _symbol(layer: Any, colour: str, feature_count: int) -> Any:
+    """A symbol of one colour that suits the layer's type of geometry."""
+    properties = {"color": colour, "outline_color": "60,60,60,90", "outline_width": "0.1"}
+    if layer.geometryType() == compat.POLYGON_GEOMETRY:
+        outline_style = "solid" if feature_count < _MANY_POLYGONS else "no"
+        return core.QgsFillSymbol.createSimple({**properties, "outline_style": outline_style})
+    if layer.geometryType() == compat.POINT_GEOMETRY:
+        return core.QgsMarkerSymbol.createSimple({**properties, "size": "2.6"})
+    return core.QgsLineSymbol.createSimple({"color": colour})
+
+
 def raster_renderer(layer: Any, scale: Scale, shown: Quantity) -> Any:
-    """Any unit of what is ``shown`` goes on the first line of the legend."""
-    stops, marks = scale.stops.tolist(), [shown.amount(scale.marks[0]), *scale.marks[1:]]
-    colours = core.QgsColorRampShader(stops[0], stops[-1], _ramp(scale))
-    items = zip(stops, map(QColor, scale.colours(len(stops))), marks)
-    colours.setColorRampItemList([core.QgsColorRampShader.ColorRampItem(*item) for item in items])
-    # A continuous legend names only its ends, and cannot show that a scale is bent.
+    """Colour a raster's first band on a ramp. The legend's first line has the unit of ``shown``, if any."""
+    stops = scale.stops.tolist()
+    labels = scale.marks
+    labels[0] = shown.amount(labels[0])
+    ramp_shader = core.QgsColorRampShader(stops[0], stops[-1], _colour_ramp(scale))
+    ramp_shader.setColorRampItemList(
+        [
+            core.QgsColorRampShader.ColorRampItem(stop, QColor(colour), label)
+            for stop, colour, label in zip(stops, scale.colours(len(stops)), labels)
+        ]
+    )
+
+    # A continuous legend labels only its ends, and so cannot show that a scale is not linear.
     legend = core.QgsColorRampLegendNodeSettings()
     legend.setUseContinuousLegend(False)
-    legend.setMinimumLabel(marks[0])
-    legend.setMaximumLabel(marks[-1])
-    colours.setLegendSettings(legend)
+    legend.setMinimumLabel(labels[0])
+    legend.setMaximumLabel(labels[-1])
+    ramp_shader.setLegendSettings(legend)
+
     shader = core.QgsRasterShader(stops[0], stops[-1])
-    shader.setRasterShaderFunction(colours)
+    shader.setRasterShaderFunction(ramp_shader)
     renderer = core.QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
     renderer.setClassificationMin(stops[0])
     renderer.setClassificationMax(stops[-1])
     return renderer
 
 
-def _symbol(layer: Any, colour: str, count: int) -> Any:
-    edge = {"color": colour, "outline_color": "60,60,60,90", "outline_width": "0.1"}
-    if layer.geometryType() == compat.POLYGON_GEOMETRY:
-        return core.QgsFillSymbol.createSimple({**edge, "outline_style": "solid" if count < 5000 else "no"})
-    if layer.geometryType() == compat.POINT_GEOMETRY:
-        return core.QgsMarkerSymbol.createSimple({**edge, "size": "2.6"})
-    return core.QgsLineSymbol.createSimple({"color": colour})
-
-
 def outline_renderer(layer: Any) -> Any:
-    """For what is drawn over a map, and must not hide it."""
-    symbol = core.QgsLineSymbol.createSimple({"color": "#444444", "width": "0.2"})
+    """Draw features as thin lines or small dots, for a layer that lies over a map and must not hide it."""
     if layer.geometryType() == compat.POLYGON_GEOMETRY:
         symbol = core.QgsFillSymbol.createSimple(
             {"style": "no", "outline_color": "#444444", "outline_width": "0.15"}
@@ -61,11 +81,13 @@ def outline_renderer(layer: Any) -> Any:
         symbol = core.QgsMarkerSymbol.createSimple(
             {"color": "#1d2730", "outline_color": "white", "size": "1.6"}
         )
+    else:
+        symbol = core.QgsLineSymbol.createSimple({"color": "#444444", "width": "0.2"})
     return core.QgsSingleSymbolRenderer(symbol)
 
 
 def flag_renderer() -> Any:
-    """A red ring on a white one, which shows against any colour of the map."""
+    """Draw each point as a red ring on a white one, which shows against any colour of the map."""
     ring = {"name": "circle", "color": "0,0,0,0", "size": "4.5"}
     symbol = core.QgsMarkerSymbol.createSimple({**ring, "outline_color": "white", "outline_width": "1"})
     symbol.appendSymbolLayer(
@@ -74,41 +96,50 @@ def flag_renderer() -> Any:
     return core.QgsSingleSymbolRenderer(symbol)
 
 
-def cluster_renderer(layer: Any, field: str, words: Array) -> Any:
-    counts = Counter(words.tolist())
-    classes = [
-        core.QgsRendererCategory(name, _symbol(layer, colour, len(words)), f"{name} ({counts[name]:,})")
-        for name, colour in CLUSTERS.items()
+def cluster_renderer(layer: Any, field: str, labels: Array) -> Any:
+    """Colour features by a field of cluster classes, such as High-High. The legend counts the ``labels``."""
+    counts = Counter(labels.tolist())
+    categories = [
+        core.QgsRendererCategory(name, _symbol(layer, colour, len(labels)), f"{name} ({counts[name]:,})")
+        for name, colour in CLUSTER_COLOURS.items()
         if counts[name] or name != "No neighbours"
     ]
-    return core.QgsCategorizedSymbolRenderer(field, classes)
+    return core.QgsCategorizedSymbolRenderer(field, categories)
 
 
 def class_renderer(
-    layer: Any, field: str, scale: Scale, shown: Quantity, count: int, opacity: str = ""
+    layer: Any, field: str, scale: Scale, shown: Quantity, feature_count: int, opacity: str = ""
 ) -> Any:
-    """A legend of classes has no heading, so its first line names what is ``shown``.
+    """Colour features by the class of a numeric field. ``opacity`` is a QGIS expression, in percent.
 
-    ``count`` is the number of features, and ``opacity`` an expression in percent.
+    Such a legend has no heading, so its first line names what is ``shown``.
     """
-    edges, labels = scale.stops.tolist(), scale.class_labels
+    labels = scale.class_labels
     labels[0] = f"{shown.name} {shown.amount(labels[0])}"
-    # The outer classes reach far beyond the values, as rows may be appended later.
-    reach = 10.0 ** math.ceil(math.log10(max(map(abs, [*edges, *scale.extremes]))) + 3)
-    edges[0], edges[-1] = -reach, reach
+
+    # The outer classes reach a thousand times beyond the values, as rows may be appended later.
+    edges = scale.stops.tolist()
+    largest = max(map(abs, [*edges, *scale.extremes]))
+    outer_edge = 10.0 ** math.ceil(math.log10(largest) + 3)
+    edges[0] = -outer_edge
+    edges[-1] = outer_edge
+
     classes = []
     for low, high, label, colour in zip(edges, edges[1:], labels, scale.colours(len(labels))):
-        symbol = _symbol(layer, colour, count)
+        symbol = _symbol(layer, colour, feature_count)
         if opacity:
             symbol.setDataDefinedProperty(compat.SYMBOL_OPACITY, core.QgsProperty.fromExpression(opacity))
         classes.append(core.QgsRendererRange(low, high, symbol, label))
     renderer = core.QgsGraduatedSymbolRenderer(field, classes)
-    renderer.setSourceColorRamp(_ramp(scale))
+    renderer.setSourceColorRamp(_colour_ramp(scale))
     return renderer
 
 
-def opacity_expression(ramp: Scale, mean: str, sd: str) -> str:
-    """``Scale.opacity`` of two fields."""
-    mean, sd = map(core.QgsExpression.quotedColumnRef, (mean, sd))
-    slope = "" if ramp.power == 1 else f" * max({mean}, {ramp.floor!r}) ^ ({ramp.power - 1!r})"
-    return f"scale_linear({sd}{slope} / {ramp.length!r}, {SURE}, {UNSURE}, 100, {100 * FAINTEST:g})"
+def opacity_expression(ramp: Scale, mean_field: str, sd_field: str) -> str:
+    """The QGIS expression that computes ``Scale.opacity``, in percent, from two fields of a feature."""
+    mean = core.QgsExpression.quotedColumnRef(mean_field)
+    transformed_sd = core.QgsExpression.quotedColumnRef(sd_field)
+    if ramp.power != 1:
+        transformed_sd += f" * max({mean}, {ramp.linear_below!r}) ^ ({ramp.power - 1!r})"
+    share_of_ramp = f"{transformed_sd} / {ramp.transformed_length!r}"
+    return f"scale_linear({share_of_ramp}, {OPAQUE_SD}, {FAINTEST_SD}, 100, {100 * FAINTEST:g})"

@@ -1,6 +1,7 @@
-"""A copy of a raster's estimate with a band of opacity, for the layer that fades where the map is unsure.
+"""Writes a copy of a raster's estimate with a band of opacity, so that it fades where it is uncertain.
 
-A style cannot draw on a second file, and a second band would change what scripts read from the estimate.
+A separate file is needed because a style cannot draw on a second file, and because a second band in the
+estimate itself would change what scripts read from it.
 """
 
 from __future__ import annotations
@@ -11,32 +12,46 @@ from pathlib import Path
 
 import numpy as np
 
+from ....ear_plugin.arrays import Array
 from ....ear_plugin.reports.scales import Scale
-from ..reading.origins import open_raster
-from ..styling.styles import FADED, LayerStyle
+from ..reading.origins import open_dataset
+from ..styling.styles import FADED_SUFFIX, LayerStyle
 from .raster_writer import RasterWriter
 
 _LONGEST_SIDE = 4000
-"""In cells. The copy is only to be looked at, so a larger raster is thinned."""
+"""The most cells along a side of the copy. It is only for display, so a larger raster is thinned."""
+_ALPHA_BAND = 2
+_OPAQUE = 255
 
 
 def write_faded(
-    path: Path, estimate: RasterWriter, sd: RasterWriter, look: LayerStyle, about: str
+    path: Path, estimate: RasterWriter, sd: RasterWriter, layer_style: LayerStyle, description: str
 ) -> LayerStyle | None:
-    """From two rasters that are closed. Returns its look, or None if they have no value."""
-    (_, style, sample), stride = look.styles[0], math.ceil(max(estimate.grid.shape) / _LONGEST_SIDE)
-    grid, values = estimate.grid.thinned(stride), sample[np.isfinite(sample)]
-    if not values.size:
+    """Write the faded copy of an ``estimate`` to ``path``, and return the style for it.
+
+    Both rasters must be closed, and ``layer_style`` is the estimate's. If the estimate has no values, nothing
+    is written and the result is None.
+    """
+    _, style, sample = layer_style.styles[0]
+    finite_sample = sample[np.isfinite(sample)]
+    if not finite_sample.size:
         return None
-    whole = (0, 0, *(min(stride * x, limit) for x, limit in zip(grid.shape[::-1], estimate.grid.shape[::-1])))
-    means, sds = (
-        np.frombuffer(open_raster(str(one.path)).ReadRaster(*whole, *grid.shape[::-1]), one.dtype).reshape(
-            grid.shape
-        )
-        for one in (estimate, sd)
-    )
-    writer = RasterWriter(path, grid, estimate.dtype is np.float64, [style.shown.heading, "Opacity"])
-    writer.mark_opacity(2)
-    writer.write(np.array([means, 255 * Scale.ramp(style.kind, values).opacity(means, sds)]))
-    writer.close(about)
-    return replace(look, name=look.name + FADED, alpha_band=2)
+    stride = math.ceil(max(estimate.grid.shape) / _LONGEST_SIDE)
+    means = _read_thinned(estimate, stride)
+    sds = _read_thinned(sd, stride)
+
+    is_precise = estimate.dtype is np.float64
+    writer = RasterWriter(path, estimate.grid.thinned(stride), is_precise, [style.shown.heading, "Opacity"])
+    writer.mark_as_opacity(_ALPHA_BAND)
+    scale = Scale.ramp(style.kind, finite_sample)
+    writer.write(np.array([means, _OPAQUE * scale.opacity(means, sds)]))
+    writer.close(description)
+    return replace(layer_style, name=layer_style.name + FADED_SUFFIX, alpha_band=_ALPHA_BAND)
+
+
+def _read_thinned(raster: RasterWriter, stride: int) -> Array:
+    """Read back a closed raster of one band, resampled to cells that are ``stride`` times as wide."""
+    height, width = raster.grid.shape
+    thinned_height, thinned_width = raster.grid.thinned(stride).shape
+    data = open_dataset(str(raster.path)).ReadRaster(0, 0, width, height, thinned_width, thinned_height)
+    return np.frombuffer(data, raster.dtype).reshape(thinned_height, thinned_width)

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import Any, Callable, NamedTuple
+from typing import Any, Callable
 
 import numpy as np
 from qgis import core
@@ -24,20 +25,21 @@ from ..reading.grid import Grid
 from ..reading.origins import Origin
 from ..reading.vector import Features
 from ..styling.styles import LayerStyle, Style
+from . import shared_files
 from .destinations import TEMPORARY, Destination
-from .presenting import Presentation, Written
+from .presenting import OutputFile, OutputLayer, Presentation
 from .raster_writer import RasterWriter
-from .tables import Column, renamed
-from .vector_writer import Row, Schema, fill, for_geopackage, make_features
-
-
-class _File(NamedTuple):
-    final: str
-    staged: Path
+from .tables import Column, with_unused_names
+from .vector_writer import Row, Schema, fields_for_geopackage, fill_sink, make_features
 
 
 class Outputs:
-    """``origins`` are those of the run's inputs, which no output may replace."""
+    """The outputs of one run, as a context manager around the run's work.
+
+    Entering it checks every destination, and refuses one that would replace any of the inputs, whose
+    ``origins`` are passed. The work then writes each output by the key of its parameter. Files go to
+    temporary paths at first, and replace their destinations only if the block ends without an error.
+    """
 
     def __init__(
         self,
@@ -47,156 +49,182 @@ class Outputs:
         origins: list[Origin],
         warn: Callable[[str], None],
     ) -> None:
-        self.algorithm, self.context, self._origins = algorithm, context, origins
-        self._warn = warn
+        self.algorithm = algorithm
+        self.context = context
         self.results: dict[str, Any] = {}
+        """What the algorithm returns to Processing: the address of each output, and any numbers."""
         self.looks: dict[str, LayerStyle] = {}
+        """The style of each layer that has been written, by key."""
         self.provenance = Provenance(algorithm.displayName(), "", "")
         self.subject = ""
         """The name of what the layers show."""
         self.changed: list[Change] = []
         """The layers on disk that the run wrote, which the project may already show."""
-        self._schemas: dict[str, Schema] = {}
-        self._parameters, self._destinations = parameters, dict[str, Destination]()
+
+        self._parameters = parameters
+        self._origins = origins
+        self._warn = warn
         self._staging = Staging(path for origin in origins for path in origin.files())
-        self._files: dict[str, _File] = {}
-        self._writers: dict[str, RasterWriter] = {}
-        self._last: list[Callable[[], None]] = []
+        self._destinations: dict[str, Destination] = {}
+        self._final_addresses: dict[str, str] = {}
+        """The path of each staged file's destination, spelled exactly as Processing knows it."""
+        self._files: dict[str, OutputFile] = {}
+        self._schemas: dict[str, Schema] = {}
+        self._raster_writers: dict[str, RasterWriter] = {}
+        self._deferred_writes: list[Callable[[], None]] = []
         """The writes that cannot be staged, and so wait until nothing else can fail."""
+        self._queued_for_loading: set[str] = set()
+        """The addresses that Processing decided to load when the destinations were resolved."""
 
     def __enter__(self) -> None:
-        before = set(self.context.layersToLoadOnCompletion())
+        queued_before = set(self.context.layersToLoadOnCompletion())
         try:
             for definition in self.algorithm.destinationParameterDefinitions():
-                key, default = definition.name(), TEMPORARY if definition.createByDefault() else None
+                key = definition.name()
+                default = TEMPORARY if definition.createByDefault() else None
                 value = self._parameters.get(key, default)
                 self._destinations[key] = Destination.read(value, definition.type(), self.context)
             for key in filter(self.wants, self._destinations):
                 self._reserve(key)
-            with self._released():
+            with self._files_released():
                 self._staging.check_unlocked()
         except InputError:
-            self._tidy(set(self.context.layersToLoadOnCompletion()) - before)
+            self._clean_up(unwritten=set(self.context.layersToLoadOnCompletion()) - queued_before)
             raise
-        self._announced = set(self.context.layersToLoadOnCompletion()) - before
+        self._queued_for_loading = set(self.context.layersToLoadOnCompletion()) - queued_before
 
-    def __exit__(self, failure: Any, *details: Any) -> None:
-        unwritten = self._announced
+    def __exit__(self, error_type: Any, *details: Any) -> None:
+        unwritten = self._queued_for_loading
         try:
-            for key, writer in self._writers.items():
-                writer.close(self.provenance.abstract)
-                self.looks[key] = replace(
-                    self.looks[key], styles=[("", self.looks[key].styles[0][1], writer.sample)]
-                )
-            if failure is None:
-                written = {key: self._written(key) for key in self._destinations if key in self.looks}
-                presentation = Presentation(written, self.provenance, self._warn)
+            self._close_rasters()
+            if error_type is None:
+                layers = {key: self._output_layer(key) for key in self._destinations if key in self.looks}
+                presentation = Presentation(layers, self.provenance, self._warn)
                 presentation.stage()
-                with self._released(), self._staging.committed():
-                    for write in self._last:
+                with self._files_released(), self._staging.committed():
+                    for write in self._deferred_writes:
                         write()
                 unwritten = unwritten - set(map(str, self.results.values()))
                 self.changed = presentation.deliver(self.context, self.results)
         finally:
-            self._tidy(unwritten)
+            self._clean_up(unwritten)
 
-    def _released(self) -> AbstractContextManager[None]:
+    def _files_released(self) -> AbstractContextManager[None]:
+        """A block during which the project's layers do not hold open the files that are to be replaced."""
         return released(self.context.project(), self._staging.locked_files())
 
-    def _written(self, key: str) -> Written:
-        file, source = self._files.get(key), self._writers.get(key) or self._schemas[key]
-        final, staged = (Path(file.final), file.staged) if file else (None, None)
-        return Written(self._destinations[key], self.looks[key], final, staged, source)
+    def _close_rasters(self) -> None:
+        """Close each raster, and give its style a sample of its values from which to choose the colours."""
+        for key, writer in self._raster_writers.items():
+            writer.close(self.provenance.abstract)
+            layer_style = self.looks[key]
+            self.looks[key] = replace(layer_style, styles=[("", layer_style.raster_style, writer.sample)])
 
-    def _tidy(self, unwritten: set[str]) -> None:
-        """Remove the staged files, and tell QGIS not to load what was never written."""
+    def _output_layer(self, key: str) -> OutputLayer:
+        structure = self._raster_writers.get(key) or self._schemas[key]
+        return OutputLayer(self._destinations[key], self.looks[key], self._files.get(key), structure)
+
+    def _clean_up(self, unwritten: set[str]) -> None:
+        """Remove the staged files, and tell Processing not to load the addresses that were never written."""
         self._staging.discard()
         if unwritten:
-            loads = self.context.layersToLoadOnCompletion()
+            queued = self.context.layersToLoadOnCompletion()
             self.context.setLayersToLoadOnCompletion(
-                {name: loads[name] for name in loads if name not in unwritten}
+                {address: details for address, details in queued.items() if address not in unwritten}
             )
 
     def wants(self, key: str) -> bool:
+        """Whether the algorithm has this output, and it is not skipped."""
         return key in self._destinations and bool(self._destinations[key].address)
 
     def _reserve(self, key: str) -> None:
-        kind, destination = self.algorithm.parameterDefinition(key).type(), self._destinations[key]
-        if any(
-            destination.clashes_with(one) for one in self._destinations.values() if one is not destination
-        ):
+        """Check an output's destination and, if it takes a whole file, set aside a temporary path for it."""
+        destination = self._destinations[key]
+        others = [other for other in self._destinations.values() if other is not destination]
+        if any(map(destination.clashes_with, others)):
             raise InputError(
                 f"Two outputs have the path {destination.path}. Give each its own file or layer."
             )
-        if kind == "sink" and not destination.replaces_file:
-            destination.check(self._origins)
-            return
-        getter = (
-            self.algorithm.parameterAsFileOutput
-            if kind == "fileDestination"
-            else self.algorithm.parameterAsOutputLayer
-        )
-        if kind == "sink" and not Path(destination.path).suffix:
-            raise InputError(f"The output {destination.path} has no file extension. Add one, such as .gpkg.")
-        final = getter({key: destination.definition()}, key, self.context)
-        if kind == "rasterDestination" and Path(final).suffix.lower() not in (".tif", ".tiff"):
-            raise InputError(f"Rasters are written as GeoTIFF. Give {final} the extension .tif.")
-        self._files[key] = _File(final, self._staging.reserve(Path(final)))
 
-    def _imply(self, key: str) -> None:
-        """An output that another option calls for is temporary, and is loaded if the rest are."""
+        parameter_type = self.algorithm.parameterDefinition(key).type()
+        if parameter_type == "sink":
+            if not destination.path:
+                return
+            if not destination.replaces_file:
+                shared_files.check_writable(destination, self._origins)
+                return
+            if not Path(destination.path).suffix:
+                raise InputError(
+                    f"The output {destination.path} has no file extension. Add one, such as .gpkg."
+                )
+
+        # Processing chooses the path of a temporary output, and queues a layer for loading if that was asked.
+        parameters = {key: destination.definition()}
+        if parameter_type == "fileDestination":
+            final = self.algorithm.parameterAsFileOutput(parameters, key, self.context)
+        else:
+            final = self.algorithm.parameterAsOutputLayer(parameters, key, self.context)
+        if parameter_type == "rasterDestination" and Path(final).suffix.lower() not in (".tif", ".tiff"):
+            raise InputError(f"Rasters are written as GeoTIFF. Give {final} the extension .tif.")
+        self._files[key] = OutputFile(Path(final), self._staging.reserve(Path(final)))
+        self._final_addresses[key] = final
+
+    def _ensure_destination(self, key: str) -> None:
+        """Make a skipped output temporary, as another option calls for it. It is loaded if any other is."""
         if not self.wants(key):
-            project = next(filter(None, (one.project for one in self._destinations.values())), None)
-            self._destinations[key] = Destination(TEMPORARY, project)
+            projects = (destination.project for destination in self._destinations.values())
+            self._destinations[key] = Destination(TEMPORARY, next(filter(None, projects), None))
             self._reserve(key)
 
     def file(self, key: str) -> Path:
-        """Where to write a file output."""
-        self.results[key] = self._files[key].final
+        """Add a file output to the results, and return the temporary path at which to write it."""
+        self.results[key] = self._final_addresses[key]
         return self._files[key].staged
 
     def raster(
         self, key: str, grid: Grid, style: Style, *, precise: bool = False, bands: Sequence[str] = ()
     ) -> RasterWriter:
-        self._imply(key)
-        self._writers[key] = RasterWriter(self.file(key), grid, precise, bands or [style.shown.heading])
-        self.looks[key] = LayerStyle(style.name, [("", style, None)])
-        return self._writers[key]
+        """Create a raster output, even if it was skipped, and return its writer, which is closed for you.
 
-    def animate(self, key: str, finish: Callable[[Any], None], period: Sequence[datetime]) -> None:
-        """``finish`` sets a layer up for the temporal controller."""
+        ``bands`` are the names of its bands, if it has several. ``precise`` asks for double precision.
+        """
+        self._ensure_destination(key)
+        writer = RasterWriter(self.file(key), grid, precise, bands or [style.shown.heading])
+        self._raster_writers[key] = writer
+        self.looks[key] = LayerStyle(style.name, [("", style, None)])
+        return writer
+
+    def animate(self, key: str, set_up: Callable[[Any], None], period: Sequence[datetime]) -> None:
+        """Mark a layer, if it was written, as a series whose time steps have the edges in ``period``.
+
+        ``set_up`` is called with the QGIS layer, to prepare it for the temporal controller.
+        """
         if key in self.looks:
-            self.looks[key] = replace(self.looks[key], finish=finish, period=period)
+            self.looks[key] = replace(self.looks[key], set_up_animation=set_up, period=period)
 
     def table(self, key: str, columns: Sequence[Column], name: str) -> None:
-        if self.wants(key):
-            self.layer(
-                key,
-                core.QgsFields(),
-                compat.NO_GEOMETRY,
-                core.QgsCoordinateReferenceSystem(),
-                [(None, [])] * len(columns[0].values),
-                columns,
-                name,
-            )
+        """Write the ``columns`` as a layer with no geometry, unless the output is skipped."""
+        if not self.wants(key):
+            return
+        empty_rows: list[Row] = [(None, [])] * len(columns[0].values)
+        no_crs = core.QgsCoordinateReferenceSystem()
+        self.layer(key, core.QgsFields(), compat.NO_GEOMETRY, no_crs, empty_rows, columns, name)
 
     def features(
         self, key: str, features: Features, columns: Sequence[Column], name: str, monitor: Monitor
     ) -> None:
-        """Every input feature and field, with ``columns`` given for the located ones."""
-        columns = [column.spread(np.unique(features.located), len(features)) for column in columns]
+        """Write every feature and field of an input, with ``columns`` that have a value for each located one.
+
+        A feature that repeats another gets the values of its original. Any other that is not located is NULL.
+        """
+        located_rows = np.unique(features.located)
+        columns = [column.spread(located_rows, len(features)) for column in columns]
+        copy_rows = list(features.copies)
+        original_rows = list(features.copies.values())
         for column in columns:
-            column.values[list(features.copies)] = column.values[list(features.copies.values())]
-        self.layer(
-            key,
-            features.fields,
-            features.wkb_type,
-            features.crs,
-            zip(features.geometries, features.rows),
-            columns,
-            name,
-            monitor,
-        )
+            column.values[copy_rows] = column.values[original_rows]
+        rows = zip(features.geometries, features.rows)
+        self.layer(key, features.fields, features.wkb_type, features.crs, rows, columns, name, monitor)
 
     def layer(
         self,
@@ -209,45 +237,38 @@ class Outputs:
         name: str,
         monitor: Monitor = QUIET,
     ) -> None:
-        self._imply(key)
+        """Write a vector output called ``name``, even if it was skipped.
+
+        Each of the ``rows`` has a geometry and the values of ``own_fields``. The new ``columns`` follow those
+        fields, and are renamed if their names are taken.
+        """
+        self._ensure_destination(key)
         destination = self._destinations[key]
-        fields, columns = core.QgsFields(own_fields), renamed(columns, own_fields.names())
-        if (
-            fields.lookupField("fid") >= 0
-            and ".gpkg" in destination.address.lower()
-            and not destination.appends
-        ):
+        columns = with_unused_names(columns, own_fields.names())
+        fields = core.QgsFields(own_fields)
+        is_new_geopackage_layer = ".gpkg" in destination.address.lower() and not destination.appends
+        if is_new_geopackage_layer and fields.lookupField("fid") >= 0:
             rows = list(rows)
-            fields = for_geopackage(fields, rows)
+            fields = fields_for_geopackage(fields, rows)
         for column in columns:
             fields.append(compat.make_field(column.name, column.kind))
-
-        def write(definition: Any, phase: Monitor) -> None:
-            try:
-                sink, address = self.algorithm.parameterAsSink(
-                    {key: definition}, key, self.context, fields, wkb_type, crs
-                )
-            except core.QgsProcessingException as error:
-                raise InputError(f"{error}. Choose another destination.") from None
-            fill(sink, make_features(fields, rows, columns, phase, is_csv=destination.is_csv))
-            self.results.setdefault(key, address)
-
-        def write_in_file() -> None:
-            features = list(make_features(fields, rows, columns, QUIET, is_csv=destination.is_csv))
-            deliver = destination.append if destination.appends else destination.write_layer
-            self.results[key] = deliver(features, Schema(fields, wkb_type, crs), self.context, key)
-
         if destination.appends and destination.path:
             self._check_append(destination, fields, columns)
+
+        schema = Schema(fields, wkb_type, crs)
+        features = partial(make_features, fields, rows, columns, is_csv=destination.is_csv)
         if key in self._files:
-            write(destination.staged(self.file(key)), monitor)
+            self._write_to_sink(key, destination.staged_definition(self.file(key)), schema, features(monitor))
         elif destination.is_in_memory:
-            write(destination.definition(), monitor)
+            self._write_to_sink(key, destination.definition(), schema, features(monitor))
+        elif destination.path:
+            self._deferred_writes.append(partial(self._write_to_shared_file, key, schema, features(QUIET)))
         else:
-            self._last.append(
-                write_in_file if destination.path else lambda: write(destination.definition(), QUIET)
-            )
-        self._schemas[key] = Schema(fields, wkb_type, crs)
+            # This is a table on a database server, or in some other provider that has no file.
+            write = partial(self._write_to_sink, key, destination.definition(), schema, features(QUIET))
+            self._deferred_writes.append(write)
+
+        self._schemas[key] = schema
         self.looks[key] = LayerStyle(
             name,
             [(column.name, column.style, column.values) for column in columns if column.style],
@@ -255,12 +276,34 @@ class Outputs:
             aliases={column.name: column.heading for column in columns if column.heading},
         )
 
+    def _write_to_sink(self, key: str, definition: Any, schema: Schema, features: Iterable[Any]) -> None:
+        """Have Processing create the layer that a QGIS ``definition`` describes, and fill it."""
+        try:
+            sink, address = self.algorithm.parameterAsSink({key: definition}, key, self.context, *schema)
+        except core.QgsProcessingException as error:
+            raise InputError(f"{error}. Choose another destination.") from None
+        fill_sink(sink, features)
+        # A staged file already has its final address among the results.
+        self.results.setdefault(key, address)
+
+    def _write_to_shared_file(self, key: str, schema: Schema, features: Iterable[Any]) -> None:
+        """Append to or replace one layer of a file, and queue it for loading if that was asked for."""
+        destination = self._destinations[key]
+        write = shared_files.append_features if destination.appends else shared_files.replace_layer
+        written = write(destination, list(features), schema, self.context)
+        if destination.project is not None:
+            name = destination.name or written.name
+            details = core.QgsProcessingContext.LayerDetails(name, destination.project, key)
+            self.context.addLayerToLoadOnCompletion(written.address, details)
+        self.results[key] = written.address
+
     def _check_append(self, destination: Destination, fields: Any, columns: Sequence[Column]) -> None:
-        homeless = destination.homeless(fields)
-        if all(column.name in homeless for column in columns):
+        """Warn of fields that the existing layer has no place for, and refuse if no result would be kept."""
+        dropped = shared_files.fields_not_appended(destination, fields)
+        if all(column.name in dropped for column in columns):
             raise InputError(
                 f"{destination.address} has no field for any result, such as {columns[0].name}. Add those "
                 "fields to it, or map them to its own."
             )
-        if homeless:
-            self._warn(f"{destination.address} has no field for {listing(homeless)}, which was not appended.")
+        if dropped:
+            self._warn(f"{destination.address} has no field for {listing(dropped)}, which was not appended.")
