@@ -9,20 +9,29 @@ from ..arrays import Array, slices
 from ..portable import ALL_CORES
 from ..progress import QUIET, Monitor
 
+_NEIGHBOURS = 5
+_TARGETS_AT_ONCE = 2**16
+
 
 class Interpolator:
-    """Shepard's weights on the nearest few points, tapered so that a change of neighbours leaves no step."""
+    """Inverse distance weighting (Shepard 1968) of the ``values`` at the nearest few ``points``.
+
+    A neighbour at the distance d has the weight (1 / d − 1 / R)², where R is the distance of the first point
+    that is not used. So a weight fades to zero before the neighbours change, which leaves no step.
+    """
 
     def __init__(self, points: Array, values: Array) -> None:
-        self.tree, self.values = cKDTree(points, balanced_tree=False), values
+        self.tree = cKDTree(points, balanced_tree=False)
+        self.values = values
 
     def __call__(self, targets: Array, monitor: Monitor = QUIET) -> Array:
-        """The last axis of the values runs over the points, and that of the result over the targets."""
-        result = np.empty((*self.values.shape[:-1], len(targets)))
-        for run in monitor.each(list(slices(len(targets), 2**16))):
-            distances, found = self.tree.query(targets[run], 6, **ALL_CORES)
+        """Interpolate to the ``targets``, which take the place of the points on the values' last axis."""
+        interpolated = np.empty((*self.values.shape[:-1], len(targets)))
+        for batch in monitor.each(slices(len(targets), _TARGETS_AT_ONCE)):
+            distances, neighbours = self.tree.query(targets[batch], _NEIGHBOURS + 1, **ALL_CORES)
             closeness = 1 / np.maximum(distances, 1e-9)
+            # A factor just under 1 leaves some weight when all the points are equally far away.
             weights = (closeness[:, :-1] - 0.999 * closeness[:, -1:]) ** 2
-            near = self.values.take(found[:, :-1], axis=-1, mode="clip")
-            result[..., run] = (weights * near).sum(axis=-1) / weights.sum(axis=1)
-        return result
+            nearby_values = self.values.take(neighbours[:, :-1], axis=-1, mode="clip")
+            interpolated[..., batch] = (weights * nearby_values).sum(axis=-1) / weights.sum(axis=1)
+        return interpolated

@@ -16,25 +16,31 @@ from .coordinates import lengths
 from .outlines import Outlines
 from .segments import overlapping
 
-_SLIVER = 1e-9
-"""Of the smaller polygon: an overlap that rounding could have made."""
+_SLIVER_SHARE = 1e-9
+"""An overlap of up to this share of the smaller polygon could be due to rounding, and is ignored."""
 
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
+    """A list of valid Shapely polygons, which can be indexed by an array of rows."""
+
     shapes: list[Shape]
 
     @classmethod
     def read(cls, given: Sequence[Shape], what: str, monitor: Monitor) -> Polygons:
-        """From Shapely polygons or their well-known binary, valid or not."""
+        """Read and repair Shapely polygons or their well-known binary. ``what`` names them in an error."""
         from shapely.geometry import MultiPolygon
 
         try:
             outlines = Outlines.read(list(given))
         except (InputError, AttributeError):
             raise InputError(f"The {what} must be a list of polygons, none of them empty.") from None
-        shapes = map(outlines.shape, monitor.each(range(len(given))))
-        return cls([MultiPolygon([part for part in parts_of(shape) if part.area]) for shape in shapes])
+        shapes = []
+        for index in monitor.each(range(len(given))):
+            # A repair can leave lines and points beside the polygons.
+            parts_with_area = [part for part in parts_of(outlines.shape(index)) if part.area]
+            shapes.append(MultiPolygon(parts_with_area))
+        return cls(shapes)
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -48,46 +54,74 @@ class Polygons:
 
     @cached_property
     def outlines(self) -> Outlines:
-        """Only for polygons that all have an area."""
+        """The rings as flat arrays. Every polygon must have an area."""
         return Outlines.read(self.shapes)
 
     def overlay(self, others: Polygons, monitor: Monitor) -> tuple[Polygons, Array, Array]:
-        """The pieces that the two sets have in common, with the polygon of each set that each piece is in."""
-        real = np.flatnonzero(others.areas > 0)
-        if not len(real):
-            return Polygons([]), real, real
-        (low, high), (west, east) = self.outlines.boxes, others[real].outlines.boxes
-        own, other = overlapping(
-            ((low + high) / 2, lengths(high - low) / 2), ((west + east) / 2, lengths(east - west) / 2)
-        )
-        meet = np.flatnonzero(((low[own] < east[other]) & (west[other] < high[own])).all(axis=1))
-        own, other = own[meet], real[other[meet]]
-        pairs = monitor.each(list(zip(own.tolist(), other.tolist())))
-        pieces = Polygons([self.shapes[i].intersection(others.shapes[j]) for i, j in pairs])
-        kept = np.flatnonzero(pieces.areas > _SLIVER * np.minimum(self.areas[own], others.areas[other]))
-        kept = kept[np.lexsort((other[kept], own[kept]))]
-        return pieces[kept], own[kept], other[kept]
+        """Intersect these polygons with the ``others``.
+
+        Returns the pieces that the two sets have in common, the row of each piece in this set, and its row in
+        the other. The pieces are sorted by those rows.
+        """
+        with_area = np.flatnonzero(others.areas > 0)
+        if not len(with_area):
+            return Polygons([]), with_area, with_area
+        rows, matches = _overlapping_boxes(self.outlines, others[with_area].outlines)
+        other_rows = with_area[matches]
+
+        pairs = monitor.each(zip(rows.tolist(), other_rows.tolist()))
+        pieces = Polygons([self.shapes[row].intersection(others.shapes[other]) for row, other in pairs])
+        smaller_areas = np.minimum(self.areas[rows], others.areas[other_rows])
+        kept = np.flatnonzero(pieces.areas > _SLIVER_SHARE * smaller_areas)
+        kept = kept[np.lexsort((other_rows[kept], rows[kept]))]
+        return pieces[kept], rows[kept], other_rows[kept]
 
     def nodes_within(self, origin: Array, steps: Numbers) -> tuple[Array, Array]:
-        """The squares of a lattice whose middles lie in a polygon: whose they are, and their indices.
+        """Find the squares of a lattice whose centres lie in a polygon.
 
-        Each polygon may have its own step. Every row of the lattice is cut at the edges, which pair off.
+        The lattice has a corner at ``origin``, and each polygon may have its own step. Returns the polygon of
+        each square, and the square's column and row. Each row of the lattice is cut by the polygon's edges,
+        and the squares between the first and second cut, the third and fourth, and so on, are inside.
         """
         outlines = self.outlines
-        owners = np.repeat(outlines.owners, np.diff(outlines.starts))
-        scaled = (outlines.corners - origin) / np.broadcast_to(steps, len(self))[owners, None] - 0.5
-        edges = np.delete(np.arange(len(scaled)), outlines.starts[1:] - 1)
-        # From south to north, so that two polygons cut the edge that they share at the very same places.
-        rises = scaled[edges + 1, 1] > scaled[edges, 1]
-        (x0, y0), (x1, y1) = scaled[edges + ~rises].T, scaled[edges + rises].T
-        cut, rows = ranges(np.ceil(y0), np.ceil(y1))
-        at = x0[cut] + (rows - y0[cut]) * (x1[cut] - x0[cut]) / (y1[cut] - y0[cut])
-        order = np.lexsort((at, rows, owners[edges][cut]))
-        span, columns = ranges(*np.ceil(at[order]).reshape(-1, 2).T)
-        return owners[edges][cut][order[::2]][span], np.column_stack([columns, rows[order[::2]][span]])
+        corner_owners = np.repeat(outlines.owners, np.diff(outlines.starts))
+        # In these coordinates, the centres of the squares lie at whole numbers.
+        corners = (outlines.corners - origin) / np.broadcast_to(steps, len(self))[corner_owners, None] - 0.5
+
+        # An edge starts at every corner but the last of a ring. Each is taken from south to north, so that
+        # two polygons cut the edge that they share at the very same places.
+        edge_starts = np.delete(np.arange(len(corners)), outlines.starts[1:] - 1)
+        rises = corners[edge_starts + 1, 1] > corners[edge_starts, 1]
+        x0, y0 = corners[np.where(rises, edge_starts, edge_starts + 1)].T
+        x1, y1 = corners[np.where(rises, edge_starts + 1, edge_starts)].T
+
+        edges, cut_rows = ranges(np.ceil(y0), np.ceil(y1))
+        cut_x = x0[edges] + (cut_rows - y0[edges]) * (x1[edges] - x0[edges]) / (y1[edges] - y0[edges])
+        cut_owners = corner_owners[edge_starts][edges]
+        order = np.lexsort((cut_x, cut_rows, cut_owners))
+        entries = order[::2]
+        exits = order[1::2]
+        spans, columns = ranges(np.ceil(cut_x[entries]), np.ceil(cut_x[exits]))
+        return cut_owners[entries][spans], np.column_stack([columns, cut_rows[entries][spans]])
+
+
+def _overlapping_boxes(first: Outlines, second: Outlines) -> tuple[Array, Array]:
+    """The pairs of polygons, one of each set, whose bounding boxes overlap."""
+    first_low, first_high = first.boxes
+    second_low, second_high = second.boxes
+    rows, columns = overlapping(_discs_around(first_low, first_high), _discs_around(second_low, second_high))
+    overlaps = (first_low[rows] < second_high[columns]) & (second_low[columns] < first_high[rows])
+    kept = overlaps.all(axis=1)
+    return rows[kept], columns[kept]
+
+
+def _discs_around(low: Array, high: Array) -> tuple[Array, Array]:
+    """The centres and the radii of the circles through the corners of some boxes."""
+    return (low + high) / 2, lengths(high - low) / 2
 
 
 def parts_of(shape: Shape) -> Iterator[Shape]:
+    """Yield the single points, lines and polygons of any geometry, apart from empty ones."""
     if hasattr(shape, "geoms"):
         for part in shape.geoms:
             yield from parts_of(part)

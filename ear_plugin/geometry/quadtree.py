@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -11,77 +12,120 @@ from ..arrays import Array, slices
 from ..portable import ALL_CORES
 from ..progress import Monitor
 
-_REACH, _MARGIN = 0.875, 0.16
-"""As shares of a square's side: how far from its centre all data are used, and how far it overlaps others."""
+_REACH = 0.875
+"""A square uses all the data within this many sides of its centre, along each axis."""
+_OVERLAP = 0.16
+"""A square predicts for this share of a side beyond its edge, where it is blended with its neighbours."""
+_SMALLEST_SIDE = 1e-3
+"""A smaller square is not divided, however many points it has."""
+_FEWEST_IN_LAYER = 6
+_FULLNESS = (0, 0.3, 1)
+_TAKEN_PER_LAYER = (0.3, 0.12, 0.05)
+"""The points that a square takes from each layer, at each ``_FULLNESS``: the number that it has nearby.
+
+Both are shares of the most that it may have nearby. The fewer those are, the more it takes from far away.
+"""
+_LEAVES_AT_ONCE = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Leaf:
+class QuadtreeLeaf:
+    """A square that is not divided further, and whose targets are all kriged from the same observations."""
+
     centre: Array
     side: float
-    distant: Array
+    distant_rows: Array
+    """The observations that it takes from the layers, in addition to all those nearby. They may repeat."""
 
     def weights(self, targets: Array) -> Array:
-        """One inside, falling smoothly to zero across the edge."""
-        depth = np.clip((0.5 + _MARGIN - np.abs(targets - self.centre) / self.side) / (2 * _MARGIN), 1e-6, 1)
+        """The square's weight in the blend at each target: 1 inside, falling smoothly across the edge."""
+        # From 0 at the outer limit of the overlap to 1 at its inner limit, along each axis.
+        depth = (0.5 + _OVERLAP - np.abs(targets - self.centre) / self.side) / (2 * _OVERLAP)
+        depth = np.clip(depth, 1e-6, 1)
         return (depth**2 * (3 - 2 * depth)).prod(axis=1)
 
     def covered(self, targets: cKDTree) -> Array:
-        return np.array(
-            targets.query_ball_point(self.centre, (0.5 + _MARGIN) * self.side, p=np.inf), dtype=int
-        )
+        """The indices of the targets in the square or in its overlap."""
+        indices = targets.query_ball_point(self.centre, (0.5 + _OVERLAP) * self.side, p=np.inf)
+        return np.array(indices, dtype=int)
+
+
+class _Layer(NamedTuple):
+    """The observations of some level of coarseness or above, and a search tree of them."""
+
+    rows: Array
+    tree: cKDTree
 
 
 class Quadtree:
-    """The squares depend on the data alone, so a prediction does not depend on what else is predicted.
+    """Divides space into squares, until each has no more than ``most_nearby`` of the ``points`` nearby.
 
-    A square uses all the data near it, ``most`` at most, and, from farther off, ever sparser points from each
-    coarser level.
+    A square uses all of those and, from further off, the nearest points of each ever sparser layer. The
+    layers come from the points' ``levels`` of coarseness. The squares depend on the data alone, so a
+    prediction does not depend on what else is predicted.
     """
 
-    def __init__(self, points: Array, levels: Array, most: int) -> None:
-        self.most = most
-        self.points, self.tree = points, cKDTree(points, balanced_tree=False)
-        members = [np.flatnonzero(levels >= level) for level in np.unique(levels)[1:]]
-        self._layers = [(np.arange(len(points)), self.tree)]
-        for rows in members:
-            if 6 <= len(rows) < len(self._layers[-1][0]) / 2:
-                self._layers.append((rows, cKDTree(points[rows], balanced_tree=False)))
+    def __init__(self, points: Array, levels: Array, most_nearby: int) -> None:
+        self._points = points
+        self._most_nearby = most_nearby
+        self._tree = cKDTree(points, balanced_tree=False)
+        self._layers = [_Layer(np.arange(len(points)), self._tree)]
+        for level in np.unique(levels)[1:]:
+            rows = np.flatnonzero(levels >= level)
+            if _FEWEST_IN_LAYER <= len(rows) < len(self._layers[-1].rows) / 2:
+                self._layers.append(_Layer(rows, cKDTree(points[rows], balanced_tree=False)))
 
-    def leaves(self, targets: cKDTree, monitor: Monitor) -> list[Leaf]:
-        corners = np.vstack([self.points.min(axis=0), self.points.max(axis=0), targets.mins, targets.maxes])
+    def leaves(self, targets: cKDTree, monitor: Monitor) -> list[QuadtreeLeaf]:
+        """The squares that cover any of the ``targets``, from the largest to the smallest."""
+        corners = np.vstack([self._points.min(axis=0), self._points.max(axis=0), targets.mins, targets.maxes])
         side = 2.0 ** np.ceil(np.log2(np.ptp(corners, axis=0).max() + 1))
-        # The half cell keeps the edges of the squares between the nodes of a raster.
-        axes = self.points.shape[1]
-        first, children = (np.indices([count] * axes).reshape(axes, -1).T for count in (4, 2))
-        squares = np.floor(targets.mins / side - 1) + first
-        leaves: list[Leaf] = []
+        dimensions = self._points.shape[1]
+        children = _block_of_squares(2, dimensions)
+        # A square is known by its position in sides from the origin. These first ones surround the targets.
+        squares = np.floor(targets.mins / side - 1) + _block_of_squares(4, dimensions)
+
+        leaves: list[QuadtreeLeaf] = []
         while len(squares):
             monitor.check()
+            # The half cell keeps the edges of the squares between the nodes of a raster.
             centres = (squares + 0.5) * side - 0.5
-            wanted = targets.query(centres, p=np.inf, **ALL_CORES)[0] <= (0.5 + _MARGIN) * side
-            squares, centres = squares[wanted], centres[wanted]
-            counts = self.tree.query_ball_point(
+            has_targets = targets.query(centres, p=np.inf, **ALL_CORES)[0] <= (0.5 + _OVERLAP) * side
+            squares = squares[has_targets]
+            centres = centres[has_targets]
+            nearby_counts = self._tree.query_ball_point(
                 centres, _REACH * side, p=np.inf, return_length=True, **ALL_CORES
             )
-            is_leaf = (counts <= self.most) | (side < 1e-3)
-            for run in monitor.each(list(slices(int(is_leaf.sum()), 2000))):
-                leaves += self._furnished(centres[is_leaf][run], side, counts[is_leaf][run])
-            squares, side = (2 * squares[~is_leaf, None] + children).reshape(-1, axes), side / 2
+            is_leaf = (nearby_counts <= self._most_nearby) | (side < _SMALLEST_SIDE)
+            for batch in monitor.each(slices(int(is_leaf.sum()), _LEAVES_AT_ONCE)):
+                leaves += self._make_leaves(centres[is_leaf][batch], side, nearby_counts[is_leaf][batch])
+            squares = (2 * squares[~is_leaf, None] + children).reshape(-1, dimensions)
+            side = side / 2
         return leaves
 
-    def _furnished(self, centres: Array, side: float, counts: Array) -> list[Leaf]:
-        """The fewer the data near a square, the more it takes from each level."""
-        takes = (self.most * np.interp(counts / self.most, [0, 0.3, 1], [0.3, 0.12, 0.05])).astype(int)
-        found = []
-        for rows, tree in self._layers:
-            ranks = list(range(1, min(takes.max(initial=1), len(rows)) + 1))
-            found.append(rows[tree.query(centres, ranks, **ALL_CORES)[1]].astype(np.int32))
-        return [
-            Leaf(centre, side, np.concatenate([near[i, : takes[i]] for near in found]))
-            for i, centre in enumerate(centres)
-        ]
+    def _make_leaves(self, centres: Array, side: float, nearby_counts: Array) -> list[QuadtreeLeaf]:
+        """Leaves of one size, each with the observations that it takes from the layers."""
+        shares = np.interp(nearby_counts / self._most_nearby, _FULLNESS, _TAKEN_PER_LAYER)
+        taken_counts = (self._most_nearby * shares).astype(int)
+        nearest_by_layer = []
+        for layer in self._layers:
+            ranks = list(range(1, min(taken_counts.max(initial=1), len(layer.rows)) + 1))
+            _, nearest = layer.tree.query(centres, ranks, **ALL_CORES)
+            nearest_by_layer.append(layer.rows[nearest].astype(np.int32))
 
-    def observations(self, leaf: Leaf) -> Array:
-        near = self.tree.query_ball_point(leaf.centre, _REACH * leaf.side, p=np.inf)
-        return np.union1d(np.array(near[: 2 * self.most], dtype=int), leaf.distant)
+        leaves = []
+        for index, (centre, count) in enumerate(zip(centres, taken_counts)):
+            distant_rows = np.concatenate([nearest[index, :count] for nearest in nearest_by_layer])
+            leaves.append(QuadtreeLeaf(centre, side, distant_rows))
+        return leaves
+
+    def observations(self, leaf: QuadtreeLeaf) -> Array:
+        """The sorted rows of all the observations from which a ``leaf`` is kriged."""
+        nearby = self._tree.query_ball_point(leaf.centre, _REACH * leaf.side, p=np.inf)
+        # Only a square of the smallest size can pass this limit.
+        nearby = nearby[: 2 * self._most_nearby]
+        return np.union1d(np.array(nearby, dtype=int), leaf.distant_rows)
+
+
+def _block_of_squares(count: int, dimensions: int) -> Array:
+    """The positions of the squares in a block that has ``count`` along each axis, as square × axis."""
+    return np.indices([count] * dimensions).reshape(dimensions, -1).T

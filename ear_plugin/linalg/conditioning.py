@@ -13,31 +13,52 @@ from .triangular import cholesky, invert_lower, solve_lower, times_each_row
 
 
 class DenseConditioning:
-    """Exact conditioning on observations with a dense covariance matrix, which it overwrites.
+    """The Cholesky factor V = L L′ of the observations' covariance, and what kriging needs of it.
 
-    The variances of predictions may be in ``single`` precision, which is twice as quick.
+    Only the upper triangle of ``covariance`` is read, and the matrix is overwritten. ``columns`` has a row
+    for each observation: the response y, and then the covariates X. With ``single``, the variances of
+    predictions are computed in single precision, which is twice as quick.
     """
 
     def __init__(self, covariance: Array, columns: Array, *, single: bool = False) -> None:
-        self.columns, self._single = columns, single
+        self.columns = columns
+        self._float_type = np.float32 if single else float
         self.factor = cholesky(covariance, overwrite=True)
-        self.white = solve_lower(self.factor, columns)
+        """The lower triangular L."""
+        self.white = self.whitened(columns)
+        """L⁻¹ times the columns."""
+
+    def whitened(self, columns: Array) -> Array:
+        """L⁻¹ times any ``columns`` that have a row for each observation."""
+        return solve_lower(self.factor, columns)
 
     @property
     def gram(self) -> Gram:
+        """The terms of the likelihood. Lᵢᵢ² is the variance of observation i given the earlier ones."""
         return Innovations(self.white, self.factor.diagonal() ** 2).gram
-
-    def whitened(self, columns: Array) -> Array:
-        return solve_lower(self.factor, columns)
-
-    @cached_property
-    def _inverse(self) -> Array:
-        return invert_lower(self.factor).astype(np.float32 if self._single else float, copy=False)
 
     @cached_property
     def solved(self) -> Array:
         """V⁻¹ times the columns."""
         return solve_lower(self.factor, self.white, transposed=True)
+
+    @cached_property
+    def _inverse_factor(self) -> Array:
+        return invert_lower(self.factor).astype(self._float_type, copy=False)
+
+    @property
+    def inverse(self) -> Array:
+        """V⁻¹."""
+        return self._inverse_factor.T @ self._inverse_factor
+
+    @property
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of V⁻¹, computed without the rest of it."""
+        return np.einsum("ij,ij->j", self._inverse_factor, self._inverse_factor)
+
+    def left_out(self, regression: CoefficientPosterior) -> Moments:
+        """The leave-one-out prediction of each observation."""
+        return regression.left_out(self.columns[:, 0], self.solved, self.inverse_diagonal)
 
     def predict(
         self,
@@ -47,30 +68,34 @@ class DenseConditioning:
         design: Array,
         thirds: Array | None = None,
     ) -> Moments:
-        """Universal kriging. ``cross``, which is overwritten, is target × observation.
+        """Predict the surface at some targets by universal kriging.
 
-        ``variance`` is the targets' own. Errors with third cumulants ``thirds`` pass them on by the cubes of
-        their kriging weights.
+        A target has the covariances k with the observations, a row of ``cross``, which is overwritten. It has
+        the prior ``variance`` σ² and the covariates x, a row of ``design``. With u = x − X′ V⁻¹ k,
+
+            mean = x′ β + k′ V⁻¹ (y − X β)
+            variance = σ² − k′ V⁻¹ k + u′ Cov(β) u
+
+        ``thirds`` are the third cumulants of the observations' errors, if skewness is followed.
         """
-        smoothed = cross @ self.solved
-        weights = times_each_row(self._inverse, cross).astype(float, copy=False)
-        unexplained, third = design - smoothed[:, 1:], None if thirds is None else np.zeros(len(design))
-        if thirds is not None and thirds.any():
-            by_coefficients = unexplained @ regression.root @ (self.solved[:, 1:] @ regression.root).T
-            kriging = weights @ self._inverse + by_coefficients
-            third = (kriging * kriging * kriging) @ thirds
-        spread = np.maximum(variance - np.einsum("ij,ij->i", weights, weights), 0) + regression.variance(
-            unexplained
-        )
-        return Moments(design @ regression.coefficients + regression.residuals(smoothed), spread, third)
+        kriged_columns = cross @ self.solved
+        white_cross = times_each_row(self._inverse_factor, cross).astype(float, copy=False)
+        unexplained_design = design - kriged_columns[:, 1:]
 
-    @property
-    def inverse(self) -> Array:
-        return self._inverse.T @ self._inverse
+        third = None
+        if thirds is not None:
+            third = self._third_cumulants(regression, white_cross, unexplained_design, thirds)
+        field_variance = np.maximum(variance - np.einsum("ij,ij->i", white_cross, white_cross), 0)
+        mean = design @ regression.coefficients + regression.residuals(kriged_columns)
+        return Moments(mean, field_variance + regression.variance(unexplained_design), third)
 
-    @property
-    def inverse_diagonal(self) -> Array:
-        return np.einsum("ij,ij->j", self._inverse, self._inverse)
-
-    def left_out(self, regression: CoefficientPosterior) -> Moments:
-        return regression.left_out(self.columns[:, 0], self.solved, self.inverse_diagonal)
+    def _third_cumulants(
+        self, regression: CoefficientPosterior, white_cross: Array, unexplained_design: Array, thirds: Array
+    ) -> Array:
+        """Each prediction's third cumulant: the errors' ``thirds``, times the cubed kriging weights."""
+        if not thirds.any():
+            return np.zeros(len(unexplained_design))
+        root = regression.root
+        through_coefficients = unexplained_design @ root @ (self.solved[:, 1:] @ root).T
+        weights = white_cross @ self._inverse_factor + through_coefficients
+        return (weights * weights * weights) @ thirds

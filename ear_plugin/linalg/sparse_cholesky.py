@@ -1,9 +1,9 @@
 """A sparse Cholesky factor with exact marginal variances, from NumPy and LAPACK alone.
 
-The sites are ordered by nested dissection (George 1973): a strip that cuts the graph in two comes last, and
-each half is cut likewise. Each strip then meets the rest only through a small dense *front*, in which it is
-eliminated (the multifrontal method; Duff and Reid 1983). Running back down the tree of fronts gives the
-inverse wherever the factor has an entry (Takahashi, Fagan and Chen 1973).
+The sites are ordered by nested dissection (George 1973): a separator that cuts the graph in two comes last,
+and each half is cut likewise. Each separator then meets the rest only through a small dense matrix, its
+*front*, in which it is eliminated (the multifrontal method; Duff and Reid 1983). Running back down the tree
+of fronts gives the inverse wherever the factor has an entry (Takahashi, Fagan and Chen 1973).
 """
 
 from __future__ import annotations
@@ -21,190 +21,262 @@ from ..progress import QUIET, Monitor
 from .triangular import cholesky, invert_lower
 
 _LEAF_SITES = 80
-"""Below this, a dense factor of the whole part costs less than the Python that would cut it again."""
+"""A part with no more sites is not cut: a dense factor of it costs less than the Python that would cut it."""
+_FRONTS_PER_CHECK = 64
+"""Most fronts are small, so a check for a cancel at each one would be wasteful."""
 
 
-class _Child(NamedTuple):
-    """``slots`` places its boundary in the parent's front; ``sources`` is the reverse, with −1 for none."""
+class _TreeNode(NamedTuple):
+    """A separator, or a part too small to cut. ``children`` are the indices of the nodes just below it."""
+
+    sites: Array
+    children: list[int]
+
+
+class _Cut(NamedTuple):
+    """A division of a graph in two, as masks. The separator is within the first half."""
+
+    in_first_half: Array
+    in_separator: Array
+
+
+class _ChildFront(NamedTuple):
+    """How the boundary of a front is placed among the members of its parent."""
 
     front: int
+    """The child's index among all the fronts."""
     slots: Array
+    """For each site of the child's boundary, its index in the parent."""
     sources: Array
+    """For each member of the parent, its index in the child's boundary, or −1 if it is not there."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Front:
-    """The sites ``own``, then the later ones on their ``boundary``, all as positions in the ordering.
+    """The layout of the dense matrix in which one node of the tree is eliminated.
 
-    The matrix's stored ``entries`` go to the flat ``cells`` of the front's first rows.
+    Its members are the pivots and then the boundary. Both are given as positions in the ordering.
     """
 
-    own: slice
+    pivots: slice
+    """The sites that are eliminated here."""
     boundary: Array
-    children: list[_Child]
+    """The later sites that are linked to the pivots, directly or through eliminated sites."""
+    children: list[_ChildFront]
     entries: slice
+    """The stored values of the sparse matrix that lie in the pivots' rows."""
     cells: Array
+    """The flat index in the dense matrix of each of those values."""
 
     @property
-    def width(self) -> int:
-        return self.own.stop - self.own.start
+    def pivot_count(self) -> int:
+        return self.pivots.stop - self.pivots.start
+
+    @property
+    def member_count(self) -> int:
+        return self.pivot_count + len(self.boundary)
 
 
 class Dissection:
     """The ordering and the fronts of a symmetric pattern, which serve every matrix that has that pattern.
 
-    A matrix is given by its values at ``rows`` and ``columns``, which hold each pair of sites once.
+    Such a matrix is stored as a vector of its *values* at ``rows`` and ``columns``. Those hold the diagonal,
+    and each linked pair of sites once. ``centres`` are the sites' coordinates, if they have any.
     """
 
     def __init__(self, pattern: sparse.spmatrix, centres: Array | None, monitor: Monitor = QUIET) -> None:
         self.size = pattern.shape[0]
         pattern = (pattern.astype(bool) + sparse.identity(self.size, dtype=bool)).tocsr()
-        parts: list[tuple[Array, list[int]]] = []
-        _dissect(pattern, np.arange(self.size), centres, parts, monitor)
-        self.order = np.concatenate([sites for sites, _ in parts])
+        tree: list[_TreeNode] = []
+        _dissect(pattern, np.arange(self.size), centres, tree, monitor)
+        self.order = np.concatenate([node.sites for node in tree])
+        """The sites, in the order of their elimination."""
+
         upper = sparse.triu(pattern[self.order][:, self.order], format="csr").sorted_indices()
-        rows = np.repeat(np.arange(self.size), np.diff(upper.indptr))
-        self.rows, self.columns = self.order[rows], self.order[upper.indices]
+        upper_rows = np.repeat(np.arange(self.size), np.diff(upper.indptr))
+        self.rows = self.order[upper_rows]
+        self.columns = self.order[upper.indices]
         self.diagonal = upper.indptr[np.argsort(self.order)]
-        """Where among the values each site's own is."""
+        """For each site, the index among the values of its diagonal entry."""
+
         self.fronts: list[_Front] = []
         start = 0
-        for sites, children in monitor.each(parts):
-            own = slice(start, start + len(sites))
-            entries = slice(upper.indptr[own.start], upper.indptr[own.stop])
-            self.fronts.append(self._front(own, entries, rows[entries], upper.indices[entries], children))
-            start = own.stop
-        limits.FACTOR_ENTRIES.check(sum(one.width * (one.width + len(one.boundary)) for one in self.fronts))
+        for node in monitor.each(tree):
+            pivots = slice(start, start + len(node.sites))
+            self.fronts.append(self._lay_out_front(pivots, node.children, upper, upper_rows))
+            start = pivots.stop
+        limits.FACTOR_ENTRIES.check(sum(front.pivot_count * front.member_count for front in self.fronts))
 
-    def _front(self, own: slice, entries: slice, rows: Array, columns: Array, children: list[int]) -> _Front:
-        reached = np.unique(np.concatenate([columns, *(self.fronts[child].boundary for child in children)]))
-        boundary = reached[reached >= own.stop]
-        members = np.append(np.arange(own.start, own.stop), boundary)
-        placed = []
-        for child in children:
-            slots, sources = np.searchsorted(members, self.fronts[child].boundary), np.full(len(members), -1)
+    def _lay_out_front(
+        self, pivots: slice, children: list[int], upper: sparse.csr_matrix, upper_rows: Array
+    ) -> _Front:
+        """The front of some ``pivots``, whose ``children`` are already laid out.
+
+        ``upper`` is the upper triangle of the ordered pattern, and ``upper_rows`` has each entry's row.
+        """
+        entries = slice(upper.indptr[pivots.start], upper.indptr[pivots.stop])
+        columns = upper.indices[entries]
+        child_boundaries = [self.fronts[child].boundary for child in children]
+        linked = np.unique(np.concatenate([columns, *child_boundaries]))
+        boundary = linked[linked >= pivots.stop]
+        members = np.append(np.arange(pivots.start, pivots.stop), boundary)
+
+        child_fronts = []
+        for child, child_boundary in zip(children, child_boundaries):
+            slots = np.searchsorted(members, child_boundary)
+            sources = np.full(len(members), -1)
             sources[slots] = np.arange(len(slots))
-            placed.append(_Child(child, slots, sources))
-        cells = (rows - own.start) * len(members) + np.searchsorted(members, columns)
-        return _Front(own, boundary, placed, entries, cells)
+            child_fronts.append(_ChildFront(child, slots, sources))
+        cells = (upper_rows[entries] - pivots.start) * len(members) + np.searchsorted(members, columns)
+        return _Front(pivots, boundary, child_fronts, entries, cells)
 
     def slots(self, rows: Array, columns: Array) -> Array:
-        """Where among the values the entries between these sites are."""
-        ranks = np.argsort(self.order).astype(np.int64)
-        first, second = ranks[rows], ranks[columns]
-        keys = np.minimum(first, second) * self.size + np.maximum(first, second)
-        return np.searchsorted(ranks[self.rows] * self.size + ranks[self.columns], keys)
+        """The index among the values of the entry for each pair of sites, which must be in the pattern."""
+        positions = np.argsort(self.order).astype(np.int64)
+        first = positions[rows]
+        second = positions[columns]
+        wanted_keys = np.minimum(first, second) * self.size + np.maximum(first, second)
+        stored_keys = positions[self.rows] * self.size + positions[self.columns]
+        return np.searchsorted(stored_keys, wanted_keys)
 
     def values(self, matrix: sparse.spmatrix) -> Array:
+        """The vector of values that stands for a symmetric sparse ``matrix``."""
         return np.asarray(matrix.tocsr()[self.rows, self.columns]).ravel()
 
 
 def _dissect(
-    pattern: sparse.csr_matrix,
-    sites: Array,
-    centres: Array | None,
-    parts: list[tuple[Array, list[int]]],
-    monitor: Monitor,
+    pattern: sparse.csr_matrix, sites: Array, centres: Array | None, tree: list[_TreeNode], monitor: Monitor
 ) -> list[int]:
-    """Append each strip and its children to ``parts``, children first. Returns the topmost ones."""
+    """Cut the graph of some ``sites`` recursively, and append its nodes to the ``tree``, children first.
+
+    ``pattern`` is among these sites only, whereas ``centres`` has all sites. Returns the indices of the
+    topmost new nodes. There are several if the halves were not linked, and so needed no separator.
+    """
     children: list[int] = []
     if len(sites) > _LEAF_SITES:
         monitor.check()
-        is_first, in_strip = min(
-            (_cut(pattern, rank) for rank in _sweeps(pattern, None if centres is None else centres[sites])),
-            key=lambda cut: np.count_nonzero(cut[1]),
-        )
-        for half in (np.flatnonzero(side & ~in_strip) for side in (is_first, ~is_first)):
-            children += _dissect(pattern[half][:, half], sites[half], centres, parts, monitor)
-        sites = sites[in_strip]
+        cut = _narrowest_cut(pattern, None if centres is None else centres[sites])
+        for in_half in (cut.in_first_half, ~cut.in_first_half):
+            half = np.flatnonzero(in_half & ~cut.in_separator)
+            children += _dissect(pattern[half][:, half], sites[half], centres, tree, monitor)
+        sites = sites[cut.in_separator]
     if not len(sites):
         return children
-    parts.append((sites, children))
-    return [len(parts) - 1]
+    tree.append(_TreeNode(sites, children))
+    return [len(tree) - 1]
 
 
-def _sweeps(pattern: sparse.csr_matrix, centres: Array | None) -> list[Array]:
-    """Orders in which to cross the graph: along either axis of the map or, without one, breadth first."""
+def _narrowest_cut(pattern: sparse.csr_matrix, centres: Array | None) -> _Cut:
+    """Halve a graph across the axis that needs the smallest separator or, with no map, breadth first."""
     if centres is None:
-        return [reverse_cuthill_mckee(pattern, symmetric_mode=True)]
-    return [np.argsort(axis) for axis in centres.T]
+        return _cut_in_half(pattern, reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    cuts = (_cut_in_half(pattern, np.argsort(coordinate)) for coordinate in centres.T)
+    return min(cuts, key=lambda cut: np.count_nonzero(cut.in_separator))
 
 
-def _cut(pattern: sparse.csr_matrix, order: Array) -> tuple[Array, Array]:
-    """The first half of the sites in an order, and those of it that touch the second."""
-    is_first = np.zeros(len(order), dtype=bool)
-    is_first[order[: len(order) // 2]] = True
-    return is_first, is_first & (pattern @ ~is_first)
+def _cut_in_half(pattern: sparse.csr_matrix, order: Array) -> _Cut:
+    """Cut at the middle of an ``order``. The separator is the part of the first half that meets the rest."""
+    in_first_half = np.zeros(len(order), dtype=bool)
+    in_first_half[order[: len(order) // 2]] = True
+    touches_second_half = pattern @ ~in_first_half
+    return _Cut(in_first_half, in_first_half & touches_second_half)
 
 
 class SparseFactor:
-    """Of a positive definite matrix, given by its ``values`` on a dissection."""
+    """The Cholesky factor Q = L L′ of a positive definite matrix, given by its ``values`` on a dissection.
+
+    Let a front have the blocks A among its pivots, B between those and its boundary, and D on the boundary.
+    With A = R R′, the factor keeps R⁻¹ and the coupling R⁻¹ B. The Schur complement D − B′ A⁻¹ B is the
+    *update*, which is added into the parent's front.
+    """
 
     def __init__(self, dissection: Dissection, values: Array, monitor: Monitor = QUIET) -> None:
         self._dissection = dissection
-        # For each front, the inverse of its diagonal block of the factor, and the block below that.
         self._blocks: list[tuple[Array, Array]] = []
-        pivots, updates = np.empty(dissection.size), dict[int, Array]()
+        """R⁻¹ and the coupling, for each front."""
+        factor_diagonal = np.empty(dissection.size)
+        updates: dict[int, Array] = {}
         for index, front in enumerate(dissection.fronts):
-            if index % 64 == 0:
+            if index % _FRONTS_PER_CHECK == 0:
                 monitor.check()
-            width, size = front.width, front.width + len(front.boundary)
-            parts = [_expanded(updates.pop(child.front), child.sources) for child in front.children]
-            dense = parts.pop() if parts else np.zeros((size, size))
-            for part in parts:
-                dense += part
+            dense = _sum_of_updates(front, updates)
             dense.ravel()[front.cells] += values[front.entries]
-            root = cholesky(dense[:width, :width])
-            pivots[front.own], inverse = root.diagonal(), invert_lower(root)
-            beside = inverse @ dense[:width, width:]
-            # With a last row and column of zeros, for the slots of the parent that this front lacks.
-            update = updates[index] = np.zeros((size - width + 1,) * 2)
-            np.subtract(dense[width:, width:], beside.T @ beside, out=update[:-1, :-1])
-            self._blocks.append((inverse, beside))
-        self.log_pivots = self._by_site(2 * np.log(pivots))
-        """A term of the log determinant for each site. Those of a connected component sum to its own."""
 
-    def _by_site(self, ordered: Array) -> Array:
-        found = np.empty_like(ordered)
-        found[self._dissection.order] = ordered
-        return found
+            count = front.pivot_count
+            root = cholesky(dense[:count, :count])
+            factor_diagonal[front.pivots] = root.diagonal()
+            inverse_root = invert_lower(root)
+            coupling = inverse_root @ dense[:count, count:]
+            self._blocks.append((inverse_root, coupling))
+
+            # A last row and column of zeros serve the members of the parent that this front lacks.
+            padded_size = len(front.boundary) + 1
+            update = np.zeros((padded_size, padded_size))
+            np.subtract(dense[count:, count:], coupling.T @ coupling, out=update[:-1, :-1])
+            updates[index] = update
+        self.log_pivots = self._in_site_order(2 * np.log(factor_diagonal))
+        """A term of log det Q for each site. Those of a connected component sum to its own log det."""
+
+    def _in_site_order(self, ordered: Array) -> Array:
+        """Take rows from the order of elimination back to that of the sites."""
+        by_site = np.empty_like(ordered)
+        by_site[self._dissection.order] = ordered
+        return by_site
 
     def solve(self, right: Array) -> Array:
-        """The inverse times ``right``, which is site × column."""
-        solved = right[self._dissection.order]
-        for front, (inverse, beside) in zip(self._dissection.fronts, self._blocks):
-            white = solved[front.own] = inverse @ solved[front.own]
-            solved[front.boundary] -= beside.T @ white
-        return self.coloured(solved)
+        """Q⁻¹ times ``right``, which is site × column."""
+        white = right[self._dissection.order]
+        for front, (inverse_root, coupling) in zip(self._dissection.fronts, self._blocks):
+            at_pivots = inverse_root @ white[front.pivots]
+            white[front.pivots] = at_pivots
+            white[front.boundary] -= coupling.T @ at_pivots
+        return self.coloured(white)
 
     def coloured(self, white: Array) -> Array:
-        """Takes standard normal columns, which it overwrites, to ones whose covariance is the inverse."""
-        solved = white
-        for front, (inverse, beside) in zip(self._dissection.fronts[::-1], self._blocks[::-1]):
-            solved[front.own] = inverse.T @ (solved[front.own] - beside @ solved[front.boundary])
-        return self._by_site(solved)
+        """Solve L′ x = ``white``, which turns standard normal columns into draws with the covariance Q⁻¹.
+
+        ``white`` is overwritten. Its rows are in the order of elimination, and the result's are by site.
+        """
+        for front, (inverse_root, coupling) in zip(self._dissection.fronts[::-1], self._blocks[::-1]):
+            white[front.pivots] = inverse_root.T @ (white[front.pivots] - coupling @ white[front.boundary])
+        return self._in_site_order(white)
 
     def inverse(self, monitor: Monitor = QUIET) -> Array:
-        """The inverse's values on the dissection.
+        """The entries of Q⁻¹ on the pattern, as values on the dissection.
 
-        Given its boundary, a front's own sites are a regression on it, with slopes G and covariance C. So
-        with S the boundary's covariance, theirs is C + G S G′.
+        Given its boundary, a front's pivots are a regression on it, with the slopes G = −A⁻¹ B and the
+        residual covariance A⁻¹. So if the boundary has the covariance S, the pivots have A⁻¹ + G S G′, and
+        their covariance with the boundary is G S.
         """
-        found, boundaries = np.empty(len(self._dissection.rows)), dict[int, Array]()
+        inverse_values = np.empty(len(self._dissection.rows))
+        pending: dict[int, Array] = {}  # S, for each front whose parent is done.
         for index, front in reversed(list(enumerate(self._dissection.fronts))):
-            if index % 64 == 0:
+            if index % _FRONTS_PER_CHECK == 0:
                 monitor.check()
-            (inverse, beside), outer = self._blocks[index], boundaries.pop(index, np.zeros((0, 0)))
-            slopes = -inverse.T @ beside
-            cross = slopes @ outer
-            own = np.hstack([inverse.T @ inverse + cross @ slopes.T, cross])
-            found[front.entries] = own.ravel()[front.cells]
+            inverse_root, coupling = self._blocks[index]
+            boundary_covariance = pending.pop(index, np.zeros((0, 0)))
+            slopes = -inverse_root.T @ coupling
+            cross = slopes @ boundary_covariance
+            pivot_rows = np.hstack([inverse_root.T @ inverse_root + cross @ slopes.T, cross])
+            inverse_values[front.entries] = pivot_rows.ravel()[front.cells]
             if front.children:
-                whole = np.vstack([own, np.hstack([cross.T, outer])])
-                boundaries.update((child.front, _expanded(whole, child.slots)) for child in front.children)
-        return found
+                front_covariance = np.vstack([pivot_rows, np.hstack([cross.T, boundary_covariance])])
+                for child in front.children:
+                    pending[child.front] = _rows_and_columns(front_covariance, child.slots)
+        return inverse_values
 
 
-def _expanded(matrix: Array, indices: Array) -> Array:
-    """Its rows and columns at ``indices``. Two takes are several times quicker than one fancy index."""
+def _sum_of_updates(front: _Front, updates: dict[int, Array]) -> Array:
+    """Start a front's dense matrix as the sum of its children's ``updates``, and remove those."""
+    if not front.children:
+        return np.zeros((front.member_count, front.member_count))
+    expanded = [_rows_and_columns(updates.pop(child.front), child.sources) for child in front.children]
+    total = expanded.pop()
+    for update in expanded:
+        total += update
+    return total
+
+
+def _rows_and_columns(matrix: Array, indices: Array) -> Array:
+    """The submatrix at ``indices``. Two takes are several times quicker than one fancy index."""
     return matrix.take(indices, axis=0, mode="wrap").take(indices, axis=1, mode="wrap")
