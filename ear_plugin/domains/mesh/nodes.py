@@ -16,112 +16,171 @@ from ...portable import ALL_CORES
 from ...progress import Monitor
 from .plane import MeshPlane
 
-_RANK = 4
+_NEIGHBOUR_RANK = 4
 """A triangle's side is a share of the distance to the fourth nearest place, which varies smoothly."""
 _NODES_PER_PLACE = 1.2
-"""Over that share squared, for random places."""
-_GENTLEST, _STEEPEST = 0.15, 0.5
-"""The share is also how fast the triangles grow. Any faster, and they would be ill-shaped."""
-_FINEST, _COARSEST = 1e-4, 1 / 25
-"""Of the map's diagonal. Finer triangles strain double precision, and coarser ones would show."""
-_TRIANGULAR = np.array([[1, 0], [0.5, np.sqrt(0.75)]])
-_AROUND = np.array([[0, 0], [1, 0], [0, 1], [-1, 1], [-1, 0], [0, -1], [1, -1]])
+"""Among random places, the number of nodes for each is this, divided by the square of that share."""
+_LEAST_SHARE = 0.15
+_MOST_SHARE = 0.5
+"""The share is also how fast the triangles grow with distance. Any faster, and they would be ill-shaped."""
+_FINEST_SIDE = 1e-4
+"""As a share of the data's diagonal. Finer triangles strain double precision."""
+_COARSEST_SIDE = 1 / 25
+"""As a share of the map's diagonal. Coarser triangles would show on the map."""
+_TYPICAL_SAMPLE = 2000
+
+_TRIANGULAR_BASIS = np.array([[1, 0], [0.5, np.sqrt(0.75)]])
+"""The two steps of a triangular lattice with a side of 1, as rows."""
+_NODE_AND_NEIGHBOURS = np.array([[0, 0], [1, 0], [0, 1], [-1, 1], [-1, 0], [0, -1], [1, -1]])
+"""The offsets, in those steps, from a node to itself and to its six neighbours."""
+
 _MOST_SPLITS = 40
+"""Rounds of cutting the barriers' segments, after which they are taken as they are."""
+_SAMPLE_CLEARANCE = 0.25
+"""A sample becomes a node only if no other node is within this share of the local side."""
+_LATTICE_CLEARANCE = 0.5
+"""The same for a point of the lattice."""
+_CROWDING_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
-    """The side of a triangle anywhere on the ``chart``. ``factor`` scales them all."""
+    """The wanted side of a triangle anywhere on the ``chart``: small among the data, and larger far away."""
 
     chart: MeshPlane
     tree: cKDTree
+    """Of the places, in cells, or of a sample of them if they are too many for the nodes."""
     share: float
+    """The side, as a share of the distance to the fourth nearest of those places."""
     factor: float = 1.0
+    """A multiplier for all the sides."""
 
     @classmethod
     def of(cls, chart: MeshPlane, places: Array, nodes: float) -> Sizing:
-        """For about so many ``nodes`` among the distinct ``places``, which are in cells."""
-        share = float(np.clip(np.sqrt(_NODES_PER_PLACE * len(places) / nodes), _GENTLEST, _STEEPEST))
-        some = some_of(len(places), int(nodes * _STEEPEST**2 / _NODES_PER_PLACE))
-        return cls(chart, cKDTree(places[some]), share)
+        """The sizing that gives about so many ``nodes`` among the distinct ``places``, which are in cells."""
+        share = float(np.clip(np.sqrt(_NODES_PER_PLACE * len(places) / nodes), _LEAST_SHARE, _MOST_SHARE))
+        most_places = int(nodes * _MOST_SHARE**2 / _NODES_PER_PLACE)
+        return cls(chart, cKDTree(places[some_of(len(places), most_places)]), share)
 
     def __call__(self, drawn: Array) -> Array:
-        chart, layout = self.chart, self.chart.lattice.layout
-        distances = self.tree.query(chart.to_cells(drawn), [min(_RANK, self.tree.n)], **ALL_CORES)[0][:, 0]
-        width, outside = layout.extent / layout.cell, np.zeros(len(drawn))
-        if not layout.is_sphere:
-            width, outside = diagonal(chart.region), lengths(drawn - np.clip(drawn, *chart.region))
-        finest = _FINEST * layout.extent / layout.cell
-        sides = np.clip(self.share * distances, finest, _COARSEST * width + _STEEPEST * outside)
+        """The wanted sides at some points. Both are measured on the chart."""
+        chart = self.chart
+        layout = chart.lattice.layout
+        rank = min(_NEIGHBOUR_RANK, self.tree.n)
+        distances = self.tree.query(chart.to_cells(drawn), [rank], **ALL_CORES)[0][:, 0]
+        if layout.is_sphere:
+            map_width = chart.data_extent
+            distances_off_map = np.zeros(len(drawn))
+        else:
+            map_width = diagonal(chart.region)
+            distances_off_map = lengths(drawn - np.clip(drawn, *chart.region))
+        finest = _FINEST_SIDE * layout.extent / layout.cell
+        coarsest = _COARSEST_SIDE * map_width + _MOST_SHARE * distances_off_map
+        sides = np.clip(self.share * distances, finest, coarsest)
         return self.factor * sides * chart.scale(drawn)
 
-    def typical(self) -> float:
-        """Among the data, in cells."""
-        drawn = self.chart.from_cells(self.tree.data[some_of(self.tree.n, 2000)])
+    def typical_side(self) -> float:
+        """The median side at the data, in cells."""
+        drawn = self.chart.from_cells(self.tree.data[some_of(self.tree.n, _TYPICAL_SAMPLE)])
         return float(np.median(self(drawn) / self.chart.scale(drawn)))
 
 
 def graded_lattice(sizing: Sizing, monitor: Monitor) -> Array:
-    """Triangular lattices, each with half the side of the last, and laid only where that is needed."""
-    low, high = sizing.chart.box
-    side, middle, whole = diagonal(sizing.chart.box), (low + high) / 2, np.zeros((1, 2), dtype=np.int64)
-    found, count = [middle[None]], 0
-    while len(whole):
-        monitor.check()
-        around, side = (2 * whole[:, None] + _AROUND).reshape(-1, 2), side / 2
-        whole = around[np.unique(square_keys(around), return_index=True)[1]]
-        points = middle + side * whole @ _TRIANGULAR
-        sides, outside = sizing(points), np.maximum(low - points, points - high).max(axis=1)
-        found.append(points[(whole % 2).any(axis=1) & (outside < 0) & (sides < np.sqrt(2) * side)])
-        count += len(found[-1])
-        limits.MESH_NODES.check(count)
-        # Sizes change by at most their share of the distance, so nothing finer hides between these nodes.
-        whole = whole[(outside < side) & (sides < (np.sqrt(0.5) + 0.6 * sizing.factor * _STEEPEST) * side)]
-    return np.vstack(found)
+    """Points that fill the chart's box at about the wanted spacing.
 
-
-def _cut(segments: Array, rows: Array, at: Array) -> Array:
-    """Those in ``rows`` are each cut in two."""
-    first, second = segments.copy(), segments[rows]
-    first[rows, 1] = second[:, 0] = at
-    return np.vstack([first, second])
-
-
-def conforming(chords: Array, sizing: Sizing, monitor: Monitor) -> Array:
-    """The chords in pieces that fit the sizes, and whose circles hold no other end.
-
-    Such a piece is an edge of the Delaunay triangulation. Cutting one opposite the end that intrudes lines up
-    the two shores of a narrow strait, which then needs no small triangles.
+    They come from triangular lattices, each with half the side of the last, and laid only where needed.
     """
-    segments = chords[geometry.discs(chords)[1] > 0]
+    low, high = sizing.chart.box
+    middle = (low + high) / 2
+    side = diagonal(sizing.chart.box)
+    # The nodes about which to refine, in whole steps of the present lattice from the middle.
+    active = np.zeros((1, 2), dtype=np.int64)
+    by_level = [middle[None]]
+    count = 0
+    while len(active):
+        monitor.check()
+        side = side / 2
+        steps = (2 * active[:, None] + _NODE_AND_NEIGHBOURS).reshape(-1, 2)
+        steps = steps[np.unique(square_keys(steps), return_index=True)[1]]
+        points = middle + side * steps @ _TRIANGULAR_BASIS
+        wanted_sides = sizing(points)
+        distances_outside = np.maximum(low - points, points - high).max(axis=1)
+
+        # A node with two even steps belongs to the last lattice. This lattice is wanted wherever its side is
+        # nearer to the wanted one, on a log scale, than the last one's was.
+        is_new = (steps % 2).any(axis=1)
+        by_level.append(points[is_new & (distances_outside < 0) & (wanted_sides < np.sqrt(2) * side)])
+        count += len(by_level[-1])
+        limits.MESH_NODES.check(count)
+
+        # The next lattice is wanted below √½ sides. Any place is within 0.6 sides of a node, and sizes change
+        # by at most their share of the distance. So nothing finer can hide between the nodes that stop here.
+        may_need_finer = wanted_sides < (np.sqrt(0.5) + 0.6 * sizing.factor * _MOST_SHARE) * side
+        active = steps[(distances_outside < side) & may_need_finer]
+    return np.vstack(by_level)
+
+
+def conforming_segments(chords: Array, sizing: Sizing, monitor: Monitor) -> Array:
+    """Cut the barriers' ``chords`` into pieces that fit the sizes, and will be edges of the triangulation.
+
+    A segment is an edge of the Delaunay triangulation if the circle on it as a diameter holds no other node.
+    A piece whose circle holds the end of another is cut opposite that end. This lines up the two shores of a
+    narrow strait, which then needs no small triangles.
+    """
+    segments = chords[lengths(chords[:, 1] - chords[:, 0]) > 0]
     for _ in monitor.each(range(_MOST_SPLITS)):
         middles, radii = geometry.discs(segments)
-        rows = np.flatnonzero(2 * radii > np.sqrt(2) * sizing(middles))
-        if not len(rows):
+        too_long = np.flatnonzero(2 * radii > np.sqrt(2) * sizing(middles))
+        if not len(too_long):
             break
-        segments = _cut(segments, rows, middles[rows])
+        segments = _cut_in_two(segments, too_long, middles[too_long])
+
     for _ in monitor.each(range(_MOST_SPLITS)):
-        (middles, radii), ends = geometry.discs(segments), distinct_places(segments.reshape(-1, 2))[0]
-        rows, columns = geometry.overlapping((middles, (1 - 1e-6) * radii), (ends, 0.0))
-        best = geometry.least_in_each(rows, lengths(ends[columns] - middles[rows]))
-        if not len(best):
+        middles, radii = geometry.discs(segments)
+        ends = distinct_places(segments.reshape(-1, 2))[0]
+        # The circles are shrunk a little, so that a segment's own ends are outside its circle.
+        invaded, intruders = geometry.overlapping((middles, (1 - 1e-6) * radii), (ends, 0.0))
+        if not len(invaded):
             break
-        segments = _cut(segments, rows[best], geometry.feet(segments[rows[best]], ends[columns[best]]))
+        deepest = geometry.least_in_each(invaded, lengths(ends[intruders] - middles[invaded]))
+        rows = invaded[deepest]
+        segments = _cut_in_two(segments, rows, geometry.feet(segments[rows], ends[intruders[deepest]]))
     return segments
 
 
+def _cut_in_two(segments: Array, rows: Array, cuts: Array) -> Array:
+    """Cut each of ``segments[rows]`` at the matching point of ``cuts``. The second pieces go at the end."""
+    shortened = segments.copy()
+    shortened[rows, 1] = cuts
+    second_pieces = segments[rows]
+    second_pieces[:, 0] = cuts
+    return np.vstack([shortened, second_pieces])
+
+
 def free_nodes(samples: Array, lattice: Array, segments: Array, sizing: Sizing) -> Array:
-    """The samples, and then the lattice, less any that would crowd a node or intrude on a barrier."""
-    nodes, shore = samples[:0], cKDTree(segments.reshape(-1, 2))
+    """The nodes that are not on the barriers' ``segments``: most ``samples``, and then the ``lattice``.
+
+    A point is left out if it would crowd an earlier node, or lie within the circle on a segment.
+    """
+    barrier_nodes = cKDTree(segments.reshape(-1, 2))
     middles, radii = geometry.discs(segments)
-    for points, room in ((samples, 0.25), (lattice, 0.5)):
-        gaps = room * sizing(points)
-        kept = shore.query(points, **ALL_CORES)[0] > gaps
-        kept[geometry.overlapping((points, 0.0), (middles, 1.02 * radii))[0]] = False
-        if len(nodes):
-            kept &= cKDTree(nodes).query(points, **ALL_CORES)[0] > gaps
-        if points is samples:
-            distances, nearest = cKDTree(points).query(points, list(range(1, 7)), **ALL_CORES)
-            kept &= ~((distances < gaps[:, None]) & (nearest < np.arange(len(points))[:, None])).any(axis=1)
-        nodes = np.vstack([nodes, points[kept]])
-    return nodes
+
+    def is_clear_of_barriers(points: Array, clearances: Array) -> Array:
+        is_clear = barrier_nodes.query(points, **ALL_CORES)[0] > clearances
+        # The circles are widened a little, so that rounding cannot put a point inside one.
+        in_circles, _ = geometry.overlapping((points, 0.0), (middles, 1.02 * radii))
+        is_clear[in_circles] = False
+        return is_clear
+
+    clearances = _SAMPLE_CLEARANCE * sizing(samples)
+    ranks = list(range(1, _CROWDING_NEIGHBOURS + 1))
+    distances, nearest = cKDTree(samples).query(samples, ranks, **ALL_CORES)
+    is_earlier = nearest < np.arange(len(samples))[:, None]
+    is_crowded = ((distances < clearances[:, None]) & is_earlier).any(axis=1)
+    sample_nodes = samples[is_clear_of_barriers(samples, clearances) & ~is_crowded]
+
+    clearances = _LATTICE_CLEARANCE * sizing(lattice)
+    is_kept = is_clear_of_barriers(lattice, clearances)
+    if len(sample_nodes):
+        is_kept &= cKDTree(sample_nodes).query(lattice, **ALL_CORES)[0] > clearances
+    return np.vstack([sample_nodes, lattice[is_kept]])

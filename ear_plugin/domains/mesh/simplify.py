@@ -1,4 +1,8 @@
-"""Barriers with only as many vertices as a mesh can afford (Douglas and Peucker 1973)."""
+"""Barriers with only as many vertices as a mesh can afford (Douglas and Peucker 1973).
+
+A chain of vertices is replaced by *chords* between some of them. A chord that departs too far from the chain
+is split at the vertex that is furthest from it, and so on.
+"""
 
 from __future__ import annotations
 
@@ -14,103 +18,147 @@ from ...geometry.coordinates import diagonal, lengths
 from ...progress import Monitor
 
 _TOLERANCES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
-"""In sides of the triangles there. Each is tried in turn."""
-_ISLET = 4
-"""In tolerances. A ring that is smaller across is left out."""
+"""How far a chord may depart from its chain, in sides of the triangles there. Each is tried in turn."""
+_ISLET_TOLERANCES = 4
+"""A ring that is fewer tolerances across is left out."""
+_CORNER_MARGIN = 0.01
+"""A point that is moved over a chord stays this share of it away from its ends."""
+_OVERSHOOT = 1e-4
+"""It lands this share of the chord's length past it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Simplified:
-    """Of the ``vertices`` of all chains in turn, those that are ``kept``.
-
-    Chords join each to the next one.
-    """
+class SimplifiedBarriers:
+    """Some chains, and a choice of their vertices. Chords join each kept vertex to the next of its chain."""
 
     vertices: Array
+    """The vertices of all the chains in turn, on the chart."""
     is_last: Array
-    kept: Array
+    """Whether each vertex ends a chain."""
+    is_kept: Array
+    """Whether each vertex ends a chord. The first and the last of a chain always do."""
 
     @classmethod
     def of(
-        cls, chains: list[Array], sizes: Callable[[Array], Array], samples: Array, most: int, monitor: Monitor
-    ) -> Simplified:
-        """With about ``most`` vertices.
+        cls,
+        chains: list[Array],
+        sizing: Callable[[Array], Array],
+        samples: Array,
+        most_vertices: int,
+        monitor: Monitor,
+    ) -> SimplifiedBarriers:
+        """Simplify the ``chains`` at the finest tolerance that leaves about ``most_vertices``, if any does.
 
-        No two chords cross, and no ring about one of the ``samples`` goes.
+        ``sizing`` gives the side of a triangle at any points. No two chords cross. Small rings are left out,
+        unless they enclose one of the ``samples``.
         """
-        counts = np.array([len(chain) for chain in chains])
-        vertices, owners = np.vstack(chains), np.repeat(np.arange(len(chains)), counts)
-        lasts, sides = np.cumsum(counts) - 1, sizes(vertices)
-        is_ring = (vertices[lasts] == vertices[lasts - counts + 1]).all(axis=1)
-        spans = np.where(is_ring, [diagonal(chain) for chain in chains] / sides[lasts], np.inf)
-        small = np.flatnonzero(spans < _ISLET * _TOLERANCES[-1])
-        rings = geometry.segments_of(chains[index] for index in small)
-        spans[geometry.enclosing(rings, np.repeat(small, counts[small] - 1), samples)[1]] = np.inf
+        vertices = np.vstack(chains)
+        vertex_counts = np.array([len(chain) for chain in chains])
+        chain_of_vertex = np.repeat(np.arange(len(chains)), vertex_counts)
+        lasts = np.cumsum(vertex_counts) - 1
+        firsts = lasts - vertex_counts + 1
         is_last = np.isin(np.arange(len(vertices)), lasts)
+        is_ring = (vertices[lasts] == vertices[firsts]).all(axis=1)
+        sides = sizing(vertices)
+
+        # The width of each chain in sides of a triangle, which is infinite if the chain must stay.
+        widths = np.where(is_ring, [diagonal(chain) for chain in chains] / sides[lasts], np.inf)
+        at_risk = np.flatnonzero(widths < _ISLET_TOLERANCES * _TOLERANCES[-1])
+        segments = geometry.segments_of(chains[index] for index in at_risk)
+        _, occupied = geometry.enclosing(segments, np.repeat(at_risk, vertex_counts[at_risk] - 1), samples)
+        widths[occupied] = np.inf
+
         for tolerance in monitor.each(_TOLERANCES):
-            rows = (spans >= _ISLET * tolerance)[owners]
-            found = cls(vertices[rows], is_last[rows], is_last[rows] | np.roll(is_last[rows], 1))
+            is_used = (widths >= _ISLET_TOLERANCES * tolerance)[chain_of_vertex]
+            ends_chain = is_last[is_used]
+            starts_chain = np.roll(ends_chain, 1)
+            simplified = cls(vertices[is_used], ends_chain, ends_chain | starts_chain)
+            # A ring starts as one chord of no length. Two rounds of splitting give it an area.
+            in_ring = is_ring[chain_of_vertex[is_used]]
             for _ in range(2):
-                found = found._split(is_ring[owners[rows]][found._starts])
-            found = found._within(tolerance * sides[rows])
-            if found.kept.sum() <= most:
+                simplified = simplified._split(in_ring[simplified._chord_starts])
+            simplified = simplified._refined_to(tolerance * sides[is_used])
+            if simplified.is_kept.sum() <= most_vertices:
                 break
-        return found._untangled(monitor)
+        return simplified._untangled(monitor)
 
     @cached_property
-    def _starts(self) -> Array:
-        return np.flatnonzero(self.kept & ~self.is_last)
+    def _chord_starts(self) -> Array:
+        """The index of the vertex at which each chord starts."""
+        return np.flatnonzero(self.is_kept & ~self.is_last)
 
     @cached_property
-    def _owners(self) -> Array:
-        """The chord that stands for each vertex's segment."""
-        return np.cumsum(self.kept & ~self.is_last) - 1
+    def _chord_of_vertex(self) -> Array:
+        """The chord that stands for the segment after each vertex, or before it at the end of a chain."""
+        return np.cumsum(self.is_kept & ~self.is_last) - 1
 
     @cached_property
     def chords(self) -> Array:
-        stops = np.flatnonzero(self.kept & ~np.roll(self.is_last, 1))
-        return self.vertices[np.column_stack([self._starts, stops])]
+        """The simplified barriers, as segments."""
+        is_first = np.roll(self.is_last, 1)
+        chord_stops = np.flatnonzero(self.is_kept & ~is_first)
+        return self.vertices[np.column_stack([self._chord_starts, chord_stops])]
 
     @cached_property
     def _departures(self) -> Array:
-        return lengths(geometry.feet(self.chords[self._owners], self.vertices) - self.vertices) * ~self.kept
+        """The distance of each vertex from its chord."""
+        feet = geometry.feet(self.chords[self._chord_of_vertex], self.vertices)
+        return np.where(self.is_kept, 0.0, lengths(feet - self.vertices))
 
-    def _split(self, chosen: Array) -> Simplified:
-        """The chords that are marked, each at the vertex that is furthest from it."""
-        furthest = np.maximum.reduceat(self._departures, self._starts)[self._owners]
-        rows = np.flatnonzero(chosen[self._owners] & (self._departures == furthest) & (furthest > 0))
-        kept = self.kept.copy()
-        kept[rows[np.unique(self._owners[rows], return_index=True)[1]]] = True
-        return Simplified(self.vertices, self.is_last, kept)
+    def _split(self, is_chosen: Array) -> SimplifiedBarriers:
+        """Split each chosen chord at the vertex that is furthest from it, unless none is off it."""
+        chord_of_vertex = self._chord_of_vertex
+        largest = np.maximum.reduceat(self._departures, self._chord_starts)[chord_of_vertex]
+        furthest = np.flatnonzero(is_chosen[chord_of_vertex] & (self._departures == largest) & (largest > 0))
+        _, first_of_ties = np.unique(chord_of_vertex[furthest], return_index=True)
+        is_kept = self.is_kept.copy()
+        is_kept[furthest[first_of_ties]] = True
+        return SimplifiedBarriers(self.vertices, self.is_last, is_kept)
 
-    def _within(self, tolerances: Array) -> Simplified:
-        found = self
-        while np.any(found._departures > tolerances):
-            found = found._split(np.logical_or.reduceat(found._departures > tolerances, found._starts))
-        return found
+    def _refined_to(self, tolerances: Array) -> SimplifiedBarriers:
+        """Split chords until every vertex is within its own tolerance of its chord."""
+        simplified = self
+        while True:
+            is_too_far = simplified._departures > tolerances
+            if not is_too_far.any():
+                return simplified
+            simplified = simplified._split(np.logical_or.reduceat(is_too_far, simplified._chord_starts))
 
-    def _untangled(self, monitor: Monitor) -> Simplified:
-        """The chains themselves do not cross, so this ends."""
-        found, before = self, 0
-        while len(found.chords) > before:
+    def _untangled(self, monitor: Monitor) -> SimplifiedBarriers:
+        """Split chords until none cross. The chains themselves do not cross, so this ends."""
+        simplified = self
+        chord_count = 0
+        while len(simplified.chords) > chord_count:
             monitor.check()
-            before = len(found.chords)
-            found = found._split(
-                np.bincount(geometry.crossings(found.chords, found.chords)[0], minlength=before) > 0
-            )
-        return found
+            chord_count = len(simplified.chords)
+            crossing, _ = geometry.crossings(simplified.chords, simplified.chords)
+            simplified = simplified._split(np.bincount(crossing, minlength=chord_count) > 0)
+        return simplified
 
     def onto_true_side(self, points: Array) -> Array:
-        """A point between a chain and its chord is on the wrong side of the chord, and goes just over it."""
-        rows = np.flatnonzero(~self.is_last & ~(self.kept & np.roll(self.kept, -1)))
-        changed = np.unique(self._owners[rows])
-        slivers = np.vstack([self.vertices[np.column_stack([rows, rows + 1])], self.chords[changed]])
-        inside, chords = geometry.enclosing(slivers, np.append(self._owners[rows], changed), points)
-        over = self.chords[chords]
-        steps = geometry.feet(over, points[inside], 0.01) - points[inside]
-        # A thin spit has two shores to cross.
-        last = geometry.least_in_each(inside, -lengths(steps))
-        left, moved = geometry.normals(over[last]), points.copy()
-        nudges = 2e-4 * geometry.discs(over[last])[1] * np.sign((steps[last] * left).sum(axis=1))
-        moved[inside[last]] += steps[last] + nudges[:, None] * left
+        """A copy of some ``points`` in which each is on the same side of the chords as of the true barriers.
+
+        A point between a chain and its chord is on the wrong side of the chord, and is moved just over it.
+        """
+        # A chord and the segments that it replaces form a ring, which encloses such points.
+        is_own_chord = self.is_kept & np.roll(self.is_kept, -1)
+        replaced = np.flatnonzero(~self.is_last & ~is_own_chord)
+        replaced_segments = self.vertices[np.column_stack([replaced, replaced + 1])]
+        replacing = np.unique(self._chord_of_vertex[replaced])
+        ring_segments = np.vstack([replaced_segments, self.chords[replacing]])
+        ring_numbers = np.append(self._chord_of_vertex[replaced], replacing)
+        rows, chord_numbers = geometry.enclosing(ring_segments, ring_numbers, points)
+
+        chords = self.chords[chord_numbers]
+        steps = geometry.feet(chords, points[rows], _CORNER_MARGIN) - points[rows]
+        # At a thin spit a point has two chords to cross, so it goes over the further one.
+        furthest = geometry.least_in_each(rows, -lengths(steps))
+        chords = chords[furthest]
+        steps = steps[furthest]
+
+        leftwards = geometry.normals(chords)
+        onward_signs = np.sign((steps * leftwards).sum(axis=1))
+        overshoots = _OVERSHOOT * lengths(chords[:, 1] - chords[:, 0]) * onward_signs
+        moved = points.copy()
+        moved[rows[furthest]] += steps + overshoots[:, None] * leftwards
         return moved

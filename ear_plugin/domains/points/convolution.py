@@ -14,18 +14,17 @@ from ...linalg.moments import Moments
 from ...model.problem import GaussianProblem
 from ...model.settings import Settings
 from ...model.solver import ParameterDraw
-from .local_shapes import LocalShapes
+from ...progress import Monitor
+from .local_shapes import EllipseLikelihoods
 
 if TYPE_CHECKING:
     from .domain import PointDomain
 
+_ROUNDS = 2
+"""A stationary fit mistakes a field whose direction turns for a rougher one.
 
-def _at_mode(candidate: CandidateModel, settings: Settings) -> tuple[GaussianProblem, ParameterDraw]:
-    if candidate.data is None or candidate.censored is not None:
-        found = ExpectationPropagation.settle(candidate, settings.monitor)
-        return found.problem, found.problem.condition(found.mode.position)
-    problem = candidate.problem()
-    return problem, problem.condition(problem.find_mode(settings.monitor).position)
+So the ellipses are learned twice, the second time about the parameters that the first led to.
+"""
 
 
 def with_ellipses(
@@ -35,38 +34,44 @@ def with_ellipses(
     censored: CensoredData | None,
     settings: Settings,
 ) -> PointDomain:
-    """Unchanged if the ellipse does not vary.
-
-    A stationary fit takes a turning field for a rougher one. So the ellipses are learned twice, the second
-    time about the parameters that the first led to.
-    """
+    """The ``domain`` with ellipses that vary over the map, or unchanged if one ellipse fits as well."""
     if "anisotropy" in settings.priors or "stretch" in settings.priors:
         raise InputError(
             "Kernel convolution learns a direction for each place, and takes no prior on anisotropy. "
             "Remove it."
         )
-    eta, points = (
-        replace(eta, field=replace(eta.field, scales="two" if "fine_" in settings.priors else "one")),
-        domain.point_set(eta.observed),
-    )
-    current, stationary = domain, domain.stationary(eta.field)
-    for _ in range(2):
-        problem, draw = _at_mode(
-            CandidateModel.declare(current, eta, data, settings, censored),
-            settings,
-        )
-        columns = problem.design.stack(problem.data.mean, eta.matrix[eta.observed])
-        shapes = LocalShapes.tabulate(
+    scales = "two" if "fine_" in settings.priors else "one"
+    eta = replace(eta, field=replace(eta.field, scales=scales))
+    points = domain.point_set(eta.observed)
+    stationary = domain.stationary_model(eta.field)
+
+    adapted = domain
+    for _ in range(_ROUNDS):
+        candidate = CandidateModel.declare(adapted, eta, data, settings, censored)
+        problem, mode = _fit_at_mode(candidate, settings.monitor)
+        likelihoods = EllipseLikelihoods.tabulate(
             stationary,
             points.arrangement,
-            columns,
-            problem.data.variance,
-            draw,
-            domain.surrounded is not None,
-            settings.monitor,
+            columns=problem.design.stack(problem.data.mean, eta.matrix[eta.observed]),
+            errors=problem.data.variance,
+            draw=mode,
+            is_raster=domain.is_raster,
+            monitor=settings.monitor,
         )
-        ellipses = shapes.ellipses(settings.monitor)
+        ellipses = likelihoods.learn_ellipses(settings.monitor)
         if ellipses is None:
             return domain
-        current = replace(domain, geometry=ellipses)
-    return current
+        adapted = replace(domain, geometry=ellipses)
+    return adapted
+
+
+def _fit_at_mode(candidate: CandidateModel, monitor: Monitor) -> tuple[GaussianProblem, ParameterDraw]:
+    """The Gaussian problem, with pseudo-observations if the data need them, and its posterior mode."""
+    if candidate.data is None or candidate.censored is not None:
+        propagation = ExpectationPropagation.settle(candidate, monitor)
+        problem = propagation.problem
+        mode = propagation.mode
+    else:
+        problem = candidate.problem()
+        mode = problem.find_mode(monitor)
+    return problem, problem.condition(mode.position)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Values, slices
+from ...arrays import ALL, Array, Values, slices
 from ...covariances.covariance import Covariance, CovarianceModel, Pairs
 from ...geometry.coordinates import lengths
 from ...geometry.footprint import radii_for
@@ -21,82 +21,120 @@ from ...model.solver import ConditionalPosterior, DenseSolver, ParameterDraw, So
 from ...progress import MOST_THREADS, Monitor
 from .realisations import conditional_draws
 from .replicates import DistinctPlaces, PlaceMeans, Replicates
-from .solver import PointSolver, Predictor
+from .solver import PointPredictor, PointSolver
 
-_PAIR_BUDGET = 4e5
+_MOST_PLACES_FOR_CHAINS = 100
+"""With more places, a likelihood costs too much for a Markov chain."""
 _PLACES_FOR_THREADS = 350
+"""With more places, a likelihood spends long enough in LAPACK for threads to gain."""
+_PAIRS_AT_ONCE = 2**18
+"""Pairs of a target and a place whose covariances are held together."""
+_PAIRS_PER_DRAW = 4e5
+"""Pairs of a target and a place that are kriged at every draw of the parameters."""
+_FEWEST_PROBES = 2000
+"""So many targets are kriged at every draw, however many places there are."""
+_MOST_MIXED_DRAWS = 16
+"""Cross-validation and realisations use at most so many draws of the parameters."""
+_FEWEST_MIXED_DRAWS = 4
+_TARGETS_TIMES_DRAWS = 3e5
+"""For realisations, each draw of the parameters costs a factor of the targets' covariance."""
 
 
 class DensePointSolver(PointSolver, DenseSolver):
-    """``points`` are in lattice cells; ``errors`` are known variances on top of the nugget."""
+    """The exact solver, which factors the covariance matrix of all the distinct places.
+
+    ``points`` are in lattice cells, and ``errors`` are known variances on top of the nugget. They and the
+    ``columns`` have a row for each observation.
+    """
 
     name = "exact, by a dense Cholesky factor"
-    sees_eta = False
+    holds_draw_of_eta = False
+    """Whether its data are one sampled value of η, rather than observations."""
 
     def __init__(
         self, model: CovarianceModel, points: Array, columns: Array, errors: Array | float = 0.0
     ) -> None:
-        self.model, self.points, self.columns, self.errors = model, points, columns, errors
+        self.model = model
+        self.points = points
+        self.columns = columns
+        self.errors = errors
         self._replicates = Replicates(DistinctPlaces.of(points), columns, errors)
         self.places = self._replicates.places.points
-        self.place_count = len(self.places)
-        self.is_costly = len(self.places) > 100
-        self.threads = MOST_THREADS if len(self.places) > _PLACES_FOR_THREADS else 1
         self._pairs = Pairs(self.places)
+        self.place_count = len(self.places)
+        self.is_costly = self.place_count > _MOST_PLACES_FOR_CHAINS
+        self.threads = MOST_THREADS if self.place_count > _PLACES_FOR_THREADS else 1
 
     def given_eta(self, columns: Array) -> DensePointSolver:
-        """The same places, with η itself as the data."""
-        other = copy(self)
-        other.columns, other.errors, other.sees_eta = columns, 0.0, True
-        other._replicates = Replicates(self._replicates.places, columns, 0.0)
-        return other
+        """A solver for the same places, whose data are a draw of η itself, with no known errors."""
+        solver = copy(self)
+        solver.columns = columns
+        solver.errors = 0.0
+        solver.holds_draw_of_eta = True
+        solver._replicates = Replicates(self._replicates.places, columns, 0.0)
+        return solver
 
     def covariance(self, values: Values) -> Array:
-        """Of η between the observations, apart from the covariates."""
-        covariance, labels = self.model.at(values), self._replicates.places.labels
+        covariance = self.model.at(values)
+        labels = self._replicates.places.labels
         upper = self._pairs.matrix(covariance, 0.0)
-        return (upper + np.triu(upper, 1).T)[np.ix_(labels, labels)] + covariance.noise * np.eye(len(labels))
+        between_places = upper + np.triu(upper, 1).T
+        return between_places[np.ix_(labels, labels)] + covariance.noise * np.eye(len(labels))
 
     def _condition(self, covariance: Covariance, means: PlaceMeans | None = None) -> DenseConditioning:
-        means = means or self._replicates.means(covariance)
-        return DenseConditioning(
-            self._pairs.matrix(covariance, covariance.noise + means.errors), means.columns
-        )
-
-    def predictor(
-        self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
-    ) -> DensePredictor:
-        return DensePredictor(self, centre, [given.of(DensePointSolver) for given in draws])
+        """Factor the covariance of the places' ``means``, which are computed unless they are given."""
+        if means is None:
+            means = self._replicates.means(covariance)
+        matrix = self._pairs.matrix(covariance, covariance.noise + means.errors)
+        return DenseConditioning(matrix, means.columns)
 
     def gram(self, values: Values) -> Gram:
         covariance = self.model.at(values)
         means = self._replicates.means(covariance)
         return self._condition(covariance, means).gram + self._replicates.scatter(covariance, means)
 
+    def predictor(
+        self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
+    ) -> DensePredictor:
+        return DensePredictor(self, centre, [conditional.of(DensePointSolver) for conditional in draws])
+
     def left_out(self, draw: ParameterDraw, monitor: Monitor) -> Moments:
-        covariance, labels = self.model.at(draw.values), self._replicates.places.labels
-        found = self._condition(covariance)
-        solved, diagonal = self._replicates.solved_by_row(
-            covariance, slice(None), found.solved[labels], found.inverse_diagonal[labels]
+        covariance = self.model.at(draw.values)
+        labels = self._replicates.places.labels
+        conditioned = self._condition(covariance)
+        solved, diagonal = self._replicates.solved_by_observation(
+            covariance, conditioned.solved[labels], conditioned.inverse_diagonal[labels]
         )
         return draw.regression.left_out(self.columns[:, 0], solved, diagonal)
 
-    def beyond(self, draw: ParameterDraw, gaps: Array, monitor: Monitor) -> Moments:
-        """Each observation as predicted from the places beyond some radius of it, by ``radii_for``.
+    def left_out_with_neighbours(self, draw: ParameterDraw, gaps: Array, monitor: Monitor) -> Moments:
+        """Predict each observation from the places beyond a radius of it, which is matched to the ``gaps``.
 
-        With P the precision, the errors in a hidden block B are P_BB⁻¹ (P y)_B, with covariance P_BB⁻¹.
+        Let P be the precision once the coefficients are integrated out. The errors of predicting a held-out
+        block B are P_BB⁻¹ (P y)_B, with the covariance P_BB⁻¹.
         """
-        covariance, regression, places = self.model.at(draw.values), draw.regression, self.places
-        found = self._condition(covariance)
-        loadings, weights = found.solved[:, 1:] @ regression.root, regression.residuals(found.solved)
-        precision, errors = found.inverse - loadings @ loadings.T, np.zeros((2, len(places)))
-        precision.flat[:: len(places) + 1] += 1e-10 * found.inverse_diagonal
-        for place, radius in enumerate(monitor.each(list(radii_for(places, np.arange(len(places)), gaps)))):
-            hidden = np.flatnonzero(lengths(places - places[place]) <= radius)
-            row = np.linalg.solve(precision[np.ix_(hidden, hidden)], 1.0 * (hidden == place))
-            errors[:, place] = row @ weights[hidden], row[hidden == place][0]
-        misses, variances = errors[:, self._replicates.places.labels]
-        return self._replicates.left_out(covariance, regression, slice(None), misses, variances, whole=True)
+        covariance = self.model.at(draw.values)
+        regression = draw.regression
+        conditioned = self._condition(covariance)
+        loadings = conditioned.solved[:, 1:] @ regression.root
+        precision = conditioned.inverse - loadings @ loadings.T
+        # A little is added to the diagonal, so that no block is singular.
+        precision.flat[:: self.place_count + 1] += 1e-10 * conditioned.inverse_diagonal
+        precision_times_data = regression.residuals(conditioned.solved)
+
+        errors = np.zeros(self.place_count)
+        variances = np.zeros(self.place_count)
+        radii = radii_for(self.places, np.arange(self.place_count), gaps)
+        for place, radius in enumerate(monitor.each(radii)):
+            block = np.flatnonzero(lengths(self.places - self.places[place]) <= radius)
+            is_place = block == place
+            row_of_inverse = np.linalg.solve(precision[np.ix_(block, block)], is_place.astype(float))
+            errors[place] = row_of_inverse @ precision_times_data[block]
+            variances[place] = row_of_inverse[is_place][0]
+        labels = self._replicates.places.labels
+        return self._replicates.left_out(
+            covariance, regression, ALL, errors[labels], variances[labels], whole_place=True
+        )
 
     def krige(
         self,
@@ -106,77 +144,113 @@ class DensePointSolver(PointSolver, DenseSolver):
         monitor: Monitor,
         thirds: Array | None = None,
     ) -> Moments:
-        """The surface at one set of parameter values."""
+        """The surface at the ``targets``, at one set of parameter values.
+
+        ``thirds`` are the third cumulants of the observations' errors, if skewness is followed.
+        """
         covariance = self.model.at(draw.values)
         conditioned = self._condition(covariance)
-        by_place = None if thirds is None else self._replicates.thirds(covariance, thirds)
+        place_thirds = None if thirds is None else self._replicates.third_cumulants(covariance, thirds)
 
-        def at(run: slice) -> Moments:
-            cross = covariance.between(targets[run], self.places)
-            return conditioned.predict(
-                draw.regression, cross, covariance.variances_at(targets[run]), design[run], by_place
-            )
+        def krige_batch(batch: slice) -> Moments:
+            cross = covariance.between(targets[batch], self.places)
+            variances = covariance.variances_at(targets[batch])
+            return conditioned.predict(draw.regression, cross, variances, design[batch], place_thirds)
 
-        return Moments.join(monitor.map(at, list(slices(len(targets), 2**18 // len(self.places)))))
+        batches = list(slices(len(targets), _PAIRS_AT_ONCE // self.place_count))
+        return Moments.join(monitor.map(krige_batch, batches))
 
 
 @dataclass(frozen=True, eq=False)
-class DensePredictor(Predictor):
+class DensePredictor(PointPredictor):
+    """Exact kriging, averaged over a ``mixture`` of draws of the parameters, whose middle is ``centre``."""
+
     solver: DensePointSolver
     centre: ParameterDraw
     mixture: Sequence[ConditionalPosterior[DensePointSolver]]
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
-        return self._surface(targets, design, monitor), np.ones(len(targets))
+        probe_count = int(max(_PAIRS_PER_DRAW / self.solver.place_count, _FEWEST_PROBES))
+        # Interpolation has costs of its own, so it is used only if it spares a good share of the targets.
+        if len(self.mixture) == 1 or len(targets) <= 1.5 * probe_count:
+            surface = self._mixed_exactly(targets, design, monitor)
+        else:
+            surface = self._mixed_by_interpolation(targets, design, probe_count, monitor)
+        return surface, np.ones(len(targets))
+
+    def _mixed_exactly(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
+        """Krige every target at every draw of the parameters, and mix the results."""
+        silent = monitor.silent()
+
+        def krige_given(conditional: ConditionalPosterior[DensePointSolver]) -> Moments:
+            return conditional.solver.krige(conditional.draw, targets, design, silent, conditional.data.third)
+
+        return Moments.mix(monitor.map(krige_given, self.mixture))
+
+    def _mixed_by_interpolation(
+        self, targets: Array, design: Array, probe_count: int, monitor: Monitor
+    ) -> Moments:
+        """Krige every target at the central parameters, and correct that for their uncertainty.
+
+        The correction is small and smooth, so it is computed at evenly spread probes and interpolated. It
+        consists of a shift of the mean, a factor on the variance and any skewness.
+        """
+        central = self.solver.krige(self.centre, targets, design, monitor)
+        probes = coarse_to_fine(targets, coarseness(targets, 0))[:probe_count]
+        mixed = self._mixed_exactly(targets[probes], design[probes], monitor)
+
+        # The floor keeps the ratios stable where a variance is nearly zero.
+        floor = 1e-3 * central.variance.mean() + 1e-300
+        at_probes = [
+            mixed.mean - central.mean[probes],
+            (mixed.variance + floor) / (central.variance[probes] + floor),
+        ]
+        if mixed.third is not None:
+            at_probes.append(mixed.third / (mixed.variance + floor) ** 1.5)
+        corrections = Interpolator(targets[probes], np.array(at_probes))(targets, monitor)
+
+        shift, ratio = corrections[:2]
+        variance = np.maximum((central.variance + floor) * ratio - floor, central.variance / 2)
+        third = None
+        if mixed.third is not None:
+            skewness = corrections[2]
+            third = skewness * variance**1.5
+        return Moments(central.mean + shift, variance, third)
 
     def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
         if gaps is not None:
-            return eligible, self.solver.beyond(self.centre, gaps, monitor)[eligible]
-        parts = (one.solver.left_out(one.draw, monitor)[eligible] for one in monitor.each(self.mixture[:16]))
-        return eligible, Moments.mix(parts)
+            return eligible, self.solver.left_out_with_neighbours(self.centre, gaps, monitor)[eligible]
+        predictions = (
+            conditional.solver.left_out(conditional.draw, monitor)[eligible]
+            for conditional in monitor.each(self.mixture[:_MOST_MIXED_DRAWS])
+        )
+        return eligible, Moments.mix(predictions)
 
     def draws(
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
-        # Each set of parameters costs a factor of the targets' covariance, so many targets get few.
-        # But where η was sampled, each holds just one draw of it, and so all are needed.
-        most = (
-            len(self.mixture)
-            if self.mixture[0].solver.sees_eta
-            else int(np.clip(3e5 / (len(targets) + 1), 4, 16))
-        )
-        chosen, parts = self.mixture[: min(count, most)], []
-        for index, one in enumerate(chosen):
-            solver, share = one.solver, len(range(index, count, len(chosen)))
-            data = (solver.points, solver.columns, np.broadcast_to(solver.errors, len(solver.points)))
-            covariance = solver.model.at(one.draw.values)
-            parts.append(
-                conditional_draws(covariance, one.draw.regression, data, targets, design, share, rng, monitor)
+        if self.mixture[0].solver.holds_draw_of_eta:
+            # Each component has just one draw of η, so all of them are needed.
+            most_components = len(self.mixture)
+        else:
+            affordable = _TARGETS_TIMES_DRAWS / (len(targets) + 1)
+            most_components = int(np.clip(affordable, _FEWEST_MIXED_DRAWS, _MOST_MIXED_DRAWS))
+        components = self.mixture[: min(count, most_components)]
+
+        by_component = []
+        for index, conditional in enumerate(components):
+            solver = conditional.solver
+            realisations = conditional_draws(
+                solver.model.at(conditional.draw.values),
+                conditional.draw.regression,
+                points=solver.points,
+                columns=solver.columns,
+                errors=np.broadcast_to(solver.errors, len(solver.points)),
+                targets=targets,
+                design=design,
+                count=len(range(index, count, len(components))),
+                rng=rng,
+                monitor=monitor,
             )
-        return np.hstack(parts)[:, rng.permutation(count)], np.ones(len(targets))
-
-    def _surface(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
-        """With many targets, all are kriged at the central parameters.
-
-        What averaging adds to that is small and smooth, so it is computed at evenly spread targets and
-        interpolated.
-        """
-        krige, most = self.solver.krige, int(max(_PAIR_BUDGET / len(self.solver.places), 2000))
-        silent = monitor.silent()
-        if len(self.mixture) == 1 or len(targets) <= 1.5 * most:
-
-            def given(one: ConditionalPosterior[DensePointSolver]) -> Moments:
-                return one.solver.krige(one.draw, targets, design, silent, one.data.third)
-
-            return Moments.mix(monitor.map(given, self.mixture))
-        central = krige(self.centre, targets, design, monitor)
-        probes = coarse_to_fine(targets, coarseness(targets, 0))[:most]
-        mixed = self._surface(targets[probes], design[probes], monitor)
-        floor = 1e-3 * central.variance.mean() + 1e-300
-        shift = mixed.mean - central.mean[probes]
-        ratio = (mixed.variance + floor) / (central.variance[probes] + floor)
-        skewness = [] if mixed.third is None else [mixed.third / (mixed.variance + floor) ** 1.5]
-        between = Interpolator(targets[probes], np.array([shift, ratio, *skewness]))
-        shift, ratio, *skewness = between(targets, monitor)
-        variance = np.maximum((central.variance + floor) * ratio - floor, central.variance / 2)
-        return Moments(central.mean + shift, variance, skewness[0] * variance**1.5 if skewness else None)
+            by_component.append(realisations)
+        return np.hstack(by_component)[:, rng.permutation(count)], np.ones(len(targets))

@@ -1,9 +1,8 @@
-"""Scattered points, or the cells of a raster with gaps, in one or two stationary fields."""
+"""Scattered points, or the cells of a raster with gaps, in a field with a given covariance function."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Callable
 
 import numpy as np
@@ -26,98 +25,86 @@ from ...model.problem import GaussianProblem
 from ...model.settings import Settings
 from ...model.terms import Field
 from ...progress import Monitor
-from . import solver_choice
-from .contours import across_contours
+from .contours import thin_contours
 from .convolution import with_ellipses
 from .gibbs import GibbsLattice
-from .pooled_solver import Pools
-from .replicates import DistinctPlaces
 from .scattered import FEWEST_FOR_TWO_SCALES, ScatteredDomain
 from .solver import PointSolver, WidenedPredictor
+from .solver_choice import PointDataKind, PointSet, choose_solver
 from .surface import PointSurface
-from .vecchia import Arrangement
-
-
-@dataclass(eq=False)
-class PointSet:
-    """The observed points, in lattice cells, with the orderings that the solvers for large data need."""
-
-    cells: Array
-    monitor: Monitor
-    _pools: Pools | None = None
-
-    @cached_property
-    def places(self) -> DistinctPlaces:
-        return DistinctPlaces.of(self.cells)
-
-    @cached_property
-    def arrangement(self) -> Arrangement:
-        return Arrangement.of(self.places, self.monitor)
-
-    def pools(self, errors: Array) -> Pools:
-        """Made for the first stand-ins and then kept, so that the likelihood keeps its form."""
-        self._pools = self._pools or Pools.around(self.places, float(np.mean(1 / errors)))
-        return self._pools
 
 
 @dataclass(frozen=True, eq=False)
 class PointDomain(ScatteredDomain):
+    """Points in a field that is the sum of one or two scales, each with a covariance function."""
+
     covariances: Catalogue = POINT_MODELS
+    """The covariance functions that the user may name."""
     gibbs: GibbsLattice | None = None
+    """The torus on which the field lives, if the user chose the Gibbs sampler."""
     taper: Taper | None = None
     geometry: Geometry = STATIONARY
-    _sets: dict[bytes, PointSet] = field(default_factory=dict)
+    """Under kernel convolution, this becomes the ellipses that were learned."""
+    _point_sets: dict[bytes, PointSet] = field(default_factory=dict)
 
     @property
     def abilities(self) -> Abilities:
         if self.gibbs is not None:
             return GIBBS
-        return POINTS if self.surrounded is None else RASTER_WITH_GAPS
+        return RASTER_WITH_GAPS if self.is_raster else POINTS
 
-    def _label(self, term: Field) -> str:
+    def _describe_covariance(self, term: Field) -> str:
         label = self.covariances.label(term.covariance)
         if self.taper is None:
             return label
-        return (
-            f"{label} with a {TAPERS.label(self.taper.shape)} taper of "
-            f"{figure(self.taper.support * self.layout.cell)}"
-        )
+        distance = figure(self.taper.support * self.layout.cell)
+        return f"{label} with a {TAPERS.label(self.taper.shape)} taper of {distance}"
 
-    def _shape(self, term: Field) -> str:
+    def _describe_anisotropy(self, term: Field) -> str:
         if self.geometry is not STATIONARY:
             return "with kernels whose direction and size vary over the map"
-        found = super()._shape(term)
-        return found + ". The data show no change of direction or range, so it is one stationary EAR" * (
-            term.covariance == "convolution"
-        )
+        description = super()._describe_anisotropy(term)
+        if term.covariance == "convolution":
+            description += ". The data show no change of direction or range, so it is one stationary EAR"
+        return description
 
-    def stationary(self, term: Field) -> StationaryModel:
+    def stationary_model(self, term: Field) -> StationaryModel:
+        """The covariance model without any ellipses that vary over the map."""
         kernel = self.covariances.load(term.covariance) if self.gibbs is None else self.gibbs.model.kernel
-        return StationaryModel(kernel, self.layout, term.anisotropy, term.scales == "two", taper=self.taper)
+        two_scales = term.scales == "two"
+        return StationaryModel(kernel, self.layout, term.anisotropy, two_scales, taper=self.taper)
 
-    def _model(self, term: Field) -> StationaryModel:
-        model = self.stationary(term)
-        return (
-            model
-            if self.geometry is STATIONARY
-            else replace(model, anisotropic=False, geometry=self.geometry)
-        )
+    def _covariance_model(self, term: Field) -> StationaryModel:
+        model = self.stationary_model(term)
+        if self.geometry is STATIONARY:
+            return model
+        # The ellipses take the place of the parameters of anisotropy.
+        return replace(model, anisotropic=False, geometry=self.geometry)
 
     def point_set(self, observed: Array) -> PointSet:
-        """The halves of a hurdle model differ in their observations, as do fits with and without outliers."""
-        return self._sets.setdefault(
-            np.packbits(observed).tobytes(), PointSet(self.cells[observed], self.monitor.silent())
-        )
+        """The ``observed`` points, which are kept so that they are put in order only once.
+
+        The halves of a hurdle model differ in their observations, as do fits with and without outliers.
+        """
+        key = np.packbits(observed).tobytes()
+        return self._point_sets.setdefault(key, PointSet(self.cells[observed], self.monitor.silent()))
 
     def candidates(self, eta: LinearPredictor, priors: str) -> list[Field]:
-        """Priors are written for one model, so they settle an automatic choice. So do few data."""
+        """The fields to compare: one scale and two, unless the choice is already settled.
+
+        Priors are written for one model, so they settle it. Few data, or non-Gaussian data, get one scale.
+        """
         if SCALES.check(eta.field.scales) != "auto":
             return [eta.field]
-        one, two = (replace(eta.field, scales=scales) for scales in ("one", "two"))
-        if eta.non_gaussian is None and "fine_" in priors:
-            return [two]
-        is_settled = priors.strip() or eta.non_gaussian or eta.observed.sum() < FEWEST_FOR_TWO_SCALES
-        return [one] if is_settled else [one, two]
+        one_scale = replace(eta.field, scales="one")
+        two_scales = replace(eta.field, scales="two")
+        if eta.non_gaussian is not None:
+            return [one_scale]
+        if "fine_" in priors:
+            return [two_scales]
+        if priors.strip() or eta.observed.sum() < FEWEST_FOR_TWO_SCALES:
+            return [one_scale]
+        return [one_scale, two_scales]
 
     def adapted(
         self, eta: LinearPredictor, data: Moments | None, censored: CensoredData | None, settings: Settings
@@ -126,43 +113,53 @@ class PointDomain(ScatteredDomain):
             return self
         return with_ellipses(self, eta, data, censored, settings)
 
+    def _data_kind(self, eta: LinearPredictor) -> PointDataKind:
+        if self.gibbs is not None:
+            return PointDataKind.ON_TORUS
+        if eta.non_gaussian is not None:
+            return PointDataKind.NON_GAUSSIAN
+        return PointDataKind.RASTER if self.is_raster else PointDataKind.SCATTERED
+
     def solver(
         self, eta: LinearPredictor, space: ParameterSpace, design: Design, data: Moments
     ) -> PointSolver:
+        """The solver that suits the data. If they trace contours, its likelihood is that of a subset."""
         points = self.point_set(eta.observed)
-        form = "counts" if eta.non_gaussian else "scattered" if self.surrounded is None else "raster"
-        form = "torus" if self.gibbs else form
+        kind = self._data_kind(eta)
+        model = self._covariance_model(eta.field)
         columns = design.stack(data.mean, eta.matrix[eta.observed])
-        model, errors = self._model(eta.field), data.variance
-        is_plain = form == "scattered" and space.free and not errors.any()
-        rows = across_contours(points.cells, data.mean) if is_plain else None
-        if rows is None:
-            return solver_choice.for_points(points, model, space, columns, errors, form)
-        solver = solver_choice.for_points(points, model, space, columns, errors, "contours")
-        apart = PointSet(points.cells[rows], points.monitor)
-        solver.learn_from(
-            solver_choice.for_points(apart, model, space, columns[rows], errors[rows], form), rows
-        )
+        errors = data.variance
+
+        subset = None
+        if kind is PointDataKind.SCATTERED and space.free and not errors.any():
+            subset = thin_contours(points.cells, data.mean)
+        if subset is None:
+            return choose_solver(points, model, space, columns, errors, kind)
+
+        solver = choose_solver(points, model, space, columns, errors, PointDataKind.CONTOURS)
+        subset_points = PointSet(points.cells[subset], points.monitor)
+        subset_solver = choose_solver(subset_points, model, space, columns[subset], errors[subset], kind)
+        solver.learn_from(subset_solver, subset)
         solver.name += (
-            f", with the covariance learned from {len(rows):,} points that lie well apart on the contours"
+            f", with the covariance learned from {len(subset):,} points that lie well apart on the contours"
         )
         return solver
 
     def own_sampler(self) -> Callable[[GaussianProblem, Settings, Mode], Posterior] | None:
-        return self.gibbs.sample if self.gibbs else None
+        return None if self.gibbs is None else self.gibbs.sample
 
     def surface(self, eta: LinearPredictor, inferred: InferenceResult, monitor: Monitor) -> PointSurface:
-        found, factor = super().surface(eta, inferred, monitor), self.geometry.optimism
+        """The posterior surface, with its variances widened if its ellipses were learned from the data."""
+        surface = super().surface(eta, inferred, monitor)
         if self.taper is not None:
             fact = "The correlation is zero past it. The range and the smoothness are those before tapering"
-            return replace(found, facts={**found.facts, "Taper": fact})
+            return replace(surface, facts={**surface.facts, "Taper": fact})
         if self.geometry is STATIONARY:
-            return found
+            return surface
+        variance_factor = self.geometry.optimism
         fact = (
-            "learned from the same values that validate the fit, which flatters its errors. The "
-            "map's SDs were widened "
-            f"by {np.sqrt(factor) - 1:.0%} to allow for that"
+            "learned from the same values that validate the fit, which flatters its errors. The map's SDs "
+            f"were widened by {np.sqrt(variance_factor) - 1:.0%} to allow for that"
         )
-        return replace(
-            found, predictor=WidenedPredictor(found.predictor, factor), facts={**found.facts, "Kernels": fact}
-        )
+        widened = WidenedPredictor(surface.predictor, variance_factor)
+        return replace(surface, predictor=widened, facts={**surface.facts, "Kernels": fact})

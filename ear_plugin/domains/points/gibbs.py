@@ -1,7 +1,8 @@
 """The Gibbs sampler of Yuan (2011, chapter 6), which fills empty cells with pseudo-observations.
 
-Points move to the nearest node of a torus. It mixes slowly, and serves as the baseline for the
-collapsed sampler.
+Each point moves to the nearest node of a torus. Pseudo-observations then give every node the same number of
+values, so that the field's conditional distribution is diagonal in the Fourier basis. The sampler mixes
+slowly, and serves as the baseline for the collapsed sampler.
 """
 
 from __future__ import annotations
@@ -24,9 +25,16 @@ from ...model.problem import GaussianProblem
 from ...model.settings import Settings
 from .dense_solver import DensePointSolver
 
+_WARM_UP_SWEEPS = 300
+_FIRST_STEP_SIZE = 0.1
+_TARGET_ACCEPTANCE = 0.44
+"""The best acceptance rate for a random walk in one dimension (Gelman, Roberts and Gilks 1996)."""
+
 
 @dataclass(frozen=True, eq=False)
 class GibbsLattice:
+    """A torus with ``size`` nodes along each axis, and the ``model`` of the EAR field on it."""
+
     model: StationaryModel
     size: tuple[int, int]
 
@@ -34,26 +42,31 @@ class GibbsLattice:
     def around(
         cls, points: Array, model: StationaryModel, scales: str = "one", cells: int = 60
     ) -> GibbsLattice:
-        """``cells`` nodes span the points, and the torus is half as large again."""
+        """A torus on which ``cells`` nodes span the points, and which is half as large again as that."""
         if model.kernel not in (ear.EAR, ear.INTRINSIC_EAR) or scales == "two":
             raise InputError(
                 "The Gibbs sampler fits one EAR or intrinsic EAR scale. Use the collapsed sampler."
             )
         limits.GIBBS_POINTS.check(len(points))
-        size = (cells * 3 // 2,) * 2
-        layout = replace(model.layout, frame=np.ptp(points, axis=0).max() / (cells - 1) * np.eye(2))
+        side = cells * 3 // 2
+        size = (side, side)
+        spacing = np.ptp(points, axis=0).max() / (cells - 1)
+        layout = replace(model.layout, frame=spacing * np.eye(2))
         return cls(replace(model, kernel=ear.on_torus(model.kernel, size), layout=layout), size)
 
     def sample(self, problem: GaussianProblem, settings: Settings, mode: Mode) -> Posterior:
+        """Start chains about the ``mode``, tune their step sizes, and then sample the posterior."""
         rng = np.random.default_rng(settings.seed)
         starts = mode.position + rng.standard_normal((CHAINS, len(mode.position))) @ mode.axes.T
-        chains = [_Chain(problem, self, start, rng) for start in starts]
-        for done in settings.monitor.each(range(300)):
+        chains = [_GibbsChain(problem, self, start, rng) for start in starts]
+        for sweep in settings.monitor.each(range(_WARM_UP_SWEEPS)):
+            # The rate of adaptation starts at 1, and dies away.
+            adaptation = 2 / np.sqrt(sweep + 4)
             for chain in chains:
-                chain.step(adaptation=2 / np.sqrt(done + 4))
+                chain.sweep(adaptation)
         return run_chains(
             "Gibbs sampling with pseudo-observations",
-            lambda: np.array([chain.step() for chain in chains]),
+            lambda: np.array([chain.sweep() for chain in chains]),
             problem.describe,
             settings.targets,
             settings.monitor,
@@ -61,83 +74,123 @@ class GibbsLattice:
         )
 
 
-class _Chain:
-    def __init__(
-        self,
-        problem: GaussianProblem,
-        lattice: GibbsLattice,
-        start: Array,
-        rng: np.random.Generator,
-    ) -> None:
-        self.problem, self.lattice, self.rng, self.scores = problem, lattice, rng, start
-        solver, (height, width) = problem.solver.as_a(DensePointSolver), lattice.size
-        self.columns = solver.columns
-        self.nodes = (
-            solver.points[:, 1].astype(int) % height * width + solver.points[:, 0].astype(int) % width
-        )
-        counts = np.bincount(self.nodes, minlength=height * width)
-        self.depth, self.absent = counts.max(), counts.max() - counts
-        self.copies = ear.half_spectrum_counts(width)
-        self.steps = np.full(len(start), 0.1)
-        self.spectrum, self.noise = self._evaluate(start)
-        self._start_field()
+class _GibbsChain:
+    """One chain. Its state is the ``field`` at the nodes, the ``coefficients`` and the ``scores``.
 
-    def _evaluate(self, scores: Array) -> tuple[Array, float]:
-        values, model = self.problem.space.values(scores), self.lattice.model
+    The scores are the covariance parameters on the scale on which their priors are standard normal.
+    ``spectrum`` and ``noise`` are the field's spectrum and the noise variance at those scores.
+    """
+
+    def __init__(
+        self, problem: GaussianProblem, lattice: GibbsLattice, start: Array, rng: np.random.Generator
+    ) -> None:
+        self.problem = problem
+        self.lattice = lattice
+        self.rng = rng
+        solver = problem.solver.as_a(DensePointSolver)
+        self.columns = solver.columns
+
+        height, width = lattice.size
+        x, y = solver.points.astype(int).T
+        self.node_count = height * width
+        self.nodes = y % height * width + x % width
+        """The node of each observation."""
+        observation_counts = np.bincount(self.nodes, minlength=self.node_count)
+        self.values_per_node = observation_counts.max()
+        self.pseudo_counts = self.values_per_node - observation_counts
+        self.frequency_counts = ear.half_spectrum_counts(width)
+
+        self.scores = start
+        self.step_sizes = np.full(len(start), _FIRST_STEP_SIZE)
+        self.spectrum, self.noise = self._spectrum_and_noise(start)
+        values, regression = problem.condition(start)
+        self.coefficients = regression.draw(rng)
+        self.field = self._first_field(solver.model.at(values).between(solver.points, solver.points))
+
+    def _spectrum_and_noise(self, scores: Array) -> tuple[Array, float]:
+        """The field's half spectrum and the noise variance at some ``scores``, both kept above zero."""
+        values = self.problem.space.values(scores)
+        model = self.lattice.model
         unit = ear.torus_spectrum(model.shape(values), self.lattice.size, intrinsic=model.kernel.intrinsic)
         variance = values["spatial_sd"] ** 2
         return variance * unit + 1e-300, noise_variance(values) + 1e-9 * variance
 
-    def _filter(self, gain: Array, grid: Array) -> Array:
-        return fft.irfft2(gain * fft.rfft2(grid.reshape(self.lattice.size)), self.lattice.size).ravel()
-
-    def _start_field(self) -> None:
-        """An exact conditional draw, so that no time is lost on a burn-in of the field."""
-        solver, size = self.problem.solver.as_a(DensePointSolver), len(self.absent)
-        values, regression = self.problem.condition(self.scores)
-        self.shifts = regression.draw(self.rng)
-        free = self._filter(np.sqrt(self.spectrum), self.rng.standard_normal(size))
-        noise = np.sqrt(self.noise) * self.rng.standard_normal(len(self.nodes))
-        misfit = self._residuals() - free[self.nodes] - noise
-        covariance = solver.model.at(values).between(solver.points, solver.points) + self.noise * np.eye(
-            len(misfit)
-        )
-        self.field = free + self._filter(
-            self.spectrum, np.bincount(self.nodes, np.linalg.solve(covariance, misfit), size)
-        )
+    def _filtered(self, gain: Array, at_nodes: Array) -> Array:
+        """Multiply each frequency of some values at the nodes by its ``gain``."""
+        size = self.lattice.size
+        return fft.irfft2(gain * fft.rfft2(at_nodes.reshape(size)), size).ravel()
 
     def _residuals(self) -> Array:
-        return self.columns[:, 0] - self.columns[:, 1:] @ self.shifts
+        """The observations less the covariates' part."""
+        return self.columns[:, 0] - self.columns[:, 1:] @ self.coefficients
 
-    def step(self, adaptation: float = 0.0) -> Array:
-        rng, size, design = self.rng, len(self.absent), self.problem.design
-        pseudo = self.absent * self.field + np.sqrt(self.absent * self.noise) * rng.standard_normal(size)
-        complete = (np.bincount(self.nodes, self._residuals(), size) + pseudo) / self.depth
-        gain = self.spectrum / (self.spectrum + self.noise / self.depth)
-        data, white = fft.rfft2(
-            np.reshape([complete, rng.standard_normal(size)], (2, *self.lattice.size)), norm="ortho"
-        )
-        rotated = gain * data + np.sqrt(gain * self.noise / self.depth) * white
-        self.field = fft.irfft2(rotated, self.lattice.size, norm="ortho").ravel()
+    def _first_field(self, field_covariance: Array) -> Array:
+        """An exact conditional draw, by Matheron's rule, so that no time is lost on a burn-in of the field.
 
-        rest = np.column_stack([self.columns[:, 0] - self.field[self.nodes], self.columns[:, 1:]])
-        gram = Gram(0.0, rest.T @ rest / self.noise, len(rest))
-        self.shifts = design.regress(gram, {}).draw(rng)
+        ``field_covariance`` is between the observations.
+        """
+        unconditional = self._filtered(np.sqrt(self.spectrum), self.rng.standard_normal(self.node_count))
+        noise = np.sqrt(self.noise) * self.rng.standard_normal(len(self.nodes))
+        misfit = self._residuals() - unconditional[self.nodes] - noise
+        weights = np.linalg.solve(field_covariance + self.noise * np.eye(len(misfit)), misfit)
+        kriged = self._filtered(self.spectrum, np.bincount(self.nodes, weights, self.node_count))
+        return unconditional + kriged
 
-        power, misfit = np.abs(rotated) ** 2, np.sum((self._residuals() - self.field[self.nodes]) ** 2)
+    def sweep(self, adaptation: float = 0.0) -> Array:
+        """Update the whole state, and return the scores followed by the coefficients.
+
+        ``adaptation`` is the rate at which the step sizes are tuned, which must be 0 after the warm-up.
+        """
+        transformed_field = self._update_field()
+        self._update_coefficients()
+        self._update_scores(np.abs(transformed_field) ** 2, adaptation)
+        return np.append(self.scores, self.coefficients)
+
+    def _update_field(self) -> Array:
+        """Draw the pseudo-observations and then the field, and return the field's Fourier transform.
+
+        With m values at every node, their mean has the noise variance τ² / m. A frequency with the prior
+        variance S has the gain g = S / (S + τ² / m). Its mean is g times the data's, and its variance is
+        g τ² / m.
+        """
+        size = self.lattice.size
+        pseudo_noise = np.sqrt(self.pseudo_counts * self.noise) * self.rng.standard_normal(self.node_count)
+        pseudo_sums = self.pseudo_counts * self.field + pseudo_noise
+        observed_sums = np.bincount(self.nodes, self._residuals(), self.node_count)
+        node_means = (observed_sums + pseudo_sums) / self.values_per_node
+
+        grids = np.reshape([node_means, self.rng.standard_normal(self.node_count)], (2, *size))
+        transformed_means, white = fft.rfft2(grids, norm="ortho")
+        gain = self.spectrum / (self.spectrum + self.noise / self.values_per_node)
+        transformed = gain * transformed_means + np.sqrt(gain * self.noise / self.values_per_node) * white
+        self.field = fft.irfft2(transformed, size, norm="ortho").ravel()
+        return transformed
+
+    def _update_coefficients(self) -> None:
+        """Draw the coefficients from the regression of what the field leaves of the observations."""
+        columns = np.column_stack([self.columns[:, 0] - self.field[self.nodes], self.columns[:, 1:]])
+        gram = Gram(0.0, columns.T @ columns / self.noise, len(columns))
+        self.coefficients = self.problem.design.regress(gram, {}).draw(self.rng)
+
+    def _update_scores(self, periodogram: Array, adaptation: float) -> None:
+        """Take a random-walk Metropolis step in each score in turn, given the field's ``periodogram``."""
+        squared_error = np.sum((self._residuals() - self.field[self.nodes]) ** 2)
 
         def deviance(scores: Array, spectrum: Array, noise: float) -> float:
-            prior = (np.log(spectrum) + power / spectrum).sum(axis=0) @ self.copies
-            return prior + len(rest) * np.log(noise) + misfit / noise + scores @ scores
+            """−2 log density of the field, the observations and the scores, up to a constant."""
+            of_field = (np.log(spectrum) + periodogram / spectrum).sum(axis=0) @ self.frequency_counts
+            return of_field + len(self.nodes) * np.log(noise) + squared_error / noise + scores @ scores
 
-        current = deviance(self.scores, self.spectrum, self.noise)
+        current_deviance = deviance(self.scores, self.spectrum, self.noise)
         for index in range(len(self.scores)):
-            offer = self.scores.copy()
-            offer[index] += self.steps[index] * rng.standard_normal()
-            spectrum, noise = self._evaluate(offer)
-            offered = deviance(offer, spectrum, noise)
-            accepted = offered < current + 2 * rng.standard_exponential()
-            if accepted:
-                self.scores, self.spectrum, self.noise, current = offer, spectrum, noise, offered
-            self.steps[index] *= np.exp(adaptation * (accepted - 0.44))
-        return np.append(self.scores, self.shifts)
+            proposal = self.scores.copy()
+            proposal[index] += self.step_sizes[index] * self.rng.standard_normal()
+            spectrum, noise = self._spectrum_and_noise(proposal)
+            proposed_deviance = deviance(proposal, spectrum, noise)
+            is_accepted = proposed_deviance < current_deviance + 2 * self.rng.standard_exponential()
+            if is_accepted:
+                self.scores = proposal
+                self.spectrum = spectrum
+                self.noise = noise
+                current_deviance = proposed_deviance
+            self.step_sizes[index] *= np.exp(adaptation * (float(is_accepted) - _TARGET_ACCEPTANCE))

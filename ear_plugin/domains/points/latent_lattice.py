@@ -15,10 +15,19 @@ from ...geometry.globe import Projection
 from ...geometry.placement import Placement
 from ...model.encoder import Covariates
 
+_CELLS_PER_SPACING = 32
+"""So many cells span the median distance between nearest points."""
+_LEAST_CELL = 1e-7
+"""The smallest cell, as a share of the data's extent."""
+
 
 @dataclass(frozen=True, eq=False)
 class LatentLattice:
-    """It takes points in the user's coordinates to its cells, and to the covariates of a ``trend``."""
+    """The coordinates in which the solvers work: projected, and measured in cells from an ``origin``.
+
+    A point need not lie on a node, so its position in cells may be fractional. ``layout`` has the size of a
+    cell. The lattice also gives the covariates of a polynomial ``trend`` in the coordinates.
+    """
 
     projection: Projection
     origin: Array
@@ -27,36 +36,46 @@ class LatentLattice:
 
     @classmethod
     def around(cls, points: Array, projection: Projection, trend: str = "constant") -> LatentLattice:
-        """The cell is a fraction of the distance between close points, whatever is later predicted."""
-        points = without_strays(projection.project(points))
-        extent = diagonal(points)
+        """The lattice for data at some ``points``. It does not depend on what is later predicted."""
+        projected = without_strays(projection.project(points))
+        extent = diagonal(projected)
         if extent == 0:
             raise InputError("All the points are in one place. Kriging needs at least two locations.")
-        distances = nearest_distances(points)
-        cell = max(float(np.median(distances)) / 32, extent * 1e-7)
-        layout = Layout(cell * np.eye(2), 2 * float(distances.mean()), extent, projection.is_sphere)
-        origin = np.zeros(3) if projection.is_sphere else (points.min(axis=0) + points.max(axis=0)) / 2
+        distances = nearest_distances(projected)
+        cell = max(float(np.median(distances)) / _CELLS_PER_SPACING, extent * _LEAST_CELL)
+        # Random points are twice their mean nearest distance apart, if laid out on a square grid.
+        spacing = 2 * float(distances.mean())
+        layout = Layout(cell * np.eye(2), spacing, extent, projection.is_sphere)
+        origin = np.zeros(3) if projection.is_sphere else (projected.min(axis=0) + projected.max(axis=0)) / 2
         return cls(projection, origin, layout, TRENDS.check(trend))
 
     @classmethod
     def of_raster(cls, placement: Placement) -> LatentLattice:
-        """With square cells of the same area as the raster's."""
-        projection, cell = placement.projection, placement.cell
-        points = projection.project(placement.probes)
-        origin = np.zeros(3) if projection.is_sphere else points.mean(axis=0)
-        return cls(projection, origin, Layout(cell * np.eye(2), cell, diagonal(points), projection.is_sphere))
+        """The lattice for a raster, with square cells of the same area as the raster's own."""
+        projection = placement.projection
+        cell = placement.cell
+        probes = projection.project(placement.probes)
+        origin = np.zeros(3) if projection.is_sphere else probes.mean(axis=0)
+        return cls(projection, origin, Layout(cell * np.eye(2), cell, diagonal(probes), projection.is_sphere))
 
     def cells(self, points: Array) -> Array:
+        """From the user's coordinates to positions in cells."""
         return (self.projection.project(points) - self.origin) / self.layout.cell
 
     def coordinates(self, cells: Array) -> Array:
+        """From positions in cells to the user's coordinates."""
         return self.projection.unproject(cells * self.layout.cell + self.origin)
 
     def trend_covariates(self, points: Array) -> Covariates:
-        """On a sphere they span its harmonics of the first or the second degree."""
+        """The trend's terms at some points. On a sphere they span its first or second harmonics."""
         if self.trend == "constant":
             return {}
-        axes = dict(zip("xyz", (self.projection.project(points) - self.origin).T))
-        pairs = ("xx", "xy", "yy", "xz", "yz")[: 2 * len(axes) - 1] if self.trend == "quadratic" else ()
-        terms = {**axes, **{pair: axes[pair[0]] * axes[pair[1]] for pair in pairs}}
+        terms = dict(zip("xyz", (self.projection.project(points) - self.origin).T))
+        if self.trend == "quadratic":
+            products = ["xx", "xy", "yy"]
+            if "z" in terms:
+                # The square of z is left out, as on a sphere it follows from the other two squares.
+                products += ["xz", "yz"]
+            for product in products:
+                terms[product] = terms[product[0]] * terms[product[1]]
         return {f"trend_{name}": column for name, column in terms.items()}

@@ -1,4 +1,7 @@
-"""Many weak observations, such as presences: near ones are pooled so that a few neighbours say enough."""
+"""The solver for many weak observations, such as presences and absences.
+
+A few such neighbours say too little for a Vecchia likelihood, so near observations are pooled first.
+"""
 
 from __future__ import annotations
 
@@ -20,74 +23,91 @@ from .vecchia import Arrangement
 from .vecchia_solver import VecchiaPredictor, VecchiaSolver
 
 _FEWEST_POOLS = 1500
+"""So many pools are affordable, so there is no reason to pool further."""
+_SQUARE_SIDES = 2.0 ** np.arange(0, 24, 0.5)
+"""The sides that are tried, in lattice cells. Each square has twice the area of the last."""
+_LEAST_RESIDUAL_SHARE = 1e-3
+"""A floor on one minus the leverage, by which a residual is divided."""
 
 
 @dataclass(frozen=True, eq=False)
-class Pools:
-    """The observations at their ``own`` places, and at the ``centres`` of their pools."""
+class PointPools:
+    """Two arrangements of the same observations: at their true places, and at the centres of their pools."""
 
-    own: Arrangement
-    centres: Arrangement
+    unpooled: Arrangement
+    pooled: Arrangement
 
     @classmethod
-    def around(cls, places: DistinctPlaces, precision: float) -> Pools:
-        """Pools of about unit precision, but no fewer than is affordable. ``precision`` is a row's mean."""
-        wanted, pools = max(len(places.labels) * min(precision, 1), _FEWEST_POOLS), np.arange(len(places))
-        for side in 2.0 ** np.arange(0, 24, 0.5):
-            coarser = np.unique(square_keys(np.floor(places.points / side)), return_inverse=True)[1]
-            if coarser.max() + 1 < wanted:
+    def around(cls, places: DistinctPlaces, mean_precision: float) -> PointPools:
+        """Pool the places in squares, such that the precisions in a pool add up to about 1."""
+        wanted_count = max(len(places.labels) * min(mean_precision, 1), _FEWEST_POOLS)
+        pool_of_place = np.arange(len(places))
+        for side in _SQUARE_SIDES:
+            _, squares = np.unique(square_keys(np.floor(places.points / side)), return_inverse=True)
+            if squares.max() + 1 < wanted_count:
                 break
-            pools = coarser
-        centres = np.column_stack([np.bincount(pools, axis) for axis in places.points.T])
-        pooled = DistinctPlaces(centres / np.bincount(pools)[:, None], pools[places.labels])
+            pool_of_place = squares
+        sums = np.column_stack([np.bincount(pool_of_place, coordinate) for coordinate in places.points.T])
+        centres = sums / np.bincount(pool_of_place)[:, None]
+        pooled = DistinctPlaces(centres, pool_of_place[places.labels])
         return cls(Arrangement.of(places), Arrangement.of(pooled))
 
 
 class PooledPointSolver(PointSolver, CavitySolver):
-    """For the likelihood each point moves to its pool's centre. Predictions use the true positions."""
+    """A Vecchia likelihood with each point moved to its pool's centre. Predictions use the true places."""
 
-    is_costly = is_large = is_partial = True
+    is_costly = True
+    is_large = True
+    is_partial = True
     threads = MOST_THREADS
 
-    def __init__(self, model: StationaryModel, pools: Pools, columns: Array, errors: Array) -> None:
-        self.model, self.pools, self.columns, self.errors = model, pools, columns, errors
-        self._unpooled = VecchiaSolver(model, pools.own, columns, errors, adaptive=False)
-        self.place_count = self._unpooled.place_count
-        self._pooled = Replicates(pools.centres.places, columns, errors)
+    def __init__(self, model: StationaryModel, pools: PointPools, columns: Array, errors: Array) -> None:
+        self.model = model
+        self.pools = pools
+        self.columns = columns
+        self.errors = errors
+        self._unpooled_solver = VecchiaSolver(model, pools.unpooled, columns, errors, adaptive=False)
+        self._replicates = Replicates(pools.pooled.places, columns, errors)
+        self.place_count = self._unpooled_solver.place_count
         self.name = (
-            f"a Vecchia likelihood on {len(pools.centres.places):,} pools of nearby values, and local "
+            f"a Vecchia likelihood on {len(pools.pooled.places):,} pools of nearby values, and local "
             "kriging from all the values"
         )
 
     def gram(self, values: Values) -> Gram:
         covariance = self.model.at(values)
-        means = self._pooled.means(covariance)
-        between = self.pools.centres.sites.sample[1].innovations(covariance, means.columns, means.errors)
-        return between.gram + self._pooled.scatter(covariance, means)
+        means = self._replicates.means(covariance)
+        conditionals = self.pools.pooled.sites.likelihood_sample.conditionals
+        between_pools = conditionals.innovations(covariance, means.columns, means.errors).gram
+        return between_pools + self._replicates.scatter(covariance, means)
 
     def draw_count(self) -> int:
-        return self._unpooled.draw_count()
+        return self._unpooled_solver.draw_count()
 
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
-        return self._unpooled.whole_gram(values, monitor)
+        return self._unpooled_solver.whole_gram(values, monitor)
 
     def predictor(
         self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
     ) -> VecchiaPredictor:
-        return self._unpooled.predictor(centre, draws, monitor)
+        return self._unpooled_solver.predictor(centre, draws, monitor)
 
     def left_out(self, draw: ParameterDraw, monitor: Monitor) -> Moments:
-        """From the surface at each place. These observations are noisy, so one may divide by the noise."""
-        predictor, labels = (
-            self.predictor(
-                draw, [ConditionalPosterior(self, draw, Moments.join([]))], monitor.silent()
-            ).local,
-            self.pools.own.places.labels,
-        )
-        design = predictor.columns[:, 1:]
-        surface = predictor.krige(predictor.sites.points, design, monitor)[labels]
+        """Each observation's prediction from the others, worked out from the surface that all of them give.
+
+        If the surface has the mean m and the variance s², an observation y with the noise variance τ² has
+        the leverage h = s² / τ². Its leave-one-out error is (y − m) / (1 − h), with the variance
+        τ² / (1 − h). These observations are noisy, so it is safe to divide by τ².
+        """
+        only_draw = ConditionalPosterior(self, draw, Moments.join([]))
+        local = self.predictor(draw, [only_draw], monitor.silent()).local
+        labels = self.pools.unpooled.places.labels
+        place_design = local.columns[:, 1:]
+        surface = local.krige(local.sites.points, place_design, monitor)[labels]
         # Observations at one place may still differ in their covariates.
-        mean = surface.mean + (self.columns[:, 1:] - design[labels]) @ draw.regression.coefficients
-        noise, response = predictor.covariance.noise + self.errors, self.columns[:, 0]
-        unexplained = np.maximum(1 - surface.variance / noise, 1e-3)
-        return Moments(response - (response - mean) / unexplained, noise / unexplained)
+        mean = surface.mean + (self.columns[:, 1:] - place_design[labels]) @ draw.regression.coefficients
+
+        response = self.columns[:, 0]
+        noise = local.covariance.noise + self.errors
+        residual_share = np.maximum(1 - surface.variance / noise, _LEAST_RESIDUAL_SHARE)
+        return Moments(response - (response - mean) / residual_share, noise / residual_share)

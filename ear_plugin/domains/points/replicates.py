@@ -1,4 +1,4 @@
-"""Observations that share a place tell of the field only through their weighted mean.
+"""Observations that share a place inform the field only through their weighted mean.
 
 With precisions w, the likelihood is exactly that of the places' means, whose noise variance is 1 / Σ w, times
 that of the independent scatter about those means. So a solver need only see each place once.
@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Rows
+from ...arrays import ALL, Array, Rows
 from ...covariances.covariance import Covariance
 from ...geometry.coordinates import distinct_places
 from ...linalg.moments import Moments
@@ -20,16 +20,16 @@ from ...linalg.regression import CoefficientPosterior, Gram, Innovations
 
 @dataclass(frozen=True, eq=False)
 class DistinctPlaces:
-    """Distinct ``points``, in an order that does not depend on the rows'. ``labels`` gives each row's."""
+    """The distinct ``points`` of some observations, and in ``labels`` the index of each observation's."""
 
     points: Array
     labels: Array
 
     @classmethod
     def of(cls, points: Array) -> DistinctPlaces:
-        """They run row by row, as a raster's cells do."""
-        places, labels = distinct_places(points[:, ::-1])
-        return cls(places[:, ::-1].copy(), labels)
+        """The places sorted by y and then x, as a raster's cells are, whatever the observations' order."""
+        reversed_places, labels = distinct_places(points[:, ::-1])
+        return cls(reversed_places[:, ::-1].copy(), labels)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -39,105 +39,128 @@ class DistinctPlaces:
         return len(self.labels) > len(self.points)
 
     def reordered(self, order: Array) -> DistinctPlaces:
+        """The same places taken in this ``order``, with labels to match."""
         return DistinctPlaces(self.points[order], np.argsort(order)[self.labels])
 
 
 @dataclass(frozen=True, eq=False)
 class PlaceMeans:
-    """``columns`` and ``errors`` are a solver's, with a row per place.
-
-    As ever, a row's noise is the covariance's plus its error; so the error of a mean may be negative.
-    """
+    """A solver's data, reduced to one weighted mean for each place."""
 
     columns: Array
     errors: Array
+    """Each mean's noise variance, less the covariance's own. It is negative if averaging reduced that."""
 
 
 class Replicates:
-    """``columns`` and the known error variances ``errors`` have a row per observation."""
+    """Converts between observations and the means at their ``places``.
+
+    ``columns`` and the known error variances ``errors`` have a row for each observation. The weights depend
+    on the nugget, so most methods take the covariance.
+    """
 
     def __init__(self, places: DistinctPlaces, columns: Array, errors: Array | float) -> None:
-        self.places, self.columns = places, columns
+        self.places = places
+        self.columns = columns
         self.errors = np.broadcast_to(errors, len(columns))
-        self._single: PlaceMeans | None = None
+        self._fixed_means: PlaceMeans | None = None
+        """If no place has two observations, the means are just the observations in the places' order."""
         if not places.has_replicates:
             rows = np.argsort(places.labels)
-            self._single = PlaceMeans(columns[rows], self.errors[rows])
+            self._fixed_means = PlaceMeans(columns[rows], self.errors[rows])
 
     def _precisions(self, covariance: Covariance) -> tuple[Array, Array]:
-        """Of each observation, and of each place's mean."""
+        """The precision of each observation, and that of each place's mean."""
         precisions = 1 / (covariance.noise + self.errors)
         return precisions, np.bincount(self.places.labels, precisions)
 
     def means(self, covariance: Covariance) -> PlaceMeans:
-        if self._single is not None:
-            return self._single
-        own, total = self._precisions(covariance)
-        means = np.column_stack([np.bincount(self.places.labels, own * x) / total for x in self.columns.T])
-        return PlaceMeans(means, np.maximum(1 / total, covariance.least_noise) - covariance.noise)
+        """The mean of each column at each place, weighted by precision."""
+        if self._fixed_means is not None:
+            return self._fixed_means
+        precisions, place_precisions = self._precisions(covariance)
+        labels = self.places.labels
+        means = [np.bincount(labels, precisions * column) / place_precisions for column in self.columns.T]
+        noise = np.maximum(1 / place_precisions, covariance.least_noise)
+        return PlaceMeans(np.column_stack(means), noise - covariance.noise)
 
-    def scatter(
-        self, covariance: Covariance, means: PlaceMeans, counted: Array | slice = slice(None)
-    ) -> Gram:
-        """The likelihood of the scatter about the means, at the ``counted`` places."""
-        if self._single is not None:
+    def scatter(self, covariance: Covariance, means: PlaceMeans, counted: Rows = ALL) -> Gram:
+        """The likelihood's terms for the scatter about the ``means``, at the ``counted`` places."""
+        if self._fixed_means is not None:
             return Gram.total([])
-        own, total = self._precisions(covariance)
+        precisions, place_precisions = self._precisions(covariance)
         rows = self.rows_at(counted)
-        own, within = own[rows], self.columns[rows] - means.columns[self.places.labels[rows]]
-        log_det = np.log(total[counted]).sum() - np.log(own).sum()
-        # Each row but a place's first tells of the noise, through an error that no parameter moves.
-        repeats = 1 / own[self._is_repeat[rows]]
-        innovations = Innovations(np.zeros((len(repeats), within.shape[1])), repeats)
-        return Gram(log_det, (own * within.T) @ within, len(repeats), (innovations,))
+        precisions = precisions[rows]
+        deviations = self.columns[rows] - means.columns[self.places.labels[rows]]
+        log_det = np.log(place_precisions[counted]).sum() - np.log(precisions).sum()
+        # For Fisher's information: each observation but a place's first tells of the noise, through an error
+        # that no parameter moves. So only the variance of its innovation matters.
+        variances = 1 / precisions[self._is_repeat[rows]]
+        innovations = Innovations(np.zeros((len(variances), deviations.shape[1])), variances)
+        return Gram(log_det, (precisions * deviations.T) @ deviations, len(variances), (innovations,))
 
     @cached_property
     def _is_repeat(self) -> Array:
-        found = np.ones(len(self.columns), dtype=bool)
-        found[np.unique(self.places.labels, return_index=True)[1]] = False
-        return found
+        """Whether each observation has an earlier one at its place."""
+        _, first_rows = np.unique(self.places.labels, return_index=True)
+        is_repeat = np.ones(len(self.columns), dtype=bool)
+        is_repeat[first_rows] = False
+        return is_repeat
 
-    def thirds(self, covariance: Covariance, thirds: Array) -> Array:
-        """The third cumulants of the means' errors, from those of the observations'."""
-        own, total = self._precisions(covariance)
-        return np.bincount(self.places.labels, own**3 * thirds) / total**3
+    def third_cumulants(self, covariance: Covariance, thirds: Array) -> Array:
+        """The third cumulants of the means' errors, from ``thirds``, those of the observations' errors."""
+        precisions, place_precisions = self._precisions(covariance)
+        return np.bincount(self.places.labels, precisions**3 * thirds) / place_precisions**3
 
-    def rows_at(self, places: Array | slice) -> Array:
-        """The observations made at some places."""
+    def rows_at(self, places: Rows) -> Array:
+        """The rows of the observations that were made at some places."""
         is_chosen = np.zeros(len(self.places), dtype=bool)
         is_chosen[places] = True
         return np.flatnonzero(is_chosen[self.places.labels])
 
-    def solved_by_row(
-        self, covariance: Covariance, rows: Array | slice, solved: Array, diagonal: Array
+    def solved_by_observation(
+        self, covariance: Covariance, solved: Array, diagonal: Array
     ) -> tuple[Array, Array]:
-        """V⁻¹ columns and the diagonal of V⁻¹ at some rows, from the same for the means at their places."""
-        (own, total), labels = self._precisions(covariance), self.places.labels[rows]
-        own, within = own[rows], self.columns[rows] - self.means(covariance).columns[labels]
-        share = own / total[labels]
-        return own[:, None] * within + share[:, None] * solved, own * (1 - share) + share**2 * diagonal
+        """V⁻¹ columns and the diagonal of V⁻¹, where V is the covariance of all the observations.
+
+        ``solved`` and ``diagonal`` are the same for the means, repeated for each observation at their place.
+        An observation with the precision w, which is a share s of its place's, gets w (y − ȳ) + s · solved
+        and w (1 − s) + s² · diagonal.
+        """
+        precisions, place_precisions = self._precisions(covariance)
+        labels = self.places.labels
+        deviations = self.columns - self.means(covariance).columns[labels]
+        shares = precisions / place_precisions[labels]
+        observation_solved = precisions[:, None] * deviations + shares[:, None] * solved
+        observation_diagonal = precisions * (1 - shares) + shares**2 * diagonal
+        return observation_solved, observation_diagonal
 
     def left_out(
         self,
         covariance: Covariance,
         regression: CoefficientPosterior,
         rows: Rows,
-        misses: Array,
-        variances: Array,
+        place_errors: Array,
+        place_variances: Array,
         *,
-        whole: bool = False,
+        whole_place: bool = False,
     ) -> Moments:
-        """Some observations as predicted from the others, given the errors of predicting their places' means.
+        """Predict the observations in ``rows`` from the others.
 
-        If the ``whole`` place is left out, its other observations are not used.
+        For each of them, ``place_errors`` has the error of predicting its place's mean from other places, and
+        ``place_variances`` has that error's variance. The other observations at its own place are used too,
+        by the formulas of ``solved_by_observation``, unless the ``whole_place`` is held out.
         """
-        (own, total), labels = self._precisions(covariance), self.places.labels[rows]
-        own, total = own[rows], total[labels]
-        within = regression.residuals(self.columns[rows] - self.means(covariance).columns[labels])
-        if whole:
-            return Moments(self.columns[rows, 0] - within - misses, variances + 1 / own - 1 / total)
-        share = own / total
-        precision = own * (1 - share) + share**2 / variances
-        return Moments(
-            self.columns[rows, 0] - (own * within + share * misses / variances) / precision, 1 / precision
-        )
+        precisions, place_precisions = self._precisions(covariance)
+        labels = self.places.labels[rows]
+        precisions = precisions[rows]
+        place_precisions = place_precisions[labels]
+        response = self.columns[rows, 0]
+        deviations = regression.residuals(self.columns[rows] - self.means(covariance).columns[labels])
+        if whole_place:
+            variances = place_variances + 1 / precisions - 1 / place_precisions
+            return Moments(response - deviations - place_errors, variances)
+        shares = precisions / place_precisions
+        solved = precisions * deviations + shares * place_errors / place_variances
+        diagonal = precisions * (1 - shares) + shares**2 / place_variances
+        return Moments(response - solved / diagonal, 1 / diagonal)

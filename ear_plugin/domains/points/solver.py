@@ -14,69 +14,77 @@ from ...linalg.regression import Gram
 from ...model.solver import ConditionalPosterior, ParameterDraw, Solver
 from ...progress import Monitor
 
+_PARAMETER_DRAWS = 32
+"""The draws are herded to have the mean and the covariance of the whole posterior, so few are needed."""
 
-class Predictor(ABC):
-    """Targets are in lattice cells, ``design`` has their covariates, and the prior mean is left out."""
+
+class PointPredictor(ABC):
+    """Predicts a fitted surface, less its prior mean, at any targets.
+
+    The ``targets`` are in lattice cells, and ``design`` has a row of covariates for each.
+    """
 
     follows_roughness = False
+    """Whether its variances are scaled by the size of the errors of prediction nearby."""
 
     @abstractmethod
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
-        """The surface, and the factor on the noise variance there."""
+        """The surface at the targets, and the factor on the noise variance at each."""
 
     @abstractmethod
     def draws(
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
-        """Joint draws of the surface, as target × draw, and the same factors."""
+        """Joint draws of the surface, as target × draw, and the factor on the noise variance at each."""
 
     @abstractmethod
     def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
-        """Some of the ``eligible`` observations, and the prediction of each from the others.
+        """Cross-validate: the rows of some ``eligible`` observations, and their predictions from the others.
 
-        With ``gaps``, near ones are hidden too, so that the nearest that remain are as far away as those.
+        ``gaps`` are distances from the map to the data. If they are given, an observation's near neighbours
+        are held out with it, so that the nearest that remains is as far away as one of the gaps.
         """
 
 
 class PointSolver(Solver):
+    """A solver whose sites are points in a continuous field, and which can predict between them."""
+
     shares_pseudo_observations = True
 
     def draw_count(self) -> int:
-        """Of the parameters, for predictions.
-
-        They are herded, and so have the mean and covariance of them all.
-        """
-        return 32
+        """How many draws of the parameters its predictions should average over."""
+        return _PARAMETER_DRAWS
 
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
-        """Of all the observations, even where ``gram`` takes a sample."""
+        """The likelihood's terms for all the observations, even where ``gram`` takes a sample of them."""
         return self.gram(values)
 
     @abstractmethod
     def predictor(
         self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
-    ) -> Predictor:
-        """Averages over ``draws`` of the parameters, whose middle is ``centre``."""
+    ) -> PointPredictor:
+        """The predictor that averages over ``draws`` of the parameters, whose middle is ``centre``."""
 
 
 @dataclass(frozen=True, eq=False)
-class WidenedPredictor(Predictor):
-    """Another predictor, with every variance times a ``factor``."""
+class WidenedPredictor(PointPredictor):
+    """Another predictor, with the variances of its surface and of its noise multiplied by a ``factor``."""
 
-    inner: Predictor
+    inner: PointPredictor
     factor: float
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
-        surface, factors = self.inner.predict(targets, design, monitor)
-        return replace(surface, variance=self.factor * surface.variance), self.factor * factors
+        surface, noise_factors = self.inner.predict(targets, design, monitor)
+        return replace(surface, variance=self.factor * surface.variance), self.factor * noise_factors
 
     def draws(
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
-        drawn, factors = self.inner.draws(targets, design, count, rng, monitor)
-        mean = self.inner.predict(targets, design, monitor)[0].mean[:, None]
-        return mean + np.sqrt(self.factor) * (drawn - mean), self.factor * factors
+        realisations, noise_factors = self.inner.draws(targets, design, count, rng, monitor)
+        surface, _ = self.inner.predict(targets, design, monitor)
+        mean = surface.mean[:, None]
+        return mean + np.sqrt(self.factor) * (realisations - mean), self.factor * noise_factors
 
     def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
-        """The data's own errors are as small as the model expects."""
+        """Cross-validate with no widening, as the data's own errors are as small as the model expects."""
         return self.inner.left_out(eligible, gaps, monitor)

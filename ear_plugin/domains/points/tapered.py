@@ -1,4 +1,7 @@
-"""Exact kriging from any number of observations under a tapered covariance, by a sparse factor."""
+"""Exact kriging from any number of observations under a tapered covariance, by a sparse factor.
+
+A taper makes the covariance zero past a distance, its *support* (Furrer, Genton and Nychka 2006).
+"""
 
 from __future__ import annotations
 
@@ -17,26 +20,31 @@ from ...linalg.sparse_cholesky import Dissection, SparseFactor
 from ...progress import Monitor
 
 _MOST_PAIRS = 12e6
-"""Within twice the support. Their factor and its inverse take some 2 GB."""
+"""With so many pairs of points within twice the support, the factor and its inverse take some 2 GB."""
+_COUNTED_POINTS = 500
 _TARGETS_AT_ONCE = 200
 
 
 def neighbours_within(points: Array, distance: float) -> float:
-    """The mean number of others so near to a point."""
-    probes = points[some_of(len(points), 500)]
-    return float(
-        cKDTree(points, balanced_tree=False).query_ball_point(probes, distance, return_length=True).mean() - 1
-    )
+    """The mean number of other points within a ``distance`` of a point, estimated from a sample."""
+    sample = points[some_of(len(points), _COUNTED_POINTS)]
+    counts = cKDTree(points, balanced_tree=False).query_ball_point(sample, distance, return_length=True)
+    return float(counts.mean() - 1)
 
 
-def is_sparse(points: Array, support: float | None) -> bool:
-    return support is not None and len(points) * neighbours_within(points, 2 * support) / 2 <= _MOST_PAIRS
+def allows_sparse_kriging(points: Array, support: float | None) -> bool:
+    """Whether there is a taper, and its ``support`` is short enough for the factor to fit in memory."""
+    if support is None:
+        return False
+    pair_count = len(points) * neighbours_within(points, 2 * support) / 2
+    return pair_count <= _MOST_PAIRS
 
 
 class TaperedKriging:
-    """A target's variance needs V⁻¹ between any two points within its support.
+    """Universal kriging at one set of parameter values, by a sparse factor of the data's covariance V.
 
-    So the pattern reaches twice as far.
+    A target's variance needs V⁻¹ between any two points within its support. So the pattern of the factor,
+    on which the inverse is computed, reaches twice as far as the support.
     """
 
     def __init__(
@@ -48,48 +56,59 @@ class TaperedKriging:
         errors: Array,
         monitor: Monitor,
     ) -> None:
-        self.covariance, self.regression, self.points, self.columns = covariance, regression, points, columns
-        self._support, self._monitor, self._tree = (
-            covariance.support or np.inf,
-            monitor.silent(),
-            cKDTree(points),
-        )
+        self.covariance = covariance
+        self.regression = regression
+        self.points = points
+        self._support = covariance.support or np.inf
+        self._monitor = monitor.silent()
+        self._tree = cKDTree(points)
+
         first, second = self._tree.query_pairs(2 * self._support, output_type="ndarray").T
-        near = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (len(points),) * 2)
-        self._dissection = on = Dissection(near + near.T, points, self._monitor)
-        values = covariance(*covariance.geometry.separate(points[on.rows].T, points[on.columns].T))
-        values[on.diagonal] = covariance.variance + covariance.noise + errors
-        self._factor = SparseFactor(on, values, self._monitor)
+        shape = (len(points), len(points))
+        is_near = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), shape)
+        dissection = Dissection(is_near + is_near.T, points, self._monitor)
+        values = self._paired_covariances(points[dissection.rows], points[dissection.columns])
+        values[dissection.diagonal] = covariance.variance + covariance.noise + errors
+        self._dissection = dissection
+        self._factor = SparseFactor(dissection, values, self._monitor)
         self._solved = self._factor.solve(columns)
+
+    def _paired_covariances(self, first: Array, second: Array) -> Array:
+        """The covariance between each of the ``first`` places and the matching one of the ``second``."""
+        return self.covariance(*self.covariance.geometry.separate(list(first.T), list(second.T)))
 
     @cached_property
     def _half_inverse(self) -> sparse.csr_matrix:
-        """Each pair once, and half of the diagonal."""
-        on, values = self._dissection, self._factor.inverse(self._monitor)
-        values[on.diagonal] /= 2
-        return sparse.csr_matrix((values, (on.rows, on.columns)), (on.size,) * 2)
+        """A matrix H with H + H′ = V⁻¹ on the pattern: each pair once, and half of the diagonal."""
+        dissection = self._dissection
+        values = self._factor.inverse(self._monitor)
+        values[dissection.diagonal] /= 2
+        shape = (dissection.size, dissection.size)
+        return sparse.csr_matrix((values, (dissection.rows, dissection.columns)), shape)
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
-        smoothed, explained = np.zeros((len(targets), self.columns.shape[1])), np.zeros(len(targets))
-        for block in monitor.each(
-            equal_blocks(targets, len(targets) // _TARGETS_AT_ONCE + 1) if len(targets) else []
-        ):
-            found = cKDTree(targets[block]).sparse_distance_matrix(
-                self._tree, self._support, output_type="ndarray"
-            )
-            rows, places = np.unique(found["j"], return_inverse=True)
-            separation = self.covariance.geometry.separate(
-                targets[block[found["i"]]].T, self.points[found["j"]].T
-            )
-            cross = sparse.csr_matrix(
-                (self.covariance(*separation), (found["i"], places)), (len(block), len(rows))
-            )
-            smoothed[block] = cross @ self._solved[rows]
-            explained[block] = 2 * np.ravel(
-                cross.multiply(cross @ self._half_inverse[rows][:, rows]).sum(axis=1)
-            )
-        regression, own = self.regression, np.maximum(self.covariance.variance - explained, 0)
-        return Moments(
-            design @ regression.coefficients + regression.residuals(smoothed),
-            own + regression.variance(design - smoothed[:, 1:]),
-        )
+        """The surface at the ``targets``, by the formulas of ``DenseConditioning.predict``."""
+        kriged_columns = np.zeros((len(targets), self._solved.shape[1]))
+        explained_variance = np.zeros(len(targets))
+        # The targets of a compact block share most of their neighbours.
+        blocks = equal_blocks(targets, len(targets) // _TARGETS_AT_ONCE + 1) if len(targets) else []
+        for block in monitor.each(blocks):
+            rows, cross = self._cross_covariance(targets[block])
+            kriged_columns[block] = cross @ self._solved[rows]
+            half_quadratic = cross.multiply(cross @ self._half_inverse[rows][:, rows]).sum(axis=1)
+            explained_variance[block] = 2 * np.ravel(half_quadratic)
+
+        regression = self.regression
+        mean = design @ regression.coefficients + regression.residuals(kriged_columns)
+        field_variance = np.maximum(self.covariance.variance - explained_variance, 0)
+        return Moments(mean, field_variance + regression.variance(design - kriged_columns[:, 1:]))
+
+    def _cross_covariance(self, targets: Array) -> tuple[Array, sparse.csr_matrix]:
+        """The observations within the support of any target, and the covariances as target × those."""
+        pairs = cKDTree(targets).sparse_distance_matrix(self._tree, self._support, output_type="ndarray")
+        target_rows = pairs["i"]
+        point_rows = pairs["j"]
+        reached, among_reached = np.unique(point_rows, return_inverse=True)
+        covariances = self._paired_covariances(targets[target_rows], self.points[point_rows])
+        shape = (len(targets), len(reached))
+        return reached, sparse.csr_matrix((covariances, (target_rows, among_reached)), shape)

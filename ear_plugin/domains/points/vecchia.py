@@ -1,4 +1,9 @@
-"""Each of many observations predicted from a few neighbours, all at once (Vecchia 1988)."""
+"""Predicts each of many observations from a few neighbours, all at once (Vecchia 1988).
+
+A joint density is the product of each value's density given the earlier ones. Vecchia's approximation
+conditions each on only the nearest of those. The points are ordered from coarse to fine, so that the early
+ones carry the long ranges.
+"""
 
 from __future__ import annotations
 
@@ -16,112 +21,148 @@ from ...covariances.separation import Geometry, Separation, are_cells
 from ...geometry.ordering import coarse_to_fine, coarseness, earlier_neighbours
 from ...linalg.regression import Innovations
 from ...progress import QUIET, Monitor
+from .batched_cholesky import factor_batch, last_row_of_inverse, last_sd_and_data
 from .replicates import DistinctPlaces
 
-LIKELIHOOD_NEIGHBOURS, _LIKELIHOOD_ROWS = 20, 3072
-"""An evaluation then takes tens of milliseconds, whatever the size of the data."""
-
-_BLOCK = _LIKELIHOOD_ROWS
-"""Rows to factor at once. With fewer, the steps are too short for threads to run side by side."""
+LIKELIHOOD_NEIGHBOURS = 20
+_LIKELIHOOD_ROWS = 3072
+"""With so many rows and neighbours, a likelihood takes tens of milliseconds, however large the data."""
+ROWS_AT_ONCE = 8192
+"""A pass over all of a large data set holds the separations within so many conditioning sets at a time."""
+_ROWS_PER_BLOCK = _LIKELIHOOD_ROWS
+"""Rows to factor together. With fewer, the steps are too short for threads to run side by side."""
+_ROWS_PER_SEARCH = 500
 _MOST_SKIPPED = 5000
-"""Neighbours within a radius, which keeps a search to some seconds."""
-_MOST_CARRIED = 6
-"""Up to this many columns ride through the factorisation. More are cheaper to weigh afterwards."""
+"""At most so many neighbours are held out within a radius, which keeps a search to some seconds."""
+_MOST_CARRIED_COLUMNS = 6
+"""Up to this many columns are whitened during the factorisation. More are cheaper to weight afterwards."""
 
 
-class _Lookup(NamedTuple):
-    """Some separations, and for each block the slot among them of each pair × row.
-
-    Padding is past the end.
-    """
+class _SeparationTable(NamedTuple):
+    """The separations at which the covariance is needed, under one ``geometry``."""
 
     geometry: Geometry
-    lags: Separation
+    separations: Separation
     slots: list[Array]
+    """For each block, the index of each separation, as pair × row. A pair with padding is past the end."""
 
 
-def _distinct(keys: Array) -> tuple[Array, Array]:
-    """An index of each distinct key, and the rank of every key among those. None is negative."""
+def _distinct_keys(keys: Array) -> tuple[Array, Array]:
+    """The index of one example of each distinct key, and the rank of every key among the distinct ones.
+
+    The keys must not be negative. Unless they are sparse, a table of all possible keys saves a sort.
+    """
     if keys.max() > 8 * len(keys):
-        return np.unique(keys, return_index=True, return_inverse=True)[1:]
-    places = np.full(keys.max() + 1, -1)
-    places[keys] = np.arange(len(keys))
-    return places[places >= 0], (np.cumsum(places >= 0) - 1).take(keys)
+        _, examples, ranks = np.unique(keys, return_index=True, return_inverse=True)
+        return examples, ranks
+    example_of_key = np.full(keys.max() + 1, -1)
+    example_of_key[keys] = np.arange(len(keys))
+    is_present = example_of_key >= 0
+    return example_of_key[is_present], (np.cumsum(is_present) - 1).take(keys)
 
 
 class Conditionals:
-    """``neighbours`` has a line for each of ``rows``, padded with −1.
+    """The distribution of each of ``points[rows]`` given its neighbours, under any covariance.
 
-    A separation that recurs is looked up once: on a raster, and among any points if they are ``reused``.
+    ``neighbours`` is row × neighbour, with the nearest first, and is padded with −1. On a raster, a
+    separation that recurs is evaluated only once. Among other points, finding those that recur is worth its
+    cost only if the object is to be ``reused`` for many covariances.
     """
 
     def __init__(self, points: Array, rows: Array, neighbours: Array, *, reused: bool = False) -> None:
-        self.sets = np.vstack([neighbours.T[::-1], rows])
-        self._points, self._reused, self.runs = points, reused, list(slices(len(rows), _BLOCK))
-        self._kept: _Lookup | None = None
+        self._points = points
+        self._is_reused = reused
+        self._sets = np.vstack([neighbours.T[::-1], rows])
+        """The conditioning sets, as member × row: the neighbours from far to near, and the row itself."""
+        self._blocks = list(slices(len(rows), _ROWS_PER_BLOCK))
+        self._table: _SeparationTable | None = None
 
-    def _lookup(self, geometry: Geometry) -> _Lookup:
-        """It is kept for as long as the geometry stays."""
-        if self._kept is not None and self._kept.geometry is geometry:
-            return self._kept
-        (first, second), sets = np.triu_indices(len(self.sets), 1), np.maximum(self.sets, 0).astype(np.int64)
-        members = self._points[sets.ravel()]
-        described = [one.reshape(sets.shape) for one in geometry.describe(members)]
-        lags = geometry.separate([x[first] for x in described], [x[second] for x in described])
-        keys = None
-        if are_cells(members, geometry):
-            # Opposite lags have one covariance.
-            keys = np.abs(lags[0] + (2 * np.abs(lags[0]).max() + 1) * lags[1]).astype(np.int64)
-        elif self._reused:
-            ends = sets[first], sets[second]
-            keys = np.minimum(*ends) * len(self._points) + np.maximum(*ends)
-        examples, slots = (slice(None), np.arange(lags[0].size)) if keys is None else _distinct(keys.ravel())
-        lags = tuple(one.ravel()[examples] for one in lags)
-        slots = slots.reshape(len(first), -1)
-        is_padding = self.sets < 0
-        if is_padding.any():
-            slots[is_padding[first] | is_padding[second]] = len(lags[0])
-        self._kept = _Lookup(geometry, lags, [slots[:, run].copy() for run in self.runs])
-        return self._kept
+    def innovations(self, covariance: Covariance, columns: Array, errors: Array) -> Innovations:
+        """The errors of predicting the ``columns`` at each row from its neighbours.
 
-    def _factored(
+        ``columns`` and the known error variances ``errors`` have an entry for each of all the points.
+        """
+        if columns.shape[1] > _MOST_CARRIED_COLUMNS:
+            weights = self.weights(covariance, errors)
+            white = _weight_matrix(weights, self._sets.T, len(columns)) @ columns
+            # A row's weight on itself is one over the SD of its error.
+            return Innovations(white, weights[:, -1] ** -2)
+        sd_and_data = self._factor(covariance, columns, errors, last_sd_and_data)
+        return Innovations(sd_and_data[1:].T, sd_and_data[0] ** 2)
+
+    def weights(self, covariance: Covariance, errors: Array | None = None) -> Array:
+        """The weights on the members of each row's set that give its standardised error, as row × member."""
+        return self._factor(covariance, None, errors, last_row_of_inverse).T
+
+    def _factor(
         self,
         covariance: Covariance,
         columns: Array | None,
         errors: Array | None,
-        keep: Callable[[Array], Array],
+        extract: Callable[[Array], Array],
     ) -> Array:
-        lookup = self._lookup(covariance.geometry)
-        table = np.append(covariance(*lookup.lags), 0.0)
+        """Factor the covariance of every set, block by block, and keep only what ``extract`` takes of it."""
+        table = self._table
+        if table is None or table.geometry is not covariance.geometry:
+            table = self._tabulate_separations(covariance.geometry)
+            self._table = table
+        # Padding takes the last entry, which makes it independent of the real members.
+        covariances = np.append(covariance(*table.separations), 0.0)
         variances = covariance.variances_at(self._points)
 
-        def block(sets: Array, slots: Array) -> Array:
-            known = np.zeros(sets.shape) if errors is None else errors[sets]
+        def factor_block(block: slice, slots: Array) -> Array:
+            sets = self._sets[:, block]
+            known_errors = np.zeros(sets.shape) if errors is None else errors[sets]
             data = np.zeros((*sets.shape, 0)) if columns is None else columns.take(sets, axis=0)
-            own = variances[sets] if isinstance(variances, np.ndarray) else variances
-            return keep(_cholesky(table, slots, own + covariance.noise + known, data))
+            field_variances = variances[sets] if isinstance(variances, np.ndarray) else variances
+            diagonals = field_variances + covariance.noise + known_errors
+            return extract(factor_batch(covariances, slots, diagonals, data))
 
-        kept = np.hstack([block(self.sets[:, run], slots) for run, slots in zip(self.runs, lookup.slots)])
-        if not np.isfinite(kept).all():
+        extracted = np.hstack([factor_block(block, slots) for block, slots in zip(self._blocks, table.slots)])
+        if not np.isfinite(extracted).all():
             raise np.linalg.LinAlgError("The covariance matrix is not positive definite.")
-        return kept
+        return extracted
 
-    def innovations(self, covariance: Covariance, columns: Array, errors: Array) -> Innovations:
-        if columns.shape[1] > _MOST_CARRIED:
-            weights = self._factored(covariance, None, errors, _last_row_of_inverse).T
-            starts = np.arange(len(weights) + 1) * weights.shape[1]
-            matrix = (weights.ravel(), np.maximum(self.sets.T, 0).ravel(), starts)
-            return Innovations(
-                sparse.csr_matrix(matrix, (len(weights), len(columns))) @ columns, weights[:, -1] ** -2
-            )
-        last = self._factored(
-            covariance, columns, errors, lambda factor: factor[-1, len(factor) - 1 :].copy()
+    def _tabulate_separations(self, geometry: Geometry) -> _SeparationTable:
+        """The separations between every two members of each set, without the repeats that can be found."""
+        first, second = np.triu_indices(len(self._sets), 1)
+        sets = np.maximum(self._sets, 0).astype(np.int64)
+        members = self._points[sets.ravel()]
+        attributes = [attribute.reshape(sets.shape) for attribute in geometry.describe(members)]
+        separations = geometry.separate(
+            [attribute[first] for attribute in attributes], [attribute[second] for attribute in attributes]
         )
-        return Innovations(last[1:].T, last[0] ** 2)
 
-    def weights(self, covariance: Covariance) -> Array:
-        """For each row, the weights on the members of its set that give its whitened innovation."""
-        return self._factored(covariance, None, None, _last_row_of_inverse).T
+        # Pairs with the same key have the same covariance.
+        keys = None
+        if are_cells(members, geometry):
+            # Opposite lags share a key.
+            width = 2 * np.abs(separations[0]).max() + 1
+            keys = np.abs(separations[0] + width * separations[1]).astype(np.int64)
+        elif self._is_reused:
+            ends = sets[first], sets[second]
+            keys = np.minimum(*ends) * len(self._points) + np.maximum(*ends)
+
+        separations = tuple(component.ravel() for component in separations)
+        slots: Array
+        if keys is None:
+            slots = np.arange(len(separations[0]))
+        else:
+            examples, slots = _distinct_keys(keys.ravel())
+            separations = tuple(component[examples] for component in separations)
+        slots = slots.reshape(len(first), -1)
+        is_padding = self._sets < 0
+        if is_padding.any():
+            slots[is_padding[first] | is_padding[second]] = len(separations[0])
+        return _SeparationTable(geometry, separations, [slots[:, block].copy() for block in self._blocks])
+
+
+def _weight_matrix(weights: Array, members: Array, point_count: int) -> sparse.csr_matrix:
+    """A sparse row × point matrix, from row × member arrays. Padding has no weight, and goes to point 0."""
+    row_count, set_size = weights.shape
+    row_starts = np.arange(row_count + 1) * set_size
+    entries = weights.ravel(), np.maximum(members, 0).ravel(), row_starts
+    return sparse.csr_matrix(entries, (row_count, point_count))
 
 
 def from_nearest(
@@ -134,102 +175,92 @@ def from_nearest(
     monitor: Monitor,
     radii: Array | None = None,
 ) -> Innovations:
-    """Each of ``rows`` given the ``count`` nearest other points, or the nearest beyond its radius."""
+    """The errors of predicting each of ``points[rows]`` from the ``count`` nearest others, in any order.
+
+    If ``radii`` are given, the points within each row's radius are held out with it.
+    """
     tree = cKDTree(points, balanced_tree=False)
 
-    def part(run: slice) -> Innovations:
-        here = points[rows[run]]
-        skipped = np.ones(len(here), dtype=int)
-        if radii is not None:
-            skipped = np.clip(tree.query_ball_point(here, radii[run], return_length=True), 1, _MOST_SKIPPED)
-        found = tree.query(here, int(skipped.max()) + count)[1]
-        others = np.take_along_axis(found, skipped[:, None] + np.arange(count), axis=1)
-        others[others == len(points)] = -1
-        return Conditionals(points, rows[run], others).innovations(covariance, columns, errors)
+    def predict_batch(batch: slice) -> Innovations:
+        targets = points[rows[batch]]
+        if radii is None:
+            skipped_counts = np.ones(len(targets), dtype=int)
+        else:
+            within_radius = tree.query_ball_point(targets, radii[batch], return_length=True)
+            skipped_counts = np.clip(within_radius, 1, _MOST_SKIPPED)
+        _, nearest = tree.query(targets, int(skipped_counts.max()) + count)
+        neighbours = np.take_along_axis(nearest, skipped_counts[:, None] + np.arange(count), axis=1)
+        # The tree gives this index once it has run out of points.
+        neighbours[neighbours == len(points)] = -1
+        return Conditionals(points, rows[batch], neighbours).innovations(covariance, columns, errors)
 
-    parts = [Innovations(columns[:0], np.zeros(0)), *monitor.map(part, list(slices(len(rows), 500)))]
-    return Innovations(np.vstack([x.white for x in parts]), np.concatenate([x.variance for x in parts]))
+    by_batch = [Innovations(columns[:0], np.zeros(0))]
+    by_batch += monitor.map(predict_batch, list(slices(len(rows), _ROWS_PER_SEARCH)))
+    white = np.vstack([innovations.white for innovations in by_batch])
+    return Innovations(white, np.concatenate([innovations.variance for innovations in by_batch]))
 
 
 def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor) -> sparse.csr_matrix:
-    """A sparse U with U′U near the inverse of the covariance of points in coarse-to-fine order."""
+    """A sparse lower triangular U, such that U′U is near the inverse of the points' covariance.
+
+    The ``points`` are in coarse-to-fine order, and each is conditioned on ``count`` earlier ones.
+    """
     rows = np.arange(len(points))
     neighbours = earlier_neighbours(points, rows, count, monitor)
 
-    def part(run: slice) -> Array:
-        return Conditionals(points, rows[run], neighbours[run]).weights(covariance)
+    def batch_weights(batch: slice) -> Array:
+        return Conditionals(points, rows[batch], neighbours[batch]).weights(covariance)
 
-    weights = np.vstack(list(monitor.map(part, list(slices(len(rows), 8192)))))
-    members = np.maximum(np.column_stack([neighbours[:, ::-1], rows]), 0)
-    return sparse.csr_matrix(
-        (weights.ravel(), members.ravel(), np.arange(len(rows) + 1) * members.shape[1]), (len(rows),) * 2
-    )
+    weights = np.vstack(list(monitor.map(batch_weights, list(slices(len(rows), ROWS_AT_ONCE)))))
+    return _weight_matrix(weights, np.column_stack([neighbours[:, ::-1], rows]), len(points))
 
 
-def _last_row_of_inverse(factor: Array) -> Array:
-    row = np.zeros(factor.shape[1:])
-    row[-1] = 1 / factor[-1, -1]
-    for j in range(len(row) - 2, -1, -1):
-        row[j] = -np.einsum("ir,ir->r", factor[j, j + 1 :], row[j + 1 :]) / factor[j, j]
-    return row
+class LikelihoodSample(NamedTuple):
+    """The ``rows`` whose conditional densities make up the likelihood. Any point may be their neighbour."""
 
-
-def _cholesky(table: Array, slots: Array, own: Array, columns: Array) -> Array:
-    """Factor many small matrices, which run along the last axis, with the data as extra rows.
-
-    Their entries are at the ``slots`` of the ``table``, apart from each member's ``own`` variance.
-    The result is column × row × matrix. Its last column holds the SD of the last member given the others, and
-    its whitened data.
-    """
-    size, count = own.shape
-    factor = np.empty((size, size + columns.shape[2], count))
-    factor[:, size:] = columns.transpose(0, 2, 1)
-    start, explained = 0, np.empty(factor.shape[1:])
-    with np.errstate(all="ignore"):
-        for j in range(size):
-            column = factor[j, j:]
-            column[0] = own[j]
-            table.take(slots[start : start + size - j - 1], out=column[1 : size - j], mode="wrap")
-            start += size - j - 1
-            column -= np.einsum("kir,kr->ir", factor[:j, j:], factor[:j, j], out=explained[j:])
-            column *= 1 / np.sqrt(column[0])
-    return factor
+    rows: Array
+    conditionals: Conditionals
 
 
 @dataclass(frozen=True, eq=False)
 class OrderedSites:
-    """Points in coarse-to-fine order: ``points`` is the given ones taken in ``order``."""
+    """Points in coarse-to-fine order."""
 
     order: Array
+    """The original index of each of the ordered points."""
     points: Array
     levels: Array
+    """Each ordered point's level of ``coarseness``. They fall from the first to the last."""
 
     @classmethod
     def arrange(cls, points: Array, monitor: Monitor = QUIET) -> OrderedSites:
+        """Put ``points``, which are in lattice cells, in order."""
         levels = coarseness(points, 0, monitor)
         order = coarse_to_fine(points, levels)
         return cls(order, points[order], levels[order])
 
-    def stratified(self, most: int) -> Array:
+    def stratified_rows(self, most: int) -> Array:
         """At most so many rows, shared equally among the levels; those with few points are taken whole."""
-        counts = np.unique(-self.levels, return_counts=True)[1]
-        ranked = np.sort(counts)
-        quota = int(np.max((most - np.cumsum(ranked) + ranked) / np.arange(len(ranked), 0, -1)))
-        return np.concatenate(
-            [start + spread_evenly(count, quota) for start, count in zip(np.cumsum(counts) - counts, counts)]
-        )
+        _, counts = np.unique(-self.levels, return_counts=True)
+        # If the k smallest levels are taken whole, the others share what is left. The best k sets the quota.
+        rising_counts = np.sort(counts)
+        left_over = most - np.cumsum(rising_counts) + rising_counts
+        sharing_levels = np.arange(len(counts), 0, -1)
+        quota = int(np.max(left_over / sharing_levels))
+        starts = np.cumsum(counts) - counts
+        return np.concatenate([start + spread_evenly(count, quota) for start, count in zip(starts, counts)])
 
     @cached_property
-    def sample(self) -> tuple[Array, Conditionals]:
-        """The rows of the likelihood. The coarse levels, which alone tell of long ranges, count fully."""
-        rows = self.stratified(_LIKELIHOOD_ROWS)
+    def likelihood_sample(self) -> LikelihoodSample:
+        """A sample from all levels, in which the coarse ones, which alone show long ranges, count fully."""
+        rows = self.stratified_rows(_LIKELIHOOD_ROWS)
         neighbours = earlier_neighbours(self.points, rows, LIKELIHOOD_NEIGHBOURS)
-        return rows, Conditionals(self.points, rows, neighbours, reused=True)
+        return LikelihoodSample(rows, Conditionals(self.points, rows, neighbours, reused=True))
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """The distinct ``places`` of some points, in the coarse-to-fine order of ``sites``."""
+    """The distinct ``places`` of some observations, in the coarse-to-fine order of ``sites``."""
 
     places: DistinctPlaces
     sites: OrderedSites

@@ -1,14 +1,15 @@
-"""Too many points for a dense factor: a Vecchia likelihood for the parameters, and local kriging."""
+"""The solver for too many points for a dense factor: a Vecchia likelihood, and then local kriging."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, Rows, Values, slices, some_of, spread_evenly
+from ...arrays import ALL, Array, Rows, Values, slices, some_of, spread_evenly
 from ...covariances.covariance import Covariance, CovarianceModel
 from ...geometry.footprint import radii_for
 from ...geometry.ordering import earlier_neighbours
@@ -19,27 +20,45 @@ from ...progress import MOST_THREADS, Monitor
 from .local_kriging import EXACT_POINTS, LocalKriging, pooling_side
 from .realisations import conditional_draws
 from .replicates import Replicates
-from .roughness import FEWEST, Roughness, Rule
-from .solver import PointSolver, Predictor
-from .tapered import TaperedKriging, is_sparse
-from .vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement, Conditionals, OrderedSites, from_nearest
+from .roughness import FEWEST_ERRORS, Roughness, RoughnessRule
+from .solver import PointPredictor, PointSolver
+from .tapered import TaperedKriging, allows_sparse_kriging
+from .vecchia import (
+    LIKELIHOOD_NEIGHBOURS,
+    ROWS_AT_ONCE,
+    Arrangement,
+    Conditionals,
+    OrderedSites,
+    from_nearest,
+)
 
-_ROWS_FOR_THREADS = 1000
+_PLACES_FOR_THREADS = 1000
+"""With more places, a likelihood spends long enough in NumPy for threads to gain."""
 _INFLATION_DRAWS = 10
-"""The parameters add a few percent at most to a variance, which these give well enough."""
-_ROUGHNESS_ROWS = 120000
+"""The parameters add a few percent at most to a variance, which so many draws give well enough."""
+_DENSITY_PROBES = 500
+_DENSITY_NEIGHBOURS = 20
 _VALIDATED_ROWS = 3000
 """Enough to know a coverage to within half a percent."""
 _CAVITY_NEIGHBOURS = 30
-"""Half as many as for validation, at a quarter of the cost, as every observation may be needed."""
+"""Half as many as for cross-validation, at a quarter of the cost, as every observation may be needed."""
 _VALIDATION_NEIGHBOURS = 60
 """Even where noise dominates, the error from this many is within a percent of that from all."""
+_ROUGHNESS_ROWS = 120000
+"""Local roughness is measured by the errors at up to so many places."""
+_ROUGHNESS_NEIGHBOURS = 12
+"""Each of those is predicted from so many earlier places."""
 
 
 class VecchiaSolver(PointSolver, CavitySolver):
-    """``columns`` and ``errors`` are in the order in which the points were given."""
+    """A Vecchia likelihood on a sample of the places, with predictions by kriging from all of them.
 
-    is_costly = is_partial = True
+    ``columns`` and the known error variances ``errors`` are in the observations' original order. If
+    ``adaptive``, the variances of predictions are scaled to the surface's local roughness.
+    """
+
+    is_costly = True
+    is_partial = True
 
     def __init__(
         self,
@@ -50,99 +69,138 @@ class VecchiaSolver(PointSolver, CavitySolver):
         *,
         adaptive: bool = True,
     ) -> None:
-        self.model, self.sites, self.adaptive = model, arrangement.sites, adaptive
+        self.model = model
+        self.sites = arrangement.sites
+        self.adaptive = adaptive
         self.replicates = Replicates(arrangement.places, columns, errors)
         self.place_count = len(arrangement.places)
         self.is_large = self.place_count > EXACT_POINTS
-        self.threads = MOST_THREADS if self.place_count > _ROWS_FOR_THREADS else 1
-        self.counted = self.replicates.rows_at(self.sites.sample[0])
-        is_tapered = is_sparse(self.sites.points, model.support)
+        self.threads = MOST_THREADS if self.place_count > _PLACES_FOR_THREADS else 1
+        sampled_places = self.sites.likelihood_sample.rows
+        self.counted = self.replicates.rows_at(sampled_places)
+
+        is_sparse = allows_sparse_kriging(self.sites.points, model.support)
+        kriging = "local" if self.is_large and not is_sparse else "exact"
         self.name = (
-            f"a Vecchia likelihood on {len(self.sites.sample[0]):,} places from all spacings, and "
-            f"{'local' if self.is_large and not is_tapered else 'exact'} kriging from all the values"
-        ) + ", by a sparse Cholesky factor" * is_tapered
+            f"a Vecchia likelihood on {len(sampled_places):,} places from all spacings, and {kriging} "
+            "kriging from all the values"
+        )
+        if is_sparse:
+            self.name += ", by a sparse Cholesky factor"
 
     def gram(self, values: Values) -> Gram:
-        covariance, (rows, conditionals) = self.model.at(values), self.sites.sample
+        covariance = self.model.at(values)
+        sample = self.sites.likelihood_sample
         means = self.replicates.means(covariance)
-        between = conditionals.innovations(covariance, means.columns, means.errors).gram
-        return between + self.replicates.scatter(covariance, means, rows)
+        between_places = sample.conditionals.innovations(covariance, means.columns, means.errors).gram
+        return between_places + self.replicates.scatter(covariance, means, sample.rows)
 
     def draw_count(self) -> int:
         return _INFLATION_DRAWS
 
     def whole_gram(self, values: Values, monitor: Monitor) -> Gram:
-        covariance, points = self.model.at(values), self.sites.points
-        means, rows = self.replicates.means(covariance), np.arange(len(points))
+        covariance = self.model.at(values)
+        means = self.replicates.means(covariance)
+        points = self.sites.points
+        rows = np.arange(len(points))
         neighbours = earlier_neighbours(points, rows, LIKELIHOOD_NEIGHBOURS, monitor)
-        sets = (
-            Conditionals(points, rows[run], neighbours[run])
-            for run in monitor.each(list(slices(len(rows), 8192)))
-        )
-        between = Gram.total(one.innovations(covariance, means.columns, means.errors).gram for one in sets)
-        return between + self.replicates.scatter(covariance, means)
+
+        def batch_gram(batch: slice) -> Gram:
+            conditionals = Conditionals(points, rows[batch], neighbours[batch])
+            return conditionals.innovations(covariance, means.columns, means.errors).gram
+
+        between_places = Gram.total(map(batch_gram, monitor.each(slices(len(rows), ROWS_AT_ONCE))))
+        return between_places + self.replicates.scatter(covariance, means)
 
     def left_out(self, draw: ParameterDraw, monitor: Monitor) -> Moments:
-        return self.left_out_at(draw, slice(None), monitor)
+        return self.left_out_at(draw, ALL, monitor)
 
     def left_out_at(self, draw: ParameterDraw, rows: Rows, monitor: Monitor) -> Moments:
-        covariance, labels = self.model.at(draw.values), self.replicates.places.labels[rows]
-        means, (places, copies) = self.replicates.means(covariance), np.unique(labels, return_inverse=True)
+        covariance = self.model.at(draw.values)
+        means = self.replicates.means(covariance)
         residuals = draw.regression.residuals(means.columns)[:, None]
-        found = from_nearest(
+        places, place_of_row = np.unique(self.replicates.places.labels[rows], return_inverse=True)
+        by_place = from_nearest(
             covariance, self.sites.points, residuals, means.errors, places, _CAVITY_NEIGHBOURS, monitor
         )
         return self.replicates.left_out(
-            covariance, draw.regression, rows, found.errors[copies], found.variance[copies]
+            covariance, draw.regression, rows, by_place.errors[place_of_row], by_place.variance[place_of_row]
         )
 
     def predictor(
         self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
     ) -> VecchiaPredictor:
+        """Kriging at the ``centre``, with its variances inflated by the spread of the ``draws``."""
         covariance = self.model.at(centre.values)
         means = self.replicates.means(covariance)
-        probes = self.sites.points[spread_evenly(len(self.sites.points), 500)]
-        reach = cKDTree(self.sites.points, balanced_tree=False).query(probes, 20)[0][:, -1]
-        crowd = 20 / (np.pi * max(float(np.median(reach)), 1e-3) ** 2)
-        side = pooling_side(covariance, crowd, covariance.noise + float(np.median(means.errors)))
-        inflation = self._inflation(centre, draws, monitor)
-        local_model = LocalModel(self.model, centre, side, inflation, None if self.adaptive else {})
+        typical_noise = covariance.noise + float(np.median(means.errors))
+        local_model = LocalModel(
+            self.model,
+            centre,
+            pooling_side=pooling_side(covariance, self._typical_density(), typical_noise),
+            inflation=self._inflation_curve(centre, draws, monitor),
+            rules=None if self.adaptive else {},
+        )
         local = LocalPredictor(local_model, self.sites, means.columns, means.errors, monitor)
         return VecchiaPredictor(local, self.replicates)
 
-    def _inflation(
-        self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
-    ) -> tuple[Array, Array]:
-        """How much the parameters' uncertainty adds to a prediction's variance, at each level's variance."""
-        rows, conditionals = self.sites.sample
+    def _typical_density(self) -> float:
+        """The median number of places per lattice cell, in a disc about a place."""
+        points = self.sites.points
+        probes = points[spread_evenly(len(points), _DENSITY_PROBES)]
+        distances, _ = cKDTree(points, balanced_tree=False).query(probes, _DENSITY_NEIGHBOURS)
+        radius = max(float(np.median(distances[:, -1])), 1e-3)
+        return _DENSITY_NEIGHBOURS / (np.pi * radius**2)
 
-        def errors(draw: ParameterDraw) -> Moments:
+    def _inflation_curve(
+        self, centre: ParameterDraw, draws: Sequence[ConditionalPosterior[Solver]], monitor: Monitor
+    ) -> InflationCurve:
+        """At each level, compare the variance of the likelihood's predictions with and without the draws."""
+        sample = self.sites.likelihood_sample
+
+        def prediction_errors(draw: ParameterDraw) -> Moments:
             covariance = self.model.at(draw.values)
             means = self.replicates.means(covariance)
-            return draw.regression.misses(conditionals.innovations(covariance, means.columns, means.errors))
+            innovations = sample.conditionals.innovations(covariance, means.columns, means.errors)
+            return draw.regression.misses(innovations)
 
-        central, mixed = errors(centre), Moments.mix(monitor.map(errors, [one.draw for one in draws]))
-        groups = [self.sites.levels[rows] == level for level in np.unique(self.sites.levels[rows])]
-        curve = sorted(
-            (np.median(central.variance[g]), np.mean(mixed.variance[g] / central.variance[g])) for g in groups
-        )
-        return np.log([x for x, _ in curve]), np.maximum([y for _, y in curve], 1)
+        central = prediction_errors(centre).variance
+        parameter_draws = [conditional.draw for conditional in draws]
+        mixed = Moments.mix(monitor.map(prediction_errors, parameter_draws)).variance
+        levels = self.sites.levels[sample.rows]
+        knots = []
+        for level in np.unique(levels):
+            at_level = levels == level
+            knots.append((np.median(central[at_level]), np.mean(mixed[at_level] / central[at_level])))
+        variances, ratios = zip(*sorted(knots))
+        return InflationCurve(np.log(variances), np.maximum(ratios, 1))
+
+
+class InflationCurve(NamedTuple):
+    """The factor by which the parameters' uncertainty raises a variance, at some rising log variances."""
+
+    log_variances: Array
+    factors: Array
 
 
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    """All that a fit settles, to be applied to its own data or to one tile of a raster."""
+    """All that a Vecchia fit settles, to be applied to its own data or to one tile of a raster."""
 
     model: CovarianceModel
     centre: ParameterDraw
-    pooling: float
-    inflation: tuple[Array, Array]
-    rules: dict[int, Rule] | None
+    pooling_side: float
+    """The side, in cells, of the squares within which local kriging averages the observations."""
+    inflation: InflationCurve
+    rules: dict[int, RoughnessRule] | None
+    """The rule of roughness for each level. None means that they are still to be learned."""
 
     def at_finest(self) -> LocalModel:
-        """With only the rule of roughness that holds among the data themselves."""
-        finest = min((self.rules or {}).items(), key=lambda item: item[1].variance, default=None)
-        return replace(self, rules=dict([finest] if finest else []))
+        """The model with only the rule of the least variance, which holds among the data themselves."""
+        if not self.rules:
+            return replace(self, rules={})
+        level, rule = min(self.rules.items(), key=lambda level_and_rule: level_and_rule[1].variance)
+        return replace(self, rules={level: rule})
 
     @property
     def needs_errors(self) -> bool:
@@ -150,93 +208,114 @@ class LocalModel:
         return self.rules is None or any(rule.trust for rule in self.rules.values())
 
     def inflating(self, variances: Array) -> Array:
-        """The factor by which the parameters' uncertainty raises each variance."""
-        return np.interp(np.log(variances), *self.inflation)
+        """The factor by which the parameters' uncertainty raises each of some predictive ``variances``."""
+        return np.interp(np.log(variances), self.inflation.log_variances, self.inflation.factors)
 
 
 class LocalPredictor:
-    """``columns`` and ``errors`` are in the sites' order. It learns rules of roughness if given none."""
+    """Kriges one set of data under a ``LocalModel``, and adjusts the variances to their local roughness.
+
+    ``columns`` and the known error variances ``errors`` are in the order of the ``sites``. If the model has
+    no rules of roughness yet, they are learned from these data, and kept in ``local_model``.
+    """
 
     def __init__(
         self, local_model: LocalModel, sites: OrderedSites, columns: Array, errors: Array, monitor: Monitor
     ) -> None:
-        self.sites, self.columns, self.errors, self.local_model = sites, columns, errors, local_model
+        self.local_model = local_model
+        self.sites = sites
+        self.columns = columns
+        self.errors = errors
         self.covariance: Covariance = local_model.model.at(local_model.centre.values)
         self._kriging: TaperedKriging | LocalKriging | None = None
-        rows = sites.stratified(_ROUGHNESS_ROWS) if local_model.needs_errors else np.zeros(0, dtype=int)
-        if local_model.rules is not None:
-            rows = rows[
-                np.isin(sites.levels[rows], [x for x, rule in local_model.rules.items() if rule.trust])
-            ]
-        misses = self._misses(rows, earlier_neighbours(sites.points, rows, 12, monitor), monitor)
-        points, levels, squares = sites.points[rows], sites.levels[rows], misses.mean**2 / misses.variance
+
+        rows = self._rows_for_roughness()
+        prediction_errors = self._errors_from_earlier(rows, monitor)
+        points = sites.points[rows]
+        levels = sites.levels[rows]
+        squared_errors = prediction_errors.mean**2 / prediction_errors.variance
         rules = local_model.rules
         if rules is None:
-            groups = {int(level): levels == level for level in np.unique(levels)}
-            rules = {
-                level: Rule.learn(points[group], squares[group], float(np.median(misses.variance[group])))
-                for level, group in monitor.each(list(groups.items()))
-                if group.sum() >= FEWEST
-            }
+            rules = {}
+            for level in monitor.each(np.unique(levels).tolist()):
+                at_level = levels == level
+                if at_level.sum() >= FEWEST_ERRORS:
+                    variance = float(np.median(prediction_errors.variance[at_level]))
+                    rules[level] = RoughnessRule.learn(points[at_level], squared_errors[at_level], variance)
             self.local_model = replace(local_model, rules=rules)
-        self.roughness = Roughness(rules, points, levels, squares, monitor)
+        self.roughness = Roughness(rules, points, levels, squared_errors, monitor)
+
+    def _rows_for_roughness(self) -> Array:
+        """The sites whose errors are needed: at all levels to learn rules, or at those with local rules."""
+        if not self.local_model.needs_errors:
+            return np.zeros(0, dtype=int)
+        rows = self.sites.stratified_rows(_ROUGHNESS_ROWS)
+        if self.local_model.rules is None:
+            return rows
+        local_levels = [level for level, rule in self.local_model.rules.items() if rule.trust]
+        return rows[np.isin(self.sites.levels[rows], local_levels)]
+
+    def _errors_from_earlier(self, rows: Array, monitor: Monitor) -> Moments:
+        """The error of predicting each of some sites from its earlier neighbours, with its variance."""
+        neighbours = earlier_neighbours(self.sites.points, rows, _ROUGHNESS_NEIGHBOURS, monitor)
+
+        def batch_errors(batch: slice) -> Moments:
+            conditionals = Conditionals(self.sites.points, rows[batch], neighbours[batch])
+            innovations = conditionals.innovations(self.covariance, self.columns, self.errors)
+            return self.local_model.centre.regression.misses(innovations)
+
+        return Moments.join(monitor.map(batch_errors, list(slices(len(rows), ROWS_AT_ONCE))))
 
     def krige(self, targets: Array, design: Array, monitor: Monitor) -> Moments:
-        """The surface before it is ``adjusted``.
-
-        What that needs is built at first use, as a filter needs none.
-        """
+        """The surface at the central parameters, before it is ``adjusted``."""
+        # The kriging is prepared at first use, as a raster that is smoothed by a filter needs none.
         if self._kriging is None:
-            given = (
-                self.covariance,
-                self.local_model.centre.regression,
-                self.sites.points,
-                self.columns,
-                self.errors,
-            )
-            self._kriging = (
-                TaperedKriging(*given, monitor.silent())
-                if is_sparse(self.sites.points, self.covariance.support)
-                else LocalKriging(*given, self.local_model.pooling, monitor.silent())
-            )
+            self._kriging = self._prepare_kriging(monitor.silent())
         return self._kriging.predict(targets, design, monitor)
 
-    def _misses(self, rows: Array, neighbours: Array, monitor: Monitor) -> Moments:
-        """The error and the variance of each row's prediction from its neighbours."""
-
-        def part(run: slice) -> Moments:
-            conditionals = Conditionals(self.sites.points, rows[run], neighbours[run])
-            found = conditionals.innovations(self.covariance, self.columns, self.errors)
-            return self.local_model.centre.regression.misses(found)
-
-        return Moments.join(monitor.map(part, list(slices(len(rows), 8192))))
+    def _prepare_kriging(self, monitor: Monitor) -> TaperedKriging | LocalKriging:
+        regression = self.local_model.centre.regression
+        points = self.sites.points
+        if allows_sparse_kriging(points, self.covariance.support):
+            return TaperedKriging(self.covariance, regression, points, self.columns, self.errors, monitor)
+        side = self.local_model.pooling_side
+        return LocalKriging(self.covariance, regression, points, self.columns, self.errors, side, monitor)
 
     def adjusted(self, targets: Array, surface: Moments, monitor: Monitor) -> tuple[Moments, Array]:
-        """The surface with local roughness and the parameters' uncertainty, and the factor on the noise."""
-        factors = self._factors(targets, surface.variance + self.covariance.noise, monitor)
+        """Scale a kriged ``surface``'s variance for local roughness and for the parameters' uncertainty.
+
+        Returns the new surface and the factors, which apply to the noise variance too.
+        """
+        factors = self._variance_factors(targets, surface.variance + self.covariance.noise, monitor)
         return Moments(surface.mean, surface.variance * factors), factors
 
-    def _factors(
+    def _variance_factors(
         self, targets: Array, variances: Array, monitor: Monitor, *, left_out: bool = False
     ) -> Array:
         roughness = self.roughness.factors(targets, variances, monitor, left_out=left_out)
         return roughness * self.local_model.inflating(variances)
 
     def left_out(self, rows: Array, radii: Array | None, monitor: Monitor) -> tuple[Innovations, Array]:
-        """Some sites' errors of prediction from their nearest others, and the factors on their variances."""
-        points, residuals = (
-            self.sites.points,
-            self.local_model.centre.regression.residuals(self.columns)[:, None],
-        )
-        found = from_nearest(
+        """The errors of predicting some sites from their nearest others, and the factors on their variances.
+
+        If ``radii`` are given, the sites within each one's radius are held out with it.
+        """
+        points = self.sites.points
+        residuals = self.local_model.centre.regression.residuals(self.columns)[:, None]
+        innovations = from_nearest(
             self.covariance, points, residuals, self.errors, rows, _VALIDATION_NEIGHBOURS, monitor, radii
         )
-        return found, self._factors(points[rows], found.variance, monitor.silent(), left_out=True)
+        factors = self._variance_factors(points[rows], innovations.variance, monitor.silent(), left_out=True)
+        return innovations, factors
 
 
-class VecchiaPredictor(Predictor):
+class VecchiaPredictor(PointPredictor):
+    """Predicts from the means at the places. ``replicates`` leads from those back to the observations."""
+
     def __init__(self, local: LocalPredictor, replicates: Replicates) -> None:
-        self.local, self.replicates, self.follows_roughness = local, replicates, local.roughness.varies
+        self.local = local
+        self.replicates = replicates
+        self.follows_roughness = local.roughness.varies
 
     def predict(self, targets: Array, design: Array, monitor: Monitor) -> tuple[Moments, Array]:
         surface = self.local.krige(targets, design, monitor)
@@ -245,22 +324,42 @@ class VecchiaPredictor(Predictor):
     def draws(
         self, targets: Array, design: Array, count: int, rng: np.random.Generator, monitor: Monitor
     ) -> tuple[Array, Array]:
-        (surface, factors), local = self.predict(targets, design, monitor), self.local
-        data, mean = (local.sites.points, local.columns, local.errors), surface.mean[:, None]
-        regression, pooling = local.local_model.centre.regression, local.local_model.pooling
-        found = conditional_draws(
-            local.covariance, regression, data, targets, design, count, rng, monitor, pooling
+        """Draws at the central parameters, stretched about the mean to have the adjusted variances."""
+        local = self.local
+        surface, factors = self.predict(targets, design, monitor)
+        realisations = conditional_draws(
+            local.covariance,
+            local.local_model.centre.regression,
+            points=local.sites.points,
+            columns=local.columns,
+            errors=local.errors,
+            targets=targets,
+            design=design,
+            count=count,
+            rng=rng,
+            monitor=monitor,
+            pooling_side=local.local_model.pooling_side,
         )
-        return mean + np.sqrt(factors)[:, None] * (found - mean), factors
+        mean = surface.mean[:, None]
+        return mean + np.sqrt(factors)[:, None] * (realisations - mean), factors
 
     def left_out(self, eligible: Array, gaps: Array | None, monitor: Monitor) -> tuple[Array, Moments]:
-        replicates, labels, local = self.replicates, self.replicates.places.labels, self.local
-        ranked = eligible[np.lexsort((replicates.columns[eligible, 0], labels[eligible]))]
+        local = self.local
+        labels = self.replicates.places.labels
+        # Sorting by place and by value makes the choice independent of the order of the rows.
+        ranked = eligible[np.lexsort((self.replicates.columns[eligible, 0], labels[eligible]))]
         rows = ranked[some_of(len(ranked), _VALIDATED_ROWS)]
-        radii = None if gaps is None else radii_for(local.sites.points, labels[rows], gaps)
-        found, factors = local.left_out(labels[rows], radii, monitor)
-        regression, known = local.local_model.centre.regression, replicates.errors[rows]
-        plain = replicates.left_out(
-            local.covariance, regression, rows, found.errors, found.variance, whole=gaps is not None
+        places = labels[rows]
+        radii = None if gaps is None else radii_for(local.sites.points, places, gaps)
+        by_place, factors = local.left_out(places, radii, monitor)
+        unadjusted = self.replicates.left_out(
+            local.covariance,
+            local.local_model.centre.regression,
+            rows,
+            by_place.errors,
+            by_place.variance,
+            whole_place=gaps is not None,
         )
-        return rows, Moments(plain.mean, known + factors * (plain.variance - known))
+        # An observation's known error does not depend on the roughness.
+        known_errors = self.replicates.errors[rows]
+        return rows, Moments(unadjusted.mean, known_errors + factors * (unadjusted.variance - known_errors))
