@@ -7,6 +7,7 @@ gradients find them last. Here smooth bumps of every size that fit within the ga
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,74 +16,114 @@ from ...graphs.bases import Basis
 
 _WORTH = 4.0
 """The ratio of the broadest bumps' variance to a cell's, below which they save less than they cost."""
+_BATCH_ENTRIES = 2**19
+"""The times are corrected in batches of about this many entries."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tiling:
-    """The places as cells of a grid of this ``shape``: all, or those at the flat indices ``cells``."""
+class GridCells:
+    """The places as cells of a grid of this ``shape``: all of its cells, or those at the flat ``indices``."""
 
     shape: tuple[int, int]
-    cells: Array | None = None
+    indices: Array | None = None
 
-    def spread(self, values: Array) -> Array:
-        """With rows and columns in place of the last axis, and zero in any other cell."""
-        if self.cells is not None:
-            values, given = np.zeros((*values.shape[:-1], self.shape[0] * self.shape[1])), values
-            values[..., self.cells] = given
-        return values.reshape(*values.shape[:-1], *self.shape)
+    def to_grids(self, values: Array) -> Array:
+        """Replace the last axis, of places, by rows and columns. A cell that is not a place gets zero."""
+        leading_shape = values.shape[:-1]
+        if self.indices is None:
+            return values.reshape(*leading_shape, *self.shape)
+        flat_grids = np.zeros((*leading_shape, self.shape[0] * self.shape[1]))
+        flat_grids[..., self.indices] = values
+        return flat_grids.reshape(*leading_shape, *self.shape)
 
-    def gather(self, grids: Array) -> Array:
-        values = grids.reshape(*grids.shape[:-2], -1)
-        return values if self.cells is None else values[..., self.cells]
+    def to_places(self, grids: Array) -> Array:
+        """Replace the last two axes, of rows and columns, by the places."""
+        flat_grids = grids.reshape(*grids.shape[:-2], -1)
+        return flat_grids if self.indices is None else flat_grids[..., self.indices]
+
+
+class _GridLevel(NamedTuple):
+    """One coarse grid of bumps, with the matrices that refine it to the next finer grid along each axis."""
+
+    down: Array
+    across: Array
+    weights: Array
+    """The gain of each bump, as time × 1 × row × column. It is zero unless the bump lies within a gap."""
 
 
 def _refinement(length: int) -> Array:
-    """From half as many quadratic B-splines to these, as fine × coarse, mirrored at the ends."""
-    fine, matrix = np.arange(length), np.zeros((length, (length + 1) // 2))
-    matrix[fine, fine // 2] = 0.75
-    matrix[fine, np.clip(fine // 2 + 2 * (fine % 2) - 1, 0, matrix.shape[1] - 1)] += 0.25
+    """The matrix from half as many quadratic B-splines to these, as fine × coarse, mirrored at the ends."""
+    coarse_length = (length + 1) // 2
+    fine = np.arange(length)
+    nearest = fine // 2
+    second_nearest = np.clip(nearest + 2 * (fine % 2) - 1, 0, coarse_length - 1)
+    matrix = np.zeros((length, coarse_length))
+    matrix[fine, nearest] = 0.75
+    matrix[fine, second_nearest] += 0.25
     return matrix
 
 
-def _apply(down: Array, across: Array, grids: Array) -> Array:
+def _resample(down: Array, across: Array, grids: Array) -> Array:
+    """down × grid × across′, for each grid along the last two axes."""
     return down @ (grids.reshape(-1, grids.shape[-1]) @ across.T).reshape(*grids.shape[:-1], len(across))
 
 
-class Multilevel:
-    """``gaps`` is time × place, and ``spectrum`` the precision of one time given all the others."""
+def _typical_bump(coverage: Array) -> tuple[int, int]:
+    """The row and column of the bump nearest the middle, among those that cover most of the map's cells."""
+    rows, columns = np.nonzero(coverage > 0.999 * coverage.max())
+    nearest = np.argmin(np.hypot(rows - coverage.shape[0] / 2, columns - coverage.shape[1] / 2))
+    return rows[nearest], columns[nearest]
 
-    def __init__(self, tiling: Tiling, gaps: Array, basis: Basis, spectrum: Array) -> None:
-        self.tiling, self.levels = tiling, list[tuple[Array, Array, Array]]()
-        known, bumps = tiling.spread(1.0 * ~gaps), (np.eye(tiling.shape[0]), np.eye(tiling.shape[1]))
-        inside = tiling.spread(np.ones(gaps.shape[1]))
-        first = variance = 1 / spectrum.mean()
-        while max(known.shape[1:]) > 1:
-            down, across = map(_refinement, known.shape[1:])
-            known, inside = _apply(down.T, across.T, known), _apply(down.T, across.T, inside)
-            bumps, fits = (bumps[0] @ down, bumps[1] @ across), (known == 0) & (inside > 0)
-            if not fits.any():
+
+class MultilevelPreconditioner:
+    """The coarse grids' part of the preconditioner: a sum of B diag(weights) B′, where B has a grid's bumps.
+
+    ``is_gap`` is time × place. ``precisions`` has the precision of each frequency of the ``basis`` at one
+    time, given all the other times.
+    """
+
+    def __init__(self, cells: GridCells, is_gap: Array, basis: Basis, precisions: Array) -> None:
+        self._cells = cells
+        self._levels: list[_GridLevel] = []
+        # How much of the data, and how much of the map, lies under each bump of the present level.
+        data_coverage = cells.to_grids((~is_gap).astype(float))
+        map_coverage = cells.to_grids(np.ones(is_gap.shape[1]))
+        # The bumps' profiles along each axis of the finest grid, as cell × bump.
+        profiles_down = np.eye(cells.shape[0])
+        profiles_across = np.eye(cells.shape[1])
+        cell_variance = 1 / precisions.mean()
+        variance = cell_variance
+        while max(data_coverage.shape[1:]) > 1:
+            down, across = map(_refinement, data_coverage.shape[1:])
+            data_coverage = _resample(down.T, across.T, data_coverage)
+            map_coverage = _resample(down.T, across.T, map_coverage)
+            profiles_down = profiles_down @ down
+            profiles_across = profiles_across @ across
+            is_within_gap = (data_coverage == 0) & (map_coverage > 0)
+            if not is_within_gap.any():
                 break
-            # A typical bump: the one with most ground under it that is nearest the middle.
-            rows, columns = np.nonzero(inside > 0.999 * inside.max())
-            pick = np.argmin(np.hypot(rows - inside.shape[0] / 2, columns - inside.shape[1] / 2))
-            power = (
-                basis.forward(tiling.gather(np.outer(bumps[0][:, rows[pick]], bumps[1][:, columns[pick]])))
-                ** 2
-            )
-            before, variance = variance, max(variance, power.sum() / (power @ spectrum))
-            # Over the area of one bump, so that each level adds its variance to all that is broader.
-            area = tiling.shape[0] * tiling.shape[1] / inside.size
-            self.levels.append((down, across, (fits * (variance - before) / area)[:, None]))
-        if variance < _WORTH * first:
-            self.levels = []
 
-    def add(self, remainder: Array, total: Array) -> None:
-        """Add the coarse corrections to ``total``. Both are time × column × place."""
-        for run in slices(len(remainder) * bool(self.levels), 1 + 2**19 // remainder[0].size):
-            pyramid = [self.tiling.spread(remainder[run])]
-            for down, across, _ in self.levels:
-                pyramid.append(_apply(down.T, across.T, pyramid[-1]))
+            row, column = _typical_bump(map_coverage)
+            bump = cells.to_places(np.outer(profiles_down[:, row], profiles_across[:, column]))
+            power = basis.forward(bump) ** 2
+            finer_variance = variance
+            variance = max(variance, power.sum() / (power @ precisions))
+            # Over the area of one bump, so that each level adds its variance to all that is broader.
+            bump_area = cells.shape[0] * cells.shape[1] / map_coverage.size
+            weights = is_within_gap * (variance - finer_variance) / bump_area
+            self._levels.append(_GridLevel(down, across, weights[:, None]))
+        if variance < _WORTH * cell_variance:
+            self._levels = []
+
+    def add_corrections(self, gradient: Array, total: Array) -> None:
+        """Add the coarse grids' response to a ``gradient`` to ``total``. Both are time × column × place."""
+        if not self._levels:
+            return
+        for times in slices(len(gradient), 1 + _BATCH_ENTRIES // gradient[0].size):
+            pyramid = [self._cells.to_grids(gradient[times])]
+            for level in self._levels:
+                pyramid.append(_resample(level.down.T, level.across.T, pyramid[-1]))
             correction = np.zeros(())
-            for (down, across, weights), coarse in zip(self.levels[::-1], pyramid[::-1]):
-                correction = _apply(down, across, correction + weights[run] * coarse)
-            total[run] += self.tiling.gather(correction)
+            for level, coarse in zip(self._levels[::-1], pyramid[::-1]):
+                correction = _resample(level.down, level.across, correction + level.weights[times] * coarse)
+            total[times] += self._cells.to_places(correction)

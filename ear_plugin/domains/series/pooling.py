@@ -29,111 +29,126 @@ _SCORED_ROWS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """The ``observations`` and ``covariates`` at the sites of a ``survey``.
-
-    ``rows`` are the user's values without the ``outliers``, and ``row_covariates`` run over those that are
-    observed. ``encoder`` turns covariates into numbers that can be averaged. ``scatter`` is the variance
-    within a site.
-    """
+    """A survey's data pooled into sites, together with the original values."""
 
     survey: Survey
     observations: Observations
+    """The pooled values, which run over time and then site, as do the ``covariates``."""
     covariates: Covariates
     encoder: Encoder
+    """It turns the user's covariates into numbers that can be averaged."""
     scatter: float
-    rows: Observations
+    """The variance of Gaussian values within a site at one time, on the scale of η; otherwise zero."""
+    original: Observations
+    """The user's values without the ``outliers``, which run over time and then place."""
     row_covariates: dict[str, Array]
+    """The covariates as numbers, for each row of the survey."""
     outliers: tuple[FlaggedValue, ...]
 
     @classmethod
     def of(
         cls,
         points: Array,
-        rows: Observations,
+        original: Observations,
         covariates: Covariates,
         classes: Covariates,
         family: str,
         link: str,
     ) -> Pooling:
-        if family not in POOLED_AS or rows.bounds is not None:
+        """Remove the outliers from a survey at some ``points``, and pool the rest.
+
+        Counts and their exposures are summed, and Gaussian values are averaged. Each covariate has one value
+        for each point, and those named in ``classes`` are categories.
+        """
+        if family not in POOLED_AS or original.bounds is not None:
             raise InputError(
                 f"These {len(points):,} places have few visits each, and are too many to follow one by one. "
                 "They can be pooled only for Gaussian, Poisson, Binomial or Binary values with no limits. "
                 "Use one of those, or krige each time by itself."
             )
-        survey = Survey.of(points, rows.observed.reshape(-1, len(points)))
-        entries = np.flatnonzero(rows.observed)
-        extremes = []
-        if rows.outliers == "auto":
-            exposure = None if rows.exposure is None else rows.exposure[entries]
-            extremes = survey.outliers(points, rows.values[entries], exposure)
-        left_out = np.array([one.index for one in extremes], dtype=int)
-        outliers = tuple(replace(one, index=int(entries[one.index])) for one in extremes)
-        survey = survey.only(np.delete(np.arange(len(entries)), left_out))
-        rows = rows.without(entries[left_out])
+        survey = Survey.of(points, original.observed.reshape(-1, len(points)))
+        survey, original, outliers = _without_outliers(survey, original, points)
 
-        own = {name: read_column(column)[survey.place] for name, column in covariates.items()}
-        everywhere = np.ones(len(survey.place), dtype=bool)
-        encoder = Encoder.learn(own, everywhere, dict.fromkeys(classes, "classes"))
-        numbers = encoder.as_numbers(own)
-        pooled = {name: survey.covariate(column) for name, column in numbers.items()}
-        values = rows.values[rows.observed]
-        scatter = 0.0
-        if rows.exposure is not None:
-            observations = Observations.read(
+        by_row = {name: read_column(column)[survey.place] for name, column in covariates.items()}
+        every_row = np.ones(len(survey.place), dtype=bool)
+        encoder = Encoder.learn(by_row, every_row, dict.fromkeys(classes, "classes"))
+        row_covariates = encoder.as_numbers(by_row)
+        site_covariates = {name: survey.pooled_covariate(column) for name, column in row_covariates.items()}
+
+        values = original.values[original.observed]
+        if original.exposure is not None:
+            scatter = 0.0
+            pooled = Observations.read(
                 survey.totals(values),
-                pooled,
+                site_covariates,
                 family=POOLED_AS[family],
-                exposure=survey.totals(rows.exposure[rows.observed]),
-                rate_per=rows.rate_per,
+                exposure=survey.totals(original.exposure[original.observed]),
+                rate_per=original.rate_per,
                 link=link,
             )
         else:
-            scale = NAMED.get(rows.transform, NO_TRANSFORM).link
-            latent = scale.to_latent(values)
-            scatter = survey.scatter(latent, list(numbers.values()))
-            observations = Observations.gaussian(scale.to_data(survey.means(latent)), rows.transform)
-            observations = replace(observations, latent_errors=scatter / survey.totals())
-        observations = replace(observations, notes=rows.notes)
-        return cls(survey, observations, pooled, encoder, scatter, rows, numbers, outliers)
+            transform = NAMED.get(original.transform, NO_TRANSFORM).link
+            latent = transform.to_latent(values)
+            scatter = survey.within_site_variance(latent, list(row_covariates.values()))
+            pooled = Observations.gaussian(transform.to_data(survey.means(latent)), original.transform)
+            pooled = replace(pooled, latent_errors=scatter / survey.totals())
+        pooled = replace(pooled, notes=original.notes)
+        return cls(survey, pooled, site_covariates, encoder, scatter, original, row_covariates, outliers)
 
     @property
     def centres(self) -> Array:
+        """The position of each site."""
         return self.survey.centres
 
     def validated(self, fitted: FittedModel[SeriesSurface], monitor: Monitor) -> Fit:
-        """The fit with its outliers, and with the errors of the user's values in place of the sites'."""
-        part = fitted.parts[0]
-        domain = part.surface.domain
-        scored, latent = self._held_out_rows(fitted, monitor)
-        entries = np.flatnonzero(self.rows.observed)[scored]
-        by_row = replace(fitted, observations=self.rows)
-        if self.rows.family is None:
-            values = self.rows.values[entries]
-            z = (part.transform.link.to_latent(values) - latent.mean) / np.sqrt(latent.variance)
-            fit = score_measurements(by_row, domain, HeldOutValues(entries, values, latent, z))
+        """The fit with its outliers, and cross-validated on the user's values in place of the sites'."""
+        predictor = fitted.parts[0]
+        domain = predictor.surface.domain
+        rows, latent = self._held_out_rows(fitted, monitor)
+        entries = np.flatnonzero(self.original.observed)[rows]
+        unpooled = replace(fitted, observations=self.original)
+        is_non_gaussian = self.original.family is not None
+        if is_non_gaussian:
+            fit = score_counts(unpooled, domain, entries, [latent])
         else:
-            fit = score_counts(by_row, domain, entries, [latent])
+            values = self.original.values[entries]
+            z_scores = (predictor.transform.link.to_latent(values) - latent.mean) / np.sqrt(latent.variance)
+            fit = score_measurements(unpooled, domain, HeldOutValues(entries, values, latent, z_scores))
         fit = replace(fit, extremes=self.outliers)
         if fit.validation is None:
             return fit
-        sites = np.unique(self.survey.sites[self.survey.place[scored]])
+        sites = np.unique(self.survey.site_of_place[self.survey.place[rows]])
         validation = replace(fit.validation, independent_count=len(sites)).with_outliers(self.outliers)
-        return with_predictive_verdicts(replace(fit, validation=validation), self.rows.family is not None)
+        return with_predictive_verdicts(replace(fit, validation=validation), is_non_gaussian)
 
     def _held_out_rows(self, fitted: FittedModel[SeriesSurface], monitor: Monitor) -> tuple[Array, Moments]:
         """Some rows of the survey, and η there with its noise, predicted without their sites."""
-        part = fitted.parts[0]
-        at_sites = part.surface.at_held_out_stations(monitor)
-        if at_sites is None or part.design.slopes is None:
+        predictor = fitted.parts[0]
+        design = predictor.design
+        at_sites = predictor.surface.at_held_out_stations(monitor)
+        if at_sites is None or design.slopes is None:
             raise TypeError("A survey is fitted as stations.")
-        scored = np.flatnonzero(np.isfinite(at_sites.mean[self.survey.entries]))
-        scored = scored[some_of(len(scored), _SCORED_ROWS)]
-        entries = self.survey.entries[scored]
+        rows = np.flatnonzero(np.isfinite(at_sites.mean[self.survey.entries]))
+        rows = rows[some_of(len(rows), _SCORED_ROWS)]
+        entries = self.survey.entries[rows]
         latent = at_sites[entries].plus(variance=self.scatter)
         # A row differs from its site by its own covariates.
-        for name, slope in zip(part.design.encoder.names, part.design.slopes):
+        for name, slope in zip(design.encoder.names, design.slopes):
             if name in self.covariates:
                 site_values = np.asarray(self.covariates[name])[entries]
-                latent = latent.plus(slope * (self.row_covariates[name][scored] - site_values))
-        return scored, latent
+                latent = latent.plus(slope * (self.row_covariates[name][rows] - site_values))
+        return rows, latent
+
+
+def _without_outliers(
+    survey: Survey, observations: Observations, points: Array
+) -> tuple[Survey, Observations, tuple[FlaggedValue, ...]]:
+    """Remove any outliers from a survey and its observations, and list them by their observations."""
+    entries = np.flatnonzero(observations.observed)
+    flagged = []
+    if observations.outliers == "auto":
+        exposure = None if observations.exposure is None else observations.exposure[entries]
+        flagged = survey.outliers(points, observations.values[entries], exposure)
+    rows = np.array([outlier.index for outlier in flagged], dtype=int)
+    outliers = tuple(replace(outlier, index=int(entries[outlier.index])) for outlier in flagged)
+    return survey.without(rows), observations.without(entries[rows]), outliers

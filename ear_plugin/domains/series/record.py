@@ -1,4 +1,4 @@
-"""The steps that the three fits over time share, before and after ``fit_model``."""
+"""The steps that the fits to areas, rasters and stations over time share, before and after ``fit_model``."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from ...arrays import Array, ArrayLike, as_floats, spread_evenly
 from ...catalogue import DATE_ORDERS, TIME_UNITS, UNCERTAINTIES
 from ...checks.estimates import checked_against
 from ...errors import InputError
+from ...findings import Section
 from ...fitting.domain import Model
 from ...fitting.fitted import FittedModel
 from ...likelihoods.transforms import NAMED, NO_TRANSFORM
@@ -32,17 +33,21 @@ from .checks import sample_series
 from .cycle_checks import cycle_warnings, is_seen_whole
 from .cycles import find_cycles
 from .domain import SeriesDomain, SeriesSurface
-from .own import LEVEL, SERIES, SLOPE
-from .stack import SpatialBasis
+from .layout import LEVEL, SERIES, SLOPE
+from .stack import Places
 from .trends import Trends, size_and_timing
 
 _UNITS_OF_DATES = {"Y": "year", "M": "month", "W": "week", "D": "day", "h": "hour"}
+"""The units of time, by the codes that NumPy's dates have for them."""
 _MISMATCH = "The values need a row for each time, and the times must rise. Sort them and merge any repeats."
+_SEARCHED_ENTRIES = 2**21
+"""Cycles are looked for in a sample of the places with at most this many entries."""
+_CHARTED_PLACES = 6
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesRecord:
-    """The times of a stack, and the options that concern them."""
+    """The times of a stack, and the options that concern them. ``trend_areas`` describes each."""
 
     times: Array
     time_unit: str | None
@@ -62,18 +67,21 @@ class SeriesRecord:
         period: float | None,
         date_order: str = "auto",
     ) -> SeriesRecord:
-        kind = np.asarray(times).dtype
-        if DATE_ORDERS.check(date_order) == "serial" or (kind.kind in "US" and not _are_numbers(times)):
+        """Check the options, and turn ``times`` into numbers. They may be NumPy's dates, or dates as text."""
+        dtype = np.asarray(times).dtype
+        if DATE_ORDERS.check(date_order) == "serial" or _are_written_dates(times):
             axis, times = TimeAxis.read(np.asarray(times).tolist(), date_order)
             time_unit = axis.unit if axis.unit in TIME_UNITS.entries else None
-        if kind.kind == "M" and time_unit is None:
-            time_unit = _UNITS_OF_DATES.get(np.datetime_data(kind)[0])
-        steps = as_floats(times)
-        if steps.ndim != 1 or not np.all(np.diff(steps) > 0):
+        if dtype.kind == "M" and time_unit is None:
+            time_unit = _UNITS_OF_DATES.get(np.datetime_data(dtype)[0])
+        numbers = as_floats(times)
+        if numbers.ndim != 1 or not np.all(np.diff(numbers) > 0):
             raise InputError(_MISMATCH)
         if not 0 <= forecast <= 1000:
             raise InputError(f"The forecast must be from 0 to 1,000 steps, not {forecast}.")
-        return cls(steps, time_unit and TIME_UNITS.check(time_unit), forecast, structure, season, period)
+        if time_unit:
+            time_unit = TIME_UNITS.check(time_unit)
+        return cls(numbers, time_unit, forecast, structure, season, period)
 
     def readings(
         self,
@@ -83,21 +91,33 @@ class SeriesRecord:
         hidden_range: str = "",
         negative_limits: bool | None = None,
     ) -> Readings:
-        """Checked, and as time × place. ``negative_limits`` is None where limits are not offered."""
-        found = values if isinstance(values, Readings) else None
-        array = np.asanyarray(
-            found.lower if found else values, dtype=object if isinstance(values, list) else None
-        )
-        if array.ndim < 2 or len(array) != len(self.times):
+        """Check the ``values``, whose first axis is time, and return them as time × place.
+
+        ``negative_limits`` is None for a tool that does not offer detection limits.
+        """
+        if isinstance(values, Readings):
+            array = np.asanyarray(values.lower)
+        else:
+            # A list may mix numbers with text, such as "<0.5".
+            array = np.asanyarray(values, dtype=object if isinstance(values, list) else None)
+        time_count = len(self.times)
+        if array.ndim < 2 or len(array) != time_count:
             raise InputError(_MISMATCH)
-        if found is None and array.dtype.kind not in "OUS" and qualifiers is None and not hidden_range:
+
+        if isinstance(values, Readings):
+            readings = values
+        elif array.dtype.kind in "OUS" or qualifiers is not None or hidden_range:
+            readings = read_values(array.ravel(), qualifiers, hidden_range)
+        else:
             numbers = as_floats(array, copy=False)
-            found = Readings(numbers, numbers)
-        found = found or read_values(array.ravel(), qualifiers, hidden_range)
-        found = replace(
-            found, lower=found.lower.reshape(len(array), -1), upper=found.upper.reshape(len(array), -1)
+            readings = Readings(numbers, numbers)
+        readings = replace(
+            readings,
+            lower=readings.lower.reshape(time_count, -1),
+            upper=readings.upper.reshape(time_count, -1),
         )
-        if np.count_nonzero(~np.isnan(found.lower).all(axis=1)) < 3:
+
+        if np.count_nonzero(~np.isnan(readings.lower).all(axis=1)) < 3:
             raise InputError(
                 "Too few times have values: a trend needs at least 3. Smooth each time by itself instead."
             )
@@ -106,156 +126,226 @@ class SeriesRecord:
                 "Box-Cox is not offered over time, where the trend's units must be known. Use Log or "
                 "Square root."
             )
-        limits.check_stack(len(self.times) + self.forecast, found.lower.shape[1])
-        return found if negative_limits is None else found.with_negatives(negative_limits)
+        limits.check_stack(time_count + self.forecast, readings.lower.shape[1])
+        return readings if negative_limits is None else readings.with_negatives(negative_limits)
 
     def fit(
         self,
         observations: Observations,
         terms: Sequence[Term],
-        places: SpatialBasis,
+        places: Places,
         uncertainty: str,
         settings: Settings,
     ) -> FittedModel[SeriesSurface]:
-        """With the report's sample series, from the steepest fall to the steepest rise."""
-        fact, data, steps = {"Uncertainty": UNCERTAINTIES.label(uncertainty)}, observations, len(self.times)
-        cycles = find_cycles(_rough(data, steps), self.times, self.season, self.period, self.time_unit)
-        domain = SeriesDomain(self.times, self.forecast, places, settings.seed, cycles, self.structure)
-        fitted = fit_model(Model(data, [*terms, Field()], domain), settings)
-        values = data.values if data.exposure is None else data.rate_per * data.values / data.exposure
-        values, counts = values.reshape(steps, -1), data.observed.reshape(steps, -1).sum(axis=0)
-        fit = replace(
-            fitted.fit, facts={**fitted.fit.facts, **fact}, naming=partial(_place_and_time, len(counts))
+        """Find the cycles, fit the model, and add the warnings and the sample series to its report.
+
+        The ``observations`` and the covariates among the ``terms`` run over time and then place.
+        """
+        uncertainty_label = UNCERTAINTIES.label(uncertainty)
+        time_count = len(self.times)
+        cycles = find_cycles(
+            _rough_latent_values(observations, time_count),
+            self.times,
+            self.season,
+            self.period,
+            self.time_unit,
         )
-        if np.mean(counts[counts > 0] > 1) > 0.5 and not np.any(
-            np.fmax.reduce(values) > np.fmin.reduce(values)
-        ):
+        domain = SeriesDomain(self.times, self.forecast, places, settings.seed, cycles, self.structure)
+        fitted = fit_model(Model(observations, [*terms, Field()], domain), settings)
+
+        observed = domain.by_time(observations.observed)
+        values = observations.values
+        if observations.exposure is not None:
+            values = observations.rate_per * values / observations.exposure
+        values = domain.by_time(values)
+        fit = replace(
+            fitted.fit,
+            facts={**fitted.fit.facts, "Uncertainty": uncertainty_label},
+            naming=partial(name_of_entry, observed.shape[1]),
+        )
+        if _never_changes(values, observed):
             fit = fit.noting(
                 ["No place changes over time. Check that the fields or bands are the right ones."]
             )
-        seen = self.times[data.observed.reshape(steps, -1).any(axis=1)]
-        fit = fit.noting(cycle_warnings(cycles, seen, self.season, self.time_unit))
-        present, surfaces = np.flatnonzero(counts), [part.surface for part in fitted.parts]
-        shown = present[np.argsort(surfaces[-1].outputs.mean[SLOPE, present])[spread_evenly(len(present), 6)]]
-        exposure = None if data.exposure is None else data.exposure.reshape(steps, -1)[:, shown]
-        found = assemble(
-            fitted, [(x.outputs[:, shown], x.waves[:, shown]) for x in surfaces], uncertainty, exposure
-        )
-        series = patched(found.series, own_value_patches(fitted, shown, uncertainty))
-        section = sample_series(found.times, values[:, shown], shown, series)
+        times_with_values = self.times[observed.any(axis=1)]
+        fit = fit.noting(cycle_warnings(cycles, times_with_values, self.season, self.time_unit))
+        section = _sample_section(fitted, observations, values, uncertainty)
         return replace(fitted, fit=replace(fit, checks=(*fit.checks, section)))
 
 
-def _are_numbers(times: ArrayLike) -> bool:
-    return all(map(is_number, np.asarray(times, dtype=str).ravel().tolist()))
+def _are_written_dates(times: ArrayLike) -> bool:
+    """Whether the times are text, and not all of it plain numbers."""
+    if np.asarray(times).dtype.kind not in "US":
+        return False
+    return not all(map(is_number, np.asarray(times, dtype=str).ravel().tolist()))
 
 
-def _rough(observations: Observations, steps: int) -> Array:
-    """The values on about the scale of η, as time × place; of a large stack, at some thousands of places."""
-    observed = observations.observed.reshape(steps, -1)
+def _rough_latent_values(observations: Observations, time_count: int) -> Array:
+    """The values on about the scale of η, for a sample of places, as time × place with NaN in gaps."""
+    observed = observations.observed.reshape(time_count, -1)
     places = np.flatnonzero(observed.any(axis=0))
-    places = places[spread_evenly(len(places), 2**21 // steps)]
-    values = observations.values.reshape(steps, -1)[:, places]
+    places = places[spread_evenly(len(places), _SEARCHED_ENTRIES // time_count)]
+    values = observations.values.reshape(time_count, -1)[:, places]
     with np.errstate(all="ignore"):
         if observations.family is None:
             latent = NAMED.get(observations.transform, NO_TRANSFORM).link.to_latent(values)
         else:
-            latent = observations.family.guess(
-                values, np.reshape(np.asarray(observations.exposure), (steps, -1))[:, places]
-            )
+            exposure = np.asarray(observations.exposure).reshape(time_count, -1)[:, places]
+            latent = observations.family.guess(values, exposure)
     return np.where(observed[:, places] & np.isfinite(latent), latent, np.nan)
 
 
-def _place_and_time(size: int, index: int) -> str:
-    return f"place {index % size} at time {index // size}"
+def _never_changes(values: Array, observed: Array) -> bool:
+    """Whether most places with data have several values, and yet no place has two that differ."""
+    counts = observed.sum(axis=0)
+    is_mostly_repeated = np.mean(counts[counts > 0] > 1) > 0.5
+    return bool(is_mostly_repeated and not np.any(np.fmax.reduce(values) > np.fmin.reduce(values)))
 
 
-def renumbered(fit: Fit, places: Array, size: int) -> Fit:
-    """For a fit to some ``places`` of ``size``, with its extremes counted among them all."""
-    extremes = [(one, *divmod(one.index, len(places))) for one in fit.extremes]
-    moved = tuple(replace(one, index=int(time * size + places[place])) for one, time, place in extremes)
-    return replace(fit, extremes=moved, naming=partial(_place_and_time, size))
+def _sample_section(
+    fitted: FittedModel[SeriesSurface], observations: Observations, values: Array, uncertainty: str
+) -> Section:
+    """The report's charts of a few places, from the steepest fall to the steepest rise.
+
+    ``values`` are the ``observations`` as time × place, and as rates if they have an exposure.
+    """
+    surfaces = [predictor.surface for predictor in fitted.parts]
+    domain = surfaces[0].domain
+    with_data = np.flatnonzero(domain.by_time(observations.observed).any(axis=0))
+    by_slope = with_data[np.argsort(surfaces[-1].outputs.mean[SLOPE, with_data])]
+    places = by_slope[spread_evenly(len(by_slope), _CHARTED_PLACES)]
+
+    exposure = None if observations.exposure is None else domain.by_time(observations.exposure)[:, places]
+    posteriors = [(surface.outputs[:, places], surface.wave_coefficients[:, places]) for surface in surfaces]
+    trends = assemble(fitted, posteriors, uncertainty, exposure)
+    series = patched(trends.series, own_value_patches(fitted, places, uncertainty))
+    return sample_series(trends.times, values[:, places], places, series)
+
+
+def name_of_entry(place_count: int, index: int) -> str:
+    """How a message refers to the entry with this flat index."""
+    return f"place {index % place_count} at time {index // place_count}"
+
+
+def renumbered(fit: Fit, places: Array, place_count: int) -> Fit:
+    """Renumber the flagged entries of a fit to only some ``places``, so that they count all the places."""
+    extremes = []
+    for extreme in fit.extremes:
+        time, column = divmod(extreme.index, len(places))
+        extremes.append(replace(extreme, index=int(time * place_count + places[column])))
+    return replace(fit, extremes=tuple(extremes), naming=partial(name_of_entry, place_count))
 
 
 def own_value_patches(fitted: FittedModel[SeriesSurface], places: Array, uncertainty: str) -> list[Patch]:
-    """Give each flagged time step its own value, in a series whose columns are these ``places``.
+    """The patches that give each flagged entry its own value, in a series whose columns are these ``places``.
 
     A column that is none of the fitted places is −1.
     """
     flagged = fitted.flagged
-    size = len(fitted.observations.values) // len(fitted.parts[0].surface.domain.observed_times)
-    times, own_places = np.divmod(flagged.sites, size)
-    columns = np.flatnonzero(np.isin(places, own_places))
-    rows, matches = np.nonzero(own_places[:, None] == places[columns])
+    time_count = len(fitted.parts[0].surface.domain.observed_times)
+    place_count = len(fitted.observations.values) // time_count
+    flagged_times, flagged_places = np.divmod(flagged.sites, place_count)
+    columns = np.flatnonzero(np.isin(places, flagged_places))
+    rows, matches = np.nonzero(flagged_places[:, None] == places[columns])
     if not len(rows):
         return []
-    entries = times[rows] * len(places) + columns[matches]
+    entries = flagged_times[rows] * len(places) + columns[matches]
     return [Patch(entries, fitted.own_values(flagged[rows], uncertainty))]
 
 
 def at_own_places(fitted: FittedModel[SeriesSurface], covariates: Covariates, uncertainty: str) -> Trends:
     """The checked result at the places that were fitted. The ``covariates`` run over time and then place."""
-    steps = len(fitted.parts[0].surface.domain.observed_times)
-    parts = [(part.surface.outputs, part.surface.waves) for part in fitted.parts]
-    found = assemble(fitted, parts, uncertainty, fitted.observations.exposure_by(steps))
-    series = fitted.keeping_own_values(found.series, uncertainty)
+    surfaces = [predictor.surface for predictor in fitted.parts]
+    time_count = len(surfaces[0].domain.observed_times)
+    posteriors = [(surface.outputs, surface.wave_coefficients) for surface in surfaces]
+    trends = assemble(fitted, posteriors, uncertainty, fitted.observations.exposure_by(time_count))
+    series = fitted.keeping_own_values(trends.series, uncertainty)
     # A forecast may well leave the range of the data, so only the record is checked.
-    return replace(found, series=series, fit=checked_against(found.fit, series, covariates, slice(steps)))
+    fit = checked_against(trends.fit, series, covariates, slice(time_count))
+    return replace(trends, series=series, fit=fit)
 
 
 def assemble(
     fitted: FittedModel[SeriesSurface],
-    parts: Sequence[tuple[Moments, Array]],
+    posteriors: Sequence[tuple[Moments, Array]],
     uncertainty: str,
     exposure: Array | None,
     noises: Sequence[float] | None = None,
 ) -> Trends:
-    """From each part's outputs and waves at some places, with the ``exposure`` there at each observed time.
+    """Turn the posterior of η at some places into the result on the scale of the data.
 
-    ``noises`` are the variances still to be added. By default the series of a family already hold theirs.
+    ``posteriors`` has the outputs and the waves' coefficients of each linear predictor, of which a hurdle
+    model has two. ``exposure`` is time × place for non-Gaussian data, and later times keep its last row.
+    ``noises`` are the variances still to be added to each predictor. By default, the series of non-Gaussian
+    data already hold theirs.
     """
-    domain, outputs = fitted.parts[0].surface.domain, [part[0] for part in parts]
-    series: Prediction
+    domain = fitted.parts[0].surface.domain
+    outputs = [moments for moments, _ in posteriors]
     if exposure is None:
         series = fitted.prediction([outputs[0][SERIES]], uncertainty, noises=noises)
         level = fitted.prediction([outputs[0][LEVEL]], "surface", noises=noises)
     else:
-        # A forecast keeps the last exposure.
-        at = partial(fitted.prediction, uncertainty=uncertainty, noises=noises or [0.0] * len(outputs))
-        rows = [
-            (t, at([x[t] for x in outputs], exposure=exposure[: t + 1][-1])) for t in range(len(domain.times))
-        ]
-        series = JoinedPrediction((len(rows), exposure.shape[1]), rows)
-        level = fitted.prediction([x[LEVEL] for x in outputs], "surface", exposure=exposure[0])
-    gains = _gains(fitted, outputs, exposure)
-    slope = sum(gain * x.mean[SLOPE] for gain, x in zip(gains, outputs))
-    sd = np.sqrt(sum(gain**2 * x.variance[SLOPE] for gain, x in zip(gains, outputs)))
-    found = Trends(fitted.fit, domain.times, series, level, NormalPrediction(np.asarray(slope), sd))
+        series = _non_gaussian_series(fitted, outputs, uncertainty, exposure, noises or [0.0] * len(outputs))
+        level = fitted.prediction([moments[LEVEL] for moments in outputs], "surface", exposure=exposure[0])
+
+    factors = _trend_factors(fitted, outputs, exposure)
+    slope = sum(factor * moments.mean[SLOPE] for factor, moments in zip(factors, outputs))
+    slope_variance = sum(factor**2 * moments.variance[SLOPE] for factor, moments in zip(factors, outputs))
+    trend = NormalPrediction(np.asarray(slope), np.sqrt(slope_variance))
+    trends = Trends(fitted.fit, domain.times, series, level, trend)
     if not domain.cycles:
-        return found
+        return trends
+
+    cycle = domain.cycles[0]
     # The slope is NaN wherever there is no result.
-    waves = sum(gain * part[1] for gain, part in zip(gains, parts)) + np.where(np.isnan(slope), np.nan, 0)
-    is_seen = fitted.observations.observed.reshape(len(domain.observed_times), -1).any(axis=1)
-    if not is_seen_whole(domain.cycles[0], domain.observed_times[is_seen]):
+    blanks = np.where(np.isnan(slope), np.nan, 0)
+    waves = sum(factor * coefficients for factor, (_, coefficients) in zip(factors, posteriors)) + blanks
+    has_values = domain.by_time(fitted.observations.observed).any(axis=1)
+    if not is_seen_whole(cycle, domain.observed_times[has_values]):
         waves = np.full(waves.shape, np.nan)
-    amplitude, peak = size_and_timing(domain.cycles[0], waves)
-    return replace(found, cycle=domain.cycles[0], amplitude=amplitude, peak=peak)
+    amplitude, peak = size_and_timing(cycle, waves)
+    return replace(trends, cycle=cycle, amplitude=amplitude, peak=peak)
 
 
-def _gains(
+def _non_gaussian_series(
+    fitted: FittedModel[SeriesSurface],
+    outputs: list[Moments],
+    uncertainty: str,
+    exposure: Array,
+    noises: Sequence[float],
+) -> Prediction:
+    """The ``series`` of ``assemble`` for non-Gaussian data, joined from a prediction for each time."""
+    rows = []
+    for time in range(len(fitted.parts[0].surface.domain.times)):
+        latents = [moments[time] for moments in outputs]
+        latest_exposure = exposure[min(time, len(exposure) - 1)]
+        rows.append((time, fitted.prediction(latents, uncertainty, noises=noises, exposure=latest_exposure)))
+    return JoinedPrediction((len(rows), exposure.shape[1]), rows)
+
+
+def _trend_factors(
     fitted: FittedModel[SeriesSurface], outputs: list[Moments], exposure: Array | None
 ) -> list[Array | float]:
-    """From a change in each part's η to one on the scale of the trend, by the delta method at the level."""
-    first, level = fitted.parts[0], outputs[0][LEVEL]
+    """For each linear predictor, the factor from a change in η to one on the scale of ``Trends.trend``.
+
+    This is the delta method, at each place's level. The factor is 1 except in a hurdle model, whose trend is
+    that of the log rate, and under an automatic transform, whose trend is in the units of the data.
+    """
     if len(outputs) > 1 and exposure is not None:
         families = [part.eta.non_gaussian.family for part in fitted.parts if part.eta.non_gaussian]
-        return [family.log_rate_slope(exposure[0], x.mean[LEVEL]) for family, x in zip(families, outputs)]
-    if not first.transform.reason or first.transform.is_linear:
+        return [
+            family.log_rate_slope(exposure[0], moments.mean[LEVEL])
+            for family, moments in zip(families, outputs)
+        ]
+    predictor = fitted.parts[0]
+    transform = predictor.transform
+    is_automatic = bool(transform.reason)
+    if not is_automatic or transform.is_linear:
         return [1.0]
-    # The step spans the level's own uncertainty.
-    step, spread = (
-        np.sqrt(level.variance + 1e-6 * first.noise),
-        np.full(level.mean.shape, np.sqrt(first.noise)),
-    )
-    up, down = (first.transform.link.moments(level.mean + side * step, spread)[0] for side in (1, -1))
-    return [np.maximum((up - down) / (2 * step), 1e-100)]
+    # A central difference of the expected value, whose step spans the level's own uncertainty.
+    level = outputs[0][LEVEL]
+    step = np.sqrt(level.variance + 1e-6 * predictor.noise)
+    noise_sds = np.full(level.mean.shape, np.sqrt(predictor.noise))
+    above = transform.link.moments(level.mean + step, noise_sds)[0]
+    below = transform.link.moments(level.mean - step, noise_sds)[0]
+    return [np.maximum((above - below) / (2 * step), 1e-100)]

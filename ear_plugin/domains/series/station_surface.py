@@ -12,51 +12,67 @@ from ...linalg.moments import Moments
 from ...model.encoder import Covariates, read_column
 from ...progress import Monitor
 from .domain import SeriesSurface
-from .elsewhere import Interpolation
+from .interpolation import StationInterpolator
 from .stations import Stations
+
+_ON_STATION = 0.01
+"""A point within this many lattice cells of a station is on it, which allows for rounding."""
+_BATCH_ENTRIES = 2**22
+"""The points are predicted in batches whose temporary arrays hold about this many numbers."""
 
 
 @dataclass(frozen=True, eq=False)
 class StationSurface:
-    """The posterior of a series at any place."""
+    """The posterior of a series at any place: on a station, or between the stations."""
 
     surface: SeriesSurface
-    interpolation: Interpolation
+    interpolator: StationInterpolator
 
     @classmethod
     def of(cls, surface: SeriesSurface, stations: Stations, monitor: Monitor) -> StationSurface:
+        """Extend the ``surface`` that was fitted to these ``stations``."""
         domain = surface.domain
-        unknowns = surface.smoothers[0].unknowns(domain.seed, monitor)
-        return cls(
-            surface, Interpolation.of(stations, surface.design, domain.later, surface.smoothers, unknowns)
+        gap_weights = surface.central.gap_weights(domain.seed, monitor)
+        interpolator = StationInterpolator.of(
+            stations, surface.design, domain.forecast_times, surface.smoothers, gap_weights
         )
+        return cls(surface, interpolator)
 
     def stations_at(self, points: Array) -> Array:
-        """The station that each point lies on, or −1. A hundredth of a lattice cell allows for rounding."""
-        distances, nearest = cKDTree(self.interpolation.stations.points).query(points)
-        return np.where(distances < 0.01, nearest, -1)
+        """The index of the station that each point lies on, or −1."""
+        distances, nearest = cKDTree(self.interpolator.stations.points).query(points)
+        return np.where(distances < _ON_STATION, nearest, -1)
 
     def at(self, points: Array, covariates: Covariates, monitor: Monitor) -> tuple[Moments, Array]:
-        """The outputs and the waves. A point on a station gets the station's own."""
+        """The outputs, as output × point, and the waves' coefficients, as wave × point.
+
+        Each covariate has one value for each point. A point on a station gets that station's own results.
+        """
         surface = self.surface
-        domain = surface.domain
-        own = surface.smooth
-        outputs = Moments(*np.empty((2, len(own.mean), len(points))))
-        waves = np.empty((len(surface.waves), len(points)))
-        width = max(20, 4 * len(surface.design.names))
-        for run in monitor.each(list(slices(len(points), 2**22 // (len(own.mean) * width)))):
-            here = {
-                name: np.tile(read_column(x)[run], len(domain.observed_times))
-                for name, x in covariates.items()
-            }
-            matrix = domain.matrix(surface.design.encoder, here, len(points[run]) if here else 1)
-            found = self.interpolation.outputs(points[run], matrix, monitor.silent())
-            outputs.mean[:, run] = found.mean
-            outputs.variance[:, run] = found.variance
-            waves[:, run] = self.interpolation.waves(points[run])
+        at_stations = surface.smooth_outputs
+        output_count = len(at_stations.mean)
+        outputs = Moments(*np.empty((2, output_count, len(points))))
+        waves = np.empty((len(surface.wave_coefficients), len(points)))
+        numbers_per_output = max(20, 4 * len(surface.design.names))
+        for batch in monitor.each(slices(len(points), _BATCH_ENTRIES // (output_count * numbers_per_output))):
+            matrix = self._design_matrix(covariates, batch)
+            interpolated = self.interpolator.outputs(points[batch], matrix, monitor.silent())
+            outputs.mean[:, batch] = interpolated.mean
+            outputs.variance[:, batch] = interpolated.variance
+            waves[:, batch] = self.interpolator.wave_coefficients(points[batch])
+
         stations = self.stations_at(points)
-        is_on = stations >= 0
-        outputs.mean[:, is_on] = own.mean[:, stations[is_on]]
-        outputs.variance[:, is_on] = own.variance[:, stations[is_on]]
-        waves[:, is_on] = surface.waves[:, stations[is_on]]
+        is_on_station = stations >= 0
+        matched = stations[is_on_station]
+        outputs.mean[:, is_on_station] = at_stations.mean[:, matched]
+        outputs.variance[:, is_on_station] = at_stations.variance[:, matched]
+        waves[:, is_on_station] = surface.wave_coefficients[:, matched]
         return outputs, waves
+
+    def _design_matrix(self, covariates: Covariates, batch: slice) -> Array:
+        """X for a batch of the points, whose covariates are the same at every time."""
+        domain = self.surface.domain
+        time_count = len(domain.observed_times)
+        tiled = {name: np.tile(read_column(column)[batch], time_count) for name, column in covariates.items()}
+        place_count = batch.stop - batch.start if covariates else 1
+        return domain.design_matrix(self.surface.design.encoder, tiled, place_count)

@@ -17,88 +17,119 @@ from ...graphs.proximity import nearest_graph
 from ...graphs.rings import graph_rings
 from ...inference import priors
 from ...inference.parameters import ParameterSpace
-from .lattice import PREFIXES
+from .lattice import SUBSET_SLACK
+from .layout import FIELD_PREFIXES, TargetPlaces
 
-_SHAPE = ("range", "theta", "stretch_x", "stretch_xy")
+_SHAPE_PARAMETERS = ("range", "theta", "stretch_x", "stretch_xy")
+"""The parameters that the correlation depends on, and so its eigenvectors too."""
+_FIELD_SDS = tuple(f"{prefix}spatial_sd" for prefix in (*FIELD_PREFIXES, "season_"))
+_STATION_SDS = ("site_level_sd", "site_trend_sd", "site_departure_sd", "site_season_sd")
+_JITTER = 1e-8
+"""Added to the diagonal of the correlation matrix, to keep it positive definite."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stations:
-    """Each station also has a level, a trend, AR(1) departures and waves that it shares with no other."""
+    """Scattered points, at which all the fields have the correlation of one stationary ``model``.
+
+    Each station also has a level, a trend, AR(1) departures and waves that it shares with no other. So a
+    field has the covariance σ² C + ω² I, whose eigenvectors are those of the correlation matrix C.
+    ``Lattice`` has the same methods for areas and cells.
+    """
 
     model: StationaryModel
     points: Array
     has_fixed_basis = False
-    tiling = mirror = None
+    cells = None
+    mirror = None
 
     def declare(self, space: ParameterSpace, prefixes: list[str], scale: float) -> None:
+        """Add the shape of the correlation, and the SDs of each station's own level and departures.
+
+        ``scale`` is the SD of the data within stations.
+        """
         self.model.declare_shape(space)
         space.add("site_level_sd", priors.exponential(scale / 2))
         space.add("site_departure_sd", priors.exponential(scale / 2))
 
     def declare_season(self, space: ParameterSpace, scale: float) -> None:
+        """Add the SD of each station's own waves. ``scale`` is the prior mean of the SD of their field."""
         space.add("site_season_sd", priors.exponential(scale / 2), start=-0.4)
 
     def declare_own_trend(self, space: ParameterSpace, scale: float) -> None:
-        """Without this part, the drift of one instrument would have to be a bump in the field of slopes."""
+        """Add the SD of each station's own trend. ``scale`` is the prior mean of the SD of the slopes' field.
+
+        Without this part, the drift of one instrument would have to be a bump in that field.
+        """
         space.add_unless_all_fixed("site_trend_sd", priors.exponential(scale / 2), start=-0.4)
 
-    def ones(self, basis: Basis) -> Array:
-        """A constant map, by frequency."""
+    def rotated_ones(self, basis: Basis) -> Array:
+        """A map of ones, in the ``basis`` that ``decompose`` gave."""
         return basis.forward(np.ones(len(self.points)))
 
     def __getstate__(self) -> dict[str, object]:
-        """Pickle leaves out the cache of eigenbases, which is made again when it is needed."""
-        return {name: value for name, value in vars(self).items() if name != "_decompose"}
+        """Leave the cache of eigenbases out of a pickle. It is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_cached_eigenbasis"}
 
     @cached_property
-    def _decompose(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
+    def _cached_eigenbasis(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
+        """A function of the shape parameters, as pairs of name and value, that remembers its last results."""
         pairs = Pairs(self.points)
 
         @lru_cache(maxsize=8)
-        def decompose(*shape: tuple[str, float]) -> tuple[Covariance, GraphBasis]:
+        def eigenbasis(*shape: tuple[str, float]) -> tuple[Covariance, GraphBasis]:
             correlation = self.model.at({**dict(shape), "spatial_sd": 1.0})
-            strengths, vectors = np.linalg.eigh(pairs.matrix(correlation, 1e-8), "U")
-            return correlation, GraphBasis(
-                np.maximum(strengths, 1e-8), vectors, np.zeros(len(vectors), dtype=int)
-            )
+            eigenvalues, eigenvectors = np.linalg.eigh(pairs.matrix(correlation, _JITTER), "U")
+            components = np.zeros(len(eigenvectors), dtype=int)
+            return correlation, GraphBasis(np.maximum(eigenvalues, _JITTER), eigenvectors, components)
 
-        return decompose
+        return eigenbasis
 
-    def _shape(self, values: Values) -> tuple[Covariance, GraphBasis]:
-        return self._decompose(*((name, float(values[name])) for name in _SHAPE if name in values))
+    def _correlation_and_basis(self, values: Values) -> tuple[Covariance, GraphBasis]:
+        """The correlation function at these parameter values, and the eigenbasis of its matrix."""
+        shape = [(name, float(values[name])) for name in _SHAPE_PARAMETERS if name in values]
+        return self._cached_eigenbasis(*shape)
 
-    @staticmethod
-    def sizes(values: Values) -> tuple[Array, Array]:
-        """The variances of the four fields, and of the stations' own parts of them."""
-        fields = [f"{prefix}spatial_sd" for prefix in (*PREFIXES, "season_")]
-        own = ["site_level_sd", "site_trend_sd", "site_departure_sd", "site_season_sd"]
-        first, second = (
-            np.array([[values.get(name, 0.0) ** 2] for name in names]) for names in (fields, own)
-        )
-        return first, second
+    def decompose(self, values: Values) -> tuple[GraphBasis, Array]:
+        """The basis, and the fields' variances in it at these parameter values, as field × frequency."""
+        _, basis = self._correlation_and_basis(values)
+        return basis, _variances(values, _FIELD_SDS) * basis.eigenvalues + _variances(values, _STATION_SDS)
 
-    def at(self, values: Values) -> tuple[GraphBasis, Array]:
-        basis, (fields, own) = self._shape(values)[1], self.sizes(values)
-        return basis, fields * basis.eigenvalues + own
+    def extend_to(self, values: Values, points: Array) -> tuple[TargetPlaces, Array]:
+        """Extend the basis to new ``points`` by simple kriging, which is also Nyström's method.
 
-    def elsewhere(self, values: Values, targets: Array) -> tuple[GraphBasis, Array, Array]:
-        """Loadings of new places on the frequencies, the variances that they carry, and those they miss."""
-        (correlation, basis), (fields, own) = self._shape(values), self.sizes(values)
-        loadings = basis.forward(correlation.between(targets, self.points)) / basis.eigenvalues
-        missed = np.maximum(1 - loadings**2 @ basis.eigenvalues, 0)
-        return replace(basis, vectors=loadings), fields * basis.eigenvalues, fields * missed + own
+        With C = U Λ U′, a point whose correlations with the stations are c has the loadings c′ U Λ⁻¹. Also
+        returns the variances that the stations say nothing about, as field × point: the kriging variance of
+        each field, plus that of the point's own part.
+        """
+        correlation, basis = self._correlation_and_basis(values)
+        field_variances = _variances(values, _FIELD_SDS)
+        loadings = basis.forward(correlation.between(points, self.points)) / basis.eigenvalues
+        unexplained_shares = np.maximum(1 - loadings**2 @ basis.eigenvalues, 0)
+        targets = TargetPlaces(replace(basis, vectors=loadings), field_variances * basis.eigenvalues)
+        return targets, field_variances * unexplained_shares + _variances(values, _STATION_SDS)
 
-    def neighbours(self) -> Graph:
+    def neighbour_graph(self) -> Graph:
         return nearest_graph(self.points)
 
-    def around(self, sites: Array) -> Array:
-        """The places next to each, padded with −1."""
-        return graph_rings(self.neighbours(), sites)[0]
+    def neighbours_of(self, places: Array) -> Array:
+        """The stations next to each of some ``places``, as place × neighbour, padded with −1."""
+        return graph_rings(self.neighbour_graph(), places)[0]
 
-    def part(self, seen: Array, most: int) -> tuple[Array, Stations]:
-        if len(seen) <= 1.3 * most:
-            return np.arange(len(seen)), self
-        lots = np.random.default_rng(0).random(len(seen))[np.argsort(np.lexsort(self.points.T))]
-        sites = np.lexsort((lots, -seen))[:most]
-        return sites, replace(self, points=self.points[sites])
+    def subset(self, value_counts: Array, most: int) -> tuple[Array, Stations]:
+        """The indices of about ``most`` stations that have the most values, and those stations.
+
+        Ties are broken at random, in a way that does not depend on the order of the stations.
+        """
+        station_count = len(value_counts)
+        if station_count <= SUBSET_SLACK * most:
+            return np.arange(station_count), self
+        ranks_by_position = np.argsort(np.lexsort(self.points.T))
+        tie_breakers = np.random.default_rng(0).random(station_count)[ranks_by_position]
+        places = np.lexsort((tie_breakers, -value_counts))[:most]
+        return places, replace(self, points=self.points[places])
+
+
+def _variances(values: Values, sd_names: tuple[str, ...]) -> Array:
+    """The squares of some SDs, as a column. One that the model lacks is zero."""
+    return np.array([[values.get(name, 0.0) ** 2] for name in sd_names])

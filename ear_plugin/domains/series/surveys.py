@@ -5,7 +5,7 @@ Nearby places are pooled into sites, which have values at most times.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,104 +18,112 @@ from ...results.extremes import FlaggedValue
 from .completion import MOST_DIRECT
 
 _MOST_VISITS = 3
-"""To the median place. With more, it is a monitoring network."""
-_FEWEST_SITES, _MOST_SITES = 100, 800
-"""Each likelihood needs an eigenbasis of the sites, which at the second size takes a fifth of a second."""
+"""If the median place has more visits, the data are from a monitoring network."""
+_FEWEST_SITES = 100
+_MOST_SITES = 800
+"""Each likelihood needs an eigenbasis of the sites, which at this size takes a fifth of a second."""
 
 
 def usual_visits(observed: Array) -> float:
+    """The median number of values at a place. ``observed`` is time × place."""
     return float(np.median(observed.sum(axis=0)))
 
 
 def needs_pooling(observed: Array) -> bool:
-    """Of time × place: whether it is a survey, and too large to be fitted place by place.
+    """Whether the ``observed`` entries of time × place are a survey, too large to be fitted place by place.
 
-    Pooling forgets which values share a place, so repeat visits are given up only if they are few, and the
-    places past the limit.
+    Pooling forgets which values share a place. So repeat visits are given up only if they are few, and the
+    places are past the limit on stations.
     """
-    if observed.shape[1] > limits.STATIONS.most:
+    place_count = observed.shape[1]
+    if place_count > limits.STATIONS.most:
         return usual_visits(observed) <= _MOST_VISITS
-    is_large = np.count_nonzero(~observed) > MOST_DIRECT and observed.shape[1] > 2 * _FEWEST_SITES
+    is_large = np.count_nonzero(~observed) > MOST_DIRECT and place_count > 2 * _FEWEST_SITES
     return bool(is_large) and usual_visits(observed) < 2
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Each row is one value, at a ``time`` and a ``place``.
-
-    ``sites`` gives each place's, with about one value a time.
-    """
+    """The grouping of a survey's places into sites. Each *row* is one value, at one time and one place."""
 
     time: Array
+    """The index of each row's time."""
     place: Array
-    sites: Array
+    """The index of each row's place."""
+    site_of_place: Array
     centres: Array
-    steps: int
+    """The mean position of each site's places, as site × coordinate."""
+    time_count: int
 
     @classmethod
     def of(cls, points: Array, observed: Array) -> Survey:
-        count = int(
-            np.clip(observed.sum() / len(observed), _FEWEST_SITES, min(_MOST_SITES, len(points) // 2))
-        )
-        sites, order = np.zeros(len(points), dtype=int), np.lexsort(points.T)
-        for site, block in enumerate(equal_blocks(points[order], count)):
-            sites[order[block]] = site
-        centres = (
-            np.column_stack([np.bincount(sites, axis) for axis in points.T]) / np.bincount(sites)[:, None]
-        )
+        """Group the ``points`` into compact sites of about one value a time. ``observed`` is time × place."""
+        values_per_time = observed.sum() / len(observed)
+        site_count = int(np.clip(values_per_time, _FEWEST_SITES, min(_MOST_SITES, len(points) // 2)))
+        # Sorting makes the sites independent of the order of the points.
+        order = np.lexsort(points.T)
+        site_of_place = np.zeros(len(points), dtype=int)
+        for site, block in enumerate(equal_blocks(points[order], site_count)):
+            site_of_place[order[block]] = site
+        coordinate_sums = np.column_stack([np.bincount(site_of_place, axis) for axis in points.T])
+        centres = coordinate_sums / np.bincount(site_of_place)[:, None]
         time, place = np.nonzero(observed)
-        return cls(time, place, sites, centres, len(observed))
+        return cls(time, place, site_of_place, centres, len(observed))
 
-    def only(self, rows: Array) -> Survey:
-        return Survey(self.time[rows], self.place[rows], self.sites, self.centres, self.steps)
+    def without(self, rows: Array) -> Survey:
+        """The same sites, with some rows removed."""
+        return replace(self, time=np.delete(self.time, rows), place=np.delete(self.place, rows))
 
     @property
     def entries(self) -> Array:
-        """Where each row goes in the flattened array of time × site."""
-        return self.time * len(self.centres) + self.sites[self.place]
+        """The flat index of each row in the pooled stack of time × site."""
+        return self.time * len(self.centres) + self.site_of_place[self.place]
 
     def totals(self, values: Array | None = None) -> Array:
-        """Of the rows at each time and site, flat; NaN where there are none. By default, their number."""
-        counts, sums = (np.bincount(self.entries, x, self.steps * len(self.centres)) for x in (None, values))
-        return np.where(counts > 0, sums, np.nan)
+        """The sum of the rows' ``values`` at each entry, or by default their number; NaN if it has none."""
+        entry_count = self.time_count * len(self.centres)
+        entries = self.entries
+        has_rows = np.bincount(entries, minlength=entry_count) > 0
+        return np.where(has_rows, np.bincount(entries, values, entry_count), np.nan)
 
     def means(self, values: Array) -> Array:
+        """The mean of the rows' ``values`` at each entry; NaN if it has none."""
         return self.totals(values) / self.totals()
 
-    def covariate(self, values: Array) -> Array:
-        """Where a site has no row at a time, it takes its mean over all times."""
-        means = self.means(values).reshape(self.steps, -1)
-        overall = np.nansum(means, axis=0) / np.maximum(np.isfinite(means).sum(axis=0), 1)
-        return np.where(np.isnan(means), overall, means).ravel()
+    def pooled_covariate(self, values: Array) -> Array:
+        """The ``means`` of a covariate. Where a site has no row at a time, it takes its mean over time."""
+        means = self.means(values).reshape(self.time_count, -1)
+        site_means = np.nansum(means, axis=0) / np.maximum(np.isfinite(means).sum(axis=0), 1)
+        return np.where(np.isnan(means), site_means, means).ravel()
 
-    def scatter(self, latent: Array, covariates: list[Array]) -> float:
-        """The variance of a value about its site's mean at that time, after the covariates."""
-        within = np.column_stack([x - self.means(x)[self.entries] for x in (latent, *covariates)])
-        misses = _residuals(within)
-        return float(
-            misses @ misses / max(len(latent) - np.isfinite(self.totals()).sum() - len(covariates), 1)
+    def within_site_variance(self, values: Array, covariates: list[Array]) -> float:
+        """The residual variance of a regression on the covariates, with a mean for each site and time."""
+        deviations = np.column_stack(
+            [column - self.means(column)[self.entries] for column in (values, *covariates)]
         )
+        residuals = deviations[:, 0]
+        if covariates:
+            regressors = deviations[:, 1:]
+            residuals = residuals - regressors @ np.linalg.lstsq(regressors, residuals, rcond=None)[0]
+        degrees_of_freedom = len(values) - np.isfinite(self.totals()).sum() - len(covariates)
+        return float(residuals @ residuals / max(degrees_of_freedom, 1))
 
     def outliers(self, points: Array, values: Array, exposure: Array | None = None) -> list[FlaggedValue]:
-        """The rows that are wild beside their neighbours. Their indices count the rows.
+        """The rows that are outliers among their neighbours, or codes for a missing value.
 
-        With an ``exposure`` the values are counts, and their rates are compared.
+        ``points`` has a row for each place. The indices of the result count the survey's rows. With an
+        ``exposure`` the values are counts, and their rates are compared.
         """
-        codes = np.isin(values, missing_codes(values))
+        is_code = np.isin(values, missing_codes(values))
         sizes = np.ones(len(values)) if exposure is None else exposure
-        rates = np.where(codes, np.nan, values / sizes)
-        around = survey_neighbours(points[self.place], self.time, rates)
-        predicted = sizes * middle_of(around)
-        is_wild = SpikeRule.learn(around).is_wild(rates, around)
+        rates = np.where(is_code, np.nan, values / sizes)
+        neighbour_rates = survey_neighbours(points[self.place], self.time, rates)
+        predicted = sizes * middle_of(neighbour_rates)
+        is_outlier = SpikeRule.learn(neighbour_rates).is_wild(rates, neighbour_rates)
         if exposure is not None:
-            is_wild &= is_beyond_chance(values, predicted, are_counts=True)
-        return [
-            FlaggedValue(row, float(values[row]), float(predicted[row]), "code" if codes[row] else "outlier")
-            for row in np.flatnonzero(codes | is_wild).tolist()
-        ]
-
-
-def _residuals(columns: Array) -> Array:
-    if columns.shape[1] == 1:
-        return columns[:, 0]
-    return columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0], rcond=None)[0]
+            is_outlier &= is_beyond_chance(values, predicted, are_counts=True)
+        flagged = []
+        for row in np.flatnonzero(is_code | is_outlier).tolist():
+            reason = "code" if is_code[row] else "outlier"
+            flagged.append(FlaggedValue(row, float(values[row]), float(predicted[row]), reason))
+        return flagged

@@ -12,12 +12,16 @@ from ...results.predictions import Prediction
 from .time_steps import Cycle
 
 _PHASES = 96
-"""Sixteen to the shortest wave. A parabola through the highest three then places the peak."""
+"""The points at which a cycle is evaluated, which are sixteen to its shortest possible wave."""
+_PLACES_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class Trends:
-    """``series`` is time × place, at ``times``. ``level`` is at the middle of the record.
+    """The smoothed series, the level, the trend and any seasonal cycle of each place.
+
+    ``series`` is time × place, at ``times``, which include any forecast. ``level`` is at the middle of the
+    record.
 
     ``trend`` is per unit of time, on the scale of any transform or link; for a hurdle, of the log rate. Under
     an automatic transform it keeps the units of the data, at the middle of the record.
@@ -38,13 +42,22 @@ class Trends:
 
 
 def size_and_timing(cycle: Cycle, waves: Array) -> tuple[Array, Array]:
-    """From the amount of each wave at each place."""
-    shapes, flat = cycle.waves(np.arange(_PHASES) / _PHASES * cycle.period), waves.reshape(len(waves), -1)
-    amplitude, peak = np.empty((2, flat.shape[1]))
-    for run in slices(flat.shape[1], 2**15):
-        curves = shapes @ flat[: shapes.shape[1], run]
+    """The seasonal amplitude of a cycle at each place, and the time of its peak within the period.
+
+    ``waves`` has the coefficients as wave × place, and this cycle's come first. The peak is the vertex of a
+    parabola through the highest of the evaluated points and its two neighbours.
+    """
+    wave_values = cycle.waves(np.arange(_PHASES) / _PHASES * cycle.period)
+    coefficients = waves.reshape(len(waves), -1)[: 2 * cycle.harmonics]
+    place_count = coefficients.shape[1]
+    amplitude = np.empty(place_count)
+    peak_phase = np.empty(place_count)
+    for batch in slices(place_count, _PLACES_AT_ONCE):
+        curves = wave_values @ coefficients[:, batch]
+        amplitude[batch] = np.ptp(curves, axis=0) / 2
         top = curves.argmax(axis=0)
-        before, at, after = (curves[(top + step) % _PHASES, np.arange(len(top))] for step in (-1, 0, 1))
-        amplitude[run] = np.ptp(curves, axis=0) / 2
-        peak[run] = (top + (after - before) / (2 * (2 * at - before - after) + 1e-300)) % _PHASES / _PHASES
-    return amplitude.reshape(waves.shape[1:]), cycle.period * peak.reshape(waves.shape[1:])
+        columns = np.arange(len(top))
+        before, highest, after = (curves[(top + step) % _PHASES, columns] for step in (-1, 0, 1))
+        vertex_offset = (after - before) / (2 * (2 * highest - before - after) + 1e-300)
+        peak_phase[batch] = (top + vertex_offset) % _PHASES / _PHASES
+    return amplitude.reshape(waves.shape[1:]), cycle.period * peak_phase.reshape(waves.shape[1:])
