@@ -20,25 +20,35 @@ from .cells import Cells
 from .sources import Sources
 
 _OVERSHOOT = 2.0
-"""Of the range of the polygons' means. The cells within polygons rightly vary far more than that."""
+"""How far an estimate may pass the range of the polygons' means, in units of that range.
+
+The cells within the polygons rightly vary far more than their means do.
+"""
 _CHECKED_CELLS = 200000
 """Cells at which the covariates are read again. They give any share of the map to a tenth of a percent."""
 
 
 def in_units_of_totals(fit: Fit, sources: Sources, scored: Array) -> Fit:
-    """Take the extremes and the errors at the ``scored`` polygons from densities back to totals."""
-    weights = sources.weights
+    """Take the extremes, and the errors at the ``scored`` polygons, from densities back to totals.
+
+    The baseline gives each polygon the overall density of the other scored ones.
+    """
     extremes = tuple(
-        replace(one, value=float(sources.values[one.index]), predicted=one.predicted * weights[one.index])
-        for one in fit.extremes
+        replace(
+            extreme,
+            value=float(sources.values[extreme.index]),
+            predicted=extreme.predicted * sources.weights[extreme.index],
+        )
+        for extreme in fit.extremes
     )
     fit = replace(fit, extremes=extremes)
     if fit.validation is None:
         return fit
     totals = sources.values[scored]
-    densities = (totals.sum() - totals) / (weights[scored].sum() - weights[scored])
-    baseline = Baseline("the overall density", densities * weights[scored])
-    validation = Validation.of_ordinary(fit.validation.ordinary.times(weights[scored]), baseline, len(scored))
+    weights = sources.weights[scored]
+    densities_of_others = (totals.sum() - totals) / (weights.sum() - weights)
+    baseline = Baseline("the overall density", densities_of_others * weights)
+    validation = Validation.of_ordinary(fit.validation.ordinary.times(weights), baseline, len(scored))
     return with_predictive_verdicts(replace(fit, validation=validation.with_outliers(extremes)))
 
 
@@ -46,35 +56,42 @@ def checked(fit: Fit, cells: Cells, surface: Prediction, added_total: float) -> 
     """The fit with the verdicts on its map. ``added_total`` is predicted for the polygons with no value."""
     sources = cells.sources
     # The estimates were made to add up within each polygon, so only the map as a whole is left to check.
-    fit = replace(fit, verdicts=tuple(one for one in fit.verdicts if one.name != TOTAL))
+    fit = replace(fit, verdicts=tuple(verdict for verdict in fit.verdicts if verdict.name != TOTAL))
     if sources.are_totals:
         # A cell holds an amount, which cannot be compared with the range of the polygons' totals.
-        fit = _with_total(replace(fit, data=None), sources, surface, added_total)
+        fit = _with_total_check(replace(fit, data=None), sources, surface, added_total)
+
+    # The cells of a flagged polygon are meant to be as extreme as its value, so they are not checked.
+    flagged_sources = [extreme.index for extreme in fit.extremes if extreme.is_flagged]
+    is_on_grid = cells.flat_indices >= 0
+    is_checked = np.ones(cells.grid.shape, dtype=bool)
+    is_checked.flat[cells.flat_indices[np.isin(cells.owners, flagged_sources) & is_on_grid]] = False
     check = EstimateCheck(fit.data, fit.sampled_ranges, overshoot=_OVERSHOOT)
-    is_shown = np.ones(cells.grid.shape, dtype=bool)
-    is_flagged = np.isin(cells.owners, [one.index for one in fit.extremes if one.is_flagged])
-    is_shown.flat[cells.flat[is_flagged & (cells.flat >= 0)]] = False
-    check.add(surface, shown=is_shown)
+    check.add(surface, shown=is_checked)
     if fit.sampled_ranges:
-        some = some_of(len(cells.centres), _CHECKED_CELLS)
-        check.add_covariates(sources.rasters.numbers(cells.centres[some]), cells.flat[some] >= 0)
+        sample = some_of(len(cells.centres), _CHECKED_CELLS)
+        check.add_covariates(sources.rasters.covariates_at(cells.centres[sample]), is_on_grid[sample])
     return fit.with_verdicts(check.verdicts())
 
 
-def _with_total(fit: Fit, sources: Sources, surface: Prediction, added_total: float) -> Fit:
-    given = float(np.nansum(sources.values))
-    mapped = float(np.nansum(surface.mean))
-    empty = np.flatnonzero(np.isnan(sources.values))
-    advice = "Part of the polygons lies outside the extent. Use a larger one."
-    if mapped > given:
+def _with_total_check(fit: Fit, sources: Sources, surface: Prediction, added_total: float) -> Fit:
+    """Add a verdict on whether the map adds up to the data, and a warning of any predicted totals."""
+    data_total = float(np.nansum(sources.values))
+    map_total = float(np.nansum(surface.mean))
+    if map_total > data_total:
         advice = "The rest was predicted for polygons with no value."
-    finding = f"The map adds up to {figure(mapped)}, and the polygons' values to {figure(given)}."
-    fit = fit.with_verdicts([Verdict(TOTAL, abs(mapped - given) <= TOLERANCE * given, finding, advice)])
-    if not len(empty):
+    else:
+        advice = "Part of the polygons lies outside the extent. Use a larger one."
+    finding = f"The map adds up to {figure(map_total)}, and the polygons' values to {figure(data_total)}."
+    passed = abs(map_total - data_total) <= TOLERANCE * data_total
+    fit = fit.with_verdicts([Verdict(TOTAL, passed, finding, advice)])
+
+    without_value = np.flatnonzero(np.isnan(sources.values))
+    if not len(without_value):
         return fit
     text = (
-        f"A total was predicted for {counted(len(empty), 'polygon')} with no value: {{}}. That adds "
-        f"{figure(added_total)} to the {figure(given)} that was given. If an empty value means zero, set it "
-        "to 0. To leave a polygon off the map, remove it."
+        f"A total was predicted for {counted(len(without_value), 'polygon')} with no value: {{}}. That adds "
+        f"{figure(added_total)} to the {figure(data_total)} that was given. If an empty value means zero, "
+        "set it to 0. To leave a polygon off the map, remove it."
     )
-    return replace(fit, mentions=(*fit.mentions, SiteWarning(text, tuple(empty.tolist()))))
+    return replace(fit, mentions=(*fit.mentions, SiteWarning(text, tuple(without_value.tolist()))))

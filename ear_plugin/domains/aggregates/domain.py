@@ -1,4 +1,4 @@
-"""Polygons whose values are means of one continuous field."""
+"""Polygons whose values are means of one continuous field, as a domain of the fitting pipeline."""
 
 from __future__ import annotations
 
@@ -26,11 +26,12 @@ from .solver import LEARNING_BLOCKS, AggregateSolver, Supports
 
 _POLYGONS_TIMES_DRAWS = 1600
 """What predictions may spend on the parameters' uncertainty, which is small where the polygons are many."""
+_MOST_DRAWS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class AggregateSurface(Surface):
-    """``draws`` stand for the parameters' posterior."""
+    """The posterior of the field behind the polygons, as a ``solver`` and ``draws`` of the parameters."""
 
     facts: dict[str, str]
     domain: AggregateDomain
@@ -40,10 +41,11 @@ class AggregateSurface(Surface):
     draws: list[ParameterDraw]
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
-        found = Moments.mix(self.solver.left_out(draw, monitor.silent()) for draw in monitor.each(self.draws))
-        return np.flatnonzero(self.eta.observed), found.plus(
-            self.design.baseline(self.eta.matrix[self.eta.observed])
+        predicted = Moments.mix(
+            self.solver.left_out(draw, monitor.silent()) for draw in monitor.each(self.draws)
         )
+        prior_mean = self.design.baseline(self.eta.matrix[self.eta.observed])
+        return np.flatnonzero(self.eta.observed), predicted.plus(prior_mean)
 
     def validation_note(self) -> str:
         return (
@@ -52,13 +54,14 @@ class AggregateSurface(Surface):
         )
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
-        return with_variogram(
-            fit, self.domain.layout.on_ground(self.domain.supports.centres[sites]), residuals
-        )
+        centres = self.domain.layout.on_ground(self.domain.supports.centres[sites])
+        return with_variogram(fit, centres, residuals)
 
 
 @dataclass(frozen=True, eq=False)
 class AggregateDomain(Domain[AggregateSurface]):
+    """A domain whose sites are polygons. Each sees the mean of an isotropic field over its ``supports``."""
+
     supports: Supports
     layout: Layout
     monitor: Monitor
@@ -67,7 +70,7 @@ class AggregateDomain(Domain[AggregateSurface]):
     def abilities(self) -> Abilities:
         return AGGREGATES
 
-    def _model(self, term: Field) -> StationaryModel:
+    def _covariance_model(self, term: Field) -> StationaryModel:
         return StationaryModel(KERNELS.load(term.covariance), self.layout, anisotropic=False)
 
     def neighbours(self, observed: Array, sites: Array) -> list[Array]:
@@ -75,36 +78,36 @@ class AggregateDomain(Domain[AggregateSurface]):
 
     def declare(self, space: ParameterSpace, eta: LinearPredictor, response: Array | None) -> float:
         spread = eta.spread(response)
-        self._model(eta.field).declare(space, spread, noise=False)
+        self._covariance_model(eta.field).declare(space, spread, noise=False)
         space.add_unless_all_fixed("noise_sd", noise_prior(spread), start=-0.3)
         return spread
 
     def solver(
         self, eta: LinearPredictor, space: ParameterSpace, design: Design, data: Moments
     ) -> AggregateSolver:
-        model, supports = self._model(eta.field), self.supports.of(np.flatnonzero(eta.observed))
-        given, blocks = (
-            (supports, design.stack(data.mean, eta.matrix[eta.observed]), data.variance),
-            supports.blocks(),
-        )
-        solver = AggregateSolver(model, *given, blocks)
+        model = self._covariance_model(eta.field)
+        supports = self.supports.of_polygons(np.flatnonzero(eta.observed))
+        columns = design.stack(data.mean, eta.matrix[eta.observed])
+        blocks = supports.blocks()
+        solver = AggregateSolver(model, supports, columns, data.variance, blocks)
         if len(blocks) > LEARNING_BLOCKS:
-            some = [blocks[index] for index in spread_evenly(len(blocks), LEARNING_BLOCKS)]
-            sample = AggregateSolver(model, *given, some)
-            sample.counted = np.concatenate(some)
+            sampled_blocks = [blocks[index] for index in spread_evenly(len(blocks), LEARNING_BLOCKS)]
+            sample = AggregateSolver(model, supports, columns, data.variance, sampled_blocks)
+            sample.counted = np.concatenate(sampled_blocks)
             solver.learn_from(sample, np.arange(len(data.mean)))
             solver.name += f", with the covariance learned from {LEARNING_BLOCKS} of them"
         return solver
 
     def surface(self, eta: LinearPredictor, inferred: InferenceResult, monitor: Monitor) -> AggregateSurface:
-        count = int(np.clip(_POLYGONS_TIMES_DRAWS // len(eta.observed), 1, 12))
-        given = list(inferred.conditionals(count, AggregateSolver, monitor))
+        draw_count = int(np.clip(_POLYGONS_TIMES_DRAWS // len(eta.observed), 1, _MOST_DRAWS))
+        conditionals = list(inferred.conditionals(draw_count, AggregateSolver, monitor))
+        solver = conditionals[0].solver
         facts = {
             "Model": f"{KERNELS.label(eta.field.covariance)}, seen through its means over the polygons",
             "Data": f"{eta.observed.sum():,} values",
-            "Solver": given[0].solver.name,
-            **({"Distances": ON_SPHERE} if self.layout.is_sphere else {}),
+            "Solver": solver.name,
         }
-        return AggregateSurface(
-            facts, self, eta, inferred.design, given[0].solver, [one.draw for one in given]
-        )
+        if self.layout.is_sphere:
+            facts["Distances"] = ON_SPHERE
+        draws = [conditional.draw for conditional in conditionals]
+        return AggregateSurface(facts, self, eta, inferred.design, solver, draws)

@@ -11,39 +11,52 @@ from ...likelihoods.links import Link
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-11
+"""The error that may remain on the latent scale, relative to the spread of the latent values."""
+_MOST_SLOPE_FALL = 8
+"""The factor by which a slope may fall in one step.
+
+Where every part of a polygon is at an end of the scale, its mean does not move, and the steps grow by this.
+"""
 
 
-def at_an_end(link: Link, values: Array) -> Array:
-    """Marks the means that every part must share, such as a total of zero."""
+def is_at_end_of_scale(link: Link, means: Array) -> Array:
+    """Mark the means at a limit of the link's range, such as zero, which all their parts must share."""
     with np.errstate(over="ignore"):
-        return np.isin(values, link.to_data(np.array([-np.inf, np.inf])))
+        return np.isin(means, link.to_data(np.array([-np.inf, np.inf])))
 
 
 def matching_shifts(mean_after: Callable[[Array], Array], wanted: Array, link: Link, scale: float) -> Array:
     """The shifts that give each polygon the ``wanted`` mean; 0 where that is NaN or at an end of the scale.
 
-    By secants on the latent scale, where one step is exact for no transform and for the log. A step that
-    would leave the bracket halves it instead. ``scale`` is the spread of the latent values.
+    ``mean_after`` takes a shift of each polygon's latent values to its mean on the scale of the data.
+    ``scale`` is the spread of the latent values.
+
+    This is the secant method on the latent scale, where one step is exact with no transform and with the log.
+    A step that would leave the bracket about the root bisects it instead.
     """
-    is_free = np.isnan(wanted) | at_an_end(link, wanted)
-    goal, shifts, slopes = (
-        link.to_latent(np.where(is_free, np.nan, wanted)),
-        np.zeros(wanted.shape),
-        np.ones(wanted.shape),
-    )
-    low, high, before = shifts - np.inf, shifts + np.inf, (shifts, shifts * np.nan)
+    is_unconstrained = np.isnan(wanted) | is_at_end_of_scale(link, wanted)
+    goals = link.to_latent(np.where(is_unconstrained, np.nan, wanted))
+    shifts = np.zeros(wanted.shape)
+    slopes = np.ones(wanted.shape)
+    lower = np.full(wanted.shape, -np.inf)
+    upper = np.full(wanted.shape, np.inf)
+    previous_shifts = shifts
+    previous_errors = np.full(wanted.shape, np.nan)
     for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
-            errors = np.nan_to_num(link.to_latent(mean_after(shifts)) - goal, posinf=scale, neginf=-scale)
-            secants = (errors - before[1]) / (shifts - before[0])
+            errors = np.nan_to_num(link.to_latent(mean_after(shifts)) - goals, posinf=scale, neginf=-scale)
             is_done = np.abs(errors) <= _TOLERANCE * scale
             if is_done.all():
                 break
-            low, high = np.where(errors < 0, shifts, low), np.where(errors > 0, shifts, high)
-            # Where every part is at an end of the scale the mean does not move, and the steps grow instead.
-            slopes = np.where(np.isfinite(secants), np.maximum(secants, slopes / 8), slopes)
-            tried, before = shifts - errors / slopes, (shifts, errors)
-            shifts = np.where(
-                is_done, shifts, np.where((tried > low) & (tried < high), tried, (low + high) / 2)
-            )
+            lower = np.where(errors < 0, shifts, lower)
+            upper = np.where(errors > 0, shifts, upper)
+            secants = (errors - previous_errors) / (shifts - previous_shifts)
+            slopes = np.where(np.isfinite(secants), np.maximum(secants, slopes / _MOST_SLOPE_FALL), slopes)
+            previous_shifts = shifts
+            previous_errors = errors
+
+            proposed = shifts - errors / slopes
+            is_in_bracket = (proposed > lower) & (proposed < upper)
+            proposed = np.where(is_in_bracket, proposed, (lower + upper) / 2)
+            shifts = np.where(is_done, shifts, proposed)
     return shifts

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import cKDTree
 
 from ...arrays import Array, Numbers
 from ...errors import InputError
@@ -25,34 +24,34 @@ from ...model.observations import Observations
 from ...model.settings import Settings
 from ...model.terms import Field, covariate_terms
 from ...pipeline.fit_model import fit_model
-from ...portable import ALL_CORES
+from ...progress import Monitor
 from ..points.latent_lattice import LatentLattice
 from .domain import AggregateDomain, AggregateSurface
-from .quadrature import Quadrature
+from .quadrature import Quadrature, place_nodes
 from .rasters import Rasters
 from .solver import Supports
+from .stencils import SupportInterpolator
 
-SUPPORTS = 22
+_SQUARES_PER_POLYGON = 22
 """Squares to a polygon's area. With those that its edge cuts, it has about thirty supports."""
 _POINTS_PER_SUPPORT = 16
-_STENCIL = 13
-"""The nearest supports, of which the last has no weight. So a change of them leaves no step."""
-_RIDGE = np.diag([0, 1e-3, 1e-3, 1e-2, 1e-2, 1e-2])
-"""Keeps the quadratic level in any direction that the supports do not span."""
-_MOST_REFITS, _SETTLED = 3, 0.05
+_MOST_REFITS = 3
+_SETTLED = 0.05
 """A fit is repeated while the covariates' effects move by more than this share of their SD."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """``values`` are means or, if ``are_totals``, totals. ``bare`` marks the polygons that had no weight."""
+    """The polygons that are downscaled, with their values and a fine quadrature over them."""
 
     polygons: Polygons
     values: Array
+    """Means or, if ``are_totals``, totals. A polygon with NaN is predicted."""
     are_totals: bool
     rasters: Rasters
     quadrature: Quadrature
     bare: Array
+    """Marks the polygons in which the weight raster is zero or NoData throughout."""
     unexplained: float
     """The share of the ground that lacks a covariate."""
 
@@ -65,159 +64,163 @@ class Sources:
         rasters: Rasters,
         classes: Mapping[str, object],
     ) -> Sources:
-        points, owners, steps = Quadrature.place(polygons, SUPPORTS * _POINTS_PER_SUPPORT, rasters.step)
-        rasters = rasters.learned(points, classes)
-        found = Quadrature.at(polygons, points, owners, steps, rasters)
-        bare = np.bincount(owners, found.weights) == 0
-        if bare.all():
+        """Lay points in the polygons and read the rasters. The covariates in ``classes`` are categories."""
+        nodes = place_nodes(polygons, _SQUARES_PER_POLYGON * _POINTS_PER_SUPPORT, rasters.step)
+        rasters = rasters.with_encoder(nodes.points, classes)
+        quadrature = Quadrature.at(polygons, nodes, rasters)
+        is_bare = np.bincount(quadrature.owners, quadrature.weights) == 0
+        if is_bare.all():
             raise InputError(
                 "The weight raster is zero or NoData in every polygon. Check its extent and CRS."
             )
-        lacking = np.isnan(sum(found.covariates.values(), np.zeros(len(owners))))
-        sources = cls(
-            polygons,
-            values,
-            are_totals,
-            rasters,
-            found,
-            bare,
-            float(np.average(lacking, weights=found.areas)),
-        )
-        return replace(sources, quadrature=sources.completed(found, np.arange(len(values))))
+        lacks_covariate = np.zeros(len(quadrature.owners), dtype=bool)
+        for column in quadrature.covariates.values():
+            lacks_covariate |= np.isnan(column)
+        unexplained = float(np.average(lacks_covariate, weights=quadrature.areas))
+        sources = cls(polygons, values, are_totals, rasters, quadrature, is_bare, unexplained)
+        return replace(sources, quadrature=sources.completed(quadrature, np.arange(len(values))))
 
-    def completed(self, points: Quadrature, within: Array) -> Quadrature:
-        """With no covariate missing, and a weight wherever a value must go.
+    def completed(self, points: Quadrature, source_of_owner: Array) -> Quadrature:
+        """Fill in the missing covariates of some ``points``, and give them a weight wherever a value must go.
 
-        ``within`` gives each owner's source.
+        The owners of the points may be cells or pieces, and ``source_of_owner`` gives the source of each. A
+        missing covariate takes its mean over that source, or failing that the mean of all sources. A bare
+        source gets the mean density of weight of the others, unless it has no total to spread.
         """
-        own, usual = self.quadrature, {}
-        for name, column in own.covariates.items():
-            means = own.means(own.owners, column)
-            usual[name] = np.where(np.isnan(means), np.nanmean(means), means)[within]
-        is_needed = self.bare & (self.values > 0 if self.are_totals else True)
-        density = own.weights[~self.bare[own.owners]].sum() / own.areas[~self.bare[own.owners]].sum()
-        weights = np.where(is_needed[within][points.owners], density * points.areas, points.weights)
-        return replace(points.filled(usual), weights=weights)
+        quadrature = self.quadrature
+        defaults = {}
+        for name, column in quadrature.covariates.items():
+            source_means = quadrature.means(quadrature.owners, column)
+            source_means = np.where(np.isnan(source_means), np.nanmean(source_means), source_means)
+            defaults[name] = source_means[source_of_owner]
+
+        needs_weight = self.bare & (self.values > 0) if self.are_totals else self.bare
+        is_weighted = ~self.bare[quadrature.owners]
+        mean_density = quadrature.weights[is_weighted].sum() / quadrature.areas[is_weighted].sum()
+        is_replaced = needs_weight[source_of_owner][points.owners]
+        weights = np.where(is_replaced, mean_density * points.areas, points.weights)
+        return replace(points.filled(defaults), weights=weights)
 
     @cached_property
     def weights(self) -> Array:
+        """The total weight of each polygon."""
         return np.bincount(self.quadrature.owners, self.quadrature.weights)
 
     @cached_property
     def means(self) -> Array:
-        """A total becomes a density, per unit of weight."""
-        return (
-            self.values / np.where(self.weights > 0, self.weights, np.nan) if self.are_totals else self.values
-        )
+        """The values as means. A total becomes a density per unit of weight, or NaN if it has no weight."""
+        if not self.are_totals:
+            return self.values
+        return self.values / np.where(self.weights > 0, self.weights, np.nan)
 
     @cached_property
-    def sides(self) -> Array:
-        """Of each polygon's supports."""
-        return np.sqrt(self.polygons.areas / SUPPORTS)
+    def support_sides(self) -> Array:
+        """For each polygon, the side of the squares whose points are merged into one support."""
+        return np.sqrt(self.polygons.areas / _SQUARES_PER_POLYGON)
 
     @cached_property
-    def squares(self) -> Array:
-        return self.quadrature.squares(self.sides)
+    def support_of_point(self) -> Array:
+        """The support that each point of the ``quadrature`` is merged into."""
+        return self.quadrature.square_groups(self.support_sides)
 
     @cached_property
     def supports(self) -> Quadrature:
-        return self.quadrature.merged(self.squares)
+        """The supports in map coordinates, in the order of their polygons."""
+        return self.quadrature.merged(self.support_of_point)
 
     @cached_property
-    def domain_parts(self) -> tuple[Supports, LatentLattice]:
-        points, owners = self.supports.points, self.supports.owners
-        weights = self.supports.weights + self.supports.areas * (self.weights == 0)[owners]
-        starts = np.searchsorted(owners, np.arange(len(self.values) + 1))
-        averaging = sparse.csr_matrix(
-            (weights / np.bincount(owners, weights)[owners], np.arange(len(owners)), starts)
-        )
-        middles = points[(starts[1:] + starts[:-1]) // 2]
-        lattice = LatentLattice.around(middles, projection_for(middles, self.rasters.geographic))
-        return Supports(lattice.cells(points), averaging), lattice
+    def support_starts(self) -> Array:
+        """The index of each polygon's first support, followed by the number of supports."""
+        return np.searchsorted(self.supports.owners, np.arange(len(self.values) + 1))
 
     @cached_property
-    def _tree(self) -> tuple[cKDTree, float]:
-        """The polygons lie far apart on a third axis, so that a search stays within one."""
-        apart = 4 * float(np.ptp(self.polygons.outlines.corners, axis=0).max())
-        return cKDTree(np.column_stack([self.supports.points, apart * self.supports.owners])), apart
+    def interpolator(self) -> SupportInterpolator:
+        map_length = float(np.ptp(self.polygons.outlines.corners, axis=0).max())
+        return SupportInterpolator(self.supports, self.support_sides, map_length)
 
-    def nearest_supports(self, points: Array, within: Array) -> Array:
-        tree, apart = self._tree
-        return tree.query(np.column_stack([points, apart * within]), **ALL_CORES)[1]
+    def latent_spread(self, predictor: FittedPart[AggregateSurface]) -> float:
+        """The SD of the fitted polygons' means, on the latent scale."""
+        return float(predictor.transform.link.to_latent(self.means[predictor.eta.observed]).std())
 
-    def stencils(self, points: Array, within: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-        """From its own polygon's supports to each point: by a local quadratic, and by positive weights."""
-        (tree, apart), own = self._tree, self.supports
-        distances, found = tree.query(np.column_stack([points, apart * within]), _STENCIL, **ALL_CORES)
-        found = np.where(distances < apart / 2, found, found[:, :1])
-        offsets = (own.points[found] - points[:, None]) / self.sides[within, None, None]
-        squares = (offsets**2).sum(axis=2)
-        reach = 1.001 * squares.max(axis=1, keepdims=True) + 1e-9
-        weights = (1 - squares / reach) ** 2 / (squares + 0.05)
-        weights /= weights.sum(axis=1, keepdims=True)
-        x, y = offsets.transpose(2, 0, 1)
-        terms = np.stack([np.ones(x.shape), x, y, x * x, x * y, y * y], axis=1)
-        weighted = terms * weights[:, None]
-        at_point = np.broadcast_to(np.eye(6)[:, :1], (len(x), 6, 1))
-        fitted = (np.linalg.solve(weighted @ terms.transpose(0, 2, 1) + _RIDGE, at_point) * weighted).sum(
-            axis=1
-        )
-        layout, shape = (found.ravel(), _STENCIL * np.arange(len(found) + 1)), (len(found), len(own.owners))
-        return sparse.csr_matrix((fitted.ravel(), *layout), shape), sparse.csr_matrix(
-            (weights.ravel(), *layout), shape
-        )
+    def tilts(
+        self, points: Quadrature, source_of_owner: Array, predictor: FittedPart[AggregateSurface]
+    ) -> Numbers:
+        """Weights for some points, under which the covariates' mean has the effect that they have one by one.
 
-    def spread(self, part: FittedPart[AggregateSurface]) -> float:
-        """Of the values, on the latent scale."""
-        return float(part.transform.link.to_latent(self.means[part.eta.observed]).std())
-
-    def tilts(self, points: Quadrature, within: Array, part: FittedPart[AggregateSurface]) -> Numbers:
-        """Weights under which a mean of the covariates has the same effect as they have point by point.
-
-        Through a curved link the two differ. By the mean value theorem the weights are its slopes at some
-        share of the effect, and a half is the midpoint rule.
+        Through a curved link, the effect of a mean differs from the mean of the effects. By the mean value
+        theorem, the weights are the link's slopes at some share of each point's departure from its source's
+        mean effect. A half is the midpoint rule. ``source_of_owner`` is as in ``completed``.
         """
-        if part.transform.is_linear or not points.covariates:
+        if predictor.transform.is_linear or not points.covariates:
             return 1.0
-        link, encoder, sources = part.transform.link, part.design.encoder, within[points.owners]
-        slopes = _coefficients(part)[1:]
-        effects = sum(slope * x for slope, x in zip(slopes, encoder.columns(points.covariates)))
-        levels = link.to_latent(np.where(part.eta.observed, self.means, np.nanmedian(self.means)))
-        latent = levels[sources] + (effects - (part.eta.matrix[:, 1:] @ slopes)[sources]) / 2
-        return _slope(link, latent, self.spread(part))
+        link = predictor.transform.link
+        source_of_point = source_of_owner[points.owners]
+        coefficients = _mean_coefficients(predictor)[1:]
+        columns = predictor.design.encoder.columns(points.covariates)
+        point_effects = sum(coefficient * column for coefficient, column in zip(coefficients, columns))
+        source_effects = predictor.eta.matrix[:, 1:] @ coefficients
+        levels = link.to_latent(np.where(predictor.eta.observed, self.means, np.nanmedian(self.means)))
+        midpoints = levels[source_of_point] + (point_effects - source_effects[source_of_point]) / 2
+        return _relative_slopes(link, midpoints, self.latent_spread(predictor))
+
+    def own_tilts(self, predictor: FittedPart[AggregateSurface]) -> Numbers:
+        """The ``tilts`` of the sources' own quadrature."""
+        return self.tilts(self.quadrature, np.arange(len(self.values)), predictor)
 
     def fit(self, transform: str, outliers: str, settings: Settings) -> FittedModel[AggregateSurface]:
+        """Fit a Matérn field and the covariates to the polygons' means.
+
+        Under a transform, the covariates' means depend on their coefficients through the ``tilts``. So the
+        fit is repeated until these settle, and it keeps the transform that it first chose.
+        """
+        observations = self._observations(transform, outliers)
+        domain = self._domain(settings.monitor)
+        quadrature = self.quadrature
+        covariates = quadrature.merged(quadrature.owners).covariates
+        for _ in range(_MOST_REFITS + 1):
+            terms = [*covariate_terms(covariates), Field("matern", anisotropy=False)]
+            fitted = fit_model(Model(observations, terms, domain), settings)
+            if not covariates:
+                break
+            predictor = fitted.parts[0]
+            covariates = quadrature.merged(quadrature.owners, self.own_tilts(predictor)).covariates
+            coefficients = _mean_coefficients(predictor)
+            old_effects = predictor.eta.matrix @ coefficients
+            new_effects = predictor.design.encoder.encode(covariates, len(self.values)) @ coefficients
+            if (new_effects - old_effects).std() <= _SETTLED * old_effects.std():
+                break
+            observations = replace(observations, chosen=predictor.transform)
+            settings = replace(settings, monitor=settings.monitor.silent())
+        return self._with_sampled_ranges(fitted)
+
+    def _observations(self, transform: str, outliers: str) -> Observations:
+        """The means that are fitted. The densities of totals get a transform that never goes below zero."""
         means = np.where(self.bare & self.are_totals, np.nan, self.means)
         if transform == "auto" and np.any(means < 0):
             # Even an outlier must hold in its own polygon, and no transform could show a negative one.
             transform = "none"
         observations = Observations.gaussian(means, transform, outliers)
-        if self.are_totals and transform in ("auto", "none"):
-            plain = Transform("none, but the results are kept from going below zero", ClippedLink())
-            log = replace(log_for(means[observations.observed]), reason="as densities differ by factors")
-            observations = replace(observations, chosen=log if transform == "auto" else plain)
-        (supports, lattice), own, everyone = self.domain_parts, self.quadrature, np.arange(len(means))
-        domain, covariates = (
-            AggregateDomain(supports, lattice.layout, settings.monitor),
-            own.merged(own.owners).covariates,
-        )
-        for done in range(_MOST_REFITS + 1):
-            model = Model(
-                observations, [*covariate_terms(covariates), Field("matern", anisotropy=False)], domain
-            )
-            fitted = fit_model(
-                model, replace(settings, monitor=settings.monitor.silent()) if done else settings
-            )
-            part = fitted.parts[0]
-            covariates = own.merged(own.owners, self.tilts(own, everyone, part)).covariates
-            before, after = (
-                x @ _coefficients(part)
-                for x in (part.eta.matrix, part.design.encoder.encode(covariates, len(means)))
-            )
-            if (after - before).std() <= _SETTLED * before.std() or not covariates:
-                break
-            observations = replace(observations, chosen=part.transform)
-        return self._with_sampled_ranges(fitted)
+        if self.are_totals and transform == "auto":
+            log = log_for(means[observations.observed])
+            return replace(observations, chosen=replace(log, reason="as densities differ by factors"))
+        if self.are_totals and transform == "none":
+            clipped = Transform("none, but the results are kept from going below zero", ClippedLink())
+            return replace(observations, chosen=clipped)
+        return observations
+
+    def _domain(self, monitor: Monitor) -> AggregateDomain:
+        """The domain of all the polygons. One that has no weight is averaged by area."""
+        supports = self.supports
+        owners = supports.owners
+        starts = self.support_starts
+        has_no_weight = (self.weights == 0)[owners]
+        weights = np.where(has_no_weight, supports.weights + supports.areas, supports.weights)
+        shares = weights / np.bincount(owners, weights)[owners]
+        averaging = sparse.csr_matrix((shares, np.arange(len(owners)), starts))
+        middle_supports = supports.points[(starts[1:] + starts[:-1]) // 2]
+        projection = projection_for(middle_supports, self.rasters.geographic)
+        lattice = LatentLattice.around(middle_supports, projection)
+        return AggregateDomain(Supports(lattice.cells(supports.points), averaging), lattice.layout, monitor)
 
     def _with_sampled_ranges(self, fitted: FittedModel[AggregateSurface]) -> FittedModel[AggregateSurface]:
         """Limit each covariate's effect beyond the range that it has within the polygons with values.
@@ -226,28 +229,31 @@ class Sources:
         """
         if self.rasters.encoder is None:
             return fitted
-        part = fitted.parts[0]
-        names = [one.source for one in self.rasters.encoder.effects if isinstance(one, Line)]
-        means = self.means[part.eta.observed]
-        reach = safe_reach(part.transform.link, means.min(), means.max()) if fitted.fit.space.free else np.inf
-        has_value = ~np.isnan(self.values)[self.quadrature.owners]
+        predictor = fitted.parts[0]
+        link = predictor.transform.link
+        means = self.means[predictor.eta.observed]
+        reach = safe_reach(link, means.min(), means.max()) if fitted.fit.space.free else np.inf
+        names = [effect.source for effect in self.rasters.encoder.effects if isinstance(effect, Line)]
         covariates = {name: self.quadrature.covariates[name] for name in names}
-        ranges = sampled_ranges(
-            covariates, has_value, reach, largest_added_sd(part.transform.link, means.max())
-        )
-        design = replace(part.design, encoder=replace(part.design.encoder, ranges=ranges))
+        has_value = ~np.isnan(self.values)[self.quadrature.owners]
+        ranges = sampled_ranges(covariates, has_value, reach, largest_added_sd(link, means.max()))
+        design = replace(predictor.design, encoder=replace(predictor.design.encoder, ranges=ranges))
         fit = replace(fitted.fit, sampled_ranges=ranges)
-        return replace(fitted, fit=fit, parts=[replace(part, design=design)])
+        return replace(fitted, fit=fit, parts=[replace(predictor, design=design)])
 
 
-def _coefficients(part: FittedPart[AggregateSurface]) -> Array:
-    return part.design.prior_mean + np.mean(
-        [one.regression.coefficients for one in part.surface.draws], axis=0
-    )
+def _mean_coefficients(predictor: FittedPart[AggregateSurface]) -> Array:
+    """The posterior mean of the intercept and of the standardised covariates' coefficients."""
+    about_prior_mean = [draw.regression.coefficients for draw in predictor.surface.draws]
+    return predictor.design.prior_mean + np.mean(about_prior_mean, axis=0)
 
 
-def _slope(link: Link, latent: Array, scale: float) -> Array:
-    step = 0.01 * scale
+def _relative_slopes(link: Link, latent: Array, spread: float) -> Array:
+    """The slopes of a link at some ``latent`` values, scaled to a mean of 1 and kept above zero.
+
+    They are central differences, with a step of a hundredth of the latent values' ``spread``.
+    """
+    step = 0.01 * spread
     with np.errstate(over="ignore", invalid="ignore"):
         slopes = np.nan_to_num(link.to_data(latent + step) - link.to_data(latent - step), posinf=0)
     return slopes / (slopes.mean() + 1e-300) + 1e-12
