@@ -10,25 +10,29 @@ from typing import Any
 
 from qgis.core import Qgis
 
-_KNOWN_TO_WORK = 34000
+_FIRST_VERSION_KNOWN_TO_WORK = 34000
 
 
 def install() -> None:
-    if Qgis.QGIS_VERSION_INT < _KNOWN_TO_WORK:
-        _results().addResult = _add_result
+    """On an older QGIS, give the Results Viewer an ``addResult`` whose timestamp is optional."""
+    if Qgis.QGIS_VERSION_INT < _FIRST_VERSION_KNOWN_TO_WORK:
+        _results_list().addResult = _add_result
 
 
 def remove() -> None:
-    if Qgis.QGIS_VERSION_INT < _KNOWN_TO_WORK and _results().addResult is _add_result:
-        del _results().addResult
+    """Undo ``install``, unless something else has replaced the method since."""
+    if Qgis.QGIS_VERSION_INT < _FIRST_VERSION_KNOWN_TO_WORK and _results_list().addResult is _add_result:
+        del _results_list().addResult
 
 
-def _results() -> Any:
+def _results_list() -> Any:
+    """The object behind the Results Viewer."""
     from processing.core.ProcessingResults import resultsList
 
     return resultsList
 
 
 def _add_result(icon: Any, name: str, timestamp: Any = None, result: str = "") -> None:
-    results = _results()
+    """Call the class's own ``addResult``, with the present time if none was given."""
+    results = _results_list()
     type(results).addResult(results, icon, name, timestamp or time.localtime(), result)

@@ -8,7 +8,8 @@ import traceback
 from contextlib import suppress
 from importlib import import_module
 
-_NAMES = {"scipy": "SciPy", "shapely": "Shapely"}
+_DISPLAY_NAMES = {"scipy": "SciPy", "shapely": "Shapely"}
+"""The packages that a copy of QGIS may lack, by the names that they are imported under."""
 
 
 def load_libraries() -> None:
@@ -33,7 +34,7 @@ def install_advice(error: Exception) -> str | None:
     package = _failed_package(error)
     if package is None:
         return None
-    name = _NAMES[package]
+    name = _DISPLAY_NAMES[package]
     if isinstance(error, ModuleNotFoundError) and error.name == package:
         return f"This tool needs {name}, which the Python of QGIS lacks. {_how_to_install(package)}"
     return (
@@ -43,17 +44,25 @@ def install_advice(error: Exception) -> str | None:
 
 
 def _failed_package(error: Exception) -> str | None:
-    """A broken package can raise any kind of error, so the modules that were being imported are searched."""
-    modules = [error.name or ""] if isinstance(error, ImportError) else []
+    """The package whose import raised the ``error``, if it is SciPy or Shapely.
+
+    A broken package can raise any kind of error, so the modules that were being imported are searched.
+    """
+    modules = []
+    if isinstance(error, ImportError) and error.name:
+        modules.append(error.name)
     for frame, _ in traceback.walk_tb(error.__traceback__):
         if frame.f_code.co_name == "<module>":
             modules.append(frame.f_globals.get("__name__", ""))
     packages = [module.split(".")[0] for module in modules]
-    return next((package for package in packages if package in _NAMES), None)
+    return next((package for package in packages if package in _DISPLAY_NAMES), None)
 
 
 def _how_to_install(package: str) -> str:
-    """Never by pip, which may replace the NumPy that QGIS and GDAL were built with."""
+    """The instructions for installing a package on this system.
+
+    They never use pip, which may replace the NumPy that QGIS and GDAL were built with.
+    """
     if sys.platform == "win32":
         return (
             "Run OSGeo4W Setup from the QGIS folder of the Start menu, install the package "

@@ -1,4 +1,4 @@
-"""The manual as web pages, so that Help needs no network. It reads the Markdown that the manual uses."""
+"""The manual as web pages, so that Help needs no network. It reads only the Markdown that the manual uses."""
 
 from __future__ import annotations
 
@@ -14,52 +14,87 @@ from ..ear_plugin.reports.page import html_page
 from .resources import ROOT
 
 _BLOCKS = re.compile(r"```\w*\n(.*?)```|((?:[^\n]+\n?)+)", re.DOTALL)
-_SPANS = re.compile(r"`([^`]+)`|(!?)\[([^\]]*)\]\(([^)]+)\)|\*\*(.+?)\*\*|\*(\w.*?)\*", re.DOTALL)
-_ITEM = re.compile(r"^(?:-|\d+\.) ", re.MULTILINE)
+"""Fenced code, or else consecutive lines up to a blank one."""
+_SPANS = re.compile(
+    r"`(?P<code>[^`]+)`"
+    r"|(?P<image_mark>!?)\[(?P<label>[^\]]*)\]\((?P<target>[^)]+)\)"
+    r"|\*\*(?P<strong>.+?)\*\*"
+    r"|\*(?P<emphasis>\w.*?)\*",
+    re.DOTALL,
+)
+_LIST_MARKER = re.compile(r"^(?:-|\d+\.) ", re.MULTILINE)
+_UNESCAPED_BAR = re.compile(r"(?<!\\)\|")
+_MARKDOWN_SUFFIX = re.compile(r"[.]md(?=$|#)")
 
 
-def _span(match: re.Match[str]) -> str:
-    code, is_image, words, target, strong, stressed = match.groups()
-    if code:
-        return f"<code>{code}</code>"
-    if is_image:
-        return f'<img alt="{words}" src="{target}">'
-    if target:
-        return f'<a href="{re.sub(r"[.]md(?=$|#)", ".html", target)}">{_SPANS.sub(_span, words)}</a>'
-    return f"<strong>{strong}</strong>" if strong else f"<em>{stressed}</em>"
+def _span_html(span: re.Match[str]) -> str:
+    """The HTML for one match of ``_SPANS``. A link to another page of the manual goes to its web page."""
+    if span["code"]:
+        return f"<code>{span['code']}</code>"
+    if span["image_mark"]:
+        return f'<img alt="{span["label"]}" src="{span["target"]}">'
+    if span["target"]:
+        address = _MARKDOWN_SUFFIX.sub(".html", span["target"])
+        label = _SPANS.sub(_span_html, span["label"])
+        return f'<a href="{address}">{label}</a>'
+    if span["strong"]:
+        return f"<strong>{span['strong']}</strong>"
+    return f"<em>{span['emphasis']}</em>"
 
 
-def _inline(text: str) -> str:
-    return _SPANS.sub(_span, escape(text.strip()))
+def _inline_html(text: str) -> str:
+    return _SPANS.sub(_span_html, escape(text.strip()))
 
 
-def _table(lines: list[str]) -> str:
-    def row(line: str, tag: str) -> str:
-        cells = (cell.replace("\\|", "|") for cell in re.split(r"(?<!\\)\|", line)[1:-1])
-        return f"<tr>{''.join(f'<{tag}>{_inline(cell)}</{tag}>' for cell in cells)}</tr>"
+def _row_html(line: str, cell_tag: str) -> str:
+    cells = [cell.replace("\\|", "|") for cell in _UNESCAPED_BAR.split(line)[1:-1]]
+    content = "".join(f"<{cell_tag}>{_inline_html(cell)}</{cell_tag}>" for cell in cells)
+    return f"<tr>{content}</tr>"
 
-    rows = [row(lines[0], "th"), *(row(line, "td") for line in lines[2:])]
+
+def _table_html(lines: list[str]) -> str:
+    # The second line is the rule under the headings.
+    rows = [_row_html(lines[0], "th"), *(_row_html(line, "td") for line in lines[2:])]
     return f'<div class="table"><table>{"".join(rows)}</table></div>'
 
 
-def _block(code: str, text: str) -> str:
+def _block_html(code: str, text: str) -> str:
+    """The HTML for one match of ``_BLOCKS``: fenced ``code``, or a heading, table, list or paragraph."""
     if code:
         return f"<pre>{escape(code)}</pre>"
     if text.startswith("#"):
-        marks, _, words = text.strip().partition(" ")
-        anchor = re.sub(r"[^\w-]", "", words.lower().replace(" ", "-"))
-        return f'<h{len(marks)} id="{anchor}">{_inline(words)}</h{len(marks)}>'
+        marks, _, title = text.strip().partition(" ")
+        level = len(marks)
+        anchor = re.sub(r"[^\w-]", "", title.lower().replace(" ", "-"))
+        return f'<h{level} id="{anchor}">{_inline_html(title)}</h{level}>'
     if text.startswith("|"):
-        return _table(text.splitlines())
-    if _ITEM.match(text):
+        return _table_html(text.splitlines())
+    if _LIST_MARKER.match(text):
         tag = "ul" if text.startswith("-") else "ol"
-        return f"<{tag}>{''.join(f'<li>{_inline(item)}</li>' for item in _ITEM.split(text)[1:])}</{tag}>"
-    return f"<p>{_inline(text)}</p>"
+        items = "".join(f"<li>{_inline_html(item)}</li>" for item in _LIST_MARKER.split(text)[1:])
+        return f"<{tag}>{items}</{tag}>"
+    return f"<p>{_inline_html(text)}</p>"
+
+
+def _page_html(source: Path) -> str:
+    """The web page for one of the plugin's Markdown files. All but the README begin with a link to it."""
+    text = source.read_text(encoding="utf-8")
+    title = text.partition("\n")[0].lstrip("# ")
+    depth = len(source.relative_to(ROOT).parts) - 1
+    body = []
+    if depth:
+        home = "../" * depth + "README.html"
+        body.append(f'<p><a href="{home}">EAR Spatial manual</a></p>')
+    body += [_block_html(code, lines) for code, lines in _BLOCKS.findall(text)]
+    return html_page(title, body)
 
 
 @cache
-def _built() -> Path:
-    """In Processing's temporary folder, once in a session, since the plugin's own may be read-only."""
+def _manual_folder() -> Path:
+    """Write the web pages, once in a session, and return their folder.
+
+    It is within Processing's temporary folder, since the plugin's own may be read-only.
+    """
     folder = Path(QgsProcessingUtils.tempFolder()) / "ear_spatial_manual"
     shutil.copytree(
         ROOT / "docs" / "images",
@@ -67,26 +102,18 @@ def _built() -> Path:
         copy_function=shutil.copyfile,
         dirs_exist_ok=True,
     )
-    for source in (
-        ROOT / "README.md",
-        *(ROOT / "docs").glob("*.md"),
-        ROOT / "resources" / "data" / "CREDITS.md",
-    ):
-        text, target = (
-            source.read_text(encoding="utf-8"),
-            folder / source.relative_to(ROOT).with_suffix(".html"),
-        )
-        home = "../" * (len(source.relative_to(ROOT).parts) - 1) + "README.html"
-        body = [f'<p><a href="{home}">EAR Spatial manual</a></p>'] * (source.parent != ROOT)
-        body += [_block(*parts) for parts in _BLOCKS.findall(text)]
+    sources = [ROOT / "README.md", *(ROOT / "docs").glob("*.md"), ROOT / "resources" / "data" / "CREDITS.md"]
+    for source in sources:
+        target = folder / source.relative_to(ROOT).with_suffix(".html")
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(html_page(text.partition("\n")[0].lstrip("# "), body), encoding="utf-8")
+        target.write_text(_page_html(source), encoding="utf-8")
     return folder
 
 
 def manual_url(page: str = "") -> str:
-    """That of a page, or of the contents. It is empty if the pages cannot be written."""
+    """The address of a ``page`` of the manual, or of its contents; empty if the pages cannot be written."""
+    file_name = f"docs/{page}.html" if page else "README.html"
     try:
-        return (_built() / (f"docs/{page}.html" if page else "README.html")).as_uri()
+        return (_manual_folder() / file_name).as_uri()
     except OSError:
         return ""

@@ -47,6 +47,8 @@ ALGORITHMS = (
 
 
 class EarProvider(QgsProcessingProvider):
+    """The plugin's entry in the Processing toolbox. Its raster outputs are always GeoTIFF."""
+
     def id(self) -> str:
         return "ear"
 
@@ -67,5 +69,5 @@ class EarProvider(QgsProcessingProvider):
         return list(_RASTER_EXTENSIONS)
 
     def supportedOutputRasterLayerFormatAndExtensions(self) -> list[Any]:
-        """What QGIS 4 asks instead."""
+        """The raster formats, which QGIS 4 asks for in place of the extensions alone."""
         return [compat.format_and_extension("GTiff", extension) for extension in _RASTER_EXTENSIONS]

@@ -24,11 +24,13 @@ _SAMPLES = {
     "us_states.gpkg": "US states",
     "us_income.csv": "US income",
 }
-_POINTS = {
+"""The name of each sample's layer, by its file."""
+_CSV_GEOMETRIES = {
     "ozone_1987.csv": "xField=lon&yField=lat&crs=EPSG:4326",
     "colorado.csv": "xField=x&yField=y&crs=EPSG:32613",
 }
-_ALIASES = {
+"""The options that read a text file as points. Any other is read as a plain table."""
+_FIELD_ALIASES = {
     "nc_sids.gpkg": {"SID74": "deaths", "BIR74": "births", "NWPROP74": "non-white share"},
     "boston.gpkg": {"CMEDV": "house value"},
     "boston_towns.gpkg": {"CMEDV": "house value"},
@@ -38,21 +40,23 @@ _ALIASES = {
 
 
 def sample_layer(name: str) -> Any:
-    layer = _opened(name)
-    for field, alias in _ALIASES.get(name, {}).items():
+    """A new layer of the sample with this file name, with readable aliases for its fields."""
+    layer = _open_layer(name)
+    for field, alias in _FIELD_ALIASES.get(name, {}).items():
         layer.setFieldAlias(layer.fields().indexOf(field), alias)
     return layer
 
 
-def _opened(name: str) -> Any:
-    path = RESOURCES / "data" / name
+def _open_layer(file_name: str) -> Any:
+    """Open a sample as a raster, as delimited text, or as a GeoPackage that cannot be edited."""
+    path = RESOURCES / "data" / file_name
+    layer_name = _SAMPLES[file_name]
     if path.suffix == ".tif":
-        return QgsRasterLayer(str(path), _SAMPLES[name])
+        return QgsRasterLayer(str(path), layer_name)
     if path.suffix == ".csv":
-        geometry = _POINTS.get(name, "geomType=none")
-        return QgsVectorLayer(
-            f"{QUrl.fromLocalFile(str(path)).toString()}?type=csv&{geometry}", _SAMPLES[name], "delimitedtext"
-        )
-    layer = QgsVectorLayer(str(path), _SAMPLES[name])
+        url = QUrl.fromLocalFile(str(path)).toString()
+        geometry = _CSV_GEOMETRIES.get(file_name, "geomType=none")
+        return QgsVectorLayer(f"{url}?type=csv&{geometry}", layer_name, "delimitedtext")
+    layer = QgsVectorLayer(str(path), layer_name)
     layer.setReadOnly(True)
     return layer

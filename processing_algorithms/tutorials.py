@@ -14,42 +14,52 @@ from .compat import tr
 from .layers.styling.renderers import outline_renderer
 from .samples import sample_layer
 
-_WANTED = "EAR_SPATIAL_TUTORIAL"
-"""The variable of the environment by which a new window is told what to open."""
-_MARK = "ear_spatial", "tutorial"
-"""The entry that marks a project as a tutorial's."""
+_REQUEST_VARIABLE = "EAR_SPATIAL_TUTORIAL"
+"""The environment variable that tells a new window which tutorial to open."""
+_TUTORIAL_ENTRY = ("ear_spatial", "tutorial")
+"""The scope and the key of the entry that marks a project as a tutorial's."""
 
 
-def _settle_crs(project: Any, crs: Any) -> None:
-    """QGIS takes every extent to WGS 84, and would warn if the best way there needs a missing grid."""
-    context, globe = project.transformContext(), core.QgsCoordinateReferenceSystem("EPSG:4326")
-    for operation in [one for one in core.QgsDatumTransform.operations(crs, globe) if one.isAvailable][:1]:
-        context.addCoordinateOperation(crs, globe, operation.proj)
+def _set_project_crs(project: Any, crs: Any) -> None:
+    """Set a project's CRS, and choose the first available transformation from it to WGS 84.
+
+    QGIS takes every extent to WGS 84, and would warn if the best way there needs a grid that is missing.
+    """
+    context = project.transformContext()
+    wgs84 = core.QgsCoordinateReferenceSystem("EPSG:4326")
+    operations = core.QgsDatumTransform.operations(crs, wgs84)
+    available = [operation for operation in operations if operation.isAvailable]
+    if available:
+        context.addCoordinateOperation(crs, wgs84, available[0].proj)
         project.setTransformContext(context)
     project.setCrs(crs)
 
 
 @dataclass(frozen=True)
 class Tutorial:
-    """``layers`` has a sample's file for some keys, and ``spare`` those that its page goes on to use."""
+    """The sample data of one tutorial, and the settings that its algorithm's dialog opens with."""
 
     title: str
     algorithm: str
     layers: dict[str, str]
+    """The file of a sample, for each parameter that takes a layer."""
     values: dict[str, Any] = field(default_factory=dict)
+    """The values of the other parameters."""
     spare: tuple[str, ...] = ()
+    """Further samples that the tutorial's page goes on to use. They are added, but hidden."""
 
     def add_to(self, project: Any) -> dict[str, Any]:
-        """Add its layers, in their own CRS, and return the algorithm's parameters."""
-        layers = {name: sample_layer(name) for name in (*self.layers.values(), *self.spare)}
-        _settle_crs(project, layers[self.layers["INPUT"]].crs())
-        for name, layer in layers.items():
+        """Add the layers to a project, give it the input's CRS, and return the algorithm's parameters."""
+        layers_by_file = {name: sample_layer(name) for name in (*self.layers.values(), *self.spare)}
+        _set_project_crs(project, layers_by_file[self.layers["INPUT"]].crs())
+        for name, layer in layers_by_file.items():
             if isinstance(layer, core.QgsVectorLayer) and layer.isSpatial():
                 layer.setRenderer(outline_renderer(layer))
             node = project.layerTreeRoot().addLayer(project.addMapLayer(layer, False))
             node.setItemVisibilityChecked(name not in self.spare)
             node.setExpanded(False)
-        return {**{key: layers[name].id() for key, name in self.layers.items()}, **self.values}
+        layer_ids = {parameter: layers_by_file[name].id() for parameter, name in self.layers.items()}
+        return {**layer_ids, **self.values}
 
 
 TUTORIALS = {
@@ -105,29 +115,31 @@ TUTORIALS = {
 }
 
 
-def asked_for() -> str | None:
-    """The tutorial that this window was started for, if any. It is given out once."""
-    name = os.environ.pop(_WANTED, None)
+def take_requested_tutorial() -> str | None:
+    """The name of the tutorial that this window was started for, if any. Only the first call returns it."""
+    name = os.environ.pop(_REQUEST_VARIABLE, None)
     return name if name in TUTORIALS else None
 
 
 def is_users_own(project: Any) -> bool:
-    """Whether the project holds anything but a tutorial that has not been saved."""
+    """Whether the project holds the user's work: it is saved, or has content and is not a tutorial's."""
     if project.fileName():
         return True
-    return not project.readBoolEntry(*_MARK)[0] and bool(
-        project.mapLayers() or project.layoutManager().layouts()
-    )
+    is_tutorial, _ = project.readBoolEntry(*_TUTORIAL_ENTRY)
+    if is_tutorial:
+        return False
+    return bool(project.mapLayers() or project.layoutManager().layouts())
 
 
 def open_in_new_window(name: str) -> bool:
-    """Start QGIS again with the same profile, as it does itself for another. Returns whether it started."""
+    """Start another QGIS with the same user profile, to open a tutorial. Returns whether it started.
+
+    QGIS starts itself in the same way when the user changes profile.
+    """
     core.QgsSettings().sync()
-    profile, environment = (
-        Path(core.QgsApplication.qgisSettingsDirPath()),
-        QProcessEnvironment.systemEnvironment(),
-    )
-    environment.insert(_WANTED, name)
+    profile = Path(core.QgsApplication.qgisSettingsDirPath())
+    environment = QProcessEnvironment.systemEnvironment()
+    environment.insert(_REQUEST_VARIABLE, name)
     process = QProcess()
     process.setProgram(core.QgsApplication.applicationFilePath())
     process.setArguments(
@@ -138,14 +150,15 @@ def open_in_new_window(name: str) -> bool:
 
 
 def open_here(name: str, iface: Any) -> Any:
-    """In a new project, with its dialog, which is returned. None if the user keeps the present project."""
+    """Open a tutorial in a new project, and return its dialog; None if the user keeps the present project."""
     if not iface.newProject(True):
         return None
-    project, tutorial = core.QgsProject.instance(), TUTORIALS[name]
+    project = core.QgsProject.instance()
+    tutorial = TUTORIALS[name]
     # A default project of the user's may have brought layers of its own.
     project.removeAllMapLayers()
     project.setTitle(tr(tutorial.title))
-    project.writeEntryBool(*_MARK, True)
+    project.writeEntryBool(*_TUTORIAL_ENTRY, True)
     parameters = tutorial.add_to(project)
     iface.mapCanvas().setDestinationCrs(project.crs())
     iface.layerTreeCanvasBridge().setCanvasLayers()
