@@ -1,4 +1,8 @@
-"""Orthonormal eigenbases F of a lattice's Laplacian L = F diag(ξ) F′. Transforms act on the last axis."""
+"""Orthonormal eigenbases F of a lattice's Laplacian L = F diag(ξ) F′. Transforms act on the last axis.
+
+An eigenvector is called a frequency, as on a grid it is a wave. An EAR or CAR field is independent between
+frequencies, so its covariance is diagonal in this basis.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +20,38 @@ from .graph import Graph
 
 _SITES_FOR_THREADS = 1200
 """With fewer, half a product is over before another thread has woken."""
+_SITES_FOR_CANCELLING = 1000
+"""With more, a decomposition takes long enough for a user to want to cancel it."""
+_ENTRIES_PER_PAIR_OF_STRIPS = 80_000
+"""``QuickProducts`` cuts each half of a basis into strips that are small enough to stay in cache."""
 
 
 class Basis(Protocol):
+    """An orthonormal eigenbasis F, as site × frequency, which need not be held as a matrix."""
+
     @property
-    def eigenvalues(self) -> Array: ...
+    def eigenvalues(self) -> Array:
+        """The eigenvalue ξ of each frequency."""
 
     def forward(self, sites: Array) -> Array:
-        """F′x."""
+        """The coefficients F′x of the values x at the sites."""
 
     def inverse(self, frequencies: Array) -> Array:
-        """Fc."""
+        """The values Fc at the sites, from the coefficients c of the frequencies."""
 
     def rows(self, sites: Array) -> Array:
-        """The loadings of some sites on every frequency."""
+        """The rows of F for the sites with these indices: their loadings on every frequency."""
 
     def diagonal(self, variances: Array) -> Array:
-        """The diagonal of F diag(variances) F′."""
+        """The diagonal of F diag(variances) F′, which is the variance at each site."""
 
 
 @dataclass(frozen=True, eq=False)
 class GraphBasis:
-    """Dense eigenvectors, each confined to the component that ``labels`` gives."""
+    """The ``Basis`` of any graph, with F held as the dense matrix ``vectors``.
+
+    Each eigenvector is zero outside one connected component, whose number is in ``labels``.
+    """
 
     eigenvalues: Array
     vectors: Array
@@ -51,32 +65,34 @@ class GraphBasis:
         laplacian = model_laplacian(graph, normalised).toarray()
 
         def decompose() -> GraphBasis:
-            eigenvalues, vectors = np.zeros(graph.size), np.zeros_like(laplacian)
+            eigenvalues = np.zeros(graph.size)
+            vectors = np.zeros_like(laplacian)
             for label in range(graph.component_count):
                 sites = np.flatnonzero(graph.components == label)
                 block = np.ix_(sites, sites)
-                found, vectors[block] = _decompose_component(laplacian[block], single)
-                eigenvalues[sites[1:]] = np.maximum(found[1:], 1e-13 * found[-1])
+                ascending, vectors[block] = _decompose_component(laplacian[block], single)
+                # Whatever the rounding, the first eigenvalue stays exactly zero and the others positive.
+                eigenvalues[sites[1:]] = np.maximum(ascending[1:], 1e-13 * ascending[-1])
             if normalised:
                 eigenvalues[graph.islands] = 1
             return cls(eigenvalues, vectors, graph.components)
 
-        return monitor.wait_for(decompose) if graph.size > 1000 else decompose()
+        if graph.size > _SITES_FOR_CANCELLING:
+            return monitor.wait_for(decompose)
+        return decompose()
 
     @cached_property
     def _squares(self) -> Array:
         return self.vectors**2
 
     def forward(self, sites: Array) -> Array:
-        # As one product, which is several times quicker than a stack of them.
-        return (sites.reshape(-1, sites.shape[-1]) @ self.vectors).reshape(
-            *sites.shape[:-1], self.vectors.shape[1]
-        )
+        # One product of matrices is several times quicker than a stack of them.
+        coefficients = sites.reshape(-1, sites.shape[-1]) @ self.vectors
+        return coefficients.reshape(*sites.shape[:-1], self.vectors.shape[1])
 
     def inverse(self, frequencies: Array) -> Array:
-        return (frequencies.reshape(-1, frequencies.shape[-1]) @ self.vectors.T).reshape(
-            *frequencies.shape[:-1], len(self.vectors)
-        )
+        at_sites = frequencies.reshape(-1, frequencies.shape[-1]) @ self.vectors.T
+        return at_sites.reshape(*frequencies.shape[:-1], len(self.vectors))
 
     def rows(self, sites: Array) -> Array:
         return self.vectors[sites]
@@ -97,61 +113,77 @@ def _decompose_component(laplacian: Array, single: bool) -> tuple[Array, Array]:
 
 
 class QuickProducts:
-    """A basis applied to a few rows, in single precision. One copy serves both ways, and so stays in cache.
+    """Applies a dense basis F to a few rows at a time, in single precision, as a sampler needs.
 
-    It is held as two halves, which take a thread each if they are large.
+    One copy of F serves both directions, and so stays in cache. Its rows are padded with zeros and held as
+    two halves, which take a thread each if they are large.
     """
 
     def __init__(self, vectors: Array) -> None:
-        self._size, count = len(vectors), -(-vectors.size // 80_000)
-        padded = np.zeros((-(-len(vectors) // (2 * count)) * 2 * count, len(vectors)), np.float32)
-        padded[: len(vectors)] = vectors
-        self._halves, self._strips = (
-            padded.reshape(2, -1, len(vectors)),
-            padded.reshape(2, count, 1, -1, len(vectors)),
-        )
-        self._helper = ThreadPoolExecutor(1) if THREADS > 1 and len(vectors) > _SITES_FOR_THREADS else None
+        size = len(vectors)
+        strip_count = -(-vectors.size // _ENTRIES_PER_PAIR_OF_STRIPS)
+        rows_per_strip = -(-size // (2 * strip_count))
+        padded = np.zeros((2 * strip_count * rows_per_strip, size), np.float32)
+        padded[:size] = vectors
+        self._size = size
+        # Two views of the same memory. The axis of length 1 is broadcast over the rows to be transformed.
+        self._halves = padded.reshape(2, -1, size)
+        self._strips = padded.reshape(2, strip_count, 1, -1, size)
+        self._second_thread = ThreadPoolExecutor(1) if THREADS > 1 and size > _SITES_FOR_THREADS else None
 
-    def _both(self, half: Callable[[int], Array]) -> list[Array]:
-        if self._helper is None:
-            return [half(0), half(1)]
-        second = self._helper.submit(half, 1)
-        return [half(0), second.result()]
+    def _for_both_halves(self, product: Callable[[int], Array]) -> list[Array]:
+        """Call ``product`` with 0 and with 1, side by side if there is a second thread."""
+        if self._second_thread is None:
+            return [product(0), product(1)]
+        second = self._second_thread.submit(product, 1)
+        return [product(0), second.result()]
 
     def forward(self, sites: Array) -> Array:
+        """F′x for each row x."""
         padded = np.zeros((len(sites), 2 * self._halves.shape[1]), np.float32)
         padded[:, : self._size] = sites
-        parts = np.split(padded, 2, axis=1)
-        first, second = self._both(lambda half: parts[half] @ self._halves[half])
+        site_halves = np.split(padded, 2, axis=1)
+        first, second = self._for_both_halves(lambda half: site_halves[half] @ self._halves[half])
         return (first + second).astype(sites.dtype, copy=False)
 
     def inverse(self, frequencies: Array) -> Array:
-        """Strip by strip, which is quicker than BLAS's one product with the transpose."""
+        """Fc for each row c. Going strip by strip is quicker than BLAS's one product with the transpose."""
         columns = frequencies.astype(np.float32)[..., None]
-        product = np.concatenate(self._both(lambda half: self._strips[half] @ columns)).swapaxes(0, 1)
-        return product.reshape(len(frequencies), -1)[:, : self._size].astype(frequencies.dtype, copy=False)
+        by_strip = np.concatenate(self._for_both_halves(lambda half: self._strips[half] @ columns))
+        padded = by_strip.swapaxes(0, 1).reshape(len(frequencies), -1)
+        return padded[:, : self._size].astype(frequencies.dtype, copy=False)
 
 
 def model_laplacian(graph: Graph, normalised: bool) -> sparse.csr_matrix:
-    """L, or D^-½ L D^-½. In that, an island is independent of the rest however strong the dependence."""
+    """The Laplacian L, or D^-½ L D^-½ if ``normalised``, as the proper CAR and the SAR need.
+
+    The normalised form gives an island a diagonal of 1, so that it is an independent site with the same
+    variance however strong the dependence.
+    """
     if not normalised:
         return graph.laplacian()
     scale = sparse.diags(np.where(graph.degrees > 0, graph.degrees, 1) ** -0.5)
-    return (scale @ graph.laplacian() @ scale + sparse.diags(1.0 * (graph.degrees == 0))).tocsr()
+    islands = sparse.diags((graph.degrees == 0).astype(float))
+    return (scale @ graph.laplacian() @ scale + islands).tocsr()
 
 
 def site_scales(graph: Graph, normalised: bool) -> Array:
-    """What each row of a normalised basis is multiplied by: D^-½, scaled to a mean square of one."""
-    scales = np.where(graph.degrees > 0, graph.degrees, graph.degrees.mean()) ** (-0.5 if normalised else 0)
+    """The factor by which each site's row of the basis is multiplied to give the field.
+
+    For a ``normalised`` basis it is D^-½, scaled to a mean square of one, and an island takes the mean
+    degree. Otherwise it is 1.
+    """
+    power = -0.5 if normalised else 0
+    scales = np.where(graph.degrees > 0, graph.degrees, graph.degrees.mean()) ** power
     return scales / np.sqrt(np.mean(scales**2))
 
 
 @dataclass(frozen=True, eq=False)
 class GridBasis:
-    """The DCT-II for a grid with free edges, or the Hartley form of the FFT for a torus.
+    """The ``Basis`` of a grid's rook neighbours: the DCT-II, or for a torus the Hartley form of the FFT.
 
-    ``aspect`` is a cell's height over its width; links weigh ``aspect`` along rows and its inverse along
-    columns, so that the field is isotropic on the ground.
+    ``aspect`` is a cell's height over its width. Links weigh ``aspect`` along rows and its inverse along
+    columns, so that the field is isotropic on the ground. Sites and frequencies are both in row order.
     """
 
     shape: tuple[int, int]
@@ -160,8 +192,12 @@ class GridBasis:
 
     @cached_property
     def axis_eigenvalues(self) -> tuple[Array, Array]:
-        turn = np.pi if self.torus else np.pi / 2
-        down, across = (4 * np.sin(turn * np.arange(length) / length) ** 2 for length in self.shape)
+        """The eigenvalues down a column and along a row. Each of the grid's is a sum of one of each.
+
+        For wave k on n cells they are 4 sin²(πk / 2n), or 4 sin²(πk / n) on a torus, times the links' weight.
+        """
+        angle = np.pi if self.torus else np.pi / 2
+        down, across = (4 * np.sin(angle * np.arange(length) / length) ** 2 for length in self.shape)
         return down / self.aspect, across * self.aspect
 
     @cached_property
@@ -172,32 +208,36 @@ class GridBasis:
         grid = sites.reshape(*sites.shape[:-1], *self.shape)
         if not self.torus:
             return fft.dctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(sites.shape)
-        rotated = fft.fft2(grid, norm="ortho", workers=THREADS)
-        return (rotated.real - rotated.imag).reshape(sites.shape)
+        fourier = fft.fft2(grid, norm="ortho", workers=THREADS)
+        return (fourier.real - fourier.imag).reshape(sites.shape)
 
     def inverse(self, frequencies: Array) -> Array:
         if self.torus:
+            # The Hartley transform is its own inverse.
             return self.forward(frequencies)
         grid = frequencies.reshape(*frequencies.shape[:-1], *self.shape)
         return fft.idctn(grid, axes=(-2, -1), norm="ortho", workers=THREADS).reshape(frequencies.shape)
 
     def rows(self, sites: Array) -> Array:
-        return self.forward(1.0 * (sites[:, None] == np.arange(self.shape[0] * self.shape[1])))
+        indicators = sites[:, None] == np.arange(self.shape[0] * self.shape[1])
+        return self.forward(indicators.astype(float))
 
     def diagonal(self, variances: Array) -> Array:
         if self.torus:
+            # The field is stationary, so every site has the mean variance.
             return np.broadcast_to(variances.mean(axis=-1, keepdims=True), variances.shape).copy()
         grid = variances.reshape(*variances.shape[:-1], *self.shape)
-        half = _squared_cosine_sums(_squared_cosine_sums(grid).swapaxes(-1, -2)).swapaxes(-1, -2)
-        down, across = (np.minimum(np.arange(length), np.arange(length)[::-1]) for length in self.shape)
-        return half.take(across, axis=-1).take(down, axis=-2).reshape(variances.shape)
+        # Summing along the rows and then down the columns gives one quarter of the grid. The rest mirrors it.
+        quarter = _squared_cosine_sums(_squared_cosine_sums(grid).swapaxes(-1, -2)).swapaxes(-1, -2)
+        rows, columns = (np.minimum(np.arange(length), np.arange(length)[::-1]) for length in self.shape)
+        return quarter.take(columns, axis=-1).take(rows, axis=-2).reshape(variances.shape)
 
 
 def _squared_cosine_sums(weights: Array) -> Array:
-    """Σ_k w_k F_ik² along the last axis, for the first half of the sites; the rest mirror them.
+    """Σ_k w_k F_ik² along the last axis, where F is the DCT-II, for the first half of the sites i.
 
-    As cos² x = (1 + cos 2x) / 2, this is a cosine series at doubled frequencies, which fold onto half
-    the length.
+    The other sites mirror those. As cos² x = (1 + cos 2x) / 2, the sum is a cosine series at doubled
+    frequencies, which fold onto half the length.
     """
     length = weights.shape[-1]
     half = (length + 1) // 2
@@ -206,6 +246,7 @@ def _squared_cosine_sums(weights: Array) -> Array:
     folded[..., 1:] -= weights[..., : length - half : -1]
     if length % 2 == 0:
         return fft.dct(folded, 3, workers=THREADS, overwrite_x=True) / (2 * length)
+    # An odd length has no transform of half its size, so the even frequencies of a whole one are used.
     doubled = np.zeros(weights.shape)
     doubled[..., ::2] = folded
     return fft.dct(doubled, 3, workers=THREADS, overwrite_x=True)[..., :half] / (2 * length)

@@ -1,7 +1,7 @@
 """Queen and rook neighbours of polygons.
 
-Exactly shared vertices and edges settle nearly all pairs at once. Only polygons with an unshared edge,
-those on a coast or a badly digitised border, are then compared by geometry.
+Exactly shared vertices and edges settle nearly all pairs at once. Only the exposed polygons, which have an
+unshared edge as on a coast or a badly digitised border, are then compared by geometry.
 """
 
 from __future__ import annotations
@@ -17,6 +17,13 @@ from ..arrays import Array
 from ..geometry.outlines import Outlines, Shape
 from ..progress import QUIET, Monitor
 from .graph import Graph, check_link_count
+
+_DEFAULT_SNAP = 1e-3
+"""As a share of a typical polygon's width, which is the square root of the median area."""
+_CACHED_SHAPES = 20000
+"""A polygon is compared with several others, so its Shapely geometry is kept for a while."""
+_SHORTEST_BORDER = 8
+"""In snap distances. Where only corners meet, the zone of contact is a few snap distances across."""
 
 
 def build_contiguity(
@@ -37,58 +44,87 @@ def build_contiguity(
     monitor = monitor.of_run()
     outlines = polygons if isinstance(polygons, Outlines) else Outlines.read(list(polygons), monitor)
     areas, centres = outlines.areas_and_centres
-    shared, exposed = monitor.wait_for(lambda: _exact_links(outlines, rook))
-    tolerance = 1e-3 * float(np.sqrt(np.median(areas))) if snap is None else snap
-    shape = lru_cache(maxsize=20000)(outlines.shape)
-    links = [np.column_stack(shared.nonzero())]
-    for first, second in monitor.each(_candidates(outlines, exposed, shared, tolerance).tolist()):
-        is_near = shape(first).distance(shape(second)) <= tolerance
-        if is_near and (not rook or _share_border(shape(first), shape(second), tolerance)):
+    exactly_linked, exposed = monitor.wait_for(lambda: _exact_links(outlines, rook))
+    if snap is None:
+        snap = _DEFAULT_SNAP * float(np.sqrt(np.median(areas)))
+
+    shape_of = lru_cache(maxsize=_CACHED_SHAPES)(outlines.shape)
+    links = [np.column_stack(exactly_linked.nonzero())]
+    for first, second in monitor.each(_candidate_pairs(outlines, exposed, exactly_linked, snap).tolist()):
+        is_near = shape_of(first).distance(shape_of(second)) <= snap
+        if is_near and (not rook or _share_border(shape_of(first), shape_of(second), snap)):
             links.append(np.array([[first, second]]))
-    return Graph.from_links(len(areas), *np.concatenate(links).T, centres=centres)
+    firsts, seconds = np.concatenate(links).T
+    return Graph.from_links(len(areas), firsts, seconds, centres=centres)
 
 
 def _exact_links(outlines: Outlines, rook: bool) -> tuple[sparse.csr_matrix, Array]:
-    """Which polygons share a vertex or an edge, and which have an edge that no other has."""
-    owners = np.repeat(outlines.owners, np.diff(outlines.starts))
-    vertices = np.unique(outlines.corners[:, 0] + 1j * outlines.corners[:, 1], return_inverse=True)[1].astype(
-        np.int64
-    )
-    is_edge = vertices[:-1] != vertices[1:]
-    is_edge[outlines.starts[1:-1] - 1] = False
-    starts = np.flatnonzero(is_edge)
-    ends = np.sort([vertices[starts], vertices[starts + 1]], axis=0)
-    _, edges, uses = np.unique(ends[0] * len(vertices) + ends[1], return_inverse=True, return_counts=True)
-    entries = (owners[starts], edges) if rook else (owners, vertices)
-    has = sparse.csr_matrix((np.ones(len(entries[0]), dtype=bool), entries), (owners[-1] + 1, len(vertices)))
-    return has @ has.T, np.unique(owners[starts][uses[edges] == 1])
+    """Find the polygons that have a vertex in common, or for ``rook`` neighbours an edge.
+
+    Returns a Boolean polygon × polygon matrix, and the indices of the polygons with an unshared edge.
+    """
+    corner_polygons = np.repeat(outlines.owners, np.diff(outlines.starts))
+    # Corners at one position get one vertex number. As complex numbers, positions can be sorted quickly.
+    vertices = np.unique(outlines.corners[:, 0] + 1j * outlines.corners[:, 1], return_inverse=True)[1]
+    vertices = vertices.astype(np.int64)
+
+    # An edge runs from a corner to the next, unless that repeats it or begins another ring.
+    starts_edge = vertices[:-1] != vertices[1:]
+    starts_edge[outlines.starts[1:-1] - 1] = False
+    edge_starts = np.flatnonzero(starts_edge)
+    edge_polygons = corner_polygons[edge_starts]
+    low, high = np.sort([vertices[edge_starts], vertices[edge_starts + 1]], axis=0)
+    _, edges, edge_uses = np.unique(low * len(vertices) + high, return_inverse=True, return_counts=True)
+
+    # The incidence matrix is polygon × edge, or polygon × vertex.
+    entries = (edge_polygons, edges) if rook else (corner_polygons, vertices)
+    shape = (corner_polygons[-1] + 1, len(vertices))
+    incidence = sparse.csr_matrix((np.ones(len(entries[0]), dtype=bool), entries), shape)
+    return incidence @ incidence.T, np.unique(edge_polygons[edge_uses[edges] == 1])
 
 
-def _candidates(outlines: Outlines, exposed: Array, shared: sparse.csr_matrix, snap: float) -> Array:
-    """The pairs not yet linked whose boxes meet, one of them exposed. Boxes are searched by size class."""
+def _candidate_pairs(outlines: Outlines, exposed: Array, linked: sparse.csr_matrix, snap: float) -> Array:
+    """The pairs of polygons that are not yet ``linked``, but whose bounding boxes come within ``snap``.
+
+    At least one of each pair is ``exposed``. The result is pair × 2. The boxes are searched in classes of
+    size, each a factor of two wide, so that one large polygon does not widen the search for all the others.
+    """
     if not len(exposed):
         return np.zeros((0, 2), dtype=int)
     low, high = outlines.boxes
-    middles, reaches = (low + high) / 2, (high - low).max(axis=1) * 0.5001 + snap
-    classes, pairs = np.frexp(reaches)[1], []
-    for members in (np.flatnonzero(classes == size) for size in np.unique(classes)):
-        tree, radii = cKDTree(middles[members]), reaches[exposed] + reaches[members].max()
-        counts = tree.query_ball_point(middles[exposed], radii, p=np.inf, return_length=True)
+    middles = (low + high) / 2
+    # A little over half of each box's longer side, so that rounding loses no pair.
+    radii = (high - low).max(axis=1) * 0.5001 + snap
+    size_classes = np.frexp(radii)[1]
+
+    pairs = []
+    for size_class in np.unique(size_classes):
+        members = np.flatnonzero(size_classes == size_class)
+        tree = cKDTree(middles[members])
+        search_radii = radii[exposed] + radii[members].max()
+        counts = tree.query_ball_point(middles[exposed], search_radii, p=np.inf, return_length=True)
+        # A pair may be met from both ends, and not every pair is a link.
         check_link_count(counts.sum() / 4, "Use a smaller snap tolerance.")
-        found = np.concatenate(tree.query_ball_point(middles[exposed], radii, p=np.inf)).astype(int)
-        first, second = np.repeat(exposed, counts), members[found]
-        meet = ((low[first] <= high[second] + snap) & (low[second] <= high[first] + snap)).all(axis=1)
-        pairs.append(np.column_stack([first, second])[meet & (first != second)])
-    unique = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
-    return unique[~np.asarray(shared[unique[:, 0], unique[:, 1]]).ravel()] if len(unique) else unique
+        nearby = np.concatenate(tree.query_ball_point(middles[exposed], search_radii, p=np.inf)).astype(int)
+        first = np.repeat(exposed, counts)
+        second = members[nearby]
+        boxes_meet = ((low[first] <= high[second] + snap) & (low[second] <= high[first] + snap)).all(axis=1)
+        pairs.append(np.column_stack([first, second])[boxes_meet & (first != second)])
+
+    distinct = np.unique(np.sort(np.concatenate(pairs), axis=1), axis=0)
+    if not len(distinct):
+        return distinct
+    is_linked = np.asarray(linked[distinct[:, 0], distinct[:, 1]]).ravel()
+    return distinct[~is_linked]
 
 
 def _share_border(first: Shape, second: Shape, snap: float) -> bool:
+    """Whether two polygons come within ``snap`` along a stretch of border, and not just at a corner."""
     if snap == 0:
         return bool(first.intersection(second).length > 0)
-    # Where only corners meet, the contact zone is a few snap distances across.
+    # The buffer is a little wider than the largest gap, and its corners are rounded coarsely for speed.
     contact = first.intersection(second.buffer(1.01 * snap, 2))
     if contact.is_empty:
         return False
     west, south, east, north = contact.bounds
-    return bool(np.hypot(east - west, north - south) > 8 * snap)
+    return bool(np.hypot(east - west, north - south) > _SHORTEST_BORDER * snap)

@@ -11,40 +11,56 @@ from .graph import Graph
 
 
 def compact_groups(graph: Graph, most: int, monitor: Monitor) -> list[Array]:
-    """Of at most so many sites each, by halving the graph across its longest way."""
-    everyone = graph.canonical_order
-    found, pending = [], [(everyone, graph.weights[everyone][:, everyone])]
+    """Divide the sites into compact groups of nearly equal size, with at most ``most`` sites each.
+
+    The graph is cut in two repeatedly. The reverse Cuthill–McKee order sweeps from one end of a graph to the
+    other, so cutting that order cuts the graph across its longest direction, and needs no coordinates.
+    """
+    all_sites = graph.canonical_order
+    pending = [(all_sites, graph.weights[all_sites][:, all_sites])]
+    groups = []
     while pending:
         monitor.check()
         sites, weights = pending.pop()
-        parts = -(-len(sites) // most)
-        if parts == 1:
-            found.append(sites)
+        group_count = -(-len(sites) // most)
+        if group_count == 1:
+            groups.append(sites)
             continue
         weights.sort_indices()
         order = reverse_cuthill_mckee(weights, symmetric_mode=True)
-        halves = np.split(order, [len(sites) * (parts // 2) // parts])
-        pending += [(sites[half], weights[half][:, half]) for half in halves]
-    return found
+        for half in _halves(order, group_count):
+            pending.append((sites[half], weights[half][:, half]))
+    return groups
 
 
 def rings_around(graph: Graph, core: Array, most: int) -> list[Array]:
-    """``core``, its neighbours, theirs and so on, until there are about ``most`` sites in all."""
-    rings, sites, ranks = [core], core, np.argsort(graph.canonical_order)
+    """The ``core`` sites, their neighbours, theirs and so on, until there are about ``most`` sites in all."""
+    canonical_ranks = np.argsort(graph.canonical_order)
+    rings = [core]
+    sites = core
     while len(sites) < most:
         ring = np.setdiff1d(graph.weights[rings[-1]].indices, sites)
         if not len(ring):
             break
-        rings.append(ring[np.argsort(ranks[ring])[:most]])
+        rings.append(ring[np.argsort(canonical_ranks[ring])[:most]])
         sites = np.concatenate(rings)
     return rings
 
 
 def equal_blocks(points: Array, count: int) -> list[Array]:
-    """Compact groups of nearly equal size."""
+    """Divide the rows of ``points`` into ``count`` compact groups of nearly equal size.
+
+    The points are cut in two repeatedly, across the axis along which they extend furthest.
+    """
     if count == 1:
         return [np.arange(len(points))]
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    halves = np.split(order, [len(points) * (count // 2) // count])
-    shares = zip(halves, (count // 2, count - count // 2))
-    return [half[rows] for half, parts in shares for rows in equal_blocks(points[half], parts)]
+    longest_axis = np.ptp(points, axis=0).argmax()
+    low, high = _halves(np.argsort(points[:, longest_axis], kind="stable"), count)
+    low_blocks = [low[rows] for rows in equal_blocks(points[low], count // 2)]
+    high_blocks = [high[rows] for rows in equal_blocks(points[high], count - count // 2)]
+    return low_blocks + high_blocks
+
+
+def _halves(order: Array, group_count: int) -> list[Array]:
+    """Cut an order in two, so that the first piece holds ``group_count // 2`` of that many equal groups."""
+    return np.split(order, [len(order) * (group_count // 2) // group_count])

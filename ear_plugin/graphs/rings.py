@@ -1,4 +1,7 @@
-"""The sites about some sites, in rings. Each ring is site × member, with −1 for none."""
+"""The neighbours of chosen sites, in rings of increasing distance, for simple predictions without a model.
+
+Each ring is an array of site indices, as chosen site × member, with −1 where there is no member.
+"""
 
 from __future__ import annotations
 
@@ -9,77 +12,106 @@ from ..arrays import Array, slices
 from ..progress import Monitor
 from .graph import Graph
 
-_MOST_MEMBERS = 10
-"""Few polygons have more neighbours."""
-_BETWEEN = np.cos(np.radians(110))
-"""A point lies between two others if it sees them more than this angle apart."""
-_STEPS = (
+_GRID_STEPS = (
     ((0, 1), (0, -1), (1, 0), (-1, 0)),
     ((1, 1), (1, -1), (-1, 1), (-1, -1)),
     ((0, 2), (0, -2), (2, 0), (-2, 0)),
 )
+"""For each ring on a grid, the steps down and across to its members."""
+_MOST_MEMBERS = 10
+"""The width of the first ring on a graph. Few polygons have more neighbours."""
+_SECOND_RING_BRANCHES = 4
+"""The second ring on a graph holds this many neighbours of each of this many neighbours."""
+_NEAR_POINTS = 6
+_FAR_POINTS = 8
+_BETWEEN_COSINE = np.cos(np.radians(110))
+"""A point lies between two others if it sees them more than this angle apart."""
+_SITES_AT_ONCE = 4000
 
 
 def grid_rings(shape: tuple[int, int], sites: Array) -> list[Array]:
-    """The cells beside each, those at its corners, and those two steps away. Grids may be stacked."""
-    row, column = np.divmod(sites % (shape[0] * shape[1]), shape[1])
+    """Three rings on a grid: the cells beside each site, those at its corners, and those two steps away.
+
+    ``sites`` are flat indices in row order, which may run on through a stack of grids of this ``shape``.
+    """
+    height, width = shape
+    site_rows, site_columns = np.divmod(sites % (height * width), width)
     rings = []
-    for down, across in np.transpose(_STEPS, (0, 2, 1)):
-        rows, columns = row[:, None] + down, column[:, None] + across
-        inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-        rings.append(np.where(inside, sites[:, None] + down * shape[1] + across, -1))
+    for steps in _GRID_STEPS:
+        down, across = np.transpose(steps)
+        rows = site_rows[:, None] + down
+        columns = site_columns[:, None] + across
+        is_inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        rings.append(np.where(is_inside, sites[:, None] + down * width + across, -1))
     return rings
 
 
-def _adjacent(graph: Graph, sites: Array) -> Array:
-    """Of many neighbours, those with the largest weights, and among equals the nearest."""
-    links = graph.weights[sites].tocoo()
-    lengths = np.zeros(links.nnz)
-    if graph.centres is not None:
-        lengths = np.hypot(*(graph.centres[sites[links.row]] - graph.centres[links.col]).T)
-    order = np.lexsort((lengths, -links.data, links.row))
-    rows, members = links.row[order], links.col[order]
-    ranks, table = (
-        np.arange(len(rows)) - np.searchsorted(rows, rows),
-        np.full((len(sites), _MOST_MEMBERS), -1),
-    )
-    table[rows[ranks < _MOST_MEMBERS], ranks[ranks < _MOST_MEMBERS]] = members[ranks < _MOST_MEMBERS]
-    return table
-
-
 def graph_rings(graph: Graph, sites: Array) -> list[Array]:
-    """The neighbours, and the nearest few of theirs."""
-    table = np.vstack([_adjacent(graph, np.arange(graph.size)), np.full(_MOST_MEMBERS, -1)])
+    """Two rings on a graph: each site's neighbours, and the nearest few of theirs."""
+    # With a last row of −1, the neighbours of an absent member are absent too.
+    table = np.vstack([_neighbour_table(graph), np.full(_MOST_MEMBERS, -1)])
     first = table[sites]
-    second = table[first[:, :4], :4].reshape(len(sites), -1)
-    for inner in (sites, *first.T):
-        second[second == inner[:, None]] = -1
+    second = table[first[:, :_SECOND_RING_BRANCHES], :_SECOND_RING_BRANCHES].reshape(len(sites), -1)
+    # The second ring holds neither the site itself nor any member of the first.
+    for nearer in (sites, *first.T):
+        second[second == nearer[:, None]] = -1
     return [first, second]
 
 
+def _neighbour_table(graph: Graph) -> Array:
+    """All neighbours, as site × member: the largest weights first, and among equals the nearest."""
+    links = graph.weights.tocoo()
+    lengths = np.zeros(links.nnz)
+    if graph.centres is not None:
+        lengths = np.hypot(*(graph.centres[links.row] - graph.centres[links.col]).T)
+    order = np.lexsort((lengths, -links.data, links.row))
+    sites = links.row[order]
+    neighbours = links.col[order]
+    ranks = np.arange(len(sites)) - np.searchsorted(sites, sites)
+    is_kept = ranks < _MOST_MEMBERS
+    table = np.full((graph.size, _MOST_MEMBERS), -1)
+    table[sites[is_kept], ranks[is_kept]] = neighbours[is_kept]
+    return table
+
+
 def point_rings(points: Array, observed: Array, sites: Array, monitor: Monitor) -> list[Array]:
-    """The nearest observed point, the next two and the next three.
+    """Five rings of the ``observed`` points around each of the ``sites``.
 
-    Then, of eight more, those that face the site across empty ground; and the rest.
+    The first three hold the nearest point, the next two and the next three. Eight more points are shared out
+    between the last two rings: those that face the site across empty ground, and those behind another point.
     """
-    known, tree = np.append(np.flatnonzero(observed), -1), cKDTree(points[observed], balanced_tree=False)
+    # A search that runs out of points returns the index one past the last, which here gives −1.
+    observed_sites = np.append(np.flatnonzero(observed), -1)
+    tree = cKDTree(points[observed], balanced_tree=False)
 
-    def part(run: slice) -> Array:
-        found = known[tree.query(points[sites[run]], 15)[1]]
-        # Among replicates a site need not come first.
-        found = np.take_along_axis(
-            found, np.argsort(found == sites[run, None], axis=1, kind="stable")[:, :-1], axis=1
-        )
-        offsets = points[found] - points[sites[run], None]
-        # The triangle of the site, a far neighbour and any other, by its squared sides.
-        own, products = (offsets**2).sum(axis=2), offsets[:, 6:] @ offsets.transpose(0, 2, 1)
-        onward = np.maximum(own[:, 6:, None] + own[:, None] - 2 * products, 0)
-        is_between = own[:, None] - products < _BETWEEN * np.sqrt(own[:, None] * onward)
-        is_between[:, np.arange(8), np.arange(6, 14)] = False
-        is_hidden = (is_between & (found >= 0)[:, None]).any(axis=2)
-        far = found[:, 6:]
-        rings = [found[:, :6], np.where(is_hidden, -1, far), np.where(is_hidden, far, -1)]
-        return np.hstack(rings).astype(np.int32)
+    def side_by_side(batch: slice) -> Array:
+        nearest = observed_sites[tree.query(points[sites[batch]], 1 + _NEAR_POINTS + _FAR_POINTS)[1]]
+        # Among replicates a site need not be its own nearest, so it is sorted to the end and dropped there.
+        site_last = np.argsort(nearest == sites[batch, None], axis=1, kind="stable")
+        neighbours = np.take_along_axis(nearest, site_last[:, :-1], axis=1)
+        offsets = points[neighbours] - points[sites[batch], None]
+        is_hidden = _is_behind_another(offsets, neighbours >= 0)
+        near = neighbours[:, :_NEAR_POINTS]
+        far = neighbours[:, _NEAR_POINTS:]
+        return np.hstack([near, np.where(is_hidden, -1, far), np.where(is_hidden, far, -1)]).astype(np.int32)
 
-    parts = list(monitor.map(part, list(slices(len(sites), 4000))))
-    return np.split(np.vstack(parts), [1, 3, 6, 14], axis=1)
+    batches = list(monitor.map(side_by_side, list(slices(len(sites), _SITES_AT_ONCE))))
+    return np.split(np.vstack(batches), [1, 3, _NEAR_POINTS, _NEAR_POINTS + _FAR_POINTS], axis=1)
+
+
+def _is_behind_another(offsets: Array, exists: Array) -> Array:
+    """Whether another neighbour lies between a site and each of its far neighbours, as site × far neighbour.
+
+    ``offsets`` is site × neighbour × coordinate, with the near neighbours first. With the site at the origin,
+    a neighbour at x sees the site and a far neighbour at f an angle apart whose cosine is
+    (|x|² − f·x) / (|x| |f − x|).
+    """
+    squares = (offsets**2).sum(axis=2)
+    # These are site × far neighbour × neighbour.
+    products = offsets[:, _NEAR_POINTS:] @ offsets.transpose(0, 2, 1)
+    squares_to_far = np.maximum(squares[:, _NEAR_POINTS:, None] + squares[:, None] - 2 * products, 0)
+    is_between = squares[:, None] - products < _BETWEEN_COSINE * np.sqrt(squares[:, None] * squares_to_far)
+    # No point hides itself.
+    far = np.arange(_FAR_POINTS)
+    is_between[:, far, _NEAR_POINTS + far] = False
+    return (is_between & exists[:, None]).any(axis=2)

@@ -17,72 +17,96 @@ MOST_CELLS = 300_000
 
 
 def cell_graph(shape: tuple[int, int], aspects: Array, wraps: bool) -> Graph:
-    """Rook neighbours. A link weighs the border that it crosses over its own length, as in finite volumes.
+    """The rook neighbours of a grid whose cells change shape from row to row.
 
-    ``aspects`` is the height of each row's cells over their width.
+    A link's weight is the length of the border that it crosses over its own length, as in finite volumes.
+    ``aspects`` is the height of each row's cells over their width. If the grid ``wraps``, its last column is
+    linked to its first.
     """
-    cells = np.arange(shape[0] * shape[1]).reshape(shape)
-    count = shape[1] if wraps and shape[1] > 2 else shape[1] - 1
-    first = np.append(cells[:, :count], cells[:-1])
-    second = np.append(np.roll(cells, -1, axis=1)[:, :count], cells[1:])
-    weights = np.append(np.repeat(aspects, count), np.repeat(_between_rows(aspects), shape[1]))
+    height, width = shape
+    cells = np.arange(height * width).reshape(shape)
+    links_per_row = width if wraps and width > 2 else width - 1
+    to_the_east = np.roll(cells, -1, axis=1)
+    # The links along the rows come first, and then those down the columns.
+    first = np.append(cells[:, :links_per_row], cells[:-1])
+    second = np.append(to_the_east[:, :links_per_row], cells[1:])
+    weights = np.append(np.repeat(aspects, links_per_row), np.repeat(_weights_between_rows(aspects), width))
     return Graph.from_links(cells.size, first, second, weights, centres=Graph.from_grid(shape).centres)
 
 
-def _between_rows(aspects: Array) -> Array:
+def _weights_between_rows(aspects: Array) -> Array:
+    """The weight of the links from each row to the next: the two rows' mean width over height."""
     return (1 / aspects[1:] + 1 / aspects[:-1]) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class ZonalBasis:
-    """Of ``cell_graph``. Waves along the rows leave a tridiagonal problem down the columns for each."""
+    """The ``Basis`` of a ``cell_graph`` with the same arguments.
+
+    The weights are constant along each row, so every eigenvector is a wave along the rows times a profile
+    down the columns. For a wave of eigenvalue λ, the profiles are the eigenvectors of the tridiagonal matrix
+    L₁ + λ diag(aspects), where L₁ is the Laplacian of one column. Frequencies run over profile, then wave.
+    """
 
     shape: tuple[int, int]
     aspects: Array
     wraps: bool
 
     @cached_property
-    def _along_rows(self) -> GridBasis:
+    def _waves(self) -> GridBasis:
+        """The basis of one row."""
         return GridBasis((1, self.shape[1]), torus=self.wraps and self.shape[1] > 2)
 
     @cached_property
-    def _down_columns(self) -> list[tuple[Array, Array]]:
-        """The eigenvalues and eigenvectors for each wave. A wave and its mirror image share theirs."""
-        links, waves = _between_rows(self.aspects), self._along_rows.eigenvalues
-        degrees, found = np.append(links, 0) + np.append(0, links), list[tuple[Array, Array]]()
-        for index, wave in enumerate(waves):
-            if self._along_rows.torus and 2 * index > len(waves):
-                found.append(found[len(waves) - index])
-            elif len(links):
-                found.append(linalg.eigh_tridiagonal(degrees + wave * self.aspects, -links))
+    def _profiles(self) -> list[tuple[Array, Array]]:
+        """For each wave, the eigenvalues and the eigenvectors down the columns."""
+        weights = _weights_between_rows(self.aspects)
+        degrees = np.append(weights, 0) + np.append(0, weights)
+        wave_count = len(self._waves.eigenvalues)
+        profiles: list[tuple[Array, Array]] = []
+        for wave, eigenvalue in enumerate(self._waves.eigenvalues):
+            if self._waves.torus and 2 * wave > wave_count:
+                # A wave and its mirror image have the same eigenvalue, and so share their profiles.
+                profiles.append(profiles[wave_count - wave])
+            elif len(weights):
+                profiles.append(linalg.eigh_tridiagonal(degrees + eigenvalue * self.aspects, -weights))
             else:
-                found.append((wave * self.aspects, np.ones((1, 1))))
-        return found
+                # The grid has a single row.
+                profiles.append((eigenvalue * self.aspects, np.ones((1, 1))))
+        return profiles
 
     @cached_property
     def eigenvalues(self) -> Array:
-        return np.append(0.0, np.column_stack([values for values, _ in self._down_columns]).ravel()[1:])
+        eigenvalues = np.column_stack([of_wave for of_wave, _ in self._profiles]).ravel()
+        # The first belongs to the grid's level, and must be exactly zero.
+        return np.append(0.0, eigenvalues[1:])
 
-    def _by_wave(self, values: Array, *, transposed: bool, squared: bool = False) -> Array:
-        """Each column of the grids times its wave's eigenvectors."""
-        columns = np.array(values.reshape(-1, *self.shape).transpose(2, 0, 1), dtype=float, order="C")
-        for column, (_, vectors) in zip(columns, self._down_columns):
+    def _apply_profiles(self, grids: Array, *, transposed: bool, squared: bool = False) -> Array:
+        """Multiply each column of some grids by the matrix of its wave's profiles. Gives grid × row × wave.
+
+        That takes rows to profiles or, if ``transposed``, profiles to rows. For variances, the entries of the
+        matrix are ``squared``.
+        """
+        by_wave = np.array(grids.reshape(-1, *self.shape).transpose(2, 0, 1), dtype=float, order="C")
+        for columns, (_, vectors) in zip(by_wave, self._profiles):
             loadings = vectors.T if transposed else vectors
-            column[:] = column @ (loadings**2 if squared else loadings)
-        return columns.transpose(1, 2, 0)
+            if squared:
+                loadings = loadings**2
+            columns[:] = columns @ loadings
+        return by_wave.transpose(1, 2, 0)
 
     def forward(self, sites: Array) -> Array:
-        waves = self._along_rows.forward(sites.reshape(-1, self.shape[1]))
-        return self._by_wave(waves, transposed=False).reshape(sites.shape)
+        by_wave = self._waves.forward(sites.reshape(-1, self.shape[1]))
+        return self._apply_profiles(by_wave, transposed=False).reshape(sites.shape)
 
     def inverse(self, frequencies: Array) -> Array:
-        return self._along_rows.inverse(self._by_wave(frequencies, transposed=True)).reshape(
-            frequencies.shape
-        )
+        by_wave = self._apply_profiles(frequencies, transposed=True)
+        return self._waves.inverse(by_wave).reshape(frequencies.shape)
 
     def rows(self, sites: Array) -> Array:
-        return self.forward(1.0 * (sites[:, None] == np.arange(self.shape[0] * self.shape[1])))
+        indicators = sites[:, None] == np.arange(self.shape[0] * self.shape[1])
+        return self.forward(indicators.astype(float))
 
     def diagonal(self, variances: Array) -> Array:
-        by_wave = self._by_wave(variances, transposed=True, squared=True)
-        return self._along_rows.diagonal(by_wave).reshape(variances.shape)
+        by_wave = self._apply_profiles(variances, transposed=True, squared=True)
+        return self._waves.diagonal(by_wave).reshape(variances.shape)
