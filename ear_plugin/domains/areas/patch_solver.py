@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
-from typing import Callable, cast
+from functools import cached_property, partial
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -27,82 +27,136 @@ from .sparse_solvers import THREADS_FOR_FACTORS, SparseSolver
 _SAMPLED_BLOCKS = 4
 """From across the map. Smaller blocks would be more representative, but their cut edges lower θ."""
 _SAMPLE_HALO = 0.25
-"""Some four rings about each block."""
+"""As a share of the sample, which makes some four rings about each block."""
 _CORE_SHARE = 0.7
-"""The rest of a patch is its halo: some fifteen rings of polygons, past which the data hardly tell."""
+"""The rest of a patch is its halo: some fifteen rings of polygons, past which the data hardly matter."""
+_LOWEST_SHARE = 0.05
+"""The share of a map's eigenvalues that are too low for a sample of it to show."""
+
+SolverBuilder = Callable[[SparseGraph, Spectrum, Array, Array], SparseSolver]
+"""Makes a solver from a subgraph, a spectrum, the subgraph's sites, and which of them have data to fit."""
 
 
-class Patches:
-    """A ``sample`` of a graph, and patches that cover it, with about so many sites.
+class GraphPatch(NamedTuple):
+    """A compact core of sites with a halo around it."""
 
-    ``observed`` marks the sites that have data.
+    sites: Array
+    weights: Array
+    """For blending overlapping patches. They are 1 in the core, and reach 0 halfway through the halo."""
+    graph: SparseGraph
+
+
+class PatchedGraph:
+    """A sample of a large graph, from which to learn the parameters, and patches on which to predict.
+
+    The sample has about ``sample_size`` sites, and each patch about ``patch_size``. ``observed`` marks the
+    sites that have data.
     """
 
     def __init__(
-        self, graph: Graph, normalised: bool, sample: int, most: int, observed: Array, monitor: Monitor
+        self,
+        graph: Graph,
+        normalised: bool,
+        sample_size: int,
+        patch_size: int,
+        observed: Array,
+        monitor: Monitor,
     ) -> None:
-        self._graph, self._normalised, self._most, self._monitor = graph, normalised, most, monitor
+        self._graph = graph
+        self._normalised = normalised
+        self._patch_size = patch_size
+        self._monitor = monitor
         self._scales = site_scales(graph, normalised)
-        blocks = compact_groups(graph, sample // _SAMPLED_BLOCKS, monitor)
-        counts = np.array([observed[block].sum() for block in blocks])
-        # Evenly among the values, so that a part of the map with none is passed over.
-        chosen = np.unique(
-            np.repeat(np.arange(len(blocks)), counts)[spread_evenly(counts.sum(), _SAMPLED_BLOCKS)]
-        )
-        core = np.concatenate([blocks[index] for index in chosen])
-        # A halo with no data keeps the cut edges, which lower θ, away from small blocks.
-        rings = rings_around(graph, core, int(len(core) * (1 if sample == most else 1 + _SAMPLE_HALO)))
-        self.sampled = np.concatenate(rings)
-        self.seen = observed[self.sampled] & (np.arange(len(self.sampled)) < len(core))
-        self.sample = self._part(self.sampled)
 
-    def _part(self, sites: Array) -> SparseGraph:
-        part = SparseGraph(self._graph.subgraph(sites), self._normalised, False, self._monitor)
-        part.scales = self._scales[sites]
-        return part
+        core = _sample_blocks(graph, sample_size, observed, monitor)
+        # A halo whose data are ignored keeps the cut edges, which lower θ, away from small blocks.
+        halo_share = 0 if sample_size == patch_size else _SAMPLE_HALO
+        self.sample_sites = np.concatenate(rings_around(graph, core, int(len(core) * (1 + halo_share))))
+        is_in_core = np.arange(len(self.sample_sites)) < len(core)
+        self.sample_has_data = observed[self.sample_sites] & is_in_core
+        """Which of the ``sample_sites`` have data that enter the likelihood."""
+        self.sample_graph = self._subgraph(self.sample_sites)
+
+    def _subgraph(self, sites: Array) -> SparseGraph:
+        """The graph of some sites, which keep the scales that they have in the whole map."""
+        subgraph = SparseGraph(self._graph.subgraph(sites), self._normalised, False, self._monitor)
+        subgraph.scales = self._scales[sites]
+        return subgraph
 
     @cached_property
-    def cover(self) -> list[tuple[Array, Array, SparseGraph]]:
-        """Each patch's sites, their weights, and its graph.
+    def patches(self) -> list[GraphPatch]:
+        """Overlapping patches, such that every site is in the core of exactly one."""
+        patches = []
+        for core in compact_groups(self._graph, int(_CORE_SHARE * self._patch_size), self._monitor):
+            rings = rings_around(self._graph, core, self._patch_size)
+            sites = np.concatenate(rings)
+            steps_from_core = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
+            weights = np.maximum(1 - 2 * steps_from_core / len(rings), 0) ** 2
+            patches.append(GraphPatch(sites, weights, self._subgraph(sites)))
+        return patches
 
-        The weights reach zero halfway through the halo.
+    @cached_property
+    def map_frequencies(self) -> Frequencies:
+        """An estimate of the whole map's frequencies, from the sample's.
+
+        The sample gives the distribution of all but the lowest. By Weyl's law those are evenly spaced on a
+        map, so each is in proportion to its rank. They are put in bins whose ranks grow geometrically.
         """
-        found = []
-        for core in compact_groups(self._graph, int(_CORE_SHARE * self._most), self._monitor):
-            rings = rings_around(self._graph, core, self._most)
-            steps, sites = np.repeat(np.arange(len(rings)), list(map(len, rings))), np.concatenate(rings)
-            found.append((sites, np.maximum(1 - 2 * steps / len(rings), 0) ** 2, self._part(sites)))
-        return found
+        sample = self.sample_graph.frequencies.binned
+        size = self._graph.size
+        cumulative_shares = np.cumsum(sample.shares) / sample.shares.sum()
+        last_low = int(np.searchsorted(cumulative_shares, _LOWEST_SHARE))
 
-    @cached_property
-    def whole(self) -> Frequencies:
-        """The sample gives all but the lowest twentieth, which by Weyl's law are evenly spaced on a map."""
-        nodes, size = self.sample.frequencies.binned, self._graph.size
-        shares = np.cumsum(nodes.shares) / nodes.shares.sum()
-        cut = int(np.searchsorted(shares, 0.05))
-        edges = np.unique(np.geomspace(1, max(size * shares[cut], 2), 100).round())
-        lowest = nodes.eigenvalues[cut] * np.sqrt(edges[:-1] * (edges[1:] - 1)) / edges[-1]
-        counts = np.append(np.diff(edges), size * np.diff(shares[cut:]))
-        return Frequencies(np.append(lowest, nodes.eigenvalues[cut + 1 :]), counts)
+        low_count = max(size * cumulative_shares[last_low], 2)
+        rank_edges = np.unique(np.geomspace(1, low_count, 100).round())
+        middle_ranks = np.sqrt(rank_edges[:-1] * (rank_edges[1:] - 1))
+        low_eigenvalues = sample.eigenvalues[last_low] * middle_ranks / rank_edges[-1]
+
+        eigenvalues = np.append(low_eigenvalues, sample.eigenvalues[last_low + 1 :])
+        counts = np.append(np.diff(rank_edges), size * np.diff(cumulative_shares[last_low:]))
+        return Frequencies(eigenvalues, counts)
 
 
-Choice = Callable[[SparseGraph, Spectrum, Array, Array], AreaSolver]
-"""Makes a solver from a graph, its spectrum, its sites, and which of them have data that count."""
+def _sample_blocks(graph: Graph, sample_size: int, observed: Array, monitor: Monitor) -> Array:
+    """The sites of a few compact blocks from across the map, about ``sample_size`` in all."""
+    blocks = compact_groups(graph, sample_size // _SAMPLED_BLOCKS, monitor)
+    # The blocks are spread evenly among the observations, so a part of the map with none is passed over.
+    observation_counts = np.array([observed[block].sum() for block in blocks])
+    block_of_observation = np.repeat(np.arange(len(blocks)), observation_counts)
+    chosen = np.unique(block_of_observation[spread_evenly(observation_counts.sum(), _SAMPLED_BLOCKS)])
+    return np.concatenate([blocks[index] for index in chosen])
 
 
 def learn_from_sample(
-    solver: AreaSolver, patches: Patches, spectrum: Spectrum, response: Array, observed: Array, choose: Choice
-) -> None:
-    """Each block of the sample has a level of its own, as free as the values are spread."""
+    solver: AreaSolver,
+    patched: PatchedGraph,
+    spectrum: Spectrum,
+    response: Array,
+    observed: Array,
+    build_solver: SolverBuilder,
+) -> SparseSolver:
+    """Make ``solver`` take its likelihood from the sample of a patched graph. Returns the sample's solver.
+
+    The field is scaled as on the whole map. Each block of the sample has a level of its own, whose variance
+    is that of the ``response``.
+    """
     spectrum = replace(
-        spectrum, whole=spectrum.whole or patches.whole, patch_variance=float(response[observed].var())
+        spectrum,
+        whole=spectrum.whole or patched.map_frequencies,
+        patch_variance=float(response[observed].var()),
     )
-    sample = choose(patches.sample, spectrum, patches.sampled, patches.seen)
-    solver.learn_from(sample, (np.cumsum(observed) - 1)[patches.sampled[patches.seen]])
-    solver.name += f", with the covariance learned from {patches.seen.sum():,} areas"
+    sample_solver = build_solver(
+        patched.sample_graph, spectrum, patched.sample_sites, patched.sample_has_data
+    )
+    observation_at_site = np.cumsum(observed) - 1
+    solver.learn_from(sample_solver, observation_at_site[patched.sample_sites[patched.sample_has_data]])
+    solver.name += f", with the covariance learned from {patched.sample_has_data.sum():,} areas"
+    return sample_solver
 
 
 class PatchSolver(AreaSolver):
+    """Takes the likelihood from a sample, and the surface from a weighted mean of overlapping patches."""
+
     name = "sparse factors of overlapping patches"
     is_large = True
     draws = 1
@@ -110,51 +164,70 @@ class PatchSolver(AreaSolver):
 
     def __init__(
         self,
-        patches: Patches,
+        patched: PatchedGraph,
         spectrum: Spectrum,
         columns: Array,
         observed: Array,
         errors: Array,
-        choose: Choice,
+        build_solver: SolverBuilder,
     ) -> None:
-        self.patches, self.columns, self.observed, self.errors = (
-            patches,
-            np.nan_to_num(columns),
-            observed,
-            errors,
+        self.patched = patched
+        self.columns = np.nan_to_num(columns)
+        self.observed = observed
+        self.errors = errors
+        self._sample_solver = learn_from_sample(
+            self, patched, spectrum, columns[:, 0], observed, build_solver
         )
-        learn_from_sample(self, patches, spectrum, columns[:, 0], observed, choose)
-        self._sample = cast(SparseSolver, self.on_sample)
-        self.spectrum = self._sample.model.spectrum
+        self.spectrum = self._sample_solver.model.spectrum
 
     def gram(self, values: Values) -> Gram:
-        return self._sample.gram(values)
+        return self._sample_solver.gram(values)
 
     def smooth(
         self, draw: ParameterDraw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
     ) -> tuple[Moments, Moments]:
-        sums, (third, total) = np.zeros((4, len(self.observed))), np.zeros((2, len(self.observed)))
-        observation_at = np.cumsum(self.observed) - 1
-        cover, silent = self.patches.cover, monitor.silent()
+        size = len(self.observed)
+        thirds_by_site = None
+        if thirds is not None:
+            thirds_by_site = np.zeros(size)
+            thirds_by_site[self.observed] = thirds
+        patches = self.patched.patches
+        smooth_patch = partial(self._smooth_patch, draw, thirds_by_site, omitted, monitor.silent())
+        by_patch = monitor.map(smooth_patch, patches, threads=THREADS_FOR_FACTORS)
 
-        def smoothed(patch: tuple[Array, Array, SparseGraph]) -> tuple[Moments, Moments]:
-            (sites, _, part), seen = patch, self.observed[patch[0]]
-            model = SparseModel(
-                part, part.lumped, self.spectrum, self.columns[sites], seen, self.errors[sites]
-            )
-            own = None if thirds is None else thirds[observation_at[sites[seen]]]
-            return SparsePosterior(model, draw.values, silent).smooth(
-                draw.regression, own, None if omitted is None else omitted[sites], silent
-            )
+        # Weighted sums over the patches. The first two have a row of means and a row of variances.
+        surface_sums = np.zeros((2, size))
+        held_out_sums = np.zeros((2, size))
+        third_sums = np.zeros(size)
+        total_weights = np.zeros(size)
+        for (sites, weights, _), (surface, held_out) in zip(patches, by_patch):
+            has_data = self.observed[sites]
+            surface_sums[:, sites] += weights * [surface.mean, surface.variance]
+            held_out_sums[:, sites[has_data]] += weights[has_data] * [held_out.mean, held_out.variance]
+            if surface.third is not None:
+                third_sums[sites] += weights * surface.third
+            total_weights[sites] += weights
 
-        for (sites, weights, _), (surface, left_out) in zip(
-            cover, monitor.map(smoothed, cover, threads=THREADS_FOR_FACTORS)
-        ):
-            seen = self.observed[sites]
-            total[sites] += weights
-            third[sites] += 0 if surface.third is None else weights * surface.third
-            sums[:2, sites] += weights * [surface.mean, surface.variance]
-            sums[2:, sites[seen]] += weights[seen] * [left_out.mean, left_out.variance]
-        mean, variance = sums[:2] / total
-        surface = Moments(mean, variance, None if thirds is None else third / total)
-        return surface, Moments(*sums[2:] / total)[self.observed]
+        mean, variance = surface_sums / total_weights
+        third = None if thirds is None else third_sums / total_weights
+        held_out_mean, held_out_variance = held_out_sums / total_weights
+        return Moments(mean, variance, third), Moments(held_out_mean, held_out_variance)[self.observed]
+
+    def _smooth_patch(
+        self,
+        draw: ParameterDraw,
+        thirds_by_site: Array | None,
+        omitted: Array | None,
+        monitor: Monitor,
+        patch: GraphPatch,
+    ) -> tuple[Moments, Moments]:
+        """The surface and the leave-one-out predictions within one patch, from its own data alone."""
+        sites = patch.sites
+        has_data = self.observed[sites]
+        model = SparseModel(
+            patch.graph, patch.graph.lumped, self.spectrum, self.columns[sites], has_data, self.errors[sites]
+        )
+        patch_thirds = None if thirds_by_site is None else thirds_by_site[sites[has_data]]
+        patch_omitted = None if omitted is None else omitted[sites]
+        posterior = SparsePosterior(model, draw.values, monitor)
+        return posterior.smooth(draw.regression, patch_thirds, patch_omitted, monitor)

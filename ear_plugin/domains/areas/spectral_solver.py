@@ -1,6 +1,8 @@
-"""Areas with one noise variance: in the eigenbasis, V is diagonal and a likelihood costs O(n)."""
+"""Areas with one noise variance, whose covariance V is diagonal in the eigenbasis of their graph."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,23 @@ from ...progress import Monitor
 from .solver import AreaSolver
 
 
+class _FilledColumns(NamedTuple):
+    """The columns with their gaps filled, and the precision G = E′ V⁻¹ E of the gaps given the data."""
+
+    rotated: Array
+    """The columns in the eigenbasis, as column × frequency, with each gap at its conditional mean."""
+    gap_whitener: Array
+    """The inverse of the lower Cholesky factor of G."""
+    gap_log_det: float
+    """log det G."""
+
+
 class SpectralSolver(AreaSolver):
-    """A missing response gets a free coefficient of its own, which removes it from the fit exactly."""
+    """Works with V = F diag(s + τ²) F′, for the spectrum s and the noise τ², so a likelihood costs O(n).
+
+    A missing response (a gap) gets a free coefficient of its own, which removes it from the fit exactly. With
+    E the gaps' indicators, log det V then gains log det E′ V⁻¹ E, and each gap takes its conditional mean.
+    """
 
     name = "exact, in the eigenbasis of the neighbour graph"
     draws = 64
@@ -26,49 +43,62 @@ class SpectralSolver(AreaSolver):
     def __init__(
         self, basis: Basis, frequencies: Frequencies, spectrum: Spectrum, columns: Array, observed: Array
     ) -> None:
-        self.basis, self.frequencies, self.spectrum = basis, frequencies, spectrum
-        self.columns, self.observed = np.nan_to_num(columns), observed
+        self.basis = basis
+        self.frequencies = frequencies
+        self.spectrum = spectrum
+        self.columns = np.nan_to_num(columns)
+        self.observed = observed
         gaps = np.flatnonzero(~observed)
         indicators = np.zeros((len(gaps), len(observed)))
         indicators[np.arange(len(gaps)), gaps] = 1
-        self.rotated, self.rotated_gaps = basis.forward(self.columns.T), basis.forward(indicators)
+        self._rotated_columns = basis.forward(self.columns.T)
+        self._rotated_gaps = basis.forward(indicators)
 
-    def _split(self, values: Values) -> tuple[Array, float]:
-        variances = self.spectrum.variances(values, self.frequencies)
-        return variances, floored_noise(values, variances)
-
-    def _completed(self, total: Array) -> tuple[Array, Array, float]:
-        """The rotated columns with each gap at its conditional mean, the gaps' whitener, and its log det."""
-        if not len(self.rotated_gaps):
-            return self.rotated, self.rotated_gaps, 0.0
-        scaled = self.rotated_gaps / total
-        factor = cholesky(scaled @ self.rotated_gaps.T)
-        inverse = invert_lower(factor)
-        fill = self.rotated @ scaled.T @ inverse.T @ inverse
-        return self.rotated - fill @ self.rotated_gaps, inverse, 2 * np.log(factor.diagonal()).sum()
+    def _fill_gaps(self, total_variances: Array) -> _FilledColumns:
+        """Replace the gaps by their conditional means, given the variance of the data at each frequency."""
+        gaps = self._rotated_gaps
+        if not len(gaps):
+            return _FilledColumns(self._rotated_columns, np.zeros((0, 0)), 0.0)
+        solved_gaps = gaps / total_variances
+        factor = cholesky(solved_gaps @ gaps.T)
+        whitener = invert_lower(factor)
+        gap_coefficients = self._rotated_columns @ solved_gaps.T @ whitener.T @ whitener
+        filled = self._rotated_columns - gap_coefficients @ gaps
+        return _FilledColumns(filled, whitener, 2 * np.log(factor.diagonal()).sum())
 
     def gram(self, values: Values) -> Gram:
-        total = np.add(*self._split(values))
-        rotated, _, log_det = self._completed(total)
-        return Gram(
-            np.log(total).sum() + log_det, rotated / total @ rotated.T, len(total) - len(self.rotated_gaps)
-        )
+        variances = self.spectrum.variances(values, self.frequencies)
+        total_variances = variances + floored_noise(values, variances)
+        rotated, _, gap_log_det = self._fill_gaps(total_variances)
+        log_det = np.log(total_variances).sum() + gap_log_det
+        observation_count = len(total_variances) - len(self._rotated_gaps)
+        return Gram(log_det, rotated / total_variances @ rotated.T, observation_count)
 
     def smooth(
         self, draw: ParameterDraw, monitor: Monitor, thirds: Array | None = None, omitted: Array | None = None
     ) -> tuple[Moments, Moments]:
+        """At each frequency the field has the mean g × data and the variance g τ², with g = s / (s + τ²)."""
         values, regression = draw
-        variances, noise = self._split(values)
-        gain = variances / (variances + noise)
-        rotated, inverse, _ = self._completed(variances + noise)
+        variances = self.spectrum.variances(values, self.frequencies)
+        noise = floored_noise(values, variances)
+        total_variances = variances + noise
+        gain = variances / total_variances
+        precision = 1 / total_variances
+        rotated, gap_whitener, _ = self._fill_gaps(total_variances)
+
+        field_variance = self.basis.diagonal(gain * noise)
+        precision_diagonal = self.basis.diagonal(precision)
+        if len(self._rotated_gaps):
+            # The filled values are uncertain, which adds to the variance and takes from the precision.
+            gap_errors = gap_whitener @ self._rotated_gaps
+            field_variance += (self.basis.inverse(gain * gap_errors) ** 2).sum(axis=0)
+            precision_diagonal -= (self.basis.inverse(precision * gap_errors) ** 2).sum(axis=0)
+
+        response = self.columns[:, 0]
         unexplained = self.columns - self.basis.inverse(gain * rotated).T
-        variance = self.basis.diagonal(gain * noise)
-        precision = 1 / (variances + noise)
-        diagonal = self.basis.diagonal(precision)
-        if len(self.rotated_gaps):
-            white = inverse @ self.rotated_gaps
-            variance += (self.basis.inverse(gain * white) ** 2).sum(axis=0)
-            diagonal -= (self.basis.inverse(precision * white) ** 2).sum(axis=0)
-        surface = regression.smoothed(self.columns[:, 0], unexplained, omitted).plus(variance=variance)
-        seen, solved = self.observed, self.basis.inverse(precision * rotated).T
-        return surface, regression.left_out(self.columns[seen, 0], solved[seen], diagonal[seen])
+        surface = regression.smoothed(response, unexplained, omitted).plus(variance=field_variance)
+
+        observed = self.observed
+        solved = self.basis.inverse(precision * rotated).T
+        held_out = regression.left_out(response[observed], solved[observed], precision_diagonal[observed])
+        return surface, held_out
