@@ -1,4 +1,4 @@
-"""One pass over a raster, which counts its cells and keeps a sample to fit a model to."""
+"""Counts the cells of a raster that have a value, and keeps a sample of them to fit a model to."""
 
 from __future__ import annotations
 
@@ -10,49 +10,85 @@ from scipy import ndimage
 from ...arrays import Array, tiles
 from ...errors import InputError
 from ...progress import Monitor
-from .source import Block, Source, positions
+from .source import Block, Source, cell_positions
 
 _MOST = 160000
-_PATCH = 32
+"""Up to this many cells are all kept. Of more, the sample has at most about this many."""
+_LATTICE_SHARE = 0.6
+_PATCH_SHARE = 0.4
+"""Those cells are shared out between the lattice and the patches."""
+_PATCH_SIDE = 32
+_VALIDATION_REACH = 5
+"""The neighbours that cross-validation uses lie within this many cells."""
+_TILE_SIDE = 1024
 NO_VALUES = "No cell has a value. Check the band, the NoData value, the study area and the covariates."
 
 
 @dataclass(frozen=True, eq=False)
 class CellSample:
-    """``sample`` holds the cells at ``points``: a sparse mesh over all the data, and some small patches
-    whole. ``surrounded`` are its rows that lie well inside a patch, and so have their true neighbours.
+    """A sample of the cells that have a value.
+
+    It is a sparse lattice over the whole raster, which shows the covariance at long distances, together with
+    some small patches taken whole, which show it at short ones.
     """
 
     count: int
+    """The number of cells with a value in the whole raster."""
     points: Array
+    """The sampled cells, as rows of (column, row)."""
     sample: Block
+    """Their values and covariates."""
     surrounded: Array
+    """The indices of those that lie well inside a patch, and so have their true neighbours in the sample."""
 
     @classmethod
     def take(cls, source: Source, monitor: Monitor) -> CellSample:
-        windows = tiles(source.shape, 1024)
+        """Read the raster twice: once to count its values, and once to sample them."""
+        windows = tiles(source.shape, _TILE_SIDE)
         counts = [int(source.read(window).observed.sum()) for window in monitor.each(windows)]
         count = sum(counts)
         if not count:
             raise InputError(NO_VALUES)
-        stride = 1 if count <= _MOST else 2 ** int(np.ceil(np.log2(count / (0.6 * _MOST)) / 2))
-        share, rng = 0.4 * _MOST / count, np.random.default_rng(0)
-        points, blocks, inner = [], [], []
-        for window in monitor.each([window for window, some in zip(windows, counts) if some]):
-            block = source.read(window)
-            height, width = block.values.shape
-            taken = rng.random((-(-height // _PATCH), -(-width // _PATCH))) < share
-            taken = taken.repeat(_PATCH, axis=0).repeat(_PATCH, axis=1)[:height, :width]
-            # Five cells hold the neighbours that validation uses.
-            inside = ndimage.minimum_filter(taken | (stride == 1), 11)
-            taken[-window[0].start % stride :: stride, -window[1].start % stride :: stride] = True
-            taken &= block.observed
-            points.append(positions(taken, window))
-            blocks.append(block[taken])
-            inner.append(inside[taken])
+        stride = _lattice_stride(count)
+        patch_probability = _PATCH_SHARE * _MOST / count
+
+        rng = np.random.default_rng(0)
+        points = []
+        blocks = []
+        is_surrounded = []
+        windows_with_values = [window for window, in_window in zip(windows, counts) if in_window]
+        for rows, columns in monitor.each(windows_with_values):
+            block = source.read((rows, columns))
+            is_taken = _random_patches(block.values.shape, patch_probability, rng)
+            if stride == 1:
+                is_well_inside = np.ones_like(is_taken)
+            else:
+                is_well_inside = ndimage.minimum_filter(is_taken, 2 * _VALIDATION_REACH + 1)
+            # The lattice is aligned with the raster's corner, and not with the tile's.
+            is_taken[-rows.start % stride :: stride, -columns.start % stride :: stride] = True
+            is_taken &= block.observed
+            points.append(cell_positions(is_taken, (rows, columns)))
+            blocks.append(block[is_taken])
+            is_surrounded.append(is_well_inside[is_taken])
+
         covariates = {
             name: np.concatenate([block.covariates[name] for block in blocks])
             for name in blocks[0].covariates
         }
         sample = Block(np.concatenate([block.values for block in blocks]), covariates)
-        return cls(count, np.concatenate(points), sample, np.flatnonzero(np.concatenate(inner)))
+        return cls(count, np.concatenate(points), sample, np.flatnonzero(np.concatenate(is_surrounded)))
+
+
+def _lattice_stride(count: int) -> int:
+    """The spacing of the lattice: the least power of two that thins ``count`` cells to its share."""
+    if count <= _MOST:
+        return 1
+    thinning = count / (_LATTICE_SHARE * _MOST)
+    return 2 ** int(np.ceil(np.log2(thinning) / 2))
+
+
+def _random_patches(shape: tuple[int, ...], probability: float, rng: np.random.Generator) -> Array:
+    """Cut a grid into square patches, and mark the cells of each with this ``probability``."""
+    height, width = shape
+    is_chosen = rng.random((-(-height // _PATCH_SIDE), -(-width // _PATCH_SIDE))) < probability
+    return is_chosen.repeat(_PATCH_SIDE, axis=0).repeat(_PATCH_SIDE, axis=1)[:height, :width]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import stages
-from ...arrays import Window, spread_evenly, tiles
+from ...arrays import Array, Window, spread_evenly, tiles
 from ...errors import InputError
 from ...fitting.domain import Model
 from ...fitting.fitted import FittedModel
@@ -21,28 +21,41 @@ from ...results.fit import Fit
 from ...results.predictions import NormalPrediction
 from .domain import GridDomain, GridSurface
 from .plan import RasterOptions, Tile
-from .source import Block, Source, grown
+from .source import Block, Source, whole_window, with_halo
 
 WHOLE_CELLS = 25_000_000
+"""The most cells that are smoothed in one piece."""
+_TILE_SIDE = 2048
+_LEAST_HALO = 16
 _MOST_HALO = 512
+_SAMPLE_SIDE = 1024
+_SAMPLES_PER_AXIS = 3
+"""A tiled raster is fitted to at most this many windows down, and as many across."""
+_HALO_MARGIN = 1.3
+"""A safety factor on the calculated width of the halo."""
 
 
 def fit_blocks(
     blocks: list[Block], source: Source, options: RasterOptions, settings: Settings
 ) -> FittedModel[GridSurface]:
+    """Fit one model to some complete ``blocks`` of a source, which have one shape, as if independent."""
+    # A single block may be the whole raster, which is not worth copying.
     values = blocks[0].values if len(blocks) == 1 else np.stack([block.values for block in blocks])
     covariates = {
         name: np.stack([block.covariates[name] for block in blocks]) for name in blocks[0].covariates
     }
-    (height, width), cell = blocks[0].values.shape, tuple(np.hypot(*source.frame))
-    domain = GridDomain(len(blocks), (height, width), cell, options.boundary, settings.monitor)
+    height, width = blocks[0].values.shape
+    cell_width, cell_height = np.hypot(*source.frame)
+    domain = GridDomain(
+        len(blocks), (height, width), (cell_width, cell_height), options.boundary, settings.monitor
+    )
     terms = [*options.terms(covariates), Field(options.model)]
     return fit_model(Model(options.observations(values.ravel()), terms, domain), settings)
 
 
 @dataclass(frozen=True, eq=False)
 class WholeGrid:
-    """A raster that was fitted and smoothed in one piece."""
+    """The ``TilePlan`` of a raster that was fitted and smoothed in one piece, which is its only ``tile``."""
 
     fit: Fit
     tile: Tile
@@ -51,13 +64,15 @@ class WholeGrid:
 
     @classmethod
     def smooth(cls, block: Block, source: Source, options: RasterOptions, settings: Settings) -> WholeGrid:
+        """Fit and smooth the ``block`` that holds all of the ``source``."""
         fitted = fit_blocks([block], source, options, settings.during(stages.FIT_WHOLE_RASTER))
-        surface = fitted.parts[0].surface.smooth(
+        gaussian = fitted.parts[0]
+        surface = gaussian.surface.smooth(
             block.covariates, settings.monitor.during(stages.SMOOTH_WHOLE_RASTER)
         )
-        fit, prediction = fitted.fit, fitted.prediction([surface], options.uncertainty)
-        tile = Tile((slice(0, source.shape[0]), slice(0, source.shape[1])), prediction, {})
-        return cls(fit, tile, fitted.parts[0].transform.link, fitted.parts[0].noise)
+        prediction = fitted.prediction([surface], options.uncertainty)
+        tile = Tile(whole_window(source.shape), prediction, unfilled={})
+        return cls(fitted.fit, tile, gaussian.transform.link, gaussian.noise)
 
     @property
     def windows(self) -> list[Window]:
@@ -69,7 +84,10 @@ class WholeGrid:
 
 @dataclass(frozen=True, eq=False)
 class TiledGrid:
-    """Each tile is smoothed with a halo as wide as the filter reaches, and the halo is thrown away."""
+    """The ``TilePlan`` of a complete raster that is smoothed in tiles.
+
+    Each tile is smoothed with a ``halo`` of as many cells as the filter reaches, which is then thrown away.
+    """
 
     fit: Fit
     surface: GridSurface
@@ -81,50 +99,77 @@ class TiledGrid:
 
     @classmethod
     def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> TiledGrid:
+        """Fit the model to a few large windows from across the raster."""
         if options.boundary == "torus":
             raise InputError(
                 f"A torus cannot be cut into tiles, so it may have at most {WHOLE_CELLS:,} cells. Use the "
                 "free boundary."
             )
-        size, shape = options.tile or 2048, source.shape
-        sides = [length if length <= 2048 else 1024 for length in shape]
-        tops, lefts = (side * spread_evenly(length // side, 3) for length, side in zip(shape, sides))
-        samples = [
-            (slice(top, top + sides[0]), slice(left, left + sides[1])) for top in tops for left in lefts
+        height, width = source.shape
+        blocks = [
+            source.read((rows, columns))
+            for rows in _sampled_spans(height)
+            for columns in _sampled_spans(width)
         ]
-        blocks = list(map(source.read, samples))
         fitted = fit_blocks(blocks, source, options, settings)
-        part, halo, windows = fitted.parts[0], _reach(fitted.parts[0].surface), tiles(shape, size)
-        facts = {
-            **fitted.fit.facts,
-            "Tiles": f"{len(windows)}, with an overlap of {min(halo, _MOST_HALO)} cells, under one model "
-            f"fitted to {len(blocks)} window(s)",
-        }
-        seams = [
-            f"The smoothing reaches beyond the tiles' overlap of {_MOST_HALO} cells, so faint seams may "
-            "show. Resample to larger pixels first."
-        ]
-        fit = replace(fitted.fit, facts=facts).noting(seams if halo > _MOST_HALO else [])
-        surface, link = part.surface.for_tiles(), part.transform.link
-        return cls(fit, surface, link, part.noise, windows, min(halo, _MOST_HALO), options.uncertainty)
+        gaussian = fitted.parts[0]
+
+        needed_halo = _needed_halo(gaussian.surface)
+        halo = min(needed_halo, _MOST_HALO)
+        windows = tiles(source.shape, options.tile or _TILE_SIDE)
+        tiling = (
+            f"{len(windows)}, with an overlap of {halo} cells, under one model fitted to "
+            f"{len(blocks)} window(s)"
+        )
+        notes = []
+        if needed_halo > _MOST_HALO:
+            notes.append(
+                f"The smoothing reaches beyond the tiles' overlap of {_MOST_HALO} cells, so faint seams may "
+                "show. Resample to larger pixels first."
+            )
+        return cls(
+            fit=replace(fitted.fit, facts={**fitted.fit.facts, "Tiles": tiling}).noting(notes),
+            surface=gaussian.surface.for_tiles(),
+            link=gaussian.transform.link,
+            noise=gaussian.noise,
+            windows=windows,
+            halo=halo,
+            uncertainty=options.uncertainty,
+        )
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
-        outer, inner = grown(window, self.halo, source.shape)
+        outer, inner = with_halo(window, self.halo, source.shape)
         block = source.read(outer)
-        found = self.surface.smooth(block.covariates, monitor, self.link.to_latent(block.values))[inner]
-        return Tile(window, NormalPrediction.of_surface(found, self.link, self.noise, self.uncertainty), {})
+        surface = self.surface.smooth(block.covariates, monitor, self.link.to_latent(block.values))[inner]
+        prediction = NormalPrediction.of_surface(surface, self.link, self.noise, self.uncertainty)
+        return Tile(window, prediction, unfilled={})
 
 
-def _reach(surface: GridSurface) -> int:
-    """The distance past which the data move an estimate by under a thousandth of its SD."""
-    smoother, side = surface.centre.solver.filter(surface.centre.draw.values), 2 * _MOST_HALO + 256
+def _sampled_spans(length: int) -> list[slice]:
+    """The rows, or the columns, of the windows to fit to: all of a short axis, or spans spread along it."""
+    side = length if length <= 2 * _SAMPLE_SIDE else _SAMPLE_SIDE
+    starts = side * spread_evenly(length // side, _SAMPLES_PER_AXIS)
+    return [slice(start, start + side) for start in starts]
+
+
+def _needed_halo(surface: GridSurface) -> int:
+    """The distance in cells past which the data move an estimate by under a thousandth of its SD.
+
+    It is read from the filter's weights w, on a torus with room for more than the widest halo.
+    """
+    grid_filter = surface.centre.solver.filter(surface.centre.draw.values)
+    side = 2 * _MOST_HALO + 256
     basis = GridBasis((side, side), torus=True, aspect=surface.basis.aspect)
-    weights = (basis.inverse(smoother.gain(basis.eigenvalues)) / side).reshape(side, side)
-    distances = np.minimum(np.arange(side), side - np.arange(side))
-    rings = np.maximum.outer(distances, distances).ravel()
-    # Noise beyond a ring adds in squares. The field there may be one step higher all round.
-    scatter, drift = (
-        np.cumsum(np.bincount(rings, part.ravel())[::-1])[::-1] for part in (weights**2, np.abs(weights))
-    )
-    too_near = (scatter > 1e-6 * weights[0, 0]) | (drift > 2e-3)
-    return max(16, int(np.count_nonzero(too_near) * 1.3))
+    weights = (basis.inverse(grid_filter.gain(basis.eigenvalues)) / side).reshape(side, side)
+    lags = np.minimum(np.arange(side), side - np.arange(side))
+    square_rings = np.maximum.outer(lags, lags).ravel()
+
+    def summed_outwards(terms: Array) -> Array:
+        """For each ring, the sum of the terms in that ring and beyond it."""
+        return np.cumsum(np.bincount(square_rings, terms.ravel())[::-1])[::-1]
+
+    # Noise beyond a ring adds τ² Σ w² to the variance of an estimate, whose posterior variance is τ² w₀.
+    noise_matters = summed_outwards(weights**2) > 1e-6 * weights[0, 0]
+    # The field beyond it may be higher all round, which moves the estimate by up to Σ |w| times as much.
+    level_matters = summed_outwards(np.abs(weights)) > 2e-3
+    return max(_LEAST_HALO, int(np.count_nonzero(noise_matters | level_matters) * _HALO_MARGIN))

@@ -23,69 +23,98 @@ from ...model.encoder import Covariates, Encoder, Forms
 from ...model.solver import SCORED_VALUES, ConditionalPosterior
 from ...progress import Monitor
 from ...results.fit import Fit
-from .solver import GridSolver, Power
+from .solver import BinnedPeriodogram, GridSolver
 
-_CORNER = 200
+_CORNER_SIDE = 200
 """The side of the block whose residuals are tested for a pattern, which gives Moran's I to 0.005."""
+_CELLS_FOR_PRIORS = 50000
+"""Enough cells to scale the priors by."""
+_MOST_VALIDATION_DRAWS = 8
+"""The leave-one-out predictions are averaged over at most this many draws of the parameters."""
 
 
 def _prior_mean(design: Design, columns: Sequence[Array]) -> Numbers:
-    return design.prior_mean[0] + sum(mean * x for mean, x in zip(design.prior_mean[1:], columns) if mean)
+    """Xβ at the prior mean of β, from the covariates' ``columns``. It is a scalar if all slopes are 0."""
+    slopes = design.prior_mean[1:]
+    return design.prior_mean[0] + sum(slope * column for slope, column in zip(slopes, columns) if slope)
 
 
-def rotate(basis: GridBasis, design: Design, response: Array, columns: Sequence[Array]) -> list[Array]:
+def _rotated(basis: GridBasis, design: Design, response: Array, columns: Sequence[Array]) -> list[Array]:
     """The response less its prior mean, then the covariates, each in the Fourier basis."""
     return [basis.forward(column) for column in (response - _prior_mean(design, columns), *columns)]
 
 
+def _draw_count(cell_count: int) -> int:
+    """How many draws of the parameters to average over. On a large grid they are all but certain."""
+    if cell_count <= 2**16:
+        return 32
+    if cell_count <= 2**19:
+        return 6
+    return 1
+
+
 @dataclass(frozen=True, eq=False)
 class GridSurface(Surface):
-    """It smooths the grid that it was fitted to, or any other with the same cells."""
+    """The posterior on a complete grid. It smooths the fitted grid, or any other with the same cell size."""
 
     facts: dict[str, str]
     basis: GridBasis
     design: Design
     draws: list[ConditionalPosterior[GridSolver]]
     centre: ConditionalPosterior[GridSolver]
-    validated: tuple[Array, Moments]
-    corner: Array
-    """The errors of the cells left out in one corner, as row × column."""
+    """At the centre of the parameters' posterior."""
+    leave_one_out: tuple[Array, Moments]
+    """Some sites, and their values as predicted from all the others."""
+    corner_errors: Array
+    """The errors of such predictions in a whole block at one corner, as row × column."""
 
     def left_out(self, monitor: Monitor) -> tuple[Array, Moments]:
-        return self.validated
+        return self.leave_one_out
 
     def checked(self, fit: Fit, sites: Array, residuals: Array, monitor: Monitor) -> Fit:
-        return with_moran(fit, Graph.from_grid(self.corner.shape), self.corner.ravel())
+        # The given sites are scattered, and so have few neighbours among themselves.
+        return with_moran(fit, Graph.from_grid(self.corner_errors.shape), self.corner_errors.ravel())
 
     def smooth(self, covariates: Covariates, monitor: Monitor, tile: Array | None = None) -> Moments:
-        """η as row × column: of the fitted grid, or of one ``tile`` of the response in a larger raster."""
+        """η as row × column: on the fitted grid, or on one ``tile`` of the response in a larger raster.
+
+        A tile is on the latent scale, and is smoothed at the central parameters alone.
+        """
         # A class that the fitted windows lack is taken as an average one.
-        columns = [np.nan_to_num(x, copy=False) for x in self.design.encoder.columns(covariates)]
+        columns = [np.nan_to_num(column, copy=False) for column in self.design.encoder.columns(covariates)]
         solver = self.centre.solver
-        basis = self.basis if tile is None else GridBasis(tile.shape, aspect=self.basis.aspect)
-        rotated = solver.rotated if tile is None else rotate(basis, self.design, tile.ravel(), columns)
-        draws = self.draws if tile is None else [self.centre]
+        if tile is None:
+            basis = self.basis
+            rotated = solver.rotated
+            draws = [conditional.draw for conditional in self.draws]
+        else:
+            basis = GridBasis(tile.shape, aspect=self.basis.aspect)
+            rotated = _rotated(basis, self.design, tile.ravel(), columns)
+            draws = [self.centre.draw]
         own_level = tile is not None and solver.spectrum.intrinsic
-        found = Moments.mix(
+        surface = Moments.mix(
             solver.filter(draw.values).apply(basis, rotated, draw.regression, monitor, own_level=own_level)
-            for draw in (given.draw for given in draws)
+            for draw in draws
         )
-        found.mean[:] += _prior_mean(self.design, columns)
-        return found.reshape(basis.shape)
+        surface.mean[:] += _prior_mean(self.design, columns)
+        return surface.reshape(basis.shape)
 
     def for_tiles(self) -> GridSurface:
-        """Without the fitted grid, so that it is small enough to send to a worker."""
-        centre = replace(self.centre, solver=replace(self.centre.solver, rotated=[]), data=Moments.join([]))
+        """A copy without the fitted grid's data, so that it is small enough to send to a worker."""
+        solver = replace(self.centre.solver, rotated=[])
+        centre = replace(self.centre, solver=solver, data=Moments.join([]))
+        # Copying the basis drops the eigenvalues that it has cached.
         return replace(self, basis=replace(self.basis), draws=[], centre=centre)
 
 
 @dataclass(frozen=True, eq=False)
 class GridDomain(Domain[GridSurface]):
-    """``count`` grids of one shape, taken as independent. The sites run over grid, row and column."""
+    """One or more complete grids of one shape, taken as independent. Sites run over grid, row and column."""
 
-    count: int
+    grid_count: int
     shape: tuple[int, int]
     cell: tuple[float, float]
+    """A cell's width and height on the ground."""
     boundary: str
     monitor: Monitor
 
@@ -94,60 +123,89 @@ class GridDomain(Domain[GridSurface]):
         return COMPLETE_RASTER
 
     @property
-    def _sample(self) -> Array:
-        """Enough cells to scale the priors by."""
-        size = self.count * self.shape[0] * self.shape[1]
-        return np.random.default_rng(0).integers(size, size=50000) if size > 50000 else np.arange(size)
+    def _cells_per_grid(self) -> int:
+        return self.shape[0] * self.shape[1]
 
-    @property
+    def _sites_for_priors(self) -> Array:
+        """A sample of the sites, which is the same at every call."""
+        site_count = self.grid_count * self._cells_per_grid
+        if site_count <= _CELLS_FOR_PRIORS:
+            return np.arange(site_count)
+        return np.random.default_rng(0).integers(site_count, size=_CELLS_FOR_PRIORS)
+
     def _basis(self) -> GridBasis:
-        return GridBasis(self.shape, BOUNDARIES.check(self.boundary) == "torus", self.cell[1] / self.cell[0])
+        cell_width, cell_height = self.cell
+        is_torus = BOUNDARIES.check(self.boundary) == "torus"
+        return GridBasis(self.shape, is_torus, aspect=cell_height / cell_width)
 
     def encode(self, covariates: Covariates, forms: Forms, observed: Array) -> tuple[Encoder, Array]:
-        """X at the sample alone, as it would double the memory."""
-        encoder, rows = Encoder.learn(covariates, observed, forms), self._sample
-        return encoder, np.column_stack([np.ones(len(rows)), *(x[rows] for x in encoder.columns(covariates))])
+        """The encoder, and X at a sample of the sites only, as the whole of it would double the memory."""
+        encoder = Encoder.learn(covariates, observed, forms)
+        sites = self._sites_for_priors()
+        columns = [column[sites] for column in encoder.columns(covariates)]
+        return encoder, np.column_stack([np.ones(len(sites)), *columns])
 
     def neighbours(self, observed: Array, sites: Array) -> list[Array]:
         return grid_rings(self.shape, sites)
 
     def declare(self, space: ParameterSpace, eta: LinearPredictor, response: Array | None) -> float:
-        values, (width, height) = np.asarray(response), self.cell
-        sample = values[self._sample]
-        fixed = eta.matrix[:, : eta.encoder.fixed_count]
-        spread = unexplained_spread(sample, fixed) if np.ptp(sample) else float(values.std())
+        values = np.asarray(response)
+        sample = values[self._sites_for_priors()]
+        fixed_effects = eta.matrix[:, : eta.encoder.fixed_count]
+        # The sample may be constant where the raster is not.
+        spread = unexplained_spread(sample, fixed_effects) if np.ptp(sample) else float(values.std())
         declare_variances(space, spread)
-        extent = float(np.hypot(self.shape[1] * width, self.shape[0] * height))
-        RASTER_MODELS.load(eta.field.covariance).declare(space, float(np.sqrt(width * height)), extent)
+
+        cell_width, cell_height = self.cell
+        step = float(np.sqrt(cell_width * cell_height))
+        extent = float(np.hypot(self.shape[1] * cell_width, self.shape[0] * cell_height))
+        RASTER_MODELS.load(eta.field.covariance).declare(space, step, extent)
         return spread
 
     def solver(
         self, eta: LinearPredictor, space: ParameterSpace, design: Design, data: Moments
     ) -> GridSolver:
-        spectrum, basis = RASTER_MODELS.load(eta.field.covariance).spectrum(space), self._basis
-        columns, powers = design.encoder.columns(eta.covariates), []
-        for part in slices(len(data.mean), len(data.mean) // self.count):
-            rotated = rotate(basis, design, data.mean[part], [column[part] for column in columns])
-            powers.append(Power.of(basis, rotated, self.monitor.silent()))
-        return GridSolver(spectrum, Power.pooled(powers, own_levels=spectrum.intrinsic), rotated)
+        spectrum = RASTER_MODELS.load(eta.field.covariance).spectrum(space)
+        basis = self._basis()
+        columns = design.encoder.columns(eta.covariates)
+        periodograms = []
+        for grid in slices(len(data.mean), len(data.mean) // self.grid_count):
+            rotated = _rotated(basis, design, data.mean[grid], [column[grid] for column in columns])
+            periodograms.append(BinnedPeriodogram.of(basis, rotated, self.monitor.silent()))
+        return GridSolver(
+            spectrum, BinnedPeriodogram.pooled(periodograms, own_levels=spectrum.intrinsic), rotated
+        )
 
     def surface(self, eta: LinearPredictor, inferred: InferenceResult, monitor: Monitor) -> GridSurface:
-        basis, (height, width), size = self._basis, self.shape, self.shape[0] * self.shape[1]
-        # On a large grid the parameters are all but certain, and averaging over them adds nothing.
-        count = 32 if size <= 2**16 else 6 if size <= 2**19 else 1
-        corner = np.add.outer(np.arange(height)[:_CORNER] * width, np.arange(width)[:_CORNER])
-        scored = some_of(size, SCORED_VALUES)
-        cells, quiet = np.append(scored, corner), monitor.silent()
-        offsets = Moments.mix(
-            one.solver.filter(one.draw.values).left_out(
-                basis, one.solver.rotated, one.draw.regression, cells, quiet
-            )
-            for one in inferred.conditionals(min(count, 8), GridSolver, monitor)
+        basis = self._basis()
+        draw_count = _draw_count(self._cells_per_grid)
+
+        # The last grid is the one that the solver keeps. Some of its cells are predicted from all the others:
+        # a scattered sample for the scores, and a block in one corner for Moran's I.
+        height, width = self.shape
+        scored = some_of(self._cells_per_grid, SCORED_VALUES)
+        corner = np.add.outer(np.arange(height)[:_CORNER_SIDE] * width, np.arange(width)[:_CORNER_SIDE])
+        cells = np.append(scored, corner)
+
+        def predicted_less_observed(conditional: ConditionalPosterior[GridSolver]) -> Moments:
+            solver = conditional.solver
+            values, regression = conditional.draw
+            return solver.filter(values).left_out(basis, solver.rotated, regression, cells, monitor.silent())
+
+        validating = inferred.conditionals(min(draw_count, _MOST_VALIDATION_DRAWS), GridSolver, monitor)
+        offsets = Moments.mix(map(predicted_less_observed, validating))
+        centre = inferred.central(GridSolver)
+        scored_sites = scored + (self.grid_count - 1) * self._cells_per_grid
+        predictions = offsets[: len(scored)].plus(centre.data.mean[scored_sites])
+        corner_errors = -offsets.mean[len(scored) :].reshape(corner.shape)
+
+        boundary = BOUNDARIES.label(self.boundary).lower()
+        facts = {
+            "Model": f"{RASTER_MODELS.label(eta.field.covariance)}, {boundary} boundary",
+            "Data": f"{self.grid_count * self._cells_per_grid:,} cells",
+            "Solver": centre.solver.name,
+        }
+        draws = list(inferred.conditionals(draw_count, GridSolver, monitor.silent()))
+        return GridSurface(
+            facts, basis, inferred.design, draws, centre, (scored_sites, predictions), corner_errors
         )
-        sites, centre = scored + (self.count - 1) * size, inferred.central(GridSolver)
-        label, boundary = RASTER_MODELS.label(eta.field.covariance), BOUNDARIES.label(self.boundary).lower()
-        facts = {"Model": f"{label}, {boundary} boundary", "Data": f"{self.count * size:,} cells"}
-        facts["Solver"], draws = centre.solver.name, list(inferred.conditionals(count, GridSolver, quiet))
-        validated = sites, offsets[: len(scored)].plus(centre.data.mean[sites])
-        errors = -offsets.mean[len(scored) :].reshape(corner.shape)
-        return GridSurface(facts, basis, inferred.design, draws, centre, validated, errors)

@@ -23,9 +23,153 @@ from .source import Block
 
 PATIENCE = 30.0
 """Seconds for which a file that has been read may be out of reach, as when a network drive reconnects."""
+_SECONDS_BETWEEN_TRIES = 0.25
+
+
+class FileBand(NamedTuple):
+    """The band of a file that holds one covariate. Cells that hold one of the ``codes`` are NoData."""
+
+    path: str
+    number: int
+    codes: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class FileSource:
+    """A ``Source`` that holds only paths and opens its files for each read, so it can be sent to a worker."""
+
+    path: str
+    band: int
+    covariates: dict[str, FileBand]
+    shape: tuple[int, int]
+    placement: Placement
+    georeference: dict[str, Any]
+    """The keywords with which rasterio places a new file on the same grid."""
+    dtype: str
+    """The floating-point type that holds its values."""
+    has_classes: bool
+    """Whether the band has a colour table."""
+    paletted: tuple[str, ...]
+    """The covariates that have a colour table."""
+    monitor: Monitor = QUIET
+
+    @classmethod
+    def open(
+        cls,
+        path: str | Path,
+        band: int,
+        covariates: Mapping[str, str | Path],
+        monitor: Monitor,
+        trust: bool = False,
+    ) -> FileSource:
+        """Check a raster and the files of its ``covariates``, and note what is needed to read them.
+
+        ``band`` counts from 1. With ``trust``, no value of a covariate is taken for a code for "missing".
+        """
+        with _open(str(path)) as dataset:
+            if not 1 <= band <= dataset.count:
+                raise InputError(f"{path} has no band {band}. Choose one from 1 to {dataset.count}.")
+            placement, georeference = _locate(dataset, path)
+
+            covariate_bands: dict[str, FileBand] = {}
+            paletted = []
+            for name, covariate_path in covariates.items():
+                with _open(str(covariate_path)) as covariate:
+                    covariate_bands.update(
+                        _covariate_bands(covariate, name, _absolute(covariate_path), trust)
+                    )
+                    if _has_colour_table(covariate, 1):
+                        paletted.append(name)
+                    if "gcps" in georeference and _grid_of(covariate) != _grid_of(dataset):
+                        raise InputError(
+                            f"{path} is placed by control points, which {covariate_path} lacks. "
+                            "Warp it first."
+                        )
+            return cls(
+                path=_absolute(path),
+                band=band,
+                covariates=covariate_bands,
+                shape=dataset.shape,
+                placement=placement,
+                georeference=georeference,
+                dtype=np.result_type(dataset.dtypes[band - 1], np.float32).name,
+                has_classes=_has_colour_table(dataset, band),
+                paletted=tuple(paletted),
+                monitor=monitor,
+            )
+
+    @property
+    def frame(self) -> Array:
+        return self.placement.frame
+
+    @property
+    def warnings(self) -> list[str]:
+        """A warning for each covariate in which codes for "missing" were found."""
+        return [
+            codes_warning(band.codes, f"Some cells of {name}")
+            for name, band in self.covariates.items()
+            if band.codes
+        ]
+
+    def bands_of(self, name: str) -> list[str]:
+        """The covariates that come from the same file as this one, including itself."""
+        return [other for other, band in self.covariates.items() if band.path == self.covariates[name].path]
+
+    def files(self) -> set[Path]:
+        """Every file that is read, including the sources of a virtual raster (VRT) to any depth."""
+        unopened = [self.path, *(band.path for band in self.covariates.values())]
+        paths = set(unopened)
+        while unopened:
+            with suppress(InputError), _open(unopened.pop()) as dataset:
+                unopened += [
+                    path for path in dataset.files if path not in paths and path.lower().endswith(".vrt")
+                ]
+                paths.update(dataset.files)
+        return {Path(path) for path in paths}
+
+    def read(self, window: Window) -> Block:
+        """Read a window, and keep trying for ``PATIENCE`` seconds if that fails."""
+        from rasterio.errors import RasterioError
+
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                return self._read_once(window)
+            except (InputError, RasterioError, OSError) as error:
+                # Only the text is kept. GDAL's errors cannot be pickled, so Dask would send a bare Exception.
+                cause = str(error.__cause__ or error)
+            if time.monotonic() >= deadline:
+                raise InputError(
+                    f"{self.path} or a covariate could not be read for {PATIENCE:g} s. It may be damaged, or "
+                    f"out of a worker's reach. No output was replaced. The last error was: {cause}"
+                )
+            self.monitor.check()
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+
+    def _read_once(self, window: Window) -> Block:
+        with _open(self.path) as dataset:
+            values = _read_band(dataset, self.band, window)
+            covariates = {
+                name: self._read_covariate(band, dataset, window) for name, band in self.covariates.items()
+            }
+            return Block(values, covariates)
+
+    def _read_covariate(self, band: FileBand, response_dataset: Any, window: Window) -> Array:
+        """Read a covariate in a window of the response's grid, warping it to that grid if it has another."""
+        from rasterio.vrt import WarpedVRT
+
+        with _open(band.path) as dataset:
+            if _grid_of(dataset) == _grid_of(response_dataset):
+                return without_codes(_read_band(dataset, band.number, window), band.codes)
+            height, width = self.shape
+            with WarpedVRT(
+                dataset, height=height, width=width, dtype="float64", nodata=np.nan, **self.georeference
+            ) as warped:
+                return without_codes(_read_band(warped, band.number, window), band.codes)
 
 
 def _open(path: str) -> Any:
+    """Open a rasterio dataset that has bands of its own, or raise an ``InputError``."""
     import rasterio
 
     try:
@@ -40,169 +184,73 @@ def _open(path: str) -> Any:
     return dataset
 
 
-def _read(dataset: Any, band: int, window: Window) -> Array:
-    cells = dataset.read(band, window=tuple((run.start, run.stop) for run in window), masked=True)
-    values, code = as_floats(cells), dataset.nodatavals[band - 1]
-    if code is not None:
-        # A mask of the file's own takes the place of the one that GDAL would make from the NoData value.
+def _absolute(path: str | Path) -> str:
+    """The absolute path of a file. Anything else that GDAL can open, such as a URL, is left as it is."""
+    return os.path.abspath(path) if os.path.exists(path) else str(path)
+
+
+def _locate(dataset: Any, path: str | Path) -> tuple[Placement, dict[str, Any]]:
+    """Where a dataset's cells lie, and the keywords that place a new file on the same grid.
+
+    Ground control points are approximated by an affine transform, but are passed on to a new file unchanged.
+    """
+    from rasterio.transform import from_gcps
+
+    crs = dataset.crs
+    transform = dataset.transform
+    georeference = {"crs": crs, "transform": transform}
+    if transform.is_identity:
+        control_points, control_crs = dataset.gcps
+        if control_points:
+            crs = control_crs
+            transform = from_gcps(control_points)
+            georeference = {"crs": crs, "gcps": control_points}
+        elif dataset.tags(ns="RPC") or dataset.tags(ns="GEOLOCATION"):
+            raise InputError(
+                f"{path} is placed by a sensor model or by arrays of coordinates. Warp it first."
+            )
+    middle = np.array([transform * (dataset.width / 2, dataset.height / 2)])
+    is_in_degrees = bool(crs and crs.is_geographic and could_be_degrees(middle))
+    return Placement(transform.to_gdal(), dataset.shape, is_in_degrees), georeference
+
+
+def _grid_of(dataset: Any) -> tuple[object, ...]:
+    """All that places a dataset's cells. Datasets for which this is equal are on the same grid."""
+    control_points, control_crs = dataset.gcps
+    controls = [(point.row, point.col, point.x, point.y) for point in control_points]
+    return dataset.shape, dataset.crs, dataset.transform, control_crs, controls
+
+
+def _has_colour_table(dataset: Any, band: int) -> bool:
+    return dataset.colorinterp[band - 1].name == "palette"
+
+
+def _read_band(dataset: Any, band: int, window: Window) -> Array:
+    """Read a window of one band as floats, with the band's scale and offset applied and NaN for NoData."""
+    cells = dataset.read(band, window=tuple((span.start, span.stop) for span in window), masked=True)
+    values = as_floats(cells)
+    nodata = dataset.nodatavals[band - 1]
+    if nodata is not None:
+        # If the file has a mask of its own, GDAL uses that and ignores the NoData value, so it is applied
+        # here too. It must be rounded as the cells were.
         with np.errstate(over="ignore"):
-            values[values == (np.float32(code) if cells.dtype == np.float32 else code)] = np.nan
+            if cells.dtype == np.float32:
+                nodata = np.float32(nodata)
+            values[values == nodata] = np.nan
     return values * dataset.scales[band - 1] + dataset.offsets[band - 1]
 
 
-def _placement(dataset: Any) -> tuple[Any, ...]:
-    points, crs = dataset.gcps
-    return dataset.shape, dataset.crs, dataset.transform, crs, [(p.row, p.col, p.x, p.y) for p in points]
-
-
-class FileBand(NamedTuple):
-    """A covariate. Cells that hold one of the ``codes`` are NoData."""
-
-    path: str
-    number: int
-    codes: tuple[float, ...]
-
-
 def _covariate_bands(dataset: Any, name: str, path: str, trust: bool) -> dict[str, FileBand]:
-    """Each band that adds something is a covariate of its own."""
+    """The covariates in one file, by name: each band that adds something, apart from any alpha band."""
     numbers = [number for number, kind in zip(dataset.indexes, dataset.colorinterp) if kind.name != "alpha"]
-    descriptions = [dataset.descriptions[number - 1] or "" for number in numbers]
+    windows = probe_windows(dataset.shape)
     bands = []
     samples = []
     for number in numbers:
-        cells = np.concatenate([_read(dataset, number, one).ravel() for one in probe_windows(dataset.shape)])
-        bands.append(FileBand(path, number, () if trust else undeclared_codes(cells)))
-        samples.append(without_codes(cells, bands[-1].codes))
+        sample = np.concatenate([_read_band(dataset, number, window).ravel() for window in windows])
+        codes = () if trust else undeclared_codes(sample)
+        bands.append(FileBand(path, number, codes))
+        samples.append(without_codes(sample, codes))
+    descriptions = [dataset.descriptions[number - 1] or "" for number in numbers]
     names = band_names(name, numbers, descriptions)
     return {names[position]: bands[position] for position in informative_bands(samples)}
-
-
-@dataclass(frozen=True, eq=False)
-class FileSource:
-    """Holds paths only. ``georeference`` has the keywords that place a new file on the same grid."""
-
-    path: str
-    band: int
-    covariates: dict[str, FileBand]
-    shape: tuple[int, int]
-    placement: Placement
-    georeference: dict[str, Any]
-    dtype: str
-    """The floating-point type that holds its values."""
-    has_classes: bool
-    paletted: tuple[str, ...]
-    """The covariates that have a colour table."""
-    monitor: Monitor = QUIET
-
-    @classmethod
-    def open(
-        cls,
-        path: str | Path,
-        band: int,
-        covariates: Mapping[str, str | Path],
-        monitor: Monitor,
-        trust: bool = False,
-    ) -> FileSource:
-        from rasterio.transform import from_gcps
-
-        def absolute(name: str | Path) -> str:
-            return os.path.abspath(name) if os.path.exists(name) else str(name)
-
-        with _open(str(path)) as dataset:
-            if not 1 <= band <= dataset.count:
-                raise InputError(f"{path} has no band {band}. Choose one from 1 to {dataset.count}.")
-            crs, t = dataset.crs, dataset.transform
-            georeference = {"crs": crs, "transform": t}
-            if t.is_identity and dataset.gcps[0]:
-                points, crs = dataset.gcps
-                t, georeference = from_gcps(points), {"crs": crs, "gcps": points}
-            elif t.is_identity and (dataset.tags(ns="RPC") or dataset.tags(ns="GEOLOCATION")):
-                raise InputError(
-                    f"{path} is placed by a sensor model or by arrays of coordinates. Warp it first."
-                )
-            paletted = []
-            bands: dict[str, FileBand] = {}
-            for name, other in covariates.items():
-                with _open(str(other)) as covariate:
-                    bands.update(_covariate_bands(covariate, name, absolute(other), trust))
-                    paletted += [name] * (covariate.colorinterp[0].name == "palette")
-                    if "gcps" in georeference and _placement(covariate) != _placement(dataset):
-                        raise InputError(
-                            f"{path} is placed by control points, which {other} lacks. Warp it first."
-                        )
-            middle = np.array([t * (dataset.width / 2, dataset.height / 2)])
-            is_in_degrees = crs and crs.is_geographic and could_be_degrees(middle)
-            return cls(
-                absolute(path),
-                band,
-                bands,
-                dataset.shape,
-                Placement(t.to_gdal(), dataset.shape, bool(is_in_degrees)),
-                georeference,
-                np.result_type(dataset.dtypes[band - 1], np.float32).name,
-                dataset.colorinterp[band - 1].name == "palette",
-                tuple(paletted),
-                monitor,
-            )
-
-    @property
-    def frame(self) -> Array:
-        return self.placement.frame
-
-    @property
-    def warnings(self) -> list[str]:
-        coded = {name: band.codes for name, band in self.covariates.items() if band.codes}
-        return [codes_warning(codes, f"Some cells of {name}") for name, codes in coded.items()]
-
-    def bands_of(self, name: str) -> list[str]:
-        """The covariates that come from the same file as this one."""
-        return [other for other, band in self.covariates.items() if band.path == self.covariates[name].path]
-
-    def files(self) -> set[Path]:
-        """All that is read, with the sources of a virtual raster (VRT) to any depth."""
-        pending = [self.path, *(band.path for band in self.covariates.values())]
-        found = set(pending)
-        while pending:
-            with suppress(InputError), _open(pending.pop()) as dataset:
-                pending += [
-                    name for name in dataset.files if name not in found and name.lower().endswith(".vrt")
-                ]
-                found.update(dataset.files)
-        return set(map(Path, found))
-
-    def read(self, window: Window) -> Block:
-        from rasterio.errors import RasterioError
-
-        deadline = time.monotonic() + PATIENCE
-        while True:
-            try:
-                return self._read_once(window)
-            except (InputError, RasterioError, OSError) as error:
-                # Only as text: GDAL's own errors cannot be pickled, and Dask would send a bare Exception.
-                cause = str(error.__cause__ or error)
-            if time.monotonic() >= deadline:
-                raise InputError(
-                    f"{self.path} or a covariate could not be read for {PATIENCE:g} s. It may be damaged, or "
-                    f"out of a worker's reach. No output was replaced. The last error was: {cause}"
-                )
-            self.monitor.check()
-            time.sleep(0.25)
-
-    def _read_once(self, window: Window) -> Block:
-        with _open(self.path) as dataset:
-            return Block(
-                _read(dataset, self.band, window),
-                {name: self._aligned(band, dataset, window) for name, band in self.covariates.items()},
-            )
-
-    def _aligned(self, band: FileBand, main: Any, window: Window) -> Array:
-        from rasterio.vrt import WarpedVRT
-
-        with _open(band.path) as dataset:
-            if _placement(dataset) == _placement(main):
-                return without_codes(_read(dataset, band.number, window), band.codes)
-            height, width = self.shape
-            with WarpedVRT(
-                dataset, height=height, width=width, dtype="float64", nodata=np.nan, **self.georeference
-            ) as warped:
-                return without_codes(_read(warped, band.number, window), band.codes)

@@ -1,4 +1,4 @@
-"""What a fitted raster model offers: its tiles, and a prediction for each."""
+"""The options of a raster model, and what a fitted one offers: its tiles, and a prediction for each."""
 
 from __future__ import annotations
 
@@ -21,13 +21,10 @@ from .source import Source
 
 @dataclass(frozen=True)
 class RasterOptions:
-    """``fill`` predicts the gaps and keeps the values; otherwise it is the other way round.
-
-    ``classes`` names the covariates that are codes. ``ends`` are the raster's least and greatest values, and
-    ``chosen`` is an automatic transform that is already settled.
-    """
+    """The options of ``fit_tiles``, and two facts that are learned from the whole raster before the fit."""
 
     fill: bool
+    """Whether to predict the gaps and keep the values, or else to smooth the values and keep the gaps."""
     model: str
     uncertainty: str
     transform: str = "none"
@@ -35,23 +32,29 @@ class RasterOptions:
     scales: str = "auto"
     holes_only: bool = False
     tile: int | None = None
+    """The side of a tile in cells, or None to let the plan choose it."""
     classes: tuple[str, ...] = ()
+    """The names of the covariates that hold codes of classes."""
     curved: bool = False
+    """Whether the other covariates have curved effects."""
     barriers: Sequence[Shape] = ()
     ends: tuple[float, ...] = ()
+    """The raster's least and greatest values, which a sample of its cells may miss."""
     chosen: Transform | None = None
+    """The transform that Automatic stands for, if that is already settled."""
 
     def observations(self, values: Array) -> Observations:
-        """Of a sample of the cells, from which any outliers are already gone."""
+        """The observations for a sample of the cells, from which any outliers are already gone."""
         return replace(Observations.gaussian(values, self.transform), ends=self.ends, chosen=self.chosen)
 
     def terms(self, covariates: Covariates) -> list[Term]:
+        """The model's terms for the covariates at those cells."""
         return covariate_terms(covariates, classes=self.classes, curved=self.curved)
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """``unfilled`` counts the cells left as NoData, by reason."""
+    """The prediction in one window of a raster. ``unfilled`` counts the cells left as NoData, by reason."""
 
     window: Window
     prediction: Prediction
@@ -59,17 +62,22 @@ class Tile:
 
 
 class TilePlan(Protocol):
+    """A model that is fitted to a raster, and can predict its tiles in any order and on any worker."""
+
     @property
     def fit(self) -> Fit: ...
 
     @property
-    def link(self) -> Link: ...
+    def link(self) -> Link:
+        """The transform between the data's scale and the latent scale, on which the model is Gaussian."""
 
     @property
     def noise(self) -> float:
-        """Its variance, on the latent scale."""
+        """The variance of the noise, on the latent scale."""
 
     @property
-    def windows(self) -> list[Window]: ...
+    def windows(self) -> list[Window]:
+        """The tiles, which cover the raster without overlapping."""
 
-    def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile: ...
+    def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        """Predict one of the ``windows``, reading the cells that it needs from the raster that was fitted."""

@@ -1,4 +1,4 @@
-"""What the raster models need of a raster, wherever it is kept."""
+"""What the raster models need of a raster, wherever it is kept, and the arithmetic of its windows."""
 
 from __future__ import annotations
 
@@ -13,10 +13,18 @@ from ...errors import InputError
 from ...geometry.placement import Extent, Placement
 from ...model.encoder import Covariates
 
+OUTSIDE_STUDY_AREA = "they lie outside the study area"
+LACKS_COVARIATE = "a covariate has no value there"
+"""Two of the reasons that the user is given for cells that are left as NoData."""
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One window. Missing values are NaN; ``inside`` marks the study area, if there is one."""
+    """The values and the covariates in one window of a raster, as arrays of one shape.
+
+    Missing values are NaN. ``inside`` marks the study area, if there is one. Indexing a block indexes all of
+    its arrays.
+    """
 
     values: Array
     covariates: dict[str, Array] = field(default_factory=dict)
@@ -24,51 +32,64 @@ class Block:
 
     @cached_property
     def covered(self) -> Array:
-        """Where a prediction can be made."""
+        """Where a prediction can be made: inside the study area, and with a value of every covariate."""
         covered = np.ones(self.values.shape, dtype=bool) if self.inside is None else self.inside
-        for column in self.covariates.values():
-            covered = covered & ~np.isnan(column)
+        for covariate in self.covariates.values():
+            covered = covered & ~np.isnan(covariate)
         return covered
 
     @cached_property
     def observed(self) -> Array:
+        """The ``covered`` cells that have a value, which are the data for a model."""
         return self.covered & ~np.isnan(self.values)
 
     def unsmoothed(self) -> dict[str, int]:
-        """The cells that a smoothing leaves as NoData, by reason."""
-        outside = 0 if self.inside is None else int(np.count_nonzero(~self.inside))
+        """The number of cells that a smoothing leaves as NoData, by reason."""
+        outside_count = 0 if self.inside is None else int(np.count_nonzero(~self.inside))
+        uncovered_count = int(np.count_nonzero(~self.covered))
+        gap_count = int(np.count_nonzero(self.covered & ~self.observed))
         return {
-            "they lie outside the study area": outside,
-            "a covariate has no value there": int(np.count_nonzero(~self.covered)) - outside,
-            "they are NoData in the input; Fill gaps predicts them": int(
-                np.count_nonzero(self.covered & ~self.observed)
-            ),
+            OUTSIDE_STUDY_AREA: outside_count,
+            LACKS_COVARIATE: uncovered_count - outside_count,
+            "they are NoData in the input; Fill gaps predicts them": gap_count,
         }
 
     def __getitem__(self, index: Index) -> Block:
-        covariates = {name: column[index] for name, column in self.covariates.items()}
-        return Block(self.values[index], covariates, None if self.inside is None else self.inside[index])
+        covariates = {name: covariate[index] for name, covariate in self.covariates.items()}
+        inside = None if self.inside is None else self.inside[index]
+        return Block(self.values[index], covariates, inside)
 
 
 class Source(Protocol):
-    """It may also have a ``placement``, without which it is planar and its corner is at 0, 0."""
+    """A raster with its covariates, which can be read one window at a time.
+
+    It may also have a ``placement``. Without one it is planar, and its corner is at 0, 0.
+    """
 
     @property
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
 
     @property
     def frame(self) -> Array:
         """The ground covered by a step along a row and a step down a column, as the columns of a matrix."""
 
-    def read(self, window: Window) -> Block: ...
+    def read(self, window: Window) -> Block:
+        """The cells in these rows and columns."""
 
 
 def placement_of(source: Source) -> Placement:
-    (xx, xy), (yx, yy) = source.frame.tolist()
-    return getattr(source, "placement", None) or Placement((0, xx, xy, 0, yx, yy), source.shape)
+    """Where a source's cells lie: by its own ``placement`` if it has one, and otherwise by its ``frame``."""
+    placement = getattr(source, "placement", None)
+    if placement:
+        return placement
+    (x_per_column, x_per_row), (y_per_column, y_per_row) = source.frame.tolist()
+    return Placement((0, x_per_column, x_per_row, 0, y_per_column, y_per_row), source.shape)
 
 
 class ArraySource:
+    """A ``Source`` that is held in memory. The arguments are those of ``smooth_raster``."""
+
     def __init__(
         self,
         values: ArrayLike,
@@ -78,44 +99,60 @@ class ArraySource:
         extent: Extent | None = None,
         geographic: bool = False,
     ) -> None:
-        columns = {name: as_floats(column, copy=False) for name, column in (covariates or {}).items()}
-        self._all = Block(
-            as_floats(values, copy=False), columns, None if mask is None else np.asarray(mask, dtype=bool)
+        covariate_grids = {name: as_floats(grid, copy=False) for name, grid in (covariates or {}).items()}
+        value_grid = as_floats(values, copy=False)
+        inside = None if mask is None else np.asarray(mask, dtype=bool)
+        self._whole = Block(value_grid, covariate_grids, inside)
+        self.shape = value_grid.shape
+
+        shapes_agree = all(
+            grid.shape == self.shape for grid in (*covariate_grids.values(), inside) if grid is not None
         )
-        self.shape = self._all.values.shape
-        others = [*columns.values(), *([] if mask is None else [mask])]
-        if len(self.shape) != 2 or any(np.shape(other) != self.shape for other in others) or min(cell) <= 0:
+        if len(self.shape) != 2 or not shapes_agree or min(cell) <= 0:
             raise InputError(
                 "The values, the covariates and the mask must be 2-D arrays of one shape, with a cell "
                 "size above 0."
             )
+        # An empty raster is refused later, but must not cause a division by zero here.
         self.placement = Placement.of(np.maximum(self.shape, 1).tolist(), cell, extent, geographic)
         self.frame = self.placement.frame
 
     def read(self, window: Window) -> Block:
-        return self._all[window]
+        return self._whole[window]
 
 
-def grown(window: Window, halo: int, shape: tuple[int, int]) -> tuple[Window, Window]:
-    """A window with a halo, as far as the raster goes, and where the window lies within that."""
-    rows, columns = (
-        slice(max(run.start - halo, 0), min(run.stop + halo, size)) for run, size in zip(window, shape)
-    )
-    top, left = rows.start, columns.start
-    return (rows, columns), (
-        slice(window[0].start - top, window[0].stop - top),
-        slice(window[1].start - left, window[1].stop - left),
-    )
+def whole_window(shape: tuple[int, int]) -> Window:
+    """The window that covers all of a raster."""
+    return slice(0, shape[0]), slice(0, shape[1])
 
 
-def across_the_seam(window: Window, halo: int, width: int) -> list[Window]:
-    """Where rows wrap round: the parts of a window's halo that lie at the other side of the raster."""
+def with_halo(window: Window, halo: int, shape: tuple[int, int]) -> tuple[Window, Window]:
+    """Widen a window by ``halo`` cells on every side, as far as a raster of this ``shape`` goes.
+
+    Returns the wider window, and the position of the original within it.
+    """
     rows, columns = window
-    west = slice(max(columns.start - halo + width, columns.stop + halo), width)
-    east = slice(0, min(columns.stop + halo - width, columns.start - halo))
-    return [(rows, run) for run in (west, east) if run.stop > run.start]
+    top = max(rows.start - halo, 0)
+    left = max(columns.start - halo, 0)
+    bottom = min(rows.stop + halo, shape[0])
+    right = min(columns.stop + halo, shape[1])
+    outer = (slice(top, bottom), slice(left, right))
+    inner = (slice(rows.start - top, rows.stop - top), slice(columns.start - left, columns.stop - left))
+    return outer, inner
 
 
-def positions(where: Array, window: Window) -> Array:
-    """The column and row, in the whole raster, of the marked cells of a window."""
-    return np.argwhere(where)[:, ::-1] + np.array([window[1].start, window[0].start], dtype=float)
+def halo_across_seam(window: Window, halo: int, width: int) -> list[Window]:
+    """The parts of a window's halo that lie at the other side of a raster whose rows wrap round the globe.
+
+    They have the window's own rows, and leave out any columns that ``with_halo`` already gives.
+    """
+    rows, columns = window
+    to_the_west = slice(max(columns.start - halo + width, columns.stop + halo), width)
+    to_the_east = slice(0, min(columns.stop + halo - width, columns.start - halo))
+    return [(rows, wrapped) for wrapped in (to_the_west, to_the_east) if wrapped.stop > wrapped.start]
+
+
+def cell_positions(marked: Array, window: Window) -> Array:
+    """The positions in the whole raster of a window's ``marked`` cells, as rows of (column, row)."""
+    rows, columns = window
+    return np.argwhere(marked)[:, ::-1] + np.array([columns.start, rows.start], dtype=float)
