@@ -44,7 +44,7 @@ def spread_evenly(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def some_of(count: int, most: int) -> Array:
+def sample_indices(count: int, most: int) -> Array:
     """Choose a random sample of up to ``most`` indices from ``range(count)``, in increasing order.
 
     The seed is fixed, so the sample is always the same. Unlike evenly spaced indices, it cannot fall into
@@ -67,7 +67,7 @@ def as_floats(values: object, *, copy: bool = True) -> Array:
     return floats
 
 
-def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
+def concatenated_ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
     """Concatenate ``range(start, stop)`` for each pair of ``starts`` and ``stops``.
 
     Return the index of the pair that each number came from, and then the numbers. For starts of [5, 1] and

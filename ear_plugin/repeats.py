@@ -17,7 +17,7 @@ Binary values, lists of cases and small counts with many replicates are all abov
 """
 
 
-def labels_of(*columns: Array) -> Array:
+def label_equal_rows(*columns: Array) -> Array:
     """Label the rows with numbers from 0, so that rows which agree in every column share a label."""
     order = np.lexsort(columns)
     is_new = np.zeros(len(order), dtype=bool)
@@ -43,8 +43,8 @@ def originals_of(places: Array, *values: Array) -> Array:
     if not repeat_count:
         return originals
 
-    value_labels = labels_of(*(column[complete_rows] for column in values))
-    row_labels = labels_of(places, value_labels)
+    value_labels = label_equal_rows(*(column[complete_rows] for column in values))
+    row_labels = label_equal_rows(places, value_labels)
     first_rows = np.unique(row_labels, return_index=True)[1]
     agreeing_count = len(complete_rows) - len(first_rows)
     if agreeing_count < _LEAST_AGREEMENT * repeat_count:

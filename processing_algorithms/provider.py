@@ -7,42 +7,42 @@ from typing import Any
 from qgis.core import QgsProcessingProvider
 
 from . import compat
-from .algorithms.autocorrelation import Autocorrelation
-from .algorithms.compare_models import CompareModels
-from .algorithms.downscale import Downscale
-from .algorithms.fill_gaps import FillGaps
-from .algorithms.krige_points import KrigePoints
-from .algorithms.local_clusters import LocalClusters
-from .algorithms.neighbours import Neighbours
-from .algorithms.regression import Regression
-from .algorithms.simulate import Simulate
-from .algorithms.simulate_areas import SimulateAreas
-from .algorithms.smooth_areas import SmoothAreas
-from .algorithms.smooth_raster import SmoothRaster
-from .algorithms.space_time_areas import SpaceTimeAreas
-from .algorithms.space_time_points import SpaceTimePoints
-from .algorithms.space_time_raster import SpaceTimeRaster
-from .algorithms.variogram import Variogram
+from .algorithms.autocorrelation import AutocorrelationAlgorithm
+from .algorithms.compare_models import CompareModelsAlgorithm
+from .algorithms.downscale import DownscaleAlgorithm
+from .algorithms.fill_gaps import FillGapsAlgorithm
+from .algorithms.krige_points import KrigePointsAlgorithm
+from .algorithms.local_clusters import LocalClustersAlgorithm
+from .algorithms.neighbours import NeighboursAlgorithm
+from .algorithms.regression import RegressionAlgorithm
+from .algorithms.simulate import SimulateAlgorithm
+from .algorithms.simulate_areas import SimulateAreasAlgorithm
+from .algorithms.smooth_areas import SmoothAreasAlgorithm
+from .algorithms.smooth_raster import SmoothRasterAlgorithm
+from .algorithms.space_time_areas import SpaceTimeAreasAlgorithm
+from .algorithms.space_time_points import SpaceTimePointsAlgorithm
+from .algorithms.space_time_raster import SpaceTimeRasterAlgorithm
+from .algorithms.variogram import VariogramAlgorithm
 from .resources import icon, icon_path
 
 _RASTER_EXTENSIONS = ("tif", "tiff")
 ALGORITHMS = (
-    SmoothAreas,
-    KrigePoints,
-    SmoothRaster,
-    FillGaps,
-    Downscale,
-    SpaceTimeAreas,
-    SpaceTimeRaster,
-    SpaceTimePoints,
-    Neighbours,
-    Autocorrelation,
-    LocalClusters,
-    Variogram,
-    Regression,
-    CompareModels,
-    Simulate,
-    SimulateAreas,
+    SmoothAreasAlgorithm,
+    KrigePointsAlgorithm,
+    SmoothRasterAlgorithm,
+    FillGapsAlgorithm,
+    DownscaleAlgorithm,
+    SpaceTimeAreasAlgorithm,
+    SpaceTimeRasterAlgorithm,
+    SpaceTimePointsAlgorithm,
+    NeighboursAlgorithm,
+    AutocorrelationAlgorithm,
+    LocalClustersAlgorithm,
+    VariogramAlgorithm,
+    RegressionAlgorithm,
+    CompareModelsAlgorithm,
+    SimulateAlgorithm,
+    SimulateAreasAlgorithm,
 )
 
 

@@ -11,7 +11,7 @@ from ear_spatial.ear_plugin.covariances.ear import EAR
 from ear_spatial.ear_plugin.covariances.stationary import StationaryModel
 from ear_spatial.ear_plugin.domains.points.latent_lattice import LatentLattice
 from ear_spatial.ear_plugin.geometry.globe import Projection
-from ear_spatial.ear_plugin.model.effects import Curve
+from ear_spatial.ear_plugin.model.effects import CurveEffect
 from scipy import special, stats
 from simulation import matrix_power, triangulation
 
@@ -188,7 +188,7 @@ def groups_and_curves(family, seed):
     medians = {"spatial_sd": 0.7, "theta": 1.5, "noise_sd": 0.4, "group_sd": 0.5, "depth_curve_sd": 0.5}
     truth, priors = draw_truth(rng, medians)
     truth["depth"], levels = rng.normal(0, 0.5), rng.normal(0, truth["group_sd"], 5)
-    bends = np.column_stack(Curve.learn("depth", DEPTH).columns(DEPTH))
+    bends = np.column_stack(CurveEffect.learn("depth", DEPTH).columns(DEPTH))
     eta = truth["intercept"] + intrinsic_field(rng, GRAPH, truth["spatial_sd"], truth["theta"])
     eta += truth["depth"] * DEPTH + bends @ rng.normal(0, truth["depth_curve_sd"], bends.shape[1])
     own = truth["noise_sd"] * rng.standard_normal(GRAPH.size)

@@ -11,12 +11,12 @@ from .. import limits, stages
 from ..arrays import Array, ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import OUTLIERS, QUANTITIES
-from ..domains.aggregates.cells import CellGrid, Cells
-from ..domains.aggregates.checks import checked, in_units_of_totals
-from ..domains.aggregates.field import condition
-from ..domains.aggregates.rasters import Raster, Rasters, as_sampler
-from ..domains.aggregates.sources import Sources
-from ..domains.aggregates.targets import Pieces
+from ..domains.aggregates.cells import CellGrid, DownscaledCells
+from ..domains.aggregates.checks import in_units_of_totals, with_map_checks
+from ..domains.aggregates.field import posterior_at_supports
+from ..domains.aggregates.rasters import AuxiliaryRasters, Raster, as_sampler
+from ..domains.aggregates.sources import SourcePolygons
+from ..domains.aggregates.targets import TargetPieces
 from ..errors import refuse_rows
 from ..geometry.placement import Extent
 from ..geometry.polygons import Polygons
@@ -100,11 +100,11 @@ def downscale(
     grid = _output_grid(shapes, extent, pixel_size)
     covariates = {**(covariate_rasters or {}), **(class_rasters or {})}
     rasters = _open_rasters(weight_raster, covariates, shapes, geographic, monitor.silent())
-    sources = Sources.of(shapes, values, are_totals, rasters, class_rasters or {})
-    cells = Cells.of(sources, grid)
+    sources = SourcePolygons.of(shapes, values, are_totals, rasters, class_rasters or {})
+    cells = DownscaledCells.of(sources, grid)
     pieces = None
     if targets is not None:
-        pieces = Pieces.of(sources, Polygons.read(targets, "targets", monitor.silent()), preparing)
+        pieces = TargetPieces.of(sources, Polygons.read(targets, "targets", monitor.silent()), preparing)
 
     fitted = sources.fit(transform, outliers, settings.during(stages.FIT_POLYGONS))
     part = fitted.parts[0]
@@ -113,7 +113,9 @@ def downscale(
         target_sums = pieces.sums(part, _draw_count(len(pieces.polygons), len(part.surface.draws)))
     mapping = monitor.during(stages.DOWNSCALE)
     # This also fills the ``target_sums`` with their draws.
-    posterior = condition(part.surface, target_sums, np.random.default_rng(settings.seed), mapping)
+    posterior = posterior_at_supports(
+        part.surface, target_sums, np.random.default_rng(settings.seed), mapping
+    )
     surface = cells.predict(posterior, part, mapping)
 
     fit = _with_facts_of_sources(fitted.fit, sources, site_warnings)
@@ -125,7 +127,7 @@ def downscale(
     else:
         fit = fit.noting(_overshoot_warnings(values, surface))
         added_total = 0.0
-    fit = checked(fit, cells, surface, added_total)
+    fit = with_map_checks(fit, cells, surface, added_total)
     target_prediction = None if target_sums is None else target_sums.prediction
     return DownscalingResult(fit, surface, grid.extent, target_prediction, added_total)
 
@@ -170,7 +172,7 @@ def _open_rasters(
     shapes: Polygons,
     geographic: bool,
     monitor: Monitor,
-) -> Rasters:
+) -> AuxiliaryRasters:
     """Prepare the weights and the covariates for reading, at a spacing that suits the polygons."""
     weight_sampler = None if weight_raster is None else as_sampler(weight_raster)
     covariate_samplers = {name: as_sampler(raster) for name, raster in covariates.items()}
@@ -179,7 +181,7 @@ def _open_rasters(
     else:
         reading_count = min(_READINGS_PER_POLYGON * len(shapes), _MOST_READINGS)
         spacing = np.sqrt(shapes.areas.sum() / reading_count)
-    return Rasters(weight_sampler, covariate_samplers, geographic, spacing, monitor)
+    return AuxiliaryRasters(weight_sampler, covariate_samplers, geographic, spacing, monitor)
 
 
 def _draw_count(piece_count: int, parameter_draws: int) -> int:
@@ -203,7 +205,7 @@ def _overshoot_warnings(values: Array, surface: Prediction) -> list[str]:
     ]
 
 
-def _with_facts_of_sources(fit: Fit, sources: Sources, site_warnings: list[SiteWarning]) -> Fit:
+def _with_facts_of_sources(fit: Fit, sources: SourcePolygons, site_warnings: list[SiteWarning]) -> Fit:
     """Add to a fit the ``site_warnings``, and what its report says of the polygons and their rasters."""
     if sources.are_totals:
         unit = "area" if sources.rasters.weight is None else "weight × area"

@@ -9,9 +9,9 @@ import numpy as np
 from ..arrays import Array, ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import VARIOGRAMS
-from ..classical.autocorrelation import AutocorrelationTests, measure
+from ..classical.autocorrelation import AutocorrelationTests, moran_and_geary
 from ..classical.cases import CompleteCases
-from ..classical.variogram import Curve, Lags, bin_pairs, fit_curve
+from ..classical.variogram import EmpiricalVariogram, VariogramCurve, bin_pairs, fit_curve
 from ..domains.points.domain import PointDomain
 from ..domains.points.latent_lattice import LatentLattice
 from ..errors import InputError
@@ -21,7 +21,7 @@ from ..fitting.transform_choice import choose_transform
 from ..geometry.coordinates import as_coordinates, projection_for
 from ..geometry.globe import Projection
 from ..graphs.graph import Graph
-from ..likelihoods.transforms import NAMED, Transform, check_transform
+from ..likelihoods.transforms import NAMED_TRANSFORMS, Transform, check_transform
 from ..model.encoder import Covariates
 from ..model.observations import Observations
 from ..model.settings import Settings
@@ -58,7 +58,7 @@ def measure_autocorrelation(
         )
     cases = CompleteCases.read(values, covariates, graph.size)
     graph = graph.subgraph(np.flatnonzero(cases.used))
-    tests = measure(cases.values, cases.matrix, graph, row_standardise, permutations, seed, monitor)
+    tests = moran_and_geary(cases.values, cases.matrix, graph, row_standardise, permutations, seed, monitor)
     return replace(tests, warnings=cases.warnings)
 
 
@@ -66,8 +66,8 @@ def measure_autocorrelation(
 class VariogramFit:
     """An empirical semivariogram, and the ``curve`` that was fitted to its omnidirectional ``lags``."""
 
-    lags: Lags
-    curve: Curve
+    lags: EmpiricalVariogram
+    curve: VariogramCurve
     sections: list[Section]
     warnings: list[str]
 
@@ -132,19 +132,21 @@ def _resolve_transform(
 ) -> Transform:
     """Look up a fixed transform, or choose an automatic or Box-Cox one just as kriging would."""
     check_transform(name, cases.at_all_sites(cases.values))
-    if name in NAMED:
-        return NAMED[name]
+    if name in NAMED_TRANSFORMS:
+        return NAMED_TRANSFORMS[name]
     lattice = LatentLattice.around(points, projection)
     domain = PointDomain(lattice.cells(points), lattice.layout, monitor, None)
     model = Model(Observations.gaussian(cases.values, name), [Field()], domain)
     return choose_transform(model, model.linear_predictor(None), Settings(monitor=monitor))
 
 
-def _penalised_misfit(curve: Curve) -> float:
+def _penalised_misfit(curve: VariogramCurve) -> float:
     return curve.misfit * _MATERN_PENALTY if curve.model == "matern" else curve.misfit
 
 
-def _describe_curve(curve: Curve, lags: Lags, transform: Transform, value_count: int) -> list[str]:
+def _describe_curve(
+    curve: VariogramCurve, lags: EmpiricalVariogram, transform: Transform, value_count: int
+) -> list[str]:
     """Give the fitted curve's parameters in words, with any reasons to be careful with them."""
     text = [
         f"The {VARIOGRAMS.label(curve.model)} model has a nugget of {figure(curve.nugget)}, a sill of "
@@ -165,7 +167,7 @@ def _describe_curve(curve: Curve, lags: Lags, transform: Transform, value_count:
     return text
 
 
-def _curve_chart(curve: Curve, lags: Lags) -> Chart:
+def _curve_chart(curve: VariogramCurve, lags: EmpiricalVariogram) -> Chart:
     """Plot the fitted curve through the empirical semivariances."""
     distances = np.linspace(0, lags.distance.max(), 100)
     series = [
@@ -175,7 +177,7 @@ def _curve_chart(curve: Curve, lags: Lags) -> Chart:
     return Chart("Semivariogram", "Distance", "Semivariance", series)
 
 
-def _direction_chart(lags: Lags) -> Chart:
+def _direction_chart(lags: EmpiricalVariogram) -> Chart:
     """Plot a line of semivariances for each direction, to show any anisotropy."""
     lines = []
     for angle in np.unique(lags.direction[~np.isnan(lags.direction)]):
@@ -184,7 +186,7 @@ def _direction_chart(lags: Lags) -> Chart:
     return Chart("By direction, clockwise from north", "Distance", "", lines)
 
 
-def _section_of_all_curves(curves: dict[str, Curve]) -> Section:
+def _section_of_all_curves(curves: dict[str, VariogramCurve]) -> Section:
     """Tabulate the parameters and the misfit of every model."""
     note = (
         "Linear and power models have no sill: the table gives their rise at the last lag. The misfit is "

@@ -20,15 +20,15 @@ from ..errors import InputError
 from ..fitting.fitted import FittedModel, FittedPart
 from ..geometry.coordinates import as_coordinates
 from ..linalg.moments import Moments
-from ..model.effects import GroupLevels
+from ..model.effects import GroupEffect
 from ..model.encoder import Covariates, complete_rows
 from ..model.value_checks import per_place
 from ..progress import QUIET, Monitor
-from ..results.excess import ExcessDraws, Nearby, PointExcess
+from ..results.excess import ExcessDraws, NearbyTargets, PointExcess
 from ..results.fit import Fit
 from ..results.patches import patched
 from ..results.predictions import NormalPrediction, Prediction
-from ..results.regions import DRAWS, averaged_by
+from ..results.regions import REGION_DRAWS, region_means
 
 _DESIGN_ENTRIES = 2**25
 """Targets × coefficients that are encoded at once, which take a quarter of a GB."""
@@ -143,11 +143,11 @@ class Kriging:
         monitor = monitor.of_run()
         rng = np.random.default_rng(seed)
         labels = np.asarray(regions, dtype=int)
-        latents = self._latent_draws(targets, DRAWS, covariates, rng, monitor)
-        excess = self._excess_draws(targets, DRAWS, rng)
+        latents = self._latent_draws(targets, REGION_DRAWS, covariates, rng, monitor)
+        excess = self._excess_draws(targets, REGION_DRAWS, rng)
         surface = excess.added_to(self._on_data_scale(latents, "surface", rng))
         region_count = labels.max(initial=-1) + 1
-        means = averaged_by(labels, region_count, surface)
+        means = region_means(labels, region_count, surface)
         if threshold is None:
             return means, None
 
@@ -159,7 +159,7 @@ class Kriging:
             above = observations.exceedance(excess.field_needed(threshold, surface.shape))
         else:
             above = np.where(np.isnan(surface), np.nan, surface > threshold)
-        return means, averaged_by(labels, region_count, above)
+        return means, region_means(labels, region_count, above)
 
     def _encode(
         self, points: Array, covariates: Covariates | None, monitor: Monitor
@@ -175,7 +175,7 @@ class Kriging:
         for part, part_monitor in zip(parts, monitor.split(len(parts))):
             encoder = part.design.encoder
             # A map leaves out the levels of the groups.
-            groups = {effect.source for effect in encoder.effects if isinstance(effect, GroupLevels)}
+            groups = {effect.source for effect in encoder.effects if isinstance(effect, GroupEffect)}
             mapped_columns = {name: column for name, column in columns.items() if name not in groups}
             matrix = encoder.encode(mapped_columns, len(points))
             is_usable = ~np.isnan(matrix).any(axis=1) & is_reachable
@@ -267,7 +267,7 @@ class Kriging:
                 rates = rates * estimate.rate(exposure, shifted)
         return rates
 
-    def _near_flagged_values(self, points: Array) -> Nearby:
+    def _near_flagged_values(self, points: Array) -> NearbyTargets:
         """Find the points that are within reach of a flagged value, with no barrier in between."""
         if not len(self._excess.places):
             return self._excess.near(points[:0])
@@ -276,7 +276,7 @@ class Kriging:
             return nearby
         flagged_points = self._lattice.coordinates(self._excess.places[nearby.samples])
         is_in_sight = ~self._barriers.separate(flagged_points, points[nearby.targets])
-        return Nearby(*(column[is_in_sight] for column in nearby))
+        return NearbyTargets(*(column[is_in_sight] for column in nearby))
 
     def _excess_draws(self, targets: ArrayLike, count: int, rng: np.random.Generator) -> ExcessDraws:
         """Draw the share of a flagged value that each target near it takes, in ``count`` realisations."""

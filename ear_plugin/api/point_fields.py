@@ -10,14 +10,14 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .. import limits, stages
-from ..arrays import Array, some_of
+from ..arrays import Array, sample_indices
 from ..catalogue import KERNELS, POINT_MODELS, TAPERS
 from ..covariances.stationary import StationaryModel
 from ..covariances.tapers import Taper
-from ..domains.mesh.barred_points import clear_of_barriers, stranded
+from ..domains.mesh.barred_points import clear_of_barriers, warn_of_stranded_points
 from ..domains.mesh.barriers import NO_BARRIER_NEAR, Barriers
-from ..domains.mesh.domain import MeshDomain, Meshing
-from ..domains.mesh.plane import MeshPlane, outline
+from ..domains.mesh.domain import MeshBuilder, MeshDomain
+from ..domains.mesh.plane import MeshChart, outline
 from ..domains.points.domain import PointDomain
 from ..domains.points.gibbs import GibbsLattice
 from ..domains.points.latent_lattice import LatentLattice
@@ -157,13 +157,15 @@ class FieldOptions:
     ) -> PointSetup:
         """Set up the SPDE model, on a triangulation from which any barriers are cut out."""
         limits.MESH_POINTS.check(int(observations.observed.sum()))
-        plane = MeshPlane.around(lattice, points[observations.observed], _points_along_edge(self.extent))
+        plane = MeshChart.around(lattice, points[observations.observed], _points_along_edge(self.extent))
         monitor = settings.monitor.silent()
-        meshing = Meshing(Barriers.read(self.barriers, plane, monitor), self.mesh_size, monitor)
+        meshing = MeshBuilder(Barriers.read(self.barriers, plane, monitor), self.mesh_size, monitor)
         placed = meshing.barriers.place(points)
         observations, site_warnings = clear_of_barriers(observations, placed)
         domain = MeshDomain(placed.cells, lattice.layout, settings.monitor, None, meshing)
-        site_warnings += stranded(domain.mesh(observations.observed), placed, observations.observed)
+        site_warnings += warn_of_stranded_points(
+            domain.mesh(observations.observed), placed, observations.observed
+        )
 
         notes = []
         if len(self.barriers) and not meshing.barriers.is_given:
@@ -195,7 +197,7 @@ def _short_taper_warnings(cells: Array, distance: float, lattice: LatentLattice)
         return []
     # The suggestion reaches half as many neighbours again. A place's first neighbour in the tree is itself.
     rank = fewest_neighbours * 3 // 2 + 1
-    probes = places[some_of(len(places), _PROBED_PLACES)]
+    probes = places[sample_indices(len(places), _PROBED_PLACES)]
     suggested = cell_size * np.median(cKDTree(places).query(probes, [rank])[0])
     unit = " metres" if lattice.projection.is_geographic else ""
     return [

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import limits, stages
-from ..arrays import Array, ArrayLike, some_of
+from ..arrays import Array, ArrayLike, sample_indices
 from ..blas import one_blas_thread
 from ..catalogue import SAMPLERS
 from ..checks.estimates import checked_against
@@ -24,7 +24,7 @@ from ..model.terms import Covariate, Field, covariate_terms, group_terms, with_c
 from ..model.value_checks import per_place, readings_at
 from ..pipeline.fit_model import fit_model
 from ..portable import Shape
-from ..repeats import are_copies, labels_of
+from ..repeats import are_copies, label_equal_rows
 from ..results.fit import Fit
 from ..text.readings import Readings
 from .kriging import Kriging
@@ -148,7 +148,7 @@ def _without_copies(
     compared_columns = [np.where(complete_rows(covariates, len(points)), readings.measured, np.nan)]
     if exposure is not None:
         compared_columns.append(per_place(exposure, len(points), "exposures"))
-    is_copy = are_copies(labels_of(*points.T), *compared_columns)
+    is_copy = are_copies(label_equal_rows(*points.T), *compared_columns)
     if not is_copy.any():
         return readings, []
     note = f"{is_copy.sum()} row(s) are exact copies of others, in place and value. Each was counted once."
@@ -161,6 +161,6 @@ def _checked_at_probes(kriging: Kriging, sampled_cells: Array, settings: Setting
     That map takes the place of the user's own, whose targets are not yet known.
     """
     probes = Footprint.of(sampled_cells).probes
-    targets = kriging._lattice.coordinates(probes[some_of(len(probes), _PROBES)])
+    targets = kriging._lattice.coordinates(probes[sample_indices(len(probes), _PROBES)])
     prediction = kriging.predict(targets, uncertainty="surface", monitor=settings.monitor.silent())
     return checked_against(kriging.fit, prediction)

@@ -14,7 +14,7 @@ import numpy as np
 from .. import stages
 from ..arrays import Array, Window
 from ..blas import one_blas_thread
-from ..checks.estimates import EstimateCheck, Tally
+from ..checks.estimates import EstimateCheck, EstimateTally
 from ..domains.rasters.file_source import FileSource
 from ..domains.rasters.plan import TilePlan
 from ..domains.rasters.screening import check_not_classes, holds_classes, probe_windows
@@ -35,7 +35,7 @@ class _PredictedTile(NamedTuple):
 
     layers: Array
     """The mean and the SD, as layer × row × column."""
-    tally: Tally
+    tally: EstimateTally
     """What the final check needs to know of the tile's estimates."""
 
 

@@ -10,14 +10,14 @@ from ..arrays import ArrayLike
 from ..blas import one_blas_thread
 from ..catalogue import BOUNDARIES, FILL_MODELS, GAP_MODELS, OUTLIERS, UNCERTAINTIES
 from ..checks.estimates import EstimateCheck
-from ..domains.rasters.barred_gaps import BarredGrid
-from ..domains.rasters.cleaning import Cleaning, CleanPlan, CleanSource
-from ..domains.rasters.complete import WHOLE_CELLS, TiledGrid, WholeGrid
-from ..domains.rasters.gaps import GappyGrid
+from ..domains.rasters.barrier_gaps import BarrierRasterPlan
+from ..domains.rasters.cleaning import CleanPlan, CleanSource, OutlierScan
+from ..domains.rasters.complete import WHOLE_CELLS, TiledRasterPlan, WholeRasterPlan
+from ..domains.rasters.gaps import GappyRasterPlan
 from ..domains.rasters.plan import RasterOptions, TilePlan
-from ..domains.rasters.screening import little_noise, screen
+from ..domains.rasters.screening import little_noise_warnings, screen_raster
 from ..domains.rasters.source import ArraySource, Source, placement_of
-from ..domains.rasters.textured import TexturedGrid, sample_patches, transform_for_noise
+from ..domains.rasters.textured import TexturedRasterPlan, sample_patches, transform_for_noise
 from ..errors import InputError
 from ..geometry.placement import Extent, too_large_for_sphere
 from ..model.encoder import Covariates
@@ -83,27 +83,27 @@ def fit_tiles(
     )
     _check_options(source, options)
     monitor = settings.monitor.during(stages.PREPARE_DATA)
-    notes = screen(source, fill, class_rasters, monitor)
+    notes = screen_raster(source, fill, class_rasters, monitor)
 
     # The model is fitted to a view of the raster without its outliers and its codes for "missing".
     trusts_values = OUTLIERS.check(outliers) == "trust"
-    cleaning = Cleaning.scan(source, transform, trusts_values, fill, monitor)
+    cleaning = OutlierScan.scan(source, transform, trusts_values, fill, monitor)
     clean_source = CleanSource(source, cleaning) if cleaning.is_needed else source
     plan = _fit_plan(clean_source, cleaning, options, settings.during(stages.FIT_MODEL))
     if cleaning.is_needed and not plan.fit.space.free:
         # With every covariance parameter fixed, a run takes each value as given.
         trusts_values = True
-        cleaning = Cleaning.scan(source, transform, trusts_values, fill, monitor.silent())
+        cleaning = OutlierScan.scan(source, transform, trusts_values, fill, monitor.silent())
         clean_source = source
         plan = _fit_plan(source, cleaning, options, replace(settings, monitor=monitor.silent()))
 
     if cleaning.codes:
         # The codes are now gaps, so the warnings about the raster as it was given no longer apply.
-        notes = screen(clean_source, fill, class_rasters, monitor.silent())
+        notes = screen_raster(clean_source, fill, class_rasters, monitor.silent())
     if not fill:
         if placement_of(source).projection.is_sphere and not _smooths_on_sphere(source):
             notes.append(too_large_for_sphere(_SPHERE_CELLS))
-        notes = notes + little_noise(clean_source, plan.link, plan.noise)
+        notes = notes + little_noise_warnings(clean_source, plan.link, plan.noise)
     fit = cleaning.told(plan.fit.noting(notes), source.shape[1])
     if cleaning.is_needed:
         return CleanPlan(fit, plan, cleaning, uncertainty)
@@ -139,8 +139,8 @@ def _smooths_on_sphere(source: Source) -> bool:
 
 
 def _fit_plan(
-    source: Source, cleaning: Cleaning, options: RasterOptions, settings: Settings
-) -> WholeGrid | TiledGrid | GappyGrid | TexturedGrid | BarredGrid:
+    source: Source, cleaning: OutlierScan, options: RasterOptions, settings: Settings
+) -> WholeRasterPlan | TiledRasterPlan | GappyRasterPlan | TexturedRasterPlan | BarrierRasterPlan:
     """Choose the method that suits a raster, and fit it.
 
     Barriers need a mesh. Gaps and the sphere need the cells to be kriged as points. Imagery whose roughness
@@ -148,26 +148,28 @@ def _fit_plan(
     """
     options = replace(options, ends=cleaning.ends)
     if len(options.barriers):
-        return BarredGrid.learn(source, options, settings)
+        return BarrierRasterPlan.learn(source, options, settings)
     if options.fill or _smooths_on_sphere(source):
-        return GappyGrid.learn(source, options, settings)
+        return GappyRasterPlan.learn(source, options, settings)
 
     patches = sample_patches(source, settings.monitor.silent())
     if options.transform == "auto" and not settings.priors.strip():
         least_value = cleaning.ends[0]
         options = replace(options, chosen=transform_for_noise(patches, least_value))
-    textured = TexturedGrid.learn(source, patches, options, settings)
+    textured = TexturedRasterPlan.learn(source, patches, options, settings)
     if textured is not None:
         return textured
     if not cleaning.is_complete:
-        return GappyGrid.learn(source, options, settings)
+        return GappyRasterPlan.learn(source, options, settings)
 
     has_wide_design = options.classes or options.curved
     most_cells = WHOLE_CELLS / _COLUMNS_PER_TERM if has_wide_design else WHOLE_CELLS
     if options.tile is None and _cell_count(source) <= most_cells:
         height, width = source.shape
-        return WholeGrid.smooth(source.read((slice(0, height), slice(0, width))), source, options, settings)
-    return TiledGrid.learn(source, options, settings)
+        return WholeRasterPlan.smooth(
+            source.read((slice(0, height), slice(0, width))), source, options, settings
+        )
+    return TiledRasterPlan.learn(source, options, settings)
 
 
 def _predict_all_tiles(plan: TilePlan, source: Source, monitor: Monitor) -> Result:

@@ -20,7 +20,7 @@ from ..classical.regression import SpatialRegression
 from ..graphs.graph import Graph
 from ..model.encoder import Covariates
 from ..progress import QUIET, Monitor
-from ..results.effects import ODDS, CovariateEffect, Response, effects_of
+from ..results.effects import ODDS, CovariateEffect, EffectScale, effects_of
 from ..results.predictions import NormalPrediction
 from ..results.scores import Scores
 from ..results.validation import Baseline, Validation
@@ -73,7 +73,7 @@ def _covariate_effects(names: list[str], cases: CompleteCases, model: str) -> tu
         # With a lag, a covariate acts through the neighbours too, so its effect is its total impact.
         names = [f"{name} (total)" for name in names]
         proviso = "in every area at once, and counting what passes between neighbours"
-    response = ODDS if model == "autologistic" else Response()
+    response = ODDS if model == "autologistic" else EffectScale()
     return tuple(replace(effect, proviso=proviso) for effect in effects_of(cases.encoder, names, response))
 
 

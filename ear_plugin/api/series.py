@@ -8,16 +8,17 @@ from functools import partial
 import numpy as np
 
 from .. import limits, stages
-from ..arrays import Array, ArrayLike, as_floats, some_of
+from ..arrays import Array, ArrayLike, as_floats, sample_indices
 from ..blas import one_blas_thread
 from ..domains.areas.domain import AreaDomain
 from ..domains.rasters.bands import codes_warning, undeclared_codes, without_codes
 from ..domains.rasters.screening import stack_warnings
+from ..domains.series.assembly import renumbered, trends_at_fitted_places
 from ..domains.series.lattice import Lattice
-from ..domains.series.record import SeriesRecord, at_own_places, renumbered
+from ..domains.series.record import SeriesRecord
 from ..domains.series.trends import Trends
 from ..errors import InputError
-from ..geometry.placement import Extent, Placement, too_large_for_sphere
+from ..geometry.placement import Extent, RasterPlacement, too_large_for_sphere
 from ..graphs.graph import Graph
 from ..graphs.zonal import MOST_CELLS
 from ..model.encoder import Covariates
@@ -25,7 +26,7 @@ from ..model.observations import Observations
 from ..model.settings import DEFAULTS, Settings
 from ..model.terms import covariate_terms, with_classes
 from ..progress import Monitor
-from ..results.predictions import PlacedPrediction
+from ..results.predictions import RearrangedPrediction
 from ..text.readings import Readings
 
 _CODE_SAMPLE = 250_000
@@ -102,7 +103,7 @@ def trend_areas(
     fitted = record.fit(
         observations, covariate_terms(columns), lattice, uncertainty, settings.during(stages.FIT_MODEL)
     )
-    return at_own_places(fitted, columns, uncertainty)
+    return trends_at_fitted_places(fitted, columns, uncertainty)
 
 
 @one_blas_thread()
@@ -155,7 +156,7 @@ def trend_raster(
     }
     is_inside = _cells_in_map(stack, mask, covariate_stacks).reshape(grid_shape)
 
-    placement = Placement.of(grid_shape, cell, extent, geographic)
+    placement = RasterPlacement.of(grid_shape, cell, extent, geographic)
     lattice, lattice_cells, lattice_notes = _build_lattice(is_inside, placement, settings.monitor.silent())
     if mask is None:
         value_notes = stack_warnings(stack.reshape(-1, *grid_shape))
@@ -174,16 +175,16 @@ def trend_raster(
     observations = replace(observations, hints=False)
     terms = covariate_terms(columns, classes=class_rasters or ())
     fitted = record.fit(observations, terms, lattice, uncertainty, settings)
-    trends = at_own_places(fitted, columns, uncertainty)
+    trends = trends_at_fitted_places(fitted, columns, uncertainty)
 
     fit = renumbered(trends.fit, lattice_cells, is_inside.size)
     to_grid = partial(_on_grid, np.where(is_mapped, lattice_cells, -1), is_inside.shape)
     return replace(
         trends,
         fit=fit.noting(code_notes + value_notes + lattice_notes),
-        series=PlacedPrediction(trends.series, to_grid),
-        level=PlacedPrediction(trends.level, to_grid),
-        trend=PlacedPrediction(trends.trend, to_grid),
+        series=RearrangedPrediction(trends.series, to_grid),
+        level=RearrangedPrediction(trends.level, to_grid),
+        trend=RearrangedPrediction(trends.trend, to_grid),
         amplitude=None if trends.amplitude is None else to_grid(trends.amplitude),
         peak=None if trends.peak is None else to_grid(trends.peak),
     )
@@ -207,7 +208,7 @@ def _without_codes(stack: Array, outliers: str) -> tuple[Array, list[str]]:
     """
     if outliers != "auto":
         return stack, []
-    codes = undeclared_codes(stack.ravel()[some_of(stack.size, _CODE_SAMPLE)])
+    codes = undeclared_codes(stack.ravel()[sample_indices(stack.size, _CODE_SAMPLE)])
     if not codes:
         return stack, []
     count = np.count_nonzero(np.isin(stack, codes))
@@ -234,7 +235,7 @@ def _cells_in_map(stack: Array, mask: ArrayLike | None, covariates: dict[str, Ar
 
 
 def _build_lattice(
-    is_inside: Array, placement: Placement, monitor: Monitor
+    is_inside: Array, placement: RasterPlacement, monitor: Monitor
 ) -> tuple[Lattice, Array, list[str]]:
     """Build the lattice of the cells that a grid marks as inside the map.
 

@@ -9,15 +9,16 @@ from functools import partial
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, ArrayLike, as_floats, some_of
+from ..arrays import Array, ArrayLike, as_floats, sample_indices
 from ..blas import one_blas_thread
 from ..checks.estimates import checked_against
 from ..covariances.ear import EAR
 from ..covariances.stationary import StationaryModel
 from ..domains.points.latent_lattice import LatentLattice
+from ..domains.series.assembly import assemble_trends, own_value_patches, renumbered
 from ..domains.series.domain import SeriesSurface
-from ..domains.series.pooling import POOLED_AS, Pooling
-from ..domains.series.record import SeriesRecord, assemble, own_value_patches, renumbered
+from ..domains.series.pooling import POOLED_AS, PooledSurvey
+from ..domains.series.record import SeriesRecord
 from ..domains.series.station_surface import StationSurface
 from ..domains.series.stations import Stations
 from ..domains.series.surveys import needs_pooling, usual_visits
@@ -56,7 +57,7 @@ class TrendKriging:
     _uncertainty: str
     _surfaces: list[StationSurface]
     """One for each linear predictor. Only a hurdle model has two."""
-    _pooling: Pooling | None
+    _pooling: PooledSurvey | None
     """How the places of a survey were pooled into sites, which then took the role of the stations."""
     _typical_exposure: float
     _excess_by_time: dict[int, PointExcess]
@@ -91,7 +92,7 @@ class TrendKriging:
             surface.at(cells, covariates, surface_monitor)
             for surface, surface_monitor in zip(self._surfaces, monitor.split(len(self._surfaces)))
         ]
-        trends = assemble(fitted, posteriors, self._uncertainty, exposure, noises)
+        trends = assemble_trends(fitted, posteriors, self._uncertainty, exposure, noises)
 
         def field_at(time: int, columns: Array) -> Prediction:
             latents = [moments[time, columns] for moments, _ in posteriors]
@@ -180,7 +181,7 @@ def trend_points(
     # The model's stations are the places themselves, or the sites into which a survey is pooled.
     is_poolable = family in POOLED_AS and observations.bounds is None
     if needs_pooling(is_observed) and (is_poolable or len(points) > limits.STATIONS.most):
-        pooling = Pooling.of(
+        pooling = PooledSurvey.of(
             projection.project(points), observations, covariates, class_rasters or {}, family, link
         )
         station_points = projection.unproject(pooling.centres)
@@ -267,7 +268,7 @@ def _checked_at_places(
 
     Only the first ``time_count`` steps are checked, which leaves out any forecast.
     """
-    sample = some_of(len(points), _CHECKED_STATIONS)
+    sample = sample_indices(len(points), _CHECKED_STATIONS)
     sample_covariates = {name: column[sample] for name, column in covariates.items()}
     trends = kriging.predict(points[sample], covariates=sample_covariates, monitor=monitor)
     return checked_against(kriging.fit, trends.series, shown=slice(time_count))

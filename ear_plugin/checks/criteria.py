@@ -9,11 +9,11 @@ from scipy import special
 
 from ..arrays import Array, slices
 from ..findings import Section, figure
-from ..inference.posterior import KEPT
+from ..inference.posterior import KEPT_DRAWS
 from ..likelihoods.non_gaussian import NonGaussianData
 from ..progress import Monitor
 from ..results.fit import Fit
-from ..results.rates import Estimate
+from ..results.rates import LatentPosterior
 from ..results.verdicts import Verdict
 
 _BATCH_SIZE = 500
@@ -100,12 +100,12 @@ class _PredictiveCheck:
         return Verdict("Posterior predictive check", not failed, finding, advice)
 
 
-def with_goodness_of_fit(fit: Fit, data: NonGaussianData, estimate: Estimate, monitor: Monitor) -> Fit:
+def with_goodness_of_fit(fit: Fit, data: NonGaussianData, estimate: LatentPosterior, monitor: Monitor) -> Fit:
     """Add WAIC, DIC and a posterior predictive check. ``estimate`` is the posterior at the observations."""
     rng = np.random.default_rng(0)
     # Sums over thousands of observations vary little between draws, and so need fewer.
     draw_count = 1000 if len(data.y) <= 2500 else 250
-    k = estimate.hyperparameter[:: KEPT // draw_count]
+    k = estimate.hyperparameter[:: KEPT_DRAWS // draw_count]
     criteria = _InformationCriteria()
     check = _PredictiveCheck(draw_count)
     for rows in monitor.each(slices(len(data.y), _BATCH_SIZE)):
@@ -128,7 +128,7 @@ def with_goodness_of_fit(fit: Fit, data: NonGaussianData, estimate: Estimate, mo
     return fit.with_diagnostic(section, check.verdict())
 
 
-def pearson_residuals(data: NonGaussianData, estimate: Estimate) -> Array:
+def pearson_residuals(data: NonGaussianData, estimate: LatentPosterior) -> Array:
     """Each observation less its expected value, over its SD. Both are at the posterior mean of η."""
     eta = estimate.mean
     expected = data.n * data.family.rate(data.n, eta)

@@ -144,7 +144,7 @@ def _with_scores(fitted: FittedModel[Surface], domain: Domain[Surface], sites: A
     return replace(fitted.fit, validation=validation, validation_note=" ".join(filter(None, notes)))
 
 
-def score_measurements(fitted: FittedModel[Surface], domain: Domain[Surface], held_out: HeldOutValues) -> Fit:
+def score_gaussian(fitted: FittedModel[Surface], domain: Domain[Surface], held_out: HeldOutValues) -> Fit:
     """The fit of Gaussian data with its scores in cross-validation, in the units of the data."""
     # The held-out predictions already include the noise.
     prediction = fitted.prediction([held_out.predicted], "observation", noises=[0.0])
@@ -164,7 +164,7 @@ def held_out_latents(
     return sites[is_predicted], [latent[is_predicted] for latent in latents]
 
 
-def score_counts(
+def score_non_gaussian(
     fitted: FittedModel[Surface], domain: Domain[Surface], sites: Array, latents: list[Moments]
 ) -> Fit:
     """The fit of non-Gaussian data with its scores in cross-validation, from ``held_out_latents``.

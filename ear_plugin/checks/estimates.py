@@ -32,7 +32,7 @@ _NOTABLE_DISTANCE = 0.5
 
 
 @dataclass(frozen=True)
-class Tally:
+class EstimateTally:
     """What the checks need to know of some estimates. Tallies of separate tiles add up."""
 
     count: int = 0
@@ -54,8 +54,8 @@ class Tally:
     furthest: float = 0.0
     """The furthest that a covariate lies outside its sampled range, in widths of that range."""
 
-    def __add__(self, other: Tally) -> Tally:
-        return Tally(
+    def __add__(self, other: EstimateTally) -> EstimateTally:
+        return EstimateTally(
             count=self.count + other.count,
             lowest=min(self.lowest, other.lowest),
             highest=max(self.highest, other.highest),
@@ -70,16 +70,16 @@ class Tally:
         )
 
 
-def _tally_skewed(prediction: Prediction, shown: Rows, data_mean: float) -> Tally:
+def _tally_skewed(prediction: Prediction, shown: Rows, data_mean: float) -> EstimateTally:
     """Count the estimates that the far tail of their own distribution has pulled up."""
     means = prediction.mean[shown]
     # An estimate below the data's mean misleads no one, wherever it lies in its interval.
     is_suspect = ~(prediction.sd[shown] <= _SKEWED_CV * means) & (means > data_mean)
     if not is_suspect.any():
-        return Tally()
+        return EstimateTally()
     medians, upper_limits = (quantile[shown] for quantile in prediction._quantiles(np.array([0.5, 0.975])))
     is_inflated = is_suspect & (means > _TIMES_DATA_MEAN * data_mean) & (means > _TIMES_OWN_MEDIAN * medians)
-    return Tally(
+    return EstimateTally(
         outside_interval=int(np.count_nonzero(is_suspect & (means > upper_limits))),
         inflated=int(np.count_nonzero(is_inflated)),
         highest_inflated=float(means[is_inflated].max(initial=0)),
@@ -99,7 +99,7 @@ class EstimateCheck:
         self._data = data
         self._ranges = ranges
         self._overshoot = overshoot
-        self.tally = Tally()
+        self.tally = EstimateTally()
 
     @classmethod
     def of(cls, fit: Fit) -> EstimateCheck:
@@ -115,7 +115,7 @@ class EstimateCheck:
         if not is_known.any():
             return
         lowest = float(np.fmin.reduce(means, axis=None))
-        self.tally += Tally(
+        self.tally += EstimateTally(
             count=int(np.count_nonzero(is_known)),
             lowest=lowest,
             highest=float(np.fmax.reduce(means, axis=None)),
@@ -144,7 +144,7 @@ class EstimateCheck:
             furthest = np.fmax(furthest, distances)
             if np.any(distances > SUPPORTED_MARGIN):
                 sources.add(sampled.source)
-        self.tally += Tally(
+        self.tally += EstimateTally(
             with_covariates=len(furthest),
             unsupported=int(np.count_nonzero(furthest > SUPPORTED_MARGIN)),
             unsupported_sources=frozenset(sources),

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .. import remedies
-from ..arrays import Array, some_of
-from ..classical.autocorrelation import measure
+from ..arrays import Array, sample_indices
+from ..classical.autocorrelation import moran_and_geary
 from ..classical.variogram import bin_pairs
 from ..errors import InputError
 from ..findings import Chart, ChartSeries, Section, figure
 from ..graphs.graph import Graph
 from ..graphs.proximity import nearest_graph
-from ..repeats import labels_of
+from ..repeats import label_equal_rows
 from ..results.fit import Fit
 from ..results.verdicts import Verdict
 
@@ -39,7 +39,7 @@ def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
         return None
     intercept = np.ones((len(rows), 1))
     try:
-        moran = measure(residuals[rows], intercept, graph.subgraph(rows), permutations=0).moran
+        moran = moran_and_geary(residuals[rows], intercept, graph.subgraph(rows), permutations=0).moran
     except InputError:
         return None
     limit = max(moran.expected + _SIGNIFICANT_Z * np.sqrt(moran.variance), _LEAST_MORAN)
@@ -55,7 +55,7 @@ def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
 
 def _judge_by_place(points: Array, residuals: Array) -> Verdict | None:
     """Test the residuals at points, among nearest neighbours. Those at the same place are averaged first."""
-    place_indices = labels_of(*points.T)
+    place_indices = label_equal_rows(*points.T)
     _, first_rows, counts = np.unique(place_indices, return_index=True, return_counts=True)
     if len(first_rows) < 2:
         return None
@@ -94,7 +94,7 @@ def with_variogram(fit: Fit, points: Array, residuals: Array, are_independent: b
             "The points should follow the dashed line. A rise from the left means that a pattern is left; a "
             "fall is normal after smoothing."
         ]
-        rows = some_of(len(points), _MOST_TESTED)
+        rows = sample_indices(len(points), _MOST_TESTED)
         verdict = _judge_by_place(points[rows], residuals[rows])
     else:
         text = [

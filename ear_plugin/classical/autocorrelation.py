@@ -98,7 +98,7 @@ class _NullMoments(NamedTuple):
     variance: float
 
 
-def measure(
+def moran_and_geary(
     values: Array,
     matrix: Array,
     graph: Graph,

@@ -15,7 +15,7 @@ from ..progress import Monitor
 from ..results.fit import Summary
 from ..results.predictions import NormalPrediction
 from . import tables
-from .autocorrelation import measure
+from .autocorrelation import moran_and_geary
 from .autoregression import Autoregression
 from .cases import CompleteCases
 from .ear_errors import ear_errors
@@ -87,7 +87,7 @@ def regress_gaussian(
         ("Log likelihood", fit.maximum.log_likelihood, "", "", least_squares.log_likelihood, ""),
         ("AIC", fit.maximum.aic, "", "", least_squares.aic, ""),
     ]
-    moran = measure(cases.values, cases.matrix, graph, row_standardise, permutations=0).moran
+    moran = moran_and_geary(cases.values, cases.matrix, graph, row_standardise, permutations=0).moran
     text = [
         _likelihood_ratio_verdict(fit.maximum, least_squares, label),
         f"The least-squares residuals have a Moran's I of {figure(moran.value)} (p = {figure(moran.p, 2)}).",

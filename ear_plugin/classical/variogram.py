@@ -53,7 +53,7 @@ _FAMILIES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Lags:
+class EmpiricalVariogram:
     """An empirical semivariogram. Each array has an entry for every bin that holds any pairs."""
 
     distance: Array
@@ -67,10 +67,10 @@ class Lags:
     points: int
     """The number of points that were used."""
 
-    def towards(self, direction: float) -> Lags:
+    def towards(self, direction: float) -> EmpiricalVariogram:
         """The bins of one ``direction``. NaN selects the omnidirectional bins."""
         rows = np.isnan(self.direction) if np.isnan(direction) else self.direction == direction
-        return Lags(
+        return EmpiricalVariogram(
             self.distance[rows], self.pairs[rows], self.gamma[rows], self.direction[rows], self.points
         )
 
@@ -84,7 +84,7 @@ def bin_pairs(
     *,
     most: float = MOST_PAIRS,
     monitor: Monitor = QUIET,
-) -> Lags:
+) -> EmpiricalVariogram:
     """Estimate the semivariance in each bin as the mean of (zᵢ − zⱼ)² / 2 over its pairs (Matheron 1962).
 
     The bins are closed on the right. By default, 15 of them cover a third of the diagonal of the points'
@@ -128,7 +128,7 @@ def bin_pairs(
         angles = np.append(angles, np.repeat(180 * np.arange(directions) / directions, lag_count))
     has_pairs = sums[0] > 0
     pairs, distance_sums, semivariance_sums = sums[:, has_pairs]
-    return Lags(
+    return EmpiricalVariogram(
         distance=distance_sums / pairs,
         pairs=pairs.astype(int),
         gamma=semivariance_sums / pairs,
@@ -194,7 +194,7 @@ def _sectors(first: Array, second: Array, directions: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Curve:
+class VariogramCurve:
     """A fitted semivariogram, which gives the semivariances at any distances that it is called with.
 
     The linear and power models have no sill. Their ``range`` is the last lag, and their ``sill`` is the
@@ -219,7 +219,7 @@ class Curve:
         return self.nugget + self.partial_sill * rise
 
 
-def fit_curve(lags: Lags, model: str) -> Curve:
+def fit_curve(lags: EmpiricalVariogram, model: str) -> VariogramCurve:
     """Fit a ``model`` to an empirical semivariogram, with the weights pairs / distance², as in gstat.
 
     The curve is linear in the nugget and the partial sill, so non-negative least squares gives those at any
@@ -237,14 +237,14 @@ def fit_curve(lags: Lags, model: str) -> Curve:
     root_weights /= np.linalg.norm(root_weights)
     weighted_gamma = root_weights * lags.gamma / highest_gamma
 
-    def best_curve_at(log_parameters: Sequence[float] | Array) -> Curve:
+    def best_curve_at(log_parameters: Sequence[float] | Array) -> VariogramCurve:
         relative_range = np.exp(log_parameters[0]) if family.range_bounds else 1.0
         shape = np.exp(log_parameters[-1]) if family.shape_bounds else np.nan
         rise = family.rise(relative_distances / relative_range, shape)
         heights, misfit = optimize.nnls(np.column_stack([root_weights, root_weights * rise]), weighted_gamma)
         nugget, partial_sill = (highest_gamma * heights).tolist()
         fitted_range = float(relative_range * last_lag)
-        return Curve(model, nugget, partial_sill, fitted_range, float(shape), float(misfit))
+        return VariogramCurve(model, nugget, partial_sill, fitted_range, float(shape), float(misfit))
 
     def misfit_at(log_parameters: Sequence[float] | Array) -> float:
         return best_curve_at(log_parameters).misfit

@@ -108,7 +108,7 @@ class LagTable:
         return self._table.take((first_offsets + middle)[:, None] - second_offsets)
 
 
-class Pairs:
+class PointPairs:
     """Every pair among some points, from which their covariance matrix is built again and again.
 
     The separations of the pairs are kept for as long as the geometry stays the same.

@@ -19,7 +19,7 @@ from ..inference.parameters import ParameterSpace
 from .anisotropy import declare_anisotropy, metric
 from .kernel import KernelShape
 from .separation import lags
-from .stationary import Layout
+from .stationary import LatticeLayout
 from .variances import declare_variances, noise_variance, range_prior
 
 _LEAST_GAP = 1e-3
@@ -30,7 +30,7 @@ The formulas divide a difference by δ. So small a δ changes nothing, and lets 
 
 
 @dataclass(frozen=True, eq=False)
-class Spde:
+class SpdeField:
     """The field at one set of parameter values, with lengths in lattice cells."""
 
     kappa2: float
@@ -93,7 +93,7 @@ def _lattice_green(u: Array) -> Array:
 class SpdeModel:
     """The family of SPDE fields. Its ``range`` is √8 / κ, and any ``fine_range`` is √8 / √(κ² + δ)."""
 
-    layout: Layout
+    layout: LatticeLayout
     anisotropic: bool
     two_scales: bool
 
@@ -116,12 +116,12 @@ class SpdeModel:
         dx, dy = lags(list((first - second).T))
         return field.nugget + field.semivariance(dx, dy)
 
-    def at(self, values: Values) -> Spde:
+    def at(self, values: Values) -> SpdeField:
         """The field at these values of the parameters. The longer of the two ranges sets κ."""
         ranges = (values["range"], values.get("fine_range", values["range"]))
         kappa2, fine_kappa2 = sorted(8 * (self.layout.cell / float(length)) ** 2 for length in ranges)
         (xx, xy), (_, yy) = metric(values).tolist()
-        return Spde(
+        return SpdeField(
             kappa2=kappa2,
             gap=fine_kappa2 - kappa2,
             variance=max(float(values["spatial_sd"]) ** 2, 1e-300),

@@ -21,7 +21,7 @@ from .variances import declare_variances, noise_variance, range_factor, range_pr
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class LatticeLayout:
     """How the lattice's cells lie on the map, and the scales of the data in map units."""
 
     frame: Array
@@ -47,7 +47,7 @@ class StationaryModel(CovarianceModel):
     """A field with this ``kernel``, plus noise. With ``two_scales``, a finer field of its kind is added."""
 
     kernel: Kernel
-    layout: Layout
+    layout: LatticeLayout
     anisotropic: bool = True
     two_scales: bool = False
     geometry: Geometry = STATIONARY

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..findings import Chart, ChartSeries, Section
 from ..model.design import Design
-from ..model.effects import Curve, Line
+from ..model.effects import CurveEffect, LinearEffect
 from ..results.fit import Fit
 
 Entry = TypeVar("Entry")
@@ -21,7 +21,7 @@ def with_curves(fit: Fit, design: Design, scale: str) -> Fit:
     ``scale`` names the scale of η for the plots' axes, as in "the scale of the link".
     """
     effects = design.encoder.effects
-    curves = [effect for effect in effects if isinstance(effect, Curve)]
+    curves = [effect for effect in effects if isinstance(effect, CurveEffect)]
     if not curves:
         return fit
     # A coefficient is reported under another name if its own clashes with that of a parameter.
@@ -29,7 +29,9 @@ def with_curves(fit: Fit, design: Design, scale: str) -> Fit:
 
     charts = []
     for curve in curves:
-        (line,) = (effect for effect in effects if isinstance(effect, Line) and effect.source == curve.source)
+        (line,) = (
+            effect for effect in effects if isinstance(effect, LinearEffect) and effect.source == curve.source
+        )
         coefficient_names = [reported_names[name] for name in (*line.names, *curve.names)]
         charts.append(_chart(fit, line, curve, coefficient_names, scale))
     text = (
@@ -48,7 +50,9 @@ def with_curves(fit: Fit, design: Design, scale: str) -> Fit:
     return replace(fit, posterior=posterior, checks=(section, *fit.checks))
 
 
-def _chart(fit: Fit, line: Line, curve: Curve, coefficient_names: list[str], scale: str) -> Chart:
+def _chart(
+    fit: Fit, line: LinearEffect, curve: CurveEffect, coefficient_names: list[str], scale: str
+) -> Chart:
     """Plot a covariate's whole effect, its line plus its curve, at the knots, with a pointwise 95% band."""
     loadings = np.column_stack([curve.knots - line.centre, curve.loadings])
     effect_draws = loadings @ np.array([fit.draws[name].ravel() for name in coefficient_names])

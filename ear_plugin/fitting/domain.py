@@ -14,7 +14,7 @@ from typing import Callable, Generic, NamedTuple, TypeVar, Union
 import numpy as np
 
 from ..abilities import Abilities
-from ..arrays import Array, Numbers, Rows, some_of
+from ..arrays import Array, Numbers, Rows, sample_indices
 from ..covariances.variances import noise_variance
 from ..inference.mode import Mode
 from ..inference.parameters import ParameterSpace
@@ -27,7 +27,7 @@ from ..model.encoder import Covariates, Encoder, Forms
 from ..model.observations import Observations
 from ..model.problem import GaussianProblem
 from ..model.settings import Settings
-from ..model.solver import ConditionalPosterior, Kind, Solver
+from ..model.solver import ConditionalPosterior, Solver, SolverKind
 from ..model.terms import Covariate, Field, Term
 from ..progress import QUIET, Monitor
 from ..results.fit import Fit
@@ -105,15 +105,15 @@ class InferenceResult:
         return float(np.mean(noise_variance(self.space.values(self.posterior.pooled))))
 
     def conditionals(
-        self, count: int, kind: type[Kind], monitor: Monitor
-    ) -> Iterator[ConditionalPosterior[Kind]]:
+        self, count: int, kind: type[SolverKind], monitor: Monitor
+    ) -> Iterator[ConditionalPosterior[SolverKind]]:
         """Yield the Gaussian posterior of η at each of up to ``count`` representative parameter draws.
 
         Predictions average over these. With a ``count`` of 1, the draw is the posterior's centre. ``kind``
         is the class that the caller knows the solver to have.
         """
 
-        def conditional(scores: Array) -> ConditionalPosterior[Kind]:
+        def conditional(scores: Array) -> ConditionalPosterior[SolverKind]:
             problem = self.refined(scores) if self.refined else self.gaussian
             return ConditionalPosterior(problem.solver.as_a(kind), problem.condition(scores), problem.data)
 
@@ -121,7 +121,7 @@ class InferenceResult:
         threads = 1 if self.refined else self.gaussian.solver.threads
         return monitor.map(conditional, draws, threads=threads)
 
-    def central(self, kind: type[Kind]) -> ConditionalPosterior[Kind]:
+    def central(self, kind: type[SolverKind]) -> ConditionalPosterior[SolverKind]:
         """The Gaussian posterior of η at the centre of the parameters' posterior."""
         return next(self.conditionals(1, kind, QUIET))
 
@@ -255,8 +255,8 @@ class Domain(ABC, Generic[AnySurface]):
     def typical_sites(self, observed: Array, most: int) -> Array:
         """Choose at most so many observed sites on which to compare simple predictions."""
         if observed.all():
-            return some_of(len(observed), most)
-        return np.flatnonzero(observed)[some_of(int(observed.sum()), most)]
+            return sample_indices(len(observed), most)
+        return np.flatnonzero(observed)[sample_indices(int(observed.sum()), most)]
 
     def spikes(self, values: Array, observed: Array) -> tuple[Array, Array]:
         """Find outliers without a model. Returns their sites, and what their neighbours predict there.

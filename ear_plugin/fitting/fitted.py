@@ -16,11 +16,11 @@ from ..likelihoods.transforms import Transform
 from ..linalg.moments import Moments
 from ..model.design import Design
 from ..model.observations import Observations
-from ..results.excess import PointExcess, own_measurements, within_scale
+from ..results.excess import PointExcess, prediction_of_kept_values, within_scale
 from ..results.fit import Fit
 from ..results.patches import CorrectedMean, Patch, patched
 from ..results.predictions import NormalPrediction, Prediction
-from ..results.rates import Estimate, RatePrediction
+from ..results.rates import LatentPosterior, RatePrediction
 from .domain import AnySurface, LinearPredictor
 
 Latent = Union[Array, Moments]
@@ -158,14 +158,16 @@ class FittedModel(Generic[AnySurface]):
             exposure = np.asarray(self.observations.exposure)
         return self._rates(self.estimates(latents, noises), exposure, uncertainty)
 
-    def _rates(self, estimates: Sequence[Estimate], exposure: Array, uncertainty: str) -> RatePrediction:
+    def _rates(
+        self, estimates: Sequence[LatentPosterior], exposure: Array, uncertainty: str
+    ) -> RatePrediction:
         is_observation = uncertainty == "observation"
         observations = self.observations
         return RatePrediction(
             estimates, exposure, is_observation, observations.rate_per, observations.overall_rate
         )
 
-    def estimates(self, latents: Sequence[Latent], noises: Sequence[Numbers] = ()) -> list[Estimate]:
+    def estimates(self, latents: Sequence[Latent], noises: Sequence[Numbers] = ()) -> list[LatentPosterior]:
         """Pair each non-Gaussian part's η with its family, and the variance that is still to be added to it.
 
         ``noises`` default to the parts' own. Of an array of variances, the largest is taken.
@@ -177,7 +179,7 @@ class FittedModel(Generic[AnySurface]):
             if part.eta.non_gaussian is not None:
                 variance = float(np.max(noise, initial=0))
                 estimates.append(
-                    Estimate(part.eta.non_gaussian.family, latent, part.hyperparameter, variance)
+                    LatentPosterior(part.eta.non_gaussian.family, latent, part.hyperparameter, variance)
                 )
         return estimates
 
@@ -204,14 +206,16 @@ class FittedModel(Generic[AnySurface]):
         if part.eta.non_gaussian is None:
             if observations.standard_errors is not None:
                 variances = error_count * observations.standard_errors[flagged.sites] ** 2
-                return own_measurements(flagged.values, flagged.predicted, IDENTITY, variances)
+                return prediction_of_kept_values(flagged.values, flagged.predicted, IDENTITY, variances)
             link = part.transform.link
-            return own_measurements(flagged.values, flagged.predicted, link, error_count * part.noise)
+            return prediction_of_kept_values(
+                flagged.values, flagged.predicted, link, error_count * part.noise
+            )
 
         family = part.eta.non_gaussian.family
         exposure = np.asarray(observations.exposure)[flagged.sites]
         if family.is_discrete:
-            estimate = Estimate(family, observations.alone(flagged.sites), part.hyperparameter)
+            estimate = LatentPosterior(family, observations.alone(flagged.sites), part.hyperparameter)
             return self._rates([estimate], exposure, uncertainty)
 
         # A continuous family gives the variance that it has at the level of the neighbours.

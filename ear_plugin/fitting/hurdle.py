@@ -21,7 +21,7 @@ _SEED_OFFSET = 10**6
 """Added to the seed of presence, so that the draws of the two parts are independent."""
 
 
-def settings_for_each(count: int, settings: Settings) -> list[Settings]:
+def settings_for_parts(count: int, settings: Settings) -> list[Settings]:
     """The settings for each of a model's ``count`` linear predictors: one, or two for a hurdle model.
 
     Presence and abundance each get their own priors, their own seed and half of the progress bar.

@@ -71,7 +71,7 @@ def _infer_gaussian(
         )
 
     searching = settings.monitor.during(stages.FIND_MODE)
-    best, mode = _choose(problems, domain.abilities.may_be_all_noise, searching)
+    best, mode = _choose_by_evidence(problems, domain.abilities.may_be_all_noise, searching)
     problem = problems[best]
     exploring = settings.during(stages.EXPLORE_POSTERIOR)
     if method == "ml":
@@ -103,7 +103,7 @@ def _infer_censored(
     searching = settings.monitor.during(stages.FIND_MODE)
     propagation = ExpectationPropagation.settle(simplest, searching, profiled=method == "ml")
     if len(candidates) > 1:
-        best, _ = _choose(
+        best, _ = _choose_by_evidence(
             [candidate.problem(pseudo_observations(propagation.terms)) for candidate in candidates],
             False,
             searching,
@@ -181,7 +181,9 @@ def _explore_non_gaussian(propagation: ExpectationPropagation, settings: Setting
     return InferenceResult.of(posterior, propagation.problem)
 
 
-def _choose(problems: list[GaussianProblem], from_noise: bool, monitor: Monitor) -> tuple[int, Mode]:
+def _choose_by_evidence(
+    problems: list[GaussianProblem], from_noise: bool, monitor: Monitor
+) -> tuple[int, Mode]:
     """The index and the mode of the problem with the best evidence, after a penalty on each richer one.
 
     ``from_noise`` adds a search for a second mode, at which noise explains most of the data.

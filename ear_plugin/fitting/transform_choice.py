@@ -14,12 +14,12 @@ import numpy as np
 from ..arrays import Array, Rows
 from ..findings import figure
 from ..inference.prior_syntax import parse_priors, without_units
-from ..likelihoods.censored import truncated
+from ..likelihoods.censored import truncated_moments
 from ..likelihoods.links import AngularLink, ClippedLink
-from ..likelihoods.transforms import NAMED, NO_TRANSFORM, SQUARE_ROOT, Transform, box_cox, log_for
+from ..likelihoods.transforms import NAMED_TRANSFORMS, NO_TRANSFORM, SQUARE_ROOT, Transform, box_cox, log_for
 from ..linalg.moments import Moments
 from ..model.settings import Settings
-from ..model.value_checks import FEWEST, has_many_zeros, share_scale
+from ..model.value_checks import FEWEST_VALUES, has_many_zeros, share_scale
 from ..results.predictions import NormalPrediction
 from ..results.scores import Scores
 from .candidate import CandidateModel
@@ -75,7 +75,7 @@ def choose_transform(model: Model[Surface], eta: LinearPredictor, settings: Sett
         return box_cox(observations.values[observations.rows], height_of_mode)
     if observations.transform == "auto":
         return _automatic(model, eta, settings)
-    return NAMED[observations.transform]
+    return NAMED_TRANSFORMS[observations.transform]
 
 
 def _automatic(model: Model[Surface], eta: LinearPredictor, settings: Settings) -> Transform:
@@ -143,7 +143,7 @@ def _mildest_unbeaten(losses: list[_Losses]) -> int:
 def _piles_up_at_ends(values: Array, top: float | None) -> bool:
     """Whether many values are exactly 0 or ``top``, while enough distinct ones are left to fit a model to."""
     zero_at_ends = values * (values - top) if top else values
-    return has_many_zeros(zero_at_ends) and len(np.unique(values[zero_at_ends != 0])) >= FEWEST
+    return has_many_zeros(zero_at_ends) and len(np.unique(values[zero_at_ends != 0])) >= FEWEST_VALUES
 
 
 def _cross_validate(
@@ -169,7 +169,7 @@ def _cross_validate(
         errors = (latent - basis @ (basis.T @ latent)) / (1 - leverage)
         mean = latent - errors
         variance = float(np.mean(errors**2 + imputation_variance)) + 1e-12 * latent.var()
-        within_range = truncated(mean, variance, lower, upper)
+        within_range = truncated_moments(mean, variance, lower, upper)
         latent = np.where(is_censored, within_range.mean, latent)
         imputation_variance = np.where(is_censored, within_range.variance, 0)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull, cKDTree
 
-from ..arrays import Array, slices, some_of
+from ..arrays import Array, sample_indices, slices
 from ..portable import ALL_CORES
 from .coordinates import distinct_places, lengths, without_strays
 from .globe import spread_over_sphere
@@ -51,7 +51,7 @@ class Footprint:
         """The footprint of points on a plane or a sphere, ignoring repeats and strays."""
         points = distinct_places(without_strays(points))[0]
         tree = cKDTree(points, balanced_tree=False)
-        sample = points[some_of(len(points), _MOST_PROBES)]
+        sample = points[sample_indices(len(points), _MOST_PROBES)]
         # The nearest point is always the point itself.
         distances, neighbours = tree.query(sample, [2, 3, 4], **ALL_CORES)
         spacing = float(np.median(distances[:, 0])) if len(points) > 1 else 0.0
@@ -149,7 +149,7 @@ def _spherical_hull(points: Array) -> tuple[Array, Array]:
     centre. There are none if no hemisphere holds the points. Points on one great circle give no probes.
     """
     radius = float(lengths(points[0]))
-    directions = points[some_of(len(points), _MOST_HULL_POINTS)] / radius
+    directions = points[sample_indices(len(points), _MOST_HULL_POINTS)] / radius
     if len(directions) < 4 or np.linalg.eigvalsh(directions.T @ directions)[0] < 1e-10 * len(directions):
         return points[:0], points[:0]
     hull = ConvexHull(np.vstack([np.zeros(3), directions]), qhull_options="QJ")
@@ -157,7 +157,7 @@ def _spherical_hull(points: Array) -> tuple[Array, Array]:
     poles = hull.equations[meets_centre, :3]
     probes = spread_over_sphere(4 * _MOST_PROBES)
     probes = probes[_distance_past_circles(poles, probes) == 0]
-    return poles, radius * probes[some_of(len(probes), _MOST_PROBES)]
+    return poles, radius * probes[sample_indices(len(probes), _MOST_PROBES)]
 
 
 def _distance_past_circles(poles: Array, places: Array) -> Array:

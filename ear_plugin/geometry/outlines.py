@@ -29,7 +29,7 @@ _Ring = tuple[int, bool, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Outlines:
+class PolygonRings:
     """The rings of a list of polygons, any of which may have several parts and holes."""
 
     corners: Array
@@ -42,7 +42,7 @@ class Outlines:
     """For each ring, whether it is a hole in the last outer ring before it."""
 
     @classmethod
-    def read(cls, polygons: Sequence[Shape], monitor: Monitor = QUIET) -> Outlines:
+    def read(cls, polygons: Sequence[Shape], monitor: Monitor = QUIET) -> PolygonRings:
         """Read Shapely geometries or their WKB. Each must have at least one ring."""
         rings: list[_Ring] = []
         for owner, polygon in enumerate(polygons):

@@ -23,7 +23,7 @@ _MIDDLE_PROBE = _PROBES_PER_SIDE**2 // 2
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class RasterPlacement:
     """The position of a raster on the ground."""
 
     transform: tuple[float, ...]
@@ -36,7 +36,7 @@ class Placement:
     @classmethod
     def of(
         cls, shape: tuple[int, ...], cell: tuple[float, float], extent: Extent | None, geographic: bool
-    ) -> Placement:
+    ) -> RasterPlacement:
         """Place a north-up raster by the options of a public function.
 
         With no ``extent``, its cells have the width and height ``cell``, and its south-west corner is 0, 0.

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Numbers, ranges
+from ..arrays import Array, Numbers, concatenated_ranges
 from ..errors import InputError
 from ..portable import Shape
 from ..progress import Monitor
 from .coordinates import lengths
-from .outlines import Outlines
+from .outlines import PolygonRings
 from .segments import overlapping
 
 _SLIVER_SHARE = 1e-9
@@ -32,7 +32,7 @@ class Polygons:
         from shapely.geometry import MultiPolygon
 
         try:
-            outlines = Outlines.read(list(given))
+            outlines = PolygonRings.read(list(given))
         except (InputError, AttributeError):
             raise InputError(f"The {what} must be a list of polygons, none of them empty.") from None
         shapes = []
@@ -53,9 +53,9 @@ class Polygons:
         return np.array([shape.area for shape in self.shapes])
 
     @cached_property
-    def outlines(self) -> Outlines:
+    def outlines(self) -> PolygonRings:
         """The rings as flat arrays. Every polygon must have an area."""
-        return Outlines.read(self.shapes)
+        return PolygonRings.read(self.shapes)
 
     def overlay(self, others: Polygons, monitor: Monitor) -> tuple[Polygons, Array, Array]:
         """Intersect these polygons with the ``others``.
@@ -95,17 +95,17 @@ class Polygons:
         x0, y0 = corners[np.where(rises, edge_starts, edge_starts + 1)].T
         x1, y1 = corners[np.where(rises, edge_starts + 1, edge_starts)].T
 
-        edges, cut_rows = ranges(np.ceil(y0), np.ceil(y1))
+        edges, cut_rows = concatenated_ranges(np.ceil(y0), np.ceil(y1))
         cut_x = x0[edges] + (cut_rows - y0[edges]) * (x1[edges] - x0[edges]) / (y1[edges] - y0[edges])
         cut_owners = corner_owners[edge_starts][edges]
         order = np.lexsort((cut_x, cut_rows, cut_owners))
         entries = order[::2]
         exits = order[1::2]
-        spans, columns = ranges(np.ceil(cut_x[entries]), np.ceil(cut_x[exits]))
+        spans, columns = concatenated_ranges(np.ceil(cut_x[entries]), np.ceil(cut_x[exits]))
         return cut_owners[entries][spans], np.column_stack([columns, cut_rows[entries][spans]])
 
 
-def _overlapping_boxes(first: Outlines, second: Outlines) -> tuple[Array, Array]:
+def _overlapping_boxes(first: PolygonRings, second: PolygonRings) -> tuple[Array, Array]:
     """The pairs of polygons, one of each set, whose bounding boxes overlap."""
     first_low, first_high = first.boxes
     second_low, second_high = second.boxes

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Numbers, ranges
+from ..arrays import Array, Numbers, concatenated_ranges
 from .coordinates import lengths
 
 _PAIRS_AT_ONCE = 2**21
@@ -138,7 +138,7 @@ def _eastward_hits(segments: Array, points: Array) -> Iterator[tuple[Array, Arra
     batch_numbers = np.cumsum((stops - starts)[level_with_any]) // _PAIRS_AT_ONCE
 
     for batch in np.split(level_with_any, np.flatnonzero(np.diff(batch_numbers)) + 1):
-        within_batch, point_ranks = ranges(starts[batch], stops[batch])
+        within_batch, point_ranks = concatenated_ranges(starts[batch], stops[batch])
         segment_rows = batch[within_batch]
         x_per_y = ((x1[batch] - x0[batch]) / (y1[batch] - y0[batch]))[within_batch]
         is_met = x[point_ranks] < x0[segment_rows] + (y[point_ranks] - y0[segment_rows]) * x_per_y

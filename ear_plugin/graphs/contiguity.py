@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..geometry.outlines import Outlines, Shape
+from ..geometry.outlines import PolygonRings, Shape
 from ..progress import QUIET, Monitor
 from .graph import Graph, check_link_count
 
@@ -27,7 +27,7 @@ _SHORTEST_BORDER = 8
 
 
 def build_contiguity(
-    polygons: Sequence[Shape] | Outlines,
+    polygons: Sequence[Shape] | PolygonRings,
     *,
     rook: bool = False,
     snap: float | None = None,
@@ -42,7 +42,7 @@ def build_contiguity(
     1
     """
     monitor = monitor.of_run()
-    outlines = polygons if isinstance(polygons, Outlines) else Outlines.read(list(polygons), monitor)
+    outlines = polygons if isinstance(polygons, PolygonRings) else PolygonRings.read(list(polygons), monitor)
     areas, centres = outlines.areas_and_centres
     exactly_linked, exposed = monitor.wait_for(lambda: _exact_links(outlines, rook))
     if snap is None:
@@ -58,7 +58,7 @@ def build_contiguity(
     return Graph.from_links(len(areas), firsts, seconds, centres=centres)
 
 
-def _exact_links(outlines: Outlines, rook: bool) -> tuple[sparse.csr_matrix, Array]:
+def _exact_links(outlines: PolygonRings, rook: bool) -> tuple[sparse.csr_matrix, Array]:
     """Find the polygons that have a vertex in common, or for ``rook`` neighbours an edge.
 
     Returns a Boolean polygon × polygon matrix, and the indices of the polygons with an unshared edge.
@@ -83,7 +83,7 @@ def _exact_links(outlines: Outlines, rook: bool) -> tuple[sparse.csr_matrix, Arr
     return incidence @ incidence.T, np.unique(edge_polygons[edge_uses[edges] == 1])
 
 
-def _candidate_pairs(outlines: Outlines, exposed: Array, linked: sparse.csr_matrix, snap: float) -> Array:
+def _candidate_pairs(outlines: PolygonRings, exposed: Array, linked: sparse.csr_matrix, snap: float) -> Array:
     """The pairs of polygons that are not yet ``linked``, but whose bounding boxes come within ``snap``.
 
     At least one of each pair is ``exposed``. The result is pair × 2. The boxes are searched in classes of

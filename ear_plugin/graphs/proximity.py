@@ -10,7 +10,7 @@ from ..arrays import Array, ArrayLike
 from ..errors import InputError
 from ..geometry.coordinates import as_coordinates, without_strays
 from ..portable import ALL_CORES
-from ..repeats import labels_of
+from ..repeats import label_equal_rows
 from .graph import Graph, check_link_count
 
 _PROBED_POINTS = 500
@@ -40,7 +40,7 @@ def nearest_graph(points: Array, k: int = 6) -> Graph:
 
     # The distinct places are sorted. On a regular grid many are equally near, and the order of the rows must
     # not choose among them.
-    place_of_point = labels_of(*points.T)
+    place_of_point = label_equal_rows(*points.T)
     _, first_points, point_counts = np.unique(place_of_point, return_index=True, return_counts=True)
     places = points[first_points]
     nearest = cKDTree(places).query(places, min(k + 1, len(places)), **ALL_CORES)[1].reshape(len(places), -1)

@@ -18,7 +18,7 @@ from ..arrays import Array, spread_evenly
 from ..errors import InputError
 from ..progress import QUIET, Monitor
 from .graph import Graph
-from .weights_formats import WeightsFile, parse, render, site_key
+from .weights_formats import WeightsFile, parse_weights_file, render, site_key
 
 _MOST_FAR_LINKS = 0.25
 """As a share of the links. On real maps of polygons that touch, about one link in a hundred joins sites that
@@ -33,7 +33,7 @@ It is not 1, as GeoDa may measure between mean centres, or in degrees."""
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class InterpretedWeights:
     """A file's graph, with ``notes`` on how it was understood and ``warnings`` that it may not fit."""
 
     graph: Graph
@@ -76,7 +76,7 @@ def read_weights(
     that was changed or looks wrong, such as a GWT file of distances, which is read as plain links.
     """
     monitor = monitor.of_run()
-    reading = interpret(parse(path), ids, centres)
+    reading = interpret_weights(parse_weights_file(path), ids, centres)
     for message in reading.notes + reading.warnings:
         monitor.say(message)
     return reading.graph
@@ -102,7 +102,9 @@ def write_weights(
     path.write_text(render(graph, suffix, keys, None if is_by_row else id_field), encoding="utf-8")
 
 
-def interpret(file: WeightsFile, ids: Sequence[object] | None, centres: Array | None) -> Reading:
+def interpret_weights(
+    file: WeightsFile, ids: Sequence[object] | None, centres: Array | None
+) -> InterpretedWeights:
     """Turn a parsed file into a symmetric graph, and say what had to be assumed or changed.
 
     ``ids`` and ``centres`` are as for ``read_weights``. A row of ``centres`` is NaN for a site with no place.
@@ -145,7 +147,7 @@ def interpret(file: WeightsFile, ids: Sequence[object] | None, centres: Array | 
             "for another layer or another row order, and the result is wrong. Choose the field that holds "
             "its ids, or build the neighbours from the layer."
         )
-    return Reading(graph, notes, warnings)
+    return InterpretedWeights(graph, notes, warnings)
 
 
 def rows_by_id(file: WeightsFile, ids: Sequence[object]) -> dict[str, int]:

@@ -59,7 +59,7 @@ def site_key(name: object) -> str:
     return "_".join(str(name).split()).removesuffix(".0")
 
 
-def parse(path: str | Path) -> WeightsFile:
+def parse_weights_file(path: str | Path) -> WeightsFile:
     """Read a neighbour file in any of the formats.
 
     GWT, KWT and SWM are known by their extensions. The others have no fixed one, and are known by their text.

@@ -12,8 +12,8 @@ from ..arrays import Array
 from ..progress import QUIET, Monitor
 from .diagnostics import ConvergenceCheck
 from .mode import Mode
-from .pareto import MOST_K, Weights
-from .pool import Pool
+from .pareto import MOST_K, ImportanceWeights
+from .pool import EvaluationPool
 from .posterior import CHAINS, SAMPLING_ADVICE, Effort, Posterior, run_chains
 from .target import Target
 
@@ -47,7 +47,7 @@ def sample_metropolis(
         return Posterior.of_independent_draws(
             "exact draws, as all covariance parameters are fixed", scores, draws
         )
-    pool = Pool.around(target, mode, rng)
+    pool = EvaluationPool.around(target, mode, rng)
     chains = _MetropolisChains(pool, _warm_up(pool, monitor))
     return run_chains(
         "collapsed Metropolis sampling",
@@ -60,7 +60,7 @@ def sample_metropolis(
     )
 
 
-def _warm_up(pool: Pool, monitor: Monitor) -> Array:
+def _warm_up(pool: EvaluationPool, monitor: Monitor) -> Array:
     """Adapt the proposal to at least two batches, and resample the last to get a start for each chain."""
     for attempt in range(_MOST_ADAPTATIONS):
         batch = pool.batch(pool.batch_size, monitor)
@@ -75,7 +75,7 @@ def _warm_up(pool: Pool, monitor: Monitor) -> Array:
 class _MetropolisChains:
     """Markov chains on the scores, which share one proposal and step together. Arrays have a row for each."""
 
-    def __init__(self, pool: Pool, starts: Array) -> None:
+    def __init__(self, pool: EvaluationPool, starts: Array) -> None:
         self._pool = pool
         self._points = starts
         self._states = [pool.target.evaluate(start) for start in starts]
@@ -145,7 +145,7 @@ def sample_importance(
     """
     if not len(mode.position):
         return sample_metropolis(target, mode, effort, rng, monitor)
-    pool = Pool.around(target, mode, rng)
+    pool = EvaluationPool.around(target, mode, rng)
     rows: list[Array] = []
     log_ratios: list[Array] = []
     count = pool.batch_size * 2 // 5
@@ -166,11 +166,11 @@ def sample_importance(
 
 
 def _next_batch_size(
-    weights: Weights, last_log_ratios: Array, effort: Effort, draws_so_far: int, usual_size: int
+    weights: ImportanceWeights, last_log_ratios: Array, effort: Effort, draws_so_far: int, usual_size: int
 ) -> int:
     """As many draws as should reach the target ESS, but few enough that the proposal keeps learning."""
     missing_ess = effort.ess - weights.effective_size
-    last_ess = Weights.from_log_ratios(last_log_ratios).effective_size
+    last_ess = ImportanceWeights.from_log_ratios(last_log_ratios).effective_size
     needed = missing_ess * len(last_log_ratios) / last_ess
     # If the ESS is already enough, it was the Pareto k that failed, and the sample grows by a third.
     wanted = needed if needed > 0 else draws_so_far / 3
@@ -179,19 +179,26 @@ def _next_batch_size(
     return int(np.clip(wanted, fewest, most))
 
 
-def best_weights(batches: list[Array], effort: Effort) -> Weights:
+def best_weights(batches: list[Array], effort: Effort) -> ImportanceWeights:
     """Weigh batches of log ratios, after discarding as a warm-up whatever number of them does best.
 
     At most the first half are discarded. Weights that pass their check are best, and then those with the
     largest effective sample size. The result covers only the draws that were kept, which are the last.
     """
     warm_up_lengths = range(len(batches) // 2 + 1)
-    choices = (Weights.from_log_ratios(np.concatenate(batches[length:])) for length in warm_up_lengths)
+    choices = (
+        ImportanceWeights.from_log_ratios(np.concatenate(batches[length:])) for length in warm_up_lengths
+    )
     return max(choices, key=lambda weights: (check_weights(weights, effort).passed, weights.effective_size))
 
 
 def weighted_posterior(
-    method: str, target: Target, rows: list[Array], weights: Weights, effort: Effort, rng: np.random.Generator
+    method: str,
+    target: Target,
+    rows: list[Array],
+    weights: ImportanceWeights,
+    effort: Effort,
+    rng: np.random.Generator,
 ) -> Posterior:
     """Make a posterior by resampling ``rows`` of scores and coefficients.
 
@@ -207,7 +214,7 @@ def weighted_posterior(
     )
 
 
-def check_weights(weights: Weights, effort: Effort) -> ConvergenceCheck:
+def check_weights(weights: ImportanceWeights, effort: Effort) -> ConvergenceCheck:
     """Test importance weights by their Pareto k and their effective sample size."""
     passed = weights.k <= MOST_K and weights.effective_size >= effort.ess
     finding = (

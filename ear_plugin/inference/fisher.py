@@ -105,7 +105,7 @@ class _Slopes:
         return straight
 
 
-def climb(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] | None:
+def find_mode_by_scoring(target: Target, start: Array, monitor: Monitor) -> tuple[Mode, float] | None:
     """Search for the mode by Fisher scoring within a trust region.
 
     Returns the highest point that was reached, and its distance from the mode in posterior SDs. The search

@@ -19,9 +19,9 @@ from ..progress import Monitor
 from .collapsed import sample_metropolis
 from .diagnostics import ConvergenceCheck
 from .mode import Mode
-from .pool import Batch, Pool
+from .pool import Batch, EvaluationPool
 from .posterior import Effort, Posterior, resample
-from .target import Extras, Target
+from .target import CoefficientSampler, Target
 
 _MOST_ROUNDS = 12
 _FEWEST_SCOUTING_ROUNDS = 3
@@ -50,7 +50,7 @@ def nested_laplace(
     dimension = len(mode.position)
     if not dimension:
         return sample_metropolis(target, mode, effort, rng, monitor)
-    pool = Pool.around(target, mode, rng)
+    pool = EvaluationPool.around(target, mode, rng)
     # There is one sampler of the coefficients for each of the pool's evaluations, in the same order.
     coefficient_samplers, is_enclosed = _evaluate_design(pool, monitor)
     allowed = _SAMPLING_MISPLACES / np.sqrt(effort.ess)
@@ -90,7 +90,7 @@ def _design_points(dimension: int) -> Array:
     return np.vstack([np.zeros(dimension), one_side, -one_side])
 
 
-def _evaluate_design(pool: Pool, monitor: Monitor) -> tuple[list[Extras], bool]:
+def _evaluate_design(pool: EvaluationPool, monitor: Monitor) -> tuple[list[CoefficientSampler], bool]:
     """Evaluate the first design, and extend it both ways along each axis until the density has fallen.
 
     Returns the sampler of the coefficients at each point, and whether the density fell in every direction.
@@ -116,7 +116,7 @@ def _evaluate_design(pool: Pool, monitor: Monitor) -> tuple[list[Extras], bool]:
     return [state.extras for state in states], is_enclosed
 
 
-def _scouts(pool: Pool) -> Array:
+def _scouts(pool: EvaluationPool) -> Array:
     """Choose points in the tails: within the spline's bulk, but each as far as can be from all before it."""
     envelope = pool.proposal.envelope
     candidates = envelope.widened(1.6).draw(3000, pool.rng)
@@ -136,7 +136,7 @@ def _scouts(pool: Pool) -> Array:
     return candidates[np.unique(chosen)]
 
 
-def _approximate_log_density(pool: Pool, points: Array) -> Array:
+def _approximate_log_density(pool: EvaluationPool, points: Array) -> Array:
     """The spline's log density up to a constant, or the envelope's if no spline could be fitted."""
     spline = pool.proposal.spline
     if spline is None:
@@ -144,14 +144,16 @@ def _approximate_log_density(pool: Pool, points: Array) -> Array:
     return -spline.depths(points)
 
 
-def _misplaced_probability(pool: Pool, batch: Batch) -> float:
+def _misplaced_probability(pool: EvaluationPool, batch: Batch) -> float:
     """Half the sum of the differences between a fresh batch's true importance weights and the spline's."""
     true_weights = special.softmax(batch.log_ratios)
     log_ratios = _approximate_log_density(pool, batch.points) - pool.proposal.log_density(batch.points)
     return float(np.abs(true_weights - special.softmax(log_ratios)).sum() / 2)
 
 
-def _draw_from_spline(pool: Pool, coefficient_samplers: list[Extras]) -> tuple[Array, Array]:
+def _draw_from_spline(
+    pool: EvaluationPool, coefficient_samplers: list[CoefficientSampler]
+) -> tuple[Array, Array]:
     """Draw from the spline by importance resampling of the envelope.
 
     Returns the distinct draws, as rows of scores and coefficients, and the share of the sample that each has.

@@ -19,7 +19,7 @@ lifts Hill's estimate too, which for a Pareto tail is the shape itself.
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class ImportanceWeights:
     """Smoothed importance weights, with the diagnostic of their reliability."""
 
     shares: Array
@@ -28,7 +28,7 @@ class Weights:
     """The Pareto shape of the upper tail of the importance ratios."""
 
     @classmethod
-    def from_log_ratios(cls, log_ratios: Array) -> Weights:
+    def from_log_ratios(cls, log_ratios: Array) -> ImportanceWeights:
         """Smooth the logs of target density over proposal density, which need be known only up to a constant.
 
         Of n ratios, the largest min(n / 5, 3 √n) are replaced by the quantiles of a generalised Pareto

@@ -12,10 +12,10 @@ import numpy as np
 from ..arrays import Array
 from ..progress import Monitor
 from .mode import Mode
-from .proposals import Proposal
+from .proposals import StudentMixture
 from .spline import Evaluations, depth_of_bulk
-from .surrogate import Screened
-from .target import Extras, Target, TargetState
+from .surrogate import ScreenedProposal
+from .target import CoefficientSampler, Target, TargetState
 
 
 class Batch(NamedTuple):
@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     points: Array
     log_ratios: Array
     """The log of each draw's posterior density over its proposal density. Neither is normalised."""
-    extras: list[Extras]
+    extras: list[CoefficientSampler]
     """For each draw, the function that draws the coefficients there."""
 
 
@@ -66,11 +66,11 @@ class _ForecastProjection:
 
 
 @dataclass
-class Pool:
+class EvaluationPool:
     """An adaptive proposal for a ``target``, with the record of all the evaluations that it learns from."""
 
     target: Target
-    proposal: Screened
+    proposal: ScreenedProposal
     rng: np.random.Generator
     mode: Mode
     _points: list[Array] = field(default_factory=list)
@@ -81,7 +81,7 @@ class Pool:
     """Whether most of the last batch fell outside the bulk of the posterior."""
 
     @classmethod
-    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> Pool:
+    def around(cls, target: Target, mode: Mode, rng: np.random.Generator) -> EvaluationPool:
         """Start with no evaluations, and with a t distribution about the mode as the proposal."""
         return cls(target, _first_proposal(mode), rng, mode)
 
@@ -127,5 +127,5 @@ class Pool:
             self.proposal = self.proposal.refit(self.evaluations(), self.target.warp, self.rng)
 
 
-def _first_proposal(mode: Mode) -> Screened:
-    return Screened(Proposal.around(mode.position, mode.axes))
+def _first_proposal(mode: Mode) -> ScreenedProposal:
+    return ScreenedProposal(StudentMixture.around(mode.position, mode.axes))

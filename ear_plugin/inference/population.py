@@ -18,7 +18,7 @@ from ..arrays import Array
 from ..progress import Monitor
 from .collapsed import best_weights, check_weights, weighted_posterior
 from .posterior import Effort, Posterior
-from .proposals import Proposal
+from .proposals import StudentMixture
 from .target import Target
 
 _METHOD = "adaptive importance sampling (population Monte Carlo)"
@@ -145,7 +145,7 @@ def _covariance(points: Array, weights: Array) -> Array:
 class _BentMixture:
     """A proposal that draws from a mixture of t distributions, and then bends the draws."""
 
-    mixture: Proposal
+    mixture: StudentMixture
     bend: _Bend
 
     @classmethod
@@ -157,12 +157,12 @@ class _BentMixture:
         bend = _Bend.fit(points, weights)
         straightened = bend.undo(points)
         axes = np.linalg.cholesky(_covariance(straightened, weights))
-        overall = Proposal.around(weights @ straightened, axes)
+        overall = StudentMixture.around(weights @ straightened, axes)
         fitted = overall.refit(straightened, weights, rng, most_components=_MOST_COMPONENTS, steps=_EM_STEPS)
 
         scout_root = overall.roots.copy()
         scout_root[0, bend.pivot] *= _SCOUT_STRETCH
-        mixture = Proposal(
+        mixture = StudentMixture(
             shares=np.append((1 - _SCOUT_SHARE) * fitted.shares, _SCOUT_SHARE),
             means=np.vstack([fitted.means, overall.means]),
             roots=np.vstack([fitted.roots, scout_root]),

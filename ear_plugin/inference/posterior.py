@@ -12,9 +12,9 @@ from ..progress import Monitor
 from .diagnostics import ConvergenceCheck, Diagnostics, diagnose, diagnose_independent
 
 CHAINS = 4
-KEPT = 2000
+KEPT_DRAWS = 2000
 """How many draws of the latent values stand for their posterior."""
-Table = dict[str, Array]
+DrawTable = dict[str, Array]
 """The draws of each reported parameter, by name, as chain × draw."""
 SAMPLING_ADVICE = "Treat the intervals with care. Raise the effort, simplify the model or fix a parameter."
 
@@ -58,14 +58,14 @@ class Posterior:
     """The method of inference, as the report names it."""
     scores: Array
     """The normal scores of the free parameters, as chain × draw × parameter."""
-    draws: Table
+    draws: DrawTable
     diagnostics: dict[str, Diagnostics]
     checks: tuple[ConvergenceCheck, ...]
     estimates: dict[str, float] = field(default_factory=dict)
     """The estimates of maximum likelihood. The scores are then theirs, and the draws give their errors."""
 
     @classmethod
-    def of_chains(cls, method: str, scores: Array, draws: Table, target: Effort) -> Posterior:
+    def of_chains(cls, method: str, scores: Array, draws: DrawTable, target: Effort) -> Posterior:
         """Diagnose Markov chains, and check their R-hat and effective sample size against the ``target``."""
         diagnostics = {name: diagnose(chains) for name, chains in draws.items()}
         unchecked = cls(method, scores, draws, diagnostics, checks=())
@@ -82,7 +82,7 @@ class Posterior:
 
     @classmethod
     def of_independent_draws(
-        cls, method: str, scores: Array, draws: Table, *checks: ConvergenceCheck
+        cls, method: str, scores: Array, draws: DrawTable, *checks: ConvergenceCheck
     ) -> Posterior:
         """Diagnose independent draws, which are given as one chain."""
         diagnostics = {name: diagnose_independent(chains[0]) for name, chains in draws.items()}
@@ -93,7 +93,7 @@ class Posterior:
         cls,
         method: str,
         scores: Array,
-        draws: Table,
+        draws: DrawTable,
         shares: Array,
         size: int,
         rng: np.random.Generator,
@@ -204,7 +204,7 @@ def resample(shares: Array, size: int) -> Array:
 def run_chains(
     method: str,
     step: Callable[[], Array],
-    describe: Callable[[Array], tuple[Array, Table]],
+    describe: Callable[[Array], tuple[Array, DrawTable]],
     effort: Effort,
     monitor: Monitor,
     *,

@@ -15,7 +15,7 @@ _ADDED_WEIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class StudentMixture:
     """A mixture of multivariate Student t distributions over the scores."""
 
     shares: Array
@@ -26,7 +26,7 @@ class Proposal:
     """A lower triangular square root of each component's scale matrix, as component × score × score."""
 
     @classmethod
-    def around(cls, centre: Array, axes: Array) -> Proposal:
+    def around(cls, centre: Array, axes: Array) -> StudentMixture:
         """A single t distribution at the ``centre``, with the scale matrix ``axes`` ``axes``′."""
         return cls(np.ones(1), centre[None], np.linalg.cholesky(axes @ axes.T)[None])
 
@@ -49,9 +49,9 @@ class Proposal:
         power = (_DEGREES_OF_FREEDOM + points.shape[1]) / 2
         return log_peaks[:, None] - power * np.log1p((whitened**2).sum(axis=1) / _DEGREES_OF_FREEDOM)
 
-    def widened(self, factor: float) -> Proposal:
+    def widened(self, factor: float) -> StudentMixture:
         """The mixture with each component stretched by this factor about its own mean."""
-        return Proposal(self.shares, self.means, factor * self.roots)
+        return StudentMixture(self.shares, self.means, factor * self.roots)
 
     def covariance(self) -> Array:
         """The covariance that the mixture would have if its components were normal."""
@@ -68,7 +68,7 @@ class Proposal:
         *,
         most_components: int = 5,
         steps: int = 6,
-    ) -> Proposal:
+    ) -> StudentMixture:
         """Fit a new mixture to rows of ``points``, whose ``weights`` sum to one, by ``steps`` of weighted EM.
 
         It gets as many components as the effective sample size can support. They start at randomly chosen
@@ -84,7 +84,7 @@ class Proposal:
 
         means = points[rng.choice(len(points), count, replace=False, p=weights)]
         roots = np.tile(np.linalg.cholesky(prior_covariance), (count, 1, 1))
-        mixture = Proposal(np.full(count, 1 / count), means, roots)
+        mixture = StudentMixture(np.full(count, 1 / count), means, roots)
         if count == 1:
             steps = 1
         for _ in range(steps):
@@ -93,7 +93,7 @@ class Proposal:
 
     def _em_step(
         self, points: Array, weights: Array, prior_covariance: Array, prior_weight: float
-    ) -> Proposal:
+    ) -> StudentMixture:
         """Share each point's weight among the components, and give each the moments of its share."""
         log_terms = self._log_terms(points)
         responsibilities = np.exp(log_terms - np.logaddexp.reduce(log_terms, axis=0)) * weights + 1e-300
@@ -103,4 +103,4 @@ class Proposal:
         scatter = (offsets * responsibilities[..., None]).transpose(0, 2, 1) @ offsets
         covariances = (scatter + prior_weight * prior_covariance) / (masses + prior_weight)[:, None, None]
         shares = masses + _ADDED_WEIGHT
-        return Proposal(shares / shares.sum(), means, np.linalg.cholesky(covariances))
+        return StudentMixture(shares / shares.sum(), means, np.linalg.cholesky(covariances))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .proposals import Proposal
+from .proposals import StudentMixture
 from .spline import Evaluations, Spline, Warp
 
 _TRIES = 25
@@ -22,14 +22,14 @@ _LEAST_ACCEPTANCE = 0.08 / _TRIES
 
 
 @dataclass(frozen=True, eq=False)
-class Screened:
+class ScreenedProposal:
     """A proposal that draws from an ``envelope``, and thins the draws by rejection to the spline's shape.
 
     With s the spline's log density and e the envelope's, a candidate is kept with the probability
     exp(s − e − ``ceiling``), but at most 1 and at least a small floor. With no spline, all are kept.
     """
 
-    envelope: Proposal
+    envelope: StudentMixture
     spline: Spline | None = None
     ceiling: float = 0.0
 
@@ -57,7 +57,7 @@ class Screened:
             kept = np.vstack([kept, candidates[is_accepted]])
         return kept[:count]
 
-    def refit(self, evaluations: Evaluations, warp: Warp, rng: np.random.Generator) -> Screened:
+    def refit(self, evaluations: Evaluations, warp: Warp, rng: np.random.Generator) -> ScreenedProposal:
         """Fit a new spline to the ``evaluations``, and then fit the envelope to that spline.
 
         If there are too few for a spline, the envelope is fitted to the highest few points instead.
@@ -67,7 +67,9 @@ class Screened:
         spline = Spline.through(evaluations, warp, np.clip(candidates, -30, 30))
         if spline is None:
             highest = evaluations.points[np.argsort(-evaluations.heights)[: dimension + 2]]
-            return Screened(self.envelope.refit(highest, np.full(len(highest), 1 / len(highest)), rng))
+            return ScreenedProposal(
+                self.envelope.refit(highest, np.full(len(highest), 1 / len(highest)), rng)
+            )
 
         envelope = self.envelope
         # The second pass reaches the tails that the first has found.
@@ -77,10 +79,10 @@ class Screened:
             weights = np.exp(np.minimum(log_ratios - np.quantile(log_ratios, 0.998), 0)) + 1e-12
             envelope = envelope.refit(candidates, weights / weights.sum(), rng).widened(1.1)
             candidates = envelope.draw(len(candidates), rng)
-        return Screened(envelope, spline, _ceiling(_log_ratios(spline, envelope, candidates)))
+        return ScreenedProposal(envelope, spline, _ceiling(_log_ratios(spline, envelope, candidates)))
 
 
-def _log_ratios(spline: Spline, envelope: Proposal, points: Array) -> Array:
+def _log_ratios(spline: Spline, envelope: StudentMixture, points: Array) -> Array:
     """The log of the spline's density over the envelope's."""
     return spline.heavy_tailed_heights(points) - envelope.log_density(points)
 

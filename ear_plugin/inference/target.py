@@ -10,9 +10,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..progress import Monitor
-from .posterior import Table
+from .posterior import DrawTable
 
-Extras = Callable[[np.random.Generator], Array]
+CoefficientSampler = Callable[[np.random.Generator], Array]
 """A function that draws the regression coefficients from their posterior at one set of scores."""
 
 
@@ -41,7 +41,7 @@ class TargetState(NamedTuple):
 
     density: float
     """The log of the posterior density, up to a constant."""
-    extras: Extras
+    extras: CoefficientSampler
     """Draws the coefficients that were integrated out."""
     log_misfit: float = 0.0
     """The log of the mean squared whitened residual. It is 0 if the overall variance suits the data."""
@@ -66,7 +66,7 @@ class Target(ABC):
         return self.evaluate(scores).density
 
     @abstractmethod
-    def describe(self, rows: Array) -> tuple[Array, Table]:
+    def describe(self, rows: Array) -> tuple[Array, DrawTable]:
         """Split draws into their scores and a table of the reported parameters.
 
         ``rows`` is chain × draw × number, where the numbers are the scores and then the coefficients.

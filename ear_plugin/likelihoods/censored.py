@@ -33,7 +33,7 @@ def _standardised_ranges(
     return np.where(is_mirrored, -b, a), np.where(is_mirrored, -a, b), sign
 
 
-def truncated(mean: Numbers, variance: Numbers, lower: Array, upper: Array) -> TiltedMoments:
+def truncated_moments(mean: Numbers, variance: Numbers, lower: Array, upper: Array) -> TiltedMoments:
     """The log probability that a normal value lies in each range, and its mean and variance given that.
 
     With the standardised ends a and b, the probability is Z = Φ(b) − Φ(a). The standardised value then has
@@ -115,4 +115,4 @@ class CensoredData:
 
     def tilted(self, mean: Numbers, variance: Numbers, k: Numbers) -> TiltedMoments:
         """The moments of each value, given its range and a normal prior. ``k`` is not used."""
-        return truncated(mean, variance, self.lower, self.upper)
+        return truncated_moments(mean, variance, self.lower, self.upper)

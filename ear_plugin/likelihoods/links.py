@@ -207,7 +207,7 @@ class TableLink(Link):
         return np.interp(data, self.data, self.latent, left=-np.inf, right=np.inf)
 
 
-def averaged(link: Link, noise: float, low: float, high: float) -> Link:
+def averaged_over_noise(link: Link, noise: float, low: float, high: float) -> Link:
     """The link from η to the mean of a new observation, E[link.to_data(η + ε)], where ε ~ N(0, ``noise``).
 
     Mapping a smooth surface back through ``link`` itself would give the median, which is biased low. Where

@@ -48,7 +48,7 @@ class Transform:
 NO_TRANSFORM = Transform("none", IDENTITY)
 SQUARE_ROOT = Transform("square root", PowerLink(0.5))
 LOG = Transform("log", LogLink())
-NAMED = {"none": NO_TRANSFORM, "sqrt": SQUARE_ROOT, "log": LOG}
+NAMED_TRANSFORMS = {"none": NO_TRANSFORM, "sqrt": SQUARE_ROOT, "log": LOG}
 """The transforms that do not depend on the data, by their names in ``catalogue.TRANSFORMS``."""
 
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..inference import priors
 from ..inference.parameters import ParameterSpace
 from ..linalg.regression import CoefficientPosterior, Gram
-from .effects import Line
+from .effects import LinearEffect
 from .encoder import Encoder
 
 _LEAST_SD = 1e-30
@@ -138,7 +138,7 @@ class Design:
             return variance
         ranges = self.encoder.limited_ranges
         for column, effect in enumerate(self.encoder.owners, 1):
-            if isinstance(effect, Line) and effect.source in ranges:
+            if isinstance(effect, LinearEffect) and effect.source in ranges:
                 covariate = effect.centre + effect.scale * matrix[..., column]
                 variance = variance + ranges[effect.source].added_sd(covariate, self.slopes[column]) ** 2
         return variance

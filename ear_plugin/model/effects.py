@@ -52,7 +52,7 @@ class Effect(ABC):
 
 
 @dataclass(frozen=True)
-class Line(Effect):
+class LinearEffect(Effect):
     """A linear effect of a numeric covariate, whose mean is ``centre`` and whose SD is ``scale``."""
 
     source: str
@@ -79,7 +79,7 @@ def _label(level: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Categories(Effect):
+class CategoricalEffect(Effect):
     """A fixed effect for each category but the first, as its difference from the first.
 
     The ``levels`` are words or codes. Each column is the indicator of one of them, centred on that level's
@@ -91,7 +91,7 @@ class Categories(Effect):
     shares: Array
 
     @classmethod
-    def learn(cls, source: str, values: Array) -> Categories:
+    def learn(cls, source: str, values: Array) -> CategoricalEffect:
         """Find the categories among the ``values``, and refuse them if there are too many."""
         levels, counts = np.unique(values, return_counts=True)
         if len(levels) > min(_MOST_CATEGORIES, len(values) / 2):
@@ -126,7 +126,7 @@ class Categories(Effect):
 
 
 @dataclass(frozen=True, eq=False)
-class GroupLevels(Effect):
+class GroupEffect(Effect):
     """A random intercept for each group. ``levels`` are the groups' labels. A map leaves this effect out."""
 
     source: str
@@ -134,7 +134,7 @@ class GroupLevels(Effect):
     sd_name = "group_sd"
 
     @classmethod
-    def learn(cls, source: str, values: Array) -> GroupLevels:
+    def learn(cls, source: str, values: Array) -> GroupEffect:
         """Find the groups among the ``values``, and refuse them if there are too few or too many."""
         levels = np.unique(values)
         if not 1 < len(levels) <= len(values) / 2:
@@ -156,7 +156,7 @@ class GroupLevels(Effect):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Effect):
+class CurveEffect(Effect):
     """The departure from a straight line, as a second-order random walk (Lindgren and Rue 2008).
 
     ``loadings`` is knot × basis function, and the basis functions have independent normal coefficients. The
@@ -169,7 +169,7 @@ class Curve(Effect):
     loadings: Array
 
     @classmethod
-    def learn(cls, source: str, values: Array) -> Curve:
+    def learn(cls, source: str, values: Array) -> CurveEffect:
         """Place the knots among the ``values``, and build a basis that is orthogonal over those values."""
         values = np.sort(values)[spread_evenly(len(values), _MOST_VALUES_FOR_CURVE)]
         knots = _place_knots(values)
@@ -180,7 +180,8 @@ class Curve(Effect):
         # At each inner knot the slope changes, with a variance in proportion to the span of its neighbours.
         ramps = np.maximum(knots[:, None] - knots[1:-1], 0) * np.sqrt(knots[2:] - knots[:-2])
 
-        # Remove each ramp's least-squares line, as the intercept and the covariate's ``Line`` fit that.
+        # Remove each ramp's least-squares line, as the intercept and the covariate's ``LinearEffect`` fit
+        # that.
         ramps_at_values = at_values(ramps)
         centre = values.mean()
         scale = values.std()

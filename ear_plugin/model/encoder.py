@@ -10,7 +10,15 @@ import numpy as np
 
 from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..errors import InputError
-from .effects import FEWEST_FOR_CURVE, Categories, Curve, Effect, GroupLevels, Line, Standardisation
+from .effects import (
+    FEWEST_FOR_CURVE,
+    CategoricalEffect,
+    CurveEffect,
+    Effect,
+    GroupEffect,
+    LinearEffect,
+    Standardisation,
+)
 from .extrapolation import SUPPORTED_MARGIN, SampledRange
 
 Covariates = Mapping[str, ArrayLike]
@@ -108,14 +116,14 @@ def _missing_covariate(name: str) -> InputError:
 def _learn_effects(source: str, values: Array, form: str) -> list[Effect]:
     """The effects of one covariate. A curve has two: a fixed line, and a random departure from it."""
     if form == "groups":
-        return [GroupLevels.learn(source, values)]
+        return [GroupEffect.learn(source, values)]
     if np.all(values == values[0]):
         raise InputError(f"The covariate {source} is the same wherever there are data. Remove it.")
     if form == "classes" or is_text(values):
-        return [Categories.learn(source, values)]
-    line = Line(source, float(values.mean()), float(values.std()))
+        return [CategoricalEffect.learn(source, values)]
+    line = LinearEffect(source, float(values.mean()), float(values.std()))
     if form == "curve" and len(np.unique(values)) >= FEWEST_FOR_CURVE:
-        return [line, Curve.learn(source, values)]
+        return [line, CurveEffect.learn(source, values)]
     return [line]
 
 
@@ -175,12 +183,12 @@ class Encoder:
     @property
     def has_levels(self) -> bool:
         """Whether some coefficients are known only from the few values of one category or group."""
-        return any(isinstance(effect, (Categories, GroupLevels)) for effect in self.effects)
+        return any(isinstance(effect, (CategoricalEffect, GroupEffect)) for effect in self.effects)
 
     @property
     def is_group(self) -> Array:
         """Marks the columns of groups, which a map leaves out."""
-        return np.array([False, *(isinstance(effect, GroupLevels) for effect in self.owners)])
+        return np.array([False, *(isinstance(effect, GroupEffect) for effect in self.owners)])
 
     @property
     def limited_ranges(self) -> dict[str, SampledRange]:
@@ -205,7 +213,7 @@ class Encoder:
                 if effect.source in ranges:
                     values = ranges[effect.source].held(values)
                 columns += effect.columns(values)
-            elif isinstance(effect, GroupLevels):
+            elif isinstance(effect, GroupEffect):
                 columns += [np.zeros(size)] * len(effect.names)
             else:
                 raise _missing_covariate(effect.source)

@@ -17,7 +17,7 @@ from ..likelihoods.transforms import Transform, check_transform
 from ..linalg.moments import Moments
 from ..text.readings import Readings
 from .encoder import Covariates, complete_rows, is_text, read_column
-from .value_checks import FEWEST, check_values, family_hint, per_place, value_warnings
+from .value_checks import FEWEST_VALUES, check_values, family_hint, per_place, value_warnings
 
 _VAGUE_VARIANCE = 25.0
 """The variance of a prior on η that is so wide that it hardly counts."""
@@ -223,7 +223,7 @@ class Observations:
         measured = self.measured
         on_user_scale = measured if self.unit == 1 else measured * self.unit
         warnings = [*self.notes, *value_warnings(on_user_scale)]
-        if self.hints and len(measured) >= FEWEST:
+        if self.hints and len(measured) >= FEWEST_VALUES:
             warnings += family_hint(measured, self.transform)
         return warnings
 
@@ -316,10 +316,10 @@ def _check_enough_measured(readings: Readings) -> None:
     """Refuse data in which too few values are measured or have a range with two finite ends."""
     closed_count = np.count_nonzero(np.isfinite(readings.upper - readings.lower))
     # If there are too few values altogether, ``check_values`` has the better message.
-    if closed_count < FEWEST <= len(readings.lower):
+    if closed_count < FEWEST_VALUES <= len(readings.lower):
         raise InputError(
             f"All but {closed_count} of the values are only known to be below or above a limit, and at "
-            f"least {FEWEST} must be measured. Map whether each exceeds the limit instead, as Binary."
+            f"least {FEWEST_VALUES} must be measured. Map whether each exceeds the limit instead, as Binary."
         )
 
 

@@ -9,10 +9,10 @@ from typing import Callable
 import numpy as np
 
 from ..arrays import Array, Values
-from ..inference.fisher import NEAR_MODE, climb
+from ..inference.fisher import NEAR_MODE, find_mode_by_scoring
 from ..inference.mode import Mode, find_mode
 from ..inference.parameters import ParameterSpace
-from ..inference.posterior import Effort, Table
+from ..inference.posterior import DrawTable, Effort
 from ..inference.target import Forecasts, Target, TargetState
 from ..linalg.moments import Moments
 from ..linalg.regression import CoefficientPosterior
@@ -31,7 +31,7 @@ _LOG_MISFIT_LIMIT = 10
 """The log of the mean squared whitened residual is kept within this distance of zero."""
 
 
-def describe_rows(space: ParameterSpace, design: Design, rows: Array) -> tuple[Array, Table]:
+def describe_rows(space: ParameterSpace, design: Design, rows: Array) -> tuple[Array, DrawTable]:
     """Split a sampler's draws into the parameters' scores and a table of all that is reported.
 
     The last axis of ``rows`` has the scores, and then the standardised coefficients less their prior means.
@@ -119,7 +119,7 @@ class GaussianProblem(Target):
         """A placeholder for a draw of the coefficients, where the density is zero."""
         return np.zeros(len(self.design.names))
 
-    def describe(self, rows: Array) -> tuple[Array, Table]:
+    def describe(self, rows: Array) -> tuple[Array, DrawTable]:
         return describe_rows(self.space, self.design, rows)
 
     def warp(self, scores: Array) -> Array:
@@ -143,7 +143,7 @@ class GaussianProblem(Target):
         """
         if start is None:
             start = self.space.start
-        climbed = climb(self, start, monitor) if len(start) else None
+        climbed = find_mode_by_scoring(self, start, monitor) if len(start) else None
         if climbed is not None:
             highest_point, distance_to_mode = climbed
             if distance_to_mode < NEAR_MODE:

@@ -67,7 +67,7 @@ class Solver(ABC):
         self.prefers_design = sample.prefers_design
         self.threads = sample.threads
 
-    def as_a(self, kind: type[Kind]) -> Kind:
+    def as_a(self, kind: type[SolverKind]) -> SolverKind:
         """This solver, typed as the subclass ``kind``. It raises ``TypeError`` if it is not one."""
         if not isinstance(self, kind):
             raise TypeError(f"{type(self).__name__} is no {kind.__name__}.")
@@ -101,7 +101,7 @@ class DenseSolver(CavitySolver):
 
 
 AnySolver = TypeVar("AnySolver", bound=Solver, covariant=True)
-Kind = TypeVar("Kind", bound=Solver)
+SolverKind = TypeVar("SolverKind", bound=Solver)
 
 
 class ParameterDraw(NamedTuple):
@@ -122,6 +122,6 @@ class ConditionalPosterior(Generic[AnySolver]):
     draw: ParameterDraw
     data: Moments
 
-    def of(self, kind: type[Kind]) -> ConditionalPosterior[Kind]:
+    def of(self, kind: type[SolverKind]) -> ConditionalPosterior[SolverKind]:
         """The same posterior, with its solver typed as the subclass ``kind``."""
         return ConditionalPosterior(self.solver.as_a(kind), self.draw, self.data)

@@ -10,7 +10,7 @@ from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..errors import InputError
 from ..text.readings import Readings, read_values
 
-FEWEST = 5
+FEWEST_VALUES = 5
 """The fewest values that can be fitted."""
 _MANY_ZEROS = 0.1
 """No continuous distribution puts this share of its values at one point."""
@@ -49,9 +49,9 @@ def readings_at(
 
 def check_values(values: Array) -> None:
     """Refuse the values that are to enter a fit if they are too few, or all the same."""
-    if values.size < FEWEST:
+    if values.size < FEWEST_VALUES:
         raise InputError(
-            f"Too few values: {values.size} can be used and at least {FEWEST} are needed. "
+            f"Too few values: {values.size} can be used and at least {FEWEST_VALUES} are needed. "
             "Check the selection, any filter, and missing values in the field and the covariates."
         )
     if values.min() == values.max():
@@ -178,7 +178,7 @@ def share_scale(values: Array) -> float | None:
 
 def has_many_zeros(values: Array) -> bool:
     """Whether too many of the values are exactly zero for a continuous distribution."""
-    return bool(np.count_nonzero(values == 0) >= max(_MANY_ZEROS * len(values), FEWEST))
+    return bool(np.count_nonzero(values == 0) >= max(_MANY_ZEROS * len(values), FEWEST_VALUES))
 
 
 def family_hint(values: Array, transform: str) -> list[str]:

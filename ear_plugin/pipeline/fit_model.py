@@ -17,8 +17,8 @@ from ..checks.cross_validation import (
     HeldOutValues,
     Validator,
     held_out_latents,
-    score_counts,
-    score_measurements,
+    score_gaussian,
+    score_non_gaussian,
 )
 from ..checks.outliers import surprises
 from ..checks.outliers.judging import OutlierTest, find_extremes
@@ -30,11 +30,11 @@ from ..fitting.covariate_ranges import with_sampled_ranges
 from ..fitting.curves import with_curves
 from ..fitting.domain import AnySurface, Domain, InferenceResult, LinearPredictor, Model
 from ..fitting.fitted import FittedModel, FittedPart
-from ..fitting.hurdle import join_fits, settings_for_each
+from ..fitting.hurdle import join_fits, settings_for_parts
 from ..fitting.methods import infer
 from ..fitting.refusals import check_supported
 from ..fitting.transform_choice import choose_transform
-from ..inference.posterior import KEPT
+from ..inference.posterior import KEPT_DRAWS
 from ..likelihoods.links import LogLink
 from ..likelihoods.non_gaussian import NonGaussianData
 from ..likelihoods.transforms import NO_TRANSFORM, Transform
@@ -42,17 +42,17 @@ from ..model.design import Design
 from ..model.observations import Observations
 from ..model.settings import Settings
 from ..progress import Monitor
-from ..results.effects import ODDS, Response, effects_of
+from ..results.effects import ODDS, EffectScale, effects_of
 from ..results.extremes import FlaggedValue, ValueChecks
 from ..results.fit import Fit
-from ..results.rates import Estimate
+from ..results.rates import LatentPosterior
 from ..results.verdicts import DataSummary
 
 _RESPONSES = {
-    "rate ratio": Response("the rate of {}", is_ratio=True),
+    "rate ratio": EffectScale("the rate of {}", is_ratio=True),
     "odds ratio": ODDS,
-    "ratio of means": Response(is_ratio=True),
-    None: Response("the probit of {}"),
+    "ratio of means": EffectScale(is_ratio=True),
+    None: EffectScale("the probit of {}"),
 }
 """What a covariate changes, by the name that a family gives to the exponential of a coefficient."""
 _FURTHEST_Z = 3.7
@@ -138,7 +138,7 @@ def _fit_without_outliers(
         part_data = observations.non_gaussian.parts()
         parts = [
             _fit_part(model, data, part_settings)
-            for data, part_settings in zip(part_data, settings_for_each(len(part_data), settings))
+            for data, part_settings in zip(part_data, settings_for_parts(len(part_data), settings))
         ]
     fitted_parts = [part.fitted for part in parts]
     transform = fitted_parts[0].transform
@@ -215,7 +215,7 @@ def _fit_part(
         fit = with_ratios(fit, design.names[: encoder.fixed_count], non_gaussian.family.effect)
         latent = surface.at_data(monitor)
         if latent is not None:
-            estimate = Estimate(non_gaussian.family, latent, hyperparameter)
+            estimate = LatentPosterior(non_gaussian.family, latent, hyperparameter)
             fit = with_goodness_of_fit(fit, non_gaussian, estimate, monitor)
             sites = np.delete(np.flatnonzero(non_gaussian.observed), non_gaussian.censored)
             z = np.delete(pearson_residuals(non_gaussian, estimate), non_gaussian.censored)
@@ -256,17 +256,17 @@ def _prepare_part(
 
 
 def _hyperparameter_draws(non_gaussian: NonGaussianData | None, inferred: InferenceResult) -> Array:
-    """A column of ``KEPT`` draws of the family's own parameter, or of ones if it has none.
+    """A column of ``KEPT_DRAWS`` draws of the family's own parameter, or of ones if it has none.
 
     If η was sampled, they are paired with its draws.
     """
     if non_gaussian is None:
-        return np.ones((KEPT, 1))
+        return np.ones((KEPT_DRAWS, 1))
     scores = inferred.posterior.pooled if inferred.latent is None else inferred.latent.scores
-    thinned = scores[spread_evenly(len(scores), KEPT)]
+    thinned = scores[spread_evenly(len(scores), KEPT_DRAWS)]
     # If there are too few draws, they are repeated.
-    kept_scores = np.resize(thinned, (KEPT, scores.shape[1]))
-    return np.broadcast_to(non_gaussian.hyperparameter(inferred.space.values(kept_scores)), (KEPT, 1))
+    kept_scores = np.resize(thinned, (KEPT_DRAWS, scores.shape[1]))
+    return np.broadcast_to(non_gaussian.hyperparameter(inferred.space.values(kept_scores)), (KEPT_DRAWS, 1))
 
 
 def _with_effects(fit: Fit, prepared: _PreparedPart[AnySurface], design: Design) -> Fit:
@@ -284,19 +284,19 @@ def _with_effects(fit: Fit, prepared: _PreparedPart[AnySurface], design: Design)
     return with_curves(fit, design, f"the scale of {scale}")
 
 
-def _response(prepared: _PreparedPart[AnySurface]) -> Response:
+def _response(prepared: _PreparedPart[AnySurface]) -> EffectScale:
     """The quantity that a covariate changes, and whether by a ratio or by a difference."""
     if prepared.eta.non_gaussian is not None:
         return _RESPONSES[prepared.eta.non_gaussian.family.effect]
     transform = prepared.transform
     if transform.is_linear:
-        return Response()
+        return EffectScale()
     if isinstance(transform.link, LogLink):
-        return Response(is_ratio=True)
+        return EffectScale(is_ratio=True)
     # At zero a curved scale may have no slope, so the typical value is the median of those above the least.
     values = prepared.observations.values[prepared.observations.rows]
     second_least = np.unique(values)[:2].max()
-    return Response(link=transform.link, typical=float(np.median(values[values >= second_least])))
+    return EffectScale(link=transform.link, typical=float(np.median(values[values >= second_least])))
 
 
 def _checked(
@@ -346,11 +346,11 @@ def _cross_validated(
     if fitted.observations.non_gaussian is not None:
         validators = [part.validator for part in parts]
         sites, latents = held_out_latents(fitted.observations, domain, validators, monitor)
-        return score_counts(fitted, domain, sites, latents)
+        return score_non_gaussian(fitted, domain, sites, latents)
     held_out = parts[0].held_out
     if held_out is None:
         return fitted.fit
-    return score_measurements(fitted, domain, held_out)
+    return score_gaussian(fitted, domain, held_out)
 
 
 def _check_each_value(
@@ -368,7 +368,7 @@ def _check_each_value(
         transform = fitted.parts[0].transform
         at_sites = surprises.of_gaussian(model, transform, is_outlier, sites, settings, centres[0])
     else:
-        by_part = zip(non_gaussian.parts(), settings_for_each(len(centres), settings), centres)
+        by_part = zip(non_gaussian.parts(), settings_for_parts(len(centres), settings), centres)
         parts = [surprises.NonGaussianPart(*fields) for fields in by_part]
         at_sites = surprises.of_non_gaussian(model, parts, is_outlier, sites)
     predicted, z = at_sites.scattered(sites, len(observed))

@@ -51,7 +51,7 @@ def fit_sections(fit: Fit, level: float, quantity: Quantity) -> list[Section]:
     diagnostics += fit.checks
     is_bayesian = not fit.posterior.estimates
     if is_bayesian:
-        diagnostics += _plots(fit)
+        diagnostics += _posterior_plot_sections(fit)
     return [
         *effects_section(fit.effects, fit.parameters(level), fit.modelled(quantity), level),
         fit_trust_section(fit, quantity.as_measured),
@@ -128,7 +128,7 @@ def _summary_cells(summary: Summary, sampling_headings: list[str]) -> list[objec
     ]
 
 
-def _plots(fit: Fit) -> list[Section]:
+def _posterior_plot_sections(fit: Fit) -> list[Section]:
     """The section that plots each posterior against its prior and, if there are chains, that of their traces.
 
     Fixed parameters are left out. If too many others remain, the last ones are plotted.

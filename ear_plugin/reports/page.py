@@ -10,9 +10,9 @@ from typing import Callable
 from ..findings import Chart, Map, Section, counted, figure
 from ..progress import QUIET, Monitor
 from .maps import draw_map
-from .plots import draw
+from .plots import draw_chart
 
-UNDRAWN = "A plot could not be drawn"
+PLOT_FAILURE_TEXT = "A plot could not be drawn"
 """The words that take the place of a figure that failed. A caller can search the page for them."""
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2730; background: white; max-width: 960px;
@@ -80,7 +80,7 @@ def _section_lines(section: Section, heading_level: int) -> list[str]:
     if section.rows:
         lines.append(_table(section.rows))
     if section.charts:
-        lines.append(_figure_grid(draw, section.charts))
+        lines.append(_figure_grid(draw_chart, section.charts))
     if section.code:
         lines.append(f"<pre>{escape(section.code, quote=False)}</pre>")
     for subsection in section.parts:
@@ -127,6 +127,6 @@ def _figure_grid(draw_figure: Callable[..., str], figures: Sequence[Chart | Map]
         try:
             drawings.append(draw_figure(chart_or_map, small=is_small))
         except Exception as error:  # Whatever is wrong with a figure, the rest of the report still holds.
-            drawings.append(f"<p><em>{UNDRAWN} ({escape(repr(error))}).</em></p>")
+            drawings.append(f"<p><em>{PLOT_FAILURE_TEXT} ({escape(repr(error))}).</em></p>")
     classes = "figures small" if is_small else "figures"
     return f'<div class="{classes}">{"".join(drawings)}</div>'

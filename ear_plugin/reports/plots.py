@@ -73,7 +73,7 @@ class _Axis:
         return {value: f"{value:{thousands_separator}.{decimals}f}" for value in values}
 
 
-def draw(chart: Chart, *, small: bool = False) -> str:
+def draw_chart(chart: Chart, *, small: bool = False) -> str:
     """Draw a chart as an SVG element. A ``small`` one is for a row of three."""
     width = 300 if small else 400
     height = 190 if small else 280

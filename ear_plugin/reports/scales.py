@@ -43,7 +43,7 @@ OPAQUE_SD = 0.05
 """A map that shows its uncertainty starts to fade where its SD is this share of its ramp."""
 FAINTEST_SD = 0.3
 """It is faintest from this share on, which is about the SD of a colour picked from the ramp at random."""
-FAINTEST = 0.15
+FAINTEST_OPACITY = 0.15
 """The opacity of the most uncertain parts of such a map."""
 
 
@@ -159,13 +159,15 @@ class Scale:
         return float(np.ptp(_power_transform(self.stops[[0, -1]], self.power)))
 
     def opacity(self, means: Array, sds: Array) -> Array:
-        """The opacity of each estimate, which falls from 1 to ``FAINTEST`` as its uncertainty grows.
+        """The opacity of each estimate, which falls from 1 to ``FAINTEST_OPACITY`` as its uncertainty grows.
 
         It depends on the share of the ramp that one SD spans. By the delta method that is sd × g′(mean) / L,
         where g is the power transform and L is ``transformed_length``.
         """
         slopes = 1.0 if self.power == 1 else np.maximum(means, self.linear_below) ** (self.power - 1)
-        return np.interp(sds * slopes / self.transformed_length, [OPAQUE_SD, FAINTEST_SD], [1, FAINTEST])
+        return np.interp(
+            sds * slopes / self.transformed_length, [OPAQUE_SD, FAINTEST_SD], [1, FAINTEST_OPACITY]
+        )
 
 
 def _one_sided_kind(kind: str, values: Array) -> str:

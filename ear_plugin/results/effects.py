@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..likelihoods.links import IDENTITY, Link
-from ..model.effects import Categories, Curve, Line
+from ..model.effects import CategoricalEffect, CurveEffect, LinearEffect
 from ..model.encoder import Encoder
 
 _TREND_COLUMNS = tuple(f"trend_{axes}" for axes in ("x", "y", "z", "xx", "xy", "yy", "xz", "yz"))
@@ -19,7 +19,7 @@ _LARGEST_EXPONENT = 700
 
 
 @dataclass(frozen=True)
-class Response:
+class EffectScale:
     """The quantity that a covariate changes, and the scale on which the report gives that change."""
 
     subject: str = "{}"
@@ -41,7 +41,7 @@ class Response:
         return shifted_value - self.typical
 
 
-ODDS = Response("the odds of {}", is_ratio=True)
+ODDS = EffectScale("the odds of {}", is_ratio=True)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class CovariateEffect:
 
     parameter: str
     source: str
-    response: Response
+    response: EffectScale
     step: float = 1.0
     """The rise in a numeric covariate whose effect is reported."""
     contrast: tuple[str, str] | None = None
@@ -59,29 +59,29 @@ class CovariateEffect:
     """Words that follow the covariate's name."""
 
 
-def effects_of(encoder: Encoder, names: Sequence[str], response: Response) -> tuple[CovariateEffect, ...]:
+def effects_of(encoder: Encoder, names: Sequence[str], response: EffectScale) -> tuple[CovariateEffect, ...]:
     """How to report each fixed effect, apart from the intercept and any trend across the map.
 
     ``names`` are those under which the encoder's coefficients are reported.
     """
     reported_names = dict(zip(encoder.names, names))
-    curved_sources = {effect.source for effect in encoder.effects if isinstance(effect, Curve)}
+    curved_sources = {effect.source for effect in encoder.effects if isinstance(effect, CurveEffect)}
     effects = []
     for effect in encoder.effects:
         source = effect.source
-        if isinstance(effect, Categories):
+        if isinstance(effect, CategoricalEffect):
             reference, *other_labels = effect.labels
             for name, label in zip(effect.names, other_labels):
                 contrast = (label, reference)
                 effects.append(CovariateEffect(reported_names[name], source, response, contrast=contrast))
-        elif isinstance(effect, Line) and source not in _TREND_COLUMNS:
+        elif isinstance(effect, LinearEffect) and source not in _TREND_COLUMNS:
             step = _reported_step(effect)
             proviso = "on average along its curve" if source in curved_sources else ""
             effects.append(CovariateEffect(reported_names[source], source, response, step, proviso=proviso))
     return tuple(effects)
 
 
-def _reported_step(line: Line) -> float:
+def _reported_step(line: LinearEffect) -> float:
     """A rise in the covariate of a size that occurs in the data: the power of ten nearest to its SD.
 
     For a flag, which is recognised by its variance of p (1 − p), it is the whole way from 0 to 1.

@@ -28,7 +28,9 @@ _LEAST_RADIUS = 0.01
 """In lattice cells, as the places are. It allows for rounding when a sample's place is reprojected."""
 
 
-def own_measurements(values: Array, predicted: Array, link: Link, noise: Numbers) -> NormalPrediction:
+def prediction_of_kept_values(
+    values: Array, predicted: Array, link: Link, noise: Numbers
+) -> NormalPrediction:
     """The distribution of measurements that keep their own ``values``.
 
     The excess is taken as real, so only the ordinary noise is in doubt. That has the variance ``noise`` on
@@ -51,7 +53,7 @@ def within_scale(values: Array, sds: Array, lowest: Numbers, highest: Numbers) -
     return NormalPrediction(values, np.where(room >= 0, np.minimum(sds, room / 3), sds))
 
 
-class Nearby(NamedTuple):
+class NearbyTargets(NamedTuple):
     """The targets that are within reach of a flagged sample. The three arrays have an entry for each.
 
     ``targets`` are indices among all the targets, and ``samples`` among the flagged values. ``shares`` say
@@ -114,17 +116,17 @@ class PointExcess:
             radii = distances[:, 1] / 2
         return cls(places, radii, values, predicted, link)
 
-    def near(self, targets: Array) -> Nearby:
+    def near(self, targets: Array) -> NearbyTargets:
         """Find the ``targets`` within reach. The weight at distance d is (1 − d² / r²)², for a radius r."""
         if not len(self.places) or not len(targets):
-            return Nearby(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
+            return NearbyTargets(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
         radii = np.maximum(self.radii, _LEAST_RADIUS)
         distances, nearest = cKDTree(self.places).query(targets, distance_upper_bound=radii.max())
         # A target with no place in range gets the index after the last, and so a radius of 0.
         rows = np.flatnonzero(distances < np.append(radii, 0)[nearest])
         samples = nearest[rows]
         weights = (1 - (distances[rows] / radii[samples]) ** 2) ** 2
-        return Nearby(rows, samples, self._shares(samples, weights))
+        return NearbyTargets(rows, samples, self._shares(samples, weights))
 
     def _shares(self, samples: Array, weights: Array) -> Array:
         """Convert ``weights`` of the excess on the latent scale to shares of it on the data's scale."""
@@ -140,14 +142,14 @@ class PointExcess:
         is_on_scale = (lowest < values) & (values < highest) & np.isfinite(shares) & (weights < 1)
         return np.clip(np.where(is_on_scale, shares, weights), 0, 1)
 
-    def patches(self, nearby: Nearby, field_at: Callable[[Array], Prediction]) -> Iterator[Patch]:
+    def patches(self, nearby: NearbyTargets, field_at: Callable[[Array], Prediction]) -> Iterator[Patch]:
         """The predictions at the ``nearby`` targets, given a way to predict the field alone there."""
         for batch in slices(len(nearby.targets), _PATCH_SIZE):
             targets = nearby.targets[batch]
             values = self.values[nearby.samples[batch]]
             yield Patch(targets, EvenMixture(field_at(targets), values, nearby.shares[batch]))
 
-    def drawn(self, nearby: Nearby, count: int, rng: np.random.Generator) -> ExcessDraws:
+    def drawn(self, nearby: NearbyTargets, count: int, rng: np.random.Generator) -> ExcessDraws:
         """Make ``count`` joint draws. In each, an excess is real at all its ``nearby`` targets or at none."""
         is_real = rng.random((len(self.values), count)) < CHANCE_REAL
         shares = nearby.shares[:, None] * is_real[nearby.samples]

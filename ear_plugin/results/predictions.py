@@ -13,7 +13,7 @@ from scipy import special
 
 from ..arrays import Array, Index, Numbers
 from ..errors import InputError
-from ..likelihoods.links import IDENTITY, LOGIT, Link, averaged
+from ..likelihoods.links import IDENTITY, LOGIT, Link, averaged_over_noise
 from ..linalg.moments import Moments
 
 _TABULATED_SDS = 9
@@ -104,7 +104,7 @@ class NormalPrediction(Prediction):
             margin = _TABULATED_SDS * np.nanmax(spread)
             low = np.nanmin(surface.mean) - margin
             high = np.nanmax(surface.mean) + margin
-            link = averaged(link, float(np.median(noise)), low, high)
+            link = averaged_over_noise(link, float(np.median(noise)), low, high)
         return cls(surface.mean, spread, link)
 
     def _compute_moments(self) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ class JoinedPrediction(Prediction):
 
 
 @dataclass(frozen=True, eq=False)
-class PlacedPrediction(Prediction):
+class RearrangedPrediction(Prediction):
     """An ``inner`` prediction whose summaries the function ``place`` rearranges, such as onto a grid."""
 
     inner: Prediction

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import ALL, Array, Numbers, Rows, slices
-from ..inference.posterior import KEPT
+from ..inference.posterior import KEPT_DRAWS
 from ..likelihoods.family import Family
 from ..likelihoods.links import NORMAL_NODES, NORMAL_WEIGHTS
 from ..likelihoods.non_gaussian import NonGaussianData
@@ -46,7 +46,7 @@ _SKEWNESS_OF_BENDS = NORMAL_WEIGHTS @ _skewed(NORMAL_NODES[:, None], _BENDS) ** 
 """A table from which to look up the bend that gives a skewness."""
 
 
-def at_scores(moments: Moments, scores: Array) -> Array:
+def quantiles_at_scores(moments: Moments, scores: Array) -> Array:
     """The quantiles at the probabilities Φ(``scores``) of distributions with these ``moments``.
 
     The distributions are normal, or are skewed to match any third cumulant. The arguments are broadcast.
@@ -58,7 +58,7 @@ def at_scores(moments: Moments, scores: Array) -> Array:
     return moments.mean + standardised * np.sqrt(moments.variance)
 
 
-def like_tilted(data: NonGaussianData, cavity: Moments, variance: Array, k: Numbers) -> Moments:
+def match_tilted_moments(data: NonGaussianData, cavity: Moments, variance: Array, k: Numbers) -> Moments:
     """Moments of η with this ``variance``, and with the skewness and mean rate of the tilted distribution.
 
     The tilted distribution is the ``cavity``, which predicts η from the other data, times the likelihood of
@@ -76,7 +76,7 @@ def like_tilted(data: NonGaussianData, cavity: Moments, variance: Array, k: Numb
     # Newton's method on the log of the mean rate moves the mean. Under a log link the first step is exact.
     nudge = 1e-4
     for _ in range(_MATCHING_STEPS):
-        etas = at_scores(moments, NORMAL_NODES[:, None])
+        etas = quantiles_at_scores(moments, NORMAL_NODES[:, None])
         rates = NORMAL_WEIGHTS @ data.family.rate(data.n, etas)
         nudged_rates = NORMAL_WEIGHTS @ data.family.rate(data.n, etas + nudge)
         # The floor is for a probability near 1, which hardly responds to η.
@@ -87,7 +87,7 @@ def like_tilted(data: NonGaussianData, cavity: Moments, variance: Array, k: Numb
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LatentPosterior:
     """The posterior of one linear predictor η at some places, with the family that turns it into rates."""
 
     family: Family
@@ -111,20 +111,20 @@ class Estimate:
         rows = self.latent.mean if isinstance(self.latent, Moments) else self.latent
         return np.atleast_2d(rows).mean(axis=0)
 
-    def draws(self, places: Rows, seed: int = 0, size: int = KEPT) -> Array:
+    def draws(self, places: Rows, seed: int = 0, size: int = KEPT_DRAWS) -> Array:
         """Draws of η at some places, as draw × place. Stored draws are thinned to ``size``.
 
         Moments give ``size`` evenly spaced quantiles, in an order that the ``seed`` shuffles. Every place has
         the same order, so that a map of any summary is smooth. So these are not joint draws.
         """
         if self._mixture is None:
-            return np.asarray(self.latent)[:: KEPT // size, places].astype(float)
+            return np.asarray(self.latent)[:: KEPT_DRAWS // size, places].astype(float)
         ranks = np.random.default_rng(seed).permutation(size)
         component_count = len(self._mixture.mean)
         # The components take turns along the quantiles, so that each has its share of the tails.
         components = ranks % component_count if component_count > 1 else 0
         scores = special.ndtri((ranks[:, None] + 0.5) / size)
-        return at_scores(self._mixture[:, places][components], scores)
+        return quantiles_at_scores(self._mixture[:, places][components], scores)
 
     def rate(self, n: Array, eta: Array) -> Array:
         """The mean of y / n at these values of η, averaged over the independent effect of a new place."""
@@ -150,11 +150,11 @@ class Estimate:
         k: Numbers = self.hyperparameter
         if self._mixture is None:
             eta = self.draws(places)
-            weights = np.full(KEPT, 1 / KEPT)
+            weights = np.full(KEPT_DRAWS, 1 / KEPT_DRAWS)
         else:
             mixture = self._mixture[:, places].plus(variance=self.noise if observation else 0.0)
             component_count = len(mixture.mean)
-            eta = at_scores(mixture, NORMAL_NODES[:, None, None])
+            eta = quantiles_at_scores(mixture, NORMAL_NODES[:, None, None])
             eta = eta.reshape(len(NORMAL_NODES) * component_count, len(n))
             weights = np.repeat(NORMAL_WEIGHTS / component_count, component_count)
             # The variance of a negative binomial or gamma value is linear in 1 / k.
@@ -174,10 +174,10 @@ class RatePrediction(Prediction):
 
     With ``observation`` it is that of a new observation over its ``exposure``. A hurdle model has two
     independent ``parts``, the presence and then the abundance, and the result is their product.
-    Quantiles and probabilities are those of ``KEPT`` draws.
+    Quantiles and probabilities are those of ``KEPT_DRAWS`` draws.
     """
 
-    parts: Sequence[Estimate]
+    parts: Sequence[LatentPosterior]
     exposure: Array
     observation: bool
     factor: float
@@ -202,7 +202,7 @@ class RatePrediction(Prediction):
         for index, part in enumerate(self.parts):
             eta = part.draws(places, seed=index)
             if self.observation:
-                noise_scores = np.random.default_rng(_NOISE_SEED).standard_normal((KEPT, 1))
+                noise_scores = np.random.default_rng(_NOISE_SEED).standard_normal((KEPT_DRAWS, 1))
                 independent_effect = np.sqrt(part.noise) * noise_scores
                 product = product * part.observe(rng, n, eta + independent_effect, part.hyperparameter)
             else:
@@ -245,18 +245,18 @@ class RatePrediction(Prediction):
 
     def _draw_of_rank(self, latent: Moments, ranks: Array) -> Array:
         """The draw that would have each rank among the sorted ``_draws``, without making the others."""
-        eta = at_scores(latent, special.ndtri((ranks + 0.5) / KEPT))
+        eta = quantiles_at_scores(latent, special.ndtri((ranks + 0.5) / KEPT_DRAWS))
         return self.factor * self.parts[0].rate(self.exposure, eta)
 
     def quantile(self, probability: float) -> Array:
-        rank = min(int(probability * KEPT), KEPT - 1)
+        rank = min(int(probability * KEPT_DRAWS), KEPT_DRAWS - 1)
         if self._single_latent is not None:
             return self._draw_of_rank(self._single_latent, np.array(rank))
         return self._in_batches(lambda batch: np.partition(self._draws(batch), rank, axis=0)[rank])
 
     def _quantiles(self, probabilities: Array) -> Array:
         """All the quantiles from one set of draws, as probability × place."""
-        ranks = np.minimum((probabilities * KEPT).astype(int), KEPT - 1)
+        ranks = np.minimum((probabilities * KEPT_DRAWS).astype(int), KEPT_DRAWS - 1)
         return self._in_batches(lambda batch: np.sort(self._draws(batch), axis=0)[ranks])
 
     def exceedance(self, threshold: Numbers) -> Array:
@@ -264,14 +264,14 @@ class RatePrediction(Prediction):
             thresholds = np.broadcast_to(threshold, len(self.exposure))
             shares = self._in_batches(lambda batch: (self._draws(batch) > thresholds[batch]).mean(axis=0))
         else:
-            shares = 1 - self._count_up_to(self._single_latent, threshold) / KEPT
+            shares = 1 - self._count_up_to(self._single_latent, threshold) / KEPT_DRAWS
         return np.where(np.isnan(self.mean), np.nan, shares)
 
     def _count_up_to(self, latent: Moments, threshold: Numbers) -> Array:
         """The number of draws at each place that do not exceed the ``threshold``, by bisection on rank."""
         counts = np.zeros(len(self.exposure))
-        for step in 2 ** np.arange(KEPT.bit_length())[::-1]:
-            trial_counts = np.minimum(counts + step, KEPT)
+        for step in 2 ** np.arange(KEPT_DRAWS.bit_length())[::-1]:
+            trial_counts = np.minimum(counts + step, KEPT_DRAWS)
             is_too_many = self._draw_of_rank(latent, trial_counts - 1) > threshold
             counts = np.where(is_too_many, counts, trial_counts)
         return counts

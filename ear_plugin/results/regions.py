@@ -10,7 +10,7 @@ from scipy import sparse
 from ..arrays import Array, Numbers
 from .predictions import Prediction
 
-DRAWS = 600
+REGION_DRAWS = 600
 """The number of joint draws from which a region is summarised."""
 
 
@@ -42,7 +42,7 @@ class DrawnPrediction(Prediction):
         return np.where(np.isnan(self.mean), np.nan, (self.draws > threshold).mean(axis=1))
 
 
-def averaged_by(regions: Array, count: int, draws: Array) -> DrawnPrediction:
+def region_means(regions: Array, count: int, draws: Array) -> DrawnPrediction:
     """The distribution of the mean over each of ``count`` regions, from joint ``draws`` as point × draw.
 
     ``regions`` has the index of each point's region. Points with no prediction are left out, and a region

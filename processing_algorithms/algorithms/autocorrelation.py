@@ -22,7 +22,7 @@ from ..reporting.places import NamedPlaces
 from ..reporting.writing import report_analysis
 
 
-class Autocorrelation(Algorithm):
+class AutocorrelationAlgorithm(Algorithm):
     """Tests a field, or the residuals of its regression on covariates, for global spatial autocorrelation."""
 
     key = "autocorrelation"

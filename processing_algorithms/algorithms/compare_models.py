@@ -26,7 +26,7 @@ _SCORE_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "crps": "CRPS", "coverage": "95
 """The attributes of a model's scores that the table shows, and their headings."""
 
 
-class CompareModels(Algorithm):
+class CompareModelsAlgorithm(Algorithm):
     """Scores several models of the same data by k-fold cross-validation."""
 
     key = "comparemodels"

@@ -29,7 +29,7 @@ from ..inputs.repeats import without_copies
 from ..inputs.weight_raster import native_grid, read_weights, weight_band
 from ..layers.reading.bands import Band
 from ..layers.reading.grid import Grid
-from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.masks import PolygonMask, shapes_in
 from ..layers.reading.projections import projection_of
 from ..layers.reading.vector import Features
 from ..layers.writing.tables import Column
@@ -47,7 +47,7 @@ _FEWEST_CELLS_PER_POLYGON = 20
 _MOST_NATIVE_CELLS = 4e6
 
 
-class Downscale(Algorithm):
+class DownscaleAlgorithm(Algorithm):
     """Takes means or totals on polygons to a raster and to other polygons, by area-to-point kriging."""
 
     key = "downscale"
@@ -128,7 +128,7 @@ class Downscale(Algorithm):
         target_shapes = [] if targets is None else shapes_in(targets, crs)
         if projection.is_geographic:
             shapes, target_shapes = _joined_across_180(shapes, target_shapes, projection)
-        polygons = Mask(shapes)
+        polygons = PolygonMask(shapes)
 
         weights = weight_band(job)
         covariates = CovariateRasters.read(job)
@@ -200,7 +200,7 @@ def _joined_across_180(
     shapes: list[Any], target_shapes: list[Any], projection: Projection
 ) -> tuple[list[Any], list[Any]]:
     """Move the parts of both layers so that a map which straddles 180° of longitude is in one piece."""
-    corners = Mask([part for shape in shapes for part in shape.asGeometryCollection()]).corners
+    corners = PolygonMask([part for shape in shapes for part in shape.asGeometryCollection()]).corners
     unwrapped_corners = projection.unwrap(corners)
     if unwrapped_corners is corners:
         return shapes, target_shapes

@@ -15,7 +15,7 @@ from ..outputs import fits, tiling
 from ..outputs.surfaces import raster_outputs
 
 
-class FillGaps(Algorithm):
+class FillGapsAlgorithm(Algorithm):
     """Predicts the NoData cells of a raster by kriging, and keeps the other cells as they are."""
 
     key = "fillgaps"

@@ -39,7 +39,7 @@ _FEWEST_DEFAULT_CELLS = 4e4
 _MOST_DEFAULT_CELLS = 1e6
 
 
-class KrigePoints(Algorithm):
+class KrigePointsAlgorithm(Algorithm):
     """Interpolates measurements at points, or along lines, by Bayesian kriging."""
 
     key = "krigepoints"

@@ -24,7 +24,7 @@ from ..reporting.places import NamedPlaces, name_field_parameter
 from ..reporting.writing import report_analysis
 
 
-class LocalClusters(Algorithm):
+class LocalClustersAlgorithm(Algorithm):
     """Finds hot spots, cold spots and spatial outliers, with local Moran's I and Getis and Ord's Gi*."""
 
     key = "localclusters"

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ...ear_plugin import Graph
 
 
-class Neighbours(Algorithm):
+class NeighboursAlgorithm(Algorithm):
     """Writes the graph of neighbours as lines, as a layer of its islands, and as a weights file."""
 
     key = "neighbours"

@@ -32,7 +32,7 @@ _MULTIPLIER_TESTS = ("error", "lag", "robust_error", "robust_lag")
 _MAPPED_FIELDS = ("ear_mean", "ear_sd", "ear_resid", "ear_exceed")
 
 
-class Regression(Algorithm):
+class RegressionAlgorithm(Algorithm):
     """Fits a regression with spatially dependent errors, a spatial lag or an autologistic term."""
 
     key = "regression"

@@ -23,7 +23,7 @@ _MOST_TOTAL_CELLS = 2e9
 """The limit on the cells of all the realisations together."""
 
 
-class Simulate(Algorithm):
+class SimulateAlgorithm(Algorithm):
     """Draws unconditional realisations of a Gaussian random field on a grid."""
 
     key = "simulate"

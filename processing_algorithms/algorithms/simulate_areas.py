@@ -16,7 +16,7 @@ from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
 
 
-class SimulateAreas(Algorithm):
+class SimulateAreasAlgorithm(Algorithm):
     """Draws unconditional realisations of a Gaussian random field on polygons or points."""
 
     key = "simulateareas"

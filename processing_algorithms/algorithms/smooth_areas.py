@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ...ear_plugin import Fit
 
 
-class SmoothAreas(Algorithm):
+class SmoothAreasAlgorithm(Algorithm):
     """Smooths one value or count for each area, with a Bayesian model on the graph of neighbours."""
 
     key = "smoothareas"

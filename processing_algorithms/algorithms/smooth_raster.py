@@ -14,7 +14,7 @@ from ..outputs import fits, tiling
 from ..outputs.surfaces import raster_outputs
 
 
-class SmoothRaster(Algorithm):
+class SmoothRasterAlgorithm(Algorithm):
     """Estimates the surface that underlies a noisy raster, and leaves its NoData as it is."""
 
     key = "smoothraster"

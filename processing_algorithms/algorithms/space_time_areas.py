@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ...ear_plugin import Trends
 
 
-class SpaceTimeAreas(Algorithm):
+class SpaceTimeAreasAlgorithm(Algorithm):
     """Fits a space-time model to a series in each area, and maps the levels and trends."""
 
     key = "spacetimeareas"

@@ -71,7 +71,7 @@ _RASTER_KEYS = (
 )
 
 
-class SpaceTimePoints(Algorithm):
+class SpaceTimePointsAlgorithm(Algorithm):
     """Kriges repeated measurements at points over space and time, and maps the trend."""
 
     key = "spacetimepoints"

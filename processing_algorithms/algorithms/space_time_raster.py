@@ -24,7 +24,7 @@ from ..outputs.trend_reports import raster_trends_opening, write_series_fit
 from ..outputs.trends import trend_outputs, write_trend_rasters
 
 
-class SpaceTimeRaster(Algorithm):
+class SpaceTimeRasterAlgorithm(Algorithm):
     """Fits a space-time model to a series of rasters, fills its gaps, and maps the trend."""
 
     key = "spacetimeraster"

@@ -20,7 +20,7 @@ from ..outputs import fits
 from ..reporting.writing import report_analysis
 
 
-class Variogram(Algorithm):
+class VariogramAlgorithm(Algorithm):
     """Computes the empirical semivariogram, and fits the classical models to it."""
 
     key = "variogram"

@@ -13,7 +13,7 @@ from ...ear_plugin import remedies
 from ...ear_plugin.errors import Cancelled, InputError
 from ..compat import tr
 from ..dependencies import install_advice, load_libraries
-from ..layers.project.refresh import Change, refresh_project
+from ..layers.project.refresh import FileChange, refresh_project
 from ..layers.reading.origins import find_origins
 from ..layers.reading.raster import snapshot_rasters
 from ..manual import manual_url
@@ -126,7 +126,7 @@ class Algorithm(QgsProcessingAlgorithm):
         load_libraries()
         self._origins = find_origins(self, parameters, context)
         self._record = RunRecord.take(self, parameters, context)
-        self._changed_layers: list[Change] = []
+        self._changed_layers: list[FileChange] = []
         self._raster_error: InputError | None = None
         try:
             self._rasters = snapshot_rasters(self, parameters, context)

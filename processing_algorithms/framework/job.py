@@ -20,7 +20,7 @@ from ..layers.project.loading import Provenance
 from ..layers.reading.origins import Origin
 from ..layers.reading.raster import RasterSource
 from ..layers.reading.text_faults import dropped_rows, header_advice
-from ..layers.reading.vector import Features, ReadingContext, check_count
+from ..layers.reading.vector import Features, ReadingContext, check_feature_count
 from ..layers.writing.outputs import Outputs
 from ..resources import version
 from .record import RunRecord
@@ -196,7 +196,7 @@ class Job:
         self._collect_table_advice(key, source)
         monitor = monitor or self.monitor.silent()
         if limit is not None:
-            check_count(source, limit, counted_fields, monitor.silent())
+            check_feature_count(source, limit, counted_fields, monitor.silent())
 
         # A selection comes in no fixed order, and the same seed must give the same result.
         is_selection = getattr(self.parameters.get(key), "selectedFeaturesOnly", False)

@@ -10,7 +10,7 @@ import numpy as np
 from qgis import core
 
 from ...ear_plugin.findings import figure
-from ..layers.reading.origins import evaluated, layer_or_address
+from ..layers.reading.origins import evaluate_parameter, layer_or_address
 
 _LAYER_TYPES = ("source", "raster", "multilayer")
 _FILE_PROVIDERS = ("ogr", "gdal", "delimitedtext")
@@ -66,11 +66,11 @@ class _ValueDescription(NamedTuple):
 
 def _value_or_default(definition: Any, parameters: dict[str, Any], context: Any) -> Any:
     """The value of a parameter, with any expression evaluated and NumPy's types made plain."""
-    value = evaluated(parameters.get(definition.name()), context)
+    value = evaluate_parameter(parameters.get(definition.name()), context)
     if isinstance(value, (np.generic, np.ndarray)):
         value = value.tolist()
     if value is None:
-        return evaluated(definition.defaultValue(), context)
+        return evaluate_parameter(definition.defaultValue(), context)
     return value
 
 

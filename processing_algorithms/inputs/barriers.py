@@ -16,7 +16,7 @@ from ...ear_plugin.geometry.globe import near_longitude
 from .. import compat
 from ..framework import parameters
 from ..framework.job import Job
-from ..layers.reading.masks import Mask, moved, shapes_in
+from ..layers.reading.masks import PolygonMask, reproject_shapes, shapes_in
 from ..layers.reading.projections import reproject, transformer
 from ..layers.reading.vector import Features, straightened
 
@@ -58,7 +58,7 @@ class BarrierLayer:
 
     shapes: list[bytes]
     """Well-known binary, as the core takes it. The list is empty if no barriers were given."""
-    land: Mask | None
+    land: PolygonMask | None
     """The ground inside the barriers, if they are polygons."""
 
     @classmethod
@@ -77,7 +77,7 @@ class BarrierLayer:
                 f"No barrier in {features.name} lies near the data. Check the CRS of both layers."
             )
         binary_shapes = [bytes(shape.asWkb()) for shape in shapes]
-        land = Mask(shapes) if features.has_polygons else None
+        land = PolygonMask(shapes) if features.has_polygons else None
         return cls(binary_shapes, land)
 
 
@@ -96,7 +96,7 @@ def _reprojected_barriers(barriers: Features, crs: Any, corners: Array) -> list[
     shapes = []
     for box, row in product(boxes, barriers.located):
         shapes += _parts_within(straightened(barriers.geometries[row]), box)
-    return moved(shapes, barriers, crs)
+    return reproject_shapes(shapes, barriers, crs)
 
 
 def _clipping_boxes(barriers: Features, crs: Any, corners: Array) -> list[Any]:

@@ -166,13 +166,13 @@ def _log_components(job: Job, features: Features, graph: Graph) -> None:
 
 def _read_graph(job: Job, features: Features, centres: Array) -> Graph:
     """Read the graph of the located features, which lie at the ``centres``, from the weights file."""
-    from ...ear_plugin.graphs.weights_files import interpret
-    from ...ear_plugin.graphs.weights_formats import parse
+    from ...ear_plugin.graphs.weights_files import interpret_weights
+    from ...ear_plugin.graphs.weights_formats import parse_weights_file
 
     path = job.text("WEIGHTS_FILE")
     if not path:
         raise InputError("Neighbours from a file need that file. Choose it under Weights file.")
-    file = parse(path)
+    file = parse_weights_file(path)
     # The file describes every feature, including those with no geometry.
     all_centres = np.full((len(features), 2), np.nan)
     all_centres[features.located] = centres
@@ -184,7 +184,7 @@ def _read_graph(job: Job, features: Features, centres: Array) -> Graph:
     else:
         job.say(f"The ids in {file.name} were read as row numbers.")
         ids = None
-    interpretation = interpret(file, ids, all_centres)
+    interpretation = interpret_weights(file, ids, all_centres)
     for note in interpretation.notes:
         job.say(note)
     for warning in interpretation.warnings:

@@ -14,7 +14,7 @@ from .. import compat
 from ..framework import parameters
 from ..framework.job import Job
 from ..layers.reading.grid import MOST_CELLS, Grid
-from ..layers.reading.masks import Mask
+from ..layers.reading.masks import PolygonMask
 from ..layers.reading.projections import reproject
 from ..layers.reading.vector import Features
 from .pixel_size import read_pixel_size
@@ -88,7 +88,7 @@ class OutputGrid:
     """The grid of the output rasters, in the CRS of the data, and which of its cells are to be mapped."""
 
     grid: Grid
-    study_area: Mask | None
+    study_area: PolygonMask | None
     projection: Projection
     footprint: Footprint | None
     """The convex hull of the projected points. A map with no extent and no study area keeps close to it."""
@@ -184,7 +184,7 @@ def _given_extent(job: Job, crs: Any) -> tuple[Array, Array]:
     return np.array([box.xMinimum(), box.yMinimum()]), np.array([box.xMaximum(), box.yMaximum()])
 
 
-def _study_area_extent(study_area: Mask, points: Array, projection: Projection) -> tuple[Array, Array]:
+def _study_area_extent(study_area: PolygonMask, points: Array, projection: Projection) -> tuple[Array, Array]:
     """The south-west and north-east corners of the study area, with longitudes near those of the points."""
     corners = study_area.corners
     if projection.is_geographic:

@@ -9,7 +9,7 @@ import numpy as np
 from ...ear_plugin.arrays import Array
 from ...ear_plugin.errors import InputError
 from ...ear_plugin.findings import counted, figure, listing
-from ...ear_plugin.repeats import are_copies, labels_of, originals_of
+from ...ear_plugin.repeats import are_copies, label_equal_rows, originals_of
 from ...ear_plugin.text.readings import read_values
 from ..framework.job import Job
 from ..layers.reading.keys import exact_key
@@ -65,17 +65,17 @@ def _value_and_exposure(job: Job, features: Features) -> list[Array]:
 def _place_labels(features: Features) -> Array:
     """A number for each located feature. Equal points share one, as do polygons of equal centre and area."""
     if not features.has_polygons:
-        return labels_of(*features.points.T)
+        return label_equal_rows(*features.points.T)
     map_width = np.ptp(features.points, axis=0).max() or 1.0
     tolerance = _SAME_PLACE * map_width
-    centroid_labels = labels_of(*np.round(features.points / tolerance).T)
+    centroid_labels = label_equal_rows(*np.round(features.points / tolerance).T)
     # A ring has the same centroid as the polygon in its hole, so areas are compared too, to six figures.
     shares_centroid = np.bincount(centroid_labels)[centroid_labels] > 1
     areas = np.zeros(len(centroid_labels))
     for index in np.flatnonzero(shares_centroid):
         area = features.geometries[features.located[index]].area()
         areas[index] = float(f"{area:.6g}")
-    return labels_of(centroid_labels, areas)
+    return label_equal_rows(centroid_labels, areas)
 
 
 def _features_repeat(features: Features, count: int) -> str:

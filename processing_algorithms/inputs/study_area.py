@@ -7,7 +7,7 @@ from typing import Any
 from .. import compat
 from ..framework import parameters
 from ..framework.job import Job
-from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.masks import PolygonMask, shapes_in
 
 
 def study_area_parameter() -> Any:
@@ -21,9 +21,9 @@ def study_area_parameter() -> Any:
     )
 
 
-def read_study_area(job: Job, crs: Any) -> Mask | None:
+def read_study_area(job: Job, crs: Any) -> PolygonMask | None:
     """The study area in ``crs``, or None if none was given."""
     if not job.is_given("MASK"):
         return None
     features = job.read_features("MASK", only_fields=[])
-    return Mask(shapes_in(features, crs))
+    return PolygonMask(shapes_in(features, crs))

@@ -13,7 +13,7 @@ from ...ear_plugin.geometry.placement import Extent
 from ..framework.job import Job
 from ..layers.reading.bands import Band
 from ..layers.reading.grid import Grid
-from ..layers.reading.masks import Mask
+from ..layers.reading.masks import PolygonMask
 from ..layers.reading.projections import reproject
 from .bands import first_bands, with_missing_codes
 
@@ -59,7 +59,7 @@ def native_grid(band: Band, corners: Array, crs: Any) -> Grid | None:
     return Grid.covering(low, high, cell_width, crs, most=np.inf)
 
 
-def read_weights(job: Job, band: Band, polygons: Mask, crs: Any) -> tuple[Array, Extent]:
+def read_weights(job: Job, band: Band, polygons: PolygonMask, crs: Any) -> tuple[Array, Extent]:
     """Read the weights over the ``polygons``, as a north-up array in ``crs`` and its extent. NoData is 0."""
     low = polygons.corners.min(axis=0)
     high = polygons.corners.max(axis=0)

@@ -18,7 +18,7 @@ from ..framework.job import Job
 from ..layers.reading.vector import Features
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
-from ..layers.writing.vector_writer import Row
+from ..layers.writing.vector_writer import FeatureRow
 from ..reporting.frames import is_within
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class FlagMarkers:
             Column("ear_pred", predicted, alias="Predicted from the neighbours"),
             Column("ear_kind", kinds, "text", alias="Kind"),
         ]
-        rows: list[Row] = [
+        rows: list[FeatureRow] = [
             (core.QgsGeometry.fromPointXY(core.QgsPointXY(x, y)), []) for x, y in self._positions.tolist()
         ]
         layer_name = f"{job.quantity.name} flagged values"

@@ -18,7 +18,7 @@ from ...ear_plugin.text.numbers import looks_numeric
 from ..framework.job import Job
 from ..inputs.covariate_rasters import CovariateRasters
 from ..inputs.output_grid import OutputGrid, TargetLayer, check_any_cell_mapped, read_targets
-from ..layers.reading.masks import Mask
+from ..layers.reading.masks import PolygonMask
 from ..layers.reading.vector import Features
 from ..layers.styling.styles import Style
 from ..reporting.answers import places_section, surface_opening
@@ -56,7 +56,7 @@ class KrigedMaps:
         self._is_precise = needs_double_precision(values)
         self._uncertainty = job.choice("UNCERTAINTY")
         self._realisation_count = job.integer("REALISATIONS")
-        self._land: Mask | None = None
+        self._land: PolygonMask | None = None
         self._section_makers: list[Callable[[], Section]] = []
         """The findings at the targets and in the regions, which are made only if a report is wanted."""
 
@@ -133,7 +133,7 @@ class KrigedMaps:
             points = np.vstack([grid_corners, near_longitude(points, grid_corners[:, 0].mean())])
         return np.array([points.min(axis=0), points.max(axis=0)])
 
-    def write(self, kriging: Kriging, land: Mask | None, monitor: Monitor) -> Fit:
+    def write(self, kriging: Kriging, land: PolygonMask | None, monitor: Monitor) -> Fit:
         """Make and write every prediction, and return the fit with the verdicts of the checks on them.
 
         ``land`` is the ground inside any barriers, which is left as NoData.

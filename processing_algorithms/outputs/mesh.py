@@ -14,7 +14,7 @@ from ..framework import parameters
 from ..framework.job import Job
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
-from ..layers.writing.vector_writer import Row
+from ..layers.writing.vector_writer import FeatureRow
 
 _TRIANGLE_HEADER = struct.pack("<BIII", 1, 3, 1, 4)
 """How a triangle starts in well-known binary: little-endian, a polygon, one ring, four vertices."""
@@ -43,7 +43,7 @@ def write_mesh(job: Job, triangles: Array | None, crs: Any, is_geographic: bool)
     )
 
 
-def _triangle_row(ring: Array) -> Row:
+def _triangle_row(ring: Array) -> FeatureRow:
     """A polygon with no attributes, from a closed ring of four vertices."""
     geometry = QgsGeometry()
     geometry.fromWkb(_TRIANGLE_HEADER + ring.astype("<f8").tobytes())

@@ -13,7 +13,7 @@ from .. import compat
 from ..framework import parameters
 from ..framework.job import Job
 from ..layers.reading.grid import Grid
-from ..layers.reading.masks import Mask, shapes_in
+from ..layers.reading.masks import PolygonMask, shapes_in
 from ..layers.reading.vector import Features
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
@@ -109,7 +109,7 @@ class Regions:
 
 def _points_within(polygon: Any, crs: Any, count: float) -> Array:
     """About ``count`` points of a square lattice within a polygon, or else the middle of its box."""
-    mask = Mask([polygon])
+    mask = PolygonMask([polygon])
     low, high = mask.corners
     if polygon.area() > 0:
         spacing = max(np.sqrt(polygon.area() / count), (high - low).max() / _MOST_POINTS_ACROSS)

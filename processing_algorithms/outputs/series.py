@@ -65,8 +65,8 @@ def write_series_layer(
     all_columns = [
         time_column("ear_time", stamps, axis.field_kind, "Time"),
         *columns,
-        time_column(animation.START, starts, "datetime", "Shown from"),
-        time_column(animation.END, ends, "datetime", "Shown until"),
+        time_column(animation.START_FIELD, starts, "datetime", "Shown from"),
+        time_column(animation.END_FIELD, ends, "datetime", "Shown until"),
     ]
     layer_name = f"{job.quantity.name} over time"
     job.outputs.layer(

@@ -17,7 +17,7 @@ from ..layers.styling.styles import Style
 from ..layers.writing.raster_writer import RasterWriter
 from ..layers.writing.tables import Column
 from ..reporting.answers import describe_threshold
-from ..reporting.ground import Overview
+from ..reporting.rasters import RasterOverview
 
 if TYPE_CHECKING:
     from ...ear_plugin import Fit, Prediction
@@ -101,7 +101,7 @@ class PredictionRasters:
         self._writers: dict[str, RasterWriter] = {}
         self._summaries: dict[str, tuple[Style, Callable[[Prediction], Array]]] = {}
         """The style of each raster that is written or reported, and the function that computes its values."""
-        self.overview = Overview(grid) if job.outputs.wants("OUTPUT_REPORT") else None
+        self.overview = RasterOverview(grid) if job.outputs.wants("OUTPUT_REPORT") else None
         """What the report shows of the rasters, if there is a report. Of a series, that is the last time."""
         quantity = quantity or job.quantity
         self._add_estimates(quantity)

@@ -12,8 +12,8 @@ from ...ear_plugin.findings import Section, between, listing
 from ...ear_plugin.text.times import TimeAxis
 from ..framework.job import Job
 from ..reporting.answers import describe_threshold, opening
-from ..reporting.ground import SURE_DEFINITION, Overview, threshold_finding, trend_findings
 from ..reporting.places import NamedPlaces, surely_above_and_below
+from ..reporting.rasters import SURE_DEFINITION, RasterOverview, threshold_finding, trend_findings
 from ..reporting.writing import SectionMaker
 from . import fits
 from .flags import SiteLookup
@@ -58,7 +58,7 @@ def write_series_fit(
 
 
 def raster_trends_opening(
-    job: Job, trends: Trends, axis: TimeAxis, overview: Overview | None, stations: Array | None = None
+    job: Job, trends: Trends, axis: TimeAxis, overview: RasterOverview | None, stations: Array | None = None
 ) -> list[Section]:
     """The opening of a report on rasters of trends. Any ``stations`` are marked on the map of the SD."""
     if overview is None or not overview.has("OUTPUT_TREND"):

@@ -18,7 +18,7 @@ from ..layers.reading.grid import Grid
 from ..layers.styling import animation
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
-from ..reporting.ground import Overview
+from ..reporting.rasters import RasterOverview
 from .series import step_edges
 from .surfaces import PredictionRasters, raster_outputs
 
@@ -149,7 +149,7 @@ def write_trend_rasters(
     *,
     precise: bool,
     where: Array | None = None,
-) -> Overview | None:
+) -> RasterOverview | None:
     """Write the series, with a band for each time, and the maps of its trend and cycle.
 
     If the ``trends`` are for only some cells of the ``grid``, ``where`` marks them. The result is what the

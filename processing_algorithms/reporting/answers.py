@@ -13,8 +13,8 @@ from ...ear_plugin.findings import NO_BREAK, Map, Quantity, Section, figure, per
 from ..framework.job import Job
 from ..layers.styling.styles import Style
 from ..layers.writing.tables import Column
-from .ground import SURE_DEFINITION, Overview, range_finding, threshold_finding, uncertainty_findings
 from .places import NamedPlaces, surely_above_and_below
+from .rasters import SURE_DEFINITION, RasterOverview, range_finding, threshold_finding, uncertainty_findings
 
 if TYPE_CHECKING:
     from ...ear_plugin import Prediction
@@ -59,7 +59,7 @@ def _estimated_quantity(job: Job, unit: str) -> Quantity:
 
 def surface_opening(
     job: Job,
-    overview: Overview | None,
+    overview: RasterOverview | None,
     data_points: Array | None = None,
     place_sections: Sequence[Section] = (),
     *,

@@ -16,7 +16,7 @@ from ...ear_plugin.arrays import Array
 from ...ear_plugin.findings import MapFrame
 from ...ear_plugin.geometry.globe import RADIUS, could_be_degrees, directions, near_longitude
 from ..layers.reading.grid import Grid
-from ..layers.reading.masks import Mask
+from ..layers.reading.masks import PolygonMask
 from ..layers.reading.projections import reproject
 from ..layers.reading.vector import Features, straightened
 
@@ -123,7 +123,7 @@ def _polygon_frame(features: Features, centres: Array, is_shown: Array) -> MapFr
     _paint_discs(sites, picture.cells(centres[is_small]), np.flatnonzero(is_small), radius=2)
 
     large_sites = np.flatnonzero(~is_small)
-    labels = Mask([straightened(shapes[site]) for site in large_sites.tolist()]).labels(picture)
+    labels = PolygonMask([straightened(shapes[site]) for site in large_sites.tolist()]).labels(picture)
     # The appended entry gives the label −1 something to index, even if there is no large polygon.
     sites = np.where(labels >= 0, np.append(large_sites, -1)[labels], sites)
     return _frame(picture, sites, has_classes=True, has_borders=len(shapes) <= _MOST_OUTLINED_AREAS)

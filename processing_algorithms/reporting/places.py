@@ -30,7 +30,7 @@ from ..framework.job import Job
 from ..layers.reading.vector import Features
 from ..layers.writing.tables import Column
 from .frames import feature_frame
-from .ground import SURE_PROBABILITY
+from .rasters import SURE_PROBABILITY
 
 _MOST_TABLE_ROWS = 20
 """Half a page."""

@@ -12,7 +12,7 @@ from qgis.core import Qgis
 from ...ear_plugin import stages
 from ...ear_plugin.errors import Cancelled
 from ...ear_plugin.findings import Section
-from ...ear_plugin.reports.page import UNDRAWN, render_page
+from ...ear_plugin.reports.page import PLOT_FAILURE_TEXT, render_page
 from ..framework.job import Job
 from ..resources import version
 
@@ -54,8 +54,8 @@ def save_report(job: Job, *makers: SectionMaker) -> None:
 
     html = render_page(job.title, sections, monitor)
     job.outputs.file("OUTPUT_REPORT").write_text(html, encoding="utf-8", errors="replace")
-    if UNDRAWN in html:
-        job.warn(f"{UNDRAWN}; the report says why. The other outputs are complete.")
+    if PLOT_FAILURE_TEXT in html:
+        job.warn(f"{PLOT_FAILURE_TEXT}; the report says why. The other outputs are complete.")
 
 
 def report_analysis(

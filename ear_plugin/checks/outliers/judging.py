@@ -15,16 +15,16 @@ import numpy as np
 from ...arrays import Array
 from ...fitting.candidate import CandidateModel
 from ...fitting.domain import Model, Surface
-from ...fitting.hurdle import settings_for_each
+from ...fitting.hurdle import settings_for_parts
 from ...inference.prior_syntax import without_units
 from ...likelihoods.non_gaussian import NonGaussianData
-from ...likelihoods.transforms import NAMED, NO_TRANSFORM, Transform
+from ...likelihoods.transforms import NAMED_TRANSFORMS, NO_TRANSFORM, Transform
 from ...model.settings import Settings
 from ...model.terms import Covariate
 from ...model.value_checks import missing_codes
 from ...results.extremes import FlaggedValue
 from . import surprises
-from .spikes import is_beyond_chance, middle_of
+from .spikes import is_beyond_chance, row_medians
 from .surprises import NonGaussianPart, Surprises
 from .suspects import HALF_NORMAL_MEDIAN, MOST_SUSPECTS, SuspectScreen
 
@@ -50,7 +50,7 @@ def find_extremes(model: Model[Surface], settings: Settings) -> list[FlaggedValu
     is_binary = np.isin(observations.measured, (0, 1)).all()
     if is_binary:
         return []
-    test = OutlierTest(model, NAMED.get(observations.transform, NO_TRANSFORM), settings)
+    test = OutlierTest(model, NAMED_TRANSFORMS.get(observations.transform, NO_TRANSFORM), settings)
     if model.domain.abilities.predicts_each_value:
         return test.extremes()
     spikes = _find_spikes(model)
@@ -98,7 +98,7 @@ class OutlierTest:
         if data is None:
             return None, settings
         parts = data.parts()
-        return parts[-1], settings_for_each(len(parts), settings)[-1]
+        return parts[-1], settings_for_parts(len(parts), settings)[-1]
 
     @cached_property
     def _pilot(self) -> Model[Surface]:
@@ -274,6 +274,6 @@ def _nearest_median(values: Array, rings: list[Array]) -> Array:
     """The median of the ``values`` in each site's two innermost ``rings``, or else in its other rings."""
     # The index −1, which means no neighbour, picks the NaN.
     padded = np.append(values, np.nan)
-    inner_median = middle_of(padded[np.hstack(rings[:2])])
-    outer_median = middle_of(padded[np.hstack(rings[2:])])
+    inner_median = row_medians(padded[np.hstack(rings[:2])])
+    outer_median = row_medians(padded[np.hstack(rings[2:])])
     return np.where(np.isnan(inner_median), outer_median, inner_median)

@@ -12,7 +12,7 @@ from typing import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, slices, some_of
+from ...arrays import Array, sample_indices, slices
 from ...likelihoods.links import ShiftedLogLink
 from ...likelihoods.transforms import log_for
 from ...portable import ALL_CORES
@@ -55,7 +55,7 @@ def _row_counts(neighbours: Array) -> Array:
     return np.count_nonzero(~np.isnan(neighbours), axis=1)
 
 
-def middle_of(neighbours: Array) -> Array:
+def row_medians(neighbours: Array) -> Array:
     """The median of the numbers in each row, or NaN if it has none."""
     # Sorting puts NaN last.
     ordered = np.sort(neighbours, axis=1)
@@ -140,7 +140,7 @@ def leaps(values: Array, least: float, *, both: bool = True) -> Array:
 
 def _without_furthest(neighbours: Array) -> Array:
     """In each row of four or more, blank the value furthest from the median, as it may be a spike too."""
-    distances = np.nan_to_num(np.abs(neighbours - middle_of(neighbours)[:, None]))
+    distances = np.nan_to_num(np.abs(neighbours - row_medians(neighbours)[:, None]))
     is_furthest = np.arange(neighbours.shape[1]) == distances.argmax(axis=1)[:, None]
     has_enough = _row_counts(neighbours) > 3
     return np.where(is_furthest & has_enough[:, None], np.nan, neighbours)
@@ -159,20 +159,20 @@ def spikes_in_time(values: Array, places_around: Callable[[Array], Array]) -> tu
         is_in_record = (lagged >= 0) & (lagged < time_count)
         return np.where(is_in_record, values[np.clip(lagged, 0, time_count - 1), places[:, None]], np.nan)
 
-    sample_times, sample_places = np.divmod(some_of(values.size, _SAMPLE_SIZE), place_count)
+    sample_times, sample_places = np.divmod(sample_indices(values.size, _SAMPLE_SIZE), place_count)
     rule = SpikeRule.learn(at_nearby_times(sample_times, sample_places))
 
     times, places = np.divmod(leaps(values, rule.least_jump, both=False), place_count)
     is_spike = rule.is_wild(values[times, places], _without_furthest(at_nearby_times(times, places)))
     times = times[is_spike]
     places = places[is_spike]
-    predicted = middle_of(at_nearby_times(times, places))
+    predicted = row_medians(at_nearby_times(times, places))
 
     is_alone = np.ones(len(times), dtype=bool)
     if len(places):
         jumps = values[times, places] - predicted
         for other_places in places_around(places).T:
-            other_jumps = values[times, other_places] - middle_of(at_nearby_times(times, other_places))
+            other_jumps = values[times, other_places] - row_medians(at_nearby_times(times, other_places))
             is_shared = (other_places >= 0) & (other_jumps / jumps > _SUPPORTING_SHARE)
             is_alone &= ~is_shared
     entries = times * place_count + places
@@ -207,4 +207,4 @@ def spikes_in_survey(values: Array, points: Array) -> tuple[Array, Array]:
     visited_values = values.flat[entries]
     neighbours = survey_neighbours(points[places], times, visited_values)
     is_spike = SpikeRule.learn(neighbours).is_wild(visited_values, neighbours)
-    return entries[is_spike], middle_of(neighbours[is_spike])
+    return entries[is_spike], row_medians(neighbours[is_spike])

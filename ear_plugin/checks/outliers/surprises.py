@@ -16,7 +16,7 @@ from ...likelihoods.non_gaussian import NonGaussianData
 from ...likelihoods.transforms import Transform
 from ...linalg.moments import Moments
 from ...model.settings import Settings
-from ...results.rates import Estimate
+from ...results.rates import LatentPosterior
 from ..cross_validation import rows_among
 
 
@@ -97,7 +97,7 @@ def of_non_gaussian(
         cavity = propagation.left_out(rows_among(observations.observed, sites))
         k = data.hyperparameter(propagation.problem.space.values(propagation.mode.position))
 
-        estimate = Estimate(data.family, Moments(cavity.mean, cavity.variance), k)
+        estimate = LatentPosterior(data.family, Moments(cavity.mean, cavity.variance), k)
         mean_rates, _ = estimate.moments(ALL, site_exposure, observation=False)
         predicted *= site_exposure * mean_rates
 

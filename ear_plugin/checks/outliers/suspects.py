@@ -13,8 +13,8 @@ from ...fitting.domain import Domain, Surface
 from ...likelihoods.family import NO_OVERDISPERSION
 from ...likelihoods.transforms import LOG, Transform, log_for
 from ...model.observations import Observations
-from ...model.value_checks import FEWEST, missing_codes, repeated_floor
-from .spikes import middle_of
+from ...model.value_checks import FEWEST_VALUES, missing_codes, repeated_floor
+from .spikes import row_medians
 
 MOST_SUSPECTS = 0.1
 """The largest share of the values that can be suspects. More than this are a second population."""
@@ -34,7 +34,7 @@ _PEER_SHARE = 0.75
 _LEAST_CLUSTERING = 0.2
 """Equal values in a patch of three or more have at least this share of their neighbours among themselves."""
 _FEWEST_NEIGHBOURS = 3
-_FEWEST_VALUES = FEWEST + 1
+_FEWEST_VALUES = FEWEST_VALUES + 1
 """Enough must be left to fit once an outlier is removed."""
 _FEWEST_IN_A_GROUP = 3
 """So many values tell a group's level apart from an outlier."""
@@ -95,7 +95,7 @@ class SuspectScreen:
 
     def neighbour_median(self, values: Array) -> Array:
         """The median of the ``values`` over each row's neighbours, ignoring any NaN."""
-        return middle_of(self._at_neighbours(values))
+        return row_medians(self._at_neighbours(values))
 
     @cached_property
     def is_code(self) -> Array:

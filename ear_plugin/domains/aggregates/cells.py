@@ -22,7 +22,7 @@ from .domain import AggregateSurface
 from .local_variation import LocalVariation
 from .matching import is_at_end_of_scale, matching_shifts
 from .quadrature import Quadrature
-from .sources import Sources
+from .sources import SourcePolygons
 
 _OVERLAP_TOLERANCE = 0.01
 """If a smaller share of the cells lies in two polygons, that is put down to careless borders."""
@@ -74,13 +74,13 @@ class CellGrid:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class DownscaledCells:
     """The cells whose centres lie in the ``sources``.
 
     Those beyond the ``grid`` are included, as they hold their share of a polygon's value.
     """
 
-    sources: Sources
+    sources: SourcePolygons
     grid: CellGrid
     flat_indices: Array
     """The place of each cell in the grid, or −1 beyond it."""
@@ -91,7 +91,7 @@ class Cells:
     """Warnings about polygons that overlap or have no cell."""
 
     @classmethod
-    def of(cls, sources: Sources, grid: CellGrid) -> Cells:
+    def of(cls, sources: SourcePolygons, grid: CellGrid) -> DownscaledCells:
         """Find the cells of each source. Where sources overlap, the smallest has the cell."""
         polygons = sources.polygons
         limits.DOWNSCALED_CELLS.check(int(polygons.areas.sum() / grid.side**2))

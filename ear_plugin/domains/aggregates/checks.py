@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...checks.estimates import EstimateCheck
 from ...checks.predictive import with_predictive_verdicts
 from ...checks.totals import TOLERANCE, TOTAL
@@ -16,8 +16,8 @@ from ...results.fit import Fit
 from ...results.predictions import Prediction
 from ...results.validation import Baseline, Validation
 from ...results.verdicts import Verdict
-from .cells import Cells
-from .sources import Sources
+from .cells import DownscaledCells
+from .sources import SourcePolygons
 
 _OVERSHOOT = 2.0
 """How far an estimate may pass the range of the polygons' means, in units of that range.
@@ -28,7 +28,7 @@ _CHECKED_CELLS = 200000
 """Cells at which the covariates are read again. They give any share of the map to a tenth of a percent."""
 
 
-def in_units_of_totals(fit: Fit, sources: Sources, scored: Array) -> Fit:
+def in_units_of_totals(fit: Fit, sources: SourcePolygons, scored: Array) -> Fit:
     """Take the extremes, and the errors at the ``scored`` polygons, from densities back to totals.
 
     The baseline gives each polygon the overall density of the other scored ones.
@@ -52,7 +52,7 @@ def in_units_of_totals(fit: Fit, sources: Sources, scored: Array) -> Fit:
     return with_predictive_verdicts(replace(fit, validation=validation.with_outliers(extremes)))
 
 
-def checked(fit: Fit, cells: Cells, surface: Prediction, added_total: float) -> Fit:
+def with_map_checks(fit: Fit, cells: DownscaledCells, surface: Prediction, added_total: float) -> Fit:
     """The fit with the verdicts on its map. ``added_total`` is predicted for the polygons with no value."""
     sources = cells.sources
     # The estimates were made to add up within each polygon, so only the map as a whole is left to check.
@@ -69,12 +69,12 @@ def checked(fit: Fit, cells: Cells, surface: Prediction, added_total: float) -> 
     check = EstimateCheck(fit.data, fit.sampled_ranges, overshoot=_OVERSHOOT)
     check.add(surface, shown=is_checked)
     if fit.sampled_ranges:
-        sample = some_of(len(cells.centres), _CHECKED_CELLS)
+        sample = sample_indices(len(cells.centres), _CHECKED_CELLS)
         check.add_covariates(sources.rasters.covariates_at(cells.centres[sample]), is_on_grid[sample])
     return fit.with_verdicts(check.verdicts())
 
 
-def _with_total_check(fit: Fit, sources: Sources, surface: Prediction, added_total: float) -> Fit:
+def _with_total_check(fit: Fit, sources: SourcePolygons, surface: Prediction, added_total: float) -> Fit:
     """Add a verdict on whether the map adds up to the data, and a warning of any predicted totals."""
     data_total = float(np.nansum(sources.values))
     map_total = float(np.nansum(surface.mean))

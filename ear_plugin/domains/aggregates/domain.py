@@ -10,7 +10,7 @@ from ...abilities import AGGREGATES, Abilities
 from ...arrays import Array, spread_evenly
 from ...catalogue import KERNELS
 from ...checks.residuals import with_variogram
-from ...covariances.stationary import Layout, StationaryModel
+from ...covariances.stationary import LatticeLayout, StationaryModel
 from ...covariances.variances import noise_prior
 from ...fitting.domain import Domain, InferenceResult, LinearPredictor, Surface
 from ...geometry.globe import ON_SPHERE
@@ -63,7 +63,7 @@ class AggregateDomain(Domain[AggregateSurface]):
     """A domain whose sites are polygons. Each sees the mean of an isotropic field over its ``supports``."""
 
     supports: Supports
-    layout: Layout
+    layout: LatticeLayout
     monitor: Monitor
 
     @property

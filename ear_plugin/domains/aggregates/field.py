@@ -21,7 +21,7 @@ def _coefficient_draws(regression: CoefficientPosterior, count: int, rng: np.ran
     return regression.coefficients[:, None] + np.hstack([deviations, -deviations])
 
 
-def condition(
+def posterior_at_supports(
     surface: AggregateSurface, sums: TargetSums | None, rng: np.random.Generator, monitor: Monitor
 ) -> JointPosterior:
     """The joint posterior of the coefficients and of the field at each support, mixed over the parameters.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Numbers
 from ...geometry.polygons import Polygons
-from .rasters import Rasters
+from .rasters import AuxiliaryRasters
 
 _MOST_ROWS = 5000
 """The most rows of points in one polygon. A sliver would otherwise take millions to hold enough points."""
@@ -57,7 +57,7 @@ class Quadrature:
     covariates: dict[str, Array]
 
     @classmethod
-    def at(cls, polygons: Polygons, nodes: QuadratureNodes, rasters: Rasters) -> Quadrature:
+    def at(cls, polygons: Polygons, nodes: QuadratureNodes, rasters: AuxiliaryRasters) -> Quadrature:
         """Read the ``rasters`` at some nodes, which share their polygon's area equally.
 
         The points are then shifted to have their polygon's centroid, so that a slope is integrated exactly.

@@ -10,9 +10,9 @@ from typing import Callable, Union
 import numpy as np
 from scipy import ndimage
 
-from ...arrays import Array, ArrayLike, Numbers, as_floats, slices, some_of
+from ...arrays import Array, ArrayLike, Numbers, as_floats, sample_indices, slices
 from ...errors import InputError
-from ...geometry.placement import Extent, Placement
+from ...geometry.placement import Extent, RasterPlacement
 from ...model.encoder import Encoder, complete_rows
 from ...progress import Monitor
 
@@ -30,7 +30,9 @@ class ArraySampler:
         self.values = as_floats(values, copy=False)
         if self.values.ndim != 2:
             raise InputError("A raster's array must have rows and columns.")
-        west, width, _, north, _, height = Placement.of(self.values.shape, (1, 1), extent, False).transform
+        west, width, _, north, _, height = RasterPlacement.of(
+            self.values.shape, (1, 1), extent, False
+        ).transform
         self._corner = np.array([north, west])
         self._cell_steps = np.array([height, width])
 
@@ -88,7 +90,7 @@ def _sample(raster: Sampler, points: Array, monitor: Monitor) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Rasters:
+class AuxiliaryRasters:
     """The optional raster of weights, such as population, and the rasters of the covariates."""
 
     weight: Sampler | None
@@ -126,11 +128,11 @@ class Rasters:
     def _raw_covariates(self, points: Array) -> dict[str, Array]:
         return {name: _sample(raster, points, self.monitor) for name, raster in self.covariates.items()}
 
-    def with_encoder(self, points: Array, classes: Mapping[str, object]) -> Rasters:
+    def with_encoder(self, points: Array, classes: Mapping[str, object]) -> AuxiliaryRasters:
         """Learn the ``encoder`` at a sample of the points. The covariates in ``classes`` are categories."""
         if not self.covariates:
             return self
-        sample = points[some_of(len(points), _SAMPLED_AT_ONCE)]
+        sample = points[sample_indices(len(points), _SAMPLED_AT_ONCE)]
         covariates = self._raw_covariates(sample)
         is_complete = complete_rows(covariates, len(sample))
         if not is_complete.any():

@@ -17,7 +17,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist
 
 from ...arrays import Array, Values
-from ...covariances.covariance import Covariance, Pairs
+from ...covariances.covariance import Covariance, PointPairs
 from ...covariances.stationary import StationaryModel
 from ...geometry.coordinates import distinct_places
 from ...graphs.partition import equal_blocks
@@ -201,7 +201,7 @@ class AggregateSolver(CavitySolver):
         places, labels = distinct_places(np.vstack([cells, data.cells]))
         target_places, data_places = np.split(labels, [len(cells)])
         # This noise leaves half of the diagonal in the triangle, and its transpose adds the other half.
-        triangle = Pairs(places).matrix(covariance, (covariance.least_noise - covariance.variance) / 2)
+        triangle = PointPairs(places).matrix(covariance, (covariance.least_noise - covariance.variance) / 2)
         among_places = triangle + triangle.T
         averaging = data.averaging @ sparse.identity(len(places), format="csr")[data_places]
         cross = averaging @ among_places

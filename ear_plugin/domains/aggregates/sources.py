@@ -17,7 +17,7 @@ from ...geometry.coordinates import projection_for
 from ...geometry.polygons import Polygons
 from ...likelihoods.links import ClippedLink, Link
 from ...likelihoods.transforms import Transform, log_for
-from ...model.effects import Line
+from ...model.effects import LinearEffect
 from ...model.encoder import sampled_ranges
 from ...model.extrapolation import largest_added_sd, safe_reach
 from ...model.observations import Observations
@@ -28,7 +28,7 @@ from ...progress import Monitor
 from ..points.latent_lattice import LatentLattice
 from .domain import AggregateDomain, AggregateSurface
 from .quadrature import Quadrature, place_nodes
-from .rasters import Rasters
+from .rasters import AuxiliaryRasters
 from .solver import Supports
 from .stencils import SupportInterpolator
 
@@ -41,14 +41,14 @@ _SETTLED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class SourcePolygons:
     """The polygons that are downscaled, with their values and a fine quadrature over them."""
 
     polygons: Polygons
     values: Array
     """Means or, if ``are_totals``, totals. A polygon with NaN is predicted."""
     are_totals: bool
-    rasters: Rasters
+    rasters: AuxiliaryRasters
     quadrature: Quadrature
     bare: Array
     """Marks the polygons in which the weight raster is zero or NoData throughout."""
@@ -61,9 +61,9 @@ class Sources:
         polygons: Polygons,
         values: Array,
         are_totals: bool,
-        rasters: Rasters,
+        rasters: AuxiliaryRasters,
         classes: Mapping[str, object],
-    ) -> Sources:
+    ) -> SourcePolygons:
         """Lay points in the polygons and read the rasters. The covariates in ``classes`` are categories."""
         nodes = place_nodes(polygons, _SQUARES_PER_POLYGON * _POINTS_PER_SUPPORT, rasters.step)
         rasters = rasters.with_encoder(nodes.points, classes)
@@ -233,7 +233,7 @@ class Sources:
         link = predictor.transform.link
         means = self.means[predictor.eta.observed]
         reach = safe_reach(link, means.min(), means.max()) if fitted.fit.space.free else np.inf
-        names = [effect.source for effect in self.rasters.encoder.effects if isinstance(effect, Line)]
+        names = [effect.source for effect in self.rasters.encoder.effects if isinstance(effect, LinearEffect)]
         covariates = {name: self.quadrature.covariates[name] for name in names}
         has_value = ~np.isnan(self.values)[self.quadrature.owners]
         ranges = sampled_ranges(covariates, has_value, reach, largest_added_sd(link, means.max()))

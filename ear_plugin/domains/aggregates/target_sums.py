@@ -14,7 +14,7 @@ from ...results.regions import DrawnPrediction
 from .domain import AggregateSurface
 from .local_variation import LocalVariation
 from .matching import is_at_end_of_scale, matching_shifts
-from .sources import Sources
+from .sources import SourcePolygons
 
 _BATCH_ENTRIES = 2**22
 """The draws are handled in batches of about this many points × draws."""
@@ -29,7 +29,7 @@ class TargetSums:
     arrays from ``points`` to ``fineness`` have a row for each point.
     """
 
-    sources: Sources
+    sources: SourcePolygons
     predictor: FittedPart[AggregateSurface]
     points: Array
     source_of_point: Array

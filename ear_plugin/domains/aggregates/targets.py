@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array, ranges
+from ...arrays import Array, concatenated_ranges
 from ...errors import InputError
 from ...fitting.fitted import FittedPart
 from ...geometry.polygons import Polygons
 from ...progress import Monitor
 from .domain import AggregateSurface
 from .quadrature import Quadrature, place_nodes
-from .sources import Sources
+from .sources import SourcePolygons
 from .target_sums import TargetSums
 
 _POINTS_PER_PIECE = 60
@@ -38,10 +38,10 @@ class _Remainders(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class TargetPieces:
     """The intersections of the sources with the targets, as ``polygons``, in the order of their sources."""
 
-    sources: Sources
+    sources: SourcePolygons
     polygons: Polygons
     source_of_piece: Array
     target_of_piece: Array
@@ -49,7 +49,7 @@ class Pieces:
     """The share of each target that the sources cover."""
 
     @classmethod
-    def of(cls, sources: Sources, targets: Polygons, monitor: Monitor) -> Pieces:
+    def of(cls, sources: SourcePolygons, targets: Polygons, monitor: Monitor) -> TargetPieces:
         """Intersect the sources with some ``targets``."""
         polygons, source_of_piece, target_of_piece = sources.polygons.overlay(targets, monitor)
         if not len(polygons):
@@ -107,7 +107,9 @@ class Pieces:
         source_of_point = source_of_partition[partition_of_point]
         # There is a row for each partition and each support of its source.
         starts = sources.support_starts
-        partitions, supports = ranges(starts[source_of_partition], starts[source_of_partition + 1])
+        partitions, supports = concatenated_ranges(
+            starts[source_of_partition], starts[source_of_partition + 1]
+        )
         nearest_in_source = (
             sources.interpolator.nearest(points.points, source_of_point) - starts[source_of_point]
         )

@@ -52,7 +52,7 @@ def clear_of_barriers(
     return observations.without(np.flatnonzero(is_dropped)), warnings
 
 
-def stranded(mesh: Mesh, placed: PlacedPoints, observed: Array) -> tuple[SiteWarning, ...]:
+def warn_of_stranded_points(mesh: Mesh, placed: PlacedPoints, observed: Array) -> tuple[SiteWarning, ...]:
     """Warn of a few samples that lie just beside a barrier line, with no others on their side of it.
 
     A line has no inside, so samples just over the outline of a lake cannot be told from true ones.

@@ -14,7 +14,7 @@ from ...geometry.coordinates import lengths
 from ...geometry.polygons import parts_of
 from ...portable import Shape, valid_shape
 from ...progress import Monitor
-from .plane import MeshPlane, outline
+from .plane import MeshChart, outline
 
 _SNAP_SHARE = 1e-3
 """A line that stops within this share of the data's diagonal of another barrier was meant to reach it."""
@@ -23,7 +23,7 @@ _OWN_END_IN_SNAPS = 3
 
 
 def draw_barriers(
-    shapes: Sequence[Shape], chart: MeshPlane, monitor: Monitor
+    shapes: Sequence[Shape], chart: MeshChart, monitor: Monitor
 ) -> tuple[list[Array], list[Array]]:
     """The rings round all the land near the mesh, and the lines near it, as vertices on the ``chart``.
 
@@ -92,7 +92,7 @@ def _read_parts(shapes: Sequence[Shape], monitor: Monitor) -> tuple[list[list[Ar
     return polygons, lines
 
 
-def _draw_chain(chain: Array, chart: MeshPlane) -> Array:
+def _draw_chain(chain: Array, chart: MeshChart) -> Array:
     """Draw a chain on the chart. An edge that is straight in degrees is a curve there, and gains vertices."""
     if chart.axes is None:
         return chart.draw(chain)
@@ -107,7 +107,7 @@ def _may_meet(chain: Array, box: Array) -> bool:
     return bool(((chain.min(axis=0) <= high) & (chain.max(axis=0) >= low)).all())
 
 
-def _draw_polygon(rings: list[Array], chart: MeshPlane, window: Shape) -> list[Shape]:
+def _draw_polygon(rings: list[Array], chart: MeshChart, window: Shape) -> list[Shape]:
     """Draw one polygon, given as its outer ring and its holes, as valid polygons within the ``window``."""
     land = _draw_interior(rings[0], chart, window)
     for ring in rings[1:]:
@@ -119,7 +119,7 @@ def _draw_polygon(rings: list[Array], chart: MeshPlane, window: Shape) -> list[S
     return [part for part in parts_of(land) if part.area]
 
 
-def _draw_interior(ring: Array, chart: MeshPlane, window: Shape) -> Shape:
+def _draw_interior(ring: Array, chart: MeshChart, window: Shape) -> Shape:
     """The ground within one ring, as a valid shape on the chart. It is empty if it cannot meet the mesh."""
     from shapely.geometry import MultiPolygon, Polygon
 

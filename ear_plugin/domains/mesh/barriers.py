@@ -16,7 +16,7 @@ from ...geometry import segments as geometry
 from ...portable import Shape
 from ...progress import Monitor
 from .barrier_shapes import draw_barriers, join_at_crossings
-from .plane import MeshPlane, outline
+from .plane import MeshChart, outline
 
 _SHALLOW_SHARE = 0.01
 """A coarse coastline or a poor GPS fix may put a sample inland by this share of the data's diagonal."""
@@ -50,7 +50,7 @@ class PlacedPoints(NamedTuple):
 class Barriers:
     """The barriers near the data, drawn on a ``chart``."""
 
-    chart: MeshPlane
+    chart: MeshChart
     chains: list[Array]
     """The shores, the lines and the mesh's outer edge, as lists of vertices that meet only at their ends."""
     shores: Array
@@ -61,7 +61,7 @@ class Barriers:
     """Whether there is any barrier near the mesh."""
 
     @classmethod
-    def read(cls, shapes: Sequence[Shape], chart: MeshPlane, monitor: Monitor) -> Barriers:
+    def read(cls, shapes: Sequence[Shape], chart: MeshChart, monitor: Monitor) -> Barriers:
         """Read Shapely polygons and lines, or their well-known binary. With none, Shapely is not needed."""
         edge = outline(chart.box)
         if not len(shapes):

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from ...arrays import Array
 from ...covariances.kernel import KernelShape
-from ...covariances.spde import Spde
+from ...covariances.spde import SpdeField
 from ...geometry.coordinates import diagonal
 from ...linalg.sparse_cholesky import SparseFactor
 from .elements import FiniteElements
@@ -50,7 +50,7 @@ class VarianceBound:
         self._spline_weights = CubicSpline(self._knots, np.eye(len(self._knots)), bc_type="natural")
         """Gives the weights on the knots that interpolate to any log κ²."""
 
-    def kappa2(self, spde: Spde) -> Array:
+    def kappa2(self, spde: SpdeField) -> Array:
         """κ² at each node: the field's own, or the value at which the variance falls to the bound."""
         excess = self._log_excess(spde)
         # The excess falls as κ rises. Its zero is found on the line through the knots on either side.
@@ -62,7 +62,7 @@ class VarianceBound:
         at_bound = np.exp(self._knots[next_knot - 1] + _KNOT_STEP * steps)
         return np.maximum(at_bound, spde.kappa2)
 
-    def _log_excess(self, spde: Spde) -> Array:
+    def _log_excess(self, spde: SpdeField) -> Array:
         """The log of each node's variance over the bound, were κ² that of each knot, as knot × node."""
         kappa2 = np.exp(self._knots)
         deltas = np.asarray(spde.difference(kappa2))

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from ... import limits
 from ...abilities import MESH, RASTER_WITH_GAPS, Abilities
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...catalogue import POINT_MODELS, SCALES
 from ...covariances.spde import SpdeModel
 from ...errors import InputError
@@ -28,7 +28,7 @@ from ..points.contours import thin_contours
 from ..points.scattered import FEWEST_FOR_TWO_SCALES, ScatteredDomain
 from ..points.surface import PointSurface
 from .barriers import Barriers
-from .nodes import Sizing
+from .nodes import TriangleSizing
 from .posterior import Discretisation
 from .solver import MeshSolver
 from .triangulation import Mesh
@@ -49,7 +49,7 @@ _LEAST_RANGE_IN_SIDES = 2
 
 
 @dataclass(eq=False)
-class Meshing:
+class MeshBuilder:
     """Builds the meshes of one run, each only once: for learning the covariance, and for the map."""
 
     barriers: Barriers
@@ -75,7 +75,7 @@ class Meshing:
             fewest_nodes = _MAP_REFINEMENT**2 * _LEARNING_NODES
             node_count = np.clip(_NODES_PER_PLACE * len(places), fewest_nodes, _MOST_NODES)
             side_factor = 1.0
-        sizing = Sizing.of(self.barriers.chart, places, node_count)
+        sizing = TriangleSizing.of(self.barriers.chart, places, node_count)
         if self.size is not None:
             side_factor = self._factor_to_reach(self.size, sizing)
         return self._build(cells, replace(sizing, factor=side_factor), node_count)
@@ -86,17 +86,17 @@ class Meshing:
         If the user gave a size, its triangles are kept between one and two times that, unless the cells are
         only a sample of the data.
         """
-        sizing = Sizing.of(self.barriers.chart, distinct_places(cells)[0], _LEARNING_NODES)
+        sizing = TriangleSizing.of(self.barriers.chart, distinct_places(cells)[0], _LEARNING_NODES)
         if self.size is not None and not is_sample:
             map_factor = self._factor_to_reach(self.size, sizing)
             sizing = replace(sizing, factor=float(np.clip(1, map_factor, _MAP_REFINEMENT * map_factor)))
         return self._build(cells, sizing, _LEARNING_NODES)
 
-    def _factor_to_reach(self, size: float, sizing: Sizing) -> float:
+    def _factor_to_reach(self, size: float, sizing: TriangleSizing) -> float:
         """The factor that makes the typical side of a ``sizing`` equal to ``size``, in map units."""
         return size / self.barriers.chart.lattice.layout.cell / sizing.typical_side()
 
-    def _build(self, cells: Array, sizing: Sizing, node_count: float) -> Discretisation:
+    def _build(self, cells: Array, sizing: TriangleSizing, node_count: float) -> Discretisation:
         """Build a mesh, or find it built. ``node_count`` is that of the ``sizing`` before its factor."""
         key = cells.tobytes(), sizing.factor, node_count
         if key not in self._built:
@@ -116,7 +116,7 @@ def _spread_and_clustered_rows(cells: Array) -> Array | None:
         return None
     half = LEARNING_PLACES // 2
     spread = coarse_to_fine(places, coarseness(places, 0))[:half]
-    cluster_centres = places[some_of(len(places), half // _CLUSTER_SIZE)]
+    cluster_centres = places[sample_indices(len(places), half // _CLUSTER_SIZE)]
     _, clustered = cKDTree(places).query(cluster_centres, _CLUSTER_SIZE)
     return np.flatnonzero(np.isin(labels, np.append(spread, clustered)))
 
@@ -125,7 +125,7 @@ def _spread_and_clustered_rows(cells: Array) -> Array | None:
 class MeshDomain(ScatteredDomain):
     """Points in a field that is piecewise linear on triangles (Lindgren, Rue and Lindström 2011)."""
 
-    meshing: Meshing
+    meshing: MeshBuilder
 
     @property
     def abilities(self) -> Abilities:

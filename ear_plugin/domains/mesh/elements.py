@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array, ranges
+from ...arrays import Array, concatenated_ranges
 from ...covariances.kernel import KernelShape
 from ...covariances.separation import lags
 from ...linalg.sparse_cholesky import Dissection
@@ -57,7 +57,7 @@ class FiniteElements:
         entries = np.arange(pattern.nnz)
         row_stops = pattern.indptr[self._entry_rows + 1]
         self._partner_counts = row_stops - entries
-        factors, self._partners = ranges(entries, row_stops)
+        factors, self._partners = concatenated_ranges(entries, row_stops)
         self._product_slots = self.second_order.slots(
             pattern.indices[factors], pattern.indices[self._partners]
         )

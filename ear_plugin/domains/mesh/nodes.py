@@ -8,13 +8,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ... import limits
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...geometry import segments as geometry
 from ...geometry.coordinates import diagonal, distinct_places, lengths
 from ...geometry.ordering import square_keys
 from ...portable import ALL_CORES
 from ...progress import Monitor
-from .plane import MeshPlane
+from .plane import MeshChart
 
 _NEIGHBOUR_RANK = 4
 """A triangle's side is a share of the distance to the fourth nearest place, which varies smoothly."""
@@ -44,10 +44,10 @@ _CROWDING_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Sizing:
+class TriangleSizing:
     """The wanted side of a triangle anywhere on the ``chart``: small among the data, and larger far away."""
 
-    chart: MeshPlane
+    chart: MeshChart
     tree: cKDTree
     """Of the places, in cells, or of a sample of them if they are too many for the nodes."""
     share: float
@@ -56,11 +56,11 @@ class Sizing:
     """A multiplier for all the sides."""
 
     @classmethod
-    def of(cls, chart: MeshPlane, places: Array, nodes: float) -> Sizing:
+    def of(cls, chart: MeshChart, places: Array, nodes: float) -> TriangleSizing:
         """The sizing that gives about so many ``nodes`` among the distinct ``places``, which are in cells."""
         share = float(np.clip(np.sqrt(_NODES_PER_PLACE * len(places) / nodes), _LEAST_SHARE, _MOST_SHARE))
         most_places = int(nodes * _MOST_SHARE**2 / _NODES_PER_PLACE)
-        return cls(chart, cKDTree(places[some_of(len(places), most_places)]), share)
+        return cls(chart, cKDTree(places[sample_indices(len(places), most_places)]), share)
 
     def __call__(self, drawn: Array) -> Array:
         """The wanted sides at some points. Both are measured on the chart."""
@@ -81,11 +81,11 @@ class Sizing:
 
     def typical_side(self) -> float:
         """The median side at the data, in cells."""
-        drawn = self.chart.from_cells(self.tree.data[some_of(self.tree.n, _TYPICAL_SAMPLE)])
+        drawn = self.chart.from_cells(self.tree.data[sample_indices(self.tree.n, _TYPICAL_SAMPLE)])
         return float(np.median(self(drawn) / self.chart.scale(drawn)))
 
 
-def graded_lattice(sizing: Sizing, monitor: Monitor) -> Array:
+def graded_lattice(sizing: TriangleSizing, monitor: Monitor) -> Array:
     """Points that fill the chart's box at about the wanted spacing.
 
     They come from triangular lattices, each with half the side of the last, and laid only where needed.
@@ -120,7 +120,7 @@ def graded_lattice(sizing: Sizing, monitor: Monitor) -> Array:
     return np.vstack(by_level)
 
 
-def conforming_segments(chords: Array, sizing: Sizing, monitor: Monitor) -> Array:
+def conforming_segments(chords: Array, sizing: TriangleSizing, monitor: Monitor) -> Array:
     """Cut the barriers' ``chords`` into pieces that fit the sizes, and will be edges of the triangulation.
 
     A segment is an edge of the Delaunay triangulation if the circle on it as a diameter holds no other node.
@@ -157,7 +157,7 @@ def _cut_in_two(segments: Array, rows: Array, cuts: Array) -> Array:
     return np.vstack([shortened, second_pieces])
 
 
-def free_nodes(samples: Array, lattice: Array, segments: Array, sizing: Sizing) -> Array:
+def free_nodes(samples: Array, lattice: Array, segments: Array, sizing: TriangleSizing) -> Array:
     """The nodes that are not on the barriers' ``segments``: most ``samples``, and then the ``lattice``.
 
     A point is left out if it would crowd an earlier node, or lie within the circle on a segment.

@@ -24,7 +24,7 @@ _HOLE_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class MeshPlane:
+class MeshChart:
     """The chart. For planar coordinates it is the ``lattice`` itself.
 
     Longitude and latitude are drawn in a stereographic projection. That keeps circles, and so a Delaunay
@@ -40,7 +40,7 @@ class MeshPlane:
     """The box of the whole mesh."""
 
     @classmethod
-    def around(cls, lattice: LatentLattice, points: Array, wanted: Array) -> MeshPlane:
+    def around(cls, lattice: LatentLattice, points: Array, wanted: Array) -> MeshChart:
         """The chart for data at ``points`` and a map that also covers ``wanted``, in user's coordinates."""
         projection = lattice.projection
         if projection.is_sphere:
@@ -53,7 +53,7 @@ class MeshPlane:
         return cls(lattice, axes, region, region + _MARGIN * diagonal(region) * np.array([[-1], [1]]))
 
     @classmethod
-    def _of_whole_sphere(cls, lattice: LatentLattice, points: Array) -> MeshPlane:
+    def _of_whole_sphere(cls, lattice: LatentLattice, points: Array) -> MeshChart:
         """A chart whose pole is far from all the data, and lies in a small hole that the mesh leaves."""
         cell = lattice.layout.cell
         candidates = spread_over_sphere(_POLE_CANDIDATES)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...covariances.separation import lags
-from ...covariances.spde import Spde
+from ...covariances.spde import SpdeField
 from ...linalg.joint import JointPosterior
 from ...linalg.moments import Moments
 from ...linalg.regression import CoefficientPosterior, Gram
@@ -67,14 +67,14 @@ class MeshPrior:
 
     on: Discretisation
     """The mesh, with the observations' places in it."""
-    spde: Spde
+    spde: SpdeField
     masses: Array
     """The diagonal of C."""
     operator: Array
     """The first-order values of K."""
 
     @classmethod
-    def of(cls, discretisation: Discretisation, spde: Spde) -> MeshPrior:
+    def of(cls, discretisation: Discretisation, spde: SpdeField) -> MeshPrior:
         """Assemble the prior, with κ raised wherever barriers would inflate the variance."""
         elements = discretisation.elements
         masses, stiffness = elements.assemble(spde.shape)

@@ -9,7 +9,7 @@ from typing import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, Values, slices, some_of
+from ...arrays import Array, Values, sample_indices, slices
 from ...covariances.spde import SpdeModel
 from ...geometry.footprint import radii_for
 from ...linalg.joint import JointPosterior
@@ -176,7 +176,7 @@ class MeshPredictor(PointPredictor):
         if gaps is not None:
             shuffled = np.random.default_rng(0).permutation(ranked)
             return self._left_out_with_neighbours(shuffled[:_MOST_VALIDATED], gaps, monitor)
-        rows = np.sort(ranked[some_of(len(ranked), SCORED_VALUES)])
+        rows = np.sort(ranked[sample_indices(len(ranked), SCORED_VALUES)])
         predictions = (
             conditional.solver.left_out(conditional.draw, monitor)[rows]
             for conditional in monitor.each(self.mixture[:_LEAVE_ONE_OUT_DRAWS])

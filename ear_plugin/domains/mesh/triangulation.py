@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay
 
 from ... import limits
-from ...arrays import Array, Rows, some_of
+from ...arrays import Array, Rows, sample_indices
 from ...geometry import segments as geometry
 from ...geometry.coordinates import distinct_places
 from ...progress import Monitor
 from .barriers import Barriers
-from .nodes import Sizing, conforming_segments, free_nodes, graded_lattice
+from .nodes import TriangleSizing, conforming_segments, free_nodes, graded_lattice
 from .plane import outline
 from .simplify import SimplifiedBarriers
 
@@ -66,7 +66,9 @@ class Mesh:
     """The usual side of a triangle among the data, in cells."""
 
     @classmethod
-    def build(cls, barriers: Barriers, places: Array, sizing: Sizing, most: int, monitor: Monitor) -> Mesh:
+    def build(
+        cls, barriers: Barriers, places: Array, sizing: TriangleSizing, most: int, monitor: Monitor
+    ) -> Mesh:
         """Triangulate about the distinct ``places``, with the barriers cut down to some ``most`` vertices."""
         chart = barriers.chart
         samples = chart.from_cells(places)
@@ -76,7 +78,9 @@ class Mesh:
 
         barrier_vertices, segment_ends = distinct_places(segments.reshape(-1, 2))
         lattice = graded_lattice(sizing, monitor)
-        free = free_nodes(samples[some_of(len(samples), _MOST_SAMPLE_NODES)], lattice, segments, sizing)
+        free = free_nodes(
+            samples[sample_indices(len(samples), _MOST_SAMPLE_NODES)], lattice, segments, sizing
+        )
         # Four far corners keep the mesh's own edge off the hull, where rounding would leave slivers.
         far_corners = outline(2 * chart.box - chart.box.mean(axis=0))[:4]
         vertices = np.vstack([barrier_vertices, free, far_corners])

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...geometry.footprint import Footprint
 
 _SPACING_IN_GAPS = 6.0
@@ -48,7 +48,7 @@ def thin_contours(points: Array, values: Array) -> Array | None:
 
 def _neighbours_are_tied(points: Array, values: Array) -> bool:
     """Whether most points have the value of their nearest neighbour, without being at the same place."""
-    checked = some_of(len(values), _CHECKED_POINTS)
+    checked = sample_indices(len(values), _CHECKED_POINTS)
     distances, nearest = cKDTree(points, balanced_tree=False).query(points[checked], [2])
     is_tied = (values[nearest[:, 0]] == values[checked]) & (distances[:, 0] > 0)
     return bool(is_tied.mean() >= _LEAST_TIED_SHARE)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import ALL, Array, Values, slices
-from ...covariances.covariance import Covariance, CovarianceModel, Pairs
+from ...covariances.covariance import Covariance, CovarianceModel, PointPairs
 from ...geometry.coordinates import lengths
 from ...geometry.footprint import radii_for
 from ...geometry.interpolation import Interpolator
@@ -60,7 +60,7 @@ class DensePointSolver(PointSolver, DenseSolver):
         self.errors = errors
         self._replicates = Replicates(DistinctPlaces.of(points), columns, errors)
         self.places = self._replicates.places.points
-        self._pairs = Pairs(self.places)
+        self._pairs = PointPairs(self.places)
         self.place_count = len(self.places)
         self.is_costly = self.place_count > _MOST_PLACES_FOR_CHAINS
         self.threads = MOST_THREADS if self.place_count > _PLACES_FOR_THREADS else 1

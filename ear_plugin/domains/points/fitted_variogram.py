@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...classical.variogram import bin_pairs
 from ...covariances.spde import SpdeModel
 from ...covariances.stationary import StationaryModel
@@ -90,7 +90,7 @@ def _typical_pairs(cells: Array, distances: Array) -> tuple[Array, Array]:
     Returns the two ends of the pairs, each as pair × coordinate. The distances have equal runs of pairs.
     """
     places = np.unique(cells, axis=0)
-    places = places[some_of(len(places), _PAIRED_PLACES)]
+    places = places[sample_indices(len(places), _PAIRED_PLACES)]
     first, second = np.triu_indices(len(places), 1)
     offsets = places[second] - places[first]
     pair_distances = np.linalg.norm(offsets, axis=1)

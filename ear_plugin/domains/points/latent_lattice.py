@@ -8,11 +8,11 @@ import numpy as np
 
 from ...arrays import Array
 from ...catalogue import TRENDS
-from ...covariances.stationary import Layout
+from ...covariances.stationary import LatticeLayout
 from ...errors import InputError
 from ...geometry.coordinates import diagonal, nearest_distances, without_strays
 from ...geometry.globe import Projection
-from ...geometry.placement import Placement
+from ...geometry.placement import RasterPlacement
 from ...model.encoder import Covariates
 
 _CELLS_PER_SPACING = 32
@@ -31,7 +31,7 @@ class LatentLattice:
 
     projection: Projection
     origin: Array
-    layout: Layout
+    layout: LatticeLayout
     trend: str = "constant"
 
     @classmethod
@@ -45,18 +45,20 @@ class LatentLattice:
         cell = max(float(np.median(distances)) / _CELLS_PER_SPACING, extent * _LEAST_CELL)
         # Random points are twice their mean nearest distance apart, if laid out on a square grid.
         spacing = 2 * float(distances.mean())
-        layout = Layout(cell * np.eye(2), spacing, extent, projection.is_sphere)
+        layout = LatticeLayout(cell * np.eye(2), spacing, extent, projection.is_sphere)
         origin = np.zeros(3) if projection.is_sphere else (projected.min(axis=0) + projected.max(axis=0)) / 2
         return cls(projection, origin, layout, TRENDS.check(trend))
 
     @classmethod
-    def of_raster(cls, placement: Placement) -> LatentLattice:
+    def of_raster(cls, placement: RasterPlacement) -> LatentLattice:
         """The lattice for a raster, with square cells of the same area as the raster's own."""
         projection = placement.projection
         cell = placement.cell
         probes = projection.project(placement.probes)
         origin = np.zeros(3) if projection.is_sphere else probes.mean(axis=0)
-        return cls(projection, origin, Layout(cell * np.eye(2), cell, diagonal(probes), projection.is_sphere))
+        return cls(
+            projection, origin, LatticeLayout(cell * np.eye(2), cell, diagonal(probes), projection.is_sphere)
+        )
 
     def cells(self, points: Array) -> Array:
         """From the user's coordinates to positions in cells."""

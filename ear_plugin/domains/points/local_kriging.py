@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...arrays import Array, slices
-from ...covariances.covariance import Covariance, LagTable, Pairs
+from ...covariances.covariance import Covariance, LagTable, PointPairs
 from ...covariances.separation import are_cells
 from ...geometry.ordering import coarseness, square_keys
 from ...geometry.quadtree import Quadtree, QuadtreeLeaf
@@ -179,7 +179,7 @@ class LocalKriging:
         """Factor the covariance of some observations, from which so many targets are to be kriged."""
         points = self.points[rows]
         if table is None:
-            matrix = Pairs(points).matrix(self.covariance, self.noise[rows])
+            matrix = PointPairs(points).matrix(self.covariance, self.noise[rows])
         else:
             matrix = table.between(points, points)
             np.fill_diagonal(matrix, self.covariance.variance + self.noise[rows])

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import ndimage, sparse, special
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, slices, some_of
+from ...arrays import Array, sample_indices, slices
 from ...covariances.convolution import Ellipses
 from ...covariances.stationary import StationaryModel
 from ...geometry.coordinates import without_strays
@@ -27,7 +27,7 @@ from ...model.solver import ParameterDraw
 from ...portable import ALL_CORES
 from ...progress import Monitor
 from .replicates import Replicates
-from .vecchia import Arrangement, Conditionals
+from .vecchia import OrderedPlaces, VecchiaConditionals
 
 _MOST_PLACES = 12000
 """Only so many of the coarsest places are used. A table then takes some seconds."""
@@ -99,7 +99,7 @@ class EllipseLikelihoods:
     def tabulate(
         cls,
         model: StationaryModel,
-        arrangement: Arrangement,
+        arrangement: OrderedPlaces,
         *,
         columns: Array,
         errors: Array,
@@ -122,7 +122,7 @@ class EllipseLikelihoods:
         means = Replicates(arrangement.places, columns, errors).means(model.at(draw.values))
         residuals = draw.regression.residuals(means.columns)[:, None]
         rows = np.arange(len(points))
-        conditionals = Conditionals(points, rows, earlier_neighbours(points, rows, _NEIGHBOURS))
+        conditionals = VecchiaConditionals(points, rows, earlier_neighbours(points, rows, _NEIGHBOURS))
         by_candidate = []
         for stretch_x, stretch_xy, log_size in monitor.each(candidates.tolist()):
             values = {
@@ -141,7 +141,7 @@ class EllipseLikelihoods:
     def learn_ellipses(self, monitor: Monitor) -> Ellipses | None:
         """The posterior mean of the ellipse over the map, or None if one ellipse does as well."""
         tree = cKDTree(self.points)
-        scored = some_of(len(self.points), _SCORED_TERMS)
+        scored = sample_indices(len(self.points), _SCORED_TERMS)
         held_out = self.log_densities[scored]
         total = self.log_densities.sum(axis=0)
         overall = special.softmax(total) @ self.candidates
@@ -201,7 +201,7 @@ class EllipseLikelihoods:
         corner = covered.min(axis=0)
         extent = np.ptp(covered, axis=0)
         # Four steps span the typical radius of a local sum, unless that would take too many nodes.
-        radius = np.median(tree.query(self.points[some_of(tree.n, 200)], [count])[0])
+        radius = np.median(tree.query(self.points[sample_indices(tree.n, 200)], [count])[0])
         finest_by_area = np.sqrt(extent.prod() / _MOST_GRID_NODES)
         step = float(max(radius / 4, finest_by_area, extent.max() / _MOST_GRID_SIDE))
         shape = (np.ceil(extent / step) + 1).astype(int)

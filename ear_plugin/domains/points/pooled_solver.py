@@ -19,7 +19,7 @@ from ...model.solver import CavitySolver, ConditionalPosterior, ParameterDraw, S
 from ...progress import MOST_THREADS, Monitor
 from .replicates import DistinctPlaces, Replicates
 from .solver import PointSolver
-from .vecchia import Arrangement
+from .vecchia import OrderedPlaces
 from .vecchia_solver import VecchiaPredictor, VecchiaSolver
 
 _FEWEST_POOLS = 1500
@@ -34,8 +34,8 @@ _LEAST_RESIDUAL_SHARE = 1e-3
 class PointPools:
     """Two arrangements of the same observations: at their true places, and at the centres of their pools."""
 
-    unpooled: Arrangement
-    pooled: Arrangement
+    unpooled: OrderedPlaces
+    pooled: OrderedPlaces
 
     @classmethod
     def around(cls, places: DistinctPlaces, mean_precision: float) -> PointPools:
@@ -50,7 +50,7 @@ class PointPools:
         sums = np.column_stack([np.bincount(pool_of_place, coordinate) for coordinate in places.points.T])
         centres = sums / np.bincount(pool_of_place)[:, None]
         pooled = DistinctPlaces(centres, pool_of_place[places.labels])
-        return cls(Arrangement.of(places), Arrangement.of(pooled))
+        return cls(OrderedPlaces.of(places), OrderedPlaces.of(pooled))
 
 
 class PooledPointSolver(PointSolver, CavitySolver):

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ...arrays import Array
-from ...covariances.covariance import Covariance, Pairs
+from ...covariances.covariance import Covariance, PointPairs
 from ...linalg.regression import CoefficientPosterior
 from ...linalg.triangular import cholesky
 from ...progress import Monitor
 from .local_kriging import SMALLEST_POOLING_SIDE, LocalKriging
 from .vecchia import OrderedSites, whitener
 
-_DENSE = 1500
+_MOST_DENSE_PLACES = 1500
 """Up to this many distinct places are drawn exactly, by a dense Cholesky factor."""
 _NEIGHBOURS = 24
 """More places are drawn from coarse to fine, each given so many of the nearest earlier ones."""
@@ -34,8 +34,8 @@ def field_sampler(
     places, labels = np.unique(points, axis=0, return_inverse=True)
     labels = labels.ravel()
     noiseless = replace(covariance, nugget=_JITTER * covariance.variance)
-    if len(places) <= _DENSE:
-        root = cholesky(Pairs(places).matrix(noiseless, noiseless.noise))
+    if len(places) <= _MOST_DENSE_PLACES:
+        root = cholesky(PointPairs(places).matrix(noiseless, noiseless.noise))
         return lambda rng, count: (root @ rng.standard_normal((len(root), count)))[labels]
 
     # If U whitens the field, solving U x = white noise draws it. U is triangular, so its LU factors add no

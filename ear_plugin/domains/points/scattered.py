@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, some_of, spread_evenly
+from ...arrays import Array, sample_indices, spread_evenly
 from ...covariances.spde import SpdeModel
-from ...covariances.stationary import Layout, StationaryModel
+from ...covariances.stationary import LatticeLayout, StationaryModel
 from ...findings import Section
 from ...fitting.domain import Domain, InferenceResult, LinearPredictor
 from ...fitting.latent.model import LatentDraws
@@ -41,7 +41,7 @@ class ScatteredDomain(Domain[PointSurface]):
 
     cells: Array
     """The position of each site on the latent lattice."""
-    layout: Layout
+    layout: LatticeLayout
     monitor: Monitor
     surrounded: Array | None
     """For the cells of a raster, the rows whose neighbours are all among the sites; otherwise None."""
@@ -74,7 +74,7 @@ class ScatteredDomain(Domain[PointSurface]):
         sites = np.flatnonzero(observed) if self.surrounded is None else self.surrounded
         # Sorting by position makes the choice independent of the order of the rows.
         by_position = sites[np.lexsort(self.cells[sites].T)]
-        return by_position[some_of(len(sites), most)]
+        return by_position[sample_indices(len(sites), most)]
 
     def kept_shares(self, sites: Array) -> Array:
         """The chance that a flagged value is real, once for every sample at its place, as all get it."""

@@ -17,7 +17,7 @@ from .local_kriging import EXACT_POINTS
 from .pooled_solver import PointPools, PooledPointSolver
 from .replicates import DistinctPlaces
 from .solver import PointSolver
-from .vecchia import Arrangement
+from .vecchia import OrderedPlaces
 from .vecchia_solver import VecchiaSolver
 
 DENSE_POINTS = 600
@@ -52,8 +52,8 @@ class PointSet:
         return DistinctPlaces.of(self.cells)
 
     @cached_property
-    def arrangement(self) -> Arrangement:
-        return Arrangement.of(self.places, self.monitor)
+    def arrangement(self) -> OrderedPlaces:
+        return OrderedPlaces.of(self.places, self.monitor)
 
     def pools(self, errors: Array) -> PointPools:
         """Pools of nearby points, sized for pseudo-observations with the variances ``errors``.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...arrays import ALL, Array, some_of
+from ...arrays import ALL, Array, sample_indices
 from ...checks.residuals import with_variogram
 from ...findings import figure
 from ...fitting.domain import InferenceResult, LinearPredictor, MappedSites, Surface, with_iid_effect
@@ -110,7 +110,7 @@ class PointSurface(Surface):
             return footprint.gaps
         # Sorting by position makes the choice independent of the order of the rows.
         by_position = exact_rows[np.lexsort(self.domain.cells[self.eta.observed][exact_rows].T)]
-        held_out_rows = by_position[some_of(len(exact_rows), _MATCHED_COUNT)]
+        held_out_rows = by_position[sample_indices(len(exact_rows), _MATCHED_COUNT)]
         map_variance = self._mean_variance_on_map(footprint, monitor)
 
         best_stretch = 1.0
@@ -127,7 +127,7 @@ class PointSurface(Surface):
 
     def _mean_variance_on_map(self, footprint: Footprint, monitor: Monitor) -> float:
         """The mean predictive variance of a new observation within the footprint, at the mean covariates."""
-        probes = footprint.probes[some_of(len(footprint.probes), _MATCHED_COUNT)]
+        probes = footprint.probes[sample_indices(len(footprint.probes), _MATCHED_COUNT)]
         matrix = np.tile(self.eta.matrix[self.eta.observed].mean(axis=0), (len(probes), 1))
         surface, noise_factors = self.predictor.predict(probes, matrix, monitor)
         return np.mean(surface.variance + noise_factors * self.inferred.noise)

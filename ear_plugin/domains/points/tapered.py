@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...covariances.covariance import Covariance
 from ...graphs.partition import equal_blocks
 from ...linalg.moments import Moments
@@ -27,7 +27,7 @@ _TARGETS_AT_ONCE = 200
 
 def neighbours_within(points: Array, distance: float) -> float:
     """The mean number of other points within a ``distance`` of a point, estimated from a sample."""
-    sample = points[some_of(len(points), _COUNTED_POINTS)]
+    sample = points[sample_indices(len(points), _COUNTED_POINTS)]
     counts = cKDTree(points, balanced_tree=False).query_ball_point(sample, distance, return_length=True)
     return float(counts.mean() - 1)
 

@@ -61,7 +61,7 @@ def _distinct_keys(keys: Array) -> tuple[Array, Array]:
     return example_of_key[is_present], (np.cumsum(is_present) - 1).take(keys)
 
 
-class Conditionals:
+class VecchiaConditionals:
     """The distribution of each of ``points[rows]`` given its neighbours, under any covariance.
 
     ``neighbours`` is row × neighbour, with the nearest first, and is padded with −1. On a raster, a
@@ -165,7 +165,7 @@ def _weight_matrix(weights: Array, members: Array, point_count: int) -> sparse.c
     return sparse.csr_matrix(entries, (row_count, point_count))
 
 
-def from_nearest(
+def errors_from_nearest(
     covariance: Covariance,
     points: Array,
     columns: Array,
@@ -192,7 +192,7 @@ def from_nearest(
         neighbours = np.take_along_axis(nearest, skipped_counts[:, None] + np.arange(count), axis=1)
         # The tree gives this index once it has run out of points.
         neighbours[neighbours == len(points)] = -1
-        return Conditionals(points, rows[batch], neighbours).innovations(covariance, columns, errors)
+        return VecchiaConditionals(points, rows[batch], neighbours).innovations(covariance, columns, errors)
 
     by_batch = [Innovations(columns[:0], np.zeros(0))]
     by_batch += monitor.map(predict_batch, list(slices(len(rows), _ROWS_PER_SEARCH)))
@@ -209,7 +209,7 @@ def whitener(points: Array, covariance: Covariance, count: int, monitor: Monitor
     neighbours = earlier_neighbours(points, rows, count, monitor)
 
     def batch_weights(batch: slice) -> Array:
-        return Conditionals(points, rows[batch], neighbours[batch]).weights(covariance)
+        return VecchiaConditionals(points, rows[batch], neighbours[batch]).weights(covariance)
 
     weights = np.vstack(list(monitor.map(batch_weights, list(slices(len(rows), ROWS_AT_ONCE)))))
     return _weight_matrix(weights, np.column_stack([neighbours[:, ::-1], rows]), len(points))
@@ -219,7 +219,7 @@ class LikelihoodSample(NamedTuple):
     """The ``rows`` whose conditional densities make up the likelihood. Any point may be their neighbour."""
 
     rows: Array
-    conditionals: Conditionals
+    conditionals: VecchiaConditionals
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,17 +255,17 @@ class OrderedSites:
         """A sample from all levels, in which the coarse ones, which alone show long ranges, count fully."""
         rows = self.stratified_rows(_LIKELIHOOD_ROWS)
         neighbours = earlier_neighbours(self.points, rows, LIKELIHOOD_NEIGHBOURS)
-        return LikelihoodSample(rows, Conditionals(self.points, rows, neighbours, reused=True))
+        return LikelihoodSample(rows, VecchiaConditionals(self.points, rows, neighbours, reused=True))
 
 
 @dataclass(frozen=True, eq=False)
-class Arrangement:
+class OrderedPlaces:
     """The distinct ``places`` of some observations, in the coarse-to-fine order of ``sites``."""
 
     places: DistinctPlaces
     sites: OrderedSites
 
     @classmethod
-    def of(cls, places: DistinctPlaces, monitor: Monitor = QUIET) -> Arrangement:
+    def of(cls, places: DistinctPlaces, monitor: Monitor = QUIET) -> OrderedPlaces:
         sites = OrderedSites.arrange(places.points, monitor)
         return cls(places.reordered(sites.order), sites)

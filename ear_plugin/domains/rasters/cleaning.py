@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array, Window, some_of, tiles
-from ...checks.outliers.spikes import SpikeRule, leaps, middle_of
+from ...arrays import Array, Window, sample_indices, tiles
+from ...checks.outliers.spikes import SpikeRule, leaps, row_medians
 from ...checks.predictive import with_predictive_verdicts
-from ...geometry.placement import Placement
+from ...geometry.placement import RasterPlacement
 from ...graphs.rings import grid_rings
 from ...likelihoods.links import Link
 from ...likelihoods.transforms import check_transform
 from ...model.value_checks import missing_codes
 from ...progress import Monitor
-from ...results.excess import own_measurements
+from ...results.excess import prediction_of_kept_values
 from ...results.extremes import FlaggedValue
 from ...results.fit import Fit
 from ...results.patches import Patch, patched
@@ -35,7 +35,7 @@ _NO_SPIKES = SpikeRule(np.inf, None, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class Cleaning:
+class OutlierScan:
     """The spikes and codes that one pass over a raster has found, and a summary of the other values."""
 
     spikes: tuple[FlaggedValue, ...]
@@ -55,7 +55,7 @@ class Cleaning:
     to be smoothed it is replaced like any other spike, and leaves no hole."""
 
     @classmethod
-    def scan(cls, source: Source, transform: str, trust: bool, fills: bool, monitor: Monitor) -> Cleaning:
+    def scan(cls, source: Source, transform: str, trust: bool, fills: bool, monitor: Monitor) -> OutlierScan:
         """Read the whole raster, and refuse it if it has a value that the ``transform`` cannot take.
 
         With ``trust``, no value is taken for a spike or for a code.
@@ -80,7 +80,7 @@ class Cleaning:
 
             cells = _find_spikes(values, inner, rule)
             if len(cells):
-                medians = middle_of(_neighbour_values(values, cells))
+                medians = row_medians(_neighbour_values(values, cells))
                 rows, columns = np.divmod(cells, values.shape[1])
                 indices = (rows + outer[0].start) * source.shape[1] + columns + outer[1].start
                 spikes += map(FlaggedValue, indices.tolist(), values.flat[cells].tolist(), medians.tolist())
@@ -145,7 +145,7 @@ class CleanSource:
     """A ``Source`` as the model is to see it, with its spikes replaced and its codes turned into gaps."""
 
     source: Source
-    cleaning: Cleaning
+    cleaning: OutlierScan
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -156,7 +156,7 @@ class CleanSource:
         return self.source.frame
 
     @property
-    def placement(self) -> Placement:
+    def placement(self) -> RasterPlacement:
         return placement_of(self.source)
 
     def read(self, window: Window) -> Block:
@@ -174,7 +174,7 @@ class CleanPlan:
 
     fit: Fit
     plan: TilePlan
-    cleaning: Cleaning
+    cleaning: OutlierScan
     uncertainty: str
 
     @property
@@ -199,7 +199,7 @@ class CleanPlan:
         entries = (rows * tile_width + columns)[is_outlier]
         values = np.array([spike.value for spike in spikes])[is_outlier]
         predicted = np.array([spike.predicted for spike in spikes])[is_outlier]
-        outliers = own_measurements(values, predicted, self.link, self._outlier_variance())
+        outliers = prediction_of_kept_values(values, predicted, self.link, self._outlier_variance())
         return replace(tile, prediction=patched(tile.prediction, [Patch(entries, outliers)]))
 
     def _outlier_variance(self) -> float:
@@ -230,7 +230,7 @@ def _neighbour_values(grid: Array, cells: Array) -> Array:
 
 def _learn_rule(grids: list[Array]) -> SpikeRule:
     """Learn how much a cell's neighbours usually differ, from a sample of the cells in some grids."""
-    samples = [_neighbour_values(grid, some_of(grid.size, _CELLS_PER_PROBE)) for grid in grids]
+    samples = [_neighbour_values(grid, sample_indices(grid.size, _CELLS_PER_PROBE)) for grid in grids]
     return SpikeRule.learn(np.vstack(samples))
 
 

@@ -54,7 +54,7 @@ def fit_blocks(
 
 
 @dataclass(frozen=True, eq=False)
-class WholeGrid:
+class WholeRasterPlan:
     """The ``TilePlan`` of a raster that was fitted and smoothed in one piece, which is its only ``tile``."""
 
     fit: Fit
@@ -63,7 +63,9 @@ class WholeGrid:
     noise: float
 
     @classmethod
-    def smooth(cls, block: Block, source: Source, options: RasterOptions, settings: Settings) -> WholeGrid:
+    def smooth(
+        cls, block: Block, source: Source, options: RasterOptions, settings: Settings
+    ) -> WholeRasterPlan:
         """Fit and smooth the ``block`` that holds all of the ``source``."""
         fitted = fit_blocks([block], source, options, settings.during(stages.FIT_WHOLE_RASTER))
         gaussian = fitted.parts[0]
@@ -83,7 +85,7 @@ class WholeGrid:
 
 
 @dataclass(frozen=True, eq=False)
-class TiledGrid:
+class TiledRasterPlan:
     """The ``TilePlan`` of a complete raster that is smoothed in tiles.
 
     Each tile is smoothed with a ``halo`` of as many cells as the filter reaches, which is then thrown away.
@@ -98,7 +100,7 @@ class TiledGrid:
     uncertainty: str
 
     @classmethod
-    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> TiledGrid:
+    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> TiledRasterPlan:
         """Fit the model to a few large windows from across the raster."""
         if options.boundary == "torus":
             raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...abilities import COMPLETE_RASTER, Abilities
-from ...arrays import Array, Numbers, slices, some_of
+from ...arrays import Array, Numbers, sample_indices, slices
 from ...catalogue import BOUNDARIES, RASTER_MODELS
 from ...checks.residuals import with_moran
 from ...covariances.variances import declare_variances
@@ -183,7 +183,7 @@ class GridDomain(Domain[GridSurface]):
         # The last grid is the one that the solver keeps. Some of its cells are predicted from all the others:
         # a scattered sample for the scores, and a block in one corner for Moran's I.
         height, width = self.shape
-        scored = some_of(self._cells_per_grid, SCORED_VALUES)
+        scored = sample_indices(self._cells_per_grid, SCORED_VALUES)
         corner = np.add.outer(np.arange(height)[:_CORNER_SIDE] * width, np.arange(width)[:_CORNER_SIDE])
         cells = np.append(scored, corner)
 

@@ -15,7 +15,7 @@ import numpy as np
 from ...arrays import Array, Window, as_floats
 from ...errors import InputError
 from ...geometry.globe import could_be_degrees
-from ...geometry.placement import Placement
+from ...geometry.placement import RasterPlacement
 from ...progress import QUIET, Monitor
 from .bands import band_names, codes_warning, informative_bands, undeclared_codes, without_codes
 from .screening import probe_windows
@@ -42,7 +42,7 @@ class FileSource:
     band: int
     covariates: dict[str, FileBand]
     shape: tuple[int, int]
-    placement: Placement
+    placement: RasterPlacement
     georeference: dict[str, Any]
     """The keywords with which rasterio places a new file on the same grid."""
     dtype: str
@@ -189,7 +189,7 @@ def _absolute(path: str | Path) -> str:
     return os.path.abspath(path) if os.path.exists(path) else str(path)
 
 
-def _locate(dataset: Any, path: str | Path) -> tuple[Placement, dict[str, Any]]:
+def _locate(dataset: Any, path: str | Path) -> tuple[RasterPlacement, dict[str, Any]]:
     """Where a dataset's cells lie, and the keywords that place a new file on the same grid.
 
     Ground control points are approximated by an affine transform, but are passed on to a new file unchanged.
@@ -211,7 +211,7 @@ def _locate(dataset: Any, path: str | Path) -> tuple[Placement, dict[str, Any]]:
             )
     middle = np.array([transform * (dataset.width / 2, dataset.height / 2)])
     is_in_degrees = bool(crs and crs.is_geographic and could_be_degrees(middle))
-    return Placement(transform.to_gdal(), dataset.shape, is_in_degrees), georeference
+    return RasterPlacement(transform.to_gdal(), dataset.shape, is_in_degrees), georeference
 
 
 def _grid_of(dataset: Any) -> tuple[object, ...]:

@@ -22,7 +22,7 @@ from ...linalg.moments import Moments
 from ...linalg.regression import CoefficientPosterior
 from ...progress import Monitor
 from ..points.local_kriging import LocalKriging
-from ..points.vecchia import from_nearest
+from ..points.vecchia import errors_from_nearest
 from .padded_torus import PaddedTorus
 
 _ISOLATED = 1.4
@@ -114,7 +114,7 @@ class GappyFilter:
         if len(isolated):
             # Variances do not depend on the data, so zeros will do for the values and for their errors.
             zeros = np.zeros((cell_count, 1))
-            given_others = from_nearest(
+            given_others = errors_from_nearest(
                 self.model.at(self.values),
                 _points(present),
                 zeros,

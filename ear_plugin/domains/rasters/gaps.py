@@ -15,11 +15,11 @@ from ... import stages
 from ...arrays import Array, Window, tiles
 from ...catalogue import GAP_MODELS
 from ...covariances.separation import STATIONARY
-from ...covariances.stationary import Layout, StationaryModel
+from ...covariances.stationary import LatticeLayout, StationaryModel
 from ...fitting.domain import Model
 from ...fitting.fitted import FittedModel
 from ...geometry.coordinates import diagonal
-from ...geometry.placement import Placement
+from ...geometry.placement import RasterPlacement
 from ...likelihoods.links import Link
 from ...linalg.moments import Moments
 from ...model.design import Design
@@ -30,10 +30,11 @@ from ...progress import Monitor
 from ...results.fit import Fit
 from ..points.domain import PointDomain
 from ..points.local_kriging import EXACT_POINTS
+from ..points.local_predictor import LocalModel, LocalPredictor
 from ..points.solver import WidenedPredictor
 from ..points.surface import PointSurface
 from ..points.vecchia import OrderedSites
-from ..points.vecchia_solver import LocalModel, LocalPredictor, VecchiaPredictor
+from ..points.vecchia_solver import VecchiaPredictor
 from .cell_sample import CellSample
 from .conjugate import krige_grid
 from .gappy_filter import GappyFilter
@@ -61,7 +62,7 @@ class _PlacedBlock(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class GappyGrid:
+class GappyRasterPlan:
     """The ``TilePlan`` that smooths or fills a raster with NoData, by kriging.
 
     A tile is predicted from all the data within its halo. Beyond that it sees the sparse sample to which the
@@ -77,7 +78,7 @@ class GappyGrid:
     link: Link
     noise: float
     local_model: LocalModel
-    placement: Placement
+    placement: RasterPlacement
     holes: Holes | None
     """None unless only the holes are to be filled."""
     ready: LocalPredictor | None
@@ -86,7 +87,7 @@ class GappyGrid:
     """It takes the place of kriging when a large raster on a plane is smoothed."""
 
     @classmethod
-    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> GappyGrid:
+    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> GappyRasterPlan:
         """Fit the model to a sample of the cells, and choose how the tiles are to be predicted."""
         monitor = settings.monitor
         cell_count = source.shape[0] * source.shape[1]
@@ -249,7 +250,7 @@ class GappyGrid:
 
 def _fit_sample(
     survey: CellSample,
-    placement: Placement,
+    placement: RasterPlacement,
     shape: tuple[int, int],
     options: RasterOptions,
     settings: Settings,
@@ -273,7 +274,7 @@ def _local_predictor(surface: PointSurface) -> LocalPredictor:
     return cast(VecchiaPredictor, predictor).local
 
 
-def _lattice_points(placement: Placement, cells: Array) -> Array:
+def _lattice_points(placement: RasterPlacement, cells: Array) -> Array:
     """The model's coordinates of some cells, which are given as rows of (column, row).
 
     On a plane they are the same. On a sphere they are in three dimensions, and their unit is the size of a
@@ -284,12 +285,12 @@ def _lattice_points(placement: Placement, cells: Array) -> Array:
     return placement.projection.project(placement.centres(cells)) / placement.cell
 
 
-def _layout(placement: Placement, points: Array) -> Layout:
+def _layout(placement: RasterPlacement, points: Array) -> LatticeLayout:
     """How the model's coordinates relate to the ground, and the spacing and extent of the ``points``."""
     cell_size = placement.cell
     if placement.projection.is_sphere:
-        return Layout(cell_size * np.eye(2), cell_size, cell_size * diagonal(points), is_sphere=True)
-    return Layout(placement.frame, cell_size, diagonal(points @ placement.frame.T))
+        return LatticeLayout(cell_size * np.eye(2), cell_size, cell_size * diagonal(points), is_sphere=True)
+    return LatticeLayout(placement.frame, cell_size, diagonal(points @ placement.frame.T))
 
 
 def _halo(gappy_filter: GappyFilter | None, local_model: LocalModel) -> int:

@@ -9,7 +9,7 @@ from collections.abc import Container, Sequence
 
 import numpy as np
 
-from ...arrays import Array, Window, some_of, tiles
+from ...arrays import Array, Window, sample_indices, tiles
 from ...errors import InputError
 from ...findings import figure
 from ...likelihoods.links import IDENTITY, ClippedLink, Link
@@ -29,7 +29,7 @@ _MOST_CLASSES = 50
 def probe_windows(shape: tuple[int, int]) -> list[Window]:
     """Windows that cover all of a small raster, or a quarter of a million cells from all over a large one."""
     windows = tiles(shape, _PROBE_SIDE)
-    return [windows[index] for index in some_of(len(windows), _MOST_PROBES)]
+    return [windows[index] for index in sample_indices(len(windows), _MOST_PROBES)]
 
 
 def _neighbour_pairs(grids: Sequence[Array]) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ def stack_warnings(values: Array) -> list[str]:
     """The ``raster_warnings`` for a stack of rasters, as time × row × column."""
     windows = probe_windows(values.shape[1:])
     grids = []
-    for index in some_of(len(values) * len(windows), _MOST_STACK_PROBES):
+    for index in sample_indices(len(values) * len(windows), _MOST_STACK_PROBES):
         time, window = divmod(index, len(windows))
         grids.append(values[time][windows[window]])
     # A band that is all one code has no cliff within it, but shows one in slices of time × column.
@@ -155,7 +155,7 @@ def _nodata_remedy(code: float) -> str:
     )
 
 
-def screen(source: Source, fill: bool, classes: Container[str], monitor: Monitor) -> list[str]:
+def screen_raster(source: Source, fill: bool, classes: Container[str], monitor: Monitor) -> list[str]:
     """The warnings on a raster, and on those of its covariates that are not known to be ``classes``.
 
     A request to ``fill`` a raster whose only gaps seem to be undeclared is refused.
@@ -187,7 +187,7 @@ def _has_gaps(source: Source, monitor: Monitor) -> bool:
     return any(np.any(block.covered & ~block.observed) for block in blocks)
 
 
-def little_noise(source: Source, link: Link, noise: float) -> list[str]:
+def little_noise_warnings(source: Source, link: Link, noise: float) -> list[str]:
     """A warning if the ``noise`` variance is under a twentieth of the semivariance of neighbouring cells.
 
     Smoothing then changes almost nothing. Both are on the latent scale of the ``link``.

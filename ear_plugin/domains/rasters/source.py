@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, ArrayLike, Index, Window, as_floats
 from ...errors import InputError
-from ...geometry.placement import Extent, Placement
+from ...geometry.placement import Extent, RasterPlacement
 from ...model.encoder import Covariates
 
 OUTSIDE_STUDY_AREA = "they lie outside the study area"
@@ -78,13 +78,13 @@ class Source(Protocol):
         """The cells in these rows and columns."""
 
 
-def placement_of(source: Source) -> Placement:
+def placement_of(source: Source) -> RasterPlacement:
     """Where a source's cells lie: by its own ``placement`` if it has one, and otherwise by its ``frame``."""
     placement = getattr(source, "placement", None)
     if placement:
         return placement
     (x_per_column, x_per_row), (y_per_column, y_per_row) = source.frame.tolist()
-    return Placement((0, x_per_column, x_per_row, 0, y_per_column, y_per_row), source.shape)
+    return RasterPlacement((0, x_per_column, x_per_row, 0, y_per_column, y_per_row), source.shape)
 
 
 class ArraySource:
@@ -114,7 +114,7 @@ class ArraySource:
                 "size above 0."
             )
         # An empty raster is refused later, but must not cause a division by zero here.
-        self.placement = Placement.of(np.maximum(self.shape, 1).tolist(), cell, extent, geographic)
+        self.placement = RasterPlacement.of(np.maximum(self.shape, 1).tolist(), cell, extent, geographic)
         self.frame = self.placement.frame
 
     def read(self, window: Window) -> Block:

@@ -16,7 +16,7 @@ from ...findings import figure
 from ...geometry.mirror import mirrored
 from ...inference.prior_syntax import parse_priors
 from ...likelihoods.links import ClippedLink, Link
-from ...likelihoods.transforms import NAMED, SQUARE_ROOT, Transform, log_for
+from ...likelihoods.transforms import NAMED_TRANSFORMS, SQUARE_ROOT, Transform, log_for
 from ...model.design import Design
 from ...model.encoder import Encoder
 from ...model.settings import Settings
@@ -126,7 +126,7 @@ def transform_for_noise(patches: list[Block], lowest: float) -> Transform | None
 
 
 @dataclass(frozen=True, eq=False)
-class TexturedGrid:
+class TexturedRasterPlan:
     """The ``TilePlan`` that smooths a raster with a ``Texture``, after taking out the covariates' effects.
 
     An EAR field with the same noise is fitted to the same patches. It gives the report's parameters, and the
@@ -148,7 +148,7 @@ class TexturedGrid:
     @classmethod
     def learn(
         cls, source: Source, patches: list[Block], options: RasterOptions, settings: Settings
-    ) -> TexturedGrid | None:
+    ) -> TexturedRasterPlan | None:
         """Fit the mixture to the ``patches`` from ``sample_patches``.
 
         Returns None if one covariance suits the raster, or if the user has described one: by the model, the
@@ -217,12 +217,12 @@ class TexturedGrid:
 
 def _settled_transform(options: RasterOptions, is_noise_given: bool) -> Transform | None:
     """The transform, if it is known without fitting a model."""
-    transform = options.chosen or NAMED.get(options.transform)
+    transform = options.chosen or NAMED_TRANSFORMS.get(options.transform)
     if transform is not None or options.transform != "auto":
         return transform
     # Automatic leaves the data as they are if any is negative, or if a prior is in their units.
     if options.ends[0] < 0 or is_noise_given:
-        return NAMED["none"]
+        return NAMED_TRANSFORMS["none"]
     return None
 
 

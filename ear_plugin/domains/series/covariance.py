@@ -12,7 +12,7 @@ from ...arrays import Array, slices
 from ...graphs.bases import Basis
 from ...linalg.triangular import cholesky, invert_lower
 from .layout import LEVEL, SERIES, TargetPlaces
-from .own import PlaceCovariance
+from .place_covariance import PlaceCovariance
 
 _BATCH_ENTRIES = 2**22
 """The size of a temporary array above which the work is done in batches."""

@@ -12,7 +12,7 @@ from scipy import special
 
 from ...arrays import Array
 from .layout import DEPARTURE_FIELD
-from .own import PlaceCovariance
+from .place_covariance import PlaceCovariance
 from .time_steps import Cycle, TimeSteps
 
 _AUTOCORRELATIONS = (1e-6, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ... import limits
 from ...abilities import SERIES, Abilities
-from ...arrays import Array, some_of
+from ...arrays import Array, sample_indices
 from ...catalogue import STRUCTURES
 from ...checks.outliers.spikes import spikes_in_survey, spikes_in_time
 from ...checks.residuals import with_moran
@@ -105,7 +105,7 @@ class SeriesSurface(Surface):
         if held_out is None:
             return self.central.left_out(monitor)
         sites = np.flatnonzero(self.eta.observed & np.isfinite(held_out.mean))
-        sites = sites[some_of(len(sites), SCORED_VALUES)]
+        sites = sites[sample_indices(len(sites), SCORED_VALUES)]
         return sites, held_out[sites].plus(variance=self.data.variance[self._data_rows(sites)])
 
     def left_out_latent(self, sites: Array, monitor: Monitor) -> Moments:

@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Array, slices
 from ...graphs.bases import Basis
 
-_WORTH = 4.0
+_LEAST_VARIANCE_RATIO = 4.0
 """The ratio of the broadest bumps' variance to a cell's, below which they save less than they cost."""
 _BATCH_ENTRIES = 2**19
 """The times are corrected in batches of about this many entries."""
@@ -112,7 +112,7 @@ class MultilevelPreconditioner:
             bump_area = cells.shape[0] * cells.shape[1] / map_coverage.size
             weights = is_within_gap * (variance - finer_variance) / bump_area
             self._levels.append(_GridLevel(down, across, weights[:, None]))
-        if variance < _WORTH * cell_variance:
+        if variance < _LEAST_VARIANCE_RATIO * cell_variance:
             self._levels = []
 
     def add_corrections(self, gradient: Array, total: Array) -> None:

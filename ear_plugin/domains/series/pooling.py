@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, some_of
-from ...checks.cross_validation import HeldOutValues, score_counts, score_measurements
+from ...arrays import Array, sample_indices
+from ...checks.cross_validation import HeldOutValues, score_gaussian, score_non_gaussian
 from ...checks.predictive import with_predictive_verdicts
 from ...errors import InputError
 from ...fitting.fitted import FittedModel
-from ...likelihoods.transforms import NAMED, NO_TRANSFORM
+from ...likelihoods.transforms import NAMED_TRANSFORMS, NO_TRANSFORM
 from ...linalg.moments import Moments
 from ...model.encoder import Covariates, Encoder, read_column
 from ...model.observations import Observations
@@ -28,7 +28,7 @@ _SCORED_ROWS = 3000
 
 
 @dataclass(frozen=True, eq=False)
-class Pooling:
+class PooledSurvey:
     """A survey's data pooled into sites, together with the original values."""
 
     survey: Survey
@@ -54,7 +54,7 @@ class Pooling:
         classes: Covariates,
         family: str,
         link: str,
-    ) -> Pooling:
+    ) -> PooledSurvey:
         """Remove the outliers from a survey at some ``points``, and pool the rest.
 
         Counts and their exposures are summed, and Gaussian values are averaged. Each covariate has one value
@@ -87,7 +87,7 @@ class Pooling:
                 link=link,
             )
         else:
-            transform = NAMED.get(original.transform, NO_TRANSFORM).link
+            transform = NAMED_TRANSFORMS.get(original.transform, NO_TRANSFORM).link
             latent = transform.to_latent(values)
             scatter = survey.within_site_variance(latent, list(row_covariates.values()))
             pooled = Observations.gaussian(transform.to_data(survey.means(latent)), original.transform)
@@ -109,11 +109,11 @@ class Pooling:
         unpooled = replace(fitted, observations=self.original)
         is_non_gaussian = self.original.family is not None
         if is_non_gaussian:
-            fit = score_counts(unpooled, domain, entries, [latent])
+            fit = score_non_gaussian(unpooled, domain, entries, [latent])
         else:
             values = self.original.values[entries]
             z_scores = (predictor.transform.link.to_latent(values) - latent.mean) / np.sqrt(latent.variance)
-            fit = score_measurements(unpooled, domain, HeldOutValues(entries, values, latent, z_scores))
+            fit = score_gaussian(unpooled, domain, HeldOutValues(entries, values, latent, z_scores))
         fit = replace(fit, extremes=self.outliers)
         if fit.validation is None:
             return fit
@@ -129,7 +129,7 @@ class Pooling:
         if at_sites is None or design.slopes is None:
             raise TypeError("A survey is fitted as stations.")
         rows = np.flatnonzero(np.isfinite(at_sites.mean[self.survey.entries]))
-        rows = rows[some_of(len(rows), _SCORED_ROWS)]
+        rows = rows[sample_indices(len(rows), _SCORED_ROWS)]
         entries = self.survey.entries[rows]
         latent = at_sites[entries].plus(variance=self.scatter)
         # A row differs from its site by its own covariates.

@@ -10,7 +10,7 @@ from ...likelihoods.non_gaussian import NonGaussianData
 from ...linalg.moments import Moments
 from ...model.design import Design
 from ...progress import Monitor
-from ...results.rates import like_tilted
+from ...results.rates import match_tilted_moments
 from .layout import LEVEL
 from .smoothing import Smoother
 from .stack import Stack
@@ -93,7 +93,9 @@ def non_gaussian_outputs(
     cavities = central.cavities(entries, pseudo_observations)
     hyperparameter = data.hyperparameter(central.values)
     for batch in monitor.each(slices(len(entries), _TILTED_AT_ONCE)):
-        tilted = like_tilted(data.at(batch), cavities[batch], variance.flat[entries[batch]], hyperparameter)
+        tilted = match_tilted_moments(
+            data.at(batch), cavities[batch], variance.flat[entries[batch]], hyperparameter
+        )
         mean.flat[entries[batch]] = tilted.mean
         third_cumulant.flat[entries[batch]] = tilted.third
     return Moments(mean, variance, third_cumulant)

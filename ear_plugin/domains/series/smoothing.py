@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Values, slices, some_of
+from ...arrays import Array, Values, sample_indices, slices
 from ...covariances.variances import noise_variance
 from ...linalg.moments import Moments
 from ...linalg.regression import CoefficientPosterior
@@ -154,7 +154,7 @@ class Smoother:
             diagonal -= (covariance.solve_at_places(stacks)[chosen_times] ** 2).sum(axis=1)
 
         candidates = np.flatnonzero(np.isfinite(errors.variances[chosen_times]))
-        rows, places = np.divmod(candidates[some_of(len(candidates), SCORED_VALUES)], place_count)
+        rows, places = np.divmod(candidates[sample_indices(len(candidates), SCORED_VALUES)], place_count)
         times = chosen_times[rows]
         solved = covariance.basis.inverse(self.weights[chosen_times])[rows, :, places]
         response = self.stack.columns[times, 0, places] + self.stack.prior_mean[times, places]
@@ -196,8 +196,8 @@ class Smoother:
         errors = self.stack.errors
         per_place = self.covariance.per_place
         middle = len(self.weights) // 2
-        error_variances = errors.variances.flat[some_of(errors.entry_count, 20000)]
-        sample = per_place.at_frequencies(some_of(per_place.variances.shape[1], 500))
+        error_variances = errors.variances.flat[sample_indices(errors.entry_count, 20000)]
+        sample = per_place.at_frequencies(sample_indices(per_place.variances.shape[1], 500))
         noise = per_place.noise_variance - errors.common_variance
         cavity_variance = per_place.noise_variance
         for _ in range(4):

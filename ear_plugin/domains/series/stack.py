@@ -19,7 +19,7 @@ from .completion import Completion, DirectCompletion, IterativeCompletion, Krige
 from .covariance import StackCovariance
 from .entry_errors import EntryErrors
 from .lattice import Lattice
-from .own import PlaceCovariance
+from .place_covariance import PlaceCovariance
 from .stations import Stations
 from .time_steps import TimeSteps
 

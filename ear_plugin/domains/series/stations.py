@@ -9,7 +9,7 @@ from typing import Callable
 import numpy as np
 
 from ...arrays import Array, Values
-from ...covariances.covariance import Covariance, Pairs
+from ...covariances.covariance import Covariance, PointPairs
 from ...covariances.stationary import StationaryModel
 from ...graphs.bases import Basis, GraphBasis
 from ...graphs.graph import Graph
@@ -74,7 +74,7 @@ class Stations:
     @cached_property
     def _cached_eigenbasis(self) -> Callable[..., tuple[Covariance, GraphBasis]]:
         """A function of the shape parameters, as pairs of name and value, that remembers its last results."""
-        pairs = Pairs(self.points)
+        pairs = PointPairs(self.points)
 
         @lru_cache(maxsize=8)
         def eigenbasis(*shape: tuple[str, float]) -> tuple[Covariance, GraphBasis]:

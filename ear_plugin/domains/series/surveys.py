@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import limits
 from ...arrays import Array
-from ...checks.outliers.spikes import SpikeRule, is_beyond_chance, middle_of, survey_neighbours
+from ...checks.outliers.spikes import SpikeRule, is_beyond_chance, row_medians, survey_neighbours
 from ...graphs.partition import equal_blocks
 from ...model.value_checks import missing_codes
 from ...results.extremes import FlaggedValue
@@ -118,7 +118,7 @@ class Survey:
         sizes = np.ones(len(values)) if exposure is None else exposure
         rates = np.where(is_code, np.nan, values / sizes)
         neighbour_rates = survey_neighbours(points[self.place], self.time, rates)
-        predicted = sizes * middle_of(neighbour_rates)
+        predicted = sizes * row_medians(neighbour_rates)
         is_outlier = SpikeRule.learn(neighbour_rates).is_wild(rates, neighbour_rates)
         if exposure is not None:
             is_outlier &= is_beyond_chance(values, predicted, are_counts=True)

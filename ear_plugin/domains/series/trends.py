@@ -41,7 +41,7 @@ class Trends:
     peak: Array | None = None
 
 
-def size_and_timing(cycle: Cycle, waves: Array) -> tuple[Array, Array]:
+def amplitude_and_peak(cycle: Cycle, waves: Array) -> tuple[Array, Array]:
     """The seasonal amplitude of a cycle at each place, and the time of its peak within the period.
 
     ``waves`` has the coefficients as wave × place, and this cycle's come first. The peak is the vertex of a

@@ -84,7 +84,7 @@ def _overrelaxed(standard: Array, correlation: float, rng: np.random.Generator) 
     return correlation * standard + np.sqrt(1 - correlation**2) * rng.standard_normal(standard.shape)
 
 
-class Centred:
+class CentredSampler:
     """The centred sampler, for a model with an independent effect.
 
     The family must have no parameter of its own, and the design no random effects.

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, spread_evenly
-from ...inference.posterior import CHAINS, KEPT, Effort, Posterior, run_chains
-from ...inference.proposals import Proposal
+from ...inference.posterior import CHAINS, KEPT_DRAWS, Effort, Posterior, run_chains
+from ...inference.proposals import StudentMixture
 from ...likelihoods.non_gaussian import NonGaussianData
 from ...linalg.triangular import cholesky, solve_lower
 from ...model.problem import GaussianProblem
@@ -156,7 +156,7 @@ class _EllipticalSampler:
         if self._dimension:
             self._root = np.linalg.cholesky(np.atleast_2d(np.cov(rough_draws.T)))
             weights = np.full(len(rough_draws), 1 / len(rough_draws))
-            single = Proposal.around(rough_draws.mean(axis=0), self._root)
+            single = StudentMixture.around(rough_draws.mean(axis=0), self._root)
             self._proposal = single.refit(rough_draws, weights, rng)
 
     def _scores(self) -> Array:
@@ -183,9 +183,9 @@ class _EllipticalSampler:
         return rows[:, self._size :]
 
     def draws(self, step_count: int) -> LatentDraws:
-        """Pick ``KEPT`` draws evenly from the last ``step_count`` steps, with repeats if those are few."""
+        """Pick ``KEPT_DRAWS`` draws evenly from the last ``step_count`` steps, repeating some if needed."""
         rows = np.vstack(self._history[-step_count:])
-        rows = rows[np.resize(spread_evenly(len(rows), KEPT), KEPT)]
+        rows = rows[np.resize(spread_evenly(len(rows), KEPT_DRAWS), KEPT_DRAWS)]
         eta, scores, shifts = np.split(rows, [self._size, self._size + self._dimension], axis=1)
         return LatentDraws(eta + self._chains[0].baseline, scores, shifts)
 

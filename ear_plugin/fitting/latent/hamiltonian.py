@@ -70,7 +70,7 @@ class _WarmUpRecord(NamedTuple):
     """The mean over the chains."""
 
 
-class Hamiltonian:
+class HamiltonianSampler:
     """The Hamiltonian sampler, with the leapfrog integrator (Neal 2011).
 
     A position is a row that has the scores, then the coefficients over their scales, and then ω. The first

@@ -76,7 +76,7 @@ class Chains:
 
 
 class LatentDraws(NamedTuple):
-    """Joint draws from the posterior. Each array has a row for each of the ``KEPT`` draws."""
+    """Joint draws from the posterior. Each array has a row for each of the ``KEPT_DRAWS``."""
 
     eta: Array
     """η with its baseline, as draw × site."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...inference.diagnostics import effective_size
-from ...inference.posterior import CHAINS, KEPT, Effort, Posterior, Table, run_chains
+from ...inference.posterior import CHAINS, KEPT_DRAWS, DrawTable, Effort, Posterior, run_chains
 from ...progress import Monitor
-from .centred import Centred
-from .hamiltonian import Hamiltonian
+from .centred import CentredSampler
+from .hamiltonian import HamiltonianSampler
 from .model import Chains, LatentDraws, LatentModel
 
 _CENTRED_TUNING_STEPS = 85
@@ -33,7 +33,7 @@ _STARTING_VARIANCE = 0.5
 
 def sample_latent(
     model: LatentModel,
-    describe: Callable[[Array], tuple[Array, Table]],
+    describe: Callable[[Array], tuple[Array, DrawTable]],
     effort: Effort,
     rng: np.random.Generator,
     monitor: Monitor,
@@ -45,7 +45,7 @@ def sample_latent(
     with np.errstate(all="ignore"):
         chains = _starting_state(model, rng)
         samplers = _warm_up(model, chains, effort, rng, monitor)
-        is_centred = isinstance(samplers[-1], Centred)
+        is_centred = isinstance(samplers[-1], CentredSampler)
         history = _ThinnedHistory()
 
         def step() -> Array:
@@ -56,9 +56,9 @@ def sample_latent(
 
         def add_hamiltonian_if_slow() -> None:
             # The warm-up can flatter the centred sampler. Further steps then come from both.
-            has_hamiltonian = any(isinstance(sampler, Hamiltonian) for sampler in samplers)
+            has_hamiltonian = any(isinstance(sampler, HamiltonianSampler) for sampler in samplers)
             if history.step_count > 4 * effort.ess and not has_hamiltonian:
-                samplers.append(_tuned(model, chains, effort, rng, monitor.silent()))
+                samplers.append(_tuned_hamiltonian(model, chains, effort, rng, monitor.silent()))
 
         if is_centred:
             method = "centred Metropolis-within-Gibbs sampling"
@@ -89,16 +89,16 @@ class _ThinnedHistory:
         if self.step_count % self._stride != 0:
             return
         self._states.append(Chains(chains.scores, chains.shifts, chains.eta.astype(np.float32)))
-        if len(self._states) * CHAINS == 2 * KEPT:
+        if len(self._states) * CHAINS == 2 * KEPT_DRAWS:
             del self._states[::2]
             self._stride *= 2
 
     def draws(self, baseline: Array) -> LatentDraws:
-        """Pick ``KEPT`` draws evenly from all the chains, with repeats if there are fewer."""
+        """Pick ``KEPT_DRAWS`` draws evenly from all the chains, with repeats if there are fewer."""
         eta = np.concatenate([state.eta for state in self._states])
         scores = np.concatenate([state.scores for state in self._states])
         shifts = np.concatenate([state.shifts for state in self._states])
-        rows = np.linspace(0, len(eta) - 1, KEPT).round().astype(int)
+        rows = np.linspace(0, len(eta) - 1, KEPT_DRAWS).round().astype(int)
         return LatentDraws(eta[rows] + baseline, scores[rows], shifts[rows])
 
 
@@ -128,7 +128,7 @@ def _starting_state(model: LatentModel, rng: np.random.Generator) -> Chains:
 
 def _warm_up(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
-) -> list[Centred | Hamiltonian]:
+) -> list[CentredSampler | HamiltonianSampler]:
     """Warm the chains up, and return the sampler to go on with, in a list to which another may be added.
 
     That is the centred sampler if it applies to the model and mixes well, and otherwise the Hamiltonian.
@@ -139,14 +139,14 @@ def _warm_up(
         centred = _tuned_centred(model, chains, rng, monitor)
         if centred is not None:
             return [centred]
-    return [_tuned(model, chains, effort, rng, monitor)]
+    return [_tuned_hamiltonian(model, chains, effort, rng, monitor)]
 
 
 def _tuned_centred(
     model: LatentModel, chains: Chains, rng: np.random.Generator, monitor: Monitor
-) -> Centred | None:
+) -> CentredSampler | None:
     """Warm the chains up with the centred sampler, and return it. None if it mixes too slowly."""
-    sampler = Centred(model, rng)
+    sampler = CentredSampler(model, rng)
     trace = []
     for step in monitor.each(range(_CENTRED_WARM_UP_STEPS)):
         sampler.step(chains, tuning=step < _CENTRED_TUNING_STEPS)
@@ -166,11 +166,11 @@ def _is_informative(model: LatentModel, chains: Chains) -> bool:
     return bool(data_share.mean() > _LEAST_DATA_SHARE)
 
 
-def _tuned(
+def _tuned_hamiltonian(
     model: LatentModel, chains: Chains, effort: Effort, rng: np.random.Generator, monitor: Monitor
-) -> Hamiltonian:
+) -> HamiltonianSampler:
     """Warm the chains up with the Hamiltonian sampler, and return it."""
-    sampler = Hamiltonian(model, chains, rng)
+    sampler = HamiltonianSampler(model, chains, rng)
     retuning_steps = _SHORT_RETUNING if effort.ess < 400 else _LONG_RETUNING
     # After the last retuning, a few more steps adapt the step size to the new masses.
     for step in monitor.each(range(1, retuning_steps[-1] + 15)):

@@ -10,7 +10,7 @@ from qgis import core, utils
 from qgis.PyQt import sip
 
 from ..styling.animation import show_period
-from ..styling.styles import LayerStyle, dress, load_saved_style, name_after_styles, set_legend_heading
+from ..styling.styles import LayerStyle, apply_styles, load_saved_style, name_after_styles, set_legend_heading
 
 # The keys of custom properties of the nodes in the layer tree.
 _RUN_KEY = "ear_spatial/run"
@@ -108,7 +108,7 @@ class _LayerPostProcessor(core.QgsProcessingLayerPostProcessorInterface):
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         try:
-            dress(layer, self._layer_style, was_styled=load_saved_style(layer))
+            apply_styles(layer, self._layer_style, was_styled=load_saved_style(layer))
             self._provenance.record_in(layer)
             name_after_styles(layer)
             if self._rank is not None:

@@ -12,7 +12,7 @@ from qgis import core
 
 from ....ear_plugin.files import is_same_file
 from ..reading.origins import Origin
-from ..styling.styles import LayerStyle, dress, has_our_styles, mark_in_use, set_legend_heading
+from ..styling.styles import LayerStyle, apply_styles, has_our_styles, mark_in_use, set_legend_heading
 from . import project_thread
 
 FILE_PROVIDERS = ("gdal", "ogr", "delimitedtext")
@@ -20,7 +20,7 @@ FILE_PROVIDERS = ("gdal", "ogr", "delimitedtext")
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
+class FileChange:
     """A file that a run has written or, with a ``layer_name``, one layer within a file.
 
     ``layer_style`` suits the new values. It is None if rows were only appended, so that the old style stays.
@@ -80,7 +80,7 @@ def _band_numbers(layer: Any) -> range:
     return range(1, band_count + 1)
 
 
-def refresh_project(project: Any, changes: list[Change]) -> None:
+def refresh_project(project: Any, changes: list[FileChange]) -> None:
     """Reload and restyle each layer of the project that shows one of the ``changes``.
 
     It may be called from any thread. Within a Processing model that may not be the project's thread, and the
@@ -90,14 +90,14 @@ def refresh_project(project: Any, changes: list[Change]) -> None:
         project_thread.submit(project, partial(_refresh_layers, project, changes))
 
 
-def _refresh_layers(project: Any, changes: list[Change]) -> None:
+def _refresh_layers(project: Any, changes: list[FileChange]) -> None:
     for layer in project.mapLayers().values():
         for change in changes:
             if change.concerns(layer):
                 _reload(layer, change)
 
 
-def _reload(layer: Any, change: Change) -> None:
+def _reload(layer: Any, change: FileChange) -> None:
     """Make a layer read its file again and, if its styles came from a run, fit them to the new values."""
     state = LayerState.of(layer)
     had_our_styles = has_our_styles(layer)
@@ -109,7 +109,7 @@ def _reload(layer: Any, change: Change) -> None:
     shows_the_change = not change.layer_name or Origin.of(layer).layer_name
     if change.layer_style is not None and had_our_styles and shows_the_change:
         with suppress(Exception):  # The old colours then stay, on the new values.
-            dress(layer, change.layer_style, keeps_choice=True)
+            apply_styles(layer, change.layer_style, keeps_choice=True)
             set_legend_heading(layer, change.layer_style)
     layer.triggerRepaint()
 

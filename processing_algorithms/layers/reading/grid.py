@@ -13,7 +13,7 @@ from osgeo import gdal
 from ....ear_plugin.arrays import Array, Window, round_up
 from ....ear_plugin.errors import InputError
 from ....ear_plugin.geometry.globe import could_be_degrees, near_longitude
-from ....ear_plugin.geometry.placement import Placement
+from ....ear_plugin.geometry.placement import RasterPlacement
 
 MOST_CELLS = 100_000_000
 _USUAL_LONGEST_SIDE = 4000
@@ -181,10 +181,10 @@ class Grid:
         return self.places(np.array([self.shape[::-1]]) / 2)
 
     @cached_property
-    def placement(self) -> Placement:
+    def placement(self) -> RasterPlacement:
         """The same grid as the models describe it, with no CRS beyond whether it is in degrees."""
         is_in_degrees = self.crs.isGeographic() and could_be_degrees(self.middle)
-        return Placement(self.transform, self.shape, is_in_degrees)
+        return RasterPlacement(self.transform, self.shape, is_in_degrees)
 
     def as_keywords(self) -> dict[str, Any]:
         """The keyword arguments that tell the public functions for rasters where the cells are.

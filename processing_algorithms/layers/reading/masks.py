@@ -18,10 +18,10 @@ from .vector import Features, straightened
 def shapes_in(features: Features, crs: Any) -> list[Any]:
     """Copy the geometries of the located features into another CRS, with any curves made straight."""
     copies = [QgsGeometry(straightened(features.geometries[row])) for row in features.located]
-    return moved(copies, features, crs)
+    return reproject_shapes(copies, features, crs)
 
 
-def moved(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
+def reproject_shapes(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
     """Reproject geometries in place, from the CRS of ``features`` to ``crs``, and return the same list."""
     transform = transformer(features.crs, crs, features.datums)
     if transform is None:
@@ -36,7 +36,7 @@ def moved(shapes: list[Any], features: Features, crs: Any) -> list[Any]:
     return shapes
 
 
-class Mask:
+class PolygonMask:
     """Polygons that can be laid over any grid in the same CRS.
 
     ``corners`` has two rows of (x, y) for each polygon: the lower left and upper right of its bounding box.

@@ -97,7 +97,7 @@ def _refers_to_other_files(name: str) -> bool:
     return name.lower().endswith((".vrt", ".shp", ".tab"))
 
 
-def evaluated(value: Any, context: Any) -> Any:
+def evaluate_parameter(value: Any, context: Any) -> Any:
     """A parameter's value as a plain Python value. If it is a QGIS expression, that is evaluated."""
     if isinstance(value, core.QgsProperty):
         value, _ = value.value(context.expressionContext())
@@ -110,7 +110,7 @@ def find_origins(algorithm: Any, parameters: dict[str, Any], context: Any) -> di
     for definition in algorithm.parameterDefinitions():
         if definition.type() not in _DEFAULT_PROVIDERS:
             continue
-        value = evaluated(parameters.get(definition.name()), context)
+        value = evaluate_parameter(parameters.get(definition.name()), context)
         items = value if isinstance(value, list) else [value]
         origins = [_origin_of_input(item, definition.type(), context) for item in items]
         origins_by_key[definition.name()] = [origin for origin in origins if origin is not None]
@@ -123,7 +123,7 @@ def layer_or_address(item: Any, context: Any) -> Any:
         item = item.source
     elif isinstance(item, core.QgsProcessingOutputLayerDefinition):
         item = item.sink
-    item = evaluated(item, context)
+    item = evaluate_parameter(item, context)
     if isinstance(item, str) and item:
         return _already_open_layer(item, context) or item
     return item

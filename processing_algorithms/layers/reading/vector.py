@@ -32,7 +32,7 @@ from .text_faults import encoding_advice, is_garbled
 from .thousands import resolve_thousands
 
 if TYPE_CHECKING:
-    from ....ear_plugin.geometry.outlines import Outlines
+    from ....ear_plugin.geometry.outlines import PolygonRings
 
 FEATURES_PER_UPDATE = 1000
 """A loop over features reports its progress, and can be cancelled, once in this many."""
@@ -159,14 +159,14 @@ class Features:
         """The (x, y) of each located row, in the layer's CRS."""
         return self._all_positions()[self.located]
 
-    def outlines(self, project: Callable[[Array], Array], monitor: Monitor) -> Outlines:
+    def outlines(self, project: Callable[[Array], Array], monitor: Monitor) -> PolygonRings:
         """The boundaries of the located polygons, with ``project`` applied to their vertices."""
-        from ....ear_plugin.geometry.outlines import Outlines
+        from ....ear_plugin.geometry.outlines import PolygonRings
 
         shapes_as_wkb = [
             bytes(straightened(self.geometries[row]).asWkb()) for row in monitor.each(self.located.tolist())
         ]
-        outlines = Outlines.read(shapes_as_wkb, monitor)
+        outlines = PolygonRings.read(shapes_as_wkb, monitor)
         return replace(outlines, corners=project(outlines.corners))
 
     def one_per(self, keys: list[str]) -> Features:
@@ -335,7 +335,7 @@ def has_polygons(source: Any) -> bool:
     return QgsWkbTypes.geometryType(source.wkbType()) == compat.POLYGON_GEOMETRY
 
 
-def check_count(source: Any, limit: Limit, counting: Sequence[str], monitor: Monitor) -> None:
+def check_feature_count(source: Any, limit: Limit, counting: Sequence[str], monitor: Monitor) -> None:
     """Refuse a layer with more features than the ``limit``, without holding any of them in memory.
 
     Only features with a value in every field of ``counting`` count. The layer is scanned only if its own

@@ -15,8 +15,8 @@ from qgis.PyQt.QtCore import QDateTime
 from ... import compat
 
 # The fields that say when a feature is shown.
-START = "ear_start"
-END = "ear_end"
+START_FIELD = "ear_start"
+END_FIELD = "ear_end"
 
 
 class _CalendarUnit(NamedTuple):
@@ -36,11 +36,11 @@ _CALENDAR_UNITS = (
 
 
 def animate_features(layer: Any) -> None:
-    """Show each feature of a vector layer between the times in its ``START`` and ``END`` fields."""
+    """Show each feature of a vector layer between the times in its ``START_FIELD`` and ``END_FIELD``."""
     properties = layer.temporalProperties()
     properties.setMode(compat.FEATURE_SPAN)
-    properties.setStartField(_written_name(layer, START))
-    properties.setEndField(_written_name(layer, END))
+    properties.setStartField(_written_name(layer, START_FIELD))
+    properties.setEndField(_written_name(layer, END_FIELD))
     properties.setIsActive(True)
 
 

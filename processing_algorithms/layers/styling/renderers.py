@@ -13,7 +13,7 @@ from ....ear_plugin.arrays import Array
 from ....ear_plugin.findings import Quantity
 from ....ear_plugin.reports.scales import (
     CLUSTER_COLOURS,
-    FAINTEST,
+    FAINTEST_OPACITY,
     FAINTEST_SD,
     FLAG_COLOUR,
     OPAQUE_SD,
@@ -142,4 +142,4 @@ def opacity_expression(ramp: Scale, mean_field: str, sd_field: str) -> str:
     if ramp.power != 1:
         transformed_sd += f" * max({mean}, {ramp.linear_below!r}) ^ ({ramp.power - 1!r})"
     share_of_ramp = f"{transformed_sd} / {ramp.transformed_length!r}"
-    return f"scale_linear({share_of_ramp}, {OPAQUE_SD}, {FAINTEST_SD}, 100, {100 * FAINTEST:g})"
+    return f"scale_linear({share_of_ramp}, {OPAQUE_SD}, {FAINTEST_SD}, 100, {100 * FAINTEST_OPACITY:g})"

@@ -92,7 +92,7 @@ class LayerStyle:
         return any(style.kind == "flag" for _, style, _ in self.styles)
 
 
-def dress(
+def apply_styles(
     layer: Any, layer_style: LayerStyle, *, was_styled: bool = False, keeps_choice: bool = False
 ) -> list[str]:
     """Give a layer its styles in place of those of any earlier run, and return the names of the new ones.

@@ -11,7 +11,7 @@ from qgis import core
 
 from ....ear_plugin.errors import InputError
 from ....ear_plugin.files import is_same_file
-from ..reading.origins import evaluated
+from ..reading.origins import evaluate_parameter
 
 TEMPORARY = "TEMPORARY_OUTPUT"
 """The address by which Processing asks for a temporary file or a memory layer."""
@@ -40,10 +40,10 @@ class Destination:
     @classmethod
     def read(cls, value: Any, parameter_type: str, context: Any) -> Destination:
         """Interpret a parameter's value, which may be text, an expression or a QGIS output definition."""
-        definition = evaluated(value, context)
+        definition = evaluate_parameter(value, context)
         if not isinstance(definition, core.QgsProcessingOutputLayerDefinition):
             definition = core.QgsProcessingOutputLayerDefinition(str(definition or ""))
-        address = str(evaluated(definition.sink, context) or "")
+        address = str(evaluate_parameter(definition.sink, context) or "")
         expression = value if isinstance(value, core.QgsProperty) else definition.sink
         if not address and expression.expressionString():
             raise InputError(

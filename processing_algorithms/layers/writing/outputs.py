@@ -19,7 +19,7 @@ from ....ear_plugin.progress import QUIET, Monitor
 from ....ear_plugin.staging import Staging
 from ... import compat
 from ..project.loading import Provenance
-from ..project.refresh import Change
+from ..project.refresh import FileChange
 from ..project.releasing import released
 from ..reading.grid import Grid
 from ..reading.origins import Origin
@@ -30,7 +30,7 @@ from .destinations import TEMPORARY, Destination
 from .presenting import OutputFile, OutputLayer, Presentation
 from .raster_writer import RasterWriter
 from .tables import Column, with_unused_names
-from .vector_writer import Row, Schema, fields_for_geopackage, fill_sink, make_features
+from .vector_writer import FeatureRow, Schema, fields_for_geopackage, fill_sink, make_features
 
 
 class Outputs:
@@ -58,7 +58,7 @@ class Outputs:
         self.provenance = Provenance(algorithm.displayName(), "", "")
         self.subject = ""
         """The name of what the layers show."""
-        self.changed: list[Change] = []
+        self.changed: list[FileChange] = []
         """The layers on disk that the run wrote, which the project may already show."""
 
         self._parameters = parameters
@@ -206,7 +206,7 @@ class Outputs:
         """Write the ``columns`` as a layer with no geometry, unless the output is skipped."""
         if not self.wants(key):
             return
-        empty_rows: list[Row] = [(None, [])] * len(columns[0].values)
+        empty_rows: list[FeatureRow] = [(None, [])] * len(columns[0].values)
         no_crs = core.QgsCoordinateReferenceSystem()
         self.layer(key, core.QgsFields(), compat.NO_GEOMETRY, no_crs, empty_rows, columns, name)
 
@@ -232,7 +232,7 @@ class Outputs:
         own_fields: Any,
         wkb_type: Any,
         crs: Any,
-        rows: Iterable[Row],
+        rows: Iterable[FeatureRow],
         columns: Sequence[Column],
         name: str,
         monitor: Monitor = QUIET,

@@ -12,7 +12,7 @@ from qgis import core
 
 from ....ear_plugin.staging import FADED
 from ..project.loading import OVERLAY_RANK, Provenance, style_when_loaded
-from ..project.refresh import Change
+from ..project.refresh import FileChange
 from ..styling.styles import LayerStyle
 from . import saved_styles
 from .destinations import TEMPORARY, Destination
@@ -114,7 +114,7 @@ class Presentation:
             saved_styles.write_sidecar(file.final, file.staged, ".qml", first_style, run_files)
             saved_styles.write_sidecar(file.final, file.staged, ".qmd", metadata, run_files)
 
-    def deliver(self, context: Any, addresses: dict[str, Any]) -> list[Change]:
+    def deliver(self, context: Any, addresses: dict[str, Any]) -> list[FileChange]:
         """Arrange for the layers, which are now at these ``addresses``, to be styled as they load.
 
         Returns the changes on disk, which layers that are already in the project may need to show.
@@ -124,10 +124,10 @@ class Presentation:
             destination = layer.destination
             new_style = None if destination.appends else layer.layer_style
             if layer.file is not None:
-                changes.append(Change(layer.file.final, None, new_style))
+                changes.append(FileChange(layer.file.final, None, new_style))
             elif destination.path:
                 self._save_styles_in_shared_file(layer)
-                changes.append(Change(Path(destination.path), destination.layer_name, new_style))
+                changes.append(FileChange(Path(destination.path), destination.layer_name, new_style))
 
             # The ranks go up in twos, to leave room for a faded copy below each layer.
             if destination.is_named or destination.appends:
@@ -140,7 +140,7 @@ class Presentation:
 
             faded = self._faded_copies.get(key)
             if faded is not None and faded.file is not None:
-                changes.append(Change(faded.file.final, None, faded.layer_style))
+                changes.append(FileChange(faded.file.final, None, faded.layer_style))
                 if destination.is_loaded_directly:
                     self._load_faded_copy(context, faded, str(faded.file.final), rank=2 * index + 1)
         return changes

@@ -16,7 +16,7 @@ from qgis import core
 from qgis.PyQt.QtXml import QDomDocument
 
 from ..project.loading import Provenance
-from ..styling.styles import LayerStyle, dress
+from ..styling.styles import LayerStyle, apply_styles
 from .vector_writer import Schema
 
 _SIGNATURE = "<!-- Written by EAR Spatial, and replaced with its file. -->"
@@ -51,7 +51,7 @@ def raster_style_xml(layer_style: LayerStyle, band_count: int) -> str:
     options = core.QgsRasterLayer.LayerOptions(False)
     options.skipCrsValidation = True
     layer = core.QgsRasterLayer(path, layer_style.name, "gdal", options)
-    dress(layer, layer_style)
+    apply_styles(layer, layer_style)
     xml = _as_xml(layer.exportNamedStyle)
     del layer
     gdal.GetDriverByName("GTiff").Delete(path)
@@ -64,7 +64,7 @@ def vector_styles_xml(
     """The XML of each of a vector layer's styles by name, starting with the one to show; and its metadata."""
     layer = core.QgsMemoryProviderUtils.createMemoryLayer(layer_style.name, *schema)
     # A layer with nothing to colour, such as a table, still has a default style, which holds its aliases.
-    names = dress(layer, layer_style) or [layer.styleManager().currentStyle()]
+    names = apply_styles(layer, layer_style) or [layer.styleManager().currentStyle()]
     styles = {}
     for name in names:
         layer.styleManager().setCurrentStyle(name)

@@ -12,7 +12,7 @@ from ....ear_plugin.progress import Monitor
 from ..reading.vector import FEATURES_PER_UPDATE
 from .tables import Column, as_text_cell
 
-Row = tuple[Any, list[Any]]
+FeatureRow = tuple[Any, list[Any]]
 """A geometry, or None, and the values of the feature's own fields."""
 
 
@@ -24,7 +24,7 @@ class Schema(NamedTuple):
     crs: Any
 
 
-def fields_for_geopackage(fields: Any, rows: Sequence[Row]) -> Any:
+def fields_for_geopackage(fields: Any, rows: Sequence[FeatureRow]) -> Any:
     """Rename the field fid to src_fid unless its values are distinct integers.
 
     A GeoPackage takes a field of that name as its primary key, and refuses rows that do not suit one.
@@ -43,7 +43,7 @@ def fields_for_geopackage(fields: Any, rows: Sequence[Row]) -> Any:
 
 
 def make_features(
-    fields: Any, rows: Iterable[Row], columns: Sequence[Column], monitor: Monitor, *, is_csv: bool
+    fields: Any, rows: Iterable[FeatureRow], columns: Sequence[Column], monitor: Monitor, *, is_csv: bool
 ) -> Iterator[Any]:
     """Yield a feature for each row, with its own attributes and then its values from the ``columns``."""
     cells_by_column = [column.cells() for column in columns]

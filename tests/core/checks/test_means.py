@@ -8,7 +8,7 @@ from ear_spatial.ear_plugin.likelihoods.binomial import Binomial
 from ear_spatial.ear_plugin.likelihoods.non_gaussian import NonGaussianData
 from ear_spatial.ear_plugin.likelihoods.poisson import Poisson
 from ear_spatial.ear_plugin.linalg.moments import Moments
-from ear_spatial.ear_plugin.results.rates import at_scores, like_tilted
+from ear_spatial.ear_plugin.results.rates import match_tilted_moments, quantiles_at_scores
 from scipy import special, stats
 from simulation import matern_points, triangulation
 
@@ -90,8 +90,8 @@ def test_the_tilted_distribution_beside_a_fine_grid(family, count, sd):
     weights = special.softmax(stats.norm.logpdf(grid, -3, sd) + counts.log_density(grid, 1.0)).ravel()
     mean = weights @ grid
     variance = weights @ (grid - mean) ** 2
-    found = like_tilted(counts, Moments(np.full(1, -3.0), np.full(1, sd**2)), variance, 1.0)
-    etas = at_scores(found, special.ndtri((np.arange(4000) + 0.5) / 4000)[:, None])
+    found = match_tilted_moments(counts, Moments(np.full(1, -3.0), np.full(1, sd**2)), variance, 1.0)
+    etas = quantiles_at_scores(found, special.ndtri((np.arange(4000) + 0.5) / 4000)[:, None])
     assert family.rate(counts.n, etas).mean() == pytest.approx(
         (weights @ family.rate(counts.n, grid))[0], rel=0.02
     )

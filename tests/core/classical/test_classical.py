@@ -4,9 +4,14 @@ from calibration import GRAPH
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.api.simulation import Process
 from ear_spatial.ear_plugin.classical import likelihood
-from ear_spatial.ear_plugin.classical.autocorrelation import measure
+from ear_spatial.ear_plugin.classical.autocorrelation import moran_and_geary
 from ear_spatial.ear_plugin.classical.ear_errors import ear_errors
-from ear_spatial.ear_plugin.classical.variogram import Curve, Lags, bin_pairs, fit_curve
+from ear_spatial.ear_plugin.classical.variogram import (
+    EmpiricalVariogram,
+    VariogramCurve,
+    bin_pairs,
+    fit_curve,
+)
 from ear_spatial.ear_plugin.covariances import classical
 from ear_spatial.ear_plugin.domains.points import realisations
 from ear_spatial.ear_plugin.progress import QUIET
@@ -54,7 +59,7 @@ def test_simulated_lattices_have_the_stated_covariance(model, psi, theta):
 
 @pytest.mark.parametrize("model", ["matern", "exponential", "spherical", "gaussian"])
 def test_simulated_covariances(model, monkeypatch):
-    monkeypatch.setattr(realisations, "_DENSE", 0)
+    monkeypatch.setattr(realisations, "_MOST_DENSE_PLACES", 0)
     process, graph = Process(model, 0, 2.5, 1.5, 3, 0), ear.Graph.from_grid((6, 7))
     distances = spatial.distance.cdist(graph.centres, graph.centres)
     expected = 2.25 * (
@@ -91,7 +96,8 @@ def test_moments_of_residual_tests_hold_in_simulation():
     rng = np.random.default_rng(0)
     matrix = np.column_stack([np.ones(40), GRAPH.centres])
     found = [
-        measure(rng.standard_normal(40), matrix, GRAPH, permutations=19, seed=seed) for seed in range(300)
+        moran_and_geary(rng.standard_normal(40), matrix, GRAPH, permutations=19, seed=seed)
+        for seed in range(300)
     ]
     for tests in ([one.moran for one in found], [one.geary for one in found]):
         z = np.array([(test.value - test.expected) / np.sqrt(test.variance) for test in tests])
@@ -129,10 +135,10 @@ def test_ear_likelihood_is_the_dense_one_and_a_maximum():
 def test_variogram_models_are_recovered(model, reach, shape):
     distances = np.arange(1.0, 16)
     found = fit_curve(
-        Lags(
+        EmpiricalVariogram(
             distances,
             np.full(15, 50),
-            Curve(model, 0.3, 2, reach, shape, 0)(distances),
+            VariogramCurve(model, 0.3, 2, reach, shape, 0)(distances),
             distances * np.nan,
             0,
         ),

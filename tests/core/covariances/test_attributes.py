@@ -9,7 +9,7 @@ from ear_spatial.ear_plugin.covariances.covariance import Covariance, Covariance
 from ear_spatial.ear_plugin.covariances.separation import Geometry
 from ear_spatial.ear_plugin.domains.points.dense_solver import DensePointSolver
 from ear_spatial.ear_plugin.domains.points.replicates import DistinctPlaces
-from ear_spatial.ear_plugin.domains.points.vecchia import LIKELIHOOD_NEIGHBOURS, Arrangement
+from ear_spatial.ear_plugin.domains.points.vecchia import LIKELIHOOD_NEIGHBOURS, OrderedPlaces
 from ear_spatial.ear_plugin.domains.points.vecchia_solver import VecchiaSolver
 from ear_spatial.ear_plugin.linalg.regression import CoefficientPosterior
 from ear_spatial.ear_plugin.model.solver import ParameterDraw
@@ -60,7 +60,7 @@ def test_the_likelihood_is_exact(kind):
     if kind == "dense":
         solver = DensePointSolver(VaryingSlopeModel(), sites, columns)
     else:
-        solver = VecchiaSolver(VaryingSlopeModel(), Arrangement.of(DistinctPlaces.of(sites)), columns)
+        solver = VecchiaSolver(VaryingSlopeModel(), OrderedPlaces.of(DistinctPlaces.of(sites)), columns)
     gram = solver.gram(VALUES)
     matrix = plain_covariance(sites, sites) + 0.3 * np.eye(len(sites))
     assert gram.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])

@@ -6,12 +6,12 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import KERNELS
 from ear_spatial.ear_plugin.covariances.ear import radial_correlation, unbounded_correlation
 from ear_spatial.ear_plugin.covariances.kernel import KernelShape
-from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
+from ear_spatial.ear_plugin.covariances.stationary import LatticeLayout, StationaryModel
 from ear_spatial.ear_plugin.domains.rasters.source import ArraySource
 from ear_spatial.ear_plugin.geometry.coordinates import projection_for
 from ear_spatial.ear_plugin.geometry.footprint import Footprint
 from ear_spatial.ear_plugin.geometry.globe import RADIUS, Projection, directions, near_longitude
-from ear_spatial.ear_plugin.geometry.placement import Placement
+from ear_spatial.ear_plugin.geometry.placement import RasterPlacement
 from ear_spatial.ear_plugin.graphs.zonal import ZonalBasis, cell_graph
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -34,7 +34,7 @@ def chords(points, ratio=2.0):
 @QUICK
 @given(st.integers(0, 999), st.floats(1, 1e4), st.floats(-1.5, 1.5), st.floats(1, 4))
 def test_every_kernel_is_positive_definite_on_the_sphere(model, seed, reach, stretch, theta):
-    rng, layout = np.random.default_rng(seed), Layout(np.eye(2), 3.0, 200.0, is_sphere=True)
+    rng, layout = np.random.default_rng(seed), LatticeLayout(np.eye(2), 3.0, 200.0, is_sphere=True)
     cells = 100 * directions(np.vstack([on_globe(rng, 60), rng.normal([180, 80], 3, (60, 2))]))
     values = {"spatial_sd": 1.0, "range": reach, "theta": theta, "nu": theta - 0.8, "stretch_x": stretch}
     covariance = StationaryModel(KERNELS.load(model), layout).at(values)
@@ -185,7 +185,7 @@ def test_the_zonal_basis_diagonalises_its_graph(shape, wraps):
 
 def test_which_rasters_are_on_the_sphere():
     boxes = [(-180, -90, 180, 90), (0, 70, 360, 90), (-170, 10, -50, 80), (-20, -35, 52, 37), (5, 45, 15, 55)]
-    found = [Placement.of((40, 40), (1, 1), box, True) for box in boxes]
+    found = [RasterPlacement.of((40, 40), (1, 1), box, True) for box in boxes]
     assert [one.projection.is_sphere for one in found] == [True, True, True, False, False]
     assert [one.wraps for one in found] == [True, True, False, False, False]
 

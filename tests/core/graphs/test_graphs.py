@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.geometry.outlines import Outlines
+from ear_spatial.ear_plugin.geometry.outlines import PolygonRings
 from hypothesis import given
 from hypothesis import strategies as st
 from shapely.geometry import MultiPolygon, Polygon, box
@@ -38,7 +38,7 @@ def test_both_halves_of_a_bow_tie_have_neighbours():
 
 def test_outlines_agree_with_shapely():
     shapes = [box(0, 0, 4, 4).difference(box(1, 1, 2, 2)), Polygon([(5, 0, 1), (6, 0, 1), (5, 3, 2)])]
-    areas, centres = Outlines.read(shapes).areas_and_centres
+    areas, centres = PolygonRings.read(shapes).areas_and_centres
     np.testing.assert_allclose(areas, [shape.area for shape in shapes])
     np.testing.assert_allclose(centres, [shape.centroid.coords[0] for shape in shapes])
 

@@ -12,8 +12,8 @@ from ear_spatial.ear_plugin.domains.series.stack import Stack
 from ear_spatial.ear_plugin.fitting import propagation
 from ear_spatial.ear_plugin.inference import collapsed, posterior
 from ear_spatial.ear_plugin.inference.mode import Mode
-from ear_spatial.ear_plugin.inference.pareto import Weights
-from ear_spatial.ear_plugin.inference.proposals import Proposal
+from ear_spatial.ear_plugin.inference.pareto import ImportanceWeights
+from ear_spatial.ear_plugin.inference.proposals import StudentMixture
 from ear_spatial.ear_plugin.inference.target import Target, TargetState
 from ear_spatial.ear_plugin.progress import QUIET
 from ear_spatial.ear_plugin.reports import page
@@ -42,20 +42,23 @@ def assert_passed_without_chains(fit, words):
 def test_pareto_k_is_the_shape_of_the_tail(k):
     ratios = stats.genpareto(k).rvs(40000, random_state=1)
     # A tail of 600 gives a standard error of (1 + k) / √600.
-    assert Weights.from_log_ratios(np.log(ratios)).k == pytest.approx(k, abs=3 * (1 + k) / 24.5)
+    assert ImportanceWeights.from_log_ratios(np.log(ratios)).k == pytest.approx(k, abs=3 * (1 + k) / 24.5)
 
 
 def test_equal_ratios_and_a_single_large_one():
-    assert Weights.from_log_ratios(np.zeros(100)).effective_size == pytest.approx(100)
-    assert Weights.from_log_ratios(np.append(np.full(99, -1e300), 0)).k > 0.7
+    assert ImportanceWeights.from_log_ratios(np.zeros(100)).effective_size == pytest.approx(100)
+    assert ImportanceWeights.from_log_ratios(np.append(np.full(99, -1e300), 0)).k > 0.7
 
 
 def test_nearly_equal_ratios_are_no_heavy_tail_and_a_large_one_still_counts():
     logs = 1e-3 * np.random.default_rng(0).standard_normal(500)
     logs[:12] = np.linspace(0.1, 1, 12)
-    assert Weights.from_log_ratios(logs).k < 0.7 and Weights.from_log_ratios(logs).effective_size > 450
+    assert (
+        ImportanceWeights.from_log_ratios(logs).k < 0.7
+        and ImportanceWeights.from_log_ratios(logs).effective_size > 450
+    )
     logs[0] = np.log(100)
-    assert Weights.from_log_ratios(logs).effective_size < 40
+    assert ImportanceWeights.from_log_ratios(logs).effective_size < 40
 
 
 class Normal(Target):
@@ -68,7 +71,7 @@ class Normal(Target):
 
 def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
     """However small the ESS that is asked for."""
-    monkeypatch.setattr(collapsed.Pool, "adapt", lambda self: None)
+    monkeypatch.setattr(collapsed.EvaluationPool, "adapt", lambda self: None)
 
     def sample(width):
         mode, effort = Mode(np.zeros(8), width * np.eye(8), 0), posterior.Effort(1.01, 1, 100)
@@ -82,11 +85,11 @@ def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
 def test_importance_sampling(monkeypatch):
     monkeypatch.setattr(SpectralSolver, "is_costly", True)
     assert_passed_without_chains(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
-    monkeypatch.setattr(collapsed.Pool, "adapt", lambda self: None)
+    monkeypatch.setattr(collapsed.EvaluationPool, "adapt", lambda self: None)
     monkeypatch.setattr(
-        Proposal,
+        StudentMixture,
         "around",
-        lambda centre, axes, make=Proposal.around: make(centre + 3, axes / 30),
+        lambda centre, axes, make=StudentMixture.around: make(centre + 3, axes / 30),
     )
     assert_failed(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
 
@@ -142,6 +145,6 @@ def test_a_long_record_of_few_places_is_not_large():
 
 
 def test_a_plot_that_fails_leaves_the_rest_of_the_report(monkeypatch):
-    monkeypatch.setattr(page, "draw", lambda chart, small: 1 / 0)
+    monkeypatch.setattr(page, "draw_chart", lambda chart, small: 1 / 0)
     report = ear.render_report(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit)
     assert "could not be drawn (ZeroDivisionError" in report and "noise_sd" in report

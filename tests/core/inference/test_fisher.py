@@ -8,10 +8,10 @@ from ear_spatial.ear_plugin.fitting import methods
 from ear_spatial.ear_plugin.inference import fisher
 from ear_spatial.ear_plugin.inference.collapsed import sample_importance
 from ear_spatial.ear_plugin.inference.mode import Mode, find_mode
-from ear_spatial.ear_plugin.inference.pool import Pool
+from ear_spatial.ear_plugin.inference.pool import EvaluationPool
 from ear_spatial.ear_plugin.inference.posterior import EFFORTS
-from ear_spatial.ear_plugin.inference.proposals import Proposal
-from ear_spatial.ear_plugin.inference.surrogate import Screened
+from ear_spatial.ear_plugin.inference.proposals import StudentMixture
+from ear_spatial.ear_plugin.inference.surrogate import ScreenedProposal
 from ear_spatial.ear_plugin.inference.target import Forecasts, Target, TargetState
 from ear_spatial.ear_plugin.model.problem import GaussianProblem
 from ear_spatial.ear_plugin.progress import QUIET
@@ -25,7 +25,7 @@ def problem_of(monkeypatch, *arguments, **options):
         seen.append(problems[-1])
         raise ear.Cancelled
 
-    monkeypatch.setattr(methods, "_choose", stop)
+    monkeypatch.setattr(methods, "_choose_by_evidence", stop)
     with pytest.raises(ear.Cancelled):
         ear.krige_points(*arguments, outliers="trust", **options)
     return seen[0]
@@ -52,7 +52,7 @@ def test_scoring_finds_the_mode_that_differences_do_for_under_half_the_work(kind
         GaussianProblem.evaluate,
     )
     monkeypatch.setattr(GaussianProblem, "evaluate", lambda *given: calls.append(0) or evaluate(*given))
-    (found, distance), spent = fisher.climb(problem, problem.space.start, QUIET), len(calls)
+    (found, distance), spent = fisher.find_mode_by_scoring(problem, problem.space.start, QUIET), len(calls)
     plain = find_mode(problem, problem.space.start)
     assert distance < fisher.NEAR_MODE and spent < (len(calls) - spent) / 2
     assert found.log_density > plain.log_density - fisher.NEAR_MODE**2
@@ -117,7 +117,7 @@ class Ridge(Target):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_curved_ridge_is_climbed_and_sampled_to_its_ends(seed):
-    mode, distance = fisher.climb(Ridge(0.15), np.array([2.0, -1.0]), QUIET)
+    mode, distance = fisher.find_mode_by_scoring(Ridge(0.15), np.array([2.0, -1.0]), QUIET)
     assert distance < fisher.NEAR_MODE and abs(mode.position[0]) < fisher.NEAR_MODE
     found = sample_importance(Ridge(0.15), mode, EFFORTS["standard"], np.random.default_rng(seed), QUIET)
     x = np.linspace(-5, 5, 1001)
@@ -126,9 +126,11 @@ def test_a_curved_ridge_is_climbed_and_sampled_to_its_ends(seed):
 
 
 def test_a_proposal_that_strays_starts_again_from_the_mode():
-    pool = Pool.around(Ridge(), Mode(np.zeros(2), np.diag([1, 0.02]), 0.0), np.random.default_rng(0))
+    pool = EvaluationPool.around(
+        Ridge(), Mode(np.zeros(2), np.diag([1, 0.02]), 0.0), np.random.default_rng(0)
+    )
     pool.batch(40, QUIET)
-    pool.proposal = Screened(Proposal.around(np.array([0.0, 6.0]), 0.01 * np.eye(2)))
+    pool.proposal = ScreenedProposal(StudentMixture.around(np.array([0.0, 6.0]), 0.01 * np.eye(2)))
     pool.batch(40, QUIET)
     pool.adapt()
     assert np.median(pool.proposal.draw(200, pool.rng)[:, 1]) < 1

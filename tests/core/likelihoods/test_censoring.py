@@ -6,7 +6,7 @@ import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.catalogue import FAMILIES
 from ear_spatial.ear_plugin.domains.points import solver_choice as point_solver_choice
-from ear_spatial.ear_plugin.likelihoods.censored import truncated
+from ear_spatial.ear_plugin.likelihoods.censored import truncated_moments
 from ear_spatial.ear_plugin.likelihoods.non_gaussian import NonGaussianData
 from ear_spatial.ear_plugin.text.readings import read_values
 from hypothesis import given, settings
@@ -86,7 +86,7 @@ def test_a_truncated_normal_beside_a_sum(end, width, is_below):
     x = (edges[1:] + edges[:-1]) / 2
     weights = special.softmax(-(x**2) / 2)
     mean, variance = weights @ x, weights @ (x - weights @ x) ** 2
-    found = truncated(0.0, 1.0, np.array([lower]), np.array([upper]))
+    found = truncated_moments(0.0, 1.0, np.array([lower]), np.array([upper]))
     assert found.log_evidence[0] == pytest.approx(
         special.logsumexp(stats.norm.logpdf(x)) + np.log(x[1] - x[0]), abs=1e-4
     )

@@ -10,7 +10,7 @@ from ear_spatial.ear_plugin.domains.areas import solver_choice
 from ear_spatial.ear_plugin.domains.points import solver_choice as point_solver_choice
 from ear_spatial.ear_plugin.fitting import methods
 from ear_spatial.ear_plugin.fitting.latent import sampling
-from ear_spatial.ear_plugin.fitting.latent.centred import Centred
+from ear_spatial.ear_plugin.fitting.latent.centred import CentredSampler
 from ear_spatial.ear_plugin.likelihoods.binomial import BinomialProbit
 from ear_spatial.ear_plugin.likelihoods.hurdle import Presence
 from scipy import special, stats
@@ -78,7 +78,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
     values[:5] = np.nan
 
     def centred_only(model, chains, effort, rng, monitor):
-        kernel = Centred(model, rng)
+        kernel = CentredSampler(model, rng)
         for _ in range(100):
             kernel.step(chains, tuning=True)
         return [kernel]
@@ -87,7 +87,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
         monkeypatch.setattr(sampling, "_warm_up", warm_up)
         return ear.smooth_areas(values, graph, model="bym2", family="poisson", exposure=exposure)
 
-    hamiltonian = run(lambda *a: [sampling._tuned(*a)])
+    hamiltonian = run(lambda *a: [sampling._tuned_hamiltonian(*a)])
     centred = run(centred_only)
     monkeypatch.setattr(methods, "SAMPLED_AREAS", 0)
     approximate = run(None)

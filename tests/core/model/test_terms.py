@@ -10,7 +10,7 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.domains.areas import solver_choice
 from ear_spatial.ear_plugin.domains.points import solver_choice as point_solver_choice
 from ear_spatial.ear_plugin.domains.points import vecchia
-from ear_spatial.ear_plugin.model.effects import Curve
+from ear_spatial.ear_plugin.model.effects import CurveEffect
 from scipy import optimize, spatial, stats
 from simulation import ear_grid, matern, matern_points, matrix_power, rms, uniformity
 
@@ -78,7 +78,7 @@ def test_points_with_groups_beside_dense_algebra(is_large, monkeypatch):
 
 def test_a_curve_is_a_second_order_random_walk():
     values = np.linspace(0, 1, 400)
-    curve = Curve.learn("x", values)
+    curve = CurveEffect.learn("x", values)
     bends, columns = np.diff(curve.loadings, 2, axis=0), np.array(curve.columns(values))
     np.testing.assert_allclose(bends @ bends.T / (bends[0] @ bends[0]), np.eye(14), atol=1e-8)
     np.testing.assert_allclose(columns @ np.array([values**0, values]).T, 0, atol=1e-9)

@@ -5,13 +5,13 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from ear_spatial.ear_plugin.findings import Chart, ChartSeries
-from ear_spatial.ear_plugin.reports.plots import _Axis, draw
+from ear_spatial.ear_plugin.reports.plots import _Axis, draw_chart
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 
 def parsed(*series, title="A <title> & more"):
-    return ElementTree.fromstring(draw(Chart(title, "x", "y", series)))
+    return ElementTree.fromstring(draw_chart(Chart(title, "x", "y", series)))
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)

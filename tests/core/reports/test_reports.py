@@ -11,7 +11,7 @@ from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.findings import Map, MapFrame, Quantity, between, figure, percent
 from ear_spatial.ear_plugin.reports.effects import effects_section
 from ear_spatial.ear_plugin.reports.maps import draw_map
-from ear_spatial.ear_plugin.reports.scales import FAINTEST, Scale
+from ear_spatial.ear_plugin.reports.scales import FAINTEST_OPACITY, Scale
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -86,7 +86,7 @@ def test_on_a_log_scale_a_hot_spot_fades_no_more_than_the_rest():
     values = np.exp(3 * np.linspace(-1, 1, 200))
     ramp = Scale.ramp("mean", values)
     assert ramp.power == 0 and np.ptp(ramp.opacity(values[20:], values[20:])) < 1e-12
-    assert ramp.opacity(values[99:101], np.array([0, 100])).tolist() == [1, FAINTEST]
+    assert ramp.opacity(values[99:101], np.array([0, 100])).tolist() == [1, FAINTEST_OPACITY]
 
 
 def test_a_map_shows_each_site_in_its_colour():

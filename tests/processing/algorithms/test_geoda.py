@@ -7,7 +7,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from ear_spatial.processing_algorithms.layers.styling.styles import LayerStyle, Style, dress
+from ear_spatial.processing_algorithms.layers.styling.styles import LayerStyle, Style, apply_styles
 from qgis import core
 from subjects import ON_AREAS, SUBJECTS, refused
 from toolbox import PLACES, POINTS, SQUARES, VALUES, Run, data, make_layer
@@ -82,7 +82,7 @@ def test_local_clusters_on_columbus():
         == np.sum(run.column("ear_p") <= 0.05)
     )
     layer, classes = run.layer(), run.cells("ear_class")
-    dress(layer, LayerStyle("", [("ear_class", Style("clusters", "Clusters"), classes)]))
+    apply_styles(layer, LayerStyle("", [("ear_class", Style("clusters", "Clusters"), classes)]))
     assert (
         layer.renderer().categories()[0].label() == f"High-High ({classes.count('High-High')})"
         and "hot spots" in run.report

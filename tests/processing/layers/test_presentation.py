@@ -214,7 +214,7 @@ def test_a_layer_that_is_appended_to_keeps_its_place(tmp_path, project):
 
 
 def test_a_style_that_cannot_be_saved_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(saved_styles, "dress", None)
+    monkeypatch.setattr(saved_styles, "apply_styles", None)
     run = AREAS.run(OUTPUT=str(tmp_path / "a.gpkg"))
     assert "could not be saved" in run.log.text and np.isfinite(run.column()).all()
 

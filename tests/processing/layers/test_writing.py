@@ -271,7 +271,7 @@ def test_the_table_of_an_input_shapefile(tmp_path):
 def test_a_report_that_cannot_be_drawn_loses_nothing(subject, tmp_path, monkeypatch):
     source = source_of(subject, tmp_path, VALUES)
     expected = subject.answer(subject.run(source))
-    for module, name in ((page, "draw"), (fit_report, "_plots")):
+    for module, name in ((page, "draw_chart"), (fit_report, "_posterior_plot_sections")):
         monkeypatch.setattr(module, name, lambda *given, **options: 1 / 0)
         run = subject.run(source, OUTPUT_REPORT="TEMPORARY_OUTPUT")
         np.testing.assert_array_equal(subject.answer(run), expected)

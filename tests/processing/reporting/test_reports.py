@@ -11,7 +11,7 @@ from ear_spatial.processing_algorithms.framework.record import RunRecord
 from ear_spatial.processing_algorithms.layers.reading.grid import Grid
 from ear_spatial.processing_algorithms.layers.styling.styles import Style
 from ear_spatial.processing_algorithms.reporting.frames import raster_frame
-from ear_spatial.processing_algorithms.reporting.ground import Overview
+from ear_spatial.processing_algorithms.reporting.rasters import RasterOverview
 from qgis import core
 from subjects import ON_AREAS, SUBJECTS, refused, source_of
 from toolbox import POINTS, SQUARES, VALUES, Run, data, make_layer, make_raster, square
@@ -159,7 +159,7 @@ def test_the_ground_above_a_threshold_is_true_area(tmp_path):
 
 
 def test_cells_in_degrees_count_by_their_area():
-    overview = Overview(
+    overview = RasterOverview(
         Grid((-180, 1, 0, 90, 0, -1), (180, 360), core.QgsCoordinateReferenceSystem("EPSG:4326"))
     )
     overview.add("north of 30°", Style("mean", ""), np.repeat(1.0 * (np.arange(180) < 60), 360))
@@ -171,7 +171,7 @@ def test_an_overview_does_not_depend_on_the_tiles():
         Grid((0, 1, 0, 0, 0, -1), (2500, 7), core.QgsCoordinateReferenceSystem()),
         np.arange(17500.0).reshape(2500, 7),
     )
-    overview = Overview(grid)
+    overview = RasterOverview(grid)
     for window in (
         (rows, columns)
         for rows in (slice(0, 1001), slice(1001, 2500))

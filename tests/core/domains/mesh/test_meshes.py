@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from ear_spatial.ear_plugin.domains.mesh.barriers import Barriers
-from ear_spatial.ear_plugin.domains.mesh.nodes import Sizing
-from ear_spatial.ear_plugin.domains.mesh.plane import MeshPlane
+from ear_spatial.ear_plugin.domains.mesh.nodes import TriangleSizing
+from ear_spatial.ear_plugin.domains.mesh.plane import MeshChart
 from ear_spatial.ear_plugin.domains.mesh.triangulation import LAST, NEXT, Mesh
 from ear_spatial.ear_plugin.domains.points.latent_lattice import LatentLattice
 from ear_spatial.ear_plugin.geometry import segments as geometry
@@ -22,11 +22,11 @@ POINTS = np.random.default_rng(0).random((60, 2))
 
 
 def mesh_among(shapes, points=POINTS, most=300):
-    chart = MeshPlane.around(LatentLattice.around(points, Projection()), points, points[:0])
+    chart = MeshChart.around(LatentLattice.around(points, Projection()), points, points[:0])
     barriers = Barriers.read(shapes, chart, QUIET)
     placed = barriers.place(points)
     cells = placed.cells[~placed.deep]
-    return Mesh.build(barriers, cells, Sizing.of(chart, cells, 300), most, QUIET)
+    return Mesh.build(barriers, cells, TriangleSizing.of(chart, cells, 300), most, QUIET)
 
 
 def parts_at(mesh, points):

@@ -11,10 +11,10 @@ from ear_spatial.ear_plugin import progress
 from ear_spatial.ear_plugin.covariances.covariance import LagTable
 from ear_spatial.ear_plugin.covariances.ear import EAR, unbounded_correlation, unbounded_spectrum
 from ear_spatial.ear_plugin.covariances.kernel import KernelShape
-from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
+from ear_spatial.ear_plugin.covariances.stationary import LatticeLayout, StationaryModel
 from ear_spatial.ear_plugin.covariances.tables import RadialKnots, RadialTable
 from ear_spatial.ear_plugin.domains.points import local_kriging
-from ear_spatial.ear_plugin.domains.points.vecchia import Conditionals
+from ear_spatial.ear_plugin.domains.points.vecchia import VecchiaConditionals
 from ear_spatial.ear_plugin.domains.rasters.conjugate import krige_grid
 from ear_spatial.ear_plugin.domains.rasters.gappy_filter import GappyFilter
 from ear_spatial.ear_plugin.domains.rasters.source import ArraySource
@@ -27,7 +27,7 @@ from hypothesis import strategies as st
 from scipy import fft
 from simulation import clouds, ear_grid, rms
 
-MODEL = StationaryModel(EAR, Layout(np.eye(2), 1, 100))
+MODEL = StationaryModel(EAR, LatticeLayout(np.eye(2), 1, 100))
 VALUES = {"spatial_sd": 1, "noise_sd": 0.4, "theta": 2, "range": 20, "stretch_x": 0.3, "stretch_xy": -0.4}
 SEEDED = settings(max_examples=25, derandomize=True, deadline=None)
 
@@ -74,7 +74,7 @@ def test_shared_separations_change_no_innovation(count, on_cells):
     )
     values, rows = rng.standard_normal((count, 1)), np.arange(0, count, 2)
     neighbours = earlier_neighbours(points, rows, 8)
-    found = Conditionals(points, rows, neighbours, reused=True).innovations(
+    found = VecchiaConditionals(points, rows, neighbours, reused=True).innovations(
         covariance, values, np.zeros(count)
     )
     for index, (row, near) in enumerate(zip(rows, neighbours)):

@@ -5,10 +5,10 @@ import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.classical import GAUSSIAN
 from ear_spatial.ear_plugin.covariances.convolution import Ellipses
-from ear_spatial.ear_plugin.covariances.covariance import Pairs
+from ear_spatial.ear_plugin.covariances.covariance import PointPairs
 from ear_spatial.ear_plugin.covariances.ear import EAR
-from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
-from ear_spatial.ear_plugin.domains.points.vecchia import Conditionals
+from ear_spatial.ear_plugin.covariances.stationary import LatticeLayout, StationaryModel
+from ear_spatial.ear_plugin.domains.points.vecchia import VecchiaConditionals
 from ear_spatial.ear_plugin.results.scores import Scores
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,7 +16,7 @@ from landscapes import turning, waves
 from scipy.spatial.distance import cdist
 from simulation import dense_posterior, rms
 
-LAYOUT = Layout(np.eye(2), 1.0, 100.0)
+LAYOUT = LatticeLayout(np.eye(2), 1.0, 100.0)
 ROUND = "anisotropy_ratio = 1; anisotropy_angle = 0"
 
 
@@ -53,10 +53,10 @@ def test_any_ellipses_give_a_valid_covariance_on_which_the_solvers_agree(seed, r
     matrix = covariance.between(points, points)
     assert np.linalg.eigvalsh(matrix)[0] > -covariance.least_noise and matrix.diagonal() == pytest.approx(1)
     matrix += covariance.noise * np.eye(30)
-    assert Pairs(points).matrix(covariance, covariance.noise) == pytest.approx(np.triu(matrix))
+    assert PointPairs(points).matrix(covariance, covariance.noise) == pytest.approx(np.triu(matrix))
     earlier = np.where(np.tri(30, 29, -1, dtype=bool), np.arange(29), -1)
     gram = (
-        Conditionals(points, np.arange(30), earlier)
+        VecchiaConditionals(points, np.arange(30), earlier)
         .innovations(covariance, np.ones((30, 1)), np.zeros(30))
         .gram
     )

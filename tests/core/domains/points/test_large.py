@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.covariances.ear import EAR
-from ear_spatial.ear_plugin.covariances.stationary import Layout, StationaryModel
+from ear_spatial.ear_plugin.covariances.stationary import LatticeLayout, StationaryModel
 from ear_spatial.ear_plugin.domains.points import solver_choice as point_solver_choice
 from ear_spatial.ear_plugin.domains.points.dense_solver import DensePointSolver
 from ear_spatial.ear_plugin.domains.points.replicates import DistinctPlaces
-from ear_spatial.ear_plugin.domains.points.vecchia import Arrangement, Conditionals
+from ear_spatial.ear_plugin.domains.points.vecchia import OrderedPlaces, VecchiaConditionals
 from ear_spatial.ear_plugin.domains.points.vecchia_solver import VecchiaSolver
 from ear_spatial.ear_plugin.domains.rasters.conjugate import krige_grid
 from ear_spatial.ear_plugin.domains.rasters.holes import Holes
@@ -20,7 +20,7 @@ from ear_spatial.ear_plugin.progress import QUIET
 from scipy import ndimage
 from simulation import clouds, dense_posterior, ear_grid, rms
 
-MODEL = StationaryModel(EAR, Layout(np.eye(2), 1, 100), anisotropic=False)
+MODEL = StationaryModel(EAR, LatticeLayout(np.eye(2), 1, 100), anisotropic=False)
 VALUES = {"spatial_sd": 1.0, "noise_sd": 0.3, "theta": 2.0, "range": 20.0}
 
 
@@ -38,7 +38,7 @@ def test_vecchia_with_all_neighbours_is_exact(whole):
     points, columns, errors = 40 * rng.random((30, 2)), rng.standard_normal((30, 2)), rng.random(30)
     points, rows = points.round() if whole else points, np.arange(30)
     gram = (
-        Conditionals(points, rows, earlier_neighbours(points, rows, 29))
+        VecchiaConditionals(points, rows, earlier_neighbours(points, rows, 29))
         .innovations(MODEL.at(VALUES), columns, errors)
         .gram
     )
@@ -52,7 +52,7 @@ def test_vecchia_likelihood_is_near_the_dense_one():
     points = 99 * rng.random((1200, 2))
     values = ndimage.map_coordinates(ear_grid(rng, (100, 100)), points.T) + 0.3 * rng.standard_normal(1200)
     columns = np.column_stack([values, np.ones(1200)])
-    quick = VecchiaSolver(MODEL, Arrangement.of(DistinctPlaces.of(points)), columns).gram(VALUES)
+    quick = VecchiaSolver(MODEL, OrderedPlaces.of(DistinctPlaces.of(points)), columns).gram(VALUES)
     exact = DensePointSolver(MODEL, points, columns).gram(VALUES)
     assert quick.log_det + quick.matrix[0, 0] == pytest.approx(
         exact.log_det + exact.matrix[0, 0], abs=0.01 * 1200

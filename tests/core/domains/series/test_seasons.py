@@ -6,11 +6,12 @@ import calibration
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
-from ear_spatial.ear_plugin.domains.series import completion, lattice, multilevel, own, smoothing, surveys
+from ear_spatial.ear_plugin.domains.series import completion, lattice, multilevel, smoothing, surveys
+from ear_spatial.ear_plugin.domains.series import place_covariance as own
 from ear_spatial.ear_plugin.domains.series import record as over_time
 from ear_spatial.ear_plugin.domains.series.cycles import find_cycles
 from ear_spatial.ear_plugin.domains.series.time_steps import Cycle, TimeSteps
-from ear_spatial.ear_plugin.domains.series.trends import size_and_timing
+from ear_spatial.ear_plugin.domains.series.trends import amplitude_and_peak
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -205,7 +206,7 @@ def test_a_walk_widens_as_its_order_says():
 
 
 def test_the_size_and_the_peak():
-    amplitude, peak = size_and_timing(Cycle("given", 10.0, 1), np.array([[3, 0, -1.0], [4, -2, 0]]))
+    amplitude, peak = amplitude_and_peak(Cycle("given", 10.0, 1), np.array([[3, 0, -1.0], [4, -2, 0]]))
     np.testing.assert_allclose(
         [amplitude, peak], [[5, 2, 1], [10 * np.arctan2(4, 3) / 2 / np.pi, 7.5, 5]], rtol=1e-3
     )
@@ -337,7 +338,7 @@ def test_coarse_grids_speed_up_wide_gaps_and_change_nothing(sea, monkeypatch):
         completion.IterativeCompletion, "_precondition", lambda *x: calls.append(1) or precondition(*x)
     )
     for worth in (4, np.inf):
-        monkeypatch.setattr(multilevel, "_WORTH", worth)
+        monkeypatch.setattr(multilevel, "_LEAST_VARIANCE_RATIO", worth)
         assert_near(trend(), exact, 0.02, 0.15)
         counts.append(len(calls) - sum(counts))
     assert counts[0] < 0.7 * counts[1]

@@ -25,7 +25,7 @@ _MEASURED_LINES = 40
 """The areas of cells are measured on at most this many rows and columns, and interpolated between them."""
 
 
-class Overview:
+class RasterOverview:
     """Thinned copies of the output rasters, which are gathered as they are written and kept for the report.
 
     Each raster is known by the key of its output, such as "OUTPUT_SD". Every n-th row and column is kept.
@@ -168,7 +168,7 @@ def _describe_area(square_metres: float, total_square_metres: float) -> str:
     return f"{figure(rounded)}{NO_BREAK}{unit}"
 
 
-def range_finding(overview: Overview, quantity: Quantity) -> str:
+def range_finding(overview: RasterOverview, quantity: Quantity) -> str:
     """A sentence on the range and the mean of the estimates."""
     lowest, highest = overview.extremes["OUTPUT"]
     return (
@@ -179,7 +179,7 @@ def range_finding(overview: Overview, quantity: Quantity) -> str:
 
 
 def uncertainty_findings(
-    overview: Overview, quantity: Quantity, *, is_observation: bool, has_gaps: bool
+    overview: RasterOverview, quantity: Quantity, *, is_observation: bool, has_gaps: bool
 ) -> list[str]:
     """Paragraphs on the median and the largest posterior SD.
 
@@ -205,7 +205,7 @@ def uncertainty_findings(
     ]
 
 
-def threshold_finding(overview: Overview, threshold: str, when: str = "") -> str:
+def threshold_finding(overview: RasterOverview, threshold: str, when: str = "") -> str:
     """Sentences on how much ground is above the ``threshold``, in words. ``when`` may be " in 2020"."""
     key = "OUTPUT_EXCEEDANCE"
     probabilities = overview.values[key]
@@ -218,7 +218,7 @@ def threshold_finding(overview: Overview, threshold: str, when: str = "") -> str
     )
 
 
-def trend_findings(overview: Overview, rate: Quantity) -> list[str]:
+def trend_findings(overview: RasterOverview, rate: Quantity) -> list[str]:
     """Paragraphs on how much ground is rising and falling, and how fast. ``rate`` has the trend's unit."""
     key = "OUTPUT_P_INCREASE"
     probabilities = overview.values[key]

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from ... import limits, stages
-from ...arrays import Array, Window, some_of, tiles
+from ...arrays import Array, Window, sample_indices, tiles
 from ...errors import InputError
 from ...fitting.domain import Model
 from ...fitting.fitted import FittedPart
-from ...geometry.placement import Placement
+from ...geometry.placement import RasterPlacement
 from ...likelihoods.links import Link
 from ...model.settings import Settings
 from ...model.terms import Field
@@ -20,8 +20,8 @@ from ...pipeline.fit_model import fit_model
 from ...progress import Monitor
 from ...results.fit import Fit
 from ..mesh.barriers import NO_BARRIER_NEAR, Barriers
-from ..mesh.domain import MeshDomain, Meshing
-from ..mesh.plane import MeshPlane
+from ..mesh.domain import MeshBuilder, MeshDomain
+from ..mesh.plane import MeshChart
 from ..mesh.triangulation import Mesh
 from ..points.latent_lattice import LatentLattice
 from ..points.surface import PointSurface
@@ -43,13 +43,13 @@ _TILE_SIDE = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class BarredGrid:
+class BarrierRasterPlan:
     """The ``TilePlan`` that fills gaps with an SPDE field, which does not cross the barriers."""
 
     fit: Fit
     windows: list[Window]
     options: RasterOptions
-    placement: Placement
+    placement: RasterPlacement
     part: FittedPart[PointSurface]
     """The fitted model's design, transform and surface."""
     mesh: Mesh
@@ -59,7 +59,7 @@ class BarredGrid:
     """None unless only the holes are to be filled."""
 
     @classmethod
-    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> BarredGrid:
+    def learn(cls, source: Source, options: RasterOptions, settings: Settings) -> BarrierRasterPlan:
         """Read the whole raster, and fit the model to the cells that matter for its gaps."""
         monitor = settings.monitor
         placement = placement_of(source)
@@ -71,7 +71,7 @@ class BarredGrid:
             raise InputError(NO_VALUES)
 
         lattice = LatentLattice.of_raster(placement)
-        plane = MeshPlane.around(lattice, placement.centres(_some_cells(block.observed)), placement.probes)
+        plane = MeshChart.around(lattice, placement.centres(_some_cells(block.observed)), placement.probes)
         barriers = Barriers.read(options.barriers, plane, monitor.silent())
         land = np.zeros(source.shape, bool)
         for window in monitor.each(windows):
@@ -92,7 +92,7 @@ class BarredGrid:
         surrounded_rows = (
             np.flatnonzero(is_surrounded[is_used]) if is_surrounded.any() else np.arange(len(points))
         )
-        meshing = Meshing(barriers, None, monitor.silent())
+        meshing = MeshBuilder(barriers, None, monitor.silent())
         domain = MeshDomain(points, lattice.layout, monitor, surrounded_rows, meshing)
         # A single row or column cannot show anisotropy.
         has_anisotropy = min(source.shape) > 1
@@ -133,7 +133,7 @@ class BarredGrid:
 def _some_cells(observed: Array) -> Array:
     """A sample of the ``observed`` cells, as rows of (column, row)."""
     indices = np.flatnonzero(observed)
-    rows, columns = np.divmod(indices[some_of(len(indices), _CELLS_FOR_PLANE)], observed.shape[1])
+    rows, columns = np.divmod(indices[sample_indices(len(indices), _CELLS_FOR_PLANE)], observed.shape[1])
     return np.column_stack([columns, rows])
 
 
