@@ -55,6 +55,7 @@ class _Swap:
     backup: Path
 
     def apply(self) -> None:
+        """Back the target up, and then replace it with the new file, or remove it if there is none."""
         if is_locked(self.target):
             # A backup that was linked to a locked file could not be removed again.
             raise PermissionError(0, "it is in use")

@@ -24,6 +24,8 @@ from ..progress import QUIET, Monitor
 
 _MOST_PLOTTED = 5000
 """The number of points that the Moran scatter plot may show."""
+_TIE_TOLERANCE = 1e-12
+"""Above the rounding error of a statistic, and far below its spread over the permutations."""
 _ENTRIES_AT_ONCE = 2**20
 """Sites × permutations that are held in memory together."""
 _ZERO_VARIANCE = 1e-14
@@ -170,12 +172,17 @@ def _permutation_p_values(
     """
     if not permutations:
         return np.full(len(forms), np.nan)
+    # Discrete values often tie with the observed statistic, up to rounding. A tie counts in both tails.
+    tolerance = _TIE_TOLERANCE * (1 + np.abs(observed[:, None]))
     count_above = np.zeros(len(forms))
+    count_below = np.zeros(len(forms))
     for batch in monitor.each(slices(permutations, _ENTRIES_AT_ONCE // len(residuals))):
         permuted = rng.permuted(np.tile(residuals, (batch.stop - batch.start, 1)), axis=1)
-        count_above += (_statistics(permuted.T, forms, design_basis) >= observed[:, None]).sum(axis=1)
+        differences = _statistics(permuted.T, forms, design_basis) - observed[:, None]
+        count_above += (differences >= -tolerance).sum(axis=1)
+        count_below += (differences <= tolerance).sum(axis=1)
     # The observed arrangement counts as one more permutation.
-    smaller_tail = (np.minimum(count_above, permutations - count_above) + 1) / (permutations + 1)
+    smaller_tail = (np.minimum(count_above, count_below) + 1) / (permutations + 1)
     return np.minimum(2 * smaller_tail, 1)
 
 

@@ -99,7 +99,9 @@ class RadialTable:
 class PeriodicTable:
     """A function of lags, by bilinear interpolation of a periodic ``table`` of whole lags y × x.
 
-    Bilinear interpolation keeps a covariance positive definite.
+    The table holds a correlation on a torus. It may also hold the short-range part of one on the plane, and
+    the caller must then leave out the lags that would wrap round. The interpolation convolves the table with
+    a triangle, whose spectrum is not negative, so a covariance stays positive definite.
     """
 
     def __init__(self, table: Array) -> None:
@@ -112,6 +114,7 @@ class PeriodicTable:
         self._flat = wrapped.ravel()
 
     def __call__(self, dx: Array, dy: Array) -> Array:
+        """Interpolate at lags in cells, of either sign: ``dx`` along a row and ``dy`` down a column."""
         flat = self._flat
         row_length = self._width + 1
         whole_x = np.floor(dx)

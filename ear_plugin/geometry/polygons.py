@@ -57,11 +57,12 @@ class Polygons:
         """The rings as flat arrays. Every polygon must have an area."""
         return PolygonRings.read(self.shapes)
 
-    def overlay(self, others: Polygons, monitor: Monitor) -> tuple[Polygons, Array, Array]:
-        """Intersect these polygons with the ``others``.
+    def intersections(self, others: Polygons, monitor: Monitor) -> tuple[Polygons, Array, Array]:
+        """Intersect these polygons, which must each have an area, with the ``others``.
 
         Returns the pieces that the two sets have in common, the row of each piece in this set, and its row in
-        the other. The pieces are sorted by those rows.
+        the other. The pieces are sorted by those rows. Slivers are dropped, and a piece may include stray
+        lines or points.
         """
         with_area = np.flatnonzero(others.areas > 0)
         if not len(with_area):

@@ -75,11 +75,11 @@ class ScreenedProposal:
         # The second pass reaches the tails that the first has found.
         for _ in range(2):
             log_ratios = _log_ratios(spline, envelope, candidates)
-            # The largest importance weights are truncated, so that no few candidates decide the fit.
+            # The largest importance weights are capped, so that no few candidates decide the fit.
             weights = np.exp(np.minimum(log_ratios - np.quantile(log_ratios, 0.998), 0)) + 1e-12
             envelope = envelope.refit(candidates, weights / weights.sum(), rng).widened(1.1)
             candidates = envelope.draw(len(candidates), rng)
-        return ScreenedProposal(envelope, spline, _ceiling(_log_ratios(spline, envelope, candidates)))
+        return ScreenedProposal(envelope, spline, _log_ceiling(_log_ratios(spline, envelope, candidates)))
 
 
 def _log_ratios(spline: Spline, envelope: StudentMixture, points: Array) -> Array:
@@ -87,13 +87,13 @@ def _log_ratios(spline: Spline, envelope: StudentMixture, points: Array) -> Arra
     return spline.heavy_tailed_heights(points) - envelope.log_density(points)
 
 
-def _ceiling(log_ratios: Array) -> float:
-    """Choose the log ratio from which every candidate is accepted, given those of the envelope's draws.
+def _log_ceiling(log_ratios: Array) -> float:
+    """The log of the bound M for rejection sampling, from the log ratios of the spline to the envelope.
 
-    Just above the largest ratio, rejection gives the spline's shape exactly. But the ceiling is at most
-    ``_TRIES`` times the mean ratio, which bounds the cost. That mean truncates the largest 1% of the ratios.
+    M is e^0.5 times the largest ratio among some of the envelope's draws. But it is at most ``_TRIES`` times
+    their mean, which bounds the cost. For that mean, the largest 1% of the ratios are capped.
     """
     ordered = np.sort(log_ratios)
-    truncated = np.minimum(ordered, ordered[-len(ordered) // 100])
-    log_mean = np.logaddexp.reduce(truncated) - np.log(len(ordered))
+    capped = np.minimum(ordered, ordered[-len(ordered) // 100])
+    log_mean = np.logaddexp.reduce(capped) - np.log(len(ordered))
     return float(min(log_mean + np.log(_TRIES), ordered[-1] + 0.5))

@@ -191,6 +191,7 @@ class SparseFactor:
     """
 
     def __init__(self, dissection: Dissection, values: Array, monitor: Monitor = QUIET) -> None:
+        """Factor the matrix Q with these ``values``. Raises ``LinAlgError`` unless Q is positive definite."""
         self._dissection = dissection
         self._blocks: list[tuple[Array, Array]] = []
         """R⁻¹ and the coupling, for each front."""
@@ -200,6 +201,7 @@ class SparseFactor:
             if index % _FRONTS_PER_CHECK == 0:
                 monitor.check()
             dense = _sum_of_updates(front, updates)
+            # Q fills only the upper triangle, which is all that the steps below read.
             dense.ravel()[front.cells] += values[front.entries]
 
             count = front.pivot_count

@@ -10,6 +10,8 @@ from ..arrays import Array, ArrayLike, as_floats, spread_evenly
 from ..errors import InputError
 from ..text.readings import Readings, read_values
 
+_LARGEST_SMALL_COUNT = 20
+"""The median above which counts are close enough to normal for a Gaussian model."""
 FEWEST_VALUES = 5
 """The fewest values that can be fitted."""
 _MANY_ZEROS = 0.1
@@ -182,16 +184,19 @@ def has_many_zeros(values: Array) -> bool:
 
 
 def family_hint(values: Array, transform: str) -> list[str]:
-    """A warning that names a better family for values that were fitted as Gaussian, if there plainly is one.
+    """At most one warning, which names a family that may suit the values better than the Gaussian.
 
-    A user who has picked a ``transform`` is told only of the hurdle.
+    The first kind that fits is named: small counts, amounts with many zeros, and then shares. ``transform``
+    is the user's option, whose default in scripts is "none". Under any other but "auto", only Hurdle gamma is
+    suggested.
     """
     if values.min() < 0:
         return []
     highest = values.max()
     are_whole = not np.any(values % 1)
     has_no_chosen_transform = transform in ("none", "auto")
-    are_small_counts = are_whole and np.median(values) <= 20
+    are_small_counts = are_whole and np.median(values) <= _LARGEST_SMALL_COUNT
+    # Whole numbers up to 100 are more likely to be counts or percentages.
     may_be_amounts = not are_whole or highest > 100
     top = share_scale(values)
     if has_no_chosen_transform and are_small_counts:

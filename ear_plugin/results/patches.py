@@ -75,7 +75,8 @@ class PatchedPrediction(Prediction):
         quantiles = np.array(list(self.base._quantiles(probabilities)))
         for entries, prediction in self.patches:
             flat_view = quantiles.reshape(len(probabilities), -1)
-            flat_view[:, entries] = list(prediction._quantiles(probabilities))
+            patched_quantiles = np.array(list(prediction._quantiles(probabilities)))
+            flat_view[:, entries] = np.where(np.isnan(flat_view[:, entries]), np.nan, patched_quantiles)
         return quantiles
 
     def exceedance(self, threshold: Numbers) -> Array:

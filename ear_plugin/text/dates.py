@@ -66,6 +66,8 @@ def date_candidates(value: object) -> DateCandidates:
     text = str(value).strip().removesuffix(".0")
     if _YEAR_AND_DAY_OF_YEAR.fullmatch(text):
         moment = datetime(int(text[:4]), 1, 1) + timedelta(days=int(text[4:]) - 1)
+        if moment.year != int(text[:4]):
+            return DateCandidates(None, None)
         return DateCandidates(moment, moment)
     if _YEAR_MONTH.fullmatch(text):
         text += "01"

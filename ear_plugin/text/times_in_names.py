@@ -29,9 +29,10 @@ _LONGEST_SPAN_IN_YEARS = 30
 
 
 def dates_in_names(names: Sequence[str], may_repeat: bool) -> Sequence[object]:
-    """Extract the date or the period from each name. The result is empty unless all have one in one form.
+    """Extract a label for ``TimeAxis.read`` from each name: a date or period as text, or a span's start.
 
-    ``may_repeat`` allows names to share a date in the forms of ``_REWRITTEN_DATES``.
+    The result is empty if any name lacks one. Labels may repeat, and the caller must check that.
+    ``may_repeat`` only says whether a pattern of ``_REWRITTEN_DATES`` that gives repeats is accepted.
     """
     modis_days = [match[1] for match in map(_MODIS_DAY.search, names) if match]
     if len(modis_days) == len(names):

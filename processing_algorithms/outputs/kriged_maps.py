@@ -333,6 +333,7 @@ def _observed_at_targets(job: Job, targets: Features) -> Array | None:
     if qualifier_field not in field_names:
         qualifier_field = ""
     try:
-        return targets.readings(job.text("FIELD"), qualifier_field, job.text("HIDDEN_RANGE")).measured
+        readings = targets.readings(job.text("FIELD"), qualifier_field, job.text("HIDDEN_RANGE"))
     except InputError:
         return None
+    return readings.with_negatives(job.flag("NEGATIVE_LIMITS")).measured[targets.located]

@@ -34,7 +34,7 @@ class RasterOverview:
     def __init__(self, grid: Grid) -> None:
         self._whole_window = grid.whole
         self._stride = math.ceil(max(grid.shape) / _LONGEST_SIDE)
-        self.grid = grid.thinned(self._stride)
+        self.grid = grid.coarsened(self._stride)
         self.values: dict[str, Array] = {}
         self.styles: dict[str, Style] = {}
         self.extremes: dict[str, list[float]] = {}

@@ -27,8 +27,10 @@ _MOST_OUTLIER_Z = 20.0
 """A value beyond this many SDs is an outlier however heavy the tail of the others is."""
 _FALSE_ALARMS = 0.01
 """The share of clean data sets in which some value may be taken for an outlier."""
-_SUSPECT_SHARE = 0.8
+_SUSPECT_Z_FACTOR = 0.8
 """A suspect needs this share of an outlier's z, as the neighbours' median is less sharp than a model."""
+_LOG_Z_FACTOR = _SUSPECT_Z_FACTOR**2
+"""The same for the further test in logs, which is more lenient so that it drops only clear cases."""
 _PEER_SHARE = 0.75
 """A neighbour is a value's peer if it lies more than this share of the way from the prediction to it."""
 _LEAST_CLUSTERING = 0.2
@@ -222,18 +224,23 @@ class SuspectScreen:
         return rows, predicted[rows]
 
     def pick(self, scores: Array | None = None) -> Array:
-        """Mark the suspects and the codes for "missing", by these z-scores or else by the robust ones."""
+        """Mark the rows that a model should judge: the codes for "missing", and the suspects.
+
+        A suspect has a large |z| that is not due to its exposure, and at most ``MOST_SUSPECTS`` of the rows
+        are suspects. The z are the ``scores`` of a fitted model, or else those from the neighbours' median.
+        Where logs apply, a high value must also stand out from that median in logs.
+        """
         if scores is None:
             scores = self._scores
-        cap_on_number = float(np.quantile(np.abs(scores), 1 - MOST_SUSPECTS))
-        least_z = max(_SUSPECT_SHARE * self.outlier_z, cap_on_number)
+        z_of_top_share = float(np.quantile(np.abs(scores), 1 - MOST_SUSPECTS))
+        least_z = max(_SUSPECT_Z_FACTOR * self.outlier_z, z_of_top_share)
         is_suspect = (np.abs(scores) > least_z) & ~self._is_due_to_exposure
         if len(self.sites) < _FEWEST_VALUES:
             is_suspect[:] = False
         if np.any(is_suspect & (scores > 0)):
             log = self.log_scale(is_suspect | self.is_code)
             if log is not None:
-                stands_out_in_logs = self._scores_on(log) > _SUSPECT_SHARE**2 * self.outlier_z
+                stands_out_in_logs = self._scores_on(log) > _LOG_Z_FACTOR * self.outlier_z
                 is_suspect &= (scores < 0) | stands_out_in_logs
         return is_suspect | self.is_code
 

@@ -248,12 +248,13 @@ def _mean_coefficients(predictor: FittedPart[AggregateSurface]) -> Array:
     return predictor.design.prior_mean + np.mean(about_prior_mean, axis=0)
 
 
-def _relative_slopes(link: Link, latent: Array, spread: float) -> Array:
-    """The slopes of a link at some ``latent`` values, scaled to a mean of 1 and kept above zero.
+def _relative_slopes(link: Link, latent: Array, scale: float) -> Array:
+    """Positive weights that are proportional to the slope of ``link.to_data`` at some ``latent`` values.
 
-    They are central differences, with a step of a hundredth of the latent values' ``spread``.
+    The slopes are central differences, with a step of 1% of ``scale``, the SD of the polygons' means on the
+    latent scale. A slope that overflows counts as 0.
     """
-    step = 0.01 * spread
+    step = 0.01 * scale
     with np.errstate(over="ignore", invalid="ignore"):
         slopes = np.nan_to_num(link.to_data(latent + step) - link.to_data(latent - step), posinf=0)
     return slopes / (slopes.mean() + 1e-300) + 1e-12

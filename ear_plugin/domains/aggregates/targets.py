@@ -51,7 +51,7 @@ class TargetPieces:
     @classmethod
     def of(cls, sources: SourcePolygons, targets: Polygons, monitor: Monitor) -> TargetPieces:
         """Intersect the sources with some ``targets``."""
-        polygons, source_of_piece, target_of_piece = sources.polygons.overlay(targets, monitor)
+        polygons, source_of_piece, target_of_piece = sources.polygons.intersections(targets, monitor)
         if not len(polygons):
             raise InputError("No target overlaps a polygon with values. Check the CRS of both layers.")
         cover = np.bincount(target_of_piece, polygons.areas, len(targets)) / (targets.areas + 1e-300)

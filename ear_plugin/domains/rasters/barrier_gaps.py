@@ -119,6 +119,7 @@ class BarrierRasterPlan:
         return self.part.noise
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        """Predict a tile's gaps on the mesh, except those inside a barrier or cut off from the data."""
         block = source.read(window)
         design = self.part.design
         targets = TargetCells.of(block, window, self.options, design, self.holes)

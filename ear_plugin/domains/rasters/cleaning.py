@@ -190,6 +190,7 @@ class CleanPlan:
         return self.plan.noise
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        """Predict a tile from the cleaned raster, and then give each outlier its own value back."""
         tile = self.plan.predict(CleanSource(source, self.cleaning), window, monitor)
         (rows, columns), spikes = self.cleaning.in_window(window, source.shape[1])
         is_outlier = [spike.is_flagged for spike in spikes]

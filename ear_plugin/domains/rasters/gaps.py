@@ -135,6 +135,7 @@ class GappyRasterPlan:
         )
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        """Predict a tile from its cells and a halo about it, by kriging or by the Fourier filter."""
         outer, inner = with_halo(window, _halo(self.filter, self.local_model), source.shape)
         block = source.read(outer)
         targets = TargetCells.of(block[inner], window, self.options, self.design, self.holes)

@@ -81,6 +81,7 @@ class PaddedTorus:
         return padded
 
     def influence(self) -> Influence:
+        """Work out from the filter's weights how much each neighbour matters to a cell's variance."""
         # The small constant keeps the shares defined when the filter gives the neighbours no weight.
         shares = self.weights**2 + np.float32(1e-30)
         shares[0, 0] = 0

@@ -49,16 +49,20 @@ class BinnedPeriodogram:
 
     @classmethod
     def of(cls, basis: GridBasis, rotated: Sequence[Array], monitor: Monitor) -> BinnedPeriodogram:
-        """The periodogram of one grid."""
+        """Sum the products of each pair of columns within bins of frequencies, for one grid.
+
+        The ``rotated`` columns are in the grid's Fourier basis. The intercept is not among them. It is
+        inserted here, and is zero at every frequency but the first.
+        """
         pairs = list(zip(*np.triu_indices(len(rotated))))
         sums = _sums_by_bin(basis, rotated, pairs, monitor)
         counts, eigenvalue_sums, *product_sums = sums[:, sums[0] > 0]
 
-        positions = np.delete(np.arange(len(rotated) + 1), _INTERCEPT)
+        slots = np.delete(np.arange(len(rotated) + 1), _INTERCEPT)
         products = np.zeros((len(rotated) + 1, len(rotated) + 1, len(counts)))
         for (i, j), product_sum in zip(pairs, product_sums):
-            products[positions[i], positions[j]] = product_sum
-            products[positions[j], positions[i]] = product_sum
+            products[slots[i], slots[j]] = product_sum
+            products[slots[j], slots[i]] = product_sum
         at_zero = np.insert([column[0] for column in rotated], _INTERCEPT, np.sqrt(rotated[0].size))
         products[..., 0] = np.outer(at_zero, at_zero)
         return cls(Frequencies(eigenvalue_sums / counts, counts), products)

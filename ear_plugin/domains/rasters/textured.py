@@ -183,6 +183,7 @@ class TexturedRasterPlan:
         return cls(fit, windows, options, texture, transform.link, gaussian.design, coefficients[1:])
 
     def predict(self, source: Source, window: Window, monitor: Monitor) -> Tile:
+        """Smooth a tile with its halo. Gaps are mirrored for the filter, and get no result."""
         outer, inner = with_halo(window, _HALO, source.shape)
         block = source.read(outer)
         tile = block[inner]

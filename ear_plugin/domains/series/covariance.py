@@ -82,6 +82,11 @@ class StackCovariance:
 
     @cached_property
     def _shared(self) -> _SharedTerms:
+        """Factor the effects that all places share, for Woodbury's identity.
+
+        They load only on the constant frequencies. With their loadings U and the rest of the covariance A,
+        the matrix that is factored is I + U′ A⁻¹ U.
+        """
         ones = self.rotated_ones[self.constant_frequencies]
         time_count, effect_count = self._loadings.shape
         if not effect_count:

@@ -101,8 +101,11 @@ class Grid:
         )
         return Grid((corner_x, t[1], t[2], corner_y, t[4], t[5]), shape, self.crs, control)
 
-    def thinned(self, stride: int) -> Grid:
-        """A grid from the same corner that covers this one with cells ``stride`` times as wide and high."""
+    def coarsened(self, stride: int) -> Grid:
+        """The grid of a small copy for display, in which each cell is a block of ``stride`` × ``stride``.
+
+        It starts from the same corner, so its last row and column may overhang.
+        """
         t = self.transform
         transform = (t[0], stride * t[1], stride * t[2], t[3], stride * t[4], stride * t[5])
         shape = (math.ceil(self.shape[0] / stride), math.ceil(self.shape[1] / stride))

@@ -41,7 +41,7 @@ def write_faded(
     sds = _read_thinned(sd, stride)
 
     is_precise = estimate.dtype is np.float64
-    writer = RasterWriter(path, estimate.grid.thinned(stride), is_precise, [style.shown.heading, "Opacity"])
+    writer = RasterWriter(path, estimate.grid.coarsened(stride), is_precise, [style.shown.heading, "Opacity"])
     writer.mark_as_opacity(_ALPHA_BAND)
     scale = Scale.ramp(style.kind, finite_sample)
     writer.write(np.array([means, _OPAQUE * scale.opacity(means, sds)]))
@@ -52,6 +52,6 @@ def write_faded(
 def _read_thinned(raster: RasterWriter, stride: int) -> Array:
     """Read back a closed raster of one band, resampled to cells that are ``stride`` times as wide."""
     height, width = raster.grid.shape
-    thinned_height, thinned_width = raster.grid.thinned(stride).shape
+    thinned_height, thinned_width = raster.grid.coarsened(stride).shape
     data = open_dataset(str(raster.path)).ReadRaster(0, 0, width, height, thinned_width, thinned_height)
     return np.frombuffer(data, raster.dtype).reshape(thinned_height, thinned_width)

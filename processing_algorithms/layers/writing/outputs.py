@@ -77,6 +77,7 @@ class Outputs:
         """The addresses that Processing decided to load when the destinations were resolved."""
 
     def __enter__(self) -> None:
+        """Read the destinations and reserve their files, so that a bad one is refused before the fit."""
         queued_before = set(self.context.layersToLoadOnCompletion())
         try:
             for definition in self.algorithm.destinationParameterDefinitions():
@@ -88,12 +89,13 @@ class Outputs:
                 self._reserve(key)
             with self._files_released():
                 self._staging.check_unlocked()
-        except InputError:
+        except BaseException:
             self._clean_up(unwritten=set(self.context.layersToLoadOnCompletion()) - queued_before)
             raise
         self._queued_for_loading = set(self.context.layersToLoadOnCompletion()) - queued_before
 
     def __exit__(self, error_type: Any, *details: Any) -> None:
+        """Put all the outputs in place if the run succeeded. In any case, remove the staged files."""
         unwritten = self._queued_for_loading
         try:
             self._close_rasters()

@@ -200,3 +200,12 @@ def test_region_intervals_cover():
             ]
         )
     assert np.mean(covered, axis=(0, 2)) == pytest.approx([0.8, 0.82], abs=0.09)
+
+
+def test_a_tie_counts_in_both_tails_of_the_permutation_test():
+    """On a ring of 12, two cases lie apart in 9 of 11 arrangements, and those all give the lowest I."""
+    ring = ear.Graph.from_links(12, np.arange(12), (np.arange(12) + 1) % 12)
+    assert (
+        ear.measure_autocorrelation(1.0 * (np.arange(12) % 6 == 0), ring, permutations=99).moran.permutation_p
+        == 1
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
 from ear_spatial.ear_plugin.text.calendars import read_coordinate
+from ear_spatial.ear_plugin.text.dates import read_dates
 from ear_spatial.ear_plugin.text.times import TimeAxis
 from hypothesis import given
 from hypothesis import strategies as st
@@ -97,3 +98,9 @@ def test_time_coordinates_are_read_as_cftime_reads_them(calendar, unit, day, clo
     parts = moment.timetuple()[:5]
     number = cftime.date2num(cftime.datetime(*parts, calendar=calendar), units, calendar)
     assert read_coordinate([float(number)], units, calendar) == [datetime(*parts)]
+
+
+def test_a_day_past_the_end_of_its_year_is_not_a_date():
+    assert read_dates(["2020001", "2020366"]).moments[-1].isoformat()[:10] == "2020-12-31"
+    with pytest.raises(ear.InputError, match="2021366"):
+        read_dates(["2021001", "2021366"])

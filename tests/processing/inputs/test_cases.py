@@ -240,3 +240,11 @@ def test_swapped_coordinates_are_suspected(crs, corner, step):
     for points, is_swapped in ((places, False), (places[:, ::-1], True)):
         layer = variogram.layer(shapes=point_texts(points), crs=crs)
         assert ("X and Y swapped" in warned(Run("variogram", INPUT=layer, FIELD="v"))) == is_swapped
+
+
+def test_the_targets_own_values_are_read_as_the_data_are():
+    shapes = point_texts(PLACES[:2])
+    targets = make_layer([None, *shapes], v=[7.0, 20.0, -5.0])
+    run = BY_NAME["krigepoints"].run(TARGETS=targets, OUTPUT_TARGETS=NEW, NEGATIVE_LIMITS=True)
+    residuals, means = (run.column(name, "OUTPUT_TARGETS") for name in ("ear_resid", "ear_mean"))
+    np.testing.assert_allclose(residuals, [np.nan, 20 - means[1], np.nan])
