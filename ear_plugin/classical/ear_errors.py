@@ -43,15 +43,19 @@ def _precision_eigenvalues(parameters: Array, laplacian_eigenvalues: Array) -> A
 
 
 def _by_eigenbasis(graph: Graph, monitor: Monitor) -> ErrorModel:
-    """The exact model, from one dense eigendecomposition of L."""
+    """The exact model, from one dense eigendecomposition of L.
+
+    With the eigenvectors F and the precision's eigenvalues q, Q x = F diag(q) F′ x. Here ``forward``
+    multiplies by F′, and ``inverse`` by F.
+    """
     basis = GraphBasis.from_graph(graph, monitor=monitor)
 
     def precision_at(parameters: Array) -> PrecisionOperator:
-        eigenvalues = _precision_eigenvalues(parameters, basis.eigenvalues)
+        q = _precision_eigenvalues(parameters, basis.eigenvalues)
         return PrecisionOperator(
-            times=lambda columns: basis.inverse(eigenvalues * basis.forward(columns.T)).T,
-            log_det=np.log(eigenvalues).sum(),
-            diagonal=lambda: basis.diagonal(eigenvalues),
+            times=lambda columns: basis.inverse(q * basis.forward(columns.T)).T,
+            log_det=np.log(q).sum(),
+            diagonal=lambda: basis.diagonal(q),
         )
 
     return ErrorModel(_BOUNDS, precision_at)

@@ -132,7 +132,11 @@ def _profile(parameters: Array, columns: Array, errors: ErrorModel, monitor: Mon
 
 
 def _minimise(loss: Callable[[Array], float], bounds: Array) -> Array:
-    """Find the one or two parameters with the least ``loss``, within a row of ``bounds`` for each."""
+    """Find the parameters with the least ``loss``, within a row of ``bounds`` for each.
+
+    A single ρ is found by Brent's method. EAR's ψ and θ are found by Nelder–Mead, from each of
+    ``_EAR_STARTS``.
+    """
     if len(bounds) == 1:
         search = optimize.minimize_scalar(
             lambda rho: loss(np.array([rho])), bounds=bounds[0], method="bounded", options={"xatol": 1e-7}

@@ -143,7 +143,8 @@ def cavity_at(
 ) -> Moments:
     """The cavity at some ``rows`` of the observations: the posterior of each η given all the other rows.
 
-    For Gaussian data it is that of the measurement, and so includes the noise and any known error.
+    It is for the parameter values in ``draw``. For censored Gaussian data it predicts the uncensored
+    measurement, and so includes the noise and any known error.
     """
     held_out = problem.solver.as_a(CavitySolver).left_out_at(draw, rows, monitor)
     # The solver predicts the pseudo-observation, whose own error variance must be taken off again.

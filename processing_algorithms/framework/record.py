@@ -119,13 +119,15 @@ def _describe_layer(value: Any, context: Any) -> _ValueDescription:
     """Describe a layer and any restriction to some of its features, without loading it."""
     source_definition = value if isinstance(value, core.QgsProcessingFeatureSourceDefinition) else None
     is_selection = source_definition is not None and source_definition.selectedFeaturesOnly
-    layer = layer_or_address(value, context)
-    whole_layer = _describe_whole_layer(layer, is_selection)
+    layer_or_path = layer_or_address(value, context)
+    whole_layer = _describe_whole_layer(layer_or_path, is_selection)
 
     restrictions = []
     if is_selection:
-        count = f" {layer.selectedFeatureCount():,}" if isinstance(layer, core.QgsVectorLayer) else ""
-        restrictions.append(_ValueDescription(f"the{count} selected features", "selectedFeaturesOnly=True"))
+        words = "the selected features"
+        if isinstance(layer_or_path, core.QgsVectorLayer):
+            words = f"the {layer_or_path.selectedFeatureCount():,} selected features"
+        restrictions.append(_ValueDescription(words, "selectedFeaturesOnly=True"))
     feature_limit = getattr(source_definition, "featureLimit", -1)
     if feature_limit >= 0:
         restrictions.append(

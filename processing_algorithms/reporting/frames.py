@@ -50,10 +50,10 @@ def is_within(pixels: Array, shape: tuple[int, ...]) -> Array:
 
 
 def raster_frame(grid: Grid, is_known: Array) -> tuple[Grid, MapFrame]:
-    """The picture's grid and the frame for a map of the cells of a raster that ``is_known`` marks.
+    """The picture's grid and the frame for a map of a raster, cropped to the box around the known cells.
 
-    The sites are flat indices into the raster. One that is placed by control points is drawn by the affine
-    transform that is nearest to theirs.
+    ``is_known`` must mark at least one cell. The sites are flat indices into the raster. A raster that is
+    placed by control points is drawn by the affine transform that is nearest to theirs.
     """
     known_rows = np.flatnonzero(is_known.any(axis=1))
     known_columns = np.flatnonzero(is_known.any(axis=0))

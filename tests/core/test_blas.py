@@ -68,6 +68,7 @@ def test_a_cancelled_fit_gives_the_threads_back(two_threads):
     assert threads() == {2}
 
 
+@pytest.mark.slow
 def test_the_last_of_two_fits_gives_the_threads_back(two_threads):
     """The first to start is also the first to end."""
     started, may_end = threading.Event(), threading.Event()
@@ -85,12 +86,14 @@ def test_the_last_of_two_fits_gives_the_threads_back(two_threads):
     assert between == {1} and threads() == {2}
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads_allowed(two_threads):
     first = krige().predict(POINTS).mean
     set_threads(1)
     np.testing.assert_array_equal(krige().predict(POINTS).mean, first)
 
 
+@pytest.mark.slow
 def test_a_blas_without_controls_is_left_alone(two_threads, monkeypatch):
     real, seen = blas.controls(), set()
     monkeypatch.setattr(blas, "_FUNCTIONS", [("no_such_reader", "no_such_writer")])

@@ -49,6 +49,7 @@ def test_the_zip_meets_the_repository_rules(archive):
     assert f'version = "{general["version"]}"' in (ROOT / "pyproject.toml").read_text()
 
 
+@pytest.mark.slow
 def test_no_bandit_finding():
     assert (
         json.loads(call(sys.executable, "-m", "bandit", "-qr", "-f", "json", *SOURCE, cwd=ROOT))["results"]
@@ -56,12 +57,14 @@ def test_no_bandit_finding():
     )
 
 
+@pytest.mark.slow
 def test_no_finding_of_a_secret(archive, tmp_path):
     shutil.unpack_archive(archive, tmp_path)
     scan = [sys.executable, "-m", "detect_secrets", "--cores", "1", "scan", "--all-files", "--no-verify"]
     assert json.loads(call(*scan, cwd=tmp_path))["results"] == {}
 
 
+@pytest.mark.slow
 def test_static_check_for_qgis_4():
     # QGS105 objects to passing iface on from classFactory. QGS2 is experimental, and not about versions.
     assert (
@@ -77,6 +80,7 @@ def test_nothing_needs_more_than_the_oldest_libraries():
     assert [p.name for p in paths if re.search(newer, p.read_text(encoding="utf-8"))] == ["portable.py"]
 
 
+@pytest.mark.slow
 def test_the_desktop(archive, tmp_path):
     profile = tmp_path / "profiles" / "default" / "QGIS"
     profile.mkdir(parents=True)
@@ -132,6 +136,7 @@ def test_qgis_process(archive, tmp_path):
     assert json.loads(printed[printed.index("{") :])["results"]["R_HAT"] <= 1.01
 
 
+@pytest.mark.slow
 def test_compiled_libraries_are_first_imported_on_a_thread_that_ends(archive, tmp_path):
     """Imported on one of QGIS's own threads, they crash a later run there."""
     shutil.unpack_archive(archive, tmp_path)
@@ -161,6 +166,7 @@ BROKEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", BROKEN)
 def test_the_plugin_loads_without_a_working_scipy(archive, tmp_path, fault):
     shutil.unpack_archive(archive, tmp_path)
@@ -185,6 +191,7 @@ __import__("os")._exit(0)
     assert "needs SciPy" in log and "apt install python3-scipy" in log and "Traceback" not in log
 
 
+@pytest.mark.slow
 def test_writing_touches_no_freed_memory_and_exits_cleanly(tmp_path):
     """With these settings glibc overwrites what is freed, so that any use of it crashes."""
     checked = {"MALLOC_PERTURB_": "165", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
@@ -193,6 +200,7 @@ def test_writing_touches_no_freed_memory_and_exits_cleanly(tmp_path):
     call(sys.executable, "-m", "pytest", *options, *tests, cwd=ROOT, env={**os.environ, **checked})
 
 
+@pytest.mark.slow
 def test_the_wheel_and_a_git_url_install_and_fit(tmp_path):
     clone = tmp_path / "some checkout"
     clone.mkdir()
@@ -215,6 +223,7 @@ def test_the_wheel_and_a_git_url_install_and_fit(tmp_path):
         ]
 
 
+@pytest.mark.slow
 def test_strings_can_be_extracted_for_translation(tmp_path):
     call(ROOT / "scripts" / "translations.sh", tmp_path / "ear_de.ts")
     text = (tmp_path / "ear_de.ts").read_text(encoding="utf-8")

@@ -147,10 +147,11 @@ def _without_furthest(neighbours: Array) -> Array:
 
 
 def spikes_in_time(values: Array, places_around: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Find the spikes in time × place. Returns their flat indices, and the median of the times about each.
+    """Find the spikes in ``values``, which are time × place with NaN for a gap.
 
-    An entry must stand out from its own series, and no neighbouring place may share its jump.
-    ``places_around`` gives the neighbours of some places, as place × neighbour with −1 for none.
+    Returns their flat indices, and for each the median of its place's values at the nearby times. An entry
+    must stand out from its own series, and no neighbouring place may share its jump. ``places_around`` gives
+    the neighbours of some places, as place × neighbour with −1 for none.
     """
     time_count, place_count = values.shape
 

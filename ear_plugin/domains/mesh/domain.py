@@ -81,15 +81,17 @@ class MeshBuilder:
         return self._build(cells, replace(sizing, factor=side_factor), node_count)
 
     def for_learning(self, cells: Array, *, is_sample: bool) -> Discretisation:
-        """The mesh on which to evaluate the likelihood of observations at these ``cells``.
+        """The mesh on which to evaluate the likelihood. ``cells`` are positions on the lattice.
 
-        If the user gave a size, its triangles are kept between one and two times that, unless the cells are
-        only a sample of the data.
+        If the user gave a size, the triangles are kept between one and two times that. A sample of the data
+        keeps the automatic size, which suits its own spacing.
         """
         sizing = TriangleSizing.of(self.barriers.chart, distinct_places(cells)[0], _LEARNING_NODES)
         if self.size is not None and not is_sample:
             map_factor = self._factor_to_reach(self.size, sizing)
-            sizing = replace(sizing, factor=float(np.clip(1, map_factor, _MAP_REFINEMENT * map_factor)))
+            automatic_factor = 1
+            factor = np.clip(automatic_factor, map_factor, _MAP_REFINEMENT * map_factor)
+            sizing = replace(sizing, factor=float(factor))
         return self._build(cells, sizing, _LEARNING_NODES)
 
     def _factor_to_reach(self, size: float, sizing: TriangleSizing) -> float:

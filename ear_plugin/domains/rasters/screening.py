@@ -103,14 +103,17 @@ def holds_classes(grids: Sequence[Array]) -> bool:
 
 
 def check_not_classes(grids: Sequence[Array]) -> list[str]:
-    """Refuse a raster with a colour table or category names if it holds classes, or else return a warning."""
+    """Refuse a raster whose values are classes, or else return a warning that they were taken for quantities.
+
+    Call it only for a raster that is known to have a colour table or category names.
+    """
     if holds_classes(grids):
         raise InputError(
             "The raster has a colour table or category names, so its values are classes. They cannot be "
             "averaged: the result would hold codes that do not exist. Use a majority filter or Sieve. If "
             "they are quantities, copy them with the Raster calculator, which drops the table."
         )
-    return ["The raster has a colour table, but so many values that they were taken for quantities."]
+    return ["The raster has a colour table, but its values look like quantities and were used as such."]
 
 
 def stack_warnings(values: Array) -> list[str]:

@@ -164,7 +164,7 @@ class SeriesRecord:
             )
         times_with_values = self.times[observed.any(axis=1)]
         fit = fit.noting(cycle_warnings(cycles, times_with_values, self.season, self.time_unit))
-        section = _sample_section(fitted, observations, values, uncertainty)
+        section = _example_series_section(fitted, observations, values, uncertainty)
         return replace(fitted, fit=replace(fit, checks=(*fit.checks, section)))
 
 
@@ -197,12 +197,13 @@ def _never_changes(values: Array, observed: Array) -> bool:
     return bool(is_mostly_repeated and not np.any(np.fmax.reduce(values) > np.fmin.reduce(values)))
 
 
-def _sample_section(
+def _example_series_section(
     fitted: FittedModel[SeriesSurface], observations: Observations, values: Array, uncertainty: str
 ) -> Section:
     """The report's charts of a few places, from the steepest fall to the steepest rise.
 
-    ``values`` are the ``observations`` as time × place, and as rates if they have an exposure.
+    ``values`` are the ``observations`` as time × place, and as rates if they have an exposure. In a hurdle
+    model the places are ranked by the trend of their abundance alone.
     """
     surfaces = [predictor.surface for predictor in fitted.parts]
     domain = surfaces[0].domain

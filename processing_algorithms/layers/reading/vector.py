@@ -108,7 +108,11 @@ class Features:
         return len(self.ids)
 
     def _locate(self, geometry: Any) -> tuple[float, float]:
-        """The (x, y) of a point or of any other geometry's centroid. Multipoints are counted on the way."""
+        """The (x, y) of a point or of any other geometry's centroid, or NaN if it is empty.
+
+        A geometry with no centroid gets the centre of its bounding box. A multipoint adds to
+        ``_multipoint_count``.
+        """
         if not self.has_polygons:
             # A plain point, which is the usual case, is read straight from its bytes.
             wkb = bytes(geometry.asWkb())

@@ -83,6 +83,7 @@ def restored(result):
     return pickle.loads(pickle.dumps(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KRIGINGS)
 def test_a_kriging_predicts_the_same(name):
     kriging, targets = KRIGINGS[name](), POINTS[5:9] + 0.01
@@ -94,12 +95,14 @@ def test_a_kriging_predicts_the_same(name):
     assert ear.render_report(copy.fit) == report
 
 
+@pytest.mark.slow
 def test_a_trend_kriging_predicts_the_same():
     kriging = ear.trend_points(POINTS[:16], STACK.reshape(6, 16), range(6), inference="ml", settings=QUICK)
     copy = restored(kriging)
     np.testing.assert_allclose(copy.predict(POINTS[20:]).trend.sd, kriging.predict(POINTS[20:]).trend.sd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_result_has_the_same_distribution(name):
     result = RESULTS[name]()

@@ -48,6 +48,7 @@ def test_areas_are_free_of_units(scale, shift):
     )
 
 
+@pytest.mark.slow
 def test_points_are_free_of_units():
     points, values = matern_points(np.random.default_rng(0), 40)
     plain = ear.krige_points(points, values, anisotropy=False, settings=QUICK)

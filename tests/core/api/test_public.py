@@ -1,3 +1,4 @@
+import ast
 import doctest
 import inspect
 import re
@@ -20,6 +21,7 @@ def test_every_computation_has_an_example():
     assert {name for name in computations if inspect.isfunction(getattr(ear, name))} <= set(WITH_EXAMPLES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_give_what_they_show(name):
     subject, runner = getattr(ear, name), doctest.DocTestRunner()
@@ -29,8 +31,9 @@ def test_the_examples_give_what_they_show(name):
 
 
 def test_the_core_has_few_untyped_lines():
-    lines = [line for path in CORE.rglob("*.py") for line in path.read_text(encoding="utf-8").splitlines()]
-    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) <= 40
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in CORE.rglob("*.py")]
+    lines = [{node.lineno for node in ast.walk(tree) if getattr(node, "id", "") == "Any"} for tree in trees]
+    assert sum(map(len, lines)) <= 25
 
 
 def test_the_toolbox_fits_through_the_public_api():

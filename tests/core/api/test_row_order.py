@@ -55,6 +55,7 @@ POINT_SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", POINT_SOLVERS)
 @orders
 def test_points_with_repeated_places(solver, seed):
@@ -120,6 +121,7 @@ AREA_SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", AREA_SOLVERS)
 @orders
 def test_areas(solver, seed):
@@ -147,6 +149,7 @@ def test_areas(solver, seed):
     assert_same(*found, ess=400 if solver == "chains" else None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["areas", "stations", "laplace", "counts"])
 @orders
 def test_stacks(solver, seed):

@@ -20,6 +20,7 @@ SKEWED = np.exp(1 + HEIGHT / 400 + 0.3 * FIELD + NOISE)
 MIDDLE = np.full((3, 2), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["none", "auto"])
 def test_temperature_goes_on_falling_above_the_highest_station(transform):
     temperature = 28 - 0.0065 * HEIGHT + 0.3 * FIELD + NOISE
@@ -31,6 +32,7 @@ def test_temperature_goes_on_falling_above_the_highest_station(transform):
     assert found.sd[0] < found.sd[1] < found.sd[2] / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"transform": "log"}, {"transform": "log", "curved_effects": True}, {"family": "gamma"}]
 )
@@ -45,6 +47,7 @@ def test_an_effect_on_a_log_scale_is_held_level_far_beyond_the_samples(options):
     np.testing.assert_allclose(np.quantile(draws, 0.9, axis=0), found.quantile(0.9), rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values, options",
     [
@@ -60,6 +63,7 @@ def test_a_falling_effect_does_not_turn_round(values, options):
     assert means.argmax() == 0
 
 
+@pytest.mark.slow
 def test_a_hurdle_limits_the_abundance_by_the_range_where_it_is_present():
     amounts = (HEIGHT < 300) * np.exp(HEIGHT / 100 + NOISE)
     kriging = ear.krige_points(
@@ -78,6 +82,7 @@ def test_plain_kriging_extrapolates_without_limit():
     assert kriging.fit.extrapolation({"z": [1e5]})[0] > 1000
 
 
+@pytest.mark.slow
 def test_the_index_is_zero_within_the_range_and_one_a_tenth_beyond_it():
     classes = np.arange(80) % 3
     fit = ear.krige_points(
@@ -109,6 +114,7 @@ def test_a_gap_with_a_far_covariate():
     assert "For 50% of the estimates" in found.fit.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_place_between_stations_with_a_far_covariate():
     values = np.exp(
         HEIGHT[:16] / 400 + 0.1 * trend_stack(np.random.default_rng(3), (4, 4), 6)[0].reshape(6, 16)
@@ -125,6 +131,7 @@ def test_a_place_between_stations_with_a_far_covariate():
     assert kriging.predict(MIDDLE[:1], covariates={"z": [30000]}).series.mean.max() < 50 * values.max()
 
 
+@pytest.mark.slow
 def test_a_polygon_with_no_value_and_a_far_covariate():
     squares = [box(x, y, x + 1, y + 1) for x in range(5) for y in range(5)]
     height = np.append(HEIGHT[:24], 30000)

@@ -30,6 +30,7 @@ def given_priors(priors):
     return ear.Settings("quick", priors=priors)
 
 
+@pytest.mark.slow
 def test_under_one_clean_simulation_in_twenty_fails_a_check():
     """``benchmarks/checks.py`` runs thirty times as many."""
     assert sum(not kind(seed).checks_passed for kind in KINDS for seed in (100, 101)) <= 1
@@ -75,6 +76,7 @@ def test_a_pattern_that_is_left_in_areas_or_at_points_fails():
     assert "Residuals in space" in failed_checks(kriging.fit)
 
 
+@pytest.mark.slow
 def test_a_cycle_that_is_left_in_time_fails():
     rng = np.random.default_rng(3)
     phases = rng.uniform(0, 2 * np.pi, 16)
@@ -97,6 +99,7 @@ def test_a_prior_that_the_data_contradict_fails():
     assert smooth(values, settings=given_priors("noise_sd ~ lognormal(-1, 0.5)")).fit.checks_passed
 
 
+@pytest.mark.slow
 def test_the_total_fails_where_an_outlier_holds_much_of_it():
     points, field = matern_points(np.random.default_rng(5), 100, 0.5)
     values = 7 + 0.5 * field + 0.1 * NOISE[:100]
@@ -115,6 +118,7 @@ def test_the_range_fails_where_a_covariate_carries_an_estimate_far_beyond_the_da
     assert failed_checks(result.fit) == ["Range", "Extrapolation"]
 
 
+@pytest.mark.slow
 def test_negative_estimates_of_positive_data_fail():
     points = np.random.default_rng(6).random((80, 2))
     fit = ear.krige_points(points, np.maximum(points[:, 0] - 0.5, 0) ** 0.5, settings=QUICK).fit

@@ -25,6 +25,7 @@ def not_log_normal(seed, count=200):
     return points, np.exp(field / 2) * rng.gamma(0.7, 1 / 0.7, count + 300), np.exp(field / 2)
 
 
+@pytest.mark.slow
 def test_a_transform_is_corrected_to_the_total_and_so_nearer_to_the_truth(monkeypatch):
     points, values, truth = not_log_normal(1)
     options = {"transform": "log", "outliers": "trust", "anisotropy": False, "settings": QUICK}
@@ -71,6 +72,7 @@ def test_overdispersed_counts_at_points_add_up():
     assert kriging.predict(points).mean.sum() == pytest.approx(counts.sum(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_sparse_outbreaks_over_time_add_up_with_no_correction():
     rng = np.random.default_rng(4)
     weeks = np.arange(60)[:, None]
@@ -100,6 +102,7 @@ def test_the_tilted_distribution_beside_a_fine_grid(family, count, sd):
         assert np.quantile(etas, level) == pytest.approx(exact, abs=0.2 * np.sqrt(variance[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uncertainty", ["observation", "surface"])
 def test_realisations_average_to_the_corrected_estimate(uncertainty):
     rng = np.random.default_rng(0)

@@ -44,6 +44,7 @@ def kinds(fit):
     return {one.index: one.kind for one in fit.extremes}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "transform"), [(10, "none"), (0.1, "none"), (-1, "auto"), (1000, "log")])
 def test_a_typo_is_named_and_leaves_the_map_elsewhere_as_if_it_were_missing(factor, transform):
     points, values = acidity(1)
@@ -78,6 +79,7 @@ def test_a_gross_value_does_not_hide_a_lesser_one():
     }
 
 
+@pytest.mark.slow
 def test_the_model_sees_what_a_covariate_hides_from_the_neighbours():
     (points, values), x = acidity(3), np.random.default_rng(0).standard_normal(100)
     assert kinds(krige(points, replaced(values, 7, values[7] + 4) + 5 * x - 20, covariates={"x": x}).fit) == {
@@ -93,6 +95,7 @@ def test_trusted_values_and_plain_kriging_keep_everything():
         assert not kriging.fit.extremes and kriging.fit.facts["Data"] == "100 values"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3])
 def test_a_plume_keeps_its_peak(size):
     points, values = acidity(4)
@@ -105,6 +108,7 @@ def test_a_plume_keeps_its_peak(size):
     assert np.all(np.abs(mapped - values)[rows] <= np.abs(plain - values)[rows] + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skew", [lambda x: x, lambda x: np.exp((x - 55000) / 3000)])
 def test_under_one_clean_simulation_in_twenty_names_an_outlier(skew):
     """This is the screening alone, which is quick. ``benchmarks/measurements.py`` runs whole fits."""
@@ -125,6 +129,7 @@ def test_checks_are_the_leave_one_out_predictions():
     assert checks.z[5] == pytest.approx((values[5] - hidden.mean[5]) / hidden.sd[5], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "hurdle_poisson"])
 def test_a_wild_count(family):
     rng = np.random.default_rng(5)
@@ -174,6 +179,7 @@ def test_a_spike_keeps_its_cell_but_fills_no_gap_and_a_code_is_a_gap():
     assert np.abs(np.delete(found.prediction.mean - truth, 21 * 40 + 20)).max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_spike_in_time_keeps_only_its_own_step_and_a_shared_event_stays():
     stack = 20 + trend_stack(np.random.default_rng(9), (5, 5), 10)[0]
     event, shapes = stack.copy(), "theta = 2; level_theta = 2; psi = 1; level_psi = 1; autocorrelation = 0.5"
@@ -187,6 +193,7 @@ def test_a_spike_in_time_keeps_only_its_own_step_and_a_shared_event_stays():
     assert rms(np.delete(found.series.mean - stack, 112)) < 1 and not trend(event).fit.extremes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cliff_loses_no_value(seed):
     rng = np.random.default_rng(seed)
@@ -203,11 +210,13 @@ def test_scattered_zeros_in_acidity_are_codes():
     )
 
 
+@pytest.mark.slow
 def test_a_small_group_is_no_outlier():
     (points, values), labs = acidity(6), np.where(np.arange(100) < 6, 2, np.arange(100) % 2)
     assert not krige(points, values + 4 * (labs == 2), group_field=labs).fit.extremes
 
 
+@pytest.mark.slow
 def test_a_typo_among_nine_and_a_code_in_a_covariate_are_named():
     points, values = acidity(7, 9)
     assert kinds(krige(points, replaced(values, 2, 58.8)).fit) == {2: "outlier"}
@@ -251,6 +260,7 @@ def test_the_error_counts_the_outliers_but_not_the_codes():
     assert scores.rmse == pytest.approx(500000 / np.sqrt(99), rel=0.05) and scores.ordinary.rmse < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "transform"), [(10, "none"), (1000, "log"), (-1, "auto")])
 def test_near_an_outlying_point_the_value_may_be_real(factor, transform):
     points, values = acidity(1)
@@ -266,6 +276,7 @@ def test_near_an_outlying_point_the_value_may_be_real(factor, transform):
     assert near.mean[-1] == pytest.approx(field.mean[-1], abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "hurdle_poisson"])
 def test_the_figures_near_an_outlier_are_those_of_its_realisations(family):
     points, values = acidity(1)
@@ -286,6 +297,7 @@ def test_the_figures_near_an_outlier_are_those_of_its_realisations(family):
     assert shares.mean[0] == pytest.approx(0.5, abs=0.08) and means.sd[0] > 1000
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_reach_across_a_barrier():
     points, values = acidity(1, 60)
     points = np.vstack([points[np.hypot(*(points - 0.5).T) > 0.15], [0.49, 0.5]])
@@ -295,6 +307,7 @@ def test_an_outlier_does_not_reach_across_a_barrier():
     assert own_side == pytest.approx(0.5) and other_side < 1e-6
 
 
+@pytest.mark.slow
 def test_a_flood_at_a_station_keeps_its_time_step_and_may_be_real_nearby():
     rng = np.random.default_rng(9)
     stack, points = 20 + trend_stack(rng, (4, 4), 10)[0].reshape(10, 16), rng.random((16, 2))
@@ -324,6 +337,7 @@ def test_a_censored_outlier_keeps_its_range(text, ends):
     np.testing.assert_allclose([lower[7], upper[7]], ends, rtol=0.02, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_gamma_outlier_has_the_ordinary_noise_and_a_hurdle_one_was_present():
     rng = np.random.default_rng(0)
     values = replaced(10 * rng.gamma(25, 1 / 25, 100), 7, 2000)
@@ -332,6 +346,7 @@ def test_a_gamma_outlier_has_the_ordinary_noise_and_a_hurdle_one_was_present():
     assert (parts["presence"][7], parts["abundance"][7]) == (1, 2000)
 
 
+@pytest.mark.slow
 def test_shares_have_the_same_outliers_in_percent():
     shares = replaced(np.random.default_rng(0).beta(30, 200, 100), 7, 0.9)
     (plain,), (percent,) = (smooth(shares * unit, family="beta").fit.extremes for unit in (1, 100))
@@ -340,6 +355,7 @@ def test_shares_have_the_same_outliers_in_percent():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, family", [(240, "gaussian"), (1600, "gaussian"), (1600, "poisson")])
 def test_a_survey_flags_its_outlier_and_is_scored_on_its_own_values(count, family):
     """The first is fitted place by place, and the others are pooled."""
@@ -358,6 +374,7 @@ def test_a_survey_flags_its_outlier_and_is_scored_on_its_own_values(count, famil
     assert validation.rmse == pytest.approx(np.sqrt(27 + 473**2 / count), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [500, -50])
 def test_a_downscaled_outlier_holds_in_its_polygon_and_fails_no_check(value):
     squares = [box(x, y, x + 1, y + 1) for x in range(8) for y in range(8)]

@@ -152,6 +152,7 @@ def test_many_points(monkeypatch, noise, copies):
     assert local.validation.coverage == pytest.approx(exact.coverage, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise, sampled", [(0.1, False), (0, False), (0, True)])
 def test_rasters_with_gaps(monkeypatch, noise, sampled):
     """Hidden cells are far enough apart to be left out as if singly. ``sampled`` is as for a huge raster."""
@@ -220,6 +221,7 @@ def test_stations_are_held_out_whole(noise, gaps):
         np.testing.assert_allclose(scores.ranks[rows], ranks, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_baseline_over_time_knows_the_season():
     rng = np.random.default_rng(1)
     months = np.arange("2000-01", "2004-01", dtype="datetime64[M]")
@@ -282,6 +284,7 @@ def test_the_scores_of_draws_are_those_of_their_distribution():
     assert counts.coverage == pytest.approx(0.95, abs=0.012)
 
 
+@pytest.mark.slow
 def test_a_large_stack_with_no_noise():
     values = trend_stack(np.random.default_rng(9), (70, 70), 6)[0].cumsum(axis=1).cumsum(axis=2) / 30
     scores = ear.trend_raster(values, TIMES, settings=fixed("theta = 2; level_theta = 2")).fit.validation

@@ -155,6 +155,7 @@ def test_variogram_of_many_points_and_by_direction():
     assert np.all(east.gamma > 3 * north.gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 2200])
 def test_realisations_have_the_predictive_moments(count):
     rng = np.random.default_rng(1)
@@ -175,6 +176,7 @@ def test_realisations_have_the_predictive_moments(count):
         )
 
 
+@pytest.mark.slow
 def test_region_intervals_cover():
     covered = []
     for seed in range(40):

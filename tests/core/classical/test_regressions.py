@@ -134,6 +134,7 @@ def test_the_autologistic_fit_matches_full_enumeration():
     assert np.mean((draws @ weights) * draws) * 8 == pytest.approx(chances @ pairs, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_autologistic_intervals_cover(monkeypatch):
     """Of 150 intervals at 90%, the share has an SD of 2.5%."""
     monkeypatch.setattr("ear_spatial.ear_plugin.classical.autologistic._SITE_DRAWS", 0)
@@ -206,6 +207,7 @@ def test_local_p_values_are_those_of_every_choice_of_neighbours():
     )
 
 
+@pytest.mark.slow
 def test_false_discovery_rates():
     np.testing.assert_allclose(
         false_discovery_rates(np.array([0.04, np.nan, 0.01, 0.03, 0.5])),

@@ -76,6 +76,7 @@ def test_grid(model, boundary, shape):
     assert_equal(result.prediction, *dense_posterior(covariance, design, values, 0.4))
 
 
+@pytest.mark.slow
 def test_binned_grid_is_still_exact_with_fixed_sigma():
     graph = ear.Graph.from_grid((45, 47))
     values, design = np.random.default_rng(1).standard_normal(graph.size), np.ones((graph.size, 1))
@@ -127,6 +128,7 @@ def test_points_equal_dense_kriging():
     assert covariance(*along) == pytest.approx(covariance(*across / 2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sampler_finds_a_posterior_known_by_quadrature():
     graph = triangulation(np.random.default_rng(0), 30)
     values = np.random.default_rng(3).standard_normal(30)

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from ast import literal_eval
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -79,6 +78,7 @@ def assert_agree(fits, predictions):
         assert fits[0].parameters()[name].sd == pytest.approx(row.sd, rel=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [900, 0])
 def test_nested_laplace_with_under_one_event_per_area(monkeypatch, dense):
     monkeypatch.setattr(solver_choice, "DENSE_AREAS", dense)
@@ -91,6 +91,7 @@ def test_nested_laplace_with_under_one_event_per_area(monkeypatch, dense):
     assert_agree([run.fit for run in runs], [run.prediction for run in runs])
 
 
+@pytest.mark.slow
 def test_nested_laplace_at_points():
     rng = np.random.default_rng(5)
     points, field = matern_points(rng, 40)
@@ -159,6 +160,7 @@ def gaussian_areas():
     return 2 * x + intrinsic_field(rng, graph, 1, 1) + 0.8 * rng.standard_normal(150), graph, x
 
 
+@pytest.mark.slow
 def test_gaussian_maximum_likelihood_matches_a_dense_search():
     values, graph, x = gaussian_areas()
     shape = matrix_power(graph.laplacian().toarray(), -1)
@@ -199,6 +201,7 @@ def test_an_unfinished_maximisation_says_so(monkeypatch):
     assert not fit.converged and fit.r_hat == np.inf and "not maximised" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_mcmc_means_chains_however_costly(monkeypatch):
     monkeypatch.setattr(solver_choice, "DENSE_AREAS", 0)
     (values, graph, x), errors = gaussian_areas(), np.linspace(0.1, 0.5, 150)
@@ -229,6 +232,7 @@ def test_what_cannot_be_served_is_refused(monkeypatch):
         ear.krige_points(graph.centres, cases, family="poisson", settings=chains)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", list(catalogue.FAMILIES.entries)[1:])
 def test_every_family_works_on_every_domain(family):
     """A rate that rises eastwards and over time is found to do so, whatever the likelihood."""
@@ -251,6 +255,7 @@ def test_every_family_works_on_every_domain(family):
         assert row.lower < 8 < row.upper < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.3, 1])
 @pytest.mark.parametrize("way", ["laplace", "ml", "points", "time"])
 def test_widely_scattered_amounts_are_not_taken_for_a_rough_field(shape, way):
@@ -284,5 +289,5 @@ def test_the_new_family_of_the_contributors_page(monkeypatch):
     module.__package__ = f"{ear.__name__}.likelihoods"
     exec(source, vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setitem(catalogue.FAMILIES.entries, *literal_eval(f"{{{line}}}").popitem())
+    monkeypatch.setitem(catalogue.FAMILIES.entries, *eval(f"{{{line}}}", vars(catalogue)).popitem())
     test_every_family_works_on_every_domain("geometric")

@@ -17,6 +17,7 @@ from scipy import signal
 from simulation import matern_points, triangulation, uniformity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "experiment, count", [(calibration.gaussian_areas, 25), (calibration.gaussian_points, 10)]
 )
@@ -24,6 +25,7 @@ def test_calibration(experiment, count):
     assert uniformity([experiment(seed) for seed in range(count)]) > 0.005
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):
     rng = np.random.default_rng(4)
     points, field = matern_points(rng, 60)
@@ -45,6 +47,7 @@ def test_gibbs_agrees_with_the_collapsed_sampler(monkeypatch):
     assert_agree(gibbs, collapsed)
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_metropolis(monkeypatch):
     rng = np.random.default_rng(5)
     graph = triangulation(rng, 150)
@@ -80,6 +83,7 @@ def test_hitting_the_cap_is_a_warning(monkeypatch):
     assert "hit its cap" in ear.render_report(fit)
 
 
+@pytest.mark.slow
 def test_automatic_falls_back_on_a_method_that_converges(monkeypatch):
     rng = np.random.default_rng(0)
     values = calibration.intrinsic_field(rng, calibration.GRAPH, 1, 1.5) + 0.5 * rng.standard_normal(40)
@@ -103,6 +107,7 @@ class Banana(Target):
         return rows, {"first": rows[..., 0], "second": rows[..., 1]}
 
 
+@pytest.mark.slow
 def test_population_monte_carlo_follows_a_curved_ridge_from_one_part_of_it():
     rng = np.random.default_rng(0)
     rough = rng.normal(0, [0.4, 0.1, 0.1, 0.1, 0.1, 0.1], (200, 6))

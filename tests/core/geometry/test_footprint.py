@@ -68,6 +68,7 @@ def test_validation_gives_the_error_of_the_map(points, is_large, monkeypatch):
     assert "tracks or in clusters" in ear.render_report(kriging.fit)
 
 
+@pytest.mark.slow
 def test_contours_do_not_pass_for_a_very_smooth_surface():
     """With the covariance learned from every vertex, the intervals cover about a third of this surface."""
     heights = 100 + 20 * ear_grid(np.random.default_rng(1), (100, 100), 40, 3)

@@ -76,6 +76,7 @@ def test_a_footprint_on_the_sphere_ends_at_great_circles():
     assert (pacific.beyond(probes) > pacific.reach).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, tolerance", [(200, 1e-3), (2300, 0.15)])
 def test_kriging_on_the_sphere_matches_dense_algebra(count, tolerance):
     """Many points are kriged locally, with the tolerance of that on a plane."""
@@ -94,6 +95,7 @@ def test_kriging_on_the_sphere_matches_dense_algebra(count, tolerance):
     assert found.sd == pytest.approx(np.sqrt(variance), rel=tolerance) and found.mean[-4] == found.mean[-3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "count, options", [(80, {"trend": "quadratic"}), (2100, {}), (80, {"model": "spde", "mesh_size": 8e5})]
 )
@@ -112,6 +114,7 @@ def test_turning_the_globe_changes_nothing(count, options):
     )
 
 
+@pytest.mark.slow
 def test_east_west_anisotropy_is_learned():
     rng = np.random.default_rng(2)
     points = on_globe(rng, 250)
@@ -123,6 +126,7 @@ def test_east_west_anisotropy_is_learned():
     assert 2 < found.lower < 4 < found.upper and "sphere" in fit.facts["Distances"]
 
 
+@pytest.mark.slow
 def test_the_mesh_covers_the_sphere_and_gives_its_matern():
     """With chords for distances along the surface, a range of half a radius is off by a few percent."""
     rng, priors = np.random.default_rng(3), "range = 3e6; spatial_sd = 1; noise_sd = 0.2; east_west_ratio = 2"

@@ -85,6 +85,7 @@ def test_any_weights_file_reads_or_gets_a_message(tmp_path_factory, suffix, cont
         assert (graph.weights != graph.weights.T).nnz == 0
 
 
+@pytest.mark.slow
 def test_an_island_among_many_areas_of_counts():
     """Past 500 areas the basis is in single precision, where some versions of SciPy reject a 1 × 1 matrix."""
     graph = ear.Graph.from_links(530, np.arange(528), np.arange(1, 529))

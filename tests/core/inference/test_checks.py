@@ -82,6 +82,7 @@ def test_pareto_k_fails_where_the_proposal_is_too_narrow(monkeypatch):
     assert not narrow.converged and narrow.r_hat == np.inf and "Pareto k" in narrow.checks[0].warning
 
 
+@pytest.mark.slow
 def test_importance_sampling(monkeypatch):
     monkeypatch.setattr(SpectralSolver, "is_costly", True)
     assert_passed_without_chains(ear.smooth_areas(NOISE, calibration.GRAPH, settings=QUICK).fit, "Pareto k")
@@ -117,6 +118,7 @@ def test_the_laplace_approximation_over_time(monkeypatch):
     assert_failed(fit(), "Laplace approximation did not settle")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binary", "hurdle_poisson", "over time"])
 def test_expectation_propagation(monkeypatch, family):
     rng = np.random.default_rng(2)
@@ -136,6 +138,7 @@ def test_expectation_propagation(monkeypatch, family):
     assert_failed(fit(), "Expectation propagation did not settle")
 
 
+@pytest.mark.slow
 def test_a_long_record_of_few_places_is_not_large():
     values = trend_stack(np.random.default_rng(3), (6, 6), 30)[0]
     values.flat[::50] = np.nan

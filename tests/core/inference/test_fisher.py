@@ -88,6 +88,7 @@ def test_a_search_that_falls_short_is_finished_by_differences(monkeypatch):
     assert problem.find_mode(QUIET).log_density == pytest.approx(best.log_density, abs=fisher.NEAR_MODE**2)
 
 
+@pytest.mark.slow
 def test_importance_sampling_at_points_agrees_with_chains():
     points, values = noisy_points(110, 2)
     weighted, chains = (

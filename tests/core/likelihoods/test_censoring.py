@@ -145,6 +145,7 @@ def test_hurdle_ranges_leave_out_zero():
 FIXED = "nu = 1; range = 0.4; spatial_sd = 1; noise_sd = 0.3; intercept = 0"
 
 
+@pytest.mark.slow
 def test_kriging_with_limits_beside_rejection_sampling():
     """Some 10,000 accepted draws have an error of 0.01 SD, and four of those are allowed."""
     rng = np.random.default_rng(0)
@@ -183,6 +184,7 @@ def test_the_large_solver_takes_limits_like_the_dense_one(monkeypatch):
     assert rms((found.mean - dense.mean) / dense.sd) < 0.15 and rms(found.sd / dense.sd - 1) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", [calibration.censored_measurements, calibration.hidden_counts])
 def test_calibration(experiment):
     assert uniformity([experiment(seed) for seed in range(8)]) > 0.005
@@ -215,6 +217,7 @@ def test_impossible_limits_are_refused(values, options, words):
         ear.smooth_areas(values, calibration.GRAPH, **options)
 
 
+@pytest.mark.slow
 def test_small_percentages_stay_percentages():
     texts = [f"{x:.2f}%" for x in np.random.default_rng(0).uniform(0.2, 0.9, 40)]
     found = ear.smooth_areas(["<0.2%", *texts[1:]], calibration.GRAPH, family="beta", settings=QUICK)

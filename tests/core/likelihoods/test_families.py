@@ -47,6 +47,7 @@ def test_densities_slopes_and_draws(name):
     np.testing.assert_allclose(draws.var(axis=0), family.variance(n, eta, 3), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", calibration.FAMILIES)
 def test_calibration(name):
     assert (
@@ -73,6 +74,7 @@ def assert_close(found, expected, tolerance):
     assert rms(found.sd / expected.sd - 1) < tolerance
 
 
+@pytest.mark.slow
 def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
     values, graph, exposure = counts_on(120, own=0.5)
     values[:5] = np.nan
@@ -99,6 +101,7 @@ def test_the_two_samplers_and_the_approximation_agree(monkeypatch):
             assert other.fit.parameters()[name].mean == pytest.approx(row.mean, abs=0.3 * row.sd)
 
 
+@pytest.mark.slow
 def test_the_approximation_on_a_sparse_factor_agrees_with_mcmc(monkeypatch):
     values, graph, exposure = counts_on(560)
     options = {"family": "poisson", "exposure": exposure, "settings": ear.Settings("quick")}
@@ -108,6 +111,7 @@ def test_the_approximation_on_a_sparse_factor_agrees_with_mcmc(monkeypatch):
     assert_close(ear.smooth_areas(values, graph, **options).prediction, exact.prediction, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense, inference", [(600, "auto"), (0, "auto"), (600, "mcmc"), (600, "laplace")])
 def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense, inference):
     monkeypatch.setattr(point_solver_choice, "DENSE_POINTS", dense)
@@ -169,6 +173,7 @@ def test_proper_car_and_sar_have_their_textbook_precision(model, power):
     np.testing.assert_allclose(found.mean, np.linalg.solve(precision + np.eye(40) / 2, values / 2), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family, name", [("negative_binomial", "dispersion"), ("gamma", "shape")])
 def test_points_recover_the_family_parameter(family, name):
     rng = np.random.default_rng(4)
@@ -189,6 +194,7 @@ def cover():
     return rng.beta(15 * mean, 15 * (1 - mean)), graph
 
 
+@pytest.mark.slow
 def test_percentages_give_the_map_of_proportions_in_percent():
     values, graph = cover()
     shares, percent = (
@@ -199,6 +205,7 @@ def test_percentages_give_the_map_of_proportions_in_percent():
     assert lower.min() > 0 and upper.max() < 100 and not any("percentages" in x for x in percent.fit.warnings)
 
 
+@pytest.mark.slow
 def test_what_beta_changes_or_cannot_take_is_said():
     values, graph = cover()
     fit = partial(ear.smooth_areas, graph=graph, family="beta", inference="ml")
@@ -231,6 +238,7 @@ def test_a_gaussian_run_names_the_family_that_suits(change, advice):
     assert re.search(advice, hints[0]) if advice else not hints
 
 
+@pytest.mark.slow
 def test_a_mostly_dry_day_is_never_negative_and_covers_the_wet_places():
     rng = np.random.default_rng(2)
     points, field = matern_points(rng, 500)

@@ -36,6 +36,7 @@ def latent(seed, count=150):
     return points, field + 0.3 * rng.standard_normal(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "label"),
     [
@@ -56,6 +57,7 @@ def test_it_finds_the_scale_that_the_data_were_made_on(shape, label):
         assert found.mean.min() >= 0 <= found.quantile(1e-4).min() and np.all(found.exceedance(-1) == 1)
 
 
+@pytest.mark.slow
 def test_dry_days_are_censored_zeros():
     """Some 200 wet places know a coverage of 95% to within 5%, and neighbours err together."""
     points, z = latent(1, 550)
@@ -66,6 +68,7 @@ def test_dry_days_are_censored_zeros():
     assert Scores.of(found, rain[150:])[rain[150:] > 0].coverage > 0.85 and found.mean.min() >= 0
 
 
+@pytest.mark.slow
 def test_priors_in_the_units_of_the_data_settle_it():
     points, z = latent(0)
     for priors, label in (("noise_sd = 1", "none. Chosen"), ("theta = 2", "log")):
@@ -82,6 +85,7 @@ def test_a_family_passes_it_over():
     assert "Transform" not in fit.facts
 
 
+@pytest.mark.slow
 def test_a_trend_keeps_the_units_of_the_data():
     stack = np.exp(
         3 + 0.05 * np.arange(-6, 6)[:, None, None] + trend_stack(np.random.default_rng(2), (6, 6), 12)[0] / 2

@@ -86,6 +86,7 @@ def test_a_curve_is_a_second_order_random_walk():
     np.testing.assert_allclose(np.diff(curve.columns(np.array([1.0, 2, 3])), 2), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_curve_finds_a_hump_and_leaves_a_line_alone():
     rng = np.random.default_rng(3)
     (points, field), x = matern_points(rng, 200), rng.uniform(-1, 1, 200)
@@ -104,11 +105,13 @@ def test_a_curve_finds_a_hump_and_leaves_a_line_alone():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_calibration(family):
     assert uniformity([calibration.groups_and_curves(family, seed) for seed in range(6)]) > 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at_points", [False, True])
 def test_sampled_counts_with_groups_agree_with_nested_laplace(at_points):
     """At an ESS of 100 a mean has an error of 0.1 SD, and an SD one of 7%."""
@@ -128,6 +131,7 @@ def test_sampled_counts_with_groups_agree_with_nested_laplace(at_points):
     assert rms((sampled.mean - approximate.mean) / sampled.sd) < 0.3 and rms(width - 1) < 0.21
 
 
+@pytest.mark.slow
 def test_codes_act_as_words_do():
     rng = np.random.default_rng(5)
     points, codes = rng.random((40, 2)), np.array([11.0, 42, 90])[np.arange(40) % 3]
@@ -143,6 +147,7 @@ def test_codes_act_as_words_do():
     assert np.isnan(found[2]) and "use=42" in by_code.fit.draws
 
 
+@pytest.mark.slow
 def test_classes_in_rasters():
     rng = np.random.default_rng(6)
     codes = rng.choice([11.0, 42, 90], (8, 8)).repeat(5, axis=0).repeat(5, axis=1)

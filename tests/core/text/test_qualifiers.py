@@ -54,6 +54,7 @@ def test_real_negative_values_are_not_taken_for_limits():
     assert not look_like_negated_limits(np.append([-99] * 9, rng.exponential(20, 40)))
 
 
+@pytest.mark.slow
 def test_negative_limits_are_the_same_as_written_ones():
     graph, settings = ear.Graph.from_grid((2, 4)), ear.Settings("quick")
     negative = ear.smooth_areas(

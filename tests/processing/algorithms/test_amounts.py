@@ -8,6 +8,7 @@ pytestmark = pytest.mark.usefixtures("plugin")
 NEW = "TEMPORARY_OUTPUT"
 
 
+@pytest.mark.slow
 def test_hurdle_gamma_maps_presence_times_abundance():
     layer = make_layer(POINTS, v=np.maximum(VALUES - np.median(VALUES), 0))
     wanted = dict.fromkeys(["OUTPUT_PRESENCE", "OUTPUT_ABUNDANCE", "OUTPUT_LOWER"], NEW)

@@ -23,6 +23,7 @@ def loaded(algorithm, keys, **parameters):
     return run
 
 
+@pytest.mark.slow
 def test_disease_mapping():
     run = loaded(
         "smoothareas",
@@ -52,6 +53,7 @@ def test_disease_mapping():
     assert {"Estimate", "Uncertainty (SD)", "Residual", "Relative risk"} <= set(styles)
 
 
+@pytest.mark.slow
 def test_hurdle_kriging():
     counts = np.where(np.arange(36) % 6 < 3, 0, VALUES.round())
     outputs = dict.fromkeys(["OUTPUT_PRESENCE", "OUTPUT_ABUNDANCE"], NEW)
@@ -105,6 +107,7 @@ def test_regions_and_realisations():
     )
 
 
+@pytest.mark.slow
 def test_income_series_plays_in_the_temporal_controller():
     table = sample_layer("us_income.csv")
     table.setSubsetString("year >= 2000")
@@ -161,6 +164,7 @@ def test_raster_stack(tmp_path):
     assert run.layer().temporalProperties().isActive() == (core.Qgis.QGIS_VERSION_INT >= 33800)
 
 
+@pytest.mark.slow
 def test_ozone_stations():
     layer = sample_layer("ozone_1987.csv")
     layer.setSubsetString("\"date\" < '1987-06-13' AND lon > -86")
@@ -185,6 +189,7 @@ def test_ozone_stations():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [False, True])
 def test_comparing_area_models(blocks):
     inputs = {"INPUT": data("columbus.gpkg"), "FIELD": "CRIME", "OUTPUT_REPORT": NEW}

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.usefixtures("plugin")
 SMALL = {"FIELD": "v", "PIXEL_SIZE": 40, "ANISOTROPY": False}
 
 
+@pytest.mark.slow
 def test_joint_draws_of_a_smooth_field():
     values = np.sin(PLACES[:, 0] / 200) + 0.1 * np.random.default_rng(0).standard_normal(36)
     run = Run(
@@ -25,6 +26,7 @@ def test_joint_draws_of_a_smooth_field():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surface", [lambda x, y: x + y, lambda x, y: np.sin(x / 5) + np.cos(y / 7)])
 def test_filling_a_surface_with_no_noise(tmp_path, surface):
     truth = surface(*np.indices((16, 16), dtype=float))
@@ -45,6 +47,7 @@ def test_a_tiny_value_with_a_large_standard_error(transform):
     np.testing.assert_allclose(new.column("ear_sd") ** 2, surface.column("ear_sd") ** 2 + 1)
 
 
+@pytest.mark.slow
 def test_straight_lines_in_fields_that_cross_a_century(tmp_path):
     slopes = 0.1 + PLACES[:, 0] / 3000
     columns = {f"pop{year % 100:02}": VALUES + (year - 1980) * slopes for year in (1980, 1990, 2000, 2010)}
@@ -83,6 +86,7 @@ def test_a_mean_far_above_the_data_is_a_warning():
     assert "pull the mean up" in run.log.text and not run["CHECKS_PASSED"]
 
 
+@pytest.mark.slow
 def test_copied_rows_count_once():
     once, twice = (
         Run("krigepoints", INPUT=make_layer(POINTS * n, v=np.tile(VALUES, n)), **SMALL) for n in (1, 2)
@@ -93,6 +97,7 @@ def test_copied_rows_count_once():
     )
 
 
+@pytest.mark.slow
 def test_a_target_uses_its_own_exposure():
     targets = make_layer([POINTS[0]] * 2, n=[10.0, 1e5])
     run = Run(

@@ -104,6 +104,7 @@ def test_the_variogram_of_log_zinc(transform):
     )
 
 
+@pytest.mark.slow
 def test_tapers_and_kernels_by_their_keys(tmp_path):
     plain, long, short = (KRIGE.run(TAPER=x) for x in (None, 1e7, 100))
     assert long.raster() == pytest.approx(plain.raster(), abs=1e-3) and "Use a taper of" in short.log.text
@@ -114,6 +115,7 @@ def test_tapers_and_kernels_by_their_keys(tmp_path):
     assert "Kernel convolution" in FILL.run(source, MODEL=1, PRIORS=priors).log.text
 
 
+@pytest.mark.slow
 def test_comparing_shows_the_worth_of_a_barrier():
     layer, wall = (
         make_layer(POINTS, v=VALUES + 30 * (PLACES[:, 0] > 300)),

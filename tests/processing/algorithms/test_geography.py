@@ -33,6 +33,7 @@ WORLD = "range = 6e6; spatial_sd = 1; noise_sd = 0.1; east_west_ratio = 1; theta
 SPIT = "Polygon((280 -900, 320 -900, 320 900, 280 900, 280 -900))"
 
 
+@pytest.mark.slow
 def test_the_horseshoe():
     """The reference is mgcv's soap film, at 0.102."""
     targets = csv_layer(data("horseshoe_test.csv"), "xField=x&yField=y&crs=EPSG:32632")
@@ -134,6 +135,7 @@ def test_refusals():
     refused(DOWNSCALE, ["target polygons"], OUTPUT_TARGETS=NEW)
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_from_their_own_side(tmp_path):
     values = VALUES.reshape(6, 6) + 30 * (np.arange(6) > 2)
     values[1:5, 2] = np.nan
@@ -202,6 +204,7 @@ def test_a_global_raster_does_not_care_where_it_is_cut(name, tmp_path):
     np.testing.assert_allclose(np.roll(first, 9, -1), second, atol=0.02)
 
 
+@pytest.mark.slow
 def test_boston_from_groups_of_ten_tracts_is_no_worse_than_area_weighting():
     tracts = list(core.QgsVectorLayer(data("boston.gpkg")).getFeatures())
     shapes, truth = [one.geometry() for one in tracts], np.array([one["CMEDV"] for one in tracts])
@@ -229,6 +232,7 @@ def test_boston_from_groups_of_ten_tracts_is_no_worse_than_area_weighting():
     assert run["CONVERGED"] and "cannot test the detail" in run.report
 
 
+@pytest.mark.slow
 def test_totals_follow_a_weight_raster_on_its_own_grid(tmp_path):
     people = np.random.default_rng(0).gamma(1, 9, (32, 32)) * (np.arange(32) % 5 > 1)
     weight = make_raster(
@@ -298,6 +302,7 @@ def test_land_in_degrees_is_whole_across_180_and_at_a_pole(crs, middle):
     assert "1 target point(s) have no result because they lie inside a barrier" in run.log.text
 
 
+@pytest.mark.slow
 def test_polygons_across_180_give_a_small_raster():
     shapes = [square((177 + x + 180) % 360 - 180, -20 + y, 1) for x, y in (CORNERS // 100).tolist()]
     run = Run(
@@ -314,6 +319,7 @@ def test_polygons_across_180_give_a_small_raster():
     )
 
 
+@pytest.mark.slow
 def test_a_weight_raster_in_another_crs_that_stops_short(tmp_path):
     weight = make_raster(tmp_path / "people.tif", np.ones((60, 49)), (0, 1e-4, 0, 0.0055, 0, -1e-4), 4326)
     run = DOWNSCALE.run(QUANTITY=1, WEIGHT_RASTER=weight, PRIORS="nu = 1; range = 300")

@@ -33,6 +33,7 @@ def test_every_tool_by_every_method(subject, method, tmp_path):
     np.testing.assert_allclose(found, usual, atol=2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [1, 4, 5])
 def test_maximum_likelihood_on_sids(family, tmp_path):
     """With a hundred counties the priors count for little, so the two estimates are within an SD."""

@@ -33,15 +33,18 @@ def held_out(name, field, **options):
     return rms(errors), crps, np.mean(np.abs(z) < 1.96)
 
 
+@pytest.mark.slow
 def test_swiss_rainfall():
     rmse, _, coverage = held_out("sic97", "rainfall")
     assert rmse <= 55 and 0.92 <= coverage <= 0.98
 
 
+@pytest.mark.slow
 def test_jura_nickel_beats_gstat():
     assert held_out("jura", "Ni")[1] < 3.690
 
 
+@pytest.mark.slow
 def test_meuse_with_every_output(tmp_path):
     outputs = dict.fromkeys(
         ["OUTPUT_LOWER", "OUTPUT_UPPER", "OUTPUT_PARAMETERS", "OUTPUT_REPORT", "OUTPUT_DRAWS"], TEMPORARY
@@ -82,6 +85,7 @@ def test_meuse_with_every_output(tmp_path):
         assert next(csv.reader(file))[:4] == ["chain", "draw", "intercept", "meuse_dist"]
 
 
+@pytest.mark.slow
 def test_pixel_size_does_not_change_the_answer():
     layer = make_layer(POINTS, value=VALUES)
     targets = make_layer(["Point(125 475)", "Point(325 125)"])
@@ -103,6 +107,7 @@ def test_pixel_size_does_not_change_the_answer():
     assert fine.raster()[[62, 237], [62, 162]] == pytest.approx(expected, abs=0.01 * VALUES.std())
 
 
+@pytest.mark.slow
 def test_boston():
     source = core.QgsVectorLayer(data("boston.gpkg"))
     run = Run(

@@ -153,6 +153,7 @@ def test_lines_count_by_their_vertices():
     ] * 6 + [False]
 
 
+@pytest.mark.slow
 def test_the_default_map_keeps_to_the_points():
     is_kept = PLACES.sum(axis=1) < 600
     layer = make_layer(point_texts(PLACES[is_kept]), v=VALUES[is_kept])
@@ -163,6 +164,7 @@ def test_the_default_map_keeps_to_the_points():
     assert "beyond the ground" in default.log.text and np.isfinite(asked.raster()).all()
 
 
+@pytest.mark.slow
 def test_the_default_map_does_not_run_off_a_cliff():
     """As a combine's yield does at the end of each pass."""
     places = np.indices((8, 30)).reshape(2, -1).T * [30.0, 5]

@@ -61,6 +61,7 @@ def stack(tmp_path, times, values, **options):
     return Run("spacetimeraster", INPUT=path, TIMES=",".join(map(str, times)), PRIORS=LATTICE, **options)
 
 
+@pytest.mark.slow
 def test_a_year_is_found_in_areas():
     run = areas(MONTHS, SEASONAL, OUTPUT_REPORT=TEMP)
     assert run.column("ear_ampl") == pytest.approx(5, abs=0.2)
@@ -69,11 +70,13 @@ def test_a_year_is_found_in_areas():
     assert "a yearly cycle" in run.report and "a yearly cycle" in run.log.text
 
 
+@pytest.mark.slow
 def test_no_cycle_is_made_up():
     run = areas(MONTHS, VALUES + NOISE)
     assert not run.column("ear_ampl").any() and set(run.cells("ear_peak")) == {None}
 
 
+@pytest.mark.slow
 def test_the_season_can_be_switched_off_or_given():
     assert not areas(MONTHS, SEASONAL, SEASON=1).column("ear_ampl").any()
     run = areas(list(range(100, 124)), SEASONAL, PERIOD=12)
@@ -81,6 +84,7 @@ def test_the_season_can_be_switched_off_or_given():
     assert run.column("ear_peak") == pytest.approx(6, abs=0.2)
 
 
+@pytest.mark.slow
 def test_counts_peak_on_their_weekday():
     # 1 March 2021 was a Monday, so the peak is on Thursday.
     days = [(date(2021, 3, 1) + timedelta(day)).isoformat() for day in range(28)]
@@ -90,6 +94,7 @@ def test_counts_peak_on_their_weekday():
     assert run.column("ear_ampl") == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_stack_peaks_at_its_hour(tmp_path):
     hours = [(datetime(2021, 3, 1) + timedelta(hours=2 * step)).isoformat() for step in range(24)]
     run = stack(tmp_path, hours, SEASONAL)
@@ -97,6 +102,7 @@ def test_a_stack_peaks_at_its_hour(tmp_path):
     assert run.raster("OUTPUT_AMPLITUDE") == pytest.approx(5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_colorado_stations_do_not_warm_by_degrees_a_year():
     layer = csv_layer(data("colorado.csv"), "xField=x&yField=y&crs=EPSG:32613")
     assert layer.setSubsetString("year = 1985 or (year = 1986 and month <= 8)")
@@ -107,6 +113,7 @@ def test_the_colorado_stations_do_not_warm_by_degrees_a_year():
     assert np.nanmedian(run.raster("OUTPUT_PEAK")) == pytest.approx(190, abs=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", [2, 3])
 def test_a_walk_widens_the_forecast(structure):
     bent = VALUES + 0.05 * (np.arange(24)[:, None] - 10) ** 2 + 0.3 * NOISE
@@ -122,6 +129,7 @@ def dated_rasters(tmp_path, names):
     ]
 
 
+@pytest.mark.slow
 def test_a_list_of_rasters_equals_their_stack_and_keeps_its_dates(tmp_path):
     dates = [f"{year}-05-17" for year in YEARS]
     layers = dated_rasters(tmp_path, [f"ndvi_{one}" for one in dates[::-1]])
@@ -133,6 +141,7 @@ def test_a_list_of_rasters_equals_their_stack_and_keeps_its_dates(tmp_path):
     assert "no times" not in again.log.text and again.raster("OUTPUT_TREND") == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_rasters_need_dates_and_one_way_in(tmp_path):
     layers = dated_rasters(tmp_path, "abcdef")
     with pytest.raises(core.QgsProcessingException, match="Rename the layers"):
@@ -143,6 +152,7 @@ def test_rasters_need_dates_and_one_way_in(tmp_path):
     assert run.raster("OUTPUT_TREND") == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_sea_and_the_mask_stay_empty_and_a_cloud_is_filled(tmp_path):
     values = RISING.reshape(6, 6, 6).copy()
     values[:, 5], values[2, 2, 2], values[:, :, 5] = np.nan, np.nan, 1e6 * values[:, :, 5]
@@ -152,6 +162,7 @@ def test_the_sea_and_the_mask_stay_empty_and_a_cloud_is_filled(tmp_path):
     assert np.abs(found - RISING.reshape(6, 6, 6))[:, :5, :5].max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_covariate_raster_in_a_stack_and_at_stations(tmp_path):
     height = np.random.default_rng(7).standard_normal((6, 6))
     options = {"COVARIATE_RASTERS": [make_raster(tmp_path / "height.tif", height)], "OUTPUT_PARAMETERS": TEMP}
@@ -174,6 +185,7 @@ def test_families_at_stations(family, draw):
     assert np.nanmean(run.raster()[3]) == pytest.approx(mean[3, 0], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [7, 8], ids=["hurdle_gamma", "beta"])
 def test_amounts_and_shares_in_a_stack(family, tmp_path):
     """The log of the amount, or the logit of the share, rises by 0.2 a year."""
@@ -196,6 +208,7 @@ def test_a_falling_detection_limit_is_no_trend():
         )
 
 
+@pytest.mark.slow
 def test_a_typo_at_a_station_is_named_with_its_time():
     values = RISING.copy()
     values[3, 14] *= 100
@@ -204,6 +217,7 @@ def test_a_typo_at_a_station_is_named_with_its_time():
     assert rms(run.raster("OUTPUT_TREND") - clean.raster("OUTPUT_TREND")) < 0.02
 
 
+@pytest.mark.slow
 def test_a_survey_gets_no_false_warning():
     rng = np.random.default_rng(4)
     points, years = rng.uniform(0, 600, (120, 2)), np.arange(120) % 6
@@ -214,6 +228,7 @@ def test_a_survey_gets_no_false_warning():
     assert np.nanmean(run.raster("OUTPUT_TREND")) == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_survey_with_a_date_on_every_row_is_grouped():
     rng = np.random.default_rng(5)
     points, days = rng.uniform(0, 600, (150, 2)), rng.choice(1000, 150, replace=False)

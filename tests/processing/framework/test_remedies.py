@@ -59,6 +59,7 @@ def test_the_advice_of_every_check_that_fails(subject, tmp_path, monkeypatch):
     assert absent_options(subject.name, in_report) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", range(1, 9))
 def test_a_stack_of_rasters_is_never_asked_for_an_exposure(family, tmp_path):
     stack = next(subject for subject in SUBJECTS if subject.name == "spacetimeraster")

@@ -84,6 +84,7 @@ def test_no_released_algorithm_gains_a_mandatory_parameter(plugin):
             assert definition.name() in released[algorithm.name()] or definition.flags() & compat.OPTIONAL
 
 
+@pytest.mark.slow
 def test_a_model_names_its_own_outputs():
     import processing
 
@@ -135,6 +136,7 @@ def test_trend_fields_follow_the_table_or_else_the_areas(plugin, monkeypatch):
         project.clear()
 
 
+@pytest.mark.slow
 def test_results_say_whether_a_fit_converged_and_how_it_scored(monkeypatch):
     run = Run("smoothareas", INPUT=make_layer(SQUARES, v=VALUES), FIELD="v", OUTPUT_REPORT=NEW)
     assert run["CONVERGED"] is True and f"RMSE is {run['RMSE']:.3g}" in run.report
@@ -145,12 +147,14 @@ def test_results_say_whether_a_fit_converged_and_how_it_scored(monkeypatch):
     assert (run["CONVERGED"], run["R_HAT"]) == (False, np.inf) and "did not settle" in run.log.text
 
 
+@pytest.mark.slow
 def test_hot_spot_model():
     found = run_model("hot_spots", areas=data("nc_sids.gpkg"), cases="SID74", population="BIR74")
     anson = next(found["rates"].getFeatures("NAME = 'Anson'")).geometry().centroid()
     assert [feature.geometry().contains(anson) for feature in found["hotspots"].getFeatures()] == [True]
 
 
+@pytest.mark.slow
 def test_zone_model():
     found = run_model(
         "kriged_zones", points=make_layer(POINTS, v=VALUES), value="v", zones=make_layer([square(0, 0, 600)])
@@ -158,6 +162,7 @@ def test_zone_model():
     assert next(found["summary"].getFeatures())["kriged_mean"] == pytest.approx(VALUES.mean(), abs=0.5)
 
 
+@pytest.mark.slow
 def test_two_tasks_at_once_match_runs_in_turn(plugin, tmp_path):
     layers = [make_layer(SQUARES, v=values) for values in (VALUES, VALUES[::-1] ** 2)]
     expected = [Run("smoothareas", INPUT=layer, FIELD="v").column() for layer in layers]
@@ -179,6 +184,7 @@ def test_two_tasks_at_once_match_runs_in_turn(plugin, tmp_path):
         ] == pytest.approx(means, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_fits_on_two_threads_do_not_disturb_each_other():
     def fit(seed):
         points = np.random.default_rng(seed).random((36, 2))
@@ -192,6 +198,7 @@ def test_fits_on_two_threads_do_not_disturb_each_other():
         np.testing.assert_array_equal(list(pool.map(fit, (1, 2))), [fit(1), fit(2)])
 
 
+@pytest.mark.slow
 def test_progress_moves_through_a_long_run(tmp_path):
     rng, log, seen = np.random.default_rng(0), Log(), [0.0]
     log.progressChanged.connect(seen.append)

@@ -28,6 +28,7 @@ def warned(run):
     return "\n".join(run.log.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool, options", [("downscale", {"QUANTITY": 1}), ("smoothareas", {"FAMILY": 1})])
 def test_islets_that_repeat_their_districts_total_are_named(tool, options):
     text = warned(Run(tool, INPUT=case("split_parts.geojson"), FIELD="v", **options))
@@ -40,6 +41,7 @@ def test_small_counts_that_agree_by_chance_are_not_parts():
     assert "repeat" not in warned(sids) + warned(towns)
 
 
+@pytest.mark.slow
 def test_a_polygon_that_is_there_twice_is_downscaled_once():
     run = Run("downscale", INPUT=case("duplicate_polygon.geojson"), FIELD="v", QUANTITY=1)
     given = [one["v"] for one in core.QgsVectorLayer(case("duplicate_polygon.geojson")).getFeatures()]
@@ -66,6 +68,7 @@ def test_one_polygon_with_two_values_is_named():
     assert "repeats the polygon of another: feature 37 repeats feature 8" in warned(run)
 
 
+@pytest.mark.slow
 def test_copied_counts_are_not_added_up_but_a_list_of_cases_is():
     rng = np.random.default_rng(0)
     points, counts = point_texts(PLACES), rng.poisson(200, 36)
@@ -91,6 +94,7 @@ def test_the_neighbours_of_points_at_one_place_do_not_depend_on_the_row_order():
     assert first["MORAN_I"] == pytest.approx(second["MORAN_I"]) and abs(first["MORAN_I"]) < 0.04
 
 
+@pytest.mark.slow
 def test_negative_limits_are_suspected_and_can_be_read():
     given = {"INPUT": case("negative_limits.geojson"), "FIELD": "v", "TRANSFORM": 4}
     assert "-5 means <5" in warned(Run("krigepoints", **given))
@@ -112,6 +116,7 @@ def test_the_other_tools_that_take_limits_read_negative_ones(name):
     np.testing.assert_allclose(found, subject.answer(subject.run(written)))
 
 
+@pytest.mark.slow
 def test_each_band_is_a_covariate(tmp_path):
     raster = shutil.copy(case("two_bands.tif"), tmp_path)
     run = Run("krigepoints", INPUT=case("two_bands.geojson"), FIELD="v", COVARIATE_RASTERS=[raster])
@@ -163,6 +168,7 @@ def stack(folder, tmp_path):
     return run, [band["description"] for band in gdal.Info(run["OUTPUT"], format="json")["bands"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["dotted_names", "same_date"])
 def test_files_with_dots_in_their_names_or_one_date_between_them(folder, tmp_path):
     run, dates = stack(folder, tmp_path)
@@ -191,6 +197,7 @@ def test_scenes_side_by_side_make_one_map_and_two_of_one_ground_are_named(tmp_pa
     assert "mostly the same ground" in warned(Run("spacetimeraster", RASTERS=[*files, str(other)], **given))
 
 
+@pytest.mark.slow
 def test_an_undeclared_code_for_the_sea_is_nodata_with_one_warning(tmp_path):
     run, _ = stack("sea_code", tmp_path)
     assert np.isnan(run.raster("OUTPUT_TREND")).sum() == 24
@@ -208,12 +215,14 @@ def incomes(name, **options):
     return run, np.median(np.array(run.column("ear_trend"))[has_data])
 
 
+@pytest.mark.slow
 def test_a_spreadsheets_dates_are_suspected_and_can_be_read():
     run, daily_trend = incomes("excel_serial_dates.csv")
     assert "look like a spreadsheet's dates" in warned(run)
     assert incomes("excel_serial_dates.csv", DATE_ORDER=3)[1] == pytest.approx(365.25 * daily_trend, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["monthly_day_first.csv", "monthly_month_first.csv"])
 def test_monthly_dates_in_either_order(name):
     assert incomes(name)[1] == pytest.approx(12, rel=0.02)

@@ -294,7 +294,7 @@ def a_map_of_classes(s, folder):
     classes = 10.0 * np.digitize(SMOOTH, [0, 70, 90])
     classes[5, 5] = 0
     refused(s, ["colour table", "classes"], paletted("classes.tif", classes))
-    assert "taken for quantities" in warned(s.run(paletted("index.tif", (SMOOTH / 2).round())))
+    assert "look like quantities" in warned(s.run(paletted("index.tif", (SMOOTH / 2).round())))
     assert "as a map of classes does" in warned(s.run(s.raster(folder / "plain.tif", classes, nodata=0)))
 
 

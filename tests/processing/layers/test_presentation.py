@@ -158,6 +158,7 @@ def test_saved_styles_never_displace_the_users(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_every_edit_of_a_style_outlives_later_runs(tmp_path, project):
     output = {"OUTPUT": str(tmp_path / "a.gpkg")}
     layer = load(AREAS, **output).children()[0].layer()

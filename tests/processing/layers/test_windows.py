@@ -99,6 +99,7 @@ def test_running_again_onto_a_loaded_layer(tmp_path, project, locks, name, run):
     assert leftovers(tmp_path) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [lambda task: task(), in_a_thread], ids=["console", "dialog"])
 def test_running_again_onto_loaded_rasters(tmp_path, project, locks, run):
     outputs = {"OUTPUT": str(tmp_path / "out.tif"), "OUTPUT_SD": str(tmp_path / "sd.tif")}
@@ -117,6 +118,7 @@ def test_running_again_onto_loaded_rasters(tmp_path, project, locks, run):
     assert leftovers(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_a_file_that_another_program_holds_is_refused_before_the_fit(tmp_path, project, locks):
     output = tmp_path / "out.gpkg"
     load("smoothareas", **AREAS.parameters(AREAS.layer(), OUTPUT=str(output)))
@@ -128,6 +130,7 @@ def test_a_file_that_another_program_holds_is_refused_before_the_fit(tmp_path, p
     assert means(layer) == before and layer.renderer().type() == "graduatedSymbol"
 
 
+@pytest.mark.slow
 def test_unsaved_edits_are_not_lost(tmp_path, project, locks):
     output = str(tmp_path / "out.shp")
     load("smoothareas", **AREAS.parameters(AREAS.layer(), OUTPUT=output))

@@ -206,6 +206,7 @@ def test_running_again_onto_a_loaded_raster(tmp_path, project, plugin, how):
     assert provider.bandStatistics(1).mean > 100
 
 
+@pytest.mark.slow
 def test_running_again_keeps_what_the_user_styled(tmp_path, project):
     raster = {"INPUT": make_raster(tmp_path / "in.tif", VALUES.reshape(6, 6)), "OUTPUT_SD": None}
     raster["OUTPUT"], areas = (

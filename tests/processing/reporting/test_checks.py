@@ -45,6 +45,7 @@ def test_clean_data_get_no_flags_unless_the_layer_is_asked_for():
     assert Run("smoothareas", OUTPUT_OUTLIERS=NEW, **given).layer("OUTPUT_OUTLIERS").featureCount() == 0
 
 
+@pytest.mark.slow
 def test_every_tool_marks_a_flagged_value_where_it_is(tmp_path):
     run = Run("krigepoints", INPUT=make_layer(POINTS, v=WITH_OUTLIER), FIELD="v", THRESHOLD=100, PIXEL_SIZE=5)
     assert flagged_places(run) == [tuple(PLACES[14])]
@@ -79,6 +80,7 @@ def test_the_rings_arrive_on_top_and_leave_the_estimate_switched_on(project):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["krigepoints", "spacetimepoints", "fillgaps"])
 def test_a_far_covariate_is_mapped_named_and_held(tool, tmp_path):
     """The covariate is sampled on the western 6 × 6 cells, and is far higher on the other 6 × 2."""
@@ -104,6 +106,7 @@ def test_a_far_covariate_is_mapped_named_and_held(tool, tmp_path):
     assert re.search(rf"For {share} of the estimates, .* range: height \(sampled", run.log.text)
 
 
+@pytest.mark.slow
 def test_the_other_tools_with_covariate_rasters_map_the_extrapolation_too(tmp_path):
     covariate = make_raster(tmp_path / "height.tif", np.random.default_rng(2).uniform(0, 800, (6, 6)))
     years = ",".join(map(str, range(2000, 2008)))
@@ -126,6 +129,7 @@ def test_plain_kriging_fills_its_whole_rectangle():
     assert np.isnan(Run("krigepoints", **given).raster()[0, -1])
 
 
+@pytest.mark.slow
 def test_the_total_of_empty_polygons_is_named_and_kept_apart():
     totals = [None if row < 6 else 100 * value for row, value in enumerate(VALUES.tolist())]
     layer = make_layer(
@@ -145,6 +149,7 @@ def test_a_smoothed_field_is_clustered_by_construction(tool):
         assert ("by construction" in Run(tool, INPUT=layer, FIELD=field).log.text) == is_warned
 
 
+@pytest.mark.slow
 def test_the_downscaling_tutorial_owns_up_to_its_small_gain():
     run = Run("downscale", INPUT=data("boston_towns.gpkg"), FIELD="CMEDV", OUTPUT_REPORT=NEW)
     assert "hardly beats the overall mean" in run.report

@@ -235,6 +235,7 @@ Promise.all(pictures.map((one) => new Promise((done) => (one.onload = one.onerro
 """
 
 
+@pytest.mark.slow
 def test_a_report_reads_on_a_phone_and_prints(disease, tmp_path):
     """Chromium's window cannot be as narrow as a phone, but a frame can."""
     page = tmp_path / "phone.html"

@@ -30,6 +30,7 @@ def centres(side):
     return np.column_stack([across, 1 - down])
 
 
+@pytest.mark.slow
 @QUICK
 @given(st.integers(0, 999))
 def test_lattice_nodes_within_polygons_against_shapely(seed):
@@ -274,6 +275,7 @@ def test_percentages_that_pass_100_get_a_warning():
     assert "No value is above 100" in " ".join(found.fit.warnings)
 
 
+@pytest.mark.slow
 def test_classes_that_differ_tenfold_are_learned_from_totals():
     """Their effect on the log of a total is far from linear in their share."""
     rng, seeds = np.random.default_rng(2), np.random.default_rng(3).random((40, 2))
@@ -302,6 +304,7 @@ def test_classes_that_differ_tenfold_are_learned_from_totals():
     assert found.surface.mean[table].mean() / found.surface.mean[~table].mean() == pytest.approx(10, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_smooth_field_beats_area_weighting_with_honest_intervals():
     """Fifty values pin down the size of the errors to some 20%. The benchmark pools many fields.
 
@@ -357,6 +360,7 @@ def plots_and_blocks(side=24, block=4):
     return [box(x, y, x + 1, y + 1) for x, y in corners], blocks, owners
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["mean", "total"])
 def test_intervals_allow_for_variation_within_a_polygon(quantity):
     """The variation within the blocks is as large as that between them, and leaves little trace there."""

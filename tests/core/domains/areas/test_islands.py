@@ -89,6 +89,7 @@ def assert_agrees(found, exact, size):
     assert np.abs(np.log(found.sd / exact.sd)).max() < 0.5, size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn, family", list(enumerate(FAMILIES.entries))[1:])
 def test_every_family_agrees_with_its_exact_sampler(turn, family):
     """The families take the models in turn."""
@@ -98,6 +99,7 @@ def test_every_family_agrees_with_its_exact_sampler(turn, family):
         assert_agrees(fitted(family, model, size, has_gaps=turn % 2).prediction, exact, size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_gaps", [False, True])
 @pytest.mark.parametrize("model", AREA_MODELS.entries)
 def test_every_model_agrees_under_every_solver(model, has_gaps):

@@ -108,6 +108,7 @@ def test_the_fitted_spectrum_is_continuous_at_a_whole_theta(whole, zeros):
         np.testing.assert_allclose(fitted.smooth_part(x) + fitted.white + 0.1, x**-whole + 0.1, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [0.7, 1.6])
 @pytest.mark.parametrize("errors", [False, True])
 def test_a_fractional_theta_is_within_three_hundredths(monkeypatch, theta, errors):
@@ -140,6 +141,7 @@ def test_skewness_through_a_sparse_factor(monkeypatch, model, theta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 def test_patches_of_a_graph(monkeypatch, gaps):
     rng = np.random.default_rng(4)
@@ -156,6 +158,7 @@ def test_patches_of_a_graph(monkeypatch, gaps):
         assert one.mean == pytest.approx(other.mean, abs=2 * one.sd)
 
 
+@pytest.mark.slow
 def test_counts_take_the_covariance_from_a_sample_and_the_rest_from_all(monkeypatch):
     rng = np.random.default_rng(4)
     graph, x = triangulation(rng, 1500).connected(), rng.standard_normal(1500)
@@ -188,6 +191,7 @@ def test_the_intervals_of_a_smooth_field_in_much_noise(monkeypatch, theta):
     assert rms(found.prediction.sd / dense.prediction.sd - 1) < 0.07
 
 
+@pytest.mark.slow
 def test_the_search_does_not_stall_at_no_noise(monkeypatch):
     """A smooth surface with a hole and faint noise, on which the search overshoots."""
     monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
@@ -203,6 +207,7 @@ def test_the_search_does_not_stall_at_no_noise(monkeypatch):
     assert result.fit.parameters()["noise_sd"].mean == pytest.approx(0.01, rel=0.2)
 
 
+@pytest.mark.slow
 def test_what_a_sparse_factor_cannot_do_well_is_said(monkeypatch):
     monkeypatch.setattr(solver_choice, "EIGEN_AREAS", 100)
     rng = np.random.default_rng(0)

@@ -58,6 +58,7 @@ def test_segments_against_shapely(seed):
     assert inside.tolist() == [ring.contains(Point(point)) for point in POINTS]
 
 
+@pytest.mark.slow
 @QUICK
 @given(st.integers(0, 999))
 def test_any_tangle_of_barriers_gives_a_mesh_that_none_crosses(seed):

@@ -91,6 +91,7 @@ def test_a_mixture_of_joint_posteriors_has_the_moments_of_their_draws():
         assert found == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fine", [None, 0.1])
 def test_the_default_mesh_gives_the_exact_kriging_of_its_covariance(fine):
     """Within half of the 0.1 SD by which halving the mesh size may move a map."""
@@ -144,6 +145,7 @@ def test_nothing_crosses_a_barrier():
     assert second[0] == pytest.approx(first[0], abs=1e-6) and second[1] - first[1] > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [name for name in FAMILIES.entries if name != "gaussian"])
 def test_every_family_stops_at_a_barrier(family):
     rng = np.random.default_rng(1)
@@ -183,6 +185,7 @@ def test_the_parameters_have_their_exact_posterior():
     assert found.mean == pytest.approx(mean, abs=0.2 * sd) and found.sd == pytest.approx(sd, rel=0.15)
 
 
+@pytest.mark.slow
 def test_many_points_learn_from_a_sample_and_map_from_all(monkeypatch):
     monkeypatch.setattr("ear_spatial.ear_plugin.domains.mesh.domain.LEARNING_PLACES", 240)
     monkeypatch.setattr("ear_spatial.ear_plugin.domains.mesh.domain._LEARNING_NODES", 300)
@@ -247,6 +250,7 @@ def test_land_parts_the_oceans_of_a_globe_even_across_180():
     np.testing.assert_allclose(found, [1, -1, -1, 1, -1, np.nan], atol=0.2)
 
 
+@pytest.mark.slow
 def test_gaps_are_filled_from_their_own_side():
     rng, is_east = np.random.default_rng(0), np.arange(30) >= 15
     values = 5.0 * is_east + 0.1 * rng.standard_normal((20, 30))

@@ -127,6 +127,7 @@ MASKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise, theta", [(0.05, 2), (0.5, 1.3), (0.6, 3), (2, 2)])
 def test_the_filter_beside_dense_kriging(noise, theta):
     """Within the manual's figures, with a covariate."""
@@ -154,6 +155,7 @@ def test_the_filter_beside_dense_kriging(noise, theta):
         np.testing.assert_allclose(np.sqrt(found.variance), sd, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_trend_does_not_wrap_round_the_filter_and_long_waves_converge():
     """The filter and conjugate gradients share no step, and each is the other's standard."""
     rng, values = np.random.default_rng(3), {**VALUES, "noise_sd": 0.02, "range": 3000}
@@ -168,6 +170,7 @@ def test_a_trend_does_not_wrap_round_the_filter_and_long_waves_converge():
     assert rms(errors) < 0.1 and np.quantile(np.abs(errors), 0.999) < 0.5
 
 
+@pytest.mark.slow
 def test_a_large_raster_with_nodata_is_smoothed_honestly_in_any_tiles():
     rng = np.random.default_rng(4)
     truth = ear_grid(rng, (170, 180), 25)
@@ -185,6 +188,7 @@ def test_a_large_raster_with_nodata_is_smoothed_honestly_in_any_tiles():
         assert rms((part.mean - found.mean[window]) / part.sd) < 0.05 > rms(part.sd / found.sd[window] - 1)
 
 
+@pytest.mark.slow
 def test_a_strip_is_not_filtered_and_a_plan_keeps_no_monitor():
     rng, stop = np.random.default_rng(5), threading.Event()
     values = np.where(
@@ -201,6 +205,7 @@ def test_a_strip_is_not_filtered_and_a_plan_keeps_no_monitor():
     assert plan.filter is None and alive() is None
 
 
+@pytest.mark.slow
 def test_specks_of_nodata_on_a_steep_slope_do_not_pass_for_noise():
     rng = np.random.default_rng(6)
     truth = ear_grid(rng, (160, 170), 25) + 5.0 * np.arange(170)
@@ -238,6 +243,7 @@ def _on_a_large_graph():
     ).prediction
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job",
     [

@@ -63,6 +63,7 @@ def test_any_ellipses_give_a_valid_covariance_on_which_the_solvers_agree(seed, r
     assert gram.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn, most", [(3, 0.9), (0, 1.02)])
 def test_kernels_follow_a_turning_field_and_cost_a_stationary_one_nothing(turn, most):
     rng = np.random.default_rng(10)
@@ -81,6 +82,7 @@ def test_kernels_follow_a_turning_field_and_cost_a_stationary_one_nothing(turn, 
     assert found.crps <= most * plain.crps and 0.9 < found.coverage < 0.98
 
 
+@pytest.mark.slow
 def test_kernels_for_counts_and_for_gaps():
     rng, cells = np.random.default_rng(1), np.indices((30, 30))[::-1].reshape(2, -1).T / 30
     field, quick = turning(rng, cells, 3), ear.Settings("quick", priors="theta = 2.5; noise_sd = 0.05")

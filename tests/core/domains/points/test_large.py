@@ -59,6 +59,7 @@ def test_vecchia_likelihood_is_near_the_dense_one():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise, reach", [(0.2, 20), (2, 60)])
 def test_local_kriging(monkeypatch, noise, reach):
     rng = np.random.default_rng(1)
@@ -76,6 +77,7 @@ def test_local_kriging(monkeypatch, noise, reach):
     assert local.predict(targets[:3]).mean == pytest.approx(found.mean[:3], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill", [True, False])
 def test_rasters_with_gaps(fill):
     rng = np.random.default_rng(2)
@@ -109,6 +111,7 @@ def test_conjugate_gradients_are_exact():
     np.testing.assert_allclose(krige_grid(values, covariance, QUIET).ravel(), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_spread_follows_roughness_and_two_scales_are_found():
     rng = np.random.default_rng(3)
     roughness = np.where(np.arange(120) < 60, 0.25, 1.0)

@@ -53,6 +53,7 @@ def noisy(tmp_path):
     return save(tmp_path / "шум.tif", ear_grid(rng, SHAPE) + rng.standard_normal(SHAPE))
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seams(noisy):
     _, whole, sd = run(noisy, "whole")
     fit, tiled, tiled_sd = run(noisy, "tiled", tile=64)
@@ -61,6 +62,7 @@ def test_tiles_leave_no_seams(noisy):
     np.testing.assert_allclose(tiled_sd, sd, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_tiles_of_a_raster_with_gaps_leave_no_seams(tmp_path, monkeypatch):
     rng = np.random.default_rng(1)
     gaps = clouds(rng, (40, 420), 0.15, 6)
@@ -97,6 +99,7 @@ def watched(*arguments, **options):
     return ear.Settings("quick", monitor=ear.Monitor(*arguments, **options))
 
 
+@pytest.mark.slow
 def test_late_workers_are_kept_busy_and_losing_one_changes_nothing(noisy, cluster, monkeypatch):
     (workers, client), victims, submitted, in_flight = cluster, [], [], []
     submit = client.submit
@@ -119,6 +122,7 @@ def test_late_workers_are_kept_busy_and_losing_one_changes_nothing(noisy, cluste
     np.testing.assert_array_equal(remote, local)
 
 
+@pytest.mark.slow
 def test_a_cancel_is_heard_while_there_are_no_workers(noisy, cluster):
     cancel = threading.Event()
     settings = watched(None, lambda _: threading.Timer(0.5, cancel.set).start(), cancel.is_set)
@@ -126,6 +130,7 @@ def test_a_cancel_is_heard_while_there_are_no_workers(noisy, cluster):
         run(noisy, "never", tile=48, client=cluster[1], settings=settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remote", [False, True])
 def test_a_brief_outage_is_waited_out_and_a_long_one_is_named(noisy, request, monkeypatch, remote):
     workers, client = request.getfixturevalue("cluster") if remote else (None, None)
@@ -180,6 +185,7 @@ def test_a_palette_and_the_source_of_a_virtual_raster_are_refused(noisy):
         run(classes, "out", fill=True)
 
 
+@pytest.mark.slow
 def test_cancelling_keeps_the_old_output(noisy):
     output, progress = noisy.with_name("out.tif"), [0.0]
     output.write_text("old")

@@ -61,6 +61,7 @@ def test_it_finds_the_noise_and_beats_any_gaussian_filter():
     assert rms((mean - NOISY)[is_flat]) > 1.5 * rms((mean - NOISY)[~is_flat]) and not found.fit.warnings
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seam():
     source, whole = (
         ArraySource(NOISY, None, None, (1, 1)),
@@ -105,6 +106,7 @@ def test_known_noise_is_used_and_other_priors_keep_one_covariance():
     assert known.facts["Noise"] == "an SD of 4, as given" and "exact" in described.facts["Solver"]
 
 
+@pytest.mark.slow
 def test_speckle_is_smoothed_in_logs():
     brightness = np.exp(np.round(ear_grid(np.random.default_rng(7), TRUTH.shape, 60, 3)))
     speckled = brightness * stats.gamma(10, scale=0.1).rvs(TRUTH.shape, random_state=6)

@@ -59,6 +59,7 @@ def sample(log_likelihood, rng, chains=200, steps=1500):
     return from_normals(np.vstack(kept))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["poisson", "limits"])
 def test_expectation_propagation_beside_mcmc(kind, monkeypatch):
     """200 chains have an error under 0.07 SD. The tolerances are those of stacks with many gaps."""

@@ -20,6 +20,7 @@ def without_trend(times, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "season"),
     [
@@ -48,12 +49,14 @@ def test_a_trend_that_a_year_could_fake_gets_a_warning(times, is_doubtful):
     assert len(cycle_warnings((), times, "auto", "year")) == is_doubtful
 
 
+@pytest.mark.slow
 def test_summer_visits_do_not_show_the_size_of_the_cycle():
     found = without_trend((YEARS[:8, None] + np.array([5, 6, 7]) / 12).ravel())
     assert found.cycle.harmonics == 1 and np.isnan(found.amplitude).all() and np.isnan(found.peak).all()
     assert "83% of the cycle" in "".join(found.fit.warnings)
 
 
+@pytest.mark.slow
 def test_a_period_given_in_steps_is_questioned():
     assert "in years, not in steps" in "".join(without_trend(np.arange(24) / 12, period=12).fit.warnings)
 
@@ -77,6 +80,7 @@ def test_a_boom_year_in_a_survey_is_not_wild():
     assert [one.index for one in survey.outliers(points, values)] == [5]
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_the_last_known_covariate():
     rng = np.random.default_rng(2)
     rain = rng.standard_normal((6, 4, 4))

@@ -240,6 +240,7 @@ def test_cycles_are_found_with_their_harmonics(unit, step, steps, shape, expecte
     assert [(one.name, one.harmonics) for one in found] == expected
 
 
+@pytest.mark.slow
 def test_data_with_no_cycle_get_none():
     """At the intended 1%, five or more in a hundred come up once in 300 tries."""
     times = np.arange(30) / 12
@@ -265,6 +266,7 @@ SHAPES = ear.Settings(
 )
 
 
+@pytest.mark.slow
 def test_a_seasonal_stack():
     stack, slope, amplitude, peak = seasonal_stack(np.random.default_rng(1), (12, 12), 42)
     found = ear.trend_raster(
@@ -283,6 +285,7 @@ def test_a_seasonal_stack():
     assert rms((found.series.mean - stack)[30:] / found.series.sd[30:]) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_part_of_a_cycle_is_not_a_trend():
     stack = seasonal_stack(np.random.default_rng(2), (5, 5), 7)[0][2:]
     trend = partial(ear.trend_raster, stack, np.arange(5) / 12, time_unit="year", settings=SHAPES)
@@ -292,6 +295,7 @@ def test_part_of_a_cycle_is_not_a_trend():
     )
 
 
+@pytest.mark.slow
 def test_a_bending_trend_is_followed():
     times = np.arange(30)
     stack = stack_of(30).reshape(30, 5, 5) + 0.03 * (times[:, None, None] - 12.0) ** 2
@@ -323,6 +327,7 @@ def assert_near(found, exact, means, sds):
         assert rms((one.mean - other.mean) / other.sd) < means and rms(np.log(one.sd / other.sd)) < sds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sea", [0, 0.2])
 def test_coarse_grids_speed_up_wide_gaps_and_change_nothing(sea, monkeypatch):
     stack, calls, precondition = (
@@ -344,6 +349,7 @@ def test_coarse_grids_speed_up_wide_gaps_and_change_nothing(sea, monkeypatch):
     assert counts[0] < 0.7 * counts[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cloud", [0, 0.2])
 def test_a_mirrored_coast_and_pooled_variances_agree_with_the_exact_method(cloud, monkeypatch):
     """The tolerances are those of stacks with many gaps, and half as much again for the mirror's means."""

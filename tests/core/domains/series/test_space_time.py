@@ -98,11 +98,13 @@ def test_stations_and_new_places_equal_the_dense_computation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure, gaps", [("varying", 0), ("separable", 6)])
 def test_calibration(structure, gaps):
     assert uniformity([calibration.space_time(structure, gaps, seed) for seed in range(5)]) > 0.005
 
 
+@pytest.mark.slow
 def test_the_approximations_for_many_gaps_agree_with_the_exact_method(monkeypatch):
     rng = np.random.default_rng(2)
     values = trend_stack(rng, (8, 9), 8, 0.1)[0]
@@ -116,6 +118,7 @@ def test_the_approximations_for_many_gaps_agree_with_the_exact_method(monkeypatc
         assert rms((one.mean - other.mean) / other.sd) < 0.2 and rms(one.sd / other.sd - 1) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cloud", [0, 0.2])
 def test_trends_of_a_stack(cloud):
     rng = np.random.default_rng(3)
@@ -160,6 +163,7 @@ def test_counts_with_a_covariate(family):
     assert rms((found.trend.mean - slope) / found.trend.sd) < 1.4
 
 
+@pytest.mark.slow
 def test_one_drifting_station_does_not_spread_across_the_trend_map():
     rng = np.random.default_rng(11)
     cells = rng.choice(900, 25, replace=False)
