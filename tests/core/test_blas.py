@@ -45,6 +45,7 @@ def test_every_loaded_openblas_is_found():
     assert len(found) == sum("openblas" in path.rsplit("/")[-1] for path in paths)
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_predictions_use_one_thread(two_threads):
     seen = set()
     kriging = krige(on_progress=lambda _: seen.update(threads()))
@@ -54,6 +55,7 @@ def test_a_fit_and_its_predictions_use_one_thread(two_threads):
     assert seen == {1} and threads() == {2}
 
 
+@pytest.mark.slow
 def test_a_graph_uses_one_thread(two_threads):
     seen, values = set(), np.random.default_rng(0).standard_normal(32**2)
     monitor = ear.Monitor(on_progress=lambda _: seen.update(threads()))

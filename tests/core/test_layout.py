@@ -57,6 +57,7 @@ def test_the_loose_files_of_the_core_import_no_folder():
         assert not [name for name in imports(path) if name.split(".")[1] in folders], path.name
 
 
+@pytest.mark.slow
 def test_the_core_never_imports_the_toolbox():
     for path in (ROOT / "ear_plugin").rglob("*.py"):
         assert all(name.startswith("ear_plugin.") for name in imports(path)), path.name

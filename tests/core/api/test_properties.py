@@ -34,6 +34,7 @@ def test_kernels_are_correlations(model, reach, smoothness, xx, xy, width):
     assert np.linalg.eigvalsh(matrix)[0] > -1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale, shift", [(1e-9, 0), (1e3, 1e12)])
 def test_areas_are_free_of_units(scale, shift):
     rng = np.random.default_rng(0)
@@ -125,6 +126,7 @@ def test_bad_priors(priors, message):
         ear.smooth_areas(np.arange(40.0), GRAPH, settings=ear.Settings(priors=priors))
 
 
+@pytest.mark.slow
 def test_a_seed_repeats():
     values = np.random.default_rng(0).standard_normal(40)
     one, same, other = (

@@ -82,6 +82,7 @@ def test_points_with_repeated_places(solver, seed):
     assert_same(*found, ess=400)
 
 
+@pytest.mark.slow
 def test_children_in_villages_give_the_map_of_the_villages():
     rng = np.random.default_rng(1)
     villages = rng.random((60, 2))

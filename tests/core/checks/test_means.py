@@ -63,6 +63,7 @@ def test_areas_under_a_transform_add_up():
     assert found.prediction.mean.sum() == pytest.approx(values.sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_overdispersed_counts_at_points_add_up():
     rng = np.random.default_rng(3)
     points, field = matern_points(rng, 150, 0.5)

@@ -71,6 +71,7 @@ def test_codes_go_however_many_lie_together(rows):
     )
 
 
+@pytest.mark.slow
 def test_a_gross_value_does_not_hide_a_lesser_one():
     points, values = acidity(2)
     assert kinds(krige(points, replaced(values, [7, 40], [7000, values[40] - 3])).fit) == {
@@ -87,6 +88,7 @@ def test_the_model_sees_what_a_covariate_hides_from_the_neighbours():
     }
 
 
+@pytest.mark.slow
 def test_trusted_values_and_plain_kriging_keep_everything():
     points, values = acidity(1)
     values[7] *= 10
@@ -153,6 +155,7 @@ def test_a_tiny_exposure_is_named_but_kept():
     assert kinds(fit) == {7: "exposure"} and "100 values" in fit.facts["Data"]
 
 
+@pytest.mark.slow
 def test_spikes_in_a_raster_in_any_tile():
     rng = np.random.default_rng(7)
     clean = 7 + ear_grid(rng, (64, 64)) / 2 + 0.1 * rng.standard_normal((64, 64))
@@ -167,6 +170,7 @@ def test_spikes_in_a_raster_in_any_tile():
     assert ear.smooth_raster(spiky, outliers="trust", settings=QUICK).prediction.mean.min() < 0
 
 
+@pytest.mark.slow
 def test_a_spike_keeps_its_cell_but_fills_no_gap_and_a_code_is_a_gap():
     rng = np.random.default_rng(8)
     truth = 7 + ear_grid(rng, (40, 40)) / 2
@@ -203,6 +207,7 @@ def test_a_cliff_loses_no_value(seed):
         assert "outlier" not in kinds(krige(points, values).fit).values()
 
 
+@pytest.mark.slow
 def test_scattered_zeros_in_acidity_are_codes():
     points, values = acidity(5)
     assert kinds(krige(points, replaced(values, [3, 30, 60, 90], 0)).fit) == dict.fromkeys(

@@ -56,6 +56,7 @@ def test_areas(noise, model, missing):
     assert_reported(fit(values).fit.validation, values, range(5, 60, 9), lambda y: moments(fit(y).prediction))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.5, 0])
 @pytest.mark.parametrize("solver, links", [("sparse", 9999), ("patches", 1800)])
 @pytest.mark.parametrize("gaps", [0, 20])
@@ -136,6 +137,7 @@ def test_points(noise, replicates):
     assert_reported(fit(values).fit.validation, values, range(0, 40, 6), refit, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise, copies", [(1.5, 1), (0.1, 1), (0, 1), (0.5, 2)])
 def test_many_points(monkeypatch, noise, copies):
     rng = np.random.default_rng(6)
@@ -238,6 +240,7 @@ def test_the_baseline_over_time_knows_the_season():
     assert "seasonal mean" in stations.fit.validation.baseline.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "binomial", "hurdle_poisson"])
 @pytest.mark.parametrize(
     ("where", "inference"), [("areas", "auto"), ("areas", "laplace"), ("points", "auto")]

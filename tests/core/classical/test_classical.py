@@ -92,6 +92,7 @@ def test_matern_equivalent():
     assert ear.matern_equivalent(0.8, 3).rho == pytest.approx(5.66, abs=0.01)
 
 
+@pytest.mark.slow
 def test_moments_of_residual_tests_hold_in_simulation():
     rng = np.random.default_rng(0)
     matrix = np.column_stack([np.ones(40), GRAPH.centres])

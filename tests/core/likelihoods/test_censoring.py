@@ -170,6 +170,7 @@ def test_kriging_with_limits_beside_rejection_sampling():
     np.testing.assert_allclose(found.sd, draws.std(axis=0), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_large_solver_takes_limits_like_the_dense_one(monkeypatch):
     """The tolerances are those of the large solver on exact data."""
     rng = np.random.default_rng(1)
@@ -224,6 +225,7 @@ def test_small_percentages_stay_percentages():
     assert 0.4 < found.prediction.mean.mean() < 0.7 and found.fit.parameters()["intercept"].mean < -4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_missing_values_stay_missing_beside_limits(family):
     values = ["<3", None, "", "not sampled", *np.random.default_rng(0).poisson(9, 36).tolist()]
@@ -231,6 +233,7 @@ def test_missing_values_stay_missing_beside_limits(family):
     assert found.fit.facts["Data"].startswith("37 values") and found.prediction.mean[1:4].min() > 6
 
 
+@pytest.mark.slow
 def test_marks_of_several_kinds_are_listed_and_a_limit_needs_no_standard_error():
     assert "ND, TNTC were all read as <1" in read_values(["ND", "TNTC", 3], None, "<1").notes[0]
     values, errors = ["<1", *np.random.default_rng(0).normal(3, 1, 39)], [np.nan, *[0.3] * 39]

@@ -146,6 +146,7 @@ def test_binary_points_agree_with_elliptical_slice_sampling(monkeypatch, dense, 
     assert rms(found.sd / np.std(draws, axis=0) - 1) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", AREA_MODELS.entries)
 def test_every_model_takes_islands_and_components(model):
     chain = np.array([n for n in range(27) if n != 14])

@@ -99,6 +99,7 @@ def test_a_trend_keeps_the_units_of_the_data():
     np.testing.assert_allclose(automatic.trend.mean, logged.trend.mean * logged.level.mean, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_one_zero_in_an_unsampled_tile_rules_out_the_plain_log():
     rng = np.random.default_rng(3)
     values = np.exp(ear_grid(rng, (40, 2400), 60) + 0.3 * rng.standard_normal((40, 2400)))

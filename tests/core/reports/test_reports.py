@@ -57,6 +57,7 @@ SAMPLES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.sampled_from(["mean", "diverging", "ratio", "probability"]),
@@ -144,6 +145,7 @@ def test_categories_flags_and_what_does_nothing():
     assert sentences[1].startswith("Each extra unit of flag has no clear effect")
 
 
+@pytest.mark.slow
 def test_a_hurdle_tells_of_presence_and_of_abundance():
     counts = np.where(X + NOISE > -0.5, 1 + np.random.default_rng(1).poisson(np.exp(1 + X)), 0)
     sentences, _ = told(counts, {"x": X}, family="hurdle_poisson", inference="ml")

@@ -55,6 +55,7 @@ def test_months_are_told_from_days_by_their_even_steps_though_one_is_missing(for
     assert "even steps" in axis.doubt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "times, order",
     [([f"01/02/{year}" for year in range(2001, 2006)], "day_first"), (36923 + 365 * np.arange(5), "serial")],

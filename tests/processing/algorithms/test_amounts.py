@@ -19,6 +19,7 @@ def test_hurdle_gamma_maps_presence_times_abundance():
     assert run.raster("OUTPUT_LOWER").min() == 0 < run.raster().min()
 
 
+@pytest.mark.slow
 def test_beta_keeps_the_unit_of_percentages():
     percent = 100 * (VALUES - 14) / 13
     run = Run("smoothareas", INPUT=make_layer(SQUARES, v=percent), FIELD="v", FAMILY=8)

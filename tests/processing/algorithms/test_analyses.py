@@ -74,6 +74,7 @@ def test_hurdle_kriging():
     assert not np.any(run.raster("OUTPUT_REALISATIONS") % 1)
 
 
+@pytest.mark.slow
 def test_regions_and_realisations():
     regions = make_layer([square(0, 0, 300), square(200, 200, 400)])
     options = {
@@ -199,6 +200,7 @@ def test_comparing_area_models(blocks):
     assert 10 < run.column("rmse")[0] < run.column("rmse")[2] < 20
 
 
+@pytest.mark.slow
 def test_comparing_point_models():
     run = Run(
         "comparemodels",

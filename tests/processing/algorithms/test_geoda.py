@@ -42,6 +42,7 @@ def test_the_spatial_lag_model_on_columbus():
     assert "lean to the spatial lag model" in run.report and "INC (indirect)" in run.report
 
 
+@pytest.mark.slow
 def test_the_autologistic_model_on_columbus():
     features = list(core.QgsVectorLayer(CRIME["INPUT"]).getFeatures())
     high = [None, *(int(one["CRIME"] > 34) for one in features[1:])]

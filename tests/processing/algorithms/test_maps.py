@@ -156,6 +156,7 @@ def test_smoothing_a_raster(tmp_path, tile):
     assert rms((run.raster() - truth) / run.raster("OUTPUT_SD")) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_filling_holes_with_a_covariate(tmp_path):
     rng = np.random.default_rng(1)
     height = ear_grid(rng, (30, 30), 3)

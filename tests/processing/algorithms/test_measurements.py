@@ -23,6 +23,7 @@ def freed(subject):
     ).format(3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", [s for s in SUBJECTS if s.has("bayes")], ids=lambda s: s.name)
 def test_every_fit_names_a_typo_unless_told_to_trust(subject, tmp_path):
     steps = 6 if subject.has("time") else 1
@@ -78,6 +79,7 @@ def test_a_mark_with_no_range_is_explained(subject):
     )
 
 
+@pytest.mark.slow
 def test_hidden_counts_have_a_rate_but_no_raw_rate():
     counts = np.random.default_rng(0).poisson(VALUES / 2)
     layer = make_layer(SQUARES, v=np.where(counts < 10, "Suppressed", counts.astype(str)), n=[1.0] * 36)

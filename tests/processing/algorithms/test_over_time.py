@@ -174,6 +174,7 @@ def test_a_covariate_raster_in_a_stack_and_at_stations(tmp_path):
         assert abs(run.parameter("height") - 20) < 3 * run.parameter("height", "sd") < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "draw"), [(1, "poisson"), (4, "negative"), (6, "gamma")])
 def test_families_at_stations(family, draw):
     rng, mean = np.random.default_rng(3), 20 * np.exp(0.2 * np.arange(6))[:, None] * np.ones(36)

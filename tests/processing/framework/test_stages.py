@@ -25,6 +25,7 @@ def test_kriging_names_its_stages_in_order():
     assert stages(run) == [*FIT, "Making the maps", "Drawing the report"]
 
 
+@pytest.mark.slow
 def test_comparing_names_each_model_once_and_not_each_fold():
     run = Run("comparemodels", INPUT=data("columbus.gpkg"), FIELD="CRIME", MODELS=[7], FOLDS=2)
     assert [name.split(" the model ")[0] for name in stages(run)] == ["Cross-validating"]

@@ -230,6 +230,7 @@ RECIPES = re.findall(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local_model", RECIPES, ids=range(len(RECIPES)))
 def test_documented_recipe(local_model, tmp_path, monkeypatch, capsys):
     import processing

@@ -141,6 +141,7 @@ def test_every_tool_reads_bands_and_codes_alike(subject, tmp_path):
     assert "left out: x band 2, x band 4" in warned(run) and warned(run).count("-9999") == 1
 
 
+@pytest.mark.slow
 def test_so_does_the_reader_of_files(tmp_path):
     layered, apart = _bands(tmp_path)
     source, settings = make_raster(tmp_path / "in.tif", VALUES.reshape(6, 6)), ear.Settings("quick")

@@ -82,6 +82,7 @@ def means(layer):
     return [feature["ear_mean"] for feature in layer.getFeatures()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [lambda task: task(), in_a_thread], ids=["console", "dialog"])
 @pytest.mark.parametrize("name", ["out.gpkg", "out.shp", "out.fgb"])
 def test_running_again_onto_a_loaded_layer(tmp_path, project, locks, name, run):
@@ -152,6 +153,7 @@ def test_every_tool_closes_its_files_before_it_moves_them(subject, tmp_path, loc
     assert leftovers(tmp_path) == []
 
 
+@pytest.mark.slow
 def test_files_are_told_apart_where_every_inode_is_zero(tmp_path, project, no_inodes):
     source = shutil.copyfile(AREAS.run(OUTPUT=str(tmp_path / "a.gpkg"))["OUTPUT"], tmp_path / "input.gpkg")
     assert (tmp_path / "a.gpkg").samefile(source)

@@ -83,6 +83,7 @@ def test_results_with_no_field_to_go_to(package, tmp_path):
     assert run.column("population").tolist() == [*VALUES] * 2
 
 
+@pytest.mark.slow
 def test_layers_that_clash_or_fail_lose_nothing(package, tmp_path, project):
     target = f"{package}|layername=results"
     for other in (target, str(package)):
@@ -128,6 +129,7 @@ def test_the_encoding(tmp_path, suffix, table, encoding):
         assert path.with_suffix(f".{table}").read_bytes().count("Zürich".encode(encoding)) == 36 * copies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda given: given, Definition])
 def test_expressions_as_destinations(tmp_path, project, wrap):
     import processing
@@ -182,6 +184,7 @@ def test_running_again_onto_a_loaded_layer(tmp_path, project, output):
     assert any("Mine" in layer.styleManager().styles() for layer in project.mapLayers().values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["loaded", "not loaded", "in a model's thread"])
 def test_running_again_onto_a_loaded_raster(tmp_path, project, plugin, how):
     output = tmp_path / "out.tif"

@@ -68,6 +68,7 @@ def test_every_tool_marks_a_flagged_value_where_it_is(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_rings_arrive_on_top_and_leave_the_estimate_switched_on(project):
     import processing
 

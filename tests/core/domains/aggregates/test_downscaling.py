@@ -133,6 +133,7 @@ def test_the_likelihood_is_that_of_the_supports(monkeypatch):
     assert gram.matrix == pytest.approx(solver.columns.T @ np.linalg.solve(whole, solver.columns), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_blocks_give_nearly_what_all_the_polygons_do(monkeypatch):
     seeds = np.random.default_rng(1).random((48, 2))
     whole = ear.downscale(districts(seeds), FIELD(seeds), targets=TRACTS, pixel_size=0.05, settings=FIXED)
@@ -149,6 +150,7 @@ def people(points):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, people])
 @pytest.mark.parametrize("transform", ["auto", "none", "sqrt"])
 def test_totals_add_up_and_are_never_negative(weight, transform):
@@ -397,6 +399,7 @@ def test_the_local_variation_of_totals_is_white_noise():
     np.testing.assert_allclose(found.targets.sd / found.targets.mean, 0.05 * np.sqrt(3), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_totals_are_scored_as_totals_and_an_empty_polygon_is_named():
     _, blocks, _ = plots_and_blocks(20, 4)
     totals = 1000 * np.exp(0.3 * np.random.default_rng(0).standard_normal(25))

@@ -38,6 +38,7 @@ def parts_at(mesh, points):
     return np.where(is_open, connected_components(links)[1][corners[mesh.locate(cells).triangles, 0]], -1)
 
 
+@pytest.mark.slow
 @QUICK
 @given(st.integers(0, 999))
 def test_segments_against_shapely(seed):

@@ -172,6 +172,7 @@ def test_every_family_stops_at_a_barrier(family):
     assert kriging.fit.converged and east > 2.5 * west
 
 
+@pytest.mark.slow
 def test_the_parameters_have_their_exact_posterior():
     """One parameter, on a grid. The tolerances are those of the relaxed target, an ESS of 100."""
     kriging = fitted(f"range = 0.5; spatial_sd = 1; noise_sd ~ uniform(0.05, 0.6); {ROUND}")
@@ -203,6 +204,7 @@ def test_many_points_learn_from_a_sample_and_map_from_all(monkeypatch):
     assert rms((found.mean - field(targets)) / found.sd) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_tracks_are_validated_at_the_distances_of_the_map():
     points = np.indices((6, 60)).reshape(2, -1).T / [5, 59]
     field, targets = waves(np.random.default_rng(3), 0.5, 1.0), RNG.random((500, 2))

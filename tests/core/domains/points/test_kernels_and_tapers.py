@@ -131,6 +131,7 @@ def test_the_sparse_factor_matches_the_dense_tapered_covariance(shape):
     assert "sparse" in kriging.fit.facts["Solver"] and not kriging.fit.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [100, 700])
 def test_a_long_taper_reproduces_plain_kriging(count):
     plain, tapered = (

@@ -91,6 +91,7 @@ def test_it_says_when_there_is_no_noise(clean):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [1.2, 2, 3])
 def test_a_stationary_field_keeps_the_exact_filter(theta):
     rng = np.random.default_rng(5)
@@ -98,6 +99,7 @@ def test_a_stationary_field_keeps_the_exact_filter(theta):
     assert "exact" in ear.smooth_raster(noisy, settings=QUICK).fit.facts["Solver"]
 
 
+@pytest.mark.slow
 def test_known_noise_is_used_and_other_priors_keep_one_covariance():
     known, described = (
         ear.smooth_raster(NOISY, settings=ear.Settings("quick", 1, x)).fit

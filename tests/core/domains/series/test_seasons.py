@@ -365,6 +365,7 @@ def test_a_mirrored_coast_and_pooled_variances_agree_with_the_exact_method(cloud
     assert_near(found, exact, 0.3, 0.2)
 
 
+@pytest.mark.slow
 def test_a_mask_and_covariates_in_a_stack():
     rng = np.random.default_rng(4)
     (stack, _), height, codes = (
@@ -391,6 +392,7 @@ ROUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binary"])
 def test_a_survey_of_new_places(family, monkeypatch):
     rng, count = np.random.default_rng(5), 1500

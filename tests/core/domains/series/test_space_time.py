@@ -136,6 +136,7 @@ def test_trends_of_a_stack(cloud):
     assert np.isfinite(found.series.mean).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_counts_with_a_covariate(family):
     rng = np.random.default_rng(4)
