@@ -90,12 +90,12 @@ def judge_priors(fit: Fit) -> list[Verdict]:
     return [Verdict("Priors", not conflicts, finding, "Check its units, or run again without it.")]
 
 
-def with_predictive_verdicts(fit: Fit, are_counts: bool = False) -> Fit:
+def with_predictive_verdicts(fit: Fit, is_non_gaussian: bool = False) -> Fit:
     """Add the verdicts on the fit's cross-validation, or renew them after that has changed.
 
-    ``are_counts`` is for data of any non-Gaussian family, whose model may tie with the baseline.
+    ``is_non_gaussian`` is for data of any non-Gaussian family, whose model may tie with the baseline.
     """
     if fit.validation is None:
         return fit
-    skill = judge_skill(fit.validation, may_tie=are_counts)
+    skill = judge_skill(fit.validation, may_tie=is_non_gaussian)
     return fit.with_verdicts([skill, judge_coverage(fit.validation)])

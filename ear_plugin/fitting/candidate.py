@@ -67,7 +67,7 @@ class CandidateModel:
         return cls(domain, eta, space, design, data, censored)
 
     @property
-    def inexact(self) -> ApproximatedData:
+    def approximated(self) -> ApproximatedData:
         """The non-Gaussian or censored observations, which pseudo-observations must replace."""
         if self.eta.non_gaussian is not None:
             return self.eta.non_gaussian
@@ -83,7 +83,7 @@ class CandidateModel:
     def problem(
         self, pseudo_data: Moments | None = None, family_likelihood: Callable[[Values], float] | None = None
     ) -> GaussianProblem:
-        """Set up the Gaussian problem of the data, with ``pseudo_data`` in place of any that are ``inexact``.
+        """Set up the Gaussian problem of the data, with ``pseudo_data`` in place of the approximated ones.
 
         ``family_likelihood`` is the log likelihood of a non-Gaussian family's own parameter.
         """

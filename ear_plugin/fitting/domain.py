@@ -307,8 +307,8 @@ class Model(Generic[AnySurface]):
     terms: Sequence[Term]
     domain: Domain[AnySurface]
 
-    def linear_predictor(self, counts: NonGaussianData | None) -> LinearPredictor:
-        """Encode the terms, for Gaussian observations or for the non-Gaussian ones given as ``counts``.
+    def linear_predictor(self, non_gaussian: NonGaussianData | None) -> LinearPredictor:
+        """Encode the terms, for Gaussian observations or else for the ``non_gaussian`` ones.
 
         The latter may be one part of a hurdle model, and so cover only some of the observed sites.
         """
@@ -316,8 +316,8 @@ class Model(Generic[AnySurface]):
         covariates = {term.name: term.values for term in self.terms if isinstance(term, Covariate)}
         forms = {term.name: term.form for term in self.terms if isinstance(term, Covariate)}
         encoder, matrix = self.domain.encode(covariates, forms, self.observations.observed)
-        observed = self.observations.observed if counts is None else counts.observed
-        return LinearPredictor(spatial_field, covariates, encoder, matrix, observed, counts)
+        observed = self.observations.observed if non_gaussian is None else non_gaussian.observed
+        return LinearPredictor(spatial_field, covariates, encoder, matrix, observed, non_gaussian)
 
     def with_covariates(self, columns: Covariates) -> Model[AnySurface]:
         """The same model, with new values for some of its covariates."""
@@ -332,8 +332,8 @@ class Model(Generic[AnySurface]):
         return replace(self, terms=[chosen if isinstance(term, Field) else term for term in self.terms])
 
 
-def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float) -> Moments:
-    """Add each site's independent effect, of variance τ² = ``own``, to the posterior of a smooth ``surface``.
+def with_iid_effect(surface: Moments, data: Moments, observed: Rows, iid_variance: float) -> Moments:
+    """Add each site's independent effect, of variance τ², to the posterior of a smooth ``surface``.
 
     ``data`` has a value y with an error variance v at each of the ``observed`` sites. With w = τ² / (τ² + v)
     there, and w = 0 elsewhere, a surface of mean m and variance s² gets
@@ -342,9 +342,9 @@ def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float)
 
     If the surface has third cumulants, they are carried through too.
     """
-    total_variance = np.maximum(own + data.variance, 1e-300)
+    total_variance = np.maximum(iid_variance + data.variance, 1e-300)
     weight = np.zeros(surface.mean.shape)
-    weight[observed] = own / total_variance
+    weight[observed] = iid_variance / total_variance
     residual = np.zeros(surface.mean.shape)
     residual[observed] = data.mean - surface.mean[observed]
 
@@ -354,5 +354,5 @@ def with_iid_effect(surface: Moments, data: Moments, observed: Rows, own: float)
         through_surface = (1 - weight[observed]) * surface.variance[observed] / total_variance
         third[observed] += ((through_surface + weight[observed]) ** 3 - through_surface**3) * data.third
     mean = surface.mean + weight * residual
-    variance = (1 - weight) ** 2 * surface.variance + (1 - weight) * own
+    variance = (1 - weight) ** 2 * surface.variance + (1 - weight) * iid_variance
     return Moments(mean, variance, third)

@@ -97,8 +97,8 @@ def _infer_censored(
     method = settings.inference
     simplest = candidates[0]
     if not simplest.domain.abilities.predicts_each_value:
-        problem = simplest.problem(first_pseudo_observations(simplest.inexact, 1.0))
-        return simplest, simplest.domain.own_approximation(problem, simplest.inexact, settings)
+        problem = simplest.problem(first_pseudo_observations(simplest.approximated, 1.0))
+        return simplest, simplest.domain.own_approximation(problem, simplest.approximated, settings)
 
     searching = settings.monitor.during(stages.FIND_MODE)
     propagation = ExpectationPropagation.settle(simplest, searching, profiled=method == "ml")

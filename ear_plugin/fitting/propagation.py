@@ -103,7 +103,7 @@ def check_settled(change: float) -> ConvergenceCheck:
 
 
 def hyperparameter_likelihood(
-    counts: ApproximatedData, cavity: Moments, k: Numbers
+    data: ApproximatedData, cavity: Moments, k: Numbers
 ) -> Callable[[Values], float] | None:
     """The log likelihood of the family's own parameter, which pseudo-observations do not carry.
 
@@ -111,11 +111,11 @@ def hyperparameter_likelihood(
     is computed on a grid of log k about the present ``k``, and interpolated. The result is a function of the
     values of all the parameters, or None if the family has no parameter of its own.
     """
-    if not isinstance(counts, NonGaussianData) or counts.family.hyperparameter is None:
+    if not isinstance(data, NonGaussianData) or data.family.hyperparameter is None:
         return None
-    order = np.lexsort((cavity.mean, counts.n, counts.y))
+    order = np.lexsort((cavity.mean, data.n, data.y))
     rows = order[spread_evenly(len(order), _MOST_FOR_HYPERPARAMETER)]
-    sample = counts.at(rows)
+    sample = data.at(rows)
     # The grid is finest near the present value, and reaches some 400 times further each way.
     log_grid = np.log(k) + np.sinh(np.linspace(-2.5, 2.5, 41))
 
@@ -129,7 +129,7 @@ def hyperparameter_likelihood(
         )
     # Where an extreme value overflows, any great depth will do.
     curve = interpolate.CubicSpline(log_grid, np.maximum(heights, heights.max() - 1e9))
-    return partial(_interpolated_likelihood, curve, counts)
+    return partial(_interpolated_likelihood, curve, data)
 
 
 def _interpolated_likelihood(curve: interpolate.CubicSpline, data: NonGaussianData, values: Values) -> float:
@@ -150,7 +150,7 @@ def cavity_at(
     # The solver predicts the pseudo-observation, whose own error variance must be taken off again.
     known_variance = 0 if candidate.data is None else candidate.data.variance[rows]
     pseudo_variance = problem.data.variance[rows] - known_variance
-    variance = np.maximum(held_out.variance - pseudo_variance, 1e-8 * candidate.inexact.unit)
+    variance = np.maximum(held_out.variance - pseudo_variance, 1e-8 * candidate.approximated.unit)
     return Moments(held_out.mean + candidate.baseline[rows], variance)
 
 
@@ -188,7 +188,7 @@ class ExpectationPropagation:
         ``profiled`` seeks the maximum of the likelihood instead of the posterior. If scores are given as
         ``held``, the parameters stay there. Large data get only one Newton step towards the mode in a round.
         """
-        data = candidate.inexact
+        data = candidate.approximated
         scores = candidate.space.start if held is None else held
         axes = None
         cavity = Moments(*data.first_cavity())
@@ -239,7 +239,7 @@ class ExpectationPropagation:
 
         The number of ``rounds`` is fixed, and not set by a tolerance, so the result is smooth in the scores.
         """
-        data = self.candidate.inexact
+        data = self.candidate.approximated
         terms = self.terms
         problem = self.problem
         for round_index in range(rounds + 1):
@@ -273,7 +273,7 @@ class ExpectationPropagation:
         """
         if self.problem.solver.is_partial:
             return self.problem.log_likelihood(scores)
-        data = self.candidate.inexact
+        data = self.candidate.approximated
         terms, _, draw, cavity = self._adapted_to(scores, self._rounds_for_evidence)
         k = data.hyperparameter(draw.values)
         true_logs = data.tilted(cavity.mean, cavity.variance, k).log_evidence

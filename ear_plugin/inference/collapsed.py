@@ -41,7 +41,7 @@ def sample_metropolis(
     If no parameter is free, only the coefficients are drawn, and exactly.
     """
     if not len(mode.position):
-        draw_coefficients = target.evaluate(mode.position).extras
+        draw_coefficients = target.evaluate(mode.position).draw_coefficients
         rows = np.array([[draw_coefficients(rng) for _ in range(CHAINS * effort.ess)]])
         scores, draws = target.describe(rows)
         return Posterior.of_independent_draws(
@@ -116,7 +116,9 @@ class _MetropolisChains:
         rng = self._pool.rng
         self._step_count += 1
         # An offer is accepted if its log density passes the threshold. Minus an exponential is a log uniform.
-        thresholds = np.array([state.density for state in self._states]) - rng.standard_exponential(CHAINS)
+        thresholds = np.array([state.log_density for state in self._states]) - rng.standard_exponential(
+            CHAINS
+        )
         if self._step_count % _WALK_INTERVAL == 0:
             offers = self._points + rng.standard_normal(self._points.shape) @ self._walk_root.T
             proposal_heights = self._pool.proposal.log_density(offers)
@@ -127,12 +129,12 @@ class _MetropolisChains:
         self._stays += 1
         self._longest_stay = max(self._longest_stay, int(self._stays.max()))
         for chain, state in enumerate(self._pool.evaluate(offers, QUIET)):
-            if state.density > thresholds[chain]:
+            if state.log_density > thresholds[chain]:
                 self._stays[chain] = 0
                 self._points[chain] = offers[chain]
                 self._states[chain] = state
                 self._proposal_heights[chain] = proposal_heights[chain]
-        return np.hstack([self._points, [state.extras(rng) for state in self._states]])
+        return np.hstack([self._points, [state.draw_coefficients(rng) for state in self._states]])
 
 
 def sample_importance(
@@ -152,7 +154,7 @@ def sample_importance(
     most_draws = pool.batch_size * (14 + effort.ess // 30)
     while True:
         batch = pool.batch(count, monitor)
-        for point, draw_coefficients in zip(batch.points, batch.extras):
+        for point, draw_coefficients in zip(batch.points, batch.coefficient_samplers):
             rows.append(np.append(point, draw_coefficients(rng)))
         # Each batch has its own proposal, which must be normalised for the ratios to be comparable.
         log_ratios.append(batch.log_ratios + pool.proposal.log_mass(rng))

@@ -68,7 +68,7 @@ class _Slopes:
         for nudged in target.evaluate_each(list(position + _NUDGE * np.eye(len(position))), monitor):
             if nudged.forecasts is None:
                 return None
-            rises.append(nudged.density - state.density)
+            rises.append(nudged.log_density - state.log_density)
             jacobian_rows.append(nudged.forecasts.offset(forecasts) / _NUDGE)
         jacobian = np.array(jacobian_rows)
         information = jacobian @ jacobian.T + np.eye(len(position))
@@ -100,7 +100,7 @@ class _Slopes:
         if correction @ curvature @ correction > 0.2 * expected_gain:
             corrected_end = end - correction / max(1, np.abs(correction).max() / _FIRST_MOVE)
             corrected_state = target.evaluate(corrected_end)
-            if corrected_state.density > straight.state.density:
+            if corrected_state.log_density > straight.state.log_density:
                 return _Move(corrected_end, corrected_state, expected_gain)
         return straight
 
@@ -122,11 +122,11 @@ def find_mode_by_scoring(target: Target, start: Array, monitor: Monitor) -> tupl
         if slopes.distance < NEAR_MODE:
             break
         curvature = _bounded_curvature(slopes.information, excess)
-        move, radius = _trust_region_move(target, slopes, state.density, curvature, radius)
+        move, radius = _trust_region_move(target, slopes, state.log_density, curvature, radius)
         if radius < _NUDGE:
             # The slopes cannot guide a move that is shorter than their own step, as at a kink.
             break
-        has_gained = move.state.density > state.density
+        has_gained = move.state.log_density > state.log_density
         new_slopes = _Slopes.at(target, move.end, move.state, monitor) if has_gained else None
         if new_slopes is None:
             break
@@ -137,7 +137,7 @@ def find_mode_by_scoring(target: Target, start: Array, monitor: Monitor) -> tupl
         slopes = new_slopes
         state = move.state
     axes = within_prior(np.linalg.inv(np.linalg.cholesky(slopes.information)).T)
-    return Mode(slopes.position, axes, state.density), slopes.distance
+    return Mode(slopes.position, axes, state.log_density), slopes.distance
 
 
 def _trust_region_move(
@@ -149,7 +149,7 @@ def _trust_region_move(
     """
     for _ in range(_MOST_TRIES):
         move = slopes.try_move(target, damped(curvature, slopes.gradient, radius))
-        gain = move.state.density - height
+        gain = move.state.log_density - height
         if gain > 0.1 * move.expected_gain:
             if gain > 0.7 * move.expected_gain:
                 radius = min(1.5 * radius, _LONGEST_MOVE)

@@ -62,7 +62,9 @@ class _LogDensity:
     def at_each(self, points: Array) -> Array:
         """The log density at each row of scores. The target may evaluate them in parallel."""
         self._monitor.check()
-        return np.array([state.density for state in self._target.evaluate_each(list(points), self._monitor)])
+        return np.array(
+            [state.log_density for state in self._target.evaluate_each(list(points), self._monitor)]
+        )
 
     def at(self, position: Array) -> float:
         return float(self.at_each(position[None])[0])

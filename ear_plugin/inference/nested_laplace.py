@@ -59,9 +59,11 @@ def nested_laplace(
     for round_number in range(1, _MOST_ROUNDS + 1):
         pool.adapt()
         if not is_large:
-            coefficient_samplers += [state.extras for state in pool.evaluate(_scouts(pool), monitor)]
+            coefficient_samplers += [
+                state.draw_coefficients for state in pool.evaluate(_scouts(pool), monitor)
+            ]
         batch = pool.batch(test_size, monitor)
-        coefficient_samplers += batch.extras
+        coefficient_samplers += batch.coefficient_samplers
         misplaced = _misplaced_probability(pool, batch)
         if misplaced < allowed and round_number >= fewest_rounds:
             break
@@ -100,20 +102,20 @@ def _evaluate_design(pool: EvaluationPool, monitor: Monitor) -> tuple[list[Coeff
     design = mode.position + _design_points(dimension) @ mode.axes.T
     states = pool.evaluate(design, monitor)
     # The mean log density of a normal posterior is half its dimension below the peak.
-    floor = states[0].density - _ENCLOSING_DROP - dimension / 2
+    floor = states[0].log_density - _ENCLOSING_DROP - dimension / 2
     is_enclosed = True
     for axis in np.vstack([mode.axes.T, -mode.axes.T]):
         offset = (np.sqrt(dimension) + 2) * axis
         row_at_offset = int(np.abs(design - mode.position - offset).sum(axis=1).argmin())
         outermost = states[row_at_offset]
         for _ in range(_MOST_EXTENSIONS):
-            if outermost.density < floor:
+            if outermost.log_density < floor:
                 break
             offset = 1.5 * offset
             (outermost,) = pool.evaluate(mode.position + offset[None], monitor)
             states.append(outermost)
-        is_enclosed &= outermost.density < floor
-    return [state.extras for state in states], is_enclosed
+        is_enclosed &= outermost.log_density < floor
+    return [state.draw_coefficients for state in states], is_enclosed
 
 
 def _scouts(pool: EvaluationPool) -> Array:

@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     points: Array
     log_ratios: Array
     """The log of each draw's posterior density over its proposal density. Neither is normalised."""
-    extras: list[CoefficientSampler]
+    coefficient_samplers: list[CoefficientSampler]
     """For each draw, the function that draws the coefficients there."""
 
 
@@ -36,13 +36,13 @@ class _ForecastProjection:
     """
 
     def __init__(self, states: Sequence[TargetState], count: int) -> None:
-        self._best = max(states, key=lambda state: state.density)
+        self._best = max(states, key=lambda state: state.log_density)
         self._components = np.zeros((0, 0))
         usable = [state for state in states if state.forecasts is not None]
         if len(usable) > count:
             # The deeper a state lies, the less it counts.
             rows = np.array(
-                [self._offset(state) / (1 + self._best.density - state.density) for state in usable]
+                [self._offset(state) / (1 + self._best.log_density - state.log_density) for state in usable]
             )
             # The rows are few and long, so the components come from their small Gram matrix.
             eigenvalues, eigenvectors = np.linalg.eigh(rows @ rows.T)
@@ -105,7 +105,7 @@ class EvaluationPool:
         self._points += list(points)
         for state in states:
             offsets = self._projection.coordinates(state)
-            self._summaries.append(np.append([state.density, state.log_misfit, state.size], offsets))
+            self._summaries.append(np.append([state.log_density, state.log_misfit, state.size], offsets))
         return states
 
     def batch(self, count: int, monitor: Monitor) -> Batch:
@@ -113,9 +113,11 @@ class EvaluationPool:
         points = self.proposal.draw(count, self.rng)
         states = self.evaluate(points, monitor)
         # A finite floor keeps the differences of log densities from being NaN.
-        heights = np.maximum([state.density for state in states], -1e300)
+        heights = np.maximum([state.log_density for state in states], -1e300)
         self._has_strayed = np.median(heights) < self.mode.log_density - depth_of_bulk(points.shape[1])
-        return Batch(points, heights - self.proposal.log_density(points), [state.extras for state in states])
+        return Batch(
+            points, heights - self.proposal.log_density(points), [state.draw_coefficients for state in states]
+        )
 
     def adapt(self) -> None:
         """Refit the proposal to all the evaluations so far."""

@@ -69,8 +69,8 @@ def sample_population(
         points = proposal.draw(batch_size, rng)
         states = list(target.evaluate_each(list(points), monitor))
         # A finite floor keeps the differences of log densities from being NaN.
-        heights = np.maximum([state.density for state in states], -1e300)
-        rows += [np.append(point, state.extras(rng)) for point, state in zip(points, states)]
+        heights = np.maximum([state.log_density for state in states], -1e300)
+        rows += [np.append(point, state.draw_coefficients(rng)) for point, state in zip(points, states)]
         log_ratios.append(heights - proposal.log_density(points))
         weights = best_weights(log_ratios, effort)
 

@@ -39,9 +39,9 @@ class Forecasts(NamedTuple):
 class TargetState(NamedTuple):
     """The result of evaluating a posterior at one set of scores."""
 
-    density: float
+    log_density: float
     """The log of the posterior density, up to a constant."""
-    extras: CoefficientSampler
+    draw_coefficients: CoefficientSampler
     """Draws the coefficients that were integrated out."""
     log_misfit: float = 0.0
     """The log of the mean squared whitened residual. It is 0 if the overall variance suits the data."""
@@ -63,7 +63,7 @@ class Target(ABC):
         return map(self.evaluate, monitor.each(points))
 
     def log_density(self, scores: Array) -> float:
-        return self.evaluate(scores).density
+        return self.evaluate(scores).log_density
 
     @abstractmethod
     def describe(self, rows: Array) -> tuple[Array, DrawTable]:

@@ -318,7 +318,7 @@ def _checked(
     fitted = replace(fitted, fit=fit)
 
     fit = fit.with_verdicts(total_check.verdicts(fitted))
-    fit = with_predictive_verdicts(fit, are_counts=fitted.observations.non_gaussian is not None)
+    fit = with_predictive_verdicts(fit, is_non_gaussian=fitted.observations.non_gaussian is not None)
     return replace(fitted, fit=fit)
 
 

@@ -101,7 +101,7 @@ class SpikeRule:
         """A spike differs from each of its neighbours by more than this."""
         return _SPIKE_RANGES * self.typical
 
-    def is_wild(self, values: Array, neighbours: Array) -> Array:
+    def stands_out(self, values: Array, neighbours: Array) -> Array:
         """Mark the ``values`` that are spikes.
 
         A spike has at least two neighbours, and lies outside their range by ``_SPIKE_RANGES`` times the
@@ -164,7 +164,7 @@ def spikes_in_time(values: Array, places_around: Callable[[Array], Array]) -> tu
     rule = SpikeRule.learn(at_nearby_times(sample_times, sample_places))
 
     times, places = np.divmod(leaps(values, rule.least_jump, both=False), place_count)
-    is_spike = rule.is_wild(values[times, places], _without_furthest(at_nearby_times(times, places)))
+    is_spike = rule.stands_out(values[times, places], _without_furthest(at_nearby_times(times, places)))
     times = times[is_spike]
     places = places[is_spike]
     predicted = row_medians(at_nearby_times(times, places))
@@ -207,5 +207,5 @@ def spikes_in_survey(values: Array, points: Array) -> tuple[Array, Array]:
     times, places = np.divmod(entries, len(points))
     visited_values = values.flat[entries]
     neighbours = survey_neighbours(points[places], times, visited_values)
-    is_spike = SpikeRule.learn(neighbours).is_wild(visited_values, neighbours)
+    is_spike = SpikeRule.learn(neighbours).stands_out(visited_values, neighbours)
     return entries[is_spike], row_medians(neighbours[is_spike])

@@ -98,7 +98,7 @@ class AreaDomain(Domain[AreaSurface]):
     covariance: str
     """The name of one of the ``AREA_MODELS``."""
     monitor: Monitor
-    for_counts: bool = False
+    is_non_gaussian: bool = False
     """Whether the data are non-Gaussian. They need many more evaluations, and so get cheaper ones."""
     has_known_errors: bool = False
     """Whether Gaussian data come with standard errors."""
@@ -123,7 +123,7 @@ class AreaDomain(Domain[AreaSurface]):
     @cached_property
     def basis(self) -> GraphBasis:
         """The dense eigenbasis of the model's Laplacian."""
-        single = self.for_counts and self.graph.size > DOUBLE_PRECISION_AREAS
+        single = self.is_non_gaussian and self.graph.size > DOUBLE_PRECISION_AREAS
         return GraphBasis.from_graph(
             self.graph, normalised=self.model.normalised, single=single, monitor=self.monitor
         )

@@ -82,7 +82,7 @@ def choose_area_solver(
     patch_size = _areas_with(FITTED_LINKS, areas.graph)
     # A sample lowers θ a little, so a small one is used only where time matters most: in the many rounds of
     # pseudo-observations that Automatic inference takes for non-Gaussian data.
-    prefers_small_sample = areas.for_counts and areas.inference == "auto"
+    prefers_small_sample = areas.is_non_gaussian and areas.inference == "auto"
 
     most_links = FIRST_ORDER_LINKS // int(fixed_theta) ** 2 if fixed_theta else FITTED_LINKS
     if areas.graph.link_count > most_links and area_count > EIGEN_AREAS:
@@ -108,6 +108,6 @@ def _areas_with(link_count: int, graph: Graph) -> int:
 def _fine_below(areas: AreaDomain) -> float:
     """The θ below which the finer Markov approximation is affordable; see ``SparseModel.fine_below``."""
     # Non-Gaussian data need several times as many factors.
-    most_links = FINE_LINKS // 4 if areas.for_counts else FINE_LINKS
+    most_links = FINE_LINKS // 4 if areas.is_non_gaussian else FINE_LINKS
     # Below θ = 1 it is most needed, and also cheap, so there it is used on any map.
     return 4 if areas.graph.link_count <= most_links else 1

@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...progress import Monitor
 from .source import Block, Source, cell_positions
 
-_MOST = 160000
+_MOST_CELLS = 160000
 """Up to this many cells are all kept. Of more, the sample has at most about this many."""
 _LATTICE_SHARE = 0.6
 _PATCH_SHARE = 0.4
@@ -50,7 +50,7 @@ class CellSample:
         if not count:
             raise InputError(NO_VALUES)
         stride = _lattice_stride(count)
-        patch_probability = _PATCH_SHARE * _MOST / count
+        patch_probability = _PATCH_SHARE * _MOST_CELLS / count
 
         rng = np.random.default_rng(0)
         points = []
@@ -81,9 +81,9 @@ class CellSample:
 
 def _lattice_stride(count: int) -> int:
     """The spacing of the lattice: the least power of two that thins ``count`` cells to its share."""
-    if count <= _MOST:
+    if count <= _MOST_CELLS:
         return 1
-    thinning = count / (_LATTICE_SHARE * _MOST)
+    thinning = count / (_LATTICE_SHARE * _MOST_CELLS)
     return 2 ** int(np.ceil(np.log2(thinning) / 2))
 
 

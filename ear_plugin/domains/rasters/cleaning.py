@@ -244,7 +244,7 @@ def _find_spikes(grid: Array, inner: Window, rule: SpikeRule) -> Array:
     # A quick test against the rows above and below leaves few cells for the full one.
     suspects = leaps(grid, rule.least_jump)
     suspects = suspects[is_inner.flat[suspects]]
-    return suspects[rule.is_wild(grid.flat[suspects], _neighbour_values(grid, suspects))]
+    return suspects[rule.stands_out(grid.flat[suspects], _neighbour_values(grid, suspects))]
 
 
 def _with_lone_codes(spikes: list[FlaggedValue], sample: Array) -> list[FlaggedValue]:

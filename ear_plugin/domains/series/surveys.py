@@ -119,7 +119,7 @@ class Survey:
         rates = np.where(is_code, np.nan, values / sizes)
         neighbour_rates = survey_neighbours(points[self.place], self.time, rates)
         predicted = sizes * row_medians(neighbour_rates)
-        is_outlier = SpikeRule.learn(neighbour_rates).is_wild(rates, neighbour_rates)
+        is_outlier = SpikeRule.learn(neighbour_rates).stands_out(rates, neighbour_rates)
         if exposure is not None:
             is_outlier &= is_beyond_chance(values, predicted, are_counts=True)
         flagged = []

@@ -93,7 +93,7 @@ class CentredSampler:
     def __init__(self, model: LatentModel, rng: np.random.Generator) -> None:
         self._model = model
         self._rng = rng
-        data = model.counts
+        data = model.non_gaussian
         # Single precision doubles the speed. Its error in a log density is about 1e-6 times the count.
         self._dtype = np.float32 if data.y.max() < 2000 and data.n.max() < 1e7 else np.float64
         self._data = replace(data, y=data.y.astype(self._dtype), n=data.n.astype(self._dtype))

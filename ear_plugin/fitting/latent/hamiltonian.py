@@ -198,12 +198,14 @@ class HamiltonianSampler:
         ``values`` are those of a ``_Frame``. The last result is None unless the family has a free parameter.
         """
         model = self._model
-        k = model.counts.hyperparameter(values)
+        k = model.non_gaussian.hyperparameter(values)
         is_k_free = k.ndim > 1
         observed_eta = (eta + model.baseline)[:, model.observed_sites]
-        totals = model.counts.log_density(observed_eta, k).sum(axis=-1)
+        totals = model.non_gaussian.log_density(observed_eta, k).sum(axis=-1)
         by_eta = np.zeros(eta.shape)
-        by_eta[:, model.observed_sites] = model.counts.derivatives(observed_eta, k[0] if is_k_free else k)[0]
+        by_eta[:, model.observed_sites] = model.non_gaussian.derivatives(
+            observed_eta, k[0] if is_k_free else k
+        )[0]
         if not is_k_free:
             return totals, by_eta, None
         return totals[0], by_eta, (totals[1:] - totals[0]).T / _NUDGE
@@ -226,10 +228,10 @@ class HamiltonianSampler:
     def _record(self, chains: Chains) -> None:
         """Keep what ``retune`` needs of the chains' present state."""
         model = self._model
-        k = model.counts.hyperparameter(model.space.values(chains.scores))
+        k = model.non_gaussian.hyperparameter(model.space.values(chains.scores))
         observed_eta = (chains.eta + model.baseline)[:, model.observed_sites]
         derivatives = np.zeros((2, *chains.eta.shape))
-        slope, curvature = model.counts.derivatives(observed_eta, k)
+        slope, curvature = model.non_gaussian.derivatives(observed_eta, k)
         derivatives[0][:, model.observed_sites] = slope
         derivatives[1][:, model.observed_sites] = curvature
         record = _WarmUpRecord(self._parameters_of(chains), derivatives.mean(axis=1), chains.eta.mean(axis=0))

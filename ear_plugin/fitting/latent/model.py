@@ -26,7 +26,7 @@ class LatentModel:
     field's at that frequency, plus that of any independent effect.
     """
 
-    counts: NonGaussianData
+    non_gaussian: NonGaussianData
     """The observations, of any non-Gaussian family."""
     space: ParameterSpace
     field: Callable[[Values], Array]
@@ -51,7 +51,7 @@ class LatentModel:
     @cached_property
     def observed_sites(self) -> Array | slice:
         """Picks the sites that have an observation, without a copy if that is all of them."""
-        return slice(None) if self.counts.observed.all() else np.flatnonzero(self.counts.observed)
+        return slice(None) if self.non_gaussian.observed.all() else np.flatnonzero(self.non_gaussian.observed)
 
     def noise(self, values: Values) -> Array:
         """The variance of the independent effect, or 0 if there is none, with a last axis of length one."""

@@ -113,8 +113,8 @@ def _starting_state(model: LatentModel, rng: np.random.Generator) -> Chains:
     variances = np.broadcast_to(model.variances(space.values(scores)), (CHAINS, len(model.baseline)))
 
     observed_baseline = model.baseline[model.observed_sites]
-    hyperparameter = model.counts.hyperparameter(space.values(space.start))
-    modes, sds = model.counts.peak(observed_baseline, _STARTING_VARIANCE, hyperparameter, 8)
+    hyperparameter = model.non_gaussian.hyperparameter(space.values(space.start))
+    modes, sds = model.non_gaussian.peak(observed_baseline, _STARTING_VARIANCE, hyperparameter, 8)
     estimates = np.zeros(len(model.baseline))
     estimates[model.observed_sites] = modes - observed_baseline
     precision = float(np.mean(sds**-2)) - 1 / _STARTING_VARIANCE
@@ -134,7 +134,7 @@ def _warm_up(
     That is the centred sampler if it applies to the model and mixes well, and otherwise the Hamiltonian.
     """
     has_independent_effect = np.all(model.noise(model.space.values(model.space.start)) > 0)
-    has_other_parameters = model.counts.family.hyperparameter or model.design.has_random_effects
+    has_other_parameters = model.non_gaussian.family.hyperparameter or model.design.has_random_effects
     if has_independent_effect and not has_other_parameters:
         centred = _tuned_centred(model, chains, rng, monitor)
         if centred is not None:
@@ -161,7 +161,7 @@ def _tuned_centred(
 def _is_informative(model: LatentModel, chains: Chains) -> bool:
     """Whether the data give enough of the independent effects' precision, on average, for centring to mix."""
     observed_eta = (chains.eta + model.baseline)[:, model.observed_sites]
-    _, curvature = model.counts.derivatives(observed_eta, 1.0)
+    _, curvature = model.non_gaussian.derivatives(observed_eta, 1.0)
     data_share = 1 - 1 / (1 + curvature * model.noise(model.space.values(chains.scores)))
     return bool(data_share.mean() > _LEAST_DATA_SHARE)
 

@@ -165,7 +165,7 @@ def test_rasters_with_gaps(monkeypatch, noise, sampled):
     hidden = np.zeros(shape, dtype=bool)
     hidden[2::5, 2::5] = True
     if sampled:
-        monkeypatch.setattr(survey, "_MOST", 40000)
+        monkeypatch.setattr(survey, "_MOST_CELLS", 40000)
     result = ear.fill_gaps(
         np.where(hidden, np.nan, values), settings=fixed("theta = 2; range = 15" + ISOTROPIC)
     )

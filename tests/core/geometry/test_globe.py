@@ -209,7 +209,7 @@ def test_a_global_raster_is_its_cells_on_the_sphere(fill):
 
 
 def test_tiles_and_holes_wrap(monkeypatch):
-    monkeypatch.setattr("ear_spatial.ear_plugin.domains.rasters.cell_sample._MOST", 150)
+    monkeypatch.setattr("ear_spatial.ear_plugin.domains.rasters.cell_sample._MOST_CELLS", 150)
     monkeypatch.setattr("ear_spatial.ear_plugin.domains.rasters.gaps._HALO", 6)
     values = global_field(np.random.default_rng(0), 0.5)(global_cells(32)).reshape(32, 64)
     values[12:20, -2:] = np.nan

@@ -76,7 +76,7 @@ def test_tiles_of_a_raster_with_gaps_leave_no_seams(tmp_path, monkeypatch):
         ),
     }
     _, whole, sd = run(source, "whole", **options)
-    monkeypatch.setattr(survey, "_MOST", 3000)
+    monkeypatch.setattr(survey, "_MOST_CELLS", 3000)
     _, tiled, tiled_sd = run(source, "tiled", tile=128, **options)
     assert np.max(np.abs(tiled - whole)[gaps] / sd[gaps]) < 0.02
     np.testing.assert_allclose(tiled_sd, sd, rtol=0.03)
