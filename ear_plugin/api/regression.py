@@ -90,7 +90,7 @@ def _final_check(
     means_of_others = (values.sum() - values) / (len(values) - 1)
     baseline = Baseline("the overall mean", means_of_others)
     scores = Scores.of(NormalPrediction(means, sds), values)
-    validation = Validation.of_ordinary(scores, baseline, len(values))
+    validation = Validation.before_outliers(scores, baseline, len(values))
 
     verdicts = [judge_skill(validation, may_tie=True)]
     if values.min() >= 0:

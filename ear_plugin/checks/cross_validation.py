@@ -131,7 +131,7 @@ def _with_scores(fitted: FittedModel[Surface], domain: Domain[Surface], sites: A
     """The fit with a ``Validation``, which sets the ``scores`` at some sites beside the domain's baseline."""
     observations = fitted.observations
     baseline = domain.baseline(observations, sites)
-    validation = Validation.of_ordinary(
+    validation = Validation.before_outliers(
         scores,
         replace(baseline, predicted=observations.unit * baseline.predicted),
         population=int(observations.observed.sum()),

@@ -31,8 +31,9 @@ _MOST_PAIRS = 1e6
 def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
     """Test the residuals for positive spatial autocorrelation, by Moran's I and its normal approximation.
 
-    The check fails if I is both significant and large enough to matter. The result is None if the finite
-    residuals are too few, are all equal, or have no neighbours among themselves.
+    The weights are row-standardised, and the moments are those under randomisation. The check fails if I is
+    both significant and large enough to matter. The result is None if the finite residuals are too few or all
+    equal, or if none or all of them are neighbours.
     """
     rows = np.flatnonzero(np.isfinite(residuals))
     if len(rows) < _FEWEST_TESTED or np.ptp(residuals[rows]) == 0:
@@ -42,9 +43,14 @@ def judge_residuals(graph: Graph, residuals: Array) -> Verdict | None:
         moran = moran_and_geary(residuals[rows], intercept, graph.subgraph(rows), permutations=0).moran
     except InputError:
         return None
-    limit = max(moran.expected + _SIGNIFICANT_Z * np.sqrt(moran.variance), _LEAST_MORAN)
-    passed = bool(moran.value <= limit)
-    conclusion = "there is no sign of a spatial pattern left" if passed else "some spatial pattern is left"
+    is_significant = moran.value > moran.expected + _SIGNIFICANT_Z * np.sqrt(moran.variance)
+    passed = not (is_significant and moran.value > _LEAST_MORAN)
+    if not passed:
+        conclusion = "some spatial pattern is left"
+    elif is_significant:
+        conclusion = "the spatial pattern that is left is too weak to matter"
+    else:
+        conclusion = "there is no sign of a spatial pattern left"
     return Verdict(
         "Residuals in space",
         passed,

@@ -28,8 +28,8 @@ class MultiplierTests:
     robust_lag: float
 
     @classmethod
-    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix, lagged: Array) -> MultiplierTests:
-        """Test the regression of ``values`` y on a design ``matrix`` X. ``lagged`` is Wy.
+    def of(cls, values: Array, matrix: Array, weights: sparse.spmatrix, lag: Array) -> MultiplierTests:
+        """Test the regression of ``values`` y on a design ``matrix`` X. ``lag`` is Wy.
 
         With the residuals e and s² = e′e / n, the score for errors is a = e′We / s², and that for a lag is
         b = e′Wy / s². Their information is T = tr(W′W + WW) and T + G, where G s² is the residual sum of
@@ -43,7 +43,7 @@ class MultiplierTests:
         residuals = values - fitted
         variance = residuals @ residuals / len(residuals)
         lagged_residuals = weights @ residuals
-        lagged_fitted = lagged - lagged_residuals
+        lagged_fitted = lag - lagged_residuals
 
         error_score = residuals @ lagged_residuals / variance
         lag_score = error_score + residuals @ lagged_fitted / variance

@@ -168,11 +168,12 @@ def _distance_past_circles(poles: Array, places: Array) -> Array:
     return distances
 
 
-def radii_for(points: Array, rows: Array, gaps: Array) -> Array:
+def exclusion_radii(points: Array, rows: Array, gaps: Array) -> Array:
     """The radius within which to hide the neighbours of each of ``points[rows]``, for cross-validation.
 
-    Each row is given a random quantile of the ``gaps``, and the nearest point that remains is about that far
-    away. This matches the distances of validation to those of prediction (Milà et al. 2022).
+    ``gaps`` are distances from places on the map to their nearest point. Each row is given a random quantile
+    of them, and the nearest point that remains is about that far away. This matches the distances of
+    validation to those of prediction, after Milà et al. (2022).
     """
     probabilities = (np.random.default_rng(0).permutation(len(rows)) + 0.5) / len(rows)
     wanted = np.quantile(gaps, probabilities)

@@ -21,7 +21,11 @@ _LEAST_ROWS_FOR_THREADS = 100
 
 @cache
 def _routine(name: str) -> Callable[..., None] | None:
-    """A BLAS or LAPACK routine as a C function. None if SciPy lacks it, or its integers are not plain C."""
+    """A BLAS or LAPACK routine as a C function.
+
+    It is None if SciPy lacks it, or if its integer arguments are not C ``int``, as in a build for 64-bit
+    integers.
+    """
     capsules = {**getattr(cython_blas, "__pyx_capi__", {}), **getattr(cython_lapack, "__pyx_capi__", {})}
     capsule = capsules.get(name)
     if capsule is None:

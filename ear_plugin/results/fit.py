@@ -155,6 +155,20 @@ class Fit:
         """Add some general warnings."""
         return replace(self, notes=(*self.notes, *notes))
 
+    @property
+    def lowest_value(self) -> float:
+        """The least of the data that were fitted, or −∞ if the fit has no summary of them."""
+        return -np.inf if self.data is None else self.data.lowest
+
+    def noting_negative(self, count: int) -> Fit:
+        """Add a warning if ``count`` of a script's own predictions are negative, though no value was."""
+        if not count or self.lowest_value < 0:
+            return self
+        note = (
+            f"No value in the data is negative, but {count:,} predictions are. Try the Automatic transform."
+        )
+        return self.noting([note])
+
     def with_verdicts(self, verdicts: Sequence[Verdict]) -> Fit:
         """Add the outcomes of some checks, in place of any earlier ones of the same names."""
         by_name = {verdict.name: verdict for verdict in (*self.verdicts, *verdicts)}

@@ -40,7 +40,7 @@ class Validation(Scores):
     """What the report calls this kind of cross-validation."""
 
     @classmethod
-    def of_ordinary(
+    def before_outliers(
         cls,
         scores: Scores,
         baseline: Baseline,
@@ -49,7 +49,10 @@ class Validation(Scores):
         method: str = LEAVE_ONE_OUT,
         independent_count: int | None = None,
     ) -> Validation:
-        """A validation with no outliers, from the ``scores`` of some or all of ``population`` values."""
+        """A validation from the ``scores`` of some or all of the ``population`` values that are not outliers.
+
+        ``with_outliers`` adds the outliers afterwards.
+        """
         count = len(scores.observed)
         return cls(
             scores.observed,

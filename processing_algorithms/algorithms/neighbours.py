@@ -84,7 +84,10 @@ class NeighboursAlgorithm(Algorithm):
 
 
 def _write_weights_file(job: Job, features: Features, graph: Graph, ids: Array) -> None:
-    """Write OUTPUT_WEIGHTS. ``ids`` has one for every feature. Those with no geometry are islands."""
+    """Write OUTPUT_WEIGHTS, with one of the ``ids`` for every feature.
+
+    The ``graph`` covers only the features that have a geometry. The others are written as islands.
+    """
     first, second, weights = graph.links
     rows = features.located
     whole_graph = ear_plugin.Graph.from_links(len(features), rows[first], rows[second], weights)

@@ -88,7 +88,7 @@ class SpaceTimeAreasAlgorithm(Algorithm):
             )
         )
         yield from censoring_parameters(parameters.table_field)
-        yield from series_parameters("surface")
+        yield from series_parameters(default_uncertainty="surface")
         yield from parameters.advanced(name_field_parameter(), *neighbour_parameters())
         yield parameters.vector_output("OUTPUT", "Trends", "A feature per area.")
         yield parameters.vector_output(

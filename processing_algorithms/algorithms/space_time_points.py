@@ -99,7 +99,7 @@ class SpaceTimePointsAlgorithm(Algorithm):
         yield covariate_rasters_parameter()
         yield from output_grid_parameters()
         yield from parameters.advanced(class_rasters_parameter(), *censoring_parameters())
-        yield from series_parameters("observation")
+        yield from series_parameters(default_uncertainty="observation")
         yield from trend_outputs()
         yield from parameters.advanced(targets_output())
         yield from fits.fit_outputs()

@@ -72,7 +72,7 @@ class SpaceTimeRasterAlgorithm(Algorithm):
                 optional=True,
             ),
         )
-        yield from series_parameters("surface")
+        yield from series_parameters(default_uncertainty="surface")
         yield from trend_outputs()
         yield from fits.fit_outputs()
 

@@ -61,7 +61,10 @@ def field(
 def table_field(
     key: str, label: str, help_text: str, *, optional: bool = True, multiple: bool = False
 ) -> Any:
-    """A field of the layer TABLE or, if that is left empty, of INPUT."""
+    """A field of the layer TABLE or, if that is left empty, of INPUT. It is optional by default.
+
+    The widget falls back on INPUT only in the dialog. The tool must do the same when it runs.
+    """
     definition = core.QgsProcessingParameterField(
         key, tr(label), parentLayerParameterName="TABLE", allowMultiple=multiple, optional=optional
     )

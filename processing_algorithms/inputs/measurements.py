@@ -75,7 +75,9 @@ def measurement_options(job: Job, features: Features) -> dict[str, Any]:
     return {
         "transform": job.choice("TRANSFORM"),
         "outliers": job.choice("OUTLIERS"),
+        # The public functions take the labels themselves under this name.
         "group_field": features.labels(group_field) if group_field else None,
         "curved_effects": job.flag("CURVED_EFFECTS"),
+        # This keeps each value's prediction from the others, which that layer shows.
         "output_checks": job.outputs.wants("OUTPUT_CHECKS"),
     }

@@ -48,7 +48,7 @@ def in_units_of_totals(fit: Fit, sources: SourcePolygons, scored: Array) -> Fit:
     weights = sources.weights[scored]
     densities_of_others = (totals.sum() - totals) / (weights.sum() - weights)
     baseline = Baseline("the overall density", densities_of_others * weights)
-    validation = Validation.of_ordinary(fit.validation.ordinary.times(weights), baseline, len(scored))
+    validation = Validation.before_outliers(fit.validation.ordinary.times(weights), baseline, len(scored))
     return with_predictive_verdicts(replace(fit, validation=validation.with_outliers(extremes)))
 
 

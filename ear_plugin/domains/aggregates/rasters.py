@@ -30,11 +30,11 @@ class ArraySampler:
         self.values = as_floats(values, copy=False)
         if self.values.ndim != 2:
             raise InputError("A raster's array must have rows and columns.")
-        west, width, _, north, _, height = RasterPlacement.of(
-            self.values.shape, (1, 1), extent, False
-        ).transform
+        # The extent sets the size of the cells, so ``cell`` is ignored.
+        placement = RasterPlacement.of(self.values.shape, cell=(1, 1), extent=extent, geographic=False)
+        west, x_step, _, north, _, y_step = placement.transform
         self._corner = np.array([north, west])
-        self._cell_steps = np.array([height, width])
+        self._cell_steps = np.array([y_step, x_step])
 
     def _positions(self, points: Array) -> Array:
         """The fractional row and column of each point, counted from the north-west corner."""

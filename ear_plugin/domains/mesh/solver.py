@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from ...arrays import Array, Values, sample_indices, slices
 from ...covariances.spde import SpdeModel
-from ...geometry.footprint import radii_for
+from ...geometry.footprint import exclusion_radii
 from ...linalg.joint import JointPosterior
 from ...linalg.moments import Moments
 from ...linalg.regression import Gram
@@ -191,7 +191,7 @@ class MeshPredictor(PointPredictor):
         solver = self.solver
         discretisation = solver.discretisation
         points = discretisation.located.cells
-        patches = cKDTree(points).query_ball_point(points[rows], radii_for(points, rows, gaps))
+        patches = cKDTree(points).query_ball_point(points[rows], exclusion_radii(points, rows, gaps))
         fold_size = max(int(_HELD_OUT_SHARE * len(points)), 1)
         fold_of_row = np.cumsum([0, *map(len, patches[:-1])]) // fold_size
         affordable = _NODES_TIMES_FOLDS // len(discretisation.mesh.nodes)

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import ALL, Array, Values, slices
 from ...covariances.covariance import Covariance, CovarianceModel, PointPairs
 from ...geometry.coordinates import lengths
-from ...geometry.footprint import radii_for
+from ...geometry.footprint import exclusion_radii
 from ...geometry.interpolation import Interpolator
 from ...geometry.ordering import coarse_to_fine, coarseness
 from ...linalg.conditioning import DenseConditioning
@@ -124,7 +124,7 @@ class DensePointSolver(PointSolver, DenseSolver):
 
         errors = np.zeros(self.place_count)
         variances = np.zeros(self.place_count)
-        radii = radii_for(self.places, np.arange(self.place_count), gaps)
+        radii = exclusion_radii(self.places, np.arange(self.place_count), gaps)
         for place, radius in enumerate(monitor.each(radii)):
             block = np.flatnonzero(lengths(self.places - self.places[place]) <= radius)
             is_place = block == place

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from ...arrays import ALL, Array, Rows, Values, sample_indices, slices, spread_evenly
 from ...covariances.covariance import CovarianceModel
-from ...geometry.footprint import radii_for
+from ...geometry.footprint import exclusion_radii
 from ...geometry.ordering import earlier_neighbours
 from ...linalg.moments import Moments
 from ...linalg.regression import Gram
@@ -208,7 +208,7 @@ class VecchiaPredictor(PointPredictor):
         ranked = eligible[np.lexsort((self.replicates.columns[eligible, 0], labels[eligible]))]
         rows = ranked[sample_indices(len(ranked), _VALIDATED_ROWS)]
         places = labels[rows]
-        radii = None if gaps is None else radii_for(local.sites.points, places, gaps)
+        radii = None if gaps is None else exclusion_radii(local.sites.points, places, gaps)
         by_place, factors = local.left_out(places, radii, monitor)
         unadjusted = self.replicates.left_out(
             local.covariance,

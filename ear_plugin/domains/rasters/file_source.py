@@ -69,7 +69,7 @@ class FileSource:
         with _open(str(path)) as dataset:
             if not 1 <= band <= dataset.count:
                 raise InputError(f"{path} has no band {band}. Choose one from 1 to {dataset.count}.")
-            placement, georeference = _locate(dataset, path)
+            placement, georeference = _placement_and_georeference(dataset, path)
 
             covariate_bands: dict[str, FileBand] = {}
             paletted = []
@@ -189,10 +189,11 @@ def _absolute(path: str | Path) -> str:
     return os.path.abspath(path) if os.path.exists(path) else str(path)
 
 
-def _locate(dataset: Any, path: str | Path) -> tuple[RasterPlacement, dict[str, Any]]:
+def _placement_and_georeference(dataset: Any, path: str | Path) -> tuple[RasterPlacement, dict[str, Any]]:
     """Where a dataset's cells lie, and the keywords that place a new file on the same grid.
 
     Ground control points are approximated by an affine transform, but are passed on to a new file unchanged.
+    A raster that is placed in any other way is refused, and ``path`` is only for that message.
     """
     from rasterio.transform import from_gcps
 

@@ -255,7 +255,7 @@ def _cross_validate(texture: Texture, residuals: Array, patches: list[Block], li
     # Those variances already include the noise.
     prediction = NormalPrediction.of_surface(latent, link, 0.0, "observation")
     baseline = Baseline("the overall mean", np.full(len(observed), observed.mean()))
-    return Validation.of_ordinary(Scores.of(prediction, observed), baseline, len(observed))
+    return Validation.before_outliers(Scores.of(prediction, observed), baseline, len(observed))
 
 
 def _describing_texture(fit: Fit, texture: Texture, source: Source, is_noise_given: bool) -> Fit:

@@ -64,3 +64,10 @@ def test_whatever_takes_settings_takes_inference():
     functions = [getattr(ear, name) for name in ear.__all__ if inspect.isfunction(getattr(ear, name))]
     fitting = [one for one in functions if "settings" in inspect.signature(one).parameters]
     assert len(fitting) == 11 and all("inference" in inspect.signature(one).parameters for one in fitting)
+
+
+def test_a_fit_keeps_its_released_way_to_warn_of_negative_predictions():
+    values = 3 + np.random.default_rng(0).random(16)
+    fit = ear.smooth_areas(values, ear.Graph.from_grid((4, 4)), settings=ear.Settings("quick")).fit
+    assert fit.lowest_value == values.min() and fit.noting_negative(0) is fit
+    assert "but 2 predictions are" in " ".join(fit.noting_negative(2).warnings)

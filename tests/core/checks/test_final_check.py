@@ -64,7 +64,7 @@ def test_skill_fails_on_noise():
 )
 def test_the_verdict_on_skill(error, may_tie, passed, words):
     scores = Scores.of(NormalPrediction((1 - error) * NOISE, np.ones(150)), NOISE)
-    verdict = judge_skill(Validation.of_ordinary(scores, Baseline("zero", np.zeros(150)), 150), may_tie)
+    verdict = judge_skill(Validation.before_outliers(scores, Baseline("zero", np.zeros(150)), 150), may_tie)
     assert verdict.passed == passed and words in verdict.finding
 
 
