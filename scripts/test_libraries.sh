@@ -23,7 +23,7 @@ run() {
   local venv=$ROOT/.venv-$1 python=$2
   shift 2
   [ -x "$venv/bin/python" ] || "$python" -m venv "$venv"
-  "$venv/bin/python" -m pip install -q --upgrade --only-binary :all: pytest pytest-xdist hypothesis "$@"
+  "$venv/bin/python" -m pip install -q --upgrade --only-binary :all: pytest pytest-xdist hypothesis cftime "$@"
   "$venv/bin/python" -m pip freeze | grep -iE '^(numpy|scipy|shapely|rasterio)=' | xargs
   (cd "$ROOT" && OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest -n auto --maxprocesses 4 tests/core "${ARGUMENTS[@]}")
 }

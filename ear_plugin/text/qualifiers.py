@@ -24,6 +24,8 @@ Non-detects seldom come near it.
 """
 _FEWEST_REPEATS = 3
 """A detection limit is shared by several samples, so on average each must occur this often."""
+_MOST_LIMITS = 10
+"""A survey has a few laboratories, methods and dilutions, and so only a few different limits."""
 _MOST_SHARE_BELOW_LIMIT = 0.05
 """A laboratory reports a few estimates below its limit, but not this share of all its measurements."""
 
@@ -108,8 +110,15 @@ def look_like_negated_limits(values: Array) -> bool:
     """
     limits = -values[values < 0]
     measurements = values[values >= 0]
-    distinct_limits = max(len(np.unique(limits)), 1)
+    _, repeats = np.unique(limits, return_counts=True)
+    distinct_limits = max(len(repeats), 1)
     if len(measurements) < _FEWEST_REPEATS or len(limits) < _FEWEST_REPEATS * distinct_limits:
         return False
-    few_lie_below = np.mean(measurements < limits.min()) < _MOST_SHARE_BELOW_LIMIT
-    return bool(few_lie_below and np.median(limits) <= np.median(measurements))
+    most_occur_once = np.mean(repeats == 1) > 0.5
+    if most_occur_once or distinct_limits > _MOST_LIMITS:
+        return False
+    count_below = np.count_nonzero(measurements < limits.min())
+    is_small_share = count_below < _MOST_SHARE_BELOW_LIMIT * len(measurements)
+    # A rounded quantity that crosses zero has at least as many zeros as it has of each negative value.
+    has_gap = count_below < len(limits) / distinct_limits / 2
+    return bool(is_small_share and has_gap and np.median(limits) <= np.median(measurements))

@@ -213,7 +213,10 @@ def run_as_batch(name, values):
     row = {**values, "OUTPUT_REPORT": str(FOLDER / "batch.html")}
     dialog.mainWidget().parametersForRow = lambda *given, **options: (row, True)
     before = len(resultsList.results)
+    dialog.show()
     dialog.runAlgorithm()
+    # Later versions of QGIS run a batch in the background.
+    settle(lambda: len(resultsList.results) >= before + 2)
     SEEN["batch"] = [one.name for one in resultsList.results[before:]]
     dialog.close()
 

@@ -50,7 +50,10 @@ def test_real_negative_values_are_not_taken_for_limits():
     assert look_like_negated_limits(np.append([-5] * 4 + [-10] * 3, 5 + rng.exponential(20, 40)))
     for decimals in (0, 1, 3):
         for mean in (0, 3, 6, 10):
-            assert not look_like_negated_limits(rng.normal(mean, 3, 300).round(decimals))
+            for count in (300, 7000):
+                assert not look_like_negated_limits(rng.normal(mean, 3, count).round(decimals))
+    logs_with_a_floor = np.append([-0.3] * 12 + [-0.28, -0.14], 0.5 + rng.random(99))
+    assert not look_like_negated_limits(logs_with_a_floor)
     assert not look_like_negated_limits(np.append([-99] * 9, rng.exponential(20, 40)))
 
 

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from ear_spatial import ear_plugin as ear
+from ear_spatial.ear_plugin.text.qualifiers import look_like_negated_limits
 from osgeo import gdal
 from qgis import core
 from subjects import SUBJECTS, degrees, refused
@@ -258,3 +259,8 @@ def test_the_targets_own_values_are_read_as_the_data_are():
     run = BY_NAME["krigepoints"].run(TARGETS=targets, OUTPUT_TARGETS=NEW, NEGATIVE_LIMITS=True)
     residuals, means = (run.column(name, "OUTPUT_TARGETS") for name in ("ear_resid", "ear_mean"))
     np.testing.assert_allclose(residuals, [np.nan, 20 - means[1], np.nan])
+
+
+def test_frosts_are_not_taken_for_detection_limits():
+    temperatures = np.genfromtxt(data("colorado.csv"), delimiter=",", names=True)["v"]
+    assert np.any(temperatures < 0) and not look_like_negated_limits(temperatures)
